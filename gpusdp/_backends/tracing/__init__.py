@@ -1,0 +1,1 @@
+"""Records a Python function of arrays as a program for the kernels' interpreter."""

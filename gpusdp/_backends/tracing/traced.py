@@ -1,0 +1,277 @@
+"""Arrays that record what is done to them, and the part of the array API that they support.
+
+A traced array stands for one problem's share of a batch, so its first axis has length 1.
+"""
+
+import math
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .tape import Reference, Tape
+
+Shape = tuple[int, ...]
+
+
+@lru_cache(4096)
+def packed_steps(shape: Shape, width: int) -> Shape:
+    """The steps of a contiguous array. An axis of length 1 has step 0, so it broadcasts."""
+    return tuple(width * math.prod(shape[i + 1 :]) * (n > 1) for i, n in enumerate(shape))
+
+
+@lru_cache(4096)
+def merged_loops(shapes: tuple[Shape, ...], steps: tuple[Shape, ...]) -> tuple[Shape, list[Shape]]:
+    """The broadcast shape, and the fewest loops that cover it: (count, step of each operand)."""
+    shape = np.broadcast_shapes(*shapes)
+    padded = [(0,) * (len(shape) - len(each)) + each for each in steps]
+    loops: list[Shape] = []
+    for count, *along in zip(shape, *padded, strict=True):
+        if count == 1:
+            continue
+        if loops and loops[-1][1:] == tuple(step * count for step in along):
+            count *= loops.pop()[0]
+        loops.append((count, *along))
+    return shape, loops
+
+
+class Traced:
+    """A strided view of a buffer. A complex number takes two cells; truth values are 0 and 1."""
+
+    __array_ufunc__ = None
+    __hash__ = None  # type: ignore[assignment]
+    factors: tuple[Any, Any] | None = None  # if it is a product, which an addition can absorb
+    argument: int | None = None  # if it is a whole input, which can be loaded in other layouts
+
+    def __init__(
+        self,
+        tape: Tape,
+        start: Reference,
+        shape: Shape,
+        is_complex: bool = False,
+        steps: Shape | None = None,
+        sign: int = 1,
+    ) -> None:
+        self.tape, self.start, self.shape, self.is_complex = tape, start, shape, is_complex
+        self.steps = packed_steps(shape, 1 + is_complex) if steps is None else steps
+        self.sign = sign  # -1 if it is the conjugate of what the buffer holds
+        self.ndim, self.cells = len(shape), math.prod(shape) * (1 + is_complex)
+        self.dtype = np.complex128 if is_complex else np.float64
+
+    def view(self, shape: Shape, steps: Shape | None, offset: int = 0) -> "Traced":
+        start = (self.start[0], self.start[1] + offset)
+        return Traced(self.tape, start, shape, self.is_complex, steps, self.sign)
+
+    def like(self, buffer: int, shape: Shape | None = None) -> "Traced":
+        return Traced(self.tape, (buffer, 0), shape or self.shape, self.is_complex)
+
+    def as_reals(self) -> "Traced":
+        """With a last axis for the real and imaginary parts; of length 1 if it is real."""
+        width = 1 + self.is_complex
+        reals = Traced(self.tape, self.start, (*self.shape, width), False, (*self.steps, width - 1))
+        if self.sign > 0:
+            return reals
+        return reals * Traced(self.tape, self.tape.constants((1.0, -1.0)), (2,))
+
+    def contiguous(self) -> "Traced":
+        if self.sign > 0 and self.steps == packed_steps(self.shape, 1 + self.is_complex):
+            return self
+        return elementwise("COPY", self)
+
+    def gathered(self) -> "Traced":
+        """A contiguous copy of a real view that is too irregular for nested loops."""
+        offsets = np.tensordot(self.steps, np.indices(self.shape), 1)
+        table = self.tape.table(offsets)
+        return self.like(self.tape.compute("GATHER", self.cells, self.cells, self.start, table))
+
+    @property
+    def mT(self) -> "Traced":
+        shape, steps = self.shape, self.steps
+        return self.view((*shape[:-2], shape[-1], shape[-2]), (*steps[:-2], steps[-1], steps[-2]))
+
+    def __getitem__(self, key: tuple[Any, ...]) -> "Traced":
+        axes, offset, kept = iter(zip(self.shape, self.steps, strict=True)), 0, []
+        for item in key:
+            if item is None:
+                kept.append((1, 0))
+            elif item is ...:
+                named = sum(each is not None for each in key) - 1
+                kept += [next(axes) for _ in range(self.ndim - named)]
+            else:
+                length, step = next(axes)
+                chosen = range(length)[item]
+                offset += step * (chosen if isinstance(chosen, int) else chosen.start)
+                if isinstance(chosen, range):
+                    kept.append((len(chosen), step * chosen.step * (len(chosen) > 1)))
+        shape, steps = zip(*kept, *axes, strict=True)
+        return self.view(shape, steps, offset)
+
+    def __bool__(self) -> bool:
+        raise TypeError("a traced value cannot steer Python code; use select, when or while_loop")
+
+    def __add__(self, other: Any) -> "Traced":
+        for product, rest in ((other, self), (self, other)):
+            if getattr(product, "factors", None):
+                return elementwise("MULTIPLY_ADD", *product.factors, rest)
+        return elementwise("ADD", self, other)
+
+    def __sub__(self, other: Any) -> "Traced":
+        if getattr(other, "factors", None):
+            return elementwise("MULTIPLY_DEDUCT", *other.factors, self)
+        return elementwise("SUBTRACT", self, other)
+
+    def __mul__(self, other: Any) -> "Traced":
+        product = elementwise("MULTIPLY", self, other)
+        product.factors = (self, other)
+        return product
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __rsub__(self, other: Any) -> "Traced":
+        return elementwise("SUBTRACT", other, self)
+
+    def __truediv__(self, other: Any) -> "Traced":
+        return elementwise("DIVIDE", self, other)
+
+    def __rtruediv__(self, other: Any) -> "Traced":
+        return elementwise("DIVIDE", other, self)
+
+    def __neg__(self) -> "Traced":
+        return self * -1.0
+
+    def __lt__(self, other: Any) -> "Traced":
+        return elementwise("LESS", self, other)
+
+    def __gt__(self, other: Any) -> "Traced":
+        return elementwise("LESS", other, self)
+
+    def __le__(self, other: Any) -> "Traced":
+        return elementwise("LESS_EQUAL", self, other)
+
+    def __ge__(self, other: Any) -> "Traced":
+        return elementwise("LESS_EQUAL", other, self)
+
+    def __eq__(self, other: Any) -> "Traced":  # type: ignore[override]
+        return elementwise("EQUAL", self, other)
+
+    def __and__(self, other: Any) -> "Traced":
+        return elementwise("MULTIPLY", self, other)
+
+    def __or__(self, other: Any) -> "Traced":
+        return elementwise("MAXIMUM", self, other)
+
+    def __invert__(self) -> "Traced":
+        return 1.0 - self
+
+
+def elementwise(name: str, *operands: Any, into: Traced | None = None) -> Traced:
+    """Records one broadcast operation.
+
+    A real operand acts on both parts of a complex one, which is right for scaling and selecting.
+    The methods need no other mix, and no product of two complex arrays.
+    """
+    tape = next(each.tape for each in operands if isinstance(each, Traced))
+    arrays = [
+        each if isinstance(each, Traced) else Traced(tape, tape.constants((float(each),)), ())
+        for each in operands
+    ]
+    is_complex = any(each.is_complex for each in arrays)
+    if is_complex:
+        if name.startswith("MULTIPLY") and arrays[0].is_complex and arrays[1].is_complex:
+            raise TypeError("traced arrays do not multiply complex numbers elementwise")
+        arrays = [each.as_reals() for each in arrays]
+    arrays += arrays[:1] * (3 - len(arrays))
+    shape, loops = merged_loops(tuple(a.shape for a in arrays), tuple(a.steps for a in arrays))
+    if len(loops) > 3:
+        arrays = [Namespace.broadcast_to(each, shape).gathered() for each in arrays]
+        loops = [(math.prod(shape), 1, 1, 1)]
+    count, *steps = loops[-1] if loops else (1, 0, 0, 0)
+    words: list[Any] = [count]
+    for array, step in zip(arrays, steps, strict=True):
+        words += array.start, step
+    if len(loops) > 1:
+        outer, middle = [(1, 0, 0, 0), *loops][-3:-1]
+        words += [number for pair in zip(outer, middle, strict=True) for number in pair]
+    if into is not None:
+        tape.record(name, into.start, *words)
+        return into
+    buffer = tape.compute(name, math.prod(shape), *words)
+    return Traced(tape, (buffer, 0), shape[:-1] if is_complex else shape, is_complex)
+
+
+def reduce_last(name: str, a: Traced, b: Traced) -> Traced:
+    """Reduces the last axis of two real arrays of one shape."""
+
+    def rows(array: Traced) -> tuple[Reference, int]:
+        _, loops = merged_loops((array.shape[:-1],), (array.steps[:-1],))
+        if len(loops) > 1 or array.steps[-1] > 1:
+            return array.contiguous().start, array.shape[-1]
+        return array.start, loops[0][1] if loops else 0
+
+    count = math.prod(a.shape[:-1])
+    buffer = a.tape.compute(name, count, count, a.shape[-1], *rows(a), *rows(b))
+    return a.like(buffer, a.shape[:-1])
+
+
+def _reduction(name: str) -> Any:
+    def reduce(array: Traced, *, axis: int, keepdims: bool = False) -> Traced:
+        assert axis == -1
+        reduced = array[..., 0] if array.shape[-1] == 1 else reduce_last(name, array, array)
+        return reduced[..., None] if keepdims else reduced
+
+    return staticmethod(reduce)
+
+
+def _function(name: str) -> Any:
+    return staticmethod(lambda *operands: elementwise(name, *operands))
+
+
+class Namespace:
+    """The `xp` of traced arrays."""
+
+    complex128 = np.complex128
+    where, maximum, minimum = _function("WHERE"), _function("MAXIMUM"), _function("MINIMUM")
+    abs, sqrt, log = _function("ABSOLUTE"), _function("SQUARE_ROOT"), _function("LOGARITHM")
+    sum, max = _reduction("SUM"), _reduction("LARGEST")
+
+    @staticmethod
+    def isfinite(array: Traced) -> Traced:
+        return elementwise("ABSOLUTE", array) < math.inf
+
+    @staticmethod
+    def real(array: Traced) -> Traced:
+        return Traced(array.tape, array.start, array.shape, False, array.steps)
+
+    @staticmethod
+    def conj(array: Traced) -> Traced:
+        return Traced(array.tape, array.start, array.shape, True, array.steps, -array.sign)
+
+    @staticmethod
+    def reshape(array: Traced, shape: Shape) -> Traced:
+        shape = tuple(math.prod(array.shape) // -math.prod(shape) if n < 0 else n for n in shape)
+        return array if shape == array.shape else array.contiguous().view(shape, None)
+
+    @staticmethod
+    def broadcast_to(array: Traced, shape: Shape) -> Traced:
+        return array.view(shape, (0,) * (len(shape) - array.ndim) + array.steps)
+
+    @staticmethod
+    def take(vector: Traced, index: np.ndarray, *, axis: int) -> Traced:
+        assert axis == 1 and vector.ndim == 2 and not vector.is_complex
+        table, count = vector.tape.table(index * vector.steps[1]), len(index)
+        buffer = vector.tape.compute("GATHER", count, count, vector.start, table)
+        return vector.like(buffer, (1, count))
+
+    @staticmethod
+    def concat(arrays: Sequence[Traced], *, axis: int) -> Traced:
+        first, axis = arrays[0], axis % arrays[0].ndim
+        cells, rows = sum(a.cells for a in arrays), math.prod(first.shape[:axis])
+        buffer, offset = first.tape.allocate(cells), 0
+        for array in arrays:
+            source, count = array.contiguous().start, array.cells // rows
+            words = (buffer, offset), cells // rows, source, rows, count
+            first.tape.record("PLACE", *words, writes=buffer)
+            offset += count
+        length = sum(a.shape[axis] for a in arrays)
+        return first.like(buffer, (*first.shape[:axis], length, *first.shape[axis + 1 :]))

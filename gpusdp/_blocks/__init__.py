@@ -1,0 +1,1 @@
+"""Block-diagonal matrices, and the constraint operators that act on them."""

@@ -1,0 +1,102 @@
+"""The versioned .npz format for problems, batches and results. docs/files.md lists its arrays."""
+
+import io
+import zipfile
+import zlib
+from collections.abc import Mapping
+from dataclasses import fields
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backends.arrays import to_host
+from .._form import Diagonal
+from .._memory import require_memory
+from .._problem import LMIProblem, Problem, StandardProblem
+from .._result import Result
+from .files import FormatError
+
+VERSION = 1
+_FORMS = {"lmi": ("c", "A0", "E", "f"), "standard": ("b", "C", "F", "g")}
+_BLOCK_FIELDS = ("S", "Z", "X")
+
+
+def _problem_arrays(problem: Problem) -> dict[str, Any]:
+    kind, blocks = "standard" if problem._form.standard else "lmi", problem._form.blocks
+    vector, constant, *others = _FORMS[kind]
+    arrays = {"kind": kind, "diagonal": np.array([block.diagonal for block in blocks], bool)}
+    arrays |= {name: getattr(problem, name) for name in (vector, *others)}
+    for j, (a0, a, _, _) in enumerate(blocks):
+        arrays[f"{constant}.{j}"] = a0
+        if sp.issparse(a):
+            arrays |= {f"A.{j}.values": a.data, f"A.{j}.coords": np.array(a.coords), f"A.{j}.shape": a.shape}
+        else:
+            arrays[f"A.{j}"] = a
+    return arrays
+
+
+def _result_arrays(result: Result) -> dict[str, Any]:
+    arrays: dict[str, Any] = {"kind": "result"}
+    for field in fields(result):
+        value = getattr(result, field.name)
+        if isinstance(value, list):
+            arrays[f"{field.name}.count"] = len(value)
+            arrays |= {f"{field.name}.{j}": block for j, block in enumerate(value)}
+        elif isinstance(value, dict):
+            arrays |= {f"{field.name}.{name}": array for name, array in value.items()}
+        else:
+            arrays[field.name] = value
+    return arrays
+
+
+def save(file: IO[bytes], item: Problem | Result) -> None:
+    arrays = _problem_arrays(item) if isinstance(item, Problem) else _result_arrays(item)
+    stored: dict[str, Any] = {name: to_host(a) for name, a in arrays.items() if a is not None}
+    if isinstance(file, io.BufferedWriter):
+        np.savez(file, gpusdp_format=VERSION, **stored)
+    else:  # a zip file is patched as it grows, which a gzip stream does not allow
+        buffer = io.BytesIO()
+        np.savez(buffer, gpusdp_format=VERSION, **stored)
+        file.write(buffer.getvalue())
+
+
+def _problem(arrays: Mapping[str, Any], kind: str) -> LMIProblem | StandardProblem:
+    vector, constant, *others = _FORMS[kind]
+    constants, coefficients = [], []
+    for j, diagonal in enumerate(arrays["diagonal"]):
+        a0 = arrays[f"{constant}.{j}"]
+        constants.append(Diagonal(a0) if diagonal else a0)
+        if f"A.{j}" in arrays:
+            coefficients.append(arrays[f"A.{j}"])
+        else:
+            entries = arrays[f"A.{j}.values"], tuple(arrays[f"A.{j}.coords"])
+            coefficients.append(sp.coo_array(entries, shape=tuple(arrays[f"A.{j}.shape"])))
+    given = {vector: arrays[vector], constant: constants} | {name: arrays.get(name) for name in others}
+    return (LMIProblem if kind == "lmi" else StandardProblem)(A=coefficients, **given)
+
+
+def _result(arrays: Mapping[str, Any]) -> Result:
+    values: dict[str, Any] = {f.name: arrays[f.name][()] for f in fields(Result) if f.name in arrays}
+    for name in _BLOCK_FIELDS:
+        if f"{name}.count" in arrays:
+            values[name] = [arrays[f"{name}.{j}"] for j in range(int(arrays[f"{name}.count"]))]
+    history = {name[8:]: arrays[name] for name in arrays if name.startswith("history.")}
+    values |= {name: str(value) for name, value in values.items() if isinstance(value, np.str_)}
+    return Result(**values, history=history or None)
+
+
+def load(file: IO[bytes]) -> LMIProblem | StandardProblem | Result:
+    try:
+        with np.load(file, allow_pickle=False) as arrays:
+            require_memory(sum(entry.file_size for entry in arrays.zip.infolist()), "reading it")
+            if "gpusdp_format" not in arrays:
+                raise FormatError("this .npz file was not written by gpusdp.write")
+            version, kind = int(arrays["gpusdp_format"]), str(arrays["kind"])
+            if version != VERSION:
+                raise FormatError(f"it has format version {version}, and this gpusdp reads up to {VERSION}; upgrade gpusdp")
+            return _result(arrays) if kind == "result" else _problem(arrays, kind)
+    except FormatError:
+        raise
+    except (ValueError, TypeError, KeyError, EOFError, OSError, RuntimeError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
+        raise FormatError(f"the .npz file is damaged or incomplete ({error})") from None

@@ -1,0 +1,227 @@
+"""Reads SDPA files, sparse or dense, real or complex: min c.x with sum_i x_i F_i - F_0 >= 0."""
+
+import cmath
+import re
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._form import Diagonal
+from .._problem import LMIProblem
+from .files import FormatError, check_declared_sizes
+
+_SEPARATORS = str.maketrans(dict.fromkeys(",;(){}[]=\t\x1a\ufeff\u200b", " ") | {"\u2212": "-"})
+_COMMENT = re.compile(r'["*#%].*')
+_SECTION = re.compile(r"^[ \t]*\*(INTEGER|RANK1)\*?[ \t]*$", re.MULTILINE | re.IGNORECASE)
+_NUMBER_START = re.compile(r"[-+]?(\.?\d|nan\b|inf(inity)?\b)", re.IGNORECASE)
+# A comma between digits, where the fields are otherwise set apart by something else.
+_DECIMAL_COMMA = re.compile(r"\d,\d+([eEdD][-+]?\d+)?([ \t;]+[-+]?\d|[ \t]*$)")
+_SPACED = re.compile(r"\d[ \t;]+[-+]?\d")
+
+
+class Entries(NamedTuple):
+    indices: np.ndarray  # rows of (matrix, block, row, column), as in the file
+    values: np.ndarray
+
+
+class Text:
+    """The lines of a file without comments and punctuation, read from the top."""
+
+    def __init__(self, text: str) -> None:
+        if "*" in text and (section := _SECTION.search(text)):
+            raise FormatError(
+                f"the *{section[1]} section sets conditions that gpusdp cannot meet; "
+                "delete it to solve the relaxation",
+                text.count("\n", 0, section.start()) + 1,
+            )
+        if any(mark in text for mark in '"*#%'):
+            text = _COMMENT.sub("", text)
+        self.raw = text
+        self.lines = text.translate(_SEPARATORS).split("\n")
+        self.read = 0  # lines
+
+    def rest(self) -> Iterator[tuple[int, list[str]]]:
+        """The number and fields of each line from here on that has any."""
+        for number in range(self.read + 1, len(self.lines) + 1):
+            if fields := self.lines[number - 1].split():
+                yield number, fields
+
+    def error(self, cause: str, line: int) -> FormatError:
+        if re.search(r"\d,\d", self.raw.split("\n")[line - 1]):
+            cause += " (a comma separates fields: write decimals with a point)"
+        return FormatError(cause, line)
+
+    def refuse_decimal_commas(self) -> None:
+        if "," not in self.raw:
+            return
+        for number, line in enumerate(self.raw.split("\n"), 1):
+            if "," in line and _DECIMAL_COMMA.search(line) and _SPACED.search(line):
+                raise FormatError("decimal commas are ambiguous: write decimals with a point", number)
+
+    def numbers(self, count: int, what: str, whole: bool) -> list[Any]:
+        """`count` numbers over as many lines as they take. A label may follow them on a line."""
+        found: list[Any] = []
+        lines = self.rest()
+        while len(found) < count:
+            self.read, fields = next(lines, (0, []))
+            if not fields:
+                raise FormatError(f"the file ends before {what} is complete", len(self.lines))
+            numeric = next((i for i, f in enumerate(fields) if not _NUMBER_START.match(f)), len(fields))
+            if not numeric:
+                raise FormatError(f"expected {what}, but found {fields[0][:40]!r}", self.read)
+            found += [(_whole if whole else _real)(field, self.read) for field in fields[:numeric]]
+        if len(found) > count:
+            raise self.error(f"{what} should have {count} numbers, but has {len(found)} by here", self.read)
+        return found
+
+
+def _number(field: str, line: int) -> complex:
+    try:
+        value = complex(field.lower().replace("d", "e").replace("i", "j").replace("_", " "))
+    except ValueError:
+        value = cmath.nan
+    if not cmath.isfinite(value):
+        raise FormatError(f"{field[:40]!r} is not a finite number", line)
+    return value
+
+
+def _real(field: str, line: int) -> float:
+    value = _number(field, line)
+    if value.imag:
+        raise FormatError(f"{field[:40]!r} must be real", line)
+    return value.real
+
+
+def _whole(field: str, line: int) -> int:
+    value = _real(field, line)
+    if value != int(value):
+        raise FormatError(f"{field[:40]!r} must be a whole number", line)
+    return max(-(10**18), min(int(value), 10**18))
+
+
+def _sparse_entries(text: Text) -> Entries:
+    if next(text.rest(), None) is not None:
+        try:  # NumPy's parser serves plain files; any other takes the loop below
+            table = np.loadtxt(text.lines[text.read :], ndmin=2, comments=None)
+            indices = table[:, :4]
+            if table.shape[1] == 5 and np.isfinite(table).all() and (np.abs(indices) < 1e9).all():
+                if (indices == np.floor(indices)).all():
+                    return Entries(indices.astype(np.int64), table[:, 4])
+        except ValueError:
+            pass
+    rows, values = [], []
+    for line, fields in text.rest():
+        if len(fields) != 5:
+            cut = "; the line is cut off" if len(fields) < 5 else ""
+            cause = f"an entry has 5 fields (matrix, block, row, column, value), not {len(fields)}"
+            raise text.error(cause + cut, line)
+        rows.append([_whole(field, line) for field in fields[:4]])
+        values.append(_number(fields[4], line))
+    return Entries(np.array(rows, np.int64).reshape(-1, 4), np.array(values, complex))
+
+
+def _checked(text: Text, entries: Entries, n: int, orders: np.ndarray) -> Entries:
+    """The distinct entries of the upper triangles, counted from 0 and sorted by block."""
+
+    def line_of(entry: int) -> int:
+        return next(line for index, (line, _) in enumerate(text.rest()) if index == entry)
+
+    def refuse(bad: np.ndarray, cause: str) -> None:
+        for entry in np.flatnonzero(bad)[:1]:
+            size = abs(orders[np.clip(block[entry], 1, len(orders)) - 1])
+            raise text.error(cause.format(*entries.indices[entry], size), line_of(entry))
+
+    (matrix, block, row, column), values = entries.indices.T, entries.values
+    refuse((matrix < 0) | (matrix > n), f"matrix {{0}} is out of range: they are 0 to {n}")
+    refuse((block < 1) | (block > len(orders)), f"block {{1}} is out of range: they are 1 to {len(orders)}")
+    low, high, order = np.minimum(row, column), np.maximum(row, column), orders[block - 1]
+    refuse((low < 1) | (high > abs(order)), "entry ({2}, {3}) is out of range: block {1} has rows 1 to {4}")
+    refuse((order < 0) & (low != high), "entry ({2}, {3}) is off the diagonal of diagonal block {1}")
+    rounding = 1e-10 * np.abs(values).max(initial=0)
+    refuse((low == high) & (np.abs(values.imag) > rounding), "a diagonal entry must be real")
+    values = np.where(low == high, values.real, np.where(row > column, values.conj(), values))
+
+    starts = np.cumsum([0, *np.where(orders > 0, orders * orders, -orders)])
+    place = starts[block - 1] + (low - 1) * np.maximum(order, 0) + high - 1
+    by_place = np.argsort((place * (n + 1) + matrix), kind="stable")
+    first, second = by_place[:-1], by_place[1:]
+    repeated = (place[first] == place[second]) & (matrix[first] == matrix[second])
+    for pair in np.flatnonzero(repeated & (values[first] != values[second]))[:1]:
+        a, b = first[pair], second[pair]
+        raise FormatError(
+            f"this entry is {entries.values[b]:.17g} here, but {entries.values[a]:.17g} on line {line_of(a)}".replace("+0j", ""),
+            line_of(b),
+        )
+    kept = np.concatenate([by_place[:1], second[~repeated]])
+    return Entries(np.stack([matrix, block - 1, low - 1, high - 1], axis=1)[kept], values[kept])
+
+
+def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
+    indices, all_values = _checked(text, _sparse_entries(text), len(c), np.array(orders, np.int64))
+    edges = np.searchsorted(indices[:, 1], np.arange(len(orders) + 1))
+    constants, coefficients = [], []
+    for order, begin, end in zip(orders, edges, edges[1:], strict=False):
+        (matrix, _, row, column), values = indices[begin:end].T, all_values[begin:end]
+        values = values if values.imag.any() else values.real
+        places, shape = (row,), (-order,)
+        if order > 0:
+            above = row != column
+            matrix, values = np.append(matrix, matrix[above]), np.append(values, values[above].conj())
+            places, shape = (np.append(row, column[above]), np.append(column, row[above])), (order, order)
+        constant, varying = np.zeros(shape, values.dtype), matrix > 0
+        constant[tuple(axis[~varying] for axis in places)] = -values[~varying]
+        coords = (matrix[varying] - 1, *(axis[varying] for axis in places))
+        constants.append(constant)
+        coefficients.append(sp.coo_array((values[varying], coords), shape=(len(c), *shape)))
+    return LMIProblem(np.array(c), constants, coefficients)
+
+
+def _dense_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
+    lines = [line for line, fields in text.rest() for _ in fields]
+    sizes = [order * order if order > 0 else -order for order in orders]
+    wanted = (len(c) + 1) * sum(sizes)
+    if len(lines) != wanted:
+        cause = f"the matrices of this dense file need {wanted} numbers, but it has {len(lines)}"
+        raise text.error(cause, lines[min(wanted, len(lines) - 1)] if lines else text.read)
+    numbers = np.array([_number(f, line) for line, fields in text.rest() for f in fields], complex)
+    split = (np.split(np.reshape(a, (len(c) + 1, -1)), np.cumsum(sizes)[:-1], axis=1) for a in (numbers, lines))
+    constants, coefficients = [], []
+    for block, (order, values, places) in enumerate(zip(orders, *split, strict=False), 1):
+        values = values if values.imag.any() else values.real
+        values = values.reshape((len(c) + 1, order, order) if order > 0 else (len(c) + 1, -order))
+        mirrored = values.mT if order > 0 else values
+        for entry in np.flatnonzero(np.abs(values - mirrored.conj()) > 1e-10 * np.abs(values).max())[:1]:
+            raise FormatError(f"block {block} is not symmetric", int(places.flat[entry]))
+        constants.append(-values[0] if order > 0 else Diagonal(-values[0].real))
+        coefficients.append(values[1:] if order > 0 else values[1:].real)
+    return LMIProblem(np.array(c), constants, coefficients)
+
+
+def parse(content: str, sparse: bool) -> LMIProblem:
+    """Unless the name has said `sparse`, the content decides between the two layouts."""
+    text = Text(content)
+    if next(text.rest(), None) is None:
+        raise FormatError("the file holds no data")
+    text.refuse_decimal_commas()
+    (n,) = text.numbers(1, "the number of variables (mDIM)", whole=True)
+    check_declared_sizes(n, [], text.read)
+    (count,) = text.numbers(1, "the number of blocks (nBLOCK)", whole=True)
+    if n < 0 or count < 1:
+        raise FormatError(f"{n} variables and {count} blocks make no problem", text.read)
+    orders = text.numbers(count, "the list of block sizes", whole=True)
+    if 0 in orders:
+        raise FormatError("a block has size 0", text.read)
+    check_declared_sizes(n, orders, text.read)
+    c = text.numbers(n, "the cost vector", whole=False)
+    if sparse:
+        return _sparse_problem(text, c, orders)
+    lengths = [len(fields) for _, fields in text.rest()]
+    like_entries = 2 * lengths.count(5) >= len(lengths) and 5 not in map(abs, orders)
+    try:
+        return _dense_problem(text, c, orders)
+    except FormatError:
+        if not like_entries and set(lengths) != {5}:
+            raise
+    return _sparse_problem(text, c, orders)

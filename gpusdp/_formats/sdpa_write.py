@@ -1,0 +1,68 @@
+"""Writes one problem as an SDPA file, and one result in CSDP's solution format."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._backends.arrays import to_host
+from .._form import Block, Form
+from .._result import Result
+
+
+def host_sparse(array: Any) -> Any:
+    """Any of a problem's arrays as a sparse one in double precision."""
+    array = array if sp.issparse(array) else to_host(array)
+    return sp.coo_array(array.astype(np.result_type(array.dtype, float)))
+
+
+def _text(value: Any) -> str:
+    return repr(value).strip("()")
+
+
+def _blocks(form: Form) -> list[Block]:
+    """SDPA has no equalities, so each becomes two inequalities."""
+    blocks = list(form.blocks)
+    if form.f is not None and form.f.shape[-1]:
+        E, f = to_host(form.E) * 1.0, to_host(form.f) * 1.0
+        blocks.append(Block(np.concatenate([-f, f]), np.concatenate([E, -E]).T, True))
+    return blocks or [Block(np.ones(1), np.zeros((form.n, 1)), True)]
+
+
+def _upper_entries(matrices: Any, block: int, first: int) -> Iterator[str]:
+    """Lines for a sparse stack of matrices, numbered from `first`."""
+    if matrices.ndim == 3:  # equal to rounding is not equal enough for one triangle
+        matrices = sp.coo_array((matrices + matrices.transpose((0, 2, 1)).conj()) / 2)
+    columns = matrices.coords[0], matrices.coords[1], matrices.coords[-1], matrices.data
+    for matrix, row, column, value in zip(*(each.tolist() for each in columns), strict=True):
+        if row <= column and value:
+            yield f"{matrix + first} {block} {row + 1} {column + 1} {_text(value)}\n"
+
+
+def problem_lines(form: Form, sparse: bool) -> Iterator[str]:
+    blocks = _blocks(form)
+    yield f"{form.n}\n{len(blocks)}\n"
+    yield " ".join(str(-block.order if block.diagonal else block.order) for block in blocks) + "\n"
+    yield " ".join(map(_text, to_host(form.c).astype(float).tolist())) + "\n"
+    stacks = [(-host_sparse(to_host(b.constant)[None]), host_sparse(b.coefficients)) for b in blocks]
+    if sparse:
+        for number, (constant, coefficients) in enumerate(stacks, 1):
+            yield from _upper_entries(constant, number, 0)
+            yield from _upper_entries(coefficients, number, 1)
+        return
+    dense = [np.concatenate([stack.toarray() for stack in pair]) for pair in stacks]
+    for matrix in range(form.n + 1):
+        for stack in dense:
+            whole = stack[matrix] if stack.ndim == 2 else (stack[matrix] + stack[matrix].T.conj()) / 2
+            for row in np.atleast_2d(whole).tolist():
+                yield "{" + ", ".join(map(_text, row)) + "}\n"
+
+
+def solution_lines(result: Result) -> Iterator[str]:
+    """The vector, then the slack as matrix 1 and the dual as matrix 2. What has no meaning is 0."""
+    x, dual = (result.x, result.Z) if result.x is not None else (-result.y, result.X)
+    yield " ".join(map(_text, np.nan_to_num(to_host(x)).tolist())) + "\n"
+    for matrix, blocks in enumerate((result.S, dual), 1):
+        for number, block in enumerate(blocks, 1):
+            yield from _upper_entries(host_sparse(np.nan_to_num(to_host(block))[None]), number, matrix)

@@ -1,0 +1,66 @@
+// The CPU's lane: one problem in each element of the widest vector that the build's flags allow.
+
+#if defined(__AVX512F__)
+enum { LANES = 8, REAL_TILE_ROWS = 5, REAL_TILE_COLUMNS = 5, COMPLEX_TILE = 3 };
+#elif defined(__AVX2__)
+enum { LANES = 4, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
+#elif defined(__aarch64__)
+enum { LANES = 2, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
+#else
+enum { LANES = 2, REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
+#endif
+
+typedef double Real __attribute__((vector_size(8 * LANES)));
+typedef Real Cell;
+typedef long long Index;
+
+INLINE Real splat(double value) { return value - Real{}; }
+
+INLINE Real logarithm(Real a) {
+    for (int lane = 0; lane < LANES; ++lane) a[lane] = __builtin_log(a[lane]);
+    return a;
+}
+
+#if defined(__AVX512F__)
+INLINE Real root(Real a) { return _mm512_maskz_sqrt_pd(0xFF, a); }
+template <class Mask> INLINE bool any(Mask m) { return _mm512_test_epi64_mask(__m512i(m), __m512i(m)); }
+#elif defined(__AVX2__)
+INLINE Real root(Real a) { return _mm256_sqrt_pd(a); }
+template <class Mask> INLINE bool any(Mask m) { return _mm256_movemask_pd(__m256d(m)); }
+#else
+INLINE Real root(Real a) { return Real{__builtin_sqrt(a[0]), __builtin_sqrt(a[1])}; }
+template <class Mask> INLINE bool any(Mask m) { return m[0] | m[1]; }
+#endif
+
+// One of the caller's arrays: problem k starts at first + k step. A shared array has step 0.
+struct Argument {
+    double* first;
+    long long step;
+};
+
+// Lanes past the end of the batch repeat its last problem, and so write what that one writes.
+struct Port {
+    const Argument* arguments;
+    long long first, count;
+
+    struct Rows {
+        double* row[LANES];
+        INLINE Real read(Index k) const {
+            Real value = {};
+            UNROLL for (int lane = 0; lane < LANES; ++lane) value[lane] = row[lane][k];
+            return value;
+        }
+        INLINE void write(Index k, Real value) const {
+            UNROLL for (int lane = 0; lane < LANES; ++lane) row[lane][k] = value[lane];
+        }
+    };
+
+    INLINE Rows open(int index) const {
+        Rows rows;
+        for (int lane = 0; lane < LANES; ++lane) {
+            long long problem = first + lane < count ? first + lane : count - 1;
+            rows.row[lane] = arguments[index].first + problem * arguments[index].step;
+        }
+        return rows;
+    }
+};

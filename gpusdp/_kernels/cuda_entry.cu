@@ -1,0 +1,52 @@
+// The GPU's lane and entry point: one problem per thread. sources.py puts the kernels at the mark.
+
+#define INLINE __device__ __forceinline__
+#define KERNEL __device__ __noinline__
+#define UNROLL _Pragma("unroll")
+
+enum { WARP = 32, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
+
+typedef double Real;
+typedef int Index;
+
+// The threads of a warp interleave their workspaces, so that they read one cell together from 256
+// consecutive bytes. A thread's pointer is offset by its lane, and it touches `value` alone.
+struct Cell {
+    double value, of_other_threads[WARP - 1];
+    INLINE operator double() const { return value; }
+    INLINE void operator=(double number) { value = number; }
+    void operator=(const Cell&) = delete;
+};
+
+INLINE Real splat(double value) { return value; }
+INLINE Real root(Real a) { return sqrt(a); }
+INLINE Real logarithm(Real a) { return log(a); }
+INLINE bool any(bool mask) { return mask; }
+
+// KERNELS
+
+struct Port {
+    const long long* arguments;  // (address, doubles from one problem to the next) for each array
+    long long problem;
+
+    struct Row {
+        double* first;
+        INLINE Real read(Index k) const { return first[k]; }
+        INLINE void write(Index k, Real value) const { first[k] = value; }
+    };
+
+    INLINE Row open(int index) const {
+        return {reinterpret_cast<double*>(arguments[2 * index]) + problem * arguments[2 * index + 1]};
+    }
+};
+
+// `workspace` holds `cells` numbers for each thread of the grid, rounded up to whole warps.
+extern "C" __global__ void run_program(const int* code, const int* tables, const double* constants,
+                                       long long constant_count, double* workspace, long long cells,
+                                       const long long* arguments, long long count) {
+    const long long thread = (long long)blockIdx.x * blockDim.x + threadIdx.x;
+    if (thread >= count) return;
+    Cell* work = reinterpret_cast<Cell*>(workspace + thread / WARP * cells * WARP + thread % WARP);
+    for (long long i = 0; i < constant_count; ++i) work[i] = constants[i];
+    interpret(code, tables, work, Port{arguments, thread});
+}

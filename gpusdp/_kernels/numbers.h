@@ -1,0 +1,102 @@
+// Real and complex numbers over one lane type, and strided views of matrices of them.
+//
+// The files named in sources.py are the kernels. They include nothing. Whoever builds them first
+// defines the lane: Real (one number per problem), Cell (how a Real lies in memory), Index, splat,
+// root, logarithm, any, the tile sizes, and the macros INLINE and KERNEL.
+
+INLINE Real not_a_number() { return splat(0) / splat(0); }
+INLINE Real magnitude(Real a) { return a < splat(0) ? -a : a; }
+// Both propagate NaN, which is how a failed member stays marked.
+INLINE Real larger(Real a, Real b) { return ((a > b) | (a != a)) ? a : b; }
+INLINE Real smaller(Real a, Real b) { return ((a < b) | (a != a)) ? a : b; }
+INLINE Index least(Index a, Index b) { return a < b ? a : b; }
+INLINE Index most(Index a, Index b) { return a > b ? a : b; }
+
+typedef decltype(splat(0) < splat(0)) Mask;
+
+struct Complex {
+    Real re, im;
+};
+
+INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
+INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
+INLINE Complex operator*(Complex a, Real b) { return {a.re * b, a.im * b}; }
+INLINE Complex operator*(Complex a, Complex b) {
+    return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
+}
+
+INLINE Real conjugate(Real a) { return a; }
+INLINE Complex conjugate(Complex a) { return {a.re, -a.im}; }
+INLINE Real real_part(Real a) { return a; }
+INLINE Real real_part(Complex a) { return a.re; }
+// Re(conj(a) b)
+INLINE Real inner(Real a, Real b) { return a * b; }
+INLINE Real inner(Complex a, Complex b) { return a.re * b.re + a.im * b.im; }
+INLINE Real entry_size(Real a) { return magnitude(a); }
+INLINE Real entry_size(Complex a) { return magnitude(a.re) + magnitude(a.im); }
+INLINE Real choose(Mask mask, Real a, Real b) { return mask ? a : b; }
+INLINE Complex choose(Mask mask, Complex a, Complex b) {
+    return {mask ? a.re : b.re, mask ? a.im : b.im};
+}
+// sum + a b, in the order that contracts to fused multiply-adds.
+INLINE Real add_product(Real sum, Real a, Real b) { return sum + a * b; }
+INLINE Complex add_product(Complex sum, Complex a, Complex b) {
+    return {sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+}
+
+INLINE void store(Cell* cell, Real value) { cell[0] = value; }
+INLINE void store(Cell* cell, Complex value) {
+    cell[0] = value.re;
+    cell[1] = value.im;
+}
+
+template <class T> struct Field;
+
+template <> struct Field<Real> {
+    enum { cells = 1, tile_rows = REAL_TILE_ROWS, tile_columns = REAL_TILE_COLUMNS };
+    static INLINE Real load(const Cell* cell, double = 1) { return cell[0]; }
+    static INLINE Real from(Real value) { return value; }
+};
+
+template <> struct Field<Complex> {
+    enum { cells = 2, tile_rows = COMPLEX_TILE, tile_columns = COMPLEX_TILE };
+    static INLINE Complex load(const Cell* cell, double sign = 1) {
+        return {cell[0], Real(cell[1]) * splat(sign)};
+    }
+    static INLINE Complex from(Real value) { return {value, splat(0)}; }
+};
+
+template <class T> INLINE T number(double value) { return Field<T>::from(splat(value)); }
+
+template <class T> struct Matrix {
+    Cell* first;
+    Index row_step, column_step;  // in cells
+    double sign;                  // -1 conjugates every entry that is read
+
+    INLINE Cell* at(Index i, Index j) const { return first + i * row_step + j * column_step; }
+    INLINE T operator()(Index i, Index j) const { return Field<T>::load(at(i, j), sign); }
+    INLINE void set(Index i, Index j, T value) const { store(at(i, j), value); }
+    INLINE void add(Index i, Index j, T value) const { set(i, j, (*this)(i, j) + value); }
+    INLINE Matrix from(Index i, Index j) const { return {at(i, j), row_step, column_step, sign}; }
+    INLINE Matrix adjoint() const { return {first, column_step, row_step, -sign}; }
+};
+
+template <class T> INLINE Matrix<T> row_major(Cell* first, Index columns) {
+    return {first, columns * Field<T>::cells, Field<T>::cells, 1};
+}
+
+// Matrix number `index` of a contiguous stack of square matrices.
+template <class T> INLINE Matrix<T> member(Cell* stack, Index index, Index order) {
+    return row_major<T>(stack + index * order * order * Field<T>::cells, order);
+}
+
+template <class T> INLINE void mirror_lower(Matrix<T> a, Index order) {
+    for (Index i = 0; i < order; ++i) {
+        for (Index j = 0; j < i; ++j) a.set(j, i, conjugate(a(i, j)));
+        if (Field<T>::cells == 2) a.set(i, i, Field<T>::from(real_part(a(i, i))));
+    }
+}
+
+INLINE void clear(Cell* cells, Index count) {
+    for (Index i = 0; i < count; ++i) cells[i] = splat(0);
+}

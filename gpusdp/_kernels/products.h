@@ -1,0 +1,95 @@
+// Matrix products, blocked so that a tile of the result stays in registers.
+
+// Triangular operands store their zeros, so these flags only save work.
+enum ProductFlag {
+    LEFT_LOWER = 1,
+    LEFT_UPPER = 2,
+    RIGHT_LOWER = 4,
+    RIGHT_UPPER = 8,
+    ONLY_LOWER = 16,  // entries above the diagonal of the result are left undefined
+    ACCUMULATE = 32,
+    DEDUCT = 64,
+};
+
+template <class T, int ROWS, int COLUMNS>
+INLINE void product_tile(const Matrix<T>& a, const Matrix<T>& b, const Matrix<T>& out, Index row,
+                         Index column, Index begin, Index end, int flags) {
+    T sums[ROWS][COLUMNS];
+    UNROLL for (int i = 0; i < ROWS; ++i)
+        UNROLL for (int j = 0; j < COLUMNS; ++j) sums[i][j] = number<T>(0);
+    const Cell *left = a.at(row, begin), *right = b.at(begin, column);
+    for (Index k = begin; k < end; ++k, left += a.column_step, right += b.row_step) {
+        T factors[COLUMNS];
+        UNROLL for (int j = 0; j < COLUMNS; ++j)
+            factors[j] = Field<T>::load(right + j * b.column_step, b.sign);
+        UNROLL for (int i = 0; i < ROWS; ++i) {
+            T entry = Field<T>::load(left + i * a.row_step, a.sign);
+            UNROLL for (int j = 0; j < COLUMNS; ++j)
+                sums[i][j] = add_product(sums[i][j], entry, factors[j]);
+        }
+    }
+    const Matrix<T> corner = {out.at(row, column), out.row_step, Field<T>::cells, 1};
+    if (flags & (ACCUMULATE | DEDUCT)) {
+        Real sign = splat(flags & DEDUCT ? -1 : 1);
+        UNROLL for (int i = 0; i < ROWS; ++i)
+            UNROLL for (int j = 0; j < COLUMNS; ++j) corner.add(i, j, sums[i][j] * sign);
+    } else {
+        UNROLL for (int i = 0; i < ROWS; ++i)
+            UNROLL for (int j = 0; j < COLUMNS; ++j) corner.set(i, j, sums[i][j]);
+    }
+}
+
+template <class T, int ROWS, int COLUMNS>
+INLINE void pick_tile(Index rows, Index columns, const Matrix<T>& a, const Matrix<T>& b,
+                      const Matrix<T>& out, Index row, Index column, Index begin, Index end,
+                      int flags) {
+    if constexpr (ROWS > 1 && COLUMNS == Field<T>::tile_columns)
+        if (rows < ROWS)
+            return pick_tile<T, ROWS - 1, COLUMNS>(rows, columns, a, b, out, row, column, begin,
+                                                   end, flags);
+    if constexpr (COLUMNS > 1)
+        if (columns < COLUMNS)
+            return pick_tile<T, ROWS, COLUMNS - 1>(rows, columns, a, b, out, row, column, begin,
+                                                   end, flags);
+    product_tile<T, ROWS, COLUMNS>(a, b, out, row, column, begin, end, flags);
+}
+
+// The last two tiles share what is left evenly, because a thin tile is bound by its loads.
+INLINE Index tile_extent(Index left, Index limit) {
+    return left <= limit ? left : left < 2 * limit ? (left + 1) / 2 : limit;
+}
+
+// out = a b, where a is rows x depth. The rows of `out` must be contiguous.
+template <class T>
+KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, Index rows,
+                    Index columns, Index depth, int flags) {
+    for (Index i = 0, height; i < rows; i += height) {
+        height = tile_extent(rows - i, Field<T>::tile_rows);
+        Index last = flags & ONLY_LOWER ? least(columns, i + height) : columns;
+        for (Index j = 0, width; j < last; j += width) {
+            width = tile_extent(last - j, Field<T>::tile_columns);
+            Index begin = most(flags & LEFT_UPPER ? i : 0, flags & RIGHT_LOWER ? j : 0);
+            Index end = least(flags & LEFT_LOWER ? i + height : depth,
+                              flags & RIGHT_UPPER ? j + width : depth);
+            pick_tile<T, Field<T>::tile_rows, Field<T>::tile_columns>(height, width, a, b, out, i,
+                                                                      j, begin, end, flags);
+        }
+    }
+}
+
+// The lower triangle of r x r', for a lower triangular r. `half` is a work matrix.
+template <class T>
+INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Matrix<T> half, Matrix<T> out, Index m) {
+    // Both products tile their rows alike, so the second reads only what the first has written.
+    product(r, x, half, m, m, m, LEFT_LOWER | ONLY_LOWER);
+    product(half, r.adjoint(), out, m, m, m, RIGHT_UPPER | ONLY_LOWER);
+}
+
+template <class T> INLINE void hermitian_part(Matrix<T> a, Matrix<T> out, Index m) {
+    for (Index i = 0; i < m; ++i)
+        for (Index j = 0; j <= i; ++j) {
+            T mean = (a(i, j) + conjugate(a(j, i))) * splat(0.5);
+            out.set(j, i, conjugate(mean));
+            out.set(i, j, mean);
+        }
+}

@@ -1,0 +1,88 @@
+"""What every method provides, and the point by which every method is judged."""
+
+from collections.abc import Collection
+from typing import Any, NamedTuple
+
+from .._backends.trees import Array
+from .._blocks.blocks import Blocks
+from .._blocks.model import Model
+
+
+class Point(NamedTuple):
+    """Stands for (x, S, Z) / tau. S and Z are positive semidefinite."""
+
+    x: Array
+    S: Blocks
+    Z: Blocks
+    tau: Array
+    kappa: Array
+
+
+class Residuals(NamedTuple):
+    primal: Blocks  # tau A0 + A(x) - S
+    dual: Array  # tau c - A*(Z)
+    cost: Array  # c.x
+    gain: Array  # -A0.Z
+    complementarity: Array  # S.Z
+
+
+def residuals_of(model: Model, point: Point) -> Residuals:
+    return Residuals(
+        primal=model.apply(point.x) + model.A0 * point.tau - point.S,
+        dual=model.c * point.tau - model.adjoint(point.Z),
+        cost=model.dot(model.c, point.x),
+        gain=-model.dot(model.A0, point.Z),
+        complementarity=model.dot(point.S, point.Z),
+    )
+
+
+class Method:
+    """A state is a named tuple of arrays with a `point`. The methods' members are private."""
+
+    _judged = True  # whether the driver may stop on a proof of optimality or infeasibility
+    _returns_last = False  # rather than the best point, when there is no proof
+
+    def _start(self, model: Model) -> Any:
+        raise NotImplementedError
+
+    def _step(self, model: Model, state: Any, residuals: Residuals) -> Any:
+        raise NotImplementedError
+
+    def _iteration_limit(self, order: int) -> int:
+        return 100
+
+    def _patience(self, order: int) -> int:
+        """How many iterations in a row may bring no progress."""
+        return 6
+
+    def _own_outcome(self, model: Model, state: Any, residuals: Residuals) -> Array:
+        """An `Outcome` by the method's own stopping rules; 0 to go on."""
+        return model.backend.constant(0)
+
+    def _record(self, state: Any) -> dict[str, Array]:
+        """What the history keeps of a state, beside what it keeps for every method."""
+        return {}
+
+    def _fallbacks(self) -> tuple["Method", ...]:
+        """What to try on the problems that this method leaves without a proof."""
+        return ()
+
+    def _is_dense_only(self) -> bool:
+        """Whether it expands every constraint matrix."""
+        return False
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_positive(name: str, value: Any, optional: bool = True) -> None:
+    if value is None and optional:
+        return
+    try:
+        valid = not isinstance(value, bool) and 0 < value < float("inf")
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}")

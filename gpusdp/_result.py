@@ -1,0 +1,70 @@
+"""What a solve returns."""
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Result:
+    """The answers for a problem or a batch. What does not apply to its form is None.
+
+    Attributes:
+        status: "optimal", "infeasible", "unbounded", or a word that makes no claim.
+        objective, dual_objective: +inf when infeasible, -inf when unbounded.
+        iterations: How many the problem took.
+        errors: The six DIMACS errors, measured on the caller's data.
+        backend: What ran.
+        x, S, Z, y: LMI form: the solution, slack blocks, dual blocks, and multipliers of E x = f.
+        X, y, S, u: Standard form: the solution, dual vector, dual slack, and free variables.
+        history: With history=True, host arrays by name, with one row per iterate.
+    """
+
+    status: Any
+    objective: Any
+    dual_objective: Any
+    iterations: Any
+    errors: Any
+    backend: str
+    x: Any = None
+    S: Any = None
+    Z: Any = None
+    X: Any = None
+    y: Any = None
+    u: Any = None
+    history: Any = None
+
+    def __getitem__(self, members: int | slice) -> "Result":
+        """The result of one problem of the batch, or of a smaller batch."""
+        if isinstance(self.status, str):
+            raise TypeError("this result has no batch axis to index")
+
+        def pick(array: Any) -> Any:
+            return array[members] if isinstance(array, np.ndarray) else array[members, ...]
+
+        result = map_result(pick, self)
+        return result if isinstance(members, slice) else replace(result, status=str(result.status))
+
+    def __repr__(self) -> str:
+        if isinstance(self.status, str):
+            outcome = f"{self.status}, objective {float(self.objective):.9g}"
+            return f"<Result: {outcome}, {int(self.iterations)} iterations, on {self.backend}>"
+        counts = ", ".join(f"{n} {word}" for word, n in Counter(self.status.tolist()).most_common())
+        return f"<Result: batch of {len(self.status)} ({counts}), on {self.backend}>"
+
+
+def map_result(function: Callable[..., Any], result: Result, *others: Result) -> Result:
+    """The result with `function` applied to each array and its counterparts in `others`."""
+
+    def visit(value: Any, *rest: Any) -> Any:
+        if isinstance(value, list):
+            return [visit(*each) for each in zip(value, *rest, strict=True)]
+        if isinstance(value, dict):
+            return {name: visit(value[name], *(r[name] for r in rest)) for name in value}
+        return None if value is None else function(value, *rest)
+
+    names = [field.name for field in fields(result) if field.name != "backend"]
+    return replace(result, **{n: visit(*(getattr(r, n) for r in (result, *others))) for n in names})

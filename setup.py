@@ -1,0 +1,51 @@
+"""Builds the kernels once per instruction set. Without a compiler the package installs anyway."""
+
+import copy
+import os
+import sys
+import sysconfig
+from pathlib import Path
+
+from setuptools import Extension, setup
+from setuptools.command.build_ext import build_ext
+
+FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
+BUILDS = {"baseline": []}
+if sysconfig.get_platform().endswith("x86_64"):
+    BUILDS["avx2"] = ["-mavx2", "-mfma"]
+    BUILDS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
+
+
+class SeparateBuilds(build_ext):
+    """The builds share one source file, so each needs its own folder for the object file."""
+
+    def finalize_options(self):
+        super().finalize_options()
+        self.parallel = self.parallel or os.cpu_count()
+
+    def build_extension(self, ext):
+        own = copy.copy(self)
+        own.build_temp = os.path.join(self.build_temp, ext.name)
+        try:
+            build_ext.build_extension(own, ext)
+        except Exception:
+            print(f"gpusdp: {ext.name} did not compile; `gpusdp info` says what runs", file=sys.stderr)
+            raise
+
+
+setup(
+    cmdclass={"build_ext": SeparateBuilds},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    ext_modules=[
+        Extension(
+            f"gpusdp._kernels._{name}",
+            sources=["gpusdp/_kernels/cpu_module.cpp"],
+            depends=sorted(path.as_posix() for path in Path("gpusdp/_kernels").glob("*.h")),
+            define_macros=[("MODULE", f"_{name}"), ("Py_LIMITED_API", "0x030B0000")],
+            extra_compile_args=FLAGS + flags,
+            py_limited_api=True,
+            optional=True,
+        )
+        for name, flags in BUILDS.items()
+    ],
+)

@@ -18,10 +18,15 @@ class Outcome(IntEnum):
     TIME_LIMIT = 7
     NO_SMALL_SOLUTION = 8
     NO_INTERIOR = 9
+    NO_CENTRE = 10
 
 
 CLAIMS = ("optimal", "infeasible", "unbounded")
-_OTHERS = tuple(outcome.name.lower() for outcome in Outcome if outcome > Outcome.PRIMAL_RAY)
+_OTHERS = tuple(
+    "unbounded" if outcome == Outcome.NO_CENTRE else outcome.name.lower()
+    for outcome in Outcome
+    if outcome > Outcome.PRIMAL_RAY
+)
 _LMI_NAMES = np.array(["stalled", "optimal", "infeasible", "unbounded", *_OTHERS])
 _STANDARD_NAMES = np.array(["stalled", "optimal", "unbounded", "infeasible", *_OTHERS])
 

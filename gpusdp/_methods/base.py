@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 from .._backends.trees import Array
 from .._blocks.blocks import Blocks
 from .._blocks.model import Model
+from .._status import Outcome
 
 
 class Point(NamedTuple):
@@ -39,7 +40,7 @@ def residuals_of(model: Model, point: Point) -> Residuals:
 class Method:
     """A state is a named tuple of arrays with a `point`. The methods' members are private."""
 
-    _judged = True  # whether the driver may stop on a proof of optimality or infeasibility
+    _proofs: tuple[Outcome, ...] = (Outcome.PRIMAL_RAY, Outcome.DUAL_RAY, Outcome.OPTIMAL)  # to stop on
     _returns_last = False  # rather than the best point, when there is no proof
 
     def _start(self, model: Model) -> Any:

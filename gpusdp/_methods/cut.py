@@ -1,1 +1,226 @@
-class Cut: pass
+"""SDP-CUT (Machacek and Jibrin 2012; Cooper 2012): cut off the worse points, then re-centre.
+
+One iteration is one step of WAC-NEWTON. Each problem of a batch makes its next cut whenever it has
+reached its own centre, so none waits for another.
+"""
+
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+from .._backends.trees import Array
+from .._blocks.blocks import Blocks, each
+from .._blocks.model import Model
+from .._status import Outcome
+from .barrier import DERIVATIVES, REPAIRS, Barrier
+from .base import Method, Point, Residuals, check_choice, check_positive
+from .cut_newton import CutNewton, Linear
+from .line_search import LINE_SEARCHES, exact_eigen
+
+# When the weight and epsilon adapt:
+WEIGHT_PER_ROW = 10.0  # a cut divides the gap by about this
+EPSILON_SHARE = 0.05  # of the last cut's slack
+CENTRED = 1.0  # the decrement before a last step to the centre
+# As published:
+PUBLISHED_WTOL, PUBLISHED_STOL, STEPS_PER_CUT = 1e-6, 1e-12, 100
+ROUNDING_DECREMENT = 1e-3  # below it, a decrement that does not halve is rounding
+# The bound starts this far out, and grows when a centre has less than this share of it left.
+BOUND_FACTOR, BOUND_GROWTH, BOUND_SHARE = 100.0, 100.0, 0.2
+NO_INTERIOR = 1e-10  # relative to the blocks' sizes
+UNKNOWN = 1e100
+
+
+class Cutting(NamedTuple):
+    """The cut in force, and how the search for its centre is going."""
+
+    count: Array
+    weight: Array
+    slack: Array
+    anchor: Array  # the objective at the point where it was made
+    steps: Array
+    decrement: Array
+    centred: Array
+
+
+class CutState(NamedTuple):
+    point: Point  # Z is the latest dual point that was positive definite
+    factor: Blocks
+    relaxation: Array  # t: positive while no interior point is known
+    bound: Array
+    cut: Cutting
+    left_region: Array
+
+
+@dataclass(frozen=True, kw_only=True)
+class Cut(Method):
+    """Cutting planes and weighted analytic centres.
+
+    With the defaults it finds its own interior point, copes with unbounded regions, and stops on a
+    proof. Given `weight` or `epsilon`, it runs as published.
+
+    Args:
+        line_search: "constant", "backtracking", "exact-matrix", "exact-eigen", "bisection" or
+            "damped".
+        derivatives: "inverse", "symmetric" or "solve".
+        hessian_repair: "none", "replace" or "shift".
+        weight: The fixed weight of the cut.
+        epsilon: The fixed distance between a point and its cut.
+        stol: Stop when a cut lowers the objective by less than this.
+        wtol: The Newton decrement at which a centre is reached.
+        start: A point, ([B,] n); y for a standard-form problem. It need not be interior.
+    """
+
+    line_search: str = "exact-eigen"
+    derivatives: str = "symmetric"
+    hessian_repair: str = "shift"
+    weight: float | None = None
+    epsilon: float | None = None
+    stol: float | None = None
+    wtol: float | None = None
+    start: Any = field(default=None, compare=False, repr=False)  # it travels with the data
+
+    def __post_init__(self) -> None:
+        check_choice("line_search", self.line_search, LINE_SEARCHES)
+        check_choice("derivatives", self.derivatives, DERIVATIVES)
+        check_choice("hessian_repair", self.hessian_repair, REPAIRS)
+        for name in ("weight", "epsilon", "stol", "wtol"):
+            check_positive(name, getattr(self, name))
+
+    @property
+    def _is_published(self) -> bool:
+        return self.weight is not None or self.epsilon is not None
+
+    @property
+    def _returns_last(self) -> bool:  # type: ignore[override]
+        return self._is_published or self.stol is not None
+
+    def _start(self, model: Model) -> CutState:
+        backend, xp, data, units = model.backend, model.xp, model.data, model.units
+        zero, one, x = backend.constant(0), backend.constant(1), model.c * 0
+        if data.start is not None:
+            x = model.reduce(data.start if data.origin is None else data.start - data.origin)
+        slack, sizes = model.A0 + model.apply(x), model.identity() * units.slack
+        margin = 0.0 if self._is_published or data.start is not None else 1e-6
+        inside = model.is_factored(each(backend.cholesky, slack - sizes * margin))
+        violation = model.negativity(slack * each(lambda size: 1 / size, units.slack))
+        relaxation = xp.where(inside, 0.0, 2 * violation + 0.1)
+        slack = slack + sizes * relaxation
+        bound = BOUND_FACTOR * (model.order + relative_trace(model, slack))
+        point = Point(x, slack, slack * 0, one, zero)
+        cut = self._first_cut(model, point, relaxation)
+        return CutState(point, each(backend.cholesky, slack), relaxation, bound, cut, zero)
+
+    def _first_cut(self, model: Model, point: Point, relaxation: Array) -> Cutting:
+        """A record as if a centre had just been reached, with a gap to match the point's size."""
+        constant, weight = model.backend.constant, WEIGHT_PER_ROW * model.order
+        size = (1 + relative_trace(model, point.S) / model.order) * model.units.mu
+        mu = model.xp.where(relaxation > 0, relaxation / model.order, size)
+        unknown, zero = constant(UNKNOWN), constant(0)
+        return Cutting(zero, constant(weight), weight * mu, unknown, zero, unknown, constant(1))
+
+    def _step(self, model: Model, state: CutState, residuals: Residuals) -> CutState:
+        backend, xp, point, searching = model.backend, model.xp, state.point, state.relaxation > 0
+        trace, at_centre = relative_trace(model, point.S), state.cut.centred > 0
+        cut = backend.select(at_centre, self._next_cut(model, state, residuals), state.cut)
+        pressed = at_centre & (state.bound - trace < BOUND_SHARE * state.bound)
+        bound = xp.where(pressed, state.bound * BOUND_GROWTH, state.bound)
+
+        newton = CutNewton(
+            Barrier(model, point.S, state.factor),
+            self._linear_terms(model, cut, bound - trace, searching),
+            searching,
+            self.derivatives,
+            self.hessian_repair,
+        )
+        dual = self._dual(model, newton, point.Z, searching)
+        length = LINE_SEARCHES[self.line_search](newton.line)
+        if self.line_search != "exact-eigen":  # the papers' searches are not for finding a start
+            length = backend.when(searching, lambda: exact_eigen(newton.line), length)
+        # Once t can pass 0, go no further than it takes to be well inside.
+        dx, dt = newton.direction[:, :-1], newton.direction[:, -1:]
+        length = xp.where(length * dt < -2 * state.relaxation, -2 * state.relaxation / dt, length)
+
+        relaxation = state.relaxation + length * dt
+        slack = point.S + newton.line.change * length - newton.relaxation * xp.minimum(relaxation, 0.0)
+        moved = point._replace(x=point.x + dx * length, S=slack, Z=dual)
+        cut = self._after_step(model, cut, newton, length, searching)
+        relaxation = xp.maximum(relaxation, 0.0)
+        found = searching & (relaxation == 0)
+        cut = backend.select(found, self._first_cut(model, moved, relaxation), cut)
+        bound = xp.where(found, xp.maximum(bound, 3 * relative_trace(model, slack)), bound)
+        new = CutState(moved, each(backend.cholesky, slack), relaxation, bound, cut, state.left_region)
+        inside = model.is_factored(new.factor) & (cut.slack > 0)
+        last_good = state._replace(point=point._replace(Z=dual), left_region=backend.constant(1))
+        return backend.select(inside, new, last_good)
+
+    def _next_cut(self, model: Model, state: CutState, residuals: Residuals) -> Cutting:
+        """c.x_k - c.x + epsilon >= 0. A smaller epsilon and a larger weight both close the gap."""
+        xp, last, searching, constant = model.xp, state.cut, state.relaxation > 0, model.backend.constant
+        # Ask more of the next cut if this one's centre came easily, and less if it did not.
+        easy, hard = (last.steps > 0) & (last.steps <= 2), last.steps >= 7
+        weight = xp.where(easy, last.weight * 1.5, xp.where(hard, last.weight * 0.5, last.weight))
+        weight = xp.minimum(xp.maximum(weight, 2.0 * model.order), 100.0 * model.order)
+        epsilon = EPSILON_SHARE * last.slack
+        if self.weight is not None:
+            weight = xp.where(searching, weight, float(self.weight))
+        if self.epsilon is not None:
+            epsilon = xp.where(searching, epsilon, float(self.epsilon))
+        zero = constant(0)
+        return Cutting(last.count + 1, weight, epsilon, residuals.cost, zero, constant(UNKNOWN), zero)
+
+    def _linear_terms(self, model: Model, cut: Cutting, room: Array, searching: Array) -> tuple[Linear, Linear]:
+        backend, xp, flag = model.backend, model.xp, model.backend.indicator(searching)
+        objective = backend.join([model.c * (1 - flag), flag])
+        inverse_sizes = model.identity() * each(lambda size: 1 / size, model.units.slack)
+        normal = backend.join([model.adjoint(inverse_sizes), backend.constant(model.order)])
+        bounded = flag if self._is_published else backend.constant(1)
+        bound = Linear(bounded * model.order, xp.where(bounded > 0, room, 1.0), normal * bounded)
+        return Linear(cut.weight, cut.slack, objective), bound
+
+    def _dual(self, model: Model, newton: CutNewton, last: Blocks, searching: Array) -> Blocks:
+        return model.backend.when(newton.has_dual(), newton.dual, last)
+
+    def _after_step(self, model: Model, cut: Cutting, newton: CutNewton, length: Array, searching: Array) -> Cutting:
+        xp, decrement, steps = model.xp, newton.decrement, cut.steps + 1
+        wtol = self.wtol or (PUBLISHED_WTOL if self._is_published else CENTRED)
+        centred = decrement < xp.where(searching, CENTRED, model.backend.constant(wtol))
+        centred = centred | ((decrement < ROUNDING_DECREMENT) & (decrement > 0.5 * cut.decrement))
+        if self._is_published:
+            centred = centred | (steps >= STEPS_PER_CUT)
+        slack = cut.slack * (1 + length * newton.line.linear[0][1])
+        return cut._replace(slack=slack, steps=steps, decrement=decrement, centred=model.backend.indicator(centred))
+
+    def _own_outcome(self, model: Model, state: CutState, residuals: Residuals) -> Array:
+        xp, cut, searching = model.xp, state.cut, state.relaxation > 0
+        stopped, stol = state.left_region > 0, self.stol or (PUBLISHED_STOL if self._is_published else None)
+        if stol is not None:
+            stopped = stopped | (~searching & (cut.centred > 0) & (cut.anchor - residuals.cost < stol))
+        # Z >= 0 with D.Z = 1, A*(Z) = 0 and A0.Z = 0 shows that no S is positive definite.
+        defect = model.norm((model.c - residuals.dual) * model.units.variable)
+        flat = searching & (model.largest([state.relaxation, defect, -residuals.gain]) < NO_INTERIOR)
+        outcome = model.backend.indicator(stopped) * float(Outcome.STALLED)
+        return xp.where(flat, float(Outcome.NO_INTERIOR), outcome)
+
+    def _iteration_limit(self, order: int) -> int:
+        return 10_000 if self._is_published or not self.line_search.startswith("exact") else 400
+
+    def _patience(self, order: int) -> int:
+        return self._iteration_limit(order) // 6
+
+    def _record(self, state: CutState) -> dict[str, Array]:
+        cut = state.cut
+        return {
+            "cuts": cut.count,
+            "cut_slack": cut.slack,
+            "weight": cut.weight,
+            "centred": cut.centred,
+            "relaxation": state.relaxation,
+        }
+
+    def _is_dense_only(self) -> bool:
+        return self.derivatives != "symmetric"
+
+
+def relative_trace(model: Model, slack: Blocks) -> Array:
+    """trace(D^-1 S)"""
+    inverse_sizes = each(lambda size: 1 / size, model.units.slack)
+    return model.total(each(model.backend.diagonal, slack) * inverse_sizes)

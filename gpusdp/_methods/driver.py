@@ -126,7 +126,7 @@ def _begin(model: Model, rules: Rules) -> tuple[Answer, Work]:
     answer = Answer(zero, spent, unknown, state.point.x, state.point.Z)
     work = Work(model.units, state, residuals_of(model, state.point), (unknown,) * 3, zero)
     answer, work = _judge(model, rules, answer, work, state)
-    if model.data.independent or not rules.method._judged:
+    if model.data.independent:
         return answer, work
     defect, relative_defect = relative_norm(model, model.apply(ray))
     error = primal_ray_error(model, ray, defect, relative_defect / EQUILIBRATED_RAY_FACTOR)
@@ -151,23 +151,23 @@ def _judge(model: Model, rules: Rules, answer: Answer, work: Work, state: Any) -
     ray_tolerance = min(rules.tol, RAY_TOLERANCE)
     stops = [(answer.iterations >= limit, Outcome.ITERATION_LIMIT)]
     stops += [(~sound | (idle >= method._patience(model.order)), Outcome.STALLED)]
-    proofs = [
-        (errors.primal_ray <= ray_tolerance, Outcome.PRIMAL_RAY),
-        (errors.dual_ray <= ray_tolerance, Outcome.DUAL_RAY),
-        (errors.optimality <= rules.tol, Outcome.OPTIMAL),
-    ]
+    proven = {
+        Outcome.PRIMAL_RAY: errors.primal_ray <= ray_tolerance,
+        Outcome.DUAL_RAY: errors.dual_ray <= ray_tolerance,
+        Outcome.OPTIMAL: errors.optimality <= rules.tol,
+    }
     own = method._own_outcome(model, state, residuals)
     outcome = own
     for holds, reason in stops:  # a later reason overrides an earlier one
         outcome = xp.where(holds & (own == 0), float(reason), outcome)
-    for holds, reason in proofs if method._judged else ():
-        outcome = xp.where(holds, float(reason), outcome)
+    for reason in method._proofs:
+        outcome = xp.where(proven[reason], float(reason), outcome)
 
     dual_ray, primal_ray = outcome == float(Outcome.DUAL_RAY), outcome == float(Outcome.PRIMAL_RAY)
     scale = 1 / xp.where(dual_ray, residuals.gain, xp.where(primal_ray, -residuals.cost, point.tau))
     better = sound if method._returns_last else errors.optimality <= answer.error
     best = backend.select(
-        better | dual_ray | primal_ray,
+        better | dual_ray | primal_ray | (outcome == float(Outcome.NO_INTERIOR)),
         (errors.optimality, point.x * scale, point.Z * scale),
         (answer.error, answer.x, answer.Z),
     )

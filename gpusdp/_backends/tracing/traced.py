@@ -253,6 +253,10 @@ class Namespace:
         return array if shape == array.shape else array.contiguous().view(shape, None)
 
     @staticmethod
+    def permute_dims(array: Traced, axes: Shape) -> Traced:
+        return array.view(*(tuple(each[axis] for axis in axes) for each in (array.shape, array.steps)))
+
+    @staticmethod
     def broadcast_to(array: Traced, shape: Shape) -> Traced:
         return array.view(shape, (0,) * (len(shape) - array.ndim) + array.steps)
 

@@ -41,6 +41,7 @@ class Method:
     """A state is a named tuple of arrays with a `point`. The methods' members are private."""
 
     _proofs: tuple[Outcome, ...] = (Outcome.PRIMAL_RAY, Outcome.DUAL_RAY, Outcome.OPTIMAL)  # to stop on
+    _watches_tau = False  # whether tau goes to 0 when there is no solution
     _returns_last = False  # rather than the best point, when there is no proof
 
     def _start(self, model: Model) -> Any:

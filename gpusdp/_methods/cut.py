@@ -4,7 +4,8 @@ One iteration is one step of WAC-NEWTON. Each problem of a batch makes its next 
 reached its own centre, so none waits for another.
 """
 
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from .._backends.trees import Array
@@ -15,16 +16,22 @@ from .barrier import DERIVATIVES, REPAIRS, Barrier
 from .base import Method, Point, Residuals, check_choice, check_positive
 from .cut_newton import CutNewton, Linear
 from .line_search import LINE_SEARCHES, exact_eigen
+from .monitor import dual_ray_error
 
-# When the weight and epsilon adapt:
-WEIGHT_PER_ROW = 10.0  # a cut divides the gap by about this
+# When the weight and epsilon adapt. A weight is per row of the blocks, and a cut divides the gap by
+# about as much.
+FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 10.0, 0.5, 100.0
+FIRST_GAP = 30.0  # times the data's own size; too tight a first cut costs far more than a loose one
 EPSILON_SHARE = 0.05  # of the last cut's slack
-CENTRED = 1.0  # the decrement before a last step to the centre
+CENTRED = 0.7  # the decrement before a last step to the centre
+EASY_STEPS, HARD_STEPS = 2, 7
+JAM_STEPS, JAM_DECREMENT, RETREAT = 8, 3.0, 5.0
+BOUNDARY_FRACTION = 0.95
 # As published:
 PUBLISHED_WTOL, PUBLISHED_STOL, STEPS_PER_CUT = 1e-6, 1e-12, 100
 ROUNDING_DECREMENT = 1e-3  # below it, a decrement that does not halve is rounding
 # The bound starts this far out, and grows when a centre has less than this share of it left.
-BOUND_FACTOR, BOUND_GROWTH, BOUND_SHARE = 100.0, 100.0, 0.2
+BOUND_FACTOR, BOUND_GROWTH, BOUND_SHARE = 1e4, 100.0, 0.35
 NO_INTERIOR = 1e-10  # relative to the blocks' sizes
 UNKNOWN = 1e100
 
@@ -111,8 +118,8 @@ class Cut(Method):
 
     def _first_cut(self, model: Model, point: Point, relaxation: Array) -> Cutting:
         """A record as if a centre had just been reached, with a gap to match the point's size."""
-        constant, weight = model.backend.constant, WEIGHT_PER_ROW * model.order
-        size = (1 + relative_trace(model, point.S) / model.order) * model.units.mu
+        constant, weight = model.backend.constant, FIRST_WEIGHT * model.order
+        size = (1 + relative_trace(model, point.S) / model.order) * model.units.mu * FIRST_GAP
         mu = model.xp.where(relaxation > 0, relaxation / model.order, size)
         unknown, zero = constant(UNKNOWN), constant(0)
         return Cutting(zero, constant(weight), weight * mu, unknown, zero, unknown, constant(1))
@@ -121,8 +128,7 @@ class Cut(Method):
         backend, xp, point, searching = model.backend, model.xp, state.point, state.relaxation > 0
         trace, at_centre = relative_trace(model, point.S), state.cut.centred > 0
         cut = backend.select(at_centre, self._next_cut(model, state, residuals), state.cut)
-        pressed = at_centre & (state.bound - trace < BOUND_SHARE * state.bound)
-        bound = xp.where(pressed, state.bound * BOUND_GROWTH, state.bound)
+        cut, bound = self._make_room(model, cut, state.bound, trace, at_centre, searching)
 
         newton = CutNewton(
             Barrier(model, point.S, state.factor),
@@ -134,7 +140,11 @@ class Cut(Method):
         dual = self._dual(model, newton, point.Z, searching)
         length = LINE_SEARCHES[self.line_search](newton.line)
         if self.line_search != "exact-eigen":  # the papers' searches are not for finding a start
-            length = backend.when(searching, lambda: exact_eigen(newton.line), length)
+            length = backend.when(searching, lambda: exact_eigen(replace(newton.line)), length)
+        if FRACTION < 1:
+            length = xp.minimum(length, FRACTION * newton.line.boundary(model.negativity(newton.line.scaled_change)))
+        if not self._is_published:
+            length = xp.minimum(length, BOUNDARY_FRACTION * newton.line.boundary())
         # Once t can pass 0, go no further than it takes to be well inside.
         dx, dt = newton.direction[:, :-1], newton.direction[:, -1:]
         length = xp.where(length * dt < -2 * state.relaxation, -2 * state.relaxation / dt, length)
@@ -156,9 +166,9 @@ class Cut(Method):
         """c.x_k - c.x + epsilon >= 0. A smaller epsilon and a larger weight both close the gap."""
         xp, last, searching, constant = model.xp, state.cut, state.relaxation > 0, model.backend.constant
         # Ask more of the next cut if this one's centre came easily, and less if it did not.
-        easy, hard = (last.steps > 0) & (last.steps <= 2), last.steps >= 7
+        easy, hard = (last.steps > 0) & (last.steps <= EASY_STEPS), last.steps >= HARD_STEPS
         weight = xp.where(easy, last.weight * 1.5, xp.where(hard, last.weight * 0.5, last.weight))
-        weight = xp.minimum(xp.maximum(weight, 2.0 * model.order), 100.0 * model.order)
+        weight = xp.minimum(xp.maximum(weight, LEAST_WEIGHT * model.order), MOST_WEIGHT * model.order)
         epsilon = EPSILON_SHARE * last.slack
         if self.weight is not None:
             weight = xp.where(searching, weight, float(self.weight))
@@ -166,6 +176,24 @@ class Cut(Method):
             epsilon = xp.where(searching, epsilon, float(self.epsilon))
         zero = constant(0)
         return Cutting(last.count + 1, weight, epsilon, residuals.cost, zero, constant(UNKNOWN), zero)
+
+    def _make_room(
+        self, model: Model, cut: Cutting, bound: Array, trace: Array, at_centre: Array, searching: Array
+    ) -> tuple[Cutting, Array]:
+        """Moves the bound out if it holds the centre back, and the cut back if it pushes too hard.
+
+        A cut that is tight beside the true gap drives the point against a curved boundary, along
+        which Newton's method can only crawl.
+        """
+        xp = model.xp
+        jammed = (cut.steps >= JAM_STEPS) & (cut.decrement > JAM_DECREMENT)
+        if self._is_published:
+            jammed = jammed & searching
+        pressed = (at_centre | jammed) & (bound - trace < BOUND_SHARE * bound)
+        retreat = xp.where(jammed | (pressed & (searching if self._is_published else pressed)), RETREAT, model.backend.constant(1))
+        weight = xp.where(jammed, xp.maximum(cut.weight * 0.5, LEAST_WEIGHT * model.order), cut.weight)
+        cut = cut._replace(slack=cut.slack * retreat, weight=weight, steps=xp.where(jammed, 0.0, cut.steps))
+        return cut, xp.where(pressed, bound * BOUND_GROWTH, bound)
 
     def _linear_terms(self, model: Model, cut: Cutting, room: Array, searching: Array) -> tuple[Linear, Linear]:
         backend, xp, flag = model.backend, model.xp, model.backend.indicator(searching)
@@ -177,7 +205,15 @@ class Cut(Method):
         return Linear(cut.weight, cut.slack, objective), bound
 
     def _dual(self, model: Model, newton: CutNewton, last: Blocks, searching: Array) -> Blocks:
-        return model.backend.when(newton.has_dual(), newton.dual, last)
+        backend = model.backend
+        dual = backend.when(newton.has_dual(), newton.dual, last)
+
+        def best_certificate() -> Blocks:
+            limit = newton.limit_dual()
+            errors = [dual_ray_error(model, z, model.adjoint(z), -model.dot(model.A0, z)) for z in (limit, dual)]
+            return backend.select(errors[0] < errors[1], limit, dual)
+
+        return backend.when(searching, best_certificate, dual)
 
     def _after_step(self, model: Model, cut: Cutting, newton: CutNewton, length: Array, searching: Array) -> Cutting:
         xp, decrement, steps = model.xp, newton.decrement, cut.steps + 1
@@ -201,10 +237,12 @@ class Cut(Method):
         return xp.where(flat, float(Outcome.NO_INTERIOR), outcome)
 
     def _iteration_limit(self, order: int) -> int:
-        return 10_000 if self._is_published or not self.line_search.startswith("exact") else 400
+        # Along a curved boundary the steps shrink with the root of the order.
+        slow = self._is_published or not self.line_search.startswith("exact")
+        return 10_000 if slow else 300 + math.ceil(120 * math.sqrt(order))
 
     def _patience(self, order: int) -> int:
-        return self._iteration_limit(order) // 6
+        return self._iteration_limit(order) // 3
 
     def _record(self, state: CutState) -> dict[str, Array]:
         cut = state.cut

@@ -90,3 +90,15 @@ class CutNewton:
         correction = self.solve(defect)
         dual = dual - barrier.curvature(self.apply(correction))
         return dual * (1 / self._multipliers(direction + correction)[0])
+
+    def limit_dual(self) -> Blocks:
+        """An estimate of where the dual points end as the gap closes, lifted into the cone.
+
+        The bound's share in it is of second order. So it proves infeasibility long before `dual`,
+        which would need a Hessian that is too ill-conditioned to solve with.
+        """
+        model, barrier = self.model, self.barrier
+        dual = barrier.curvature(self.apply(self.solve(self.linear[0].normal)))
+        dual = dual * (1 / model.dot(self.relaxation, dual))
+        lift = model.negativity(dual * model.units.slack) + 1e-15
+        return dual + model.identity() * each(lambda size: lift / size, model.units.slack)

@@ -12,7 +12,7 @@ from .._blocks.model import Data, Model
 from .._status import Outcome
 from .base import Method, Residuals, residuals_of
 from .dependence import find_dependent
-from .monitor import EQUILIBRATED_RAY_FACTOR, NO_PROOF, RAY_TOLERANCE, assess, primal_ray_error
+from .monitor import NO_PROOF, RAY_TOLERANCE, assess, primal_ray_error
 from .units import Units, equilibrate, relative_norm
 
 PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
@@ -129,7 +129,7 @@ def _begin(model: Model, rules: Rules) -> tuple[Answer, Work]:
     if model.data.independent:
         return answer, work
     defect, relative_defect = relative_norm(model, model.apply(ray))
-    error = primal_ray_error(model, ray, defect, relative_defect / EQUILIBRATED_RAY_FACTOR)
+    error = primal_ray_error(model, ray, defect, relative_defect)
     is_ray = error <= min(rules.tol, RAY_TOLERANCE)
     outcome = xp.where(is_ray, float(Outcome.PRIMAL_RAY), answer.outcome)
     x = xp.where(is_ray, ray / -model.dot(model.c, ray), answer.x)
@@ -140,7 +140,7 @@ def _judge(model: Model, rules: Rules, answer: Answer, work: Work, state: Any) -
     """Measures a new state, keeps it if it is the best, and decides whether to stop."""
     backend, xp, method, point = model.backend, model.xp, rules.method, state.point
     residuals = residuals_of(model, point)
-    errors = assess(model, point, residuals)
+    errors = assess(model, point, residuals, method._watches_tau)
     fell = [error < PROGRESS_FACTOR * low for error, low in zip(errors, work.records, strict=True)]
     records = tuple(map(xp.where, fell, errors, work.records))
     idle = xp.where(fell[0] | fell[1] | fell[2], 0.0, work.idle + 1)
@@ -182,7 +182,7 @@ def _measure(backend: Backend, data: Data, work: Work) -> tuple[Array, ...]:
         x if data.origin is None else x + data.origin,
         residuals.cost / point.tau + model.offset,
         residuals.gain / point.tau + model.offset,
-        assess(model, point, residuals).optimality,
+        assess(model, point, residuals, False).optimality,
         relative_norm(model, residuals.primal)[0] / (point.tau * work.units.a0_size),
         model.norm(residuals.dual) / (point.tau * work.units.c_size),
         residuals.complementarity / (point.tau * point.tau),

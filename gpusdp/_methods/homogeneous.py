@@ -113,6 +113,8 @@ class Homogeneous(Method):
     direction: str = "hkm"
     rho: float | None = None
 
+    _watches_tau = True
+
     def __post_init__(self) -> None:
         check_choice("algorithm", self.algorithm, ALGORITHMS)
         check_choice("direction", self.direction, DIRECTIONS)

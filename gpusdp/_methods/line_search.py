@@ -8,7 +8,7 @@ where l runs over the linear constraints: the cut and the bound.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
 
 from .._backends.trees import Array
 from .._blocks.blocks import Blocks, add_up, each
@@ -23,16 +23,22 @@ SUFFICIENT_DECREASE, BACKTRACK_FACTOR = 0.1, 0.5  # gamma and beta of Algorithm 
 QUADRATIC_DECREMENT = 0.25  # below it, Newton's method converges with full steps
 
 
-class Line(NamedTuple):
+@dataclass
+class Line:
     barrier: Barrier
     change: Blocks  # dS
     scaled_change: Blocks  # L^-1 dS L^-T
     linear: tuple[tuple[Array, Array], ...]  # (weight, rate)
     decrement: Array
+    negativity: Array = None  # of the scaled change, if a search has found it
 
-    def boundary(self, negativity: Array) -> Array:
+    def boundary(self, linear_only: bool = False) -> Array:
         """The distance to the edge of the region (Cooper, Theorem 3.1)."""
-        return 1 / self.barrier.model.largest([negativity, *(-r for _, r in self.linear), 1 / LONGEST])
+        model, rates = self.barrier.model, [-rate for _, rate in self.linear]
+        if not linear_only:
+            known = self.negativity is not None
+            rates.append(self.negativity if known else model.negativity(self.scaled_change))
+        return 1 / model.largest([*rates, 1 / LONGEST])
 
     def with_linear(self, length: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
         for weight, rate in self.linear:
@@ -100,7 +106,7 @@ def _backtracking(line: Line) -> Array:
 
 
 def _exact_matrix(line: Line) -> Array:
-    return _minimise(line, line.matrix_derivatives, line.boundary(line.barrier.model.backend.constant(0)))
+    return _minimise(line, line.matrix_derivatives, line.boundary(linear_only=True))
 
 
 def exact_eigen(line: Line) -> Array:
@@ -115,12 +121,13 @@ def exact_eigen(line: Line) -> Array:
         terms = weighted * reciprocals
         return line.with_linear(length, -backend.total(terms), model.dot(terms, values * reciprocals))
 
-    return _minimise(line, derivatives, line.boundary(backend.largest(-values)))
+    line.negativity = backend.largest(-values)
+    return _minimise(line, derivatives, line.boundary())
 
 
 def _bisection(line: Line) -> Array:
     """On the sign of g', up to the boundary. Near the centre Cooper changes to the exact search."""
-    model, backend, xp = line.barrier.model, line.barrier.model.backend, line.barrier.model.xp
+    backend, xp = line.barrier.model.backend, line.barrier.model.xp
     far = line.decrement >= QUADRATIC_DECREMENT
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -128,7 +135,7 @@ def _bisection(line: Line) -> Array:
         falling = line.matrix_derivatives(middle)[0] < 0
         return xp.where(falling, middle, bracket[0]), xp.where(falling, bracket[1], middle)
 
-    bracket = backend.constant(0), line.boundary(model.negativity(line.scaled_change))
+    bracket = backend.constant(0), line.boundary()
     low, _ = backend.while_loop(lambda b: far & (b[1] - b[0] > 1e-5 * b[1]), halve, bracket, BISECTIONS)
     return backend.when(~far, lambda: _exact_matrix(line), low)
 

@@ -7,15 +7,16 @@ keep a problem with tiny data from passing too early, or one with huge data from
 from typing import NamedTuple
 
 from .._backends.trees import Array
-from .._blocks.blocks import each
+from .._blocks.blocks import Blocks, each
 from .._blocks.model import Model
 from .base import Point, Residuals
 from .units import relative_norm
 
 EQUILIBRATED_ALLOWANCE = 10.0
-# A ray with defect d only shows that no solution is smaller than 1/d, so ask more of it than tol.
+# A ray with defect d only shows that no solution is smaller than 1/d, so a loose tol does not loosen
+# this. And tau must fall this much further, which it does not if there is a large solution.
 RAY_TOLERANCE = 1e-8
-EQUILIBRATED_RAY_FACTOR = 100.0
+TAU_FACTOR = 100.0
 # A ray's objective must stand out from the rounding in the sum that gives it.
 SIGNIFICANCE = 1e-12
 NO_PROOF = 1e300
@@ -27,7 +28,8 @@ class Errors(NamedTuple):
     primal_ray: Array
 
 
-def assess(model: Model, point: Point, residuals: Residuals) -> Errors:
+def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) -> Errors:
+    """Without `watch_tau`, rays are not expected to grow without end."""
     xp, units, tau = model.xp, model.units, point.tau
     primal, relative_primal = relative_norm(model, residuals.primal)
     objectives = xp.abs(residuals.cost / tau + model.offset) + xp.abs(residuals.gain / tau + model.offset)
@@ -47,25 +49,31 @@ def assess(model: Model, point: Point, residuals: Residuals) -> Errors:
     optimality = model.largest([*callers, model.largest(equilibrated) / EQUILIBRATED_ALLOWANCE])
 
     constant, relative_constant = relative_norm(model, model.A0)
-    defects = primal + tau * constant, relative_primal + tau * relative_constant  # of A(x) - S
-    primal_ray = primal_ray_error(model, point.x, *defects)
-    return Errors(optimality, _dual_ray_error(model, point, residuals), primal_ray)
+    floor = tau * (TAU_FACTOR * watch_tau)
+    defect = primal + tau * constant  # bounds on the norm of A(x) - S
+    relative_defect = xp.maximum(relative_primal + tau * relative_constant, floor * relative_constant)
+    return Errors(
+        optimality,
+        dual_ray_error(model, point.Z, model.c * tau - residuals.dual, residuals.gain, floor),
+        primal_ray_error(model, point.x, defect, relative_defect),
+    )
 
 
-def _dual_ray_error(model: Model, point: Point, residuals: Residuals) -> Array:
-    image = model.c * point.tau - residuals.dual
-    size = model.total(each(model.backend.diagonal, point.Z) * model.units.slack)
-    relative = model.norm(image * model.units.variable)
-    return _ray_error(model, residuals.gain, size, model.norm(image), relative)
+def dual_ray_error(model: Model, Z: Blocks, image: Array, gain: Array, floor: Array | float = 0.0) -> Array:
+    """Given image = A*(Z) and gain = -A0.Z."""
+    units = model.units
+    size = model.total(each(model.backend.diagonal, Z) * units.slack)
+    defects = model.norm(image), model.norm(image * units.variable), floor * units.cost
+    return _ray_error(model, gain, size, model.largest(defects))
 
 
 def primal_ray_error(model: Model, x: Array, defect: Array, relative_defect: Array) -> Array:
     """Given bounds on how far A(x) is from the cone."""
     units = model.units
     size = model.norm(x / units.variable) * units.cost
-    return _ray_error(model, -model.dot(model.c, x), size, defect, relative_defect * units.cost)
+    defect = model.xp.maximum(defect, relative_defect * units.cost)
+    return _ray_error(model, -model.dot(model.c, x), size, defect)
 
 
-def _ray_error(model: Model, proof: Array, size: Array, defect: Array, relative: Array) -> Array:
-    error = model.xp.maximum(defect, relative * EQUILIBRATED_RAY_FACTOR) / proof
-    return model.xp.where(proof > SIGNIFICANCE * size, error, NO_PROOF)
+def _ray_error(model: Model, proof: Array, size: Array, defect: Array) -> Array:
+    return model.xp.where(proof > SIGNIFICANCE * size, defect / proof, NO_PROOF)

@@ -11,6 +11,7 @@ from .._blocks.blocks import Blocks, add_up, each
 from .._blocks.model import Model
 
 ROUNDS = 2
+SHARE = 2.0
 
 
 class Units(NamedTuple):
@@ -54,7 +55,7 @@ def equilibrate(model: Model) -> Units:
     orders = [stack.shape[-1] for stack in data.A0]
     weights = backend.constant(1, n)  # the squared size of each variable
     for _ in range(ROUNDS + 1):
-        energy = constant + by_block(weights) * (1 / n)
+        energy = (constant + by_block(weights)) * (SHARE / (n + 1))
         inverse = each(lambda e, order: order / positive(e, order), energy, orders)
         column = add_up(t.adjoint(w[..., None, None]) for t, w in zip(tables, inverse, strict=True))
         column = positive(column, positive(backend.largest(column)))

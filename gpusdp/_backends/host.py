@@ -9,13 +9,14 @@ import numpy as np
 from scipy.linalg import get_blas_funcs, get_lapack_funcs
 
 from .._kernels import Build
+from .lanczos import LANCZOS_ORDER, host_lanczos
 from .lanes import CpuLanes, MixedBackend
 from .pattern import Pattern
 from .trees import Array
 
 LARGE_ORDER = 128  # from here on, one call per matrix costs nothing beside the arithmetic
 ALONE_ORDER = 24  # from here on, that holds for a matrix that is not in a stack
-THREADED_SCHUR_WORK = 500_000  # variables times entries, from which threads pay
+THREADED_SCHUR_WORK = 2_000_000  # variables times entries, from which threads pay
 _COMBINE, _INNER, _SCHUR_HALF, _ADD_TRANSPOSE = range(4)  # as in cpu_module.cpp
 
 
@@ -45,10 +46,15 @@ def _invert_lower(lower: np.ndarray) -> np.ndarray:
     return get_lapack_funcs("trtri", (lower,))(lower.T)[0].T
 
 
+def _are_single(stacks: tuple[np.ndarray, ...]) -> bool:
+    return all(stack.size == stack.shape[-1] * stack.shape[-2] for stack in stacks)
+
+
 def _each(function: Callable[..., np.ndarray], *stacks: np.ndarray) -> np.ndarray:
+    if _are_single(stacks):
+        lead = max(stack.ndim for stack in stacks) - 2
+        return function(*[stack.reshape(stack.shape[-2:]) for stack in stacks])[(None,) * lead]
     shape = np.broadcast_shapes(*(stack.shape[:-2] for stack in stacks))
-    if math.prod(shape) == 1:
-        return function(*(s.reshape(s.shape[-2:]) for s in stacks))[(None,) * len(shape)]
     spread = [np.broadcast_to(stack, shape + stack.shape[-2:]) for stack in stacks]
     results = np.stack([function(*(s[index] for s in spread)) for index in np.ndindex(shape)])
     return results.reshape(shape + results.shape[1:])
@@ -67,13 +73,15 @@ class HostBackend(MixedBackend):
         self.build, self.threads = build, threads
 
     def _for_scipy(self, *stacks: Array) -> bool:
-        order = max(stacks[-1].shape[-2:])
-        alone = all(math.prod(stack.shape[:-2]) == 1 for stack in stacks)
-        smallest = min(stacks[-1].shape[-2:])
-        return bool(self.threads) and (smallest >= LARGE_ORDER or (alone and order > ALONE_ORDER))
+        narrow, wide = sorted(stacks[-1].shape[-2:])
+        large = narrow >= LARGE_ORDER or (wide > ALONE_ORDER and _are_single(stacks))
+        return large and bool(self.threads)
 
     def dot(self, a: Array, b: Array) -> Array:
         return np.vecdot(self.flat(a), self.flat(b)).real[:, None]
+
+    def block_dot(self, a: Array, b: Array) -> Array:
+        return np.vecdot(a.reshape(*a.shape[:-2], -1), b.reshape(*b.shape[:-2], -1)).real
 
     def hermitian(self, matrices: Array) -> Array:
         total = matrices + self.adjoint(matrices)
@@ -101,6 +109,11 @@ class HostBackend(MixedBackend):
         if self._for_scipy(lower):
             return _each(_invert_lower, lower)
         return super().invert_lower(lower)
+
+    def relative_negativity(self, lower: Array, stack: Array) -> Array:
+        if self._for_scipy(stack) and stack.shape[-1] >= LANCZOS_ORDER:
+            return self.largest(_each(host_lanczos, lower, stack))
+        return super().relative_negativity(lower, stack)
 
     def negativity(self, stack: Array) -> Array:
         if self._for_scipy(stack) and np.isfinite(self.cholesky(stack)[..., -1, -1]).all():
@@ -142,7 +155,7 @@ class HostBackend(MixedBackend):
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
         out = np.zeros((max(len(values), len(p), len(q)), pattern.n, pattern.n))
-        large = pattern.n * len(pattern.row) >= THREADED_SCHUR_WORK
+        large = pattern.n * np.count_nonzero(pattern.light) >= THREADED_SCHUR_WORK
         parts = (self.threads or 1) if large else 1
         for operation in (_SCHUR_HALF, _ADD_TRANSPOSE):
 

@@ -26,6 +26,8 @@ class Blocks(tuple[Array, ...]):
         return each(operator.neg, self)
 
     def __mul__(self, factor: Any) -> "Blocks":
+        if isinstance(factor, float) and factor == 1:
+            return self
         factors = factor if isinstance(factor, Blocks) else [factor] * len(self)
         return each(_scale, self, factors)
 

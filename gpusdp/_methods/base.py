@@ -55,7 +55,7 @@ class Method:
 
     def _patience(self, order: int) -> int:
         """How many iterations in a row may bring no progress."""
-        return 6
+        return 9
 
     def _own_outcome(self, model: Model, state: Any, residuals: Residuals) -> Array:
         """An `Outcome` by the method's own stopping rules; 0 to go on."""

@@ -141,8 +141,6 @@ class Cut(Method):
         length = LINE_SEARCHES[self.line_search](newton.line)
         if self.line_search != "exact-eigen":  # the papers' searches are not for finding a start
             length = backend.when(searching, lambda: exact_eigen(replace(newton.line)), length)
-        if FRACTION < 1:
-            length = xp.minimum(length, FRACTION * newton.line.boundary(model.negativity(newton.line.scaled_change)))
         if not self._is_published:
             length = xp.minimum(length, BOUNDARY_FRACTION * newton.line.boundary())
         # Once t can pass 0, go no further than it takes to be well inside.

@@ -16,6 +16,8 @@ from .monitor import NO_PROOF, RAY_TOLERANCE, assess, primal_ray_error
 from .units import Units, equilibrate, relative_norm
 
 PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
+# Close to a solution, an idle iteration means rounding has won, so patience runs out sooner.
+ENDGAME_ERROR, ENDGAME_HASTE = 1e-5, 3.0
 TIMED_BURST = 4
 
 Observer = Callable[[np.ndarray, dict[str, np.ndarray]], None]
@@ -143,7 +145,8 @@ def _judge(model: Model, rules: Rules, answer: Answer, work: Work, state: Any) -
     errors = assess(model, point, residuals, method._watches_tau)
     fell = [error < PROGRESS_FACTOR * low for error, low in zip(errors, work.records, strict=True)]
     records = tuple(map(xp.where, fell, errors, work.records))
-    idle = xp.where(fell[0] | fell[1] | fell[2], 0.0, work.idle + 1)
+    cost_of_idling = xp.where(answer.error < ENDGAME_ERROR, ENDGAME_HASTE, backend.constant(1))
+    idle = xp.where(fell[0] | fell[1] | fell[2], 0.0, work.idle + cost_of_idling)
     sound = xp.isfinite(errors.optimality)
 
     limit = rules.max_iterations

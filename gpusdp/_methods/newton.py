@@ -11,7 +11,7 @@ With H = direction.response, residuals r_p and r_d, and a share eta of them to r
 A method that is not homogeneous has dtau = 0, and neither the third equation nor the last.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 from .._backends.trees import Array
 from .._blocks.blocks import each
@@ -19,10 +19,19 @@ from .._blocks.model import Model
 from .base import Point, Residuals
 from .directions import Direction, Iterate
 
-REFINEMENTS = 3
+REFINEMENTS = 10
 # A direction is good enough when its error is this share of the dual residual that it aims at.
 REFINED_SHARE = 0.05
 BACKTRACKS, BACKTRACK_FACTOR = 3, 0.8
+
+
+class _Refinement(NamedTuple):
+    current: tuple[Any, ...]  # (u, dS, dZ)
+    best: tuple[Any, ...]
+    error: Array  # of the best
+    defect: Array  # of the current
+    search: Array  # the last direction, and its image divided by its curvature
+    image: Array
 
 
 def factored(model: Model, point: Point) -> Iterate:
@@ -143,25 +152,36 @@ class NewtonSystem:
         return change._replace(x=change.x + u, S=change.S + slack, Z=dual)
 
     def _refined(self, change: Point, eta: Any, target: Any) -> Point:
-        """Iterative refinement against the operator, which also undoes the Schur matrix's shift."""
-        model, units, xp = self.model, self.model.units, self.model.xp
-        weights = units.variable * (1 - units.dropped)
+        """Conjugate gradients against the operator, with the Schur factor as preconditioner.
 
-        def measured(change: Point) -> tuple[Point, tuple[Array, Array], Array]:
-            defects = self._defects(change, eta)
-            return change, defects, model.norm(defects[0] * weights)
+        Late in a run that factor is wrong in a few directions, where plain refinement stagnates.
+        """
+        model, units, backend = self.model, self.model.units, self.model.backend
+        weights, defect = units.variable * (1 - units.dropped), self._defects(change, eta)[0]
 
-        def improve(last: Any) -> Any:
-            new = measured(self._corrected(last[0], last[1]))
-            # A round that gains little is the last one: the error 0 ends the loop.
-            error = xp.where(new[2] < 0.5 * last[2], new[2], 0.0)
-            return model.backend.select(new[2] < last[2], new[0], last[0]), new[1], error
+        def improve(last: _Refinement) -> _Refinement:
+            guess = self.solve_schur(last.defect)
+            search = guess - last.search * model.dot(guess, last.image)
+            slack = model.apply(search)
+            response = self.direction.response(slack)
+            image = model.adjoint(response)
+            curvature = model.dot(search, image)
+            length = model.dot(search, last.defect) / curvature
+            current = last.current[0] + search * length, last.current[1] + slack * length, last.current[2] - response * length
+            defect = last.defect - image * length
+            error = model.norm(defect * weights)
+            best = backend.select(error < last.error, (current, error), (last.best, last.error))
+            return _Refinement(current, *best, defect, search, image / curvature)
 
-        aim = model.norm(self.residuals.dual * weights) * xp.maximum(target / self.mu, 0.01)
+        aim = model.norm(self.residuals.dual * weights) * model.xp.maximum(target / self.mu, 0.01)
         enough = REFINED_SHARE * aim + 1e-15 * units.cost * self.point.tau
-        return model.backend.while_loop(
-            lambda last: last[2] > enough, improve, measured(change), REFINEMENTS
-        )[0]
+        error, start = model.norm(defect * weights), change[:3]
+
+        def iterate() -> tuple[Any, ...]:
+            first = _Refinement(start, start, error, defect, defect * 0, defect * 0)
+            return backend.while_loop(lambda last: last.error > enough, improve, first, REFINEMENTS).best
+
+        return Point(*backend.when(error > enough, iterate, start), change.tau, change.kappa)
 
     def inverse_steps(self, change: Point) -> tuple[Array, Array]:
         """1 / (distance to the boundary), for S and for Z."""

@@ -50,7 +50,7 @@ class PathFollowing(Method):
         return take_step(model, point, change, *lengths)
 
     def _patience(self, order: int) -> int:
-        return 10
+        return 15
 
     def _is_dense_only(self) -> bool:
         return DIRECTIONS[self.direction].dense_only

@@ -9,7 +9,8 @@ from pathlib import Path
 from setuptools import Extension, setup
 from setuptools.command.build_ext import build_ext
 
-FLAGS = ["-std=c++17", "-O2", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
+FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
+FLAGS += ["-fno-strict-aliasing", "-fno-trapping-math", "-fno-wrapv", "-pthread"]
 BUILDS = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):
     BUILDS["avx2"] = ["-mavx2", "-mfma"]
@@ -43,6 +44,7 @@ setup(
             depends=sorted(path.as_posix() for path in Path("gpusdp/_kernels").glob("*.h")),
             define_macros=[("MODULE", f"_{name}"), ("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=FLAGS + flags,
+            extra_link_args=["-pthread"],
             py_limited_api=True,
             optional=True,
         )

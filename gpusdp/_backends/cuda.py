@@ -13,13 +13,14 @@ from .._kernels.sources import cuda_source
 from .arrays import is_cupy
 from .cuda_probe import require_libraries
 from .kernel_check import kernel_disagreement
-from .lanes import LaneBackend, MixedBackend
+from .lanes import LaneBackend
 from .portable import Backend
 from .tracing.tape import Program
 from .trees import Array
 
 WARP = 32  # as in cuda_entry.cu
 THREADS_PER_BLOCK = 64
+LANE_ORDER = 32  # the largest block that one thread works on
 LIBRARY_BATCH_LIMIT = 65535
 COMPILE_OPTIONS = ("--std=c++17",)
 USABLE_SHARE = 0.8  # of the free memory; the libraries allocate outside CuPy's pool
@@ -61,12 +62,46 @@ class CudaLanes(_OnDevice, LaneBackend):
         self.kernel((math.ceil(count / THREADS_PER_BLOCK),), (THREADS_PER_BLOCK,), values)
 
 
-class CudaLibraries(_OnDevice, MixedBackend):
-    """Large problems, operation by operation, avoiding the CuPy calls that loop over a batch."""
+def _operation(backend: Backend, name: str, *stacks: Array) -> Array:
+    return getattr(backend, name)(*stacks)
+
+
+class CudaLibraries(_OnDevice):
+    """Large problems, operation by operation, avoiding the CuPy calls that loop over a batch.
+
+    Stacks of small blocks still go to the kernels, one block to a thread.
+    """
 
     def __init__(self, cupy: Any, device: int, lanes: CudaLanes | None) -> None:
         kernels = "with cuBLAS, cuSOLVER and CUDA kernels" if lanes else "(portable, no kernels)"
-        super().__init__(cupy, f"cupy {kernels}, on device {device}", device, lanes)
+        super().__init__(cupy, f"cupy {kernels}, on device {device}", device)
+        self.lanes = lanes
+
+    def _for_lanes(self, stack: Array) -> bool:
+        many = math.prod(stack.shape[:-2]) >= 8
+        return self.lanes is not None and many and 1 < stack.shape[-1] <= LANE_ORDER
+
+    def _by_block(self, name: str, *stacks: Array) -> Array:
+        assert self.lanes is not None
+        xp, shape = self.xp, np.broadcast_shapes(*(stack.shape for stack in stacks))
+        blocks = [xp.reshape(xp.broadcast_to(s, shape), (-1, 1, *shape[-2:])) for s in stacks]
+        result = self.lanes.call(_operation, name, *blocks)
+        return xp.reshape(result, shape[:-2] + result.shape[2:])
+
+    def cholesky(self, matrices: Array) -> Array:
+        if self._for_lanes(matrices):
+            return self._by_block("cholesky", matrices)
+        return super().cholesky(matrices)
+
+    def invert_lower(self, lower: Array) -> Array:
+        if self._for_lanes(lower):
+            return self._by_block("invert_lower", lower)
+        return super().invert_lower(lower)
+
+    def relative_negativity(self, lower: Array, stack: Array) -> Array:
+        if self._for_lanes(stack):
+            return self.largest(self._by_block("relative_negativity", lower, stack))
+        return super().relative_negativity(lower, stack)
 
     def library(self, name: str, matrices: Array) -> Any:
         xp, stack = self.xp, matrices.shape[:-2]

@@ -4,11 +4,10 @@ from functools import cache
 from typing import Any
 
 import numpy as np
-from scipy.linalg import get_blas_funcs, lapack
 
 from .trees import Array
 
-LANCZOS_ORDER = 64  # below this, all the eigenvalues cost less than Python's overhead here
+LANCZOS_ORDER = 128  # below this, all the eigenvalues cost less than Python's overhead here
 STEPS = 32
 STEPS_BETWEEN_TESTS = 8
 ACCURACY = 5e-3
@@ -39,32 +38,6 @@ def lanczos_negativity(backend: Any, lower: Array, stack: Array) -> Array:
             image = image - (image @ transposed) @ basis
         basis = xp.concat([basis, image / (_length(backend, image) + 1e-290)], axis=-2)
     return xp.maximum(backend.largest(estimate + error), 0.0)
-
-
-def host_lanczos(lower: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-    """The same for one matrix, through BLAS, reading only the triangles. The result is 1 x 1."""
-    is_complex = np.iscomplexobj(matrix)
-    trmv, hemv, norm = get_blas_funcs(("trmv", "hemv" if is_complex else "symv", "nrm2"), (matrix,))
-    # BLAS sees the transposes, and so works on the conjugate matrix, which has the same spectrum.
-    upper, matrix = np.asfortranarray(lower.T), np.asfortranarray(matrix.T)
-    basis, diagonal, coupling = np.empty((STEPS + 1, len(matrix)), matrix.dtype), np.empty(STEPS), np.empty(STEPS)
-    basis[0] = _start(len(matrix)).ravel()
-    for step in range(1, STEPS + 1):
-        image, known = trmv(upper, hemv(1.0, matrix, trmv(upper, basis[step - 1])), trans=2), basis[:step]
-        overlaps = known.conj() @ image
-        image -= overlaps @ known
-        image -= (known.conj() @ image) @ known
-        diagonal[step - 1], coupling[step - 1] = overlaps[-1].real, norm(image)
-        if not np.isfinite(coupling[step - 1]):
-            return np.full((1, 1), np.nan)
-        exhausted = coupling[step - 1] <= 1e-12 * abs(diagonal[step - 1])
-        if exhausted or (step >= STEPS_BETWEEN_TESTS and step % 4 == 0):
-            values, vectors, _ = lapack.dstev(diagonal[:step], coupling[: max(1, step - 1)])
-            error = abs(vectors[-1, 0]) * coupling[step - 1]
-            if exhausted or error <= ACCURACY * max(-values[0], 1.0):
-                break
-        basis[step] = image / coupling[step - 1]
-    return np.full((1, 1), max(error - values[0], 0.0))
 
 
 @cache

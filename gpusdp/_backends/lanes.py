@@ -1,20 +1,16 @@
 """Backends that run a whole function as one program of kernels, one problem to a lane."""
 
-import math
 import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
-import numpy as np
-
-from .._kernels import Build
 from .portable import Backend
 from .tracing.tape import Program
 from .tracing.tracer import trace
 from .trees import Array, Tree, flatten, map_arrays
 
-PROGRAMS_KEPT = 256
+PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
 _programs: OrderedDict[Hashable, tuple[Program, Any]] = OrderedDict()
 _programs_lock = threading.Lock()
 
@@ -23,7 +19,9 @@ def _program(key: Hashable, function: Callable[..., Any], arguments: Any) -> tup
     with _programs_lock:
         if key not in _programs:
             _programs[key] = trace(function, arguments)
-            if len(_programs) > PROGRAMS_KEPT:
+            while len(_programs) > PROGRAMS_KEPT or (
+                len(_programs) > 3 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
+            ):
                 _programs.popitem(last=False)
         _programs.move_to_end(key)
         return _programs[key]
@@ -55,58 +53,3 @@ class LaneBackend(Backend):
 
     def merge_dense(self, parts: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(parts)  # a program joins them as it loads them
-
-
-class CpuLanes(LaneBackend):
-    """Many small problems on a CPU: one in each SIMD lane, without the interpreter lock."""
-
-    def __init__(self, build: Build) -> None:
-        super().__init__(np, f"numpy with {build.name} kernels", "cpu")
-        self.build, self._local = build, threading.local()
-
-    def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
-        needed = program.cells * self.build.lanes + 8  # with room to align it
-        if len(getattr(self._local, "workspace", ())) < needed:
-            self._local.workspace = np.empty(needed)
-        fixed = program.code, program.tables, program.constants, self._local.workspace
-        self.build.module.run(count, (*fixed, *arrays))
-
-
-def _operation(backend: Backend, name: str, *stacks: Array) -> Array:
-    return getattr(backend, name)(*stacks)
-
-
-class MixedBackend(Backend):
-    """Runs operation by operation, and sends stacks of small blocks to lanes, one block in each."""
-
-    lane_order = 32  # the largest block that is faster there
-
-    def __init__(self, xp: Any, name: str, device: Any, lanes: LaneBackend | None) -> None:
-        super().__init__(xp, name, device)
-        self.lanes = lanes
-
-    def _for_lanes(self, stack: Array) -> bool:
-        many = math.prod(stack.shape[:-2]) >= 8
-        return self.lanes is not None and many and 1 < stack.shape[-1] <= self.lane_order
-
-    def _by_block(self, name: str, *stacks: Array) -> Array:
-        assert self.lanes is not None
-        xp, shape = self.xp, np.broadcast_shapes(*(stack.shape for stack in stacks))
-        blocks = [xp.reshape(xp.broadcast_to(s, shape), (-1, 1, *shape[-2:])) for s in stacks]
-        result = self.lanes.call(_operation, name, *blocks)
-        return xp.reshape(result, shape[:-2] + result.shape[2:])
-
-    def cholesky(self, matrices: Array) -> Array:
-        if self._for_lanes(matrices):
-            return self._by_block("cholesky", matrices)
-        return super().cholesky(matrices)
-
-    def invert_lower(self, lower: Array) -> Array:
-        if self._for_lanes(lower):
-            return self._by_block("invert_lower", lower)
-        return super().invert_lower(lower)
-
-    def relative_negativity(self, lower: Array, stack: Array) -> Array:
-        if self._for_lanes(stack):
-            return self.largest(self._by_block("relative_negativity", lower, stack))
-        return super().relative_negativity(lower, stack)

@@ -30,7 +30,6 @@ class Backend:
 
     burst = 1  # iterations between two looks at which problems have finished
     reads_are_free = True  # whether Python can branch on an array without stalling a device
-    pair_cost = 40.0  # of one term-by-entry product in a sparse Schur build, in multiply-adds
 
     def __init__(self, xp: Any, name: str, device: Any = None) -> None:
         self.xp, self.name, self.device = xp, name, device
@@ -333,6 +332,10 @@ class Backend:
     def sparse_inner(self, pattern: Pattern, values: Array, stack: Array) -> Array:
         return portable_sparse.inner(self, pattern, values, stack)
 
+    def sparse_norms(self, pattern: Pattern, values: Array) -> Array:
+        """Half the squared norm of each piece."""
+        return portable_sparse.norms(self, pattern, values)
+
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
-        """Re tr(A_i P A_j Q) for the pattern's light variables, and 0 for its heavy ones."""
+        """Re tr(A_i P A_j Q)"""
         return portable_sparse.schur(self, pattern, values, p, q)

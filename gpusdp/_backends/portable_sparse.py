@@ -8,7 +8,9 @@ import numpy as np
 from .pattern import Pattern
 from .trees import Array
 
-SLAB = 1 << 20  # entry-by-term products held at once, per problem
+SLAB = 1 << 20  # numbers that one pass of the Schur build holds, per problem
+# In multiply-adds: a term-by-entry product; and a dense product, per entry and per cubed order.
+PAIR_COST, ENTRY_COST, PRODUCT_COST = 40.0, 12.0, 0.15
 
 
 def padded_take(backend: Any, array: Array, index: Array) -> Array:
@@ -72,13 +74,32 @@ def inner(backend: Any, pattern: Pattern, values: Array, stack: Array) -> Array:
     return 2 * by_variable(backend.real(backend.conj(values) * entries))
 
 
+def norms(backend: Any, pattern: Pattern, values: Array) -> Array:
+    pieces = np.searchsorted(pattern.piece_start, np.arange(len(pattern.row)), "right") - 1
+    squares = backend.real(backend.conj(values) * values)
+    weights = backend.upload(1.0 + (pattern.row == pattern.column))
+    return SegmentSums(backend, pieces, pattern.pieces)(squares * weights)
+
+
+def _heavy_variables(pattern: Pattern) -> np.ndarray:
+    """Whether each variable's row of the Schur matrix is cheaper by dense products."""
+    order, entries = pattern.order, len(pattern.row)
+    terms = np.bincount(pattern.variable[pattern.term_start], minlength=pattern.n)
+    dense = pattern.blocks * order**2 * (ENTRY_COST + PRODUCT_COST * order) + PAIR_COST * entries
+    return PAIR_COST * terms * entries > 2 * dense
+
+
 class _SchurPlan:
     """Index tables for `schur`, on the backend's device."""
 
-    def __init__(self, backend: Any, pattern: Pattern) -> None:
+    def __init__(self, backend: Any, pattern: Pattern, shared: bool) -> None:
         order, entries = pattern.order, len(pattern.row)
-        light = np.flatnonzero(pattern.light)
-        first = pattern.term_start[pattern.light[pattern.term_start]]
+        is_heavy = _heavy_variables(pattern) if shared else np.zeros(pattern.n, bool)
+        units = np.zeros((is_heavy.sum(), pattern.n))
+        units[np.arange(len(units)), np.flatnonzero(is_heavy)] = 1
+        self.heavy, self.halving = backend.upload(units), backend.upload(1 - is_heavy / 2)
+        light = np.flatnonzero(~is_heavy[pattern.variable])
+        first = pattern.term_start[~is_heavy[pattern.variable[pattern.term_start]]]
         block = pattern.block[first]
         rank = np.arange(len(first)) - np.searchsorted(block, block)
         self.width = int(rank.max(initial=0)) + 1  # terms per block, padded
@@ -102,9 +123,27 @@ class _SchurPlan:
 
 
 def schur(backend: Any, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
+    """By terms for the light variables, and by dense products for the heavy ones."""
+    xp, shared = backend.xp, values.shape[0] == 1
+    plan = backend.cached((pattern, "schur", shared), lambda: _SchurPlan(backend, pattern, shared))
+    result, heavy = 0, plan.heavy.shape[0]
+    if plan.block.shape[0]:
+        result = _by_terms(backend, pattern, plan, values, p, q)
+    width, rows = max(1, SLAB // math.prod(p.shape[1:])), []
+    for first in range(0, heavy, width):
+        matrices = combine(backend, pattern, values, plan.heavy[first : min(first + width, heavy), :])
+        images = backend.hermitian(p[:, None, ...] @ matrices @ q[:, None, ...])
+        found = inner(backend, pattern, values, xp.reshape(images, (-1, *p.shape[1:])))
+        rows.append(xp.reshape(found, (*images.shape[:2], pattern.n)))
+    if not rows:
+        return result
+    half = plan.heavy.mT @ (backend.join(rows) * plan.halving)  # two heavy ones meet twice
+    return result + half + half.mT
+
+
+def _by_terms(backend: Any, pattern: Pattern, plan: _SchurPlan, values: Array, p: Array, q: Array) -> Array:
     """Evaluates P (v e' + e v') Q for every term, at just the entries that the matrices have."""
     xp, blocks, order = backend.xp, pattern.blocks, pattern.order
-    plan = backend.cached((pattern, "schur"), lambda: _SchurPlan(backend, pattern))
     v = xp.reshape(padded_take(backend, values, plan.columns), (-1, blocks, plan.width, order))
 
     def images(matrix: Array) -> tuple[Array, Array]:

@@ -104,7 +104,8 @@ class Model:
         return each(stack, self.A0)
 
     def product(self, *factors: Blocks) -> Blocks:
-        return reduce(lambda a, b: each(self.backend.multiply, a, b), factors)
+        """From the right, since a kernel looks for zeros in its left factor."""
+        return reduce(lambda b, a: each(self.backend.multiply, a, b), reversed(factors))
 
     def symmetric_product(self, *factors: Blocks) -> Blocks:
         return each(self.backend.hermitian, self.product(*factors))

@@ -32,12 +32,6 @@ INLINE Real root(Real a) { return Real{__builtin_sqrt(a[0]), __builtin_sqrt(a[1]
 template <class Mask> INLINE bool any(Mask m) { return m[0] | m[1]; }
 #endif
 
-// One of the caller's arrays: problem k starts at first + k step. A shared array has step 0.
-struct Argument {
-    double* first;
-    long long step;
-};
-
 // Lanes past the end of the batch repeat its last problem, and so write what that one writes.
 struct Port {
     const Argument* arguments;

@@ -3,7 +3,10 @@
 
 #include <Python.h>
 
+#include <algorithm>
 #include <cmath>
+#include <future>
+#include <memory>
 #include <vector>
 #if defined(__AVX2__)
 #include <immintrin.h>
@@ -15,9 +18,17 @@
 
 namespace {
 
+// One of the caller's arrays: problem k starts at first + k step. A shared array has step 0.
+struct Argument {
+    double* first;
+    long long step;
+};
+
+// Many small problems at once.
 namespace lanes {
 #include "cpu_lanes.h"
 #include "numbers.h"
+#include "no_library.h"
 #include "products.h"
 #include "factors.h"
 #include "spectra.h"
@@ -26,16 +37,17 @@ namespace lanes {
 #include "interpreter.h"
 }  // namespace lanes
 
-// A lane of one problem, for the sparse constraints of problems too large to interleave.
+// One problem at a time, when it is too large or too lonely for that.
 namespace single {
-typedef double Real;
-typedef double Cell;
-typedef long long Index;
-enum { REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
-INLINE Real splat(double value) { return value; }
+#include "cpu_single.h"
 #include "numbers.h"
+#include "library.h"
 #include "products.h"
+#include "factors.h"
+#include "spectra.h"
+#include "dense.h"
 #include "sparse.h"
+#include "interpreter.h"
 }  // namespace single
 
 // The memory of a tuple of contiguous arrays, held while a kernel runs.
@@ -59,54 +71,50 @@ public:
     long long doubles(size_t i) const { return views[i].len / 8; }
     long long rows(size_t i) const { return views[i].shape[0]; }
     long long step(size_t i) const { return rows(i) > 1 ? doubles(i) / rows(i) : 0; }
-    double* row(size_t i, long long k) const { return data<double>(i) + k * step(i); }
 };
 
-// run(count, (code, tables, constants, workspace, *arguments))
+template <class Cell, class Port, class Interpret>
+void run_groups(const Arrays& arrays, long long count, long long width, Interpret interpret) {
+    std::vector<Argument> arguments;
+    for (size_t i = 4; i < arrays.size(); ++i) arguments.push_back({arrays.data<double>(i), arrays.step(i)});
+    // The caller leaves room for this alignment.
+    Cell* work = reinterpret_cast<Cell*>((size_t(arrays.data<char>(3)) + 63) & ~size_t(63));
+    for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = arrays.data<double>(2)[i] - Cell{};
+    for (long long first = 0; first < count; first += width)
+        interpret(arrays.data<int>(0), arrays.data<int>(1), work, Port{arguments.data(), first, count});
+}
+
+// run(count, threads, (code, tables, constants, workspace, *arguments)). With threads = 0 the
+// problems share the lanes; otherwise they go one by one, each with so many threads.
 PyObject* run(PyObject*, PyObject* args) {
     long long count;
+    int threads;
     PyObject* tuple;
     Arrays arrays;
-    if (!PyArg_ParseTuple(args, "LO", &count, &tuple) || !arrays.open(tuple)) return nullptr;
-    std::vector<lanes::Argument> arguments;
-    for (size_t i = 4; i < arrays.size(); ++i) arguments.push_back({arrays.row(i, 0), arrays.step(i)});
+    if (!PyArg_ParseTuple(args, "LiO", &count, &threads, &tuple) || !arrays.open(tuple)) return nullptr;
+    bool out_of_memory = false;
     Py_BEGIN_ALLOW_THREADS
-    // The caller leaves room for this alignment.
-    auto* work = reinterpret_cast<lanes::Cell*>((size_t(arrays.data<char>(3)) + 63) & ~size_t(63));
-    for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = lanes::splat(arrays.data<double>(2)[i]);
-    for (long long first = 0; first < count; first += lanes::LANES)
-        lanes::interpret(arrays.data<int>(0), arrays.data<int>(1), work,
-                         lanes::Port{arguments.data(), first, count});
+    try {
+        single::threads = threads;
+        if (threads) run_groups<double, single::Port>(arrays, count, 1, [](auto... a) { single::interpret(a...); });
+        else run_groups<lanes::Cell, lanes::Port>(arrays, count, lanes::LANES, [](auto... a) { lanes::interpret(a...); });
+    } catch (const std::bad_alloc&) {
+        out_of_memory = true;
+    }
     Py_END_ALLOW_THREADS
+    if (out_of_memory) return PyErr_NoMemory();
     Py_RETURN_NONE;
 }
 
-template <class T> void sparse_on_each(int operation, long long part, long long parts, const Arrays& a) {
-    using namespace single;
-    const Pattern s(a.data<int>(0));
-    for (long long k = 0; k < a.rows(1); ++k) {
-        double *out = a.row(1, k), *values = a.row(2, k);
-        if (operation == 0) sparse_combine<T>(s, values, a.row(3, k), out);
-        if (operation == 1) sparse_inner<T>(s, values, a.row(3, k), out);
-        if (operation == 2)
-            sparse_schur_half<T>(s, values, a.row(3, k), a.row(4, k), a.data<double>(5), out, part, parts);
-        if (operation == 3) add_transpose(row_major<Real>(out, s.n), s.n, part, parts);
+// use_library(capsules): the BLAS and LAPACK routines that library.h lists.
+PyObject* use_library(PyObject*, PyObject* capsules) {
+    void* found[single::ROUTINE_COUNT];
+    for (int i = 0; i < single::ROUTINE_COUNT; ++i) {
+        PyObject* capsule = PyTuple_GetItem(capsules, i);
+        found[i] = capsule ? PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule)) : nullptr;
+        if (!found[i]) return nullptr;
     }
-}
-
-// sparse(operation, is_complex, part, parts, (table, out, values, *inputs))
-PyObject* sparse(PyObject*, PyObject* args) {
-    int operation, is_complex;
-    long long part, parts;
-    PyObject* tuple;
-    Arrays arrays;
-    if (!PyArg_ParseTuple(args, "ipLLO", &operation, &is_complex, &part, &parts, &tuple) ||
-        !arrays.open(tuple))
-        return nullptr;
-    Py_BEGIN_ALLOW_THREADS
-    if (is_complex) sparse_on_each<single::Complex>(operation, part, parts, arrays);
-    else sparse_on_each<single::Real>(operation, part, parts, arrays);
-    Py_END_ALLOW_THREADS
+    std::copy(found, found + single::ROUTINE_COUNT, single::routines);
     Py_RETURN_NONE;
 }
 
@@ -148,7 +156,7 @@ PyObject* wider_builds(PyObject*, PyObject*) {
 
 PyMethodDef methods[] = {
     {"run", run, METH_VARARGS, nullptr},
-    {"sparse", sparse, METH_VARARGS, nullptr},
+    {"use_library", use_library, METH_O, nullptr},
     {"exactly_hermitian", exactly_hermitian, METH_VARARGS, nullptr},
     {"lane_count", lane_count, METH_NOARGS, nullptr},
     {"wider_builds", wider_builds, METH_NOARGS, nullptr},

@@ -54,7 +54,7 @@ KERNEL void dense_schur(const Cell* constraints, Cell* left, Cell* right, Cell* 
                 }
             }
         }
-        const Index slice = 64;
+        const Index slice = GRAM_SLICE;
         for (Index k = 0; k < count * size; k += slice)
             product(scaled.from(0, k), scaled.from(0, k).adjoint(), out, n, n,
                     least(slice, count * size - k), ONLY_LOWER | ACCUMULATE);

@@ -7,6 +7,7 @@ template <class T> KERNEL void cholesky(Matrix<T> a, const Cell* extra, Matrix<T
         for (Index j = i + 1; j < m; ++j) out.set(i, j, number<T>(0));
         if (extra) out.add(i, i, Field<T>::from(extra[i]));
     }
+    if (library_cholesky(out, m)) return;
     const Index panel = m <= 12 ? m : Index(Field<T>::tile_columns);
     for (Index first = 0; first < m; first += panel) {
         Index last = least(m, first + panel);
@@ -31,6 +32,7 @@ template <class T> KERNEL void cholesky(Matrix<T> a, const Cell* extra, Matrix<T
 }
 
 template <class T> KERNEL void invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
+    if (library_invert_lower(lower, out, m)) return;
     const Index panel = m <= 12 ? m : Index(Field<T>::tile_rows);
     clear(out.first, m * m * Field<T>::cells);
     for (Index first = 0; first < m; first += panel) {
@@ -53,6 +55,7 @@ template <class T> KERNEL void invert_lower(Matrix<T> lower, Matrix<T> out, Inde
 
 // x = (lower lower')^-1 b
 KERNEL void solve_cholesky(Matrix<Real> lower, const Cell* b, Cell* x, Index m) {
+    if (library_solve_cholesky(lower, b, x, m)) return;
     for (Index i = 0; i < m; ++i) {
         Real sum = b[i], reciprocal = splat(1) / lower(i, i);
         for (Index k = 0; k < i; ++k) sum -= lower(i, k) * Real(x[k]);

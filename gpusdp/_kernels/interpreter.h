@@ -8,10 +8,28 @@ enum Opcode {
     LESS, LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, SQUARE_ROOT, LOGARITHM,
     SUM, LARGEST, DOT,
     GATHER, PLACE, LOAD, STORE, JUMP, JUMP_IF_NONE, STOP,
-    PRODUCT, HERMITIAN, CHOLESKY, INVERT_LOWER, LOWER_GRAM, CONGRUENCE, SOLVE_CHOLESKY, SOLVE,
+    PRODUCT, IDENTITY, HERMITIAN, CHOLESKY, INVERT_LOWER, LOWER_GRAM, CONGRUENCE, SOLVE_CHOLESKY, SOLVE,
     NEGATIVITY, EIGENVALUES, EIGENVECTORS, PACK, UNPACK, DENSE_SCHUR,
-    SPARSE_COMBINE, SPARSE_INNER, SPARSE_SCHUR,
+    SPARSE_COMBINE, SPARSE_INNER, SPARSE_NORMS, SPARSE_SCHUR,
 };
+
+// A lane of one problem gets its vector code from the compiler, which needs to know the steps.
+template <int A, int B, int C, class Function>
+INLINE bool known_steps(Cell* out, const Cell* a, const Cell* b, const Cell* c, int count, Function function) {
+    const Real first_a = *a, first_b = *b, first_c = *c;
+    for (int k = 0; k < count; ++k)
+        out[k] = function(A ? Real(a[k]) : first_a, B ? Real(b[k]) : first_b, C ? Real(c[k]) : first_c);
+    return true;
+}
+
+template <class Function>
+INLINE bool plain_loop(Cell* out, const Cell* a, const Cell* b, const Cell* c, int a_step, int b_step,
+                       int c_step, int count, Function function) {
+    if (count < 16 || c_step != 1) return false;
+    if (a_step == 1 && b_step == 1) return known_steps<1, 1, 1>(out, a, b, c, count, function);
+    if (a_step == 1 && b_step == 0) return known_steps<1, 0, 1>(out, a, b, c, count, function);
+    return a_step == 0 && b_step == 1 && known_steps<0, 1, 1>(out, a, b, c, count, function);
+}
 
 // Operands: out, count, then (array, step) for three inputs. A long instruction adds two outer
 // loops: their counts, then two steps for each input.
@@ -29,8 +47,10 @@ template <class Function> INLINE void elementwise(const int* code, Cell* work, F
             const Cell *a = work + o[2], *b = work + o[4], *c = work + o[6];
             if (nested)
                 a += i * o[10] + j * o[11], b += i * o[12] + j * o[13], c += i * o[14] + j * o[15];
-            for (int k = 0; k < count; ++k, a += a_step, b += b_step, c += c_step)
-                *out++ = function(*a, *b, *c);
+            if (!HAS_LIBRARY || !plain_loop(out, a, b, c, a_step, b_step, c_step, count, function))
+                for (int k = 0; k < count; ++k, a += a_step, b += b_step, c += c_step)
+                    out[k] = function(*a, *b, *c);
+            out += count;
         }
 }
 
@@ -62,6 +82,17 @@ template <class T> INLINE void stacked_product(const int* o, Cell* work) {
                        row_major<T>(out, columns), rows, columns, o[5], 0);
 }
 
+// min(lowest, smallest eigenvalue): of `a` itself, or an estimate for its congruence with `lower`.
+template <class T> INLINE Real lowest_of(Matrix<T> a, Cell* lower, Matrix<T> spare, Index m, Real lowest) {
+    if (m == 1) {
+        Real scale = lower ? Real(*lower) * Real(*lower) : splat(1);
+        return smaller(lowest, real_part(a(0, 0)) * scale);
+    }
+    if (library_lowest(a, lower, spare, m, lowest)) return lowest;
+    if (lower) lower_congruence(row_major<T>(lower, m), a, spare.from(m, 0), spare, m);
+    return lowest_eigenvalue(tridiagonalise(lower ? spare : a, spare.first, m), m, lowest, lower ? 1e-4 : 0);
+}
+
 // Operands: out, count, order, first input, second input or -1, scratch, extra.
 template <class T> INLINE void on_each_matrix(int opcode, const int* o, Cell* work) {
     const Index m = o[2];
@@ -71,7 +102,11 @@ template <class T> INLINE void on_each_matrix(int opcode, const int* o, Cell* wo
     for (Index b = 0; b < o[1]; ++b) {
         const Matrix<T> a = member<T>(work + o[3], b, m), out = member<T>(result, b, m);
         switch (opcode) {
-        case HERMITIAN: hermitian_part(a, out, m); break;
+        case IDENTITY:
+            clear(out.first, m * m * Field<T>::cells);
+            for (Index i = 0; i < m; ++i) out.set(i, i, number<T>(1));
+            break;
+        case HERMITIAN: add_adjoint(a, out, m, 0.5); break;
         case CHOLESKY: cholesky(a, second, out, m); break;
         case INVERT_LOWER: invert_lower(a, out, m); break;
         case LOWER_GRAM:
@@ -89,11 +124,8 @@ template <class T> INLINE void on_each_matrix(int opcode, const int* o, Cell* wo
             eliminate(spare, row_major<T>(result + b * size, o[6]), m, o[6]);
             break;
         }
-        case NEGATIVITY:  // of the matrix itself, or an estimate for its congruence
-            if (second) lower_congruence(member<T>(second, b, m), a, spare.from(m, 0), spare, m);
-            lowest = m == 1 ? smaller(lowest, real_part((second ? spare : a)(0, 0)))
-                            : lowest_eigenvalue(tridiagonalise(second ? spare : a, scratch, m), m,
-                                                lowest, second ? 1e-4 : 0);
+        case NEGATIVITY:
+            lowest = lowest_of(a, second ? member<T>(second, b, m).first : nullptr, spare, m, lowest);
             *result = splat(0) - lowest;
             break;
         case EIGENVALUES: all_eigenvalues(tridiagonalise(a, scratch, m), result + b * m, m); break;
@@ -116,12 +148,10 @@ template <class T> KERNEL void matrix_instruction(int opcode, const int* o, cons
         return sparse_combine<T>(Pattern(tables + o[1]), work + o[2], work + o[3], work + o[0]);
     case SPARSE_INNER:
         return sparse_inner<T>(Pattern(tables + o[1]), work + o[2], work + o[3], work + o[0]);
-    case SPARSE_SCHUR: {
-        const Pattern s(tables + o[1]);
-        clear(work + o[0], s.n * s.n);
-        sparse_schur_half<T>(s, work + o[2], work + o[3], work + o[4], work + o[5], work + o[0], 0, 1);
-        return add_transpose(row_major<Real>(work + o[0], s.n), s.n, 0, 1);
-    }
+    case SPARSE_NORMS: return sparse_norms<T>(Pattern(tables + o[1]), work + o[2], work + o[0]);
+    case SPARSE_SCHUR:
+        return sparse_schur<T>(Pattern(tables + o[1]), work + o[2], work + o[3], work + o[4],
+                               work + o[5], o[6], work + o[0]);
     default: return on_each_matrix<T>(opcode, o, work);
     }
 }

@@ -100,3 +100,14 @@ template <class T> INLINE void mirror_lower(Matrix<T> a, Index order) {
 INLINE void clear(Cell* cells, Index count) {
     for (Index i = 0; i < count; ++i) cells[i] = splat(0);
 }
+
+// For `product`. Triangular operands store their zeros, so these flags only save work.
+enum ProductFlag {
+    LEFT_LOWER = 1,
+    LEFT_UPPER = 2,
+    RIGHT_LOWER = 4,
+    RIGHT_UPPER = 8,
+    ONLY_LOWER = 16,  // entries above the diagonal of the result are left undefined
+    ACCUMULATE = 32,
+    DEDUCT = 64,
+};

@@ -1,16 +1,5 @@
 // Matrix products, blocked so that a tile of the result stays in registers.
 
-// Triangular operands store their zeros, so these flags only save work.
-enum ProductFlag {
-    LEFT_LOWER = 1,
-    LEFT_UPPER = 2,
-    RIGHT_LOWER = 4,
-    RIGHT_UPPER = 8,
-    ONLY_LOWER = 16,  // entries above the diagonal of the result are left undefined
-    ACCUMULATE = 32,
-    DEDUCT = 64,
-};
-
 template <class T, int ROWS, int COLUMNS>
 INLINE void product_tile(const Matrix<T>& a, const Matrix<T>& b, const Matrix<T>& out, Index row,
                          Index column, Index begin, Index end, int flags) {
@@ -63,6 +52,7 @@ INLINE Index tile_extent(Index left, Index limit) {
 template <class T>
 KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, Index rows,
                     Index columns, Index depth, int flags) {
+    if (library_product(a, b, out, rows, columns, depth, flags)) return;
     for (Index i = 0, height; i < rows; i += height) {
         height = tile_extent(rows - i, Field<T>::tile_rows);
         Index last = flags & ONLY_LOWER ? least(columns, i + height) : columns;
@@ -81,15 +71,19 @@ KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, I
 template <class T>
 INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Matrix<T> half, Matrix<T> out, Index m) {
     // Both products tile their rows alike, so the second reads only what the first has written.
-    product(r, x, half, m, m, m, LEFT_LOWER | ONLY_LOWER);
+    product(r, x, half, m, m, m, HAS_LIBRARY ? LEFT_LOWER : LEFT_LOWER | ONLY_LOWER);
     product(half, r.adjoint(), out, m, m, m, RIGHT_UPPER | ONLY_LOWER);
 }
 
-template <class T> INLINE void hermitian_part(Matrix<T> a, Matrix<T> out, Index m) {
-    for (Index i = 0; i < m; ++i)
-        for (Index j = 0; j <= i; ++j) {
-            T mean = (a(i, j) + conjugate(a(j, i))) * splat(0.5);
-            out.set(j, i, conjugate(mean));
-            out.set(i, j, mean);
-        }
+// out = (a + a') scale, in tiles that fit the cache. It may work in place.
+template <class T> KERNEL void add_adjoint(Matrix<T> a, Matrix<T> out, Index m, double scale) {
+    const Index tile = 16;
+    for (Index top = 0; top < m; top += tile)
+        for (Index side = 0; side <= top; side += tile)
+            for (Index i = top; i < least(m, top + tile); ++i)
+                for (Index j = side; j < least(i + 1, side + tile); ++j) {
+                    T sum = (a(i, j) + conjugate(a(j, i))) * splat(scale);
+                    out.set(j, i, conjugate(sum));
+                    out.set(i, j, sum);
+                }
 }

@@ -6,6 +6,7 @@ from importlib import resources
 
 KERNEL_FILES = (
     "numbers.h",
+    "no_library.h",
     "products.h",
     "factors.h",
     "spectra.h",

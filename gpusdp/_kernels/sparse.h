@@ -2,13 +2,12 @@
 
 struct Pattern {
     Index n, blocks, order;
-    const int *block_start, *light_end, *variable, *piece_start, *term_start, *row, *column;
+    const int *block_start, *variable, *piece_start, *term_start, *row, *column;
 
     INLINE explicit Pattern(const int* table) : n(table[0]), blocks(table[1]), order(table[2]) {
         const int pieces = table[3], terms = table[4], entries = table[5];
         block_start = table + 6;
-        light_end = block_start + blocks + 1;
-        variable = light_end + blocks;
+        variable = block_start + blocks + 1;
         piece_start = variable + pieces;
         term_start = piece_start + pieces + 1;
         row = term_start + terms + 1;
@@ -59,6 +58,16 @@ template <class T> KERNEL void sparse_inner(const Pattern s, const Cell* values,
         }
 }
 
+// Half the squared norm of each piece.
+template <class T> KERNEL void sparse_norms(const Pattern s, const Cell* values, Cell* out) {
+    for (Index piece = 0; piece < s.block_start[s.blocks]; ++piece) {
+        Real sum = splat(0);
+        for (Index e = s.first_entry(piece); e < s.first_entry(piece + 1); ++e)
+            sum += inner(value_of<T>(values, e), value_of<T>(values, e)) * splat(s.row[e] == s.column[e] ? 2 : 1);
+        out[piece] = sum;
+    }
+}
+
 // For each term v e' + e v' of a piece, four columns: P v, P e in `left`; Q e, Q v in `right`.
 // Then P A Q = left right'.
 template <class T>
@@ -84,51 +93,82 @@ INLINE void apply_to_terms(const Pattern& s, const Cell* values, Index piece, Ma
     }
 }
 
-// Adds Re tr(A_i P A_j Q) to row j of `result`, for the pieces i that precede j in a block, and
-// half of it for i = j. Only rows with j % parts == part are touched, so threads can share the job.
-// `work` holds a matrix and 4 (most terms in a light piece) columns.
+// Writes a piece out in `a`. If it is v v' / d, with v a column and d its diagonal entry, puts
+// P v / d in `left` and Q v in `right` and says so.
 template <class T>
-KERNEL void sparse_schur_half(const Pattern s, const Cell* values, Cell* p, Cell* q, Cell* work,
-                              Cell* result, Index part, Index parts) {
-    const Index m = s.order, cells = Field<T>::cells;
-    const Matrix<T> y = row_major<T>(work, m);
-    for (Index b = 0; b < s.blocks; ++b)
-        for (Index first = s.block_start[b], j = first; j < s.light_end[b]; ++j) {
-            if (parts > 1 && s.variable[j] % parts != part) continue;
-            const Index rank = 2 * (s.piece_start[j + 1] - s.piece_start[j]);
-            const Matrix<T> left = {y.at(m, 0), cells, m * cells, 1}, right = left.from(0, rank);
-            apply_to_terms(s, values, j, member<T>(p, b, m), member<T>(q, b, m), left, right);
-            // Form all of Y = P A Q + Q A P when that is cheaper than only the entries asked for.
-            const bool whole = 4 * (s.first_entry(j + 1) - s.first_entry(first)) > m * m;
-            if (whole) {
-                product(left, right.adjoint(), y, m, m, rank, 0);
-                hermitian_part(y, y, m);
-            }
-            Cell* out = result + s.variable[j] * s.n;
-            for (Index i = first; i <= j; ++i) {
-                Real sum = whole ? splat(2) * piece_inner(s, values, i, y) : splat(0);
-                for (Index e = s.first_entry(i); !whole && e < s.first_entry(i + 1); ++e) {
-                    T entry = number<T>(0), mirrored = entry;
-                    for (Index k = 0, r = s.row[e], c = s.column[e]; k < rank; ++k) {
-                        entry = add_product(entry, left(r, k), conjugate(right(c, k)));
-                        mirrored = add_product(mirrored, right(r, k), conjugate(left(c, k)));
-                    }
-                    sum += inner(value_of<T>(values, e), entry + mirrored);
-                }
-                out[s.variable[i]] = Real(out[s.variable[i]]) + (i == j ? sum * splat(0.5) : sum);
-            }
-        }
+INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matrix<T> p, Matrix<T> q,
+                         Matrix<T> a, Matrix<T> left, Matrix<T> right) {
+    const Index m = s.order;
+    Index pivot = -1;
+    clear(a.first, m * m * Field<T>::cells);
+    for (Index e = s.first_entry(piece); e < s.first_entry(piece + 1); ++e) {
+        a.add(s.row[e], s.column[e], value_of<T>(values, e));
+        a.add(s.column[e], s.row[e], conjugate(value_of<T>(values, e)));
+        if (s.row[e] == s.column[e]) pivot = s.row[e];
+    }
+    if (pivot < 0) return false;
+    const Real reciprocal = splat(1) / real_part(a(pivot, pivot));
+    for (Index i = 0; i < m; ++i) {
+        const T factor = a(i, pivot) * reciprocal;
+        for (Index j = 0; j <= i; ++j)
+            if (any(!(entry_size(a(i, j) - factor * a(pivot, j)) <= splat(1e-15) * entry_size(a(i, j)))))
+                return false;
+    }
+    product(p, a.from(0, pivot), row_major<T>(left.first, 1), m, 1, m, 0);
+    product(q, a.from(0, pivot), row_major<T>(right.first, 1), m, 1, m, 0);
+    for (Index i = 0; i < m; ++i) left.set(i, 0, left(i, 0) * reciprocal);
+    return true;
 }
 
-// a += a', in tiles that fit the cache. Threads take turns by rows of tiles.
-KERNEL void add_transpose(Matrix<Real> a, Index n, Index part, Index parts) {
-    const Index tile = 32;
-    for (Index top = part * tile; top < n; top += parts * tile)
-        for (Index side = 0; side <= top; side += tile)
-            for (Index i = top; i < least(n, top + tile); ++i)
-                for (Index j = side; j < least(i + 1, side + tile); ++j) {
-                    Real sum = a(i, j) + a(j, i);
-                    a.set(i, j, sum);
-                    a.set(j, i, sum);
-                }
+// Adds Re tr(A_i P A_j Q) to `out`, for piece j and the pieces i that precede it in its block, and
+// half of it for i = j. The formula suits the piece: entry by entry, low rank, or dense.
+template <class T>
+INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j, Matrix<T> p,
+                      Matrix<T> q, Cell* work, Cell* out) {
+    const Index m = s.order, cells = Field<T>::cells, asked = s.first_entry(j + 1) - s.first_entry(first);
+    Index rank = 2 * (s.piece_start[j + 1] - s.piece_start[j]);
+    const Matrix<T> y = row_major<T>(work, m), left = {y.at(m, 0), cells, m * cells, 1};
+    const Matrix<T> right = left.from(0, rank);
+    if (!HAS_LIBRARY || rank < 8 + m / 4) {
+        apply_to_terms(s, values, j, p, q, left, right);
+    } else if (expand_piece(s, values, j, p, q, y, left, right)) {
+        rank = 1;
+    } else {
+        product(y, q, y.from(m, 0), m, m, m, 0);
+        product(p, y.from(m, 0), y, m, m, m, 0);
+        rank = 0;
+    }
+    // Form all of P A Q + Q A P when that is cheaper than only the entries that are asked for.
+    const bool whole = !rank || 4.0 * asked * rank > m * m * (HAS_LIBRARY ? 2 + rank / 6.0 : rank + 1.0);
+    if (whole && rank) product(left, right.adjoint(), y, m, m, rank, 0);
+    if (whole) add_adjoint(y, y, m, 1);
+    for (Index i = first; i <= j; ++i) {
+        Real sum = whole ? piece_inner(s, values, i, y) : splat(0);
+        for (Index e = s.first_entry(i); !whole && e < s.first_entry(i + 1); ++e) {
+            T entry = number<T>(0), mirrored = entry;
+            for (Index k = 0, r = s.row[e], c = s.column[e]; k < rank; ++k) {
+                entry = add_product(entry, left(r, k), conjugate(right(c, k)));
+                mirrored = add_product(mirrored, right(r, k), conjugate(left(c, k)));
+            }
+            sum += inner(value_of<T>(values, e), entry + mirrored);
+        }
+        out[s.variable[i]] = Real(out[s.variable[i]]) + (i == j ? sum * splat(0.5) : sum);
+    }
+}
+
+// `work` has `work_cells`: a matrix, and 4 columns for each term of the largest piece.
+template <class T>
+KERNEL void sparse_schur(const Pattern s, const Cell* values, Cell* p, Cell* q, Cell* work,
+                         Index work_cells, Cell* result) {
+    const bool large = double(s.n) * s.first_entry(s.block_start[s.blocks]) > 2e6 && s.n > 256;
+    // Threads take turns by variables, so that each has its own rows of the result.
+    share_out(large, work, work_cells, [=](Index part, Index parts, Cell* own) {
+        for (Index i = part; i < s.n; i += parts) clear(result + i * s.n, s.n);
+        for (Index b = 0; b < s.blocks; ++b)
+            for (Index first = s.block_start[b], j = first; j < s.block_start[b + 1]; ++j)
+                if (parts == 1 || s.variable[j] % parts == part)
+                    schur_row(s, values, first, j, member<T>(p, b, s.order), member<T>(q, b, s.order),
+                              own, result + s.variable[j] * s.n);
+    });
+    add_adjoint(row_major<Real>(result, s.n), row_major<Real>(result, s.n), s.n, 1);
 }

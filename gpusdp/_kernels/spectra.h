@@ -28,6 +28,7 @@ struct Tridiagonal {
 template <class T> KERNEL Tridiagonal tridiagonalise(Matrix<T> source, Cell* work, Index m) {
     const Matrix<T> a = row_major<T>(work, m), w = a.from(m, 0);
     Tridiagonal out = {a.at(m + 1, 0), a.at(m + 2, 0), normalise_lower(source, a, m)};
+    if (library_tridiagonalise(a, out.diagonal, out.coupling, m)) return out;
     for (Index r = m - 1; r > 0; --r) {
         const Matrix<T> u = a.from(r, 0);  // the conjugate of the reflector, built in row r
         Real square = splat(0);
@@ -150,6 +151,10 @@ template <class T>
 KERNEL void diagonalise(Matrix<T> source, Matrix<T> a, Cell* values, Matrix<T> vectors, Index m) {
     Real scale = normalise_lower(source, a, m);
     mirror_lower(a, m);
+    if (library_diagonalise(a, values, vectors, m)) {
+        for (Index i = 0; i < m; ++i) values[i] = Real(values[i]) * scale;
+        return;
+    }
     for (Index i = 0; i < m; ++i)
         for (Index j = 0; j < m; ++j) vectors.set(i, j, number<T>(i == j));
     bool rotated = true;

@@ -19,6 +19,7 @@ PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
 # Close to a solution, an idle iteration means rounding has won, so patience runs out sooner.
 ENDGAME_ERROR, ENDGAME_HASTE = 1e-5, 3.0
 TIMED_BURST = 4
+FUSED_START_SIZE = 16
 
 Observer = Callable[[np.ndarray, dict[str, np.ndarray]], None]
 
@@ -61,7 +62,10 @@ def run(
     burst = 1 if observer else min(backend.burst, TIMED_BURST) if expired else backend.burst
     members, answer, work = np.arange(size), None, None
     retired: list[tuple[np.ndarray, Answer]] = []
-    passes = 0 if burst == 1 or (expired and expired()) else burst
+    # Starting within the first burst keeps the state in cache, but makes a second program of the
+    # bursts after it, which a few problems do not repay.
+    fused = burst > 1 and size >= FUSED_START_SIZE and not (expired and expired())
+    passes = burst if fused else 0
     while True:
         answer, work = backend.call(_advance, data, rules, answer, work, passes)
         if observer:

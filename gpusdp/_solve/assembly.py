@@ -1,7 +1,5 @@
 """Moves a chunk of the caller's arrays into the groups' stacks, and the answer back out."""
 
-from typing import Any
-
 import numpy as np
 import scipy.sparse as sp
 
@@ -13,7 +11,6 @@ from .._blocks.blocks import Blocks
 from .._blocks.model import Data
 from .._blocks.operators import DenseData, SparseData
 from .._form import Block, Form
-from .rank_one import with_rank_one_factors
 from .structure import Group, Part
 
 
@@ -25,10 +22,9 @@ def _places(part: Part, order: int) -> np.ndarray:
 class Assembler:
     """Prepares what the batch shares once, and the rest chunk by chunk."""
 
-    def __init__(self, backend: Backend, form: Form, groups: list[Group], heavy: bool) -> None:
-        """With `heavy`, shared sparse constraints may choose dense Schur formulas."""
+    def __init__(self, backend: Backend, form: Form, groups: list[Group]) -> None:
         self.backend, self.form, self.groups = backend, form, groups
-        self._patterns = [self._pattern(group, heavy) for group in groups]
+        self._patterns = [self._pattern(group) for group in groups]
         self._shared = [
             self._operator(group, pattern, slice(None)) if group.is_shared else None
             for group, pattern in zip(groups, self._patterns, strict=True)
@@ -96,7 +92,7 @@ class Assembler:
         block = self.form.blocks[part.block]
         return self._cut_out(self._matrices(block, block.constant, block.ndim, chunk), block, part)
 
-    def _pattern(self, group: Group, heavy: bool) -> Pattern | None:
+    def _pattern(self, group: Group) -> Pattern | None:
         if not group.is_sparse:
             return None
         columns, first = [], 0
@@ -105,9 +101,8 @@ class Assembler:
             variable, piece, row, column, _ = part.entries
             columns.append((variable, piece + first, row, column))
             first += len(part.rows)
-        entries: Any = tuple(map(np.concatenate, zip(*columns, strict=True)))
-        pair_cost = self.backend.pair_cost if heavy and group.is_shared else None
-        return Pattern((self.form.n, first, group.order), entries, pair_cost)
+        entries = [np.concatenate(column) for column in zip(*columns, strict=True)]
+        return Pattern((self.form.n, first, group.order), entries)
 
     def _operator(self, group: Group, pattern: Pattern | None, chunk: slice) -> DenseData | SparseData:
         backend, xp = self.backend, self.backend.xp
@@ -118,7 +113,7 @@ class Assembler:
         if group.is_complex:
             values = xp.where(backend.upload(pattern.flipped), xp.conj(values), values)
         values = values * backend.upload(np.where(pattern.row == pattern.column, 0.5, 1.0))
-        return with_rank_one_factors(backend, SparseData(pattern, values))
+        return SparseData(pattern, values)
 
     def _dense(self, part: Part, chunk: slice) -> Array:
         block = self.form.blocks[part.block]

@@ -23,7 +23,7 @@ class ChunkSolver:
 
     def __init__(self, form: Form, plan: Plan, options: Options) -> None:
         self.form, self.backend, self.options = form, plan.backend, options
-        self.assembler = Assembler(plan.backend, form, plan.groups, heavy=plan.backend.burst == 1)
+        self.assembler = Assembler(plan.backend, form, plan.groups)
         self.rules = Rules(options.method, float(options.tol), options.max_iterations)
         self._elimination = None
         if form.E is not None and form.E.ndim == 2:

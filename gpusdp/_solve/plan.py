@@ -11,10 +11,10 @@ import numpy as np
 
 from .._backends import cuda
 from .._backends.arrays import is_cupy, namespace_of
+from .._backends.cpu import CpuKernels
 from .._backends.cuda_probe import BackendUnavailable, require_cupy
-from .._backends.host import HostBackend
-from .._backends.lanes import CpuLanes
 from .._backends.portable import Backend
+from .._backends.tracing.assembler import MOST_CELLS
 from .._form import Form
 from .._kernels import NOT_BUILT, best_build
 from .._memory import require_memory
@@ -25,9 +25,11 @@ from .structure import Group, find_groups
 TYPICAL_ITERATIONS = 12
 CHUNK_BYTES = 48e6  # of working memory for one thread's chunk
 CHUNK_SECONDS = 0.02  # a chunk shorter than this spends a visible share under the interpreter lock
+BURST_SECONDS = 1.0  # the longest that an interrupt should wait
+THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
 # On a GPU, one thread does a whole problem, so the kernels need many problems, and light ones.
-CUDA_LANE_ORDER, CUDA_LANE_WORK, CUDA_WORK_PER_PROBLEM = 32, 2e7, 2e3
+CUDA_LANE_WORK, CUDA_WORK_PER_PROBLEM = 2e7, 2e3
 AUTO_GPU_SECONDS = 5.0  # on the CPU, from which starting CUDA and compiling can pay
 
 
@@ -78,10 +80,10 @@ def _lane_seconds(cost: Cost, lanes: int) -> float:
     return 8e-6 + (cost.dense_work + 3 * cost.sparse_work + 250 * cost.entries) * (3e-10 + 5e-10 * spill)
 
 
-def _library_seconds(cost: Cost) -> float:
-    """For one iteration of one more problem in a chunk that runs operation by operation."""
-    work = 8e-11 * cost.dense_work + 1e-9 * cost.sparse_work
-    return 1e-5 + work + 4e-7 * cost.entries + 1e-8 * cost.constraint_numbers
+def _single_seconds(cost: Cost) -> float:
+    """For one iteration of one problem, with BLAS for its larger matrices."""
+    work = 7e-11 * cost.dense_work + 8e-10 * cost.sparse_work
+    return 6e-6 + work + 1e-7 * cost.entries + 3e-6 * cost.blocks + 8e-9 * cost.constraint_numbers
 
 
 def _portable_name(name: str, options: Options) -> str:
@@ -89,36 +91,41 @@ def _portable_name(name: str, options: Options) -> str:
     return f"{name} (portable, no kernels{': ' + NOT_BUILT if missing else ''})"
 
 
+def _level_chunks(size: int, width: int, seconds: float, member_bytes: float, workers: int) -> int:
+    """Enough chunks to keep the threads level, but none so short that Python shows.
+
+    `seconds` is for one iteration of `width` problems, which always go together.
+    """
+    groups = math.ceil(size / width)
+    shortest = math.ceil(CHUNK_SECONDS * max(1, workers / 8) / (TYPICAL_ITERATIONS * seconds))
+    count = min(max(shortest, groups // (8 * workers)), max(1, int(CHUNK_BYTES / width / member_bytes)))
+    if seconds * groups > 2e-4:
+        rounds = math.ceil(groups / count / workers)
+        count = math.ceil(groups / rounds / workers)
+    return count * width
+
+
 def _on_host(form: Form, groups: list[Group], cost: Cost, options: Options) -> tuple[Plan, float]:
     """The plan, and the seconds that it should take."""
     size, threads = form.batch or 1, options.threads or usable_cores()
-    build = best_build() if options.kernels else None
-    workers = min(threads, size)
-    overhead = 1e-3 * (1 + len(groups)) * workers
-    seconds = overhead + _library_seconds(cost) * math.ceil(size / workers)
-    member_bytes = 8 * (cost.numbers + 3 * cost.constraint_numbers)
-    if build is not None and build.lanes * 8 * (cost.numbers + cost.constraint_numbers) < LANE_BYTES:
-        per_group, lane_groups = _lane_seconds(cost, build.lanes), math.ceil(size / build.lanes)
-        lane_seconds = per_group * math.ceil(lane_groups / threads)
-        if lane_seconds < seconds:
-            # Enough chunks to keep the threads level, but none so short that Python shows.
-            shortest = math.ceil(CHUNK_SECONDS * max(1, threads / 8) / (TYPICAL_ITERATIONS * per_group))
-            held = 8 * (12 * cost.entries + 10 * form.n + cost.constraint_numbers + 50) * build.lanes
-            count = min(max(shortest, lane_groups // (8 * threads)), max(1, int(CHUNK_BYTES / held)))
-            if per_group * lane_groups > 2e-4:
-                rounds = math.ceil(lane_groups / count / threads)
-                count = math.ceil(lane_groups / rounds / threads)
-            plan = Plan(CpuLanes(build), groups, count * build.lanes, threads, (1, "numpy"))
-            return plan, TYPICAL_ITERATIONS * lane_seconds
-    require_memory(member_bytes, "solving this problem")
-    if member_bytes > 1e9:  # problems this large go one at a time, each with all the cores
-        workers = 1
-    chunk = max(1, min(int(4 * CHUNK_BYTES / member_bytes), math.ceil(size / workers)))
-    backend = Backend(np, _portable_name("numpy", options), "cpu")
-    if build is not None:
-        backend = HostBackend(build, threads if chunk == workers == 1 else None)
-    blas = (max(1, threads // workers), "scipy" if getattr(backend, "threads", None) else "numpy")
-    return Plan(backend, groups, chunk, workers, blas), TYPICAL_ITERATIONS * seconds
+    build, numbers = best_build() if options.kernels else None, cost.numbers + 3 * cost.constraint_numbers
+    require_memory(8 * numbers, "solving this problem")
+    workers = 1 if 8 * numbers > LANE_BYTES else min(threads, size)  # the largest go one at a time
+    seconds, width = _single_seconds(cost), 1
+    each = max(1, threads // workers) if cost.dense_work > THREADED_WORK else 1
+    if build is None or numbers > MOST_CELLS / 2:
+        chunk = max(1, min(int(4 * CHUNK_BYTES / (8 * numbers)), math.ceil(size / workers)))
+        backend = Backend(np, _portable_name("numpy", options) if build is None else "numpy (portable)", "cpu")
+        return Plan(backend, groups, chunk, workers, (each, "numpy")), 10 * TYPICAL_ITERATIONS * seconds * size / workers
+    if 8 * numbers * build.lanes < LANE_BYTES:
+        together = _lane_seconds(cost, build.lanes)
+        if together * math.ceil(size / build.lanes / threads) < seconds * math.ceil(size / workers):
+            seconds, width = together, build.lanes
+    backend = CpuKernels(build, 0 if width > 1 else each)
+    backend.burst = max(2, min(backend.burst, int(BURST_SECONDS / seconds)))
+    held = 8 * (12 * cost.entries + 10 * form.n + cost.constraint_numbers + 50)
+    plan = Plan(backend, groups, _level_chunks(size, width, seconds, held, workers), workers, (each, "scipy"))
+    return plan, TYPICAL_ITERATIONS * seconds * math.ceil(size / width / workers)
 
 
 def _on_gpu(form: Form, groups: list[Group], cost: Cost, options: Options) -> Plan:
@@ -132,7 +139,7 @@ def _on_gpu(form: Form, groups: list[Group], cost: Cost, options: Options) -> Pl
     require_memory(member_bytes, f"solving this problem on device {device}", free)
     chunk = max(1, int(free / member_bytes))
     light = work <= min(CUDA_LANE_WORK, CUDA_WORK_PER_PROBLEM * max(size, 256))
-    if lanes is not None and light and max(g.order for g in groups) <= CUDA_LANE_ORDER:
+    if lanes is not None and light and max(g.order for g in groups) <= cuda.LANE_ORDER:
         return Plan(lanes, groups, chunk, 1, (1, "numpy"))
     stacked = max(g.blocks * (1 if g.is_sparse else form.n) for g in groups)
     chunk = max(1, min(chunk, cuda.LIBRARY_BATCH_LIMIT // stacked))

@@ -1,26 +1,23 @@
-"""A list of instructions over named buffers, and its assembly into a program for the kernels."""
+"""A list of instructions over numbered buffers."""
 
-from collections import defaultdict
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._kernels.sources import opcodes
 
-Reference = tuple[int, int]  # (buffer, offset in cells)
-CONSTANTS = 0  # the buffer at the start of the workspace that holds the constants
-_SCRATCH = -1
+# An operand is one integer. From REFERENCE up it names a cell: the buffer's number is in the high
+# bits and the offset in the low ones, so that adding to a reference moves along its buffer.
+REFERENCE, BUFFER_SHIFT = 1 << 62, 36
+CONSTANTS = REFERENCE  # buffer 0, at the start of the workspace
+SCRATCH = REFERENCE - 1
+ALWAYS = -1
 
 
-def scratch(size: int) -> Reference:
-    """An operand that stands for memory which one instruction may use as it likes."""
-    return (_SCRATCH, size)
-
-
-class Label:
-    """A place to jump to."""
+def buffer_of(reference: int) -> int:
+    return (reference - REFERENCE) >> BUFFER_SHIFT
 
 
 class Program(NamedTuple):
@@ -32,137 +29,72 @@ class Program(NamedTuple):
     cells: int  # in one lane's workspace
 
 
-class _Instruction(NamedTuple):
-    name: str
-    operands: Sequence[Any]  # numbers, references and labels
-    writes: int | None  # dropped if nothing reads this buffer; None if it must always run
-
-
 class Tape:
-    """Records instructions. It shares repeated results and drops unused ones."""
+    """Records instructions, and shares the results of repeated ones."""
 
     def __init__(self) -> None:
-        self._instructions: list[_Instruction] = []
-        self._sizes = [0]
-        self._constants: list[float] = []
-        self._tables: list[np.ndarray] = [np.zeros(1, np.int32)]
+        self.instructions: list[tuple[int, ...]] = []  # (opcode, length, *operands)
+        self.writes: list[int] = []  # the buffer without whose readers each is dead, or ALWAYS
+        self.jumps: dict[int, int] = {}  # from the index of a jump to that of its target
+        self.moves: dict[int, tuple[int, int]] = {}  # the copies of whole buffers: (from, to)
+        self.sizes = [0]
+        self.constants: list[np.ndarray] = [np.zeros(0)]
+        self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
+        self._opcodes = opcodes()
         self._places: dict[Hashable, int] = {}
         self._results: dict[Hashable, int] = {}
 
     def allocate(self, size: int) -> int:
-        self._sizes.append(size)
-        return len(self._sizes) - 1
+        self.sizes.append(size)
+        return REFERENCE + ((len(self.sizes) - 1) << BUFFER_SHIFT)
 
-    def constants(self, values: tuple[float, ...]) -> Reference:
-        if values not in self._places:
-            self._places[values] = len(self._constants)
-            self._constants.extend(values)
-        return (CONSTANTS, self._places[values])
-
-    def table(self, numbers: np.ndarray) -> int:
-        numbers = numbers.astype(np.int32).ravel()
-        key = numbers.tobytes()
+    def constant(self, values: float | np.ndarray) -> int:
+        key = values if isinstance(values, float) else ("constant", values.tobytes())
         if key not in self._places:
-            self._places[key] = sum(map(len, self._tables))
-            self._tables.append(numbers)
+            self._places[key] = CONSTANTS + self.sizes[0]
+            self.constants.append(np.ravel(values).view(float))
+            self.sizes[0] += len(self.constants[-1])
         return self._places[key]
 
-    def compute(self, name: str, size: int, *operands: Any, field: int | None = None) -> int:
-        """Records an instruction that fills a new buffer. `field` is 1 for complex matrices."""
+    def table(self, numbers: np.ndarray, key: Hashable = None) -> int:
+        key = numbers.tobytes() if key is None else key
+        if key not in self._places:
+            self._places[key] = sum(map(len, self.tables))
+            self.tables.append(numbers.astype(np.int32).ravel())
+        return self._places[key]
+
+    def compute(self, name: str, size: int, *operands: int, field: int | None = None, scratch: int = 0) -> int:
+        """Records an instruction that fills a new buffer. `field` is 1 for complex matrices.
+
+        With `scratch`, the operand SCRATCH stands for that many cells of work space.
+        """
         key = (name, field, operands)
-        if key not in self._results:
-            self._results[key] = buffer = self.allocate(size)
-            head = [(buffer, 0)] if field is None else [field, (buffer, 0)]
-            self.record(name, *head, *operands, writes=buffer)
-        return self._results[key]
+        out = self._results.get(key)
+        if out is None:
+            self._results[key] = out = self.allocate(size)
+            if scratch:
+                space = self.allocate(scratch)
+                operands = tuple(space if each == SCRATCH else each for each in operands)
+            head = (out,) if field is None else (field, out)
+            self.record(name, *head, *operands, writes=out)
+        return out
 
-    def record(self, name: str, *operands: Any, writes: int | None = None) -> None:
-        placed = [
-            (self.allocate(each[1]), 0) if type(each) is tuple and each[0] == _SCRATCH else each
-            for each in operands
-        ]
-        self._instructions.append(_Instruction(name, placed, writes))
-
-    def mark(self, label: Label) -> None:
-        self._instructions.append(_Instruction("", [label], None))
+    def record(self, name: str, *operands: int, writes: int | None = None) -> int:
+        """Returns the instruction's index."""
+        self.instructions.append((self._opcodes[name], 2 + len(operands), *operands))
+        self.writes.append(ALWAYS if writes is None else buffer_of(writes))
+        return len(self.writes) - 1
 
     @contextmanager
-    def scope(self) -> Iterator[None]:
-        """For code that may be skipped or repeated: its results are not shared with later code."""
-        outer = dict(self._results)
+    def unless_none(self, mask: int) -> Iterator[None]:
+        """Records code that is skipped if no lane has the mask. Later code cannot share its results."""
+        jump, outer = self.record("JUMP_IF_NONE", 0, mask), dict(self._results)
         yield
+        self.jumps[jump], self._results = len(self.instructions), outer
+
+    @contextmanager
+    def loop(self) -> Iterator[int]:
+        """Gives the index to jump back to. A loop's condition is not valid after it either."""
+        outer = dict(self._results)
+        yield len(self.instructions)
         self._results = outer
-
-    def assemble(self) -> Program:
-        instructions = _without_dead_code([*self._instructions, _Instruction("STOP", [], None)])
-        offsets, cells = _place_buffers(instructions, self._sizes, len(self._constants))
-        labels, length = {}, 0
-        for name, operands, _ in instructions:
-            if name:
-                length += 2 + len(operands)
-            else:
-                labels[operands[0]] = length
-        code: list[int] = []
-        for name, operands, _ in instructions:
-            if name:
-                here = len(code)
-                code += opcodes()[name], 2 + len(operands)
-                for each in operands:
-                    if type(each) is tuple:
-                        each = offsets[each[0]] + each[1]
-                    code.append(labels[each] - here if type(each) is Label else each)
-        constants = np.array(self._constants, float)
-        return Program(np.array(code, np.int32), np.concatenate(self._tables), constants, cells)
-
-
-def _buffers(instruction: _Instruction) -> list[int]:
-    return [each[0] for each in instruction.operands if type(each) is tuple]
-
-
-def _without_dead_code(instructions: list[_Instruction]) -> list[_Instruction]:
-    needed: set[int | None] = {None}
-    kept = []
-    for instruction in reversed(instructions):
-        if instruction.writes in needed:
-            needed.update(_buffers(instruction))
-            kept.append(instruction)
-    return kept[::-1]
-
-
-def _lifetimes(instructions: list[_Instruction]) -> tuple[dict[int, int], dict[int, int]]:
-    first: dict[int, int] = {}
-    last, marks = {}, {}
-    for index, instruction in enumerate(instructions):
-        for buffer in _buffers(instruction):
-            first.setdefault(buffer, index)
-            last[buffer] = index
-        if not instruction.name:
-            marks[instruction.operands[0]] = index
-        elif instruction.name == "JUMP":
-            # What a loop reads from before it must outlive the loop's last pass.
-            top = marks[instruction.operands[0]]
-            last.update({b: index for b, use in last.items() if first[b] < top <= use})
-    return first, last
-
-
-def _place_buffers(
-    instructions: list[_Instruction], sizes: list[int], cells: int
-) -> tuple[dict[int, int], int]:
-    """Gives each buffer the most recently freed place that fits, which is likeliest in cache."""
-    first, last = _lifetimes(instructions)
-    first.pop(CONSTANTS, None)
-    events = sorted([(first[b], False, b) for b in first] + [(last[b], True, b) for b in first])
-    offsets, capacity = {CONSTANTS: 0}, {}
-    free: dict[int, list[int]] = defaultdict(list)
-    for _, ends, buffer in events:
-        if ends:
-            free[capacity[buffer]].append(offsets[buffer])
-            continue
-        size = sizes[buffer]
-        if not free[size]:
-            size = min((s for s in free if free[s] and size < s <= 4 * size), default=size)
-        if not free[size]:
-            free[size].append(cells)
-            cells += size
-        offsets[buffer], capacity[buffer] = free[size].pop(), size
-    return offsets, cells

@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from .tape import Reference, Tape
+from .tape import Tape
 
 Shape = tuple[int, ...]
+Layout = tuple[Shape, Shape, bool]  # shape, steps, and whether it is complex
+_NUMBER: Layout = ((), (), False)
 
 
 @lru_cache(4096)
@@ -24,7 +26,8 @@ def packed_steps(shape: Shape, width: int) -> Shape:
 @lru_cache(4096)
 def merged_loops(shapes: tuple[Shape, ...], steps: tuple[Shape, ...]) -> tuple[Shape, list[Shape]]:
     """The broadcast shape, and the fewest loops that cover it: (count, step of each operand)."""
-    shape = np.broadcast_shapes(*shapes)
+    rank = max(map(len, shapes))
+    shape = tuple(map(max, zip(*[(1,) * (rank - len(each)) + each for each in shapes], strict=True)))
     padded = [(0,) * (len(shape) - len(each)) + each for each in steps]
     loops: list[Shape] = []
     for count, *along in zip(shape, *padded, strict=True):
@@ -47,7 +50,7 @@ class Traced:
     def __init__(
         self,
         tape: Tape,
-        start: Reference,
+        start: int,
         shape: Shape,
         is_complex: bool = False,
         steps: Shape | None = None,
@@ -56,15 +59,25 @@ class Traced:
         self.tape, self.start, self.shape, self.is_complex = tape, start, shape, is_complex
         self.steps = packed_steps(shape, 1 + is_complex) if steps is None else steps
         self.sign = sign  # -1 if it is the conjugate of what the buffer holds
-        self.ndim, self.cells = len(shape), math.prod(shape) * (1 + is_complex)
-        self.dtype = np.complex128 if is_complex else np.float64
+        self.ndim = len(shape)
+
+    @property
+    def cells(self) -> int:
+        return math.prod(self.shape) * (1 + self.is_complex)
+
+    @property
+    def dtype(self) -> type:
+        return np.complex128 if self.is_complex else np.float64
+
+    @property
+    def is_packed(self) -> bool:
+        return self.sign > 0 and self.steps == packed_steps(self.shape, 1 + self.is_complex)
 
     def view(self, shape: Shape, steps: Shape | None, offset: int = 0) -> "Traced":
-        start = (self.start[0], self.start[1] + offset)
-        return Traced(self.tape, start, shape, self.is_complex, steps, self.sign)
+        return Traced(self.tape, self.start + offset, shape, self.is_complex, steps, self.sign)
 
     def like(self, buffer: int, shape: Shape | None = None) -> "Traced":
-        return Traced(self.tape, (buffer, 0), shape or self.shape, self.is_complex)
+        return Traced(self.tape, buffer, shape or self.shape, self.is_complex)
 
     def as_reals(self) -> "Traced":
         """With a last axis for the real and imaginary parts; of length 1 if it is real."""
@@ -72,12 +85,10 @@ class Traced:
         reals = Traced(self.tape, self.start, (*self.shape, width), False, (*self.steps, width - 1))
         if self.sign > 0:
             return reals
-        return reals * Traced(self.tape, self.tape.constants((1.0, -1.0)), (2,))
+        return reals * Traced(self.tape, self.tape.constant(np.array([1.0, -1.0])), (2,))
 
     def contiguous(self) -> "Traced":
-        if self.sign > 0 and self.steps == packed_steps(self.shape, 1 + self.is_complex):
-            return self
-        return elementwise("COPY", self)
+        return self if self.is_packed else elementwise("COPY", self)
 
     def gathered(self) -> "Traced":
         """A contiguous copy of a real view that is too irregular for nested loops."""
@@ -91,6 +102,8 @@ class Traced:
         return self.view((*shape[:-2], shape[-1], shape[-2]), (*steps[:-2], steps[-1], steps[-2]))
 
     def __getitem__(self, key: tuple[Any, ...]) -> "Traced":
+        if key[0] is ... and key[1:] == (None,) * (len(key) - 1):  # the usual case, made quick
+            return self.view(self.shape + (1,) * (len(key) - 1), self.steps + (0,) * (len(key) - 1))
         axes, offset, kept = iter(zip(self.shape, self.steps, strict=True)), 0, []
         for item in key:
             if item is None:
@@ -165,45 +178,61 @@ class Traced:
         return 1.0 - self
 
 
+@lru_cache(4096)
+def _elementwise_plan(layouts: tuple[Layout, ...]) -> tuple[Shape, bool, int, Shape | None, Shape]:
+    """The result's shape, kind and size; the inner loop, or None if loops nest too deep; the outer."""
+    is_complex = any(layout[2] for layout in layouts)
+    shapes, steps = (tuple(layout[i] for layout in layouts) for i in (0, 1))
+    if is_complex:
+        shapes = tuple((*shape, 1 + both) for shape, _, both in layouts)
+        steps = tuple((*along, int(both)) for _, along, both in layouts)
+    shape, loops = merged_loops(shapes, steps)
+    outer, middle, inner = [(1, 0, 0, 0)] * (3 - len(loops)) + loops[-3:]
+    nesting = tuple(n for pair in zip(outer, middle, strict=True) for n in pair) if len(loops) > 1 else ()
+    return shape[: len(shape) - is_complex], is_complex, math.prod(shape), inner if len(loops) <= 3 else None, nesting
+
+
 def elementwise(name: str, *operands: Any, into: Traced | None = None) -> Traced:
     """Records one broadcast operation.
 
     A real operand acts on both parts of a complex one, which is right for scaling and selecting.
     The methods need no other mix, and no product of two complex arrays.
     """
-    tape = next(each.tape for each in operands if isinstance(each, Traced))
-    arrays = [
-        each if isinstance(each, Traced) else Traced(tape, tape.constants((float(each),)), ())
-        for each in operands
-    ]
-    is_complex = any(each.is_complex for each in arrays)
-    if is_complex:
-        if name.startswith("MULTIPLY") and arrays[0].is_complex and arrays[1].is_complex:
-            raise TypeError("traced arrays do not multiply complex numbers elementwise")
-        arrays = [each.as_reals() for each in arrays]
-    arrays += arrays[:1] * (3 - len(arrays))
-    shape, loops = merged_loops(tuple(a.shape for a in arrays), tuple(a.steps for a in arrays))
-    if len(loops) > 3:
-        arrays = [Namespace.broadcast_to(each, shape).gathered() for each in arrays]
-        loops = [(math.prod(shape), 1, 1, 1)]
-    count, *steps = loops[-1] if loops else (1, 0, 0, 0)
-    words: list[Any] = [count]
-    for array, step in zip(arrays, steps, strict=True):
-        words += array.start, step
-    if len(loops) > 1:
-        outer, middle = [(1, 0, 0, 0), *loops][-3:-1]
-        words += [number for pair in zip(outer, middle, strict=True) for number in pair]
+    starts, layouts = [], []
+    tape = (operands[0] if type(operands[0]) is Traced else operands[1]).tape
+    for each in operands:
+        if type(each) is not Traced:
+            starts.append(tape.constant(float(each)))
+            layouts.append(_NUMBER)
+            continue
+        if each.sign < 0:
+            each = Traced(tape, each.as_reals().start, each.shape, True)
+        starts.append(each.start)
+        layouts.append((each.shape, each.steps, each.is_complex))
+    # An instruction always has three inputs. The spare ones repeat the longest.
+    spare = int(len(operands) == 2 and layouts[0] is _NUMBER)
+    while len(starts) < 3:
+        starts.append(starts[spare])
+        layouts.append(layouts[spare])
+    shape, is_complex, cells, inner, nesting = _elementwise_plan(tuple(layouts))
+    if is_complex and name.startswith("MULTIPLY") and layouts[0][2] and layouts[1][2]:
+        raise TypeError("traced arrays do not multiply complex numbers elementwise")
+    if inner is None:
+        views = (Traced(tape, s, form[0], form[2], form[1]) for s, form in zip(starts, layouts, strict=True))
+        whole = (*shape, 1 + is_complex)
+        starts = [Namespace.broadcast_to(view.as_reals(), whole).gathered().start for view in views]
+        inner, nesting = (cells, 1, 1, 1), ()
+    words = inner[0], starts[0], inner[1], starts[1], inner[2], starts[2], inner[3], *nesting
     if into is not None:
         tape.record(name, into.start, *words)
         return into
-    buffer = tape.compute(name, math.prod(shape), *words)
-    return Traced(tape, (buffer, 0), shape[:-1] if is_complex else shape, is_complex)
+    return Traced(tape, tape.compute(name, cells, *words), shape, is_complex)
 
 
 def reduce_last(name: str, a: Traced, b: Traced) -> Traced:
     """Reduces the last axis of two real arrays of one shape."""
 
-    def rows(array: Traced) -> tuple[Reference, int]:
+    def rows(array: Traced) -> tuple[int, int]:
         _, loops = merged_loops((array.shape[:-1],), (array.steps[:-1],))
         if len(loops) > 1 or array.steps[-1] > 1:
             return array.contiguous().start, array.shape[-1]
@@ -274,7 +303,7 @@ class Namespace:
         buffer, offset = first.tape.allocate(cells), 0
         for array in arrays:
             source, count = array.contiguous().start, array.cells // rows
-            words = (buffer, offset), cells // rows, source, rows, count
+            words = buffer + offset, cells // rows, source, rows, count
             first.tape.record("PLACE", *words, writes=buffer)
             offset += count
         length = sum(a.shape[axis] for a in arrays)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ import numpy as np
 from ..pattern import Pattern
 from ..portable import Backend
 from ..trees import Array, Tree, flatten, map_arrays, refill
-from .tape import Label, Program, Tape, scratch
+from .assembler import assemble
+from .tape import SCRATCH, Program, Tape, buffer_of
 from .traced import Namespace, Traced, elementwise, merged_loops, reduce_last
 
 # The dense Schur build takes small blocks together until a scaled constraint has this many numbers.
@@ -41,7 +43,7 @@ def trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Pro
     loaded = (tracer.load(index, array) for index, array in enumerate(inputs))
     result = function(tracer, *refill(arguments, loaded))
     tracer.store(result, len(inputs))
-    return tracer.tape.assemble(), map_arrays(Output, result)
+    return assemble(tracer.tape), map_arrays(Output, result)
 
 
 def _packing(order: int, is_complex: bool) -> np.ndarray:
@@ -63,7 +65,7 @@ class Tracer(Backend):
         shape, is_complex = (1, *example.shape[1:]), example.dtype == np.complex128
         cells = math.prod(shape) * (1 + is_complex)
         buffer = self.tape.compute("LOAD", cells, 0, index, 1, cells, 0, -1)
-        array = Traced(self.tape, (buffer, 0), shape, is_complex)
+        array = Traced(self.tape, buffer, shape, is_complex)
         array.argument = index
         return array
 
@@ -71,17 +73,23 @@ class Tracer(Backend):
         arrays: list[Traced] = []
         flatten(tree, arrays)
         for index, array in enumerate(arrays, first_index):
-            source, after = array.contiguous().start, Label()
-            if id(array) in self._guards:
-                self.tape.record("JUMP_IF_NONE", after, self._guards[id(array)][1].start)
-            self.tape.record("STORE", source, array.cells, index)
-            self.tape.mark(after)
+            source, guard = array.contiguous().start, self._guards.get(id(array))
+            with nullcontext() if guard is None else self.tape.unless_none(guard[1].start):
+                self.tape.record("STORE", source, array.cells, index)
 
     def upload(self, host: np.ndarray) -> Array:
         if host.dtype.kind == "i":
             return host  # indices become tables
-        start = self.tape.constants(tuple(host.ravel().view(float).tolist()))
-        return Traced(self.tape, start, host.shape, host.dtype.kind == "c")
+        return Traced(self.tape, self.tape.constant(host), host.shape, host.dtype.kind == "c")
+
+    def constant(self, value: float, width: int = 1) -> Array:
+        return Traced(self.tape, self.tape.constant(float(value)), (1, width), steps=(0, 0))
+
+    def identity(self, like: Array) -> Array:
+        order = like.shape[-1]
+        cells = order * order * (1 + like.is_complex)
+        buffer = self.tape.compute("IDENTITY", cells, 1, order, 0, -1, 0, field=like.is_complex)
+        return like.like(buffer, (1,) * (like.ndim - 2) + (order, order))
 
     def only_if(self, needed: Array, tree: Tree) -> Tree:
         def guard(array: Traced) -> Traced:
@@ -98,29 +106,32 @@ class Tracer(Backend):
         carry: Tree,
         limit: int,
     ) -> Tree:
-        def own_copy(array: Traced) -> Traced:
-            return elementwise("COPY", array, into=array.like(self.tape.allocate(array.cells)))
-
-        carry, passes = map_arrays(own_copy, (carry, self.constant(0)))
-        top, end = Label(), Label()
-        self.tape.mark(top)
-        with self.tape.scope():
-            active = condition(carry) & (passes < limit)
-            self.tape.record("JUMP_IF_NONE", end, active.start)
-            self._commit(active, (carry, passes), (body(carry), passes + 1))
-            if limit > 1:
-                self.tape.record("JUMP", top)
-        self.tape.mark(end)
+        tape = self.tape
+        carry = map_arrays(self._own_copy, carry)
+        passes = self._own_copy(self.constant(0)) if limit > 1 else None
+        with tape.loop() as top:
+            active = condition(carry) & (1.0 if passes is None else passes < limit)
+            with tape.unless_none(active.start):
+                self._commit(active, (carry, passes), (body(carry), None if passes is None else passes + 1))
+                if passes is not None:
+                    tape.jumps[tape.record("JUMP", 0)] = top
         return carry
+
+    def _own_copy(self, array: Traced) -> Traced:
+        copy = elementwise("COPY", array, into=array.like(self.tape.allocate(array.cells)))
+        source = buffer_of(array.start)
+        if source and array.is_packed and self.tape.sizes[source] == array.cells:
+            self.tape.moves[len(self.tape.writes) - 1] = source, buffer_of(copy.start)
+        return copy
 
     def _commit(self, active: Traced, carry: Any, update: Any) -> None:
         """Overwrites the carry in the active lanes."""
         olds, news = list[Traced](), list[Traced]()
         if flatten(carry, olds) != flatten(update, news):
             raise TypeError("the body of a loop changed the shape of its carry")
-        overwritten = {old.start[0] for old in olds}
+        overwritten = {buffer_of(old.start) for old in olds}
         changes = [
-            (old, elementwise("COPY", new) if new.start[0] in overwritten else new)
+            (old, elementwise("COPY", new) if buffer_of(new.start) in overwritten else new)
             for old, new in zip(olds, news, strict=True)
             if new is not old
         ]
@@ -131,6 +142,11 @@ class Tracer(Backend):
         return mask
 
     def _dot_trailing(self, a: Traced, b: Traced, kept: int) -> Traced:
+        if a.is_packed and b.is_packed and a.shape == b.shape:
+            rows = math.prod(a.shape[:kept])
+            count = a.cells // rows
+            buffer = self.tape.compute("DOT", rows, rows, count, a.start, count, b.start, count)
+            return Traced(self.tape, buffer, a.shape[:kept])
         shape = np.broadcast_shapes(a.shape, b.shape)
         a, b = (
             Namespace.reshape(Namespace.broadcast_to(x, shape).as_reals(), (*shape[:kept], -1))
@@ -139,7 +155,7 @@ class Tracer(Backend):
         return reduce_last("DOT", a, b)
 
     def dot(self, a: Array, b: Array) -> Array:
-        return self._dot_trailing(a, b, 1)[:, None]
+        return self._dot_trailing(a, b, 1)[..., None]
 
     def block_dot(self, a: Array, b: Array) -> Array:
         return self._dot_trailing(a, b, max(a.ndim, b.ndim) - 2)
@@ -167,9 +183,10 @@ class Tracer(Backend):
             order,
             stack.contiguous().start,
             -1 if second is None else second.contiguous().start,
-            scratch((2 * order + 3) * order * (1 + stack.is_complex)),
+            SCRATCH,
             extra,
             field=stack.is_complex,
+            scratch=(2 * order + 3) * order * (1 + stack.is_complex),
         )
 
     def _map(self, name: str, stack: Traced, second: Traced | None = None) -> Traced:
@@ -204,18 +221,18 @@ class Tracer(Backend):
 
     def eigenvalues(self, matrices: Array) -> Array:
         shape = matrices.shape[:-1]
-        return Traced(self.tape, (self._on_each("EIGENVALUES", matrices, math.prod(shape)), 0), shape)
+        return Traced(self.tape, self._on_each("EIGENVALUES", matrices, math.prod(shape)), shape)
 
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
         shape = matrices.shape[:-1]
         buffer = self._on_each("EIGENVECTORS", matrices, matrices.cells + math.prod(shape))
-        return Traced(self.tape, (buffer, matrices.cells), shape), matrices.like(buffer)
+        return Traced(self.tape, buffer + matrices.cells, shape), matrices.like(buffer)
 
     def negativity(self, stack: Array) -> Array:
-        return Traced(self.tape, (self._on_each("NEGATIVITY", stack, 1), 0), (1, 1))
+        return Traced(self.tape, self._on_each("NEGATIVITY", stack, 1), (1, 1))
 
     def relative_negativity(self, lower: Array, stack: Array) -> Array:
-        return Traced(self.tape, (self._on_each("NEGATIVITY", stack, 1, lower), 0), (1, 1))
+        return Traced(self.tape, self._on_each("NEGATIVITY", stack, 1, lower), (1, 1))
 
     def bind_dense(self, parts: Sequence[Array]) -> Packed:
         """Loads one triangle of each matrix, straight from the caller's arrays."""
@@ -226,9 +243,9 @@ class Tracer(Backend):
         for part in parts:
             table = (full * np.arange(part.shape[2])[:, None] + packing).ravel()
             words = row, part.argument, n, len(table), part.cells // n, self.tape.table(table)
-            self.tape.record("LOAD", (buffer, offset), *words, writes=buffer)
+            self.tape.record("LOAD", buffer + offset, *words, writes=buffer)
             offset += len(table)
-        numbers = Traced(self.tape, (buffer, 0), (1, n, blocks, len(packing)))
+        numbers = Traced(self.tape, buffer, (1, n, blocks, len(packing)))
         return Packed(numbers, order, is_complex)
 
     def _unpack(self, dense: Packed, numbers: Traced) -> Traced:
@@ -236,7 +253,7 @@ class Tracer(Backend):
         cells = math.prod(stack) * order * order * (1 + dense.is_complex)
         words = math.prod(stack), order, numbers.start, -1, 0
         buffer = self.tape.compute("UNPACK", cells, *words, field=dense.is_complex)
-        return Traced(self.tape, (buffer, 0), (*stack, order, order), dense.is_complex)
+        return Traced(self.tape, buffer, (*stack, order, order), dense.is_complex)
 
     def dense_matrices(self, dense: Packed) -> Array:
         return self._unpack(dense, dense.numbers)
@@ -252,39 +269,42 @@ class Tracer(Backend):
     def dense_inner(self, dense: Packed, stack: Array) -> Array:
         rows = self._rows(dense.numbers)
         length = rows.shape[-1]
-        column = Traced(self.tape, (self._on_each("PACK", stack, length), 0), (1, length, 1))
+        column = Traced(self.tape, self._on_each("PACK", stack, length), (1, length, 1))
         return self.multiply(rows, column)[:, :, 0]
 
     def dense_schur(self, dense: Packed, left: Array, right: Array | None) -> Array:
         _, n, blocks, packed = dense.numbers.shape
         full = left.cells // blocks
         size = packed if right is None else full
-        per_pass = min(blocks, max(1, GRAM_DEPTH // size))
+        per_pass = min(blocks, max(1, (GRAM_DEPTH if n < 64 else 4 * GRAM_DEPTH) // size))
         words = (
             dense.numbers.start,
             left.contiguous().start,
             -1 if right is None else right.contiguous().start,
-            scratch(3 * full + n * (per_pass * size + 1)),
+            SCRATCH,
             *(n, blocks, dense.order, per_pass),
         )
-        buffer = self.tape.compute("DENSE_SCHUR", n * n, *words, field=dense.is_complex)
-        return Traced(self.tape, (buffer, 0), (1, n, n))
+        scratch = 3 * full + n * (per_pass * size + 1)
+        buffer = self.tape.compute("DENSE_SCHUR", n * n, *words, field=dense.is_complex, scratch=scratch)
+        return Traced(self.tape, buffer, (1, n, n))
 
-    def _sparse(self, name: str, pattern: Pattern, cells: int, *arrays: Traced) -> tuple[int, int]:
+    def _sparse(self, name: str, pattern: Pattern, cells: int, *arrays: Traced) -> int:
         is_complex = arrays[0].is_complex
-        words = [self.tape.table(pattern.table), *(a.contiguous().start for a in arrays)]
-        if name == "SPARSE_SCHUR":
-            words.append(scratch(pattern.schur_work * (1 + is_complex)))
-        return self.tape.compute(name, cells, *words, field=is_complex), 0
+        words = [self.tape.table(pattern.table, pattern), *(a.contiguous().start for a in arrays)]
+        scratch = pattern.schur_work * (1 + is_complex) if name == "SPARSE_SCHUR" else 0
+        return self.tape.compute(name, cells, *words, SCRATCH if scratch else 0, scratch, field=is_complex, scratch=scratch)
 
     def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
         shape = (1, pattern.blocks, pattern.order, pattern.order)
         cells = math.prod(shape) * (1 + values.is_complex)
-        return values.like(self._sparse("SPARSE_COMBINE", pattern, cells, values, x)[0], shape)
+        return values.like(self._sparse("SPARSE_COMBINE", pattern, cells, values, x), shape)
 
     def sparse_inner(self, pattern: Pattern, values: Array, stack: Array) -> Array:
         start = self._sparse("SPARSE_INNER", pattern, pattern.n, values, stack)
         return Traced(self.tape, start, (1, pattern.n))
+
+    def sparse_norms(self, pattern: Pattern, values: Array) -> Array:
+        return Traced(self.tape, self._sparse("SPARSE_NORMS", pattern, pattern.pieces, values), (1, pattern.pieces))
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
         start = self._sparse("SPARSE_SCHUR", pattern, pattern.n**2, values, p, q)

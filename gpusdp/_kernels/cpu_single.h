@@ -1,0 +1,25 @@
+// The CPU's lane for one problem at a time.
+
+enum { REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
+
+typedef double Real;
+typedef double Cell;
+typedef long long Index;
+
+INLINE Real splat(double value) { return value; }
+INLINE Real root(Real a) { return __builtin_sqrt(a); }
+INLINE Real logarithm(Real a) { return __builtin_log(a); }
+INLINE bool any(bool mask) { return mask; }
+
+struct Port {
+    const Argument* arguments;
+    long long problem, count;
+
+    struct Row {
+        double* first;
+        INLINE Real read(Index k) const { return first[k]; }
+        INLINE void write(Index k, Real value) const { first[k] = value; }
+    };
+
+    INLINE Row open(int index) const { return {arguments[index].first + problem * arguments[index].step}; }
+};

@@ -1,0 +1,14 @@
+// A lane of one problem hands large matrices to BLAS and LAPACK (library.h). Other lanes decline.
+
+enum { HAS_LIBRARY = 0, GRAM_SLICE = 64 };
+
+template <class... A> INLINE bool library_product(const A&...) { return false; }
+template <class... A> INLINE bool library_cholesky(const A&...) { return false; }
+template <class... A> INLINE bool library_invert_lower(const A&...) { return false; }
+template <class... A> INLINE bool library_solve_cholesky(const A&...) { return false; }
+template <class... A> INLINE bool library_tridiagonalise(const A&...) { return false; }
+template <class... A> INLINE bool library_diagonalise(const A&...) { return false; }
+template <class... A> INLINE bool library_lowest(const A&...) { return false; }
+
+// Calls job(part, parts, work) for each part.
+template <class Job> INLINE void share_out(bool, Cell* work, Index, Job job) { job(0, 1, work); }

@@ -65,9 +65,9 @@ class Method:
         """What the history keeps of a state, beside what it keeps for every method."""
         return {}
 
-    def _fallbacks(self) -> tuple["Method", ...]:
-        """What to try on the problems that this method leaves without a proof."""
-        return ()
+    def _fallback(self) -> "Method | None":
+        """What to try on the problems that stall with their LMI still violated."""
+        return None
 
     def _is_dense_only(self) -> bool:
         """Whether it expands every constraint matrix."""

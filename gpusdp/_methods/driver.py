@@ -18,6 +18,7 @@ from .units import Units, equilibrate, relative_norm
 PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
 # Close to a solution, an idle iteration means rounding has won, so patience runs out sooner.
 ENDGAME_ERROR, ENDGAME_HASTE = 1e-5, 3.0
+SMALL_ERROR, LEAST_MU = 1e-3, 1e-24
 TIMED_BURST = 4
 FUSED_START_SIZE = 16
 
@@ -130,7 +131,7 @@ def _begin(model: Model, rules: Rules) -> tuple[Answer, Work]:
     state, zero, unknown = rules.method._start(model), backend.constant(0), backend.constant(NO_PROOF)
     spent = zero if model.data.spent is None else model.data.spent
     answer = Answer(zero, spent, unknown, state.point.x, state.point.Z)
-    work = Work(model.units, state, residuals_of(model, state.point), (unknown,) * 3, zero)
+    work = Work(model.units, state, residuals_of(model, state.point), (unknown,) * 4, zero)
     answer, work = _judge(model, rules, answer, work, state)
     if model.data.independent:
         return answer, work
@@ -147,10 +148,13 @@ def _judge(model: Model, rules: Rules, answer: Answer, work: Work, state: Any) -
     backend, xp, method, point = model.backend, model.xp, rules.method, state.point
     residuals = residuals_of(model, point)
     errors = assess(model, point, residuals, method._watches_tau)
-    fell = [error < PROGRESS_FACTOR * low for error, low in zip(errors, work.records, strict=True)]
-    records = tuple(map(xp.where, fell, errors, work.records))
+    # On the way to a large solution only mu falls, so it counts too until the errors are small.
+    mu = xp.maximum(residuals.complementarity / (work.units.mu * model.order), LEAST_MU)
+    measures = *errors, xp.where(answer.error < SMALL_ERROR, NO_PROOF, mu)
+    fell = [value < PROGRESS_FACTOR * low for value, low in zip(measures, work.records, strict=True)]
+    records = tuple(map(xp.where, fell, measures, work.records))
     cost_of_idling = xp.where(answer.error < ENDGAME_ERROR, ENDGAME_HASTE, backend.constant(1))
-    idle = xp.where(fell[0] | fell[1] | fell[2], 0.0, work.idle + cost_of_idling)
+    idle = xp.where(fell[0] | fell[1] | fell[2] | fell[3], 0.0, work.idle + cost_of_idling)
     sound = xp.isfinite(errors.optimality)
 
     limit = rules.max_iterations

@@ -25,9 +25,9 @@ def _mehrotra(system: NewtonSystem, linearise: Linearise) -> Iterate:
     model, xp = system.model, system.model.xp
     predictor = system.solve(target=0.0, eta=1.0, refine=False)
     reach = 1 / xp.maximum(system.inverse_step(predictor), 1.0)
-    sigma = (1 - reach) * (1 - reach) * (1 - reach)
+    sigma = (1 - reach) * (1 - 0.7 * reach)  # fewer iterations than the usual cube
     change = system.solve(sigma * system.mu, 1 - sigma, predictor)
-    fraction = 0.9 + 0.09 * reach
+    fraction = 0.9 + 0.095 * reach
     length = fraction / xp.maximum(system.inverse_step(change), fraction)
     return take_step(model, system.point, change, length)
 
@@ -152,6 +152,10 @@ class Homogeneous(Method):
 
     def _record(self, state: Iterate) -> dict[str, Array]:
         return {"tau": state.point.tau, "kappa": state.point.kappa}
+
+    def _fallback(self) -> Method | None:
+        """Residuals here fall only as fast as mu. Separate full steps can remove them outright."""
+        return PathFollowing() if self == Homogeneous() else None
 
     def _is_dense_only(self) -> bool:
         return DIRECTIONS[self.direction].dense_only

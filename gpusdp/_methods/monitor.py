@@ -19,6 +19,7 @@ RAY_TOLERANCE = 1e-8
 TAU_FACTOR = 100.0
 # A ray's objective must stand out from the rounding in the sum that gives it.
 SIGNIFICANCE = 1e-12
+VANISHED = 1e-6  # tau over kappa, in equilibrated units
 NO_PROOF = 1e300
 
 
@@ -52,11 +53,23 @@ def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) ->
     floor = tau * (TAU_FACTOR * watch_tau)
     defect = primal + tau * constant  # bounds on the norm of A(x) - S
     relative_defect = xp.maximum(relative_primal + tau * relative_constant, floor * relative_constant)
-    return Errors(
-        optimality,
-        dual_ray_error(model, point.Z, model.c * tau - residuals.dual, residuals.gain, floor),
-        primal_ray_error(model, point.x, defect, relative_defect),
-    )
+    primal_ray = primal_ray_error(model, point.x, defect, relative_defect)
+    if watch_tau:
+        # A ray well inside the cone is one however far rounding has taken S from it.
+        plausible = (primal_ray < NO_PROOF) & (tau * units.mu < VANISHED * point.kappa)
+        primal_ray = model.backend.when(
+            plausible & (primal_ray > RAY_TOLERANCE),
+            lambda: xp.where(_is_inside(model, model.apply(point.x)), 0.0, primal_ray),
+            primal_ray,
+        )
+    dual_ray = dual_ray_error(model, point.Z, model.c * tau - residuals.dual, residuals.gain, floor)
+    return Errors(optimality, dual_ray, primal_ray)
+
+
+def _is_inside(model: Model, slack: Blocks) -> Array:
+    """Whether the blocks are positive definite by more than rounding."""
+    margin = model.identity() * model.units.slack * (1e-15 * relative_norm(model, slack)[1])
+    return model.is_factored(each(model.backend.cholesky, slack - margin))
 
 
 def dual_ray_error(model: Model, Z: Blocks, image: Array, gain: Array, floor: Array | float = 0.0) -> Array:

@@ -15,7 +15,7 @@ from .equalities import eliminate, solve_equalities
 from .options import Options
 from .plan import Plan
 from .reporting import Journal
-from .verify import Equalities, Verdict, verify
+from .verify import Equalities, Verdict, slack_violation, verify
 
 
 class ChunkSolver:
@@ -69,21 +69,23 @@ class ChunkSolver:
         return np.flatnonzero(outcomes == outcome)
 
     def _retry(self, data: Data, size: int, answer: Answer, journal: Journal | None) -> Answer:
-        """Gives the problems that stalled to the method's fallbacks, and keeps the better answer."""
-        backend = self.backend
-        for method in self.rules.method._fallbacks():
-            members = self._members(answer, size, Outcome.STALLED)
-            if not len(members):
-                break
-            part, old = backend.take((data, answer), members)
-            part = part._replace(spent=old.iterations)
-            observer = journal.of_subset(members) if journal else None
-            new = self._run(part, len(members), self.rules._replace(method=method), observer)
-            proven = new.outcome <= float(Outcome.PRIMAL_RAY)
-            better = backend.select(proven | (new.error < old.error), new, old)
-            better = better._replace(iterations=new.iterations)
-            answer = driver.gather(backend, [(np.arange(size), answer), (members, better)])
-        return answer
+        """Gives the fallback the problems that stalled infeasible, and keeps the better answer."""
+        backend, method = self.backend, self.rules.method._fallback()
+        members = self._members(answer, size, Outcome.STALLED)
+        if method is None or not len(members):
+            return answer
+        violation = backend.call(slack_violation, *backend.take((data, answer), members))
+        members = members[np.broadcast_to(backend.download(violation)[:, 0], len(members)) > self.rules.tol]
+        if not len(members):
+            return answer
+        part, old = backend.take((data, answer), members)
+        observer = journal.of_subset(members) if journal else None
+        rules = self.rules._replace(method=method)
+        new = self._run(part._replace(spent=old.iterations), len(members), rules, observer)
+        solved = new.outcome == float(Outcome.OPTIMAL)
+        closer = (new.outcome > float(Outcome.PRIMAL_RAY)) & (new.error < old.error)
+        better = backend.select(solved | closer, new, old)._replace(iterations=new.iterations)
+        return driver.gather(backend, [(np.arange(size), answer), (members, better)])
 
     def _confirm_unbounded(self, data: Data, size: int, answer: Answer) -> Answer:
         """An improving ray shows unboundedness only if the problem, as posed, is also feasible."""

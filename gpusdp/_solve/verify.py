@@ -36,6 +36,12 @@ class Verdict(NamedTuple):
     Z: Blocks | None
 
 
+def slack_violation(backend: Backend, data: Data, answer: Answer) -> Array:
+    """The fourth DIMACS error alone."""
+    model = Model(backend, data)
+    return model.negativity(model.apply(answer.x) + model.A0) / dimacs_sizes(model)[1]
+
+
 def verify(
     backend: Backend,
     data: Data,

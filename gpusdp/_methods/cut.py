@@ -31,7 +31,7 @@ BOUNDARY_FRACTION = 0.95
 PUBLISHED_WTOL, PUBLISHED_STOL, STEPS_PER_CUT = 1e-6, 1e-12, 100
 ROUNDING_DECREMENT = 1e-3  # below it, a decrement that does not halve is rounding
 # The bound starts this far out, and grows when a centre has less than this share of it left.
-BOUND_FACTOR, BOUND_GROWTH, BOUND_SHARE = 1e4, 100.0, 0.35
+BOUND_FACTOR, BOUND_GROWTH, BOUND_SHARE = 1e5, 100.0, 0.35
 NO_INTERIOR = 1e-10  # relative to the blocks' sizes
 UNKNOWN = 1e100
 

@@ -99,6 +99,9 @@ class CutNewton:
         """
         model, barrier = self.model, self.barrier
         dual = barrier.curvature(self.apply(self.solve(self.linear[0].normal)))
+        for _ in range(2):
+            defect = model.backend.join([model.adjoint(dual), model.backend.constant(0)])
+            dual = dual - barrier.curvature(self.apply(self.solve(defect)))
         dual = dual * (1 / model.dot(self.relaxation, dual))
         lift = model.negativity(dual * model.units.slack) + 1e-15
         return dual + model.identity() * each(lambda size: lift / size, model.units.slack)

@@ -38,7 +38,6 @@ def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) ->
     gaps = xp.abs(residuals.cost - residuals.gain) * tau, xp.abs(true_complementarity)
     gap = model.largest([*gaps, residuals.complementarity]) / (tau * tau)
     callers = (
-        primal / (tau * units.a0_size),
         model.norm(residuals.dual) / (tau * units.c_size),
         gap / (1 + objectives),
     )
@@ -47,7 +46,14 @@ def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) ->
         model.norm(residuals.dual * units.variable) / (tau * units.cost),
         gap / (units.mu + objectives),
     )
-    optimality = model.largest([*callers, model.largest(equilibrated) / EQUILIBRATED_ALLOWANCE])
+    others = model.largest([*callers, model.largest(equilibrated) / EQUILIBRATED_ALLOWANCE])
+    # The residual only bounds the violation of the LMI. If it alone is large, measure that itself.
+    violation = model.backend.when(
+        (others < 1e-7) & (primal > 30 * others * tau * units.a0_size),
+        lambda: model.negativity(point.S + residuals.primal),
+        primal,
+    )
+    optimality = xp.maximum(others, violation / (tau * units.a0_size))
 
     constant, relative_constant = relative_norm(model, model.A0)
     floor = tau * (TAU_FACTOR * watch_tau)

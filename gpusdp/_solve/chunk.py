@@ -97,9 +97,10 @@ class ChunkSolver:
         if not len(members):
             return answer
         part, old = backend.take((data, answer), members)
-        if self.form.standard:
+        if self.form.standard:  # minimise the trace of X
             origin = None if part.origin is None else part.origin * 0
-            part = part._replace(A0=part.A0 * 0, origin=origin, start=None)
+            traces = Blocks(stack * 0 + backend.identity(stack) for stack in part.A0)
+            part = part._replace(A0=traces, origin=origin, start=None)
         else:
             part = part._replace(c=part.c * 0)
         new = self._run(part, len(members), self.rules, None)

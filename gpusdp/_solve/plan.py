@@ -24,7 +24,7 @@ from .structure import Group, find_groups
 
 TYPICAL_ITERATIONS = 12
 CHUNK_BYTES = 48e6  # of working memory for one thread's chunk
-CHUNK_SECONDS = 0.02  # a chunk shorter than this spends a visible share under the interpreter lock
+CHUNK_SECONDS = 0.05  # a chunk shorter than this spends a visible share under the interpreter lock
 BURST_SECONDS = 1.0  # the longest that an interrupt should wait
 THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
@@ -74,16 +74,17 @@ def estimate(form: Form, groups: list[Group], expanded: bool) -> Cost:
     return Cost(dense, sparse, entries, sum(g.blocks for g in groups), constraints, numbers)
 
 
-def _lane_seconds(cost: Cost, lanes: int) -> float:
-    """For one iteration of a group of lanes. They slow down once they outgrow the cache."""
-    spill = min(1.0, 8 * lanes * (cost.numbers + cost.constraint_numbers) / 4e7)
-    return 8e-6 + (cost.dense_work + 3 * cost.sparse_work + 250 * cost.entries) * (3e-10 + 5e-10 * spill)
+# Fitted to timings of dense and sparse shapes on one machine. Only their ratio steers a choice.
+def _lane_seconds(cost: Cost) -> float:
+    """For one iteration of a group of lanes, full or not."""
+    work = 1.4e-9 * cost.dense_work + 5e-9 * cost.sparse_work
+    return 1.5e-5 + work + 5e-7 * cost.entries + 2e-8 * cost.constraint_numbers
 
 
 def _single_seconds(cost: Cost) -> float:
     """For one iteration of one problem, with BLAS for its larger matrices."""
-    work = 7e-11 * cost.dense_work + 8e-10 * cost.sparse_work
-    return 6e-6 + work + 1e-7 * cost.entries + 3e-6 * cost.blocks + 8e-9 * cost.constraint_numbers
+    work = 1.2e-10 * cost.dense_work + 3e-9 * cost.sparse_work
+    return 1e-5 + work + 3.5e-7 * cost.entries + 2.5e-6 * cost.blocks + 1.2e-8 * cost.constraint_numbers
 
 
 def _portable_name(name: str, options: Options) -> str:
@@ -99,7 +100,7 @@ def _level_chunks(size: int, width: int, seconds: float, member_bytes: float, wo
     groups = math.ceil(size / width)
     shortest = math.ceil(CHUNK_SECONDS * max(1, workers / 8) / (TYPICAL_ITERATIONS * seconds))
     count = min(max(shortest, groups // (8 * workers)), max(1, int(CHUNK_BYTES / width / member_bytes)))
-    if seconds * groups > 2e-4:
+    if seconds * groups > 5e-4:
         rounds = math.ceil(groups / count / workers)
         count = math.ceil(groups / rounds / workers)
     return count * width
@@ -118,7 +119,7 @@ def _on_host(form: Form, groups: list[Group], cost: Cost, options: Options) -> t
         backend = Backend(np, _portable_name("numpy", options) if build is None else "numpy (portable)", "cpu")
         return Plan(backend, groups, chunk, workers, (each, "numpy")), 10 * TYPICAL_ITERATIONS * seconds * size / workers
     if 8 * numbers * build.lanes < LANE_BYTES:
-        together = _lane_seconds(cost, build.lanes)
+        together = _lane_seconds(cost) * (build.lanes / 8) ** 0.5
         if together * math.ceil(size / build.lanes / threads) < seconds * math.ceil(size / workers):
             seconds, width = together, build.lanes
     backend = CpuKernels(build, 0 if width > 1 else each)

@@ -1,7 +1,9 @@
 """gpusdp solves semidefinite programs, one or millions at a time, and proves each answer."""
 
 from . import generators
+from ._compare import compare
 from ._form import Diagonal
+from ._compare import compare
 from ._formats import read, write
 from ._methods.cut import Cut
 from ._methods.homogeneous import Homogeneous
@@ -20,6 +22,7 @@ __all__ = [
     "Result",
     "StandardProblem",
     "analytic_center",
+    "compare",
     "generators",
     "read",
     "solve",

@@ -22,8 +22,8 @@ def solve_form(form: Form, options: Options, advance: Callable[[int], None]) -> 
         zeros = [np.zeros(a.shape[-ndim:], complex if ndim > 1 and "complex" in str(a.dtype) else float) for a, ndim in form.arrays()]
         stand_in = form.with_arrays(zeros, 1)._replace(start=None, weights=None)
         return solve_form(stand_in, options.for_part(max_iterations=0, verbose=False), lambda _: None)[:0]
-    padded, size = _padded(form), form.batch or 1
-    plan = make_plan(padded, options)
+    working, size = padded(form), form.batch or 1
+    plan = make_plan(working, options)
     collector = Collector(size, on_host=all(is_on_host(array) for array, _ in form.arrays()))
     largest = plan.chunk_size
 
@@ -46,7 +46,7 @@ def solve_form(form: Form, options: Options, advance: Callable[[int], None]) -> 
         print(f"gpusdp on {plan.backend.name}, with {options.method}")
     with plan.backend.activated(), blas_threads(*plan.blas):
         with np.errstate(all="ignore"):
-            solver = ChunkSolver(padded, plan, options)
+            solver = ChunkSolver(working, plan, options)
         starts = range(0, size, plan.chunk_size)
         if plan.workers == 1 or len(starts) == 1:
             work(0, size)
@@ -56,7 +56,7 @@ def solve_form(form: Form, options: Options, advance: Callable[[int], None]) -> 
     return _trimmed(collector.result(), form)
 
 
-def _padded(form: Form) -> Form:
+def padded(form: Form) -> Form:
     """An equivalent problem with a variable, a block, and either equalities or no E at all."""
     if form.f is not None and form.f.shape[-1] == 0:
         form = form._replace(E=None, f=None)
@@ -70,7 +70,7 @@ def _padded(form: Form) -> Form:
 
 
 def _trimmed(result: Result, form: Form) -> Result:
-    """Undoes `_padded`."""
+    """Undoes `padded`."""
     variables, multipliers, dual = ("y", "u", "X") if form.standard else ("x", "y", "Z")
     changes = {}
     if form.n == 0:

@@ -87,6 +87,12 @@ def _single_seconds(cost: Cost) -> float:
     return 1e-5 + work + 3.5e-7 * cost.entries + 2.5e-6 * cost.blocks + 1.2e-8 * cost.constraint_numbers
 
 
+def cpu_seconds(form: Form) -> float:
+    """Roughly what one problem of a large batch takes on one core."""
+    cost = estimate(form, find_groups(form), expanded=False)
+    return TYPICAL_ITERATIONS * min(_lane_seconds(cost) / 8, _single_seconds(cost))
+
+
 def _portable_name(name: str, options: Options) -> str:
     missing = name == "numpy" and options.kernels
     return f"{name} (portable, no kernels{': ' + NOT_BUILT if missing else ''})"

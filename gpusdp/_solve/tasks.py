@@ -11,12 +11,14 @@ from .._form import Form
 from .._recipe import Recipe
 from .._result import Result
 from .._validation import usable_cores
-from .batch import solve_form
+from .batch import padded, solve_form
 from .collect import is_on_host
 from .inputs import form_of
 from .options import Options
+from .plan import cpu_seconds
 
-TASK_BYTES = 32e6  # of input, for one task
+TASK_BYTES, TASK_SECONDS = 16e6, 2.0  # of input and output, and of work, for each core
+GPU_TASK_BYTES = 256e6  # a GPU needs far more problems at once
 TASKS_PER_WORKER = 4
 
 
@@ -29,14 +31,19 @@ def worker_count(executor: Any) -> int:
 
 
 def task_size(source: Form | Recipe, options: Options) -> int:
-    if options.chunk_size:
-        return options.chunk_size
+    """Problems in one piece: little memory, a few seconds' work, and some pieces for each worker."""
+    size = source.batch_size if isinstance(source, Recipe) else source.batch or 1
+    if options.chunk_size or size <= 1:
+        return options.chunk_size or 1
     sample = source[:1].build()._form if isinstance(source, Recipe) else source.members(slice(1))
     numbers = sum(array.size for array, ndim in sample.arrays() if array.ndim > ndim)
-    limit = max(1, int(TASK_BYTES / (8 * max(1, numbers))))
+    numbers += 2 * options.matrices * sum(b.order**b.ndim for b in sample.blocks) + sample.n + 20
+    cores = options.threads or (1 if options.executor else usable_cores())
+    limit = max(cores, min(int(TASK_BYTES * cores / (8 * numbers)), int(TASK_SECONDS * cores / cpu_seconds(padded(sample)))))
+    if options.backend == "cupy":
+        limit = max(limit, int(GPU_TASK_BYTES / (8 * numbers)))
     if options.executor is None:
         return limit
-    size = source.batch_size if isinstance(source, Recipe) else source.batch or 1
     return max(1, min(limit, -(-size // (TASKS_PER_WORKER * worker_count(options.executor)))))
 
 

@@ -1,0 +1,36 @@
+"""The command line."""
+
+import os
+import sys
+from collections.abc import Sequence
+
+from .._backends.cuda_probe import BackendUnavailable
+from .arguments import BAD_INPUT, CANNOT_RUN, INTERRUPTED, parser
+from .commands import center, compare, convert
+from .info import info
+from .solve import solve
+
+_COMMANDS = {"solve": solve, "center": center, "convert": convert, "compare": compare, "info": info}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    arguments = parser().parse_args(argv)
+    try:
+        return _COMMANDS[arguments.command](arguments)
+    except BrokenPipeError:  # as in `gpusdp solve ... | head`
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return INTERRUPTED
+    except KeyboardInterrupt:
+        resumable = getattr(arguments, "checkpoint", None)
+        return _fail("interrupted" + ("; run the same command to resume" if resumable else ""), INTERRUPTED)
+    except (BackendUnavailable, MemoryError, ImportError) as error:
+        return _fail(str(error) or "out of memory", CANNOT_RUN)
+    except OSError as error:
+        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), BAD_INPUT)
+    except (ValueError, TypeError) as error:
+        return _fail(str(error), BAD_INPUT)
+
+
+def _fail(message: str, code: int) -> int:
+    print(f"gpusdp: {message}", file=sys.stderr)
+    return code

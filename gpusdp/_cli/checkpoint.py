@@ -1,0 +1,76 @@
+"""A folder of finished chunks, from which an interrupted run resumes."""
+
+import hashlib
+import json
+from pathlib import Path
+from typing import Any
+
+from .._formats import read, write
+from .._formats.files import atomic_writer
+from .._recipe import Recipe
+from .._result import Result
+
+VERSION = 1
+MANIFEST = "manifest.json"
+
+
+def fingerprint(name: str, source: Any) -> str:
+    if isinstance(source, Recipe):
+        return repr(source)
+    if not Path(name).is_file():  # one generated problem
+        arrays = b"".join(array.tobytes() for array, _ in source._form.arrays())
+        return hashlib.sha256(arrays).hexdigest()
+    with open(name, "rb") as file:
+        return hashlib.file_digest(file, "sha256").hexdigest()
+
+
+class Checkpoint:
+    """Every file in it is written atomically, so it is whole however the run ended."""
+
+    def __init__(self, folder: Path, data: list[str], options: dict[str, Any], chunk_sizes: list[int]) -> None:
+        self.folder = folder
+        wanted = {"gpusdp_checkpoint": VERSION, "data": data, "options": options}
+        wanted = json.loads(json.dumps(wanted))
+        if (folder / MANIFEST).exists():
+            self.chunk_sizes = self._resume(wanted)
+        else:
+            if folder.exists() and any(path.suffix != ".partial" for path in folder.iterdir()):
+                raise ValueError(f"{folder} is not empty and holds no checkpoint; choose another folder")
+            folder.mkdir(parents=True, exist_ok=True)
+            with atomic_writer(folder / MANIFEST) as file:
+                file.write(json.dumps(wanted | {"chunk_sizes": chunk_sizes}, indent=2).encode())
+            self.chunk_sizes = chunk_sizes
+        for partial in folder.glob(".*.partial"):  # left by a kill in mid-write
+            partial.unlink(missing_ok=True)
+
+    def _resume(self, wanted: dict[str, Any]) -> list[int]:
+        try:
+            found = json.loads((self.folder / MANIFEST).read_text())
+            version, data, options = (found[name] for name in wanted)
+            chunk_sizes = [max(1, int(size)) for size in found["chunk_sizes"]]
+        except (ValueError, KeyError, TypeError):
+            raise ValueError(f"{self.folder / MANIFEST} is damaged, or is not gpusdp's") from None
+        changes = [
+            f"{name} was {options.get(name)} and is now {wanted['options'].get(name)}"
+            for name in sorted({*options, *wanted["options"]})
+            if options.get(name) != wanted["options"].get(name)
+        ]
+        if version != VERSION:
+            changes = [f"it has format version {version}, which this gpusdp does not read"]
+        elif data != wanted["data"]:
+            changes = ["it was made from other data"]
+        if changes:
+            raise ValueError(f"cannot resume from {self.folder}: {'; '.join(changes)}. Choose another folder, or delete this one.")
+        return chunk_sizes
+
+    def _path(self, source: int, first: int) -> Path:
+        return self.folder / f"input-{source}-from-{first}.npz"
+
+    def has(self, source: int, first: int) -> bool:
+        return self._path(source, first).exists()
+
+    def load(self, source: int, first: int) -> Result:
+        return read(self._path(source, first))
+
+    def save(self, source: int, first: int, result: Result) -> None:
+        write(self._path(source, first), result)

@@ -1,0 +1,95 @@
+"""`gpusdp info`, and its self-test."""
+
+import argparse
+import json
+import time
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from .. import generators
+from .._backends.kernel_check import kernel_disagreement
+from .._backends.cpu import CpuKernels
+from .._backends.portable import Backend
+from .._environment import Configuration, configurations, environment
+from .._kernels import builds
+from .._problem import LMIProblem
+from .._solve.api import solve
+from .._solve.options import METHODS
+from .arguments import PROVEN, UNPROVEN
+
+ACCURACY = 1e-7
+_CASES: dict[str, Callable[[], LMIProblem]] = {
+    "dense batch": lambda: generators.random_lmi(4, (4, 4, 2), batch=37),
+    "complex sparse batch": lambda: generators.state_discrimination(3, 4, batch=9),
+    "half infeasible batch": lambda: generators.lyapunov(3, batch=10),
+    "one large problem": lambda: generators.max_cut(130),
+}
+
+
+def _wrong_answers(problem: LMIProblem, result: Any) -> int:
+    """How many answers the problem data does not bear out, by plain NumPy."""
+    status, x = np.atleast_1d(result.status), np.nan_to_num(np.atleast_2d(result.x))
+    optimal = status == "optimal"
+    residual, gain, negativity = -problem.c * optimal[:, None], 0.0, np.zeros(len(x))
+    for a0, a, z in zip(problem.A0, problem.A, result.Z, strict=True):
+        z, slack = np.nan_to_num(z), a0 + (x[:, :, None, None] * a).sum(axis=1)
+        residual = residual + (a.conj() * z[..., None, :, :]).real.sum(axis=(-2, -1))
+        gain -= (a0.conj() * z).real.sum(axis=(-2, -1))
+        lowest = np.minimum(np.linalg.eigvalsh(z)[..., 0], np.linalg.eigvalsh(slack)[..., 0] * optimal)
+        negativity = np.maximum(negativity, -lowest / (1 + np.abs(a0).max()))
+    gap = np.abs(np.where(optimal, (problem.c * x).sum(axis=-1), 1.0) - gain) / (1 + np.abs(gain))
+    defect = np.linalg.norm(residual, axis=-1) / (1 + np.abs(problem.c).max())
+    proven = (optimal | (status == "infeasible")) & (np.maximum.reduce([gap, defect, negativity]) <= ACCURACY)
+    return int((~proven).sum())
+
+
+def _solves(each: Configuration, case: str, method: str) -> str | None:
+    problem = _CASES[case]()
+    wrong = _wrong_answers(problem, solve(problem, method, each.backend, kernels=each.kernels))
+    return f"{wrong} answers are not proven" if wrong else None
+
+
+def _tests(usable: list[Configuration]) -> Iterator[tuple[str, Callable[..., str | None], tuple[Any, ...]]]:
+    for build in builds():
+        for threads, kind in enumerate(("lanes", "one at a time")):
+            pair = CpuKernels(build, threads), Backend(np, "numpy", "cpu")
+            yield f"{build.name} kernels, {kind}, against LAPACK", kernel_disagreement, pair
+    for each in usable:
+        for case in _CASES:
+            for method in METHODS if case != "one large problem" else ("homogeneous",):
+                yield f"{each.label}: {case}, {method}", _solves, (each, case, method)
+
+
+def _self_test(usable: list[Configuration], talks: bool) -> list[dict[str, Any]]:
+    records = []
+    for name, test, given in _tests(usable):
+        started = time.perf_counter()
+        try:
+            fault = test(*given)
+        except Exception as error:  # the report is for finding exactly such faults
+            fault = f"{type(error).__name__}: {error}"
+        records.append({"test": name, "fault": fault, "seconds": round(time.perf_counter() - started, 3)})
+        if talks:
+            print(f"  {'FAIL' if fault else 'ok  '} {name} ({records[-1]['seconds']:.2f} s){': ' + fault if fault else ''}", flush=True)
+    return records
+
+
+def info(arguments: argparse.Namespace) -> int:
+    found, talks = [*configurations("numpy"), *configurations("cupy")], not arguments.json
+    report: dict[str, Any] = {"environment": environment()}
+    report["backends"] = {each.label: {"available": each.available, "detail": each.detail} for each in found}
+    if talks:
+        print(*(f"{name + ':':<18}{value}" for name, value in report["environment"].items()), sep="\n")
+        print(*(f"{each.label + ':':<18}{'yes' if each.available else 'no'}: {each.detail}" for each in found), sep="\n")
+    # Kernels that are off although their backend works have failed their own check.
+    failed = arguments.check and found[3].available and not found[2].available
+    if arguments.check:
+        report["tests"] = _self_test([each for each in found if each.available], talks)
+        failed |= any(test["fault"] for test in report["tests"])
+        if talks:
+            print(f"The self-test {'FAILED' if failed else 'passed'}.")
+    if not talks:
+        print(json.dumps(report, indent=2))
+    return UNPROVEN if failed else PROVEN

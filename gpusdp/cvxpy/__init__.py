@@ -1,0 +1,11 @@
+"""gpusdp as a CVXPY solver, and one call that solves a CVXPY model for many parameter values."""
+
+try:
+    from ._batch import BatchResult, solve_batch
+    from ._solver import GPUSDP
+except ModuleNotFoundError as error:
+    if not (error.name or "").startswith("cvxpy"):
+        raise
+    raise ImportError('gpusdp.cvxpy needs CVXPY 1.9 or later: pip install "cvxpy>=1.9"') from None
+
+__all__ = ["GPUSDP", "BatchResult", "solve_batch"]

@@ -1,0 +1,92 @@
+"""The class that CVXPY takes as a custom solver."""
+
+import time
+from typing import Any, ClassVar
+
+import numpy as np
+from cvxpy import settings
+from cvxpy.constraints import SOC, SvecPSD
+from cvxpy.reductions.solution import Solution, failure_solution
+from cvxpy.reductions.solvers import utilities
+from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.utilities.psd_utils import TriangleKind
+
+from ._affine import Values
+from ._translation import ConicSolution, Translation
+
+_STATUSES = {
+    "optimal": settings.OPTIMAL,
+    "infeasible": settings.INFEASIBLE,
+    "unbounded": settings.UNBOUNDED,
+    "inaccurate": settings.OPTIMAL_INACCURATE,
+    "iteration_limit": settings.USER_LIMIT,
+    "time_limit": settings.USER_LIMIT,
+}
+
+
+def split_duals(z: np.ndarray, inverse_data: Any) -> dict[int, Any]:
+    constraints = inverse_data[ConicSolver.EQ_CONSTR] + inverse_data[ConicSolver.NEQ_CONSTR]
+    return utilities.get_dual_values(z, utilities.extract_dual_value, constraints)
+
+
+class GPUSDP(ConicSolver):
+    """Use as `problem.solve(solver=GPUSDP())`.
+
+    The options of `gpusdp.solve` can be given here or to `problem.solve`; `method` only here, since
+    CVXPY has an argument of that name. `problem.solver_stats.extra_stats` is gpusdp's result.
+    """
+
+    SUPPORTED_CONSTRAINTS: ClassVar = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
+    PSD_TRIANGLE_KIND = TriangleKind.UPPER
+    PSD_SQRT2_SCALING = True
+
+    def __init__(self, **options: Any) -> None:
+        super().__init__()
+        self._options = options
+
+    # CVXPY keeps a compiled model for as long as the solver compares equal.
+    def __eq__(self, other: object) -> bool:
+        return other is self or (isinstance(other, GPUSDP) and not self._options and not other._options)
+
+    def __hash__(self) -> int:
+        return hash(GPUSDP)
+
+    def name(self) -> str:
+        return "GPUSDP"
+
+    def import_solver(self) -> None:
+        """It is imported already."""
+
+    def cite(self, data: Any) -> str:
+        return "@misc{gpusdp, title = {gpusdp: a solver for batches of semidefinite programs}}"
+
+    def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Leaves the parameters unevaluated, so that `solve_batch` can give them many values."""
+        _, data, inverse_data = self._prepare_data_and_inv_data(problem)
+        return data, inverse_data
+
+    def solve_via_data(
+        self, data: Any, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
+    ) -> tuple[ConicSolution, float]:
+        started, program = time.perf_counter(), data[settings.PARAM_PROB]
+        table = np.ones((program.total_param_size + 1, 1))
+        for parameter in program.parameters:
+            first = program.param_id_to_col[parameter.id]
+            table[first : first + parameter.size, 0] = np.ravel(parameter.value, order="F")
+        options = {"verbose": bool(verbose), **self._options, **solver_opts, "matrices": True}
+        options.pop("use_quad_obj", None)  # CVXPY's own
+        solution = Translation(program, Values(table, np.zeros(len(table), bool))).solve(**options)
+        return solution, time.perf_counter() - started
+
+    def invert(self, solution: tuple[ConicSolution, float], inverse_data: Any) -> Solution:
+        found, seconds = solution
+        status = _STATUSES.get(found.result.status, settings.SOLVER_ERROR)
+        statistics = {
+            settings.SOLVE_TIME: seconds,
+            settings.NUM_ITERS: int(found.result.iterations),
+            settings.EXTRA_STATS: found.result,
+        }
+        duals = {} if status == settings.UNBOUNDED else split_duals(found.z, inverse_data)
+        if status not in settings.SOLUTION_PRESENT:
+            return failure_solution(status, statistics, duals)
+        return Solution(status, float(found.objective), {inverse_data[self.VAR_ID]: found.x}, duals, statistics)

@@ -1,0 +1,129 @@
+"""Pictures of a solve. Each function returns a Matplotlib figure."""
+
+from typing import Any
+
+import numpy as np
+
+from ._backends.arrays import to_host
+from ._compare import Comparison
+from ._formats.sdpa_write import host_sparse
+from ._problem import LMIProblem
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.ticker import MaxNLocator
+except ModuleNotFoundError:
+    raise ImportError("gpusdp.plot needs Matplotlib: pip install matplotlib") from None
+
+__all__ = ["comparison", "convergence", "region"]
+
+_GRID = 301
+_MOST_CURVES = 200
+
+
+def _axes(ax: Any) -> Any:
+    return pyplot.subplots(figsize=(6.4, 4.8), layout="constrained")[1] if ax is None else ax
+
+
+def _history(result: Any) -> dict[str, np.ndarray]:
+    if result.history is None:
+        raise ValueError("this result has no history; solve with history=True")
+    return result.history
+
+
+def convergence(result: Any, ax: Any = None) -> Any:
+    """The residuals and the gap by iteration; for a batch, the error of its first 200 problems."""
+    history, ax = _history(result), _axes(ax)
+    if history["gap"].ndim == 2:
+        ax.semilogy(history["error"][:_MOST_CURVES].T, color="C0", alpha=0.3, linewidth=1)
+        ax.set_ylabel("largest relative error")
+    else:
+        for name in ("primal_residual", "dual_residual", "gap"):
+            values = np.where(history[name] > 0, history[name], np.nan)
+            ax.semilogy(values, marker=".", label=name.replace("_", " "))
+        ax.legend()
+        ax.set_title(result.status)
+    ax.set_xlabel("iteration")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.grid(alpha=0.3)
+    return ax.figure
+
+
+def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarray:
+    """NaN outside the region."""
+    total = np.zeros(points.shape[:-1])
+    for weight, block in zip(weights, problem._form.blocks, strict=True):
+        slack = to_host(block.constant) + np.tensordot(points, host_sparse(block.coefficients).toarray(), 1)
+        spectrum = slack if block.diagonal else np.linalg.eigvalsh(slack)
+        total -= weight * np.log(np.where(spectrum > 0, spectrum, np.nan)).sum(axis=-1)
+    return total
+
+
+def _grid(limits: np.ndarray, count: int) -> np.ndarray:
+    return np.stack(np.meshgrid(*(np.linspace(*pair, count) for pair in limits)), axis=-1)
+
+
+def _window(problem: LMIProblem, weights: Any, path: np.ndarray) -> np.ndarray:
+    """The path, and the region as far as three times the path's size."""
+    reach = 3 * (np.ptp(path, axis=0).max() or 1 + np.abs(path).max())
+    points = _grid(path[-1][:, None] + [-reach, reach], 81)
+    shown = np.concatenate([path, points[np.isfinite(_barrier(problem, weights, points))]])
+    margin = 0.08 * np.ptp(shown, axis=0) + reach / 40
+    return np.stack([shown.min(axis=0) - margin, shown.max(axis=0) + margin], axis=1)
+
+
+def region(problem: LMIProblem, result: Any = None, *, weights: Any = None, limits: Any = None, ax: Any = None) -> Any:
+    """The feasible region of one problem in two variables, with its barrier's contours.
+
+    Args:
+        result: With a history, adds the path, and SDP-CUT's cuts and centres.
+        weights: Of the blocks in the barrier.
+        limits: ((left, right), (bottom, top)). By default they are fitted to the region.
+    """
+    if not isinstance(problem, LMIProblem) or problem._form.n != 2 or problem.batch_size is not None:
+        raise ValueError("a region can be drawn only for one LMIProblem in two variables")
+    weights = np.ones(len(problem.A)) if weights is None else weights
+    history = {"x": np.zeros((1, 2))} if result is None else _history(result)
+    recorded = np.isfinite(history["x"]).all(axis=1)
+    history = {name: values[recorded] for name, values in history.items()}
+    path, ax = history["x"], _axes(ax)
+    limits = _window(problem, weights, path) if limits is None else np.asarray(limits, float)
+    points = _grid(limits, _GRID)
+    barrier, plane = _barrier(problem, weights, points), (points[..., 0], points[..., 1])
+    inside = np.isfinite(barrier)
+    if inside.any():
+        ax.contourf(*plane, inside, [0.5, 1.5], colors=["#dbe9f6"])
+        levels = np.unique(np.quantile(barrier[inside], np.linspace(0.03, 0.95, 10)))
+        ax.contour(*plane, barrier, levels, colors="#7fa6cc", linewidths=0.6, linestyles="solid")
+    if "cuts" in history and to_host(problem.c).any():
+        _draw_cuts(ax, to_host(problem.c), history)
+    if result is not None:
+        ax.plot(*path.T, ".-", color="black", linewidth=1, markersize=4, label="path")
+        ax.plot(*path[0], "o", color="C2", label="start")
+        ax.plot(*path[-1], "*", color="C3", markersize=13, label="end")
+        ax.legend()
+    ax.set(xlim=limits[0], ylim=limits[1], xlabel="$x_1$", ylabel="$x_2$")
+    return ax.figure
+
+
+def _draw_cuts(ax: Any, c: np.ndarray, history: dict[str, np.ndarray]) -> None:
+    centres = (history["centred"] > 0) & (history["cuts"] > 0) & (history["relaxation"] == 0)
+    levels = (history["x"] @ c + history["cut_slack"])[centres]
+    for index, level in enumerate(levels):
+        foot, label = c * level / (c @ c), None if index else "cuts"
+        ax.axline(foot, foot + np.array([-c[1], c[0]]), color="C1", linewidth=0.8, label=label)
+    if centres.any():
+        ax.plot(*history["x"][centres].T, "s", color="C1", markersize=5, label="centres")
+
+
+def comparison(found: Comparison, ax: Any = None) -> Any:
+    """Problems per second against batch size, for each backend and method."""
+    ax, curves = _axes(ax), dict[str, list[tuple[int, float]]]()
+    for row in found.rows:
+        curves.setdefault(f"{row['backend']}; {row['method']}", []).append((row["size"], row["problems_per_second"]))
+    for label, points in curves.items():
+        ax.loglog(*zip(*sorted(points), strict=True), marker="o", label=label)
+    ax.set(xlabel="batch size", ylabel="problems per second", title=found.environment["processor"])
+    ax.grid(alpha=0.3)
+    ax.legend()
+    return ax.figure

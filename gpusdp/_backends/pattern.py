@@ -68,10 +68,13 @@ class Pattern:
             self.variable[self.piece_start],
             np.searchsorted(self.term_start, self.piece_start),
             counts[1:2],
+            self.piece_start,
+            counts[2:],
             self.term_start,
             counts[2:],
             self.row,
             self.column,
+            self.variable,
         )
         return np.concatenate(sections).astype(np.int32)
 

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._form import Diagonal
+from .._form import Block, Diagonal, Form
 from .._problem import LMIProblem
 from .files import FormatError, check_declared_sizes
 
@@ -56,7 +56,7 @@ class Text:
     def refuse_decimal_commas(self) -> None:
         if "," not in self.raw:
             return
-        for number, line in enumerate(self.raw.split("\n"), 1):
+        for number, line in enumerate(self.raw.split("\n", self.raw.count("\n", 0, self.raw.rindex(",")) + 1), 1):
             if "," in line and _DECIMAL_COMMA.search(line) and _SPACED.search(line):
                 raise FormatError("decimal commas are ambiguous: write decimals with a point", number)
 
@@ -159,23 +159,29 @@ def _checked(text: Text, entries: Entries, n: int, orders: np.ndarray) -> Entrie
 
 
 def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
-    indices, all_values = _checked(text, _sparse_entries(text), len(c), np.array(orders, np.int64))
-    edges = np.searchsorted(indices[:, 1], np.arange(len(orders) + 1))
-    constants, coefficients = [], []
-    for order, begin, end in zip(orders, edges, edges[1:], strict=False):
-        (matrix, _, row, column), values = indices[begin:end].T, all_values[begin:end]
-        values = values if values.imag.any() else values.real
-        places, shape = (row,), (-order,)
-        if order > 0:
-            above = row != column
-            matrix, values = np.append(matrix, matrix[above]), np.append(values, values[above].conj())
-            places, shape = (np.append(row, column[above]), np.append(column, row[above])), (order, order)
-        constant, varying = np.zeros(shape, values.dtype), matrix > 0
-        constant[tuple(axis[~varying] for axis in places)] = -values[~varying]
-        coords = (matrix[varying] - 1, *(axis[varying] for axis in places))
-        constants.append(constant)
-        coefficients.append(sp.coo_array((values[varying], coords), shape=(len(c), *shape)))
-    return LMIProblem(np.array(c), constants, coefficients)
+    """The blocks are finite, Hermitian and sorted as they are built, so they need no second check."""
+    sizes = np.array(orders, np.int64)
+    indices, values = _checked(text, _sparse_entries(text), len(c), sizes)
+    above = indices[:, 2] != indices[:, 3]
+    indices = np.concatenate([indices, indices[above][:, [0, 1, 3, 2]]])
+    values, (matrix, block, row, column) = np.append(values, values[above].conj()), indices.T
+    starts = np.cumsum([0, *np.where(sizes > 0, sizes * sizes, -sizes)])
+    place = matrix * np.diff(starts)[block] + row * np.maximum(sizes, 0)[block] + column
+    kept = np.argsort(starts[block] * (len(c) + 1) + place)
+    kept = kept[values[kept] != 0]
+    edges = np.searchsorted(2 * block[kept] + (matrix[kept] > 0), np.arange(2 * len(orders) + 1))
+    blocks = []
+    for j, order in enumerate(orders):
+        fixed, varying = kept[edges[2 * j] : edges[2 * j + 1]], kept[edges[2 * j + 1] : edges[2 * j + 2]]
+        is_complex = values[fixed].imag.any() or values[varying].imag.any()
+        numbers = values if is_complex else values.real
+        axes, shape = ((row, column), (order, order)) if order > 0 else ((row,), (-order,))
+        constant = np.zeros(shape, numbers.dtype)
+        constant[tuple(axis[fixed] for axis in axes)] = -numbers[fixed]
+        coords = (matrix[varying] - 1, *(axis[varying] for axis in axes))
+        coefficients = sp.coo_array((numbers[varying], coords), shape=(len(c), *shape))
+        blocks.append(Block(constant, coefficients, order < 0))
+    return LMIProblem._from_form(Form(np.array(c), tuple(blocks), None, None, None, False))
 
 
 def _dense_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:

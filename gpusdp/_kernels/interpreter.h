@@ -54,6 +54,19 @@ template <class Function> INLINE void elementwise(const int* code, Cell* work, F
         }
 }
 
+// When all lanes choose the same array, the other need not be read.
+INLINE bool copy_if_unanimous(const int* code, Cell* work) {
+    const int *o = code + 2, count = o[1];
+    if (code[1] > 10 || count < 8 || o[3] != 0 || o[5] != 1 || o[7] != 1) return false;
+    const Mask chosen = Real(work[o[2]]) != splat(0);
+    if (any(chosen) && any(!chosen)) return false;
+    const Cell* source = work + o[any(chosen) ? 4 : 6];
+    Cell* out = work + o[0];
+    if (out != source)
+        for (int k = 0; k < count; ++k) out[k] = Real(source[k]);
+    return true;
+}
+
 // Operands: out, rows, count, then (array, row step) for two inputs.
 template <class Fold, class Join>
 INLINE void reduce(const int* o, Cell* work, Real start, Fold fold, Join join) {
@@ -182,10 +195,13 @@ INLINE void interpret(const int* code, const int* tables, Cell* work, const Port
             ELEMENTWISE(LESS, a < b ? splat(1) : splat(0));
             ELEMENTWISE(LESS_EQUAL, a <= b ? splat(1) : splat(0));
             ELEMENTWISE(EQUAL, a == b ? splat(1) : splat(0));
-            ELEMENTWISE(WHERE, a != splat(0) ? b : c);
             ELEMENTWISE(ABSOLUTE, magnitude(a));
             ELEMENTWISE(SQUARE_ROOT, root(a));
             ELEMENTWISE(LOGARITHM, logarithm(a));
+        case WHERE:
+            if (!copy_if_unanimous(code, work))
+                elementwise(code, work, [](Real a, Real b, Real c) -> Real { return a != splat(0) ? b : c; });
+            break;
         case SUM: reduce(o, work, splat(0), [](Real s, Real a, Real) { return s + a; }, plus); break;
         case DOT:
             reduce(o, work, splat(0), [](Real s, Real a, Real b) { return s + a * b; }, plus);

@@ -2,18 +2,20 @@
 
 struct Pattern {
     Index n, blocks, order;
-    const int *block_start, *variable, *piece_start, *term_start, *row, *column;
+    const int *block_start, *variable, *piece_start, *entry_start, *term_start, *row, *column, *owner;
 
     INLINE explicit Pattern(const int* table) : n(table[0]), blocks(table[1]), order(table[2]) {
         const int pieces = table[3], terms = table[4], entries = table[5];
         block_start = table + 6;
         variable = block_start + blocks + 1;
         piece_start = variable + pieces;
-        term_start = piece_start + pieces + 1;
+        entry_start = piece_start + pieces + 1;
+        term_start = entry_start + pieces + 1;
         row = term_start + terms + 1;
         column = row + entries;
+        owner = column + entries;
     }
-    INLINE Index first_entry(Index piece) const { return term_start[piece_start[piece]]; }
+    INLINE Index first_entry(Index piece) const { return entry_start[piece]; }
 };
 
 template <class T> INLINE T value_of(const Cell* values, Index entry) {
@@ -139,21 +141,32 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
         rank = 0;
     }
     // Form all of P A Q + Q A P when that is cheaper than only the entries that are asked for.
-    const bool whole = !rank || 4.0 * asked * rank > m * m * (HAS_LIBRARY ? 2 + rank / 6.0 : rank + 1.0);
+    const bool whole = !rank || 4.0 * asked * rank > m * m * (HAS_LIBRARY ? 1 + rank / 6.0 : rank + 1.0);
     if (whole && rank) product(left, right.adjoint(), y, m, m, rank, 0);
-    if (whole) add_adjoint(y, y, m, 1);
-    for (Index i = first; i <= j; ++i) {
-        Real sum = whole ? piece_inner(s, values, i, y) : splat(0);
-        for (Index e = s.first_entry(i); !whole && e < s.first_entry(i + 1); ++e) {
-            T entry = number<T>(0), mirrored = entry;
-            for (Index k = 0, r = s.row[e], c = s.column[e]; k < rank; ++k) {
-                entry = add_product(entry, left(r, k), conjugate(right(c, k)));
-                mirrored = add_product(mirrored, right(r, k), conjugate(left(c, k)));
-            }
-            sum += inner(value_of<T>(values, e), entry + mirrored);
-        }
-        out[s.variable[i]] = Real(out[s.variable[i]]) + (i == j ? sum * splat(0.5) : sum);
+    const Index begin = s.first_entry(first), own = s.first_entry(j), end = s.first_entry(j + 1);
+    if (whole && asked > 4 * (j - first)) {  // long pieces: one sum for each
+        add_adjoint(y, y, m, 1);
+        for (Index i = first; i <= j; ++i)
+            out[s.variable[i]] = Real(out[s.variable[i]]) + piece_inner(s, values, i, y) * splat(i < j ? 1 : 0.5);
+        return;
     }
+    auto add_entries = [&](auto entry) {
+        for (Index e = begin; e < end; ++e) {
+            Real term = inner(value_of<T>(values, e), entry(s.row[e], s.column[e]));
+            out[s.owner[e]] = Real(out[s.owner[e]]) + (e < own ? term : term * splat(0.5));
+        }
+    };
+    auto from_columns = [&](Index r, Index c, Index count) {
+        T entry = number<T>(0), mirrored = entry;
+        for (Index k = 0; k < count; ++k) {
+            entry = add_product(entry, left(r, k), conjugate(right(c, k)));
+            mirrored = add_product(mirrored, right(r, k), conjugate(left(c, k)));
+        }
+        return entry + mirrored;
+    };
+    if (whole) add_entries([&](Index r, Index c) { return y(r, c) + conjugate(y(c, r)); });
+    else if (rank == 2) add_entries([&](Index r, Index c) { return from_columns(r, c, 2); });
+    else add_entries([&](Index r, Index c) { return from_columns(r, c, rank); });
 }
 
 // `work` has `work_cells`: a matrix, and 4 columns for each term of the largest piece.

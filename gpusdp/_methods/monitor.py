@@ -55,7 +55,7 @@ def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) ->
     )
     optimality = xp.maximum(others, violation / (tau * units.a0_size))
 
-    constant, relative_constant = relative_norm(model, model.A0)
+    constant, relative_constant = units.a0_norms
     floor = tau * (TAU_FACTOR * watch_tau)
     defect = primal + tau * constant  # bounds on the norm of A(x) - S
     relative_defect = xp.maximum(relative_primal + tau * relative_constant, floor * relative_constant)

@@ -110,7 +110,10 @@ class NewtonSystem:
     def solve(self, target: Any, eta: Any, predictor: Point | None = None, refine: bool = True) -> Point:
         """The direction towards Z S = target I that removes the share eta of the residuals."""
         model, point, residuals = self.model, self.point, self.residuals
-        dual = self.direction.slack_inverse * target - point.Z - self.residual_response * eta
+        if isinstance(target, float) and (target, eta) == (0, 1):  # the border has this sum already
+            dual = -(point.Z + self.residual_response)
+        else:
+            dual = self.direction.slack_inverse * target - point.Z - self.residual_response * eta
         product = target - point.tau * point.kappa
         if predictor is not None:
             dual = dual - self.direction.second_order(predictor.S, predictor.Z)

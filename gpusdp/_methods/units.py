@@ -22,6 +22,7 @@ class Units(NamedTuple):
     mu: Array  # slack times dual, the same in every block
     c_size: Array  # 1 + the largest entry of c, as DIMACS has it
     a0_size: Array  # 1 + the largest entry of A0
+    a0_norms: tuple[Array, Array]  # as `relative_norm` gives them
     dropped: Array  # per variable: 1 if it depends on the others and stays 0
 
 
@@ -69,11 +70,11 @@ def equilibrate(model: Model) -> Units:
         column = positive(squares)
     dual = each(xp.sqrt, inverse) * mu
     none = backend.constant(0, column.shape[1])
-    return Units(slack, dual, 1 / xp.sqrt(column), cost, mu, *dimacs_sizes(model), none)
+    return Units(slack, dual, 1 / xp.sqrt(column), cost, mu, *dimacs_sizes(model), relative_norm(model, model.A0, slack), none)
 
 
-def relative_norm(model: Model, blocks: Blocks) -> tuple[Array, Array]:
+def relative_norm(model: Model, blocks: Blocks, sizes: Blocks | None = None) -> tuple[Array, Array]:
     """The norm of something shaped like S: as it is, and in units of each block's size."""
     squares = each(model.backend.block_dot, blocks, blocks)
-    relative = each(lambda square, size: square / (size * size), squares, model.units.slack)
+    relative = each(lambda square, size: square / (size * size), squares, sizes or model.units.slack)
     return model.xp.sqrt(model.total(squares)), model.xp.sqrt(model.total(relative))

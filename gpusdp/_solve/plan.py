@@ -25,7 +25,7 @@ from .structure import Group, find_groups
 TYPICAL_ITERATIONS = 12
 CHUNK_BYTES = 48e6  # of working memory for one thread's chunk
 CHUNK_SECONDS = 0.05  # a chunk shorter than this spends a visible share under the interpreter lock
-BURST_SECONDS = 1.0  # the longest that an interrupt should wait
+BURST_SECONDS = 6.0  # by the estimate, which is high for large blocks; an interrupt waits this long
 THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
 # On a GPU, one thread does a whole problem, so the kernels need many problems, and light ones.

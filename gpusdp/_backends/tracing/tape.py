@@ -71,12 +71,14 @@ class Tape:
         key = (name, field, operands)
         out = self._results.get(key)
         if out is None:
+            buffer = len(self.sizes)
             self._results[key] = out = self.allocate(size)
             if scratch:
                 space = self.allocate(scratch)
                 operands = tuple(space if each == SCRATCH else each for each in operands)
-            head = (out,) if field is None else (field, out)
-            self.record(name, *head, *operands, writes=out)
+            operands = (out, *operands) if field is None else (field, out, *operands)
+            self.instructions.append((self._opcodes[name], 2 + len(operands), *operands))
+            self.writes.append(buffer)
         return out
 
     def record(self, name: str, *operands: int, writes: int | None = None) -> int:

@@ -14,6 +14,7 @@ from .tape import Tape
 
 Shape = tuple[int, ...]
 Layout = tuple[Shape, Shape, bool]  # shape, steps, and whether it is complex
+_SCALAR = (1, 1)
 _NUMBER: Layout = ((), (), False)
 
 
@@ -56,10 +57,16 @@ class Traced:
         steps: Shape | None = None,
         sign: int = 1,
     ) -> None:
-        self.tape, self.start, self.shape, self.is_complex = tape, start, shape, is_complex
+        self.tape = tape
+        self.start = start
+        self.shape = shape
+        self.is_complex = is_complex
         self.steps = packed_steps(shape, 1 + is_complex) if steps is None else steps
         self.sign = sign  # -1 if it is the conjugate of what the buffer holds
-        self.ndim = len(shape)
+
+    @property
+    def ndim(self) -> int:
+        return len(self.shape)
 
     @property
     def cells(self) -> int:
@@ -198,8 +205,19 @@ def elementwise(name: str, *operands: Any, into: Traced | None = None) -> Traced
     A real operand acts on both parts of a complex one, which is right for scaling and selecting.
     The methods need no other mix, and no product of two complex arrays.
     """
-    starts, layouts = [], []
     tape = (operands[0] if type(operands[0]) is Traced else operands[1]).tape
+    starts, layouts = [], []
+    for each in operands:  # most operations are on one real number per problem
+        if type(each) is not Traced:
+            starts.append(tape.constant(float(each)))
+        elif each.shape == _SCALAR and not each.is_complex and into is None:
+            starts.append(each.start)
+        else:
+            break
+    else:
+        a, b, c = (starts * 3)[:3]
+        return Traced(tape, tape.compute(name, 1, 1, a, 0, b, 0, c, 0), _SCALAR, False, (0, 0))
+    starts.clear()
     for each in operands:
         if type(each) is not Traced:
             starts.append(tape.constant(float(each)))

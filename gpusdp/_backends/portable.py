@@ -68,6 +68,8 @@ class Backend:
         return map_arrays(lambda a: a if a.shape[0] == 1 else self.xp.take(a, index, axis=0), tree)
 
     def spread(self, array: Array, size: int) -> Array:
+        if array.shape[0] == size:
+            return array
         return self.xp.broadcast_to(array, (size, *array.shape[1:]))
 
     def join(self, arrays: Sequence[Array], axis: int = 1) -> Array:

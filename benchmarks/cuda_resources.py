@@ -1,0 +1,60 @@
+"""Compiles the CUDA kernels with NVRTC and CuPy's flags, and prints what one thread needs.
+
+    python benchmarks/cuda_resources.py
+
+It needs no GPU: pip install ".[cuda-checks]".
+"""
+
+import re
+
+import numpy as np
+
+from gpusdp import generators, solve
+from gpusdp._backends import lanes
+from gpusdp._backends.cuda import COMPILE_OPTIONS
+from gpusdp._kernels.sources import cuda_source
+
+ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
+
+
+def compile_for(architecture):
+    """The cubin, and the assembler's report."""
+    from cupy._core.core import assemble_cupy_compiler_options
+    from cupy.cuda import nvrtc
+
+    options = [*assemble_cupy_compiler_options(COMPILE_OPTIONS), "-ftz=true"]
+    options += ["--device-as-default-execution-space", f"-arch={architecture}", "--ptxas-options=-v"]
+    program = nvrtc.createProgram(cuda_source(), "kernels.cu", [], [])
+    try:
+        nvrtc.compileProgram(program, options)
+        return nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
+    except nvrtc.NVRTCError:
+        raise RuntimeError(nvrtc.getProgramLog(program)) from None
+    finally:
+        nvrtc.destroyProgram(program)
+
+
+def resources(report):
+    """Registers, the largest stack frame, and the bytes spilled in all functions together."""
+
+    def numbers(pattern):
+        return [int(number) for number in re.findall(pattern, report)]
+
+    stack = numbers(r"(\d+) bytes (?:stack frame|cumulative stack)")
+    return max(numbers(r"Used (\d+) registers")), max(stack), sum(numbers(r"(\d+) bytes spill stores"))
+
+
+def workspace_bytes(order):
+    """Of one thread, for 10 variables and one dense real block."""
+    lanes._programs.clear()
+    solve(generators.random_lmi(10, [order], batch=16), backend="numpy", threads=1, chunk_size=16)
+    return 8 * max(program.cells for program, _ in lanes._programs.values())
+
+
+if __name__ == "__main__":
+    print("| Architecture | Registers | Stack bytes | Spilled bytes |\n|---|---|---|---|")
+    for name in ARCHITECTURES:
+        print(f"| {name} |", " | ".join(map(str, resources(compile_for(name)[1]))), "|")
+    orders = (2, 4, 8, 16, 32, 64)
+    print("\n| Block order |", " | ".join(map(str, orders)), "|\n|---|" + "---|" * len(orders))
+    print("| Workspace, kB |", " | ".join(f"{np.ceil(workspace_bytes(m) / 1e3):.0f}" for m in orders), "|")

@@ -1,0 +1,67 @@
+"""Judges results from the problem data alone, with plain NumPy."""
+
+import numpy as np
+import scipy.sparse as sp
+
+import gpusdp
+from gpusdp._backends.arrays import to_host
+
+CLAIMS = ("optimal", "infeasible", "unbounded")
+
+
+def host(array):
+    return array.toarray() if sp.issparse(array) else to_host(array)
+
+
+def _lmi_view(problem, result):
+    """(status, c, A0, A, E, f, x, Z, y) of the LMI that one problem is, or is the dual of."""
+    if isinstance(problem, gpusdp.LMIProblem):
+        status, arrays = result.status, (problem.c, problem.E, problem.f, result.x, result.y)
+        c, E, f, x, y = (None if a is None else host(a) for a in arrays)
+        constants, duals = problem.A0, result.Z
+    else:
+        status = {"infeasible": "unbounded", "unbounded": "infeasible"}.get(result.status, result.status)
+        c, x, constants, duals, E, f, y = host(problem.b), -host(result.y), problem.C, result.X, None, None, None
+        if problem.F is not None:
+            E, f, y = host(problem.F).T, -host(problem.g), host(result.u)
+    if E is None:
+        E, f, y = np.zeros((0, len(c))), np.zeros(0), np.zeros(0)
+    return status, c, [*map(host, constants)], [*map(host, problem.A)], E, f, x, [*map(host, duals)], y
+
+
+def _negativity(blocks):
+    return max([0, *(-(b if b.ndim == 1 else np.linalg.eigvalsh(b)).min() for b in blocks)])
+
+
+def error(problem, result):
+    """Of one problem's point or certificate."""
+    status, c, A0, A, E, f, x, Z, y = _lmi_view(problem, result)
+    if status != "infeasible":
+        moves = [np.tensordot(x, a, 1) for a in A]
+    if status == "unbounded":
+        assert c @ x < 0
+        return max(_negativity(moves), np.linalg.norm(E @ x)) / -(c @ x)
+    image = E.T @ y + sum(np.tensordot(a.conj(), z, z.ndim).real for a, z in zip(A, Z, strict=True))
+    dual = f @ y - sum(np.vdot(a0, z).real for a0, z in zip(A0, Z, strict=True))
+    if status == "infeasible":
+        assert dual > 0
+        return max(np.linalg.norm(image), _negativity(Z)) / dual
+    return max(
+        _negativity([a0 + move for a0, move in zip(A0, moves, strict=True)]) / (1 + max([0, *(abs(a).max() for a in A0)])),
+        np.linalg.norm(E @ x - f) / (1 + abs(f).max(initial=0)),
+        max(np.linalg.norm(image - c), _negativity(Z)) / (1 + abs(c).max(initial=0)),
+        abs(c @ x - dual) / (1 + abs(c @ x) + abs(dual)),
+    )
+
+
+def assert_proven(problem, result, status=None, tol=2e-8):
+    """Every member makes a claim, the expected one if that is given, and the data bears it out."""
+    if status is not None:
+        np.testing.assert_array_equal(result.status, status)
+    if problem.batch_size is None:
+        assert result.status in CLAIMS
+        assert error(problem, result) <= tol
+        return
+    assert len(result.status) == problem.batch_size
+    for k in range(problem.batch_size):
+        assert_proven(problem[k], result[k], tol=tol)

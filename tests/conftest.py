@@ -1,0 +1,64 @@
+import functools
+import sys
+from pathlib import Path
+
+import array_api_strict
+import pytest
+
+import gpusdp
+from gpusdp._backends.cuda_probe import BackendUnavailable, require_cupy
+from gpusdp._kernels import NOT_BUILT, builds
+from gpusdp._solve import plan
+
+from .cuda import double, host_kernels
+
+ROOT = Path(__file__).resolve().parents[1]
+PATHS = ["lanes", "single", "portable", "strict", "double-kernels", "double-portable"]
+GPU_PATHS = [pytest.param(name, marks=pytest.mark.gpu) for name in ("gpu-kernels", "gpu-portable")]
+
+
+@pytest.fixture
+def cupy_double(monkeypatch):
+    """`import cupy` gives the test double, in a fresh state."""
+    if host_kernels.COMPILER is None:
+        pytest.skip("the CuPy double needs g++ to build the CUDA source for the host")
+    module = double.make_module()
+    monkeypatch.setattr(double, "state", double.State())
+    monkeypatch.setitem(sys.modules, "cupy", module)
+    return module
+
+
+@pytest.fixture(params=[*PATHS, *GPU_PATHS])
+def options(request, monkeypatch):
+    """The options that select each way of running a solve."""
+    path = request.param
+    if path in ("lanes", "single"):
+        if not builds():
+            pytest.skip(f"no kernels: {NOT_BUILT}")
+        monkeypatch.setattr(plan, "_lane_seconds", lambda cost: 1e-9 if path == "lanes" else 1e9)
+        return {"backend": "numpy"}
+    if path == "portable":
+        return {"backend": "numpy", "kernels": False}
+    if path == "strict":
+        return {"backend": array_api_strict, "device": array_api_strict.Device("device1")}
+    if path.startswith("double"):
+        request.getfixturevalue("cupy_double")
+    else:
+        try:
+            require_cupy()
+        except BackendUnavailable as error:
+            pytest.skip(str(error))
+    return {"backend": "cupy", "kernels": path.endswith("kernels")}
+
+
+@pytest.fixture
+def solve(options):
+    return functools.partial(gpusdp.solve, **options)
+
+
+@pytest.fixture
+def data():
+    folder = ROOT.parent / "shared" / "data"
+    if not folder.is_dir():
+        pytest.skip("the public test problems are not in ../shared/data")
+    return folder

@@ -1,0 +1,158 @@
+"""SDP-CUT and analytic centres: the papers' answers, and what the papers could not do."""
+
+import numpy as np
+import pytest
+
+import gpusdp
+from gpusdp import Cut, LMIProblem, generators
+from gpusdp._blocks.blocks import each
+from gpusdp._methods.barrier import DERIVATIVES, REPAIRS, Barrier, hessian_solver
+from gpusdp._methods.line_search import LINE_SEARCHES, Line
+
+from .checks import assert_proven
+from .problems import cooper, machacek, square, unit
+from .test_homogeneous import model_of
+
+PUBLISHED = {"weight": 7, "epsilon": 1e-6, "stol": 1e-12, "wtol": 1e-8}
+
+
+def test_the_papers_examples(solve):
+    x2 = (-1 - np.sqrt(17)) / 2
+    for problem, x, value in ((machacek(), [0, -np.sqrt(2)], -2 * np.sqrt(2)), (cooper(), [x2 - 2, x2], -9.6846584)):
+        result = solve(problem, "cut")
+        assert_proven(problem, result, "optimal")
+        assert (result.objective, result.x) == (pytest.approx(value, abs=2e-7), pytest.approx(x, abs=1e-6))
+
+
+def test_analytic_centres(options):
+    base = machacek()
+    plain = gpusdp.analytic_center(base, **options)
+    assert (plain.status, plain.x) == ("optimal", pytest.approx([1.26325, -0.22921], abs=1e-5))
+    batch = LMIProblem(np.zeros((2, 2)), base.A0, base.A)
+    weighted = gpusdp.analytic_center(batch, np.array([[3, 1], [2, 2]]), start=[1, 0], **options)
+    assert list(weighted.status) == ["optimal"] * 2
+    np.testing.assert_allclose(weighted.x, [[0.7244, -0.2174], plain.x], atol=1e-4)
+
+
+def test_regions_without_a_centre(options):
+    """An interval, a half-line, nothing, and a point."""
+    A0, A = np.array([[1.0, 3], [1, 1], [-1, -1], [0, 0]]), np.array([[[1.0, -1]], [[1, 1]], [[1, -1]], [[1, -1]]])
+    found = gpusdp.analytic_center(LMIProblem([0.0], A0, A), **options)
+    assert list(found.status) == ["optimal", "unbounded", "infeasible", "no_interior"]
+    assert found.x[0] == pytest.approx([1])
+
+
+@pytest.mark.parametrize("weight", [1, 7, 100])
+def test_the_first_centre_is_6_4(weight):
+    epsilon = 1e-3
+    history = gpusdp.solve(square(), Cut(weight=weight, epsilon=epsilon), history=True).history
+    centre = history["x"][(history["cuts"] == 1) & (history["centred"] == 1)]
+    wanted = (epsilon - np.sqrt(epsilon**2 + 2 * weight + weight**2)) / (2 + weight)
+    np.testing.assert_allclose(centre, [[0, wanted]], atol=1e-9)
+
+
+@pytest.mark.parametrize("line_search", LINE_SEARCHES)
+def test_as_published_it_levels_off_where_epsilon_says(solve, line_search):
+    """On the square one constraint is active, and the centres settle epsilon / weight from it."""
+    result = solve(square(), Cut(line_search=line_search, weight=7, epsilon=1e-2, stol=1e-6, wtol=1e-4))
+    assert result.status in ("stalled", "inaccurate")
+    assert result.objective + 1 == pytest.approx(1e-2 / 7, rel=2e-3)
+
+
+@pytest.mark.parametrize(("derivatives", "repair"), list(zip(DERIVATIVES, REPAIRS, strict=True)))
+def test_the_other_parts_on_every_backend(solve, derivatives, repair):
+    problem = generators.random_lmi(3, (2, 3), is_complex=True, batch=3)
+    result = solve(problem, Cut(derivatives=derivatives, hessian_repair=repair), tol=1e-6)
+    assert_proven(problem, result, "optimal", tol=1e-6)
+
+
+def test_stol_stops_on_the_change_in_the_objective():
+    history = gpusdp.solve(cooper(), Cut(**PUBLISHED | {"stol": 1e-3}), history=True).history
+    changes = -np.diff(history["objective"][history["centred"] == 1])
+    assert changes[-1] < 1e-3 <= changes[:-1].min()
+    assert set(history["weight"][1:]) == {7}
+
+
+def test_a_step_out_of_the_region_ends_only_that_problem():
+    base = square()
+    problem = LMIProblem(np.tile(base.c, (2, 1)), base.A0, base.A)
+    method = Cut(line_search="constant", weight=1000, epsilon=30, start=np.array([[0, 0], [0, -0.97]]))
+    result = gpusdp.solve(problem, method)
+    assert result.status[0] == "stalled" and result.iterations[0] == 1 < result.iterations[1]
+    np.testing.assert_array_equal(result.x[0], [0, 0])
+
+
+def test_the_bound_never_passes_for_the_optimum():
+    """min -x with x^2 <= y <= 1e7, in one block, so that no scaling brings the optimum near."""
+    A0 = np.diag([1.0, 0, 1])
+    problem = LMIProblem([-1.0, 0], A0, np.array([unit(3, 0, 1), np.diag([0, 1, -1e-7])]))
+    result = gpusdp.solve(problem, "cut")
+    assert_proven(problem, result, "optimal")
+    assert result.objective == pytest.approx(-np.sqrt(1e7), rel=1e-6)
+
+
+def test_it_proves_that_there_is_no_interior(solve):
+    problem = LMIProblem([1.0], np.diag([0.0, 0, 1]), np.diag([1.0, -1, 1])[None])
+    result = solve(problem, "cut")
+    assert result.status == "no_interior"
+    Z = result.Z[0] / np.trace(result.Z[0])
+    assert np.linalg.eigvalsh(Z)[0] >= 0
+    assert abs(np.vdot(problem.A0[0], Z)) + abs(np.vdot(problem.A[0][0], Z)) < 1e-9
+
+
+def barrier_at(model, x):
+    slack = model.A0 + model.apply(x[None])
+    return Barrier(model, slack, each(np.linalg.cholesky, slack))
+
+
+def barrier_value(problem, x):
+    return -np.linalg.slogdet(problem.A0[0] + np.tensordot(x, problem.A[0], 1))[1]
+
+
+@pytest.mark.parametrize("derivatives", DERIVATIVES)
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_gradient_and_hessian_against_finite_differences(derivatives, is_complex):
+    problem, x, h = generators.random_lmi(3, (4,), is_complex=is_complex), np.full(3, 0.01), 1e-5
+    gradient, hessian = DERIVATIVES[derivatives](barrier_at(model_of(problem), x))
+
+    def slope(at):
+        return np.array([barrier_value(problem, at + e) - barrier_value(problem, at - e) for e in h * np.eye(3)]) / (2 * h)
+
+    np.testing.assert_allclose(gradient[0], slope(x), rtol=1e-6)
+    np.testing.assert_allclose(hessian[0], [(slope(x + e) - slope(x - e)) / (2 * h) for e in h * np.eye(3)], rtol=1e-4, atol=1e-4)
+
+
+def test_line_searches_against_the_barrier_itself():
+    problem = generators.random_lmi(3, (4,))
+    model = model_of(problem)
+    barrier = barrier_at(model, np.zeros(3))
+    step = -0.01 * DERIVATIVES["symmetric"](barrier)[0]
+    change = model.apply(step)
+    cut = (np.full((1, 1), 2.0), np.full((1, 1), 0.4))
+    line = Line(barrier, change, each(model.backend.congruence, barrier.inverse_factor, change), (cut,), np.ones((1, 1)))
+
+    def g(length):
+        return barrier_value(problem, length * step[0]) - 2 * np.log(1 + 0.4 * length)
+
+    edge = line.boundary().item()
+    assert np.linalg.eigvalsh(problem.A0[0] + edge * change[0][0, 0])[0] == pytest.approx(0, abs=1e-12)
+    at, h = edge / 3, edge * 1e-4
+    slope, curvature = line.matrix_derivatives(np.full((1, 1), at))
+    assert slope.item() == pytest.approx((g(at + h) - g(at - h)) / (2 * h), rel=1e-5)
+    assert curvature.item() == pytest.approx((g(at + h) - 2 * g(at) + g(at - h)) / h**2, rel=1e-4)
+    lengths = np.linspace(0, edge, 4001)[:-1]
+    best = lengths[np.argmin([g(length) for length in lengths])]
+    with np.errstate(invalid="ignore"):
+        for name in ("exact-matrix", "exact-eigen", "bisection"):
+            assert LINE_SEARCHES[name](line).item() == pytest.approx(best, abs=edge / 2000)
+    assert LINE_SEARCHES["damped"](line).item() == 0.5
+
+
+@pytest.mark.parametrize("repair", REPAIRS)
+def test_a_repair_gives_a_descent_direction_and_leaves_sound_members_alone(repair):
+    model, gradient = model_of(generators.random_lmi(2, (2,))), np.array([[1.0, -0.5]] * 2)
+    hessians = np.array([[[2.0, 1], [1, 2]], [[1, 1.001], [1.001, 1]]])
+    with np.errstate(invalid="ignore"):
+        step = hessian_solver(model, hessians, np.zeros((1, 2)), repair)(gradient)
+    np.testing.assert_allclose(hessians[0] @ step[0], gradient[0])
+    assert np.isnan(step[1]).all() if repair == "none" else step[1] @ gradient[1] > 0

@@ -27,7 +27,9 @@ def test_the_papers_examples(solve):
 def test_analytic_centres(options):
     base = machacek()
     plain = gpusdp.analytic_center(base, **options)
-    assert (plain.status, plain.x) == ("optimal", pytest.approx([1.26325, -0.22921], abs=1e-5))
+    assert (plain.status, plain.x) == ("optimal", pytest.approx([1.26325, -0.22921], abs=5e-5))
+    (x1, x2), det = plain.x, 2 - plain.x[0] - plain.x[1] ** 2
+    assert [1 / det - 1 / (x1 - x2) - 1 / x1, 2 * x2 / det + 1 / (x1 - x2)] == pytest.approx([0, 0], abs=1e-9)
     batch = LMIProblem(np.zeros((2, 2)), base.A0, base.A)
     weighted = gpusdp.analytic_center(batch, np.array([[3, 1], [2, 2]]), start=[1, 0], **options)
     assert list(weighted.status) == ["optimal"] * 2
@@ -53,10 +55,10 @@ def test_the_first_centre_is_6_4(weight):
 
 @pytest.mark.parametrize("line_search", LINE_SEARCHES)
 def test_as_published_it_levels_off_where_epsilon_says(solve, line_search):
-    """On the square one constraint is active, and the centres settle epsilon / weight from it."""
-    result = solve(square(), Cut(line_search=line_search, weight=7, epsilon=1e-2, stol=1e-6, wtol=1e-4))
+    """On the square the centres settle where 1 / (1 + x2) - 1 / (1 - x2) = weight / epsilon."""
+    result = solve(square(), Cut(line_search=line_search, weight=7, epsilon=0.5, stol=1e-4, wtol=1e-2))
     assert result.status in ("stalled", "inaccurate")
-    assert result.objective + 1 == pytest.approx(1e-2 / 7, rel=2e-3)
+    assert 1 / (1 + result.x[1]) - 1 / (1 - result.x[1]) == pytest.approx(7 / 0.5, rel=1e-3)
 
 
 @pytest.mark.parametrize(("derivatives", "repair"), list(zip(DERIVATIVES, REPAIRS, strict=True)))

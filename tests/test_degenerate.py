@@ -124,7 +124,7 @@ def test_a_region_without_interior(solve):
     assert result.objective == pytest.approx(-1, abs=1e-6)
 
 
-@BOTH
+@pytest.mark.parametrize("method", ["homogeneous", "cut", "path-following"])
 def test_weak_infeasibility_is_not_called_optimal(solve, method):
     problem = LMIProblem(np.array([[0.0], [1]]), unit(2, 0, 1), unit(2, 0, 0)[None])
     assert not {"optimal", "unbounded"} & set(solve(problem, method).status)

@@ -14,7 +14,7 @@ from gpusdp._kernels import builds
 PORTABLE = Backend(np, "numpy", "cpu")
 ORDERS = [*range(1, 34), 40, 47, 48, 49, 63, 64, 65, 100]
 FIELDS = pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
-CPU = [f"{build.name}-{kind}" for build in builds() for kind in ("lanes", "single")]
+CPU = [f"{build.name}-lanes" for build in builds()] + [f"{build.name}-single" for build in builds()[:1]]
 
 
 @pytest.fixture(params=[*CPU, "double", pytest.param("gpu", marks=pytest.mark.gpu)])

@@ -32,12 +32,15 @@ def _blocks(form: Form) -> list[Block]:
 
 def _upper_entries(matrices: Any, block: int, first: int) -> Iterator[str]:
     """Lines for a sparse stack of matrices, numbered from `first`."""
-    if matrices.ndim == 3:  # equal to rounding is not equal enough for one triangle
-        matrices = sp.coo_array((matrices + matrices.transpose((0, 2, 1)).conj()) / 2)
-    columns = matrices.coords[0], matrices.coords[1], matrices.coords[-1], matrices.data
-    for matrix, row, column, value in zip(*(each.tolist() for each in columns), strict=True):
-        if row <= column and value:
-            yield f"{matrix + first} {block} {row + 1} {column + 1} {_text(value)}\n"
+    (matrix, row, column), values = (matrices.coords[axis] for axis in (0, 1, -1)), matrices.data
+    # Both triangles are averaged, since they may differ by rounding.
+    halves = np.where(row == column, values.real, np.where(row < column, values, values.conj()) / 2)
+    places, place = np.unique([matrix, np.minimum(row, column), np.maximum(row, column)], axis=1, return_inverse=True)
+    sums = np.zeros(places.shape[1], halves.dtype)
+    np.add.at(sums, place.ravel(), halves)
+    for k, i, j, value in zip(*places.tolist(), sums.tolist(), strict=True):
+        if value:
+            yield f"{k + first} {block} {i + 1} {j + 1} {_text(value)}\n"
 
 
 def problem_lines(form: Form, sparse: bool) -> Iterator[str]:

@@ -4,9 +4,12 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from .._backends.trees import Array
-from .._blocks.blocks import Blocks
+from .._blocks.blocks import Blocks, each
 from .._blocks.model import Model
 from .._status import Outcome
+from .units import relative_norm
+
+DOUBT = 1e-5
 
 
 class Point(NamedTuple):
@@ -56,6 +59,18 @@ class Method:
     def _patience(self, order: int) -> int:
         """How many iterations in a row may bring no progress."""
         return 9
+
+    def _doubt(self, model: Model, state: Any, residuals: Residuals) -> Array:
+        """A floor under the error of a point, against mistaking weak infeasibility for a solution.
+
+        Such a problem has points as nearly feasible as one likes, but only ever larger ones: the
+        residual times the size of the point stays near 1, where otherwise it vanishes.
+        """
+        point, units = state.point, model.units
+        primal = relative_norm(model, residuals.primal)[1] * model.norm(point.x / units.variable)
+        dual_size = model.total(each(model.backend.diagonal, point.Z) * units.slack) / (units.mu * model.order)
+        dual = model.norm(residuals.dual * units.variable) / units.cost * dual_size
+        return DOUBT * model.xp.maximum(primal, dual) / (point.tau * point.tau)
 
     def _own_outcome(self, model: Model, state: Any, residuals: Residuals) -> Array:
         """An `Outcome` by the method's own stopping rules; 0 to go on."""

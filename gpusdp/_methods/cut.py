@@ -223,6 +223,10 @@ class Cut(Method):
         slack = cut.slack * (1 + length * newton.line.linear[0][1])
         return cut._replace(slack=slack, steps=steps, decrement=decrement, centred=model.backend.indicator(centred))
 
+    def _doubt(self, model: Model, state: CutState, residuals: Residuals) -> Array:
+        """Only an interior point can be optimal here, and that one is beyond doubt."""
+        return model.backend.indicator(state.relaxation > 0)
+
     def _own_outcome(self, model: Model, state: CutState, residuals: Residuals) -> Array:
         xp, cut, searching = model.xp, state.cut, state.relaxation > 0
         stopped, stol = state.left_region > 0, self.stol or (PUBLISHED_STOL if self._is_published else None)

@@ -148,6 +148,7 @@ def _judge(model: Model, rules: Rules, answer: Answer, work: Work, state: Any) -
     backend, xp, method, point = model.backend, model.xp, rules.method, state.point
     residuals = residuals_of(model, point)
     errors = assess(model, point, residuals, method._watches_tau)
+    errors = errors._replace(optimality=xp.maximum(errors.optimality, method._doubt(model, state, residuals)))
     # On the way to a large solution only mu falls, so it counts too until the errors are small.
     mu = xp.maximum(residuals.complementarity / (work.units.mu * model.order), LEAST_MU)
     measures = *errors, xp.where(answer.error < SMALL_ERROR, NO_PROOF, mu)

@@ -21,12 +21,12 @@ from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
 
 
-def _options(given: dict[str, Any]) -> Options:
-    known = [field.name for field in fields(Options) if field.init]
+def checked_options(given: dict[str, Any], aim: float = 1.0) -> Options:
+    known = [field.name for field in fields(Options) if field.init and not field.metadata]
     for name in given:
         if name not in known:
             raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
-    return Options(**given)
+    return Options(**given, aim=aim)
 
 
 @overload
@@ -60,7 +60,10 @@ def solve(
         RuntimeError: If the backend that was named cannot run here.
         MemoryError: If not even one problem fits.
     """
-    checked = _options({"method": method, "backend": backend, "tol": tol, **options})
+    return solve_with(problem, checked_options({"method": method, "backend": backend, "tol": tol, **options}))
+
+
+def solve_with(problem: Any, checked: Options) -> Any:
     if isinstance(problem, list | tuple):
         return _solve_list(problem, checked)
     source = problem if isinstance(problem, Recipe) else form_of(problem, checked)
@@ -122,7 +125,7 @@ def solve_stream(problems: Any, **options: Any) -> Iterator[Result]:
             (on memory-mapped arrays, say) or `generators.Recipe`, which is cut into chunks.
         options: As for `solve`.
     """
-    checked = _options(options)
+    checked = checked_options(options)
     if isinstance(problems, Problem | Recipe):
         source = problems if isinstance(problems, Recipe) else form_of(problems, checked)
         return _stream(_pieces(source, checked), _size(source), checked)
@@ -170,8 +173,8 @@ def analytic_center(problem: LMIProblem, weights: Any = None, start: Any = None,
         raise TypeError(f"problem must be an LMIProblem, not {type(problem).__name__}")
     if "method" in options:
         raise TypeError("analytic_center takes no method")
-    tol = _options(options).tol
-    checked = _options({**options, "method": AnalyticCentre(start=start, wtol=tol), "matrices": False})
+    tol = checked_options(options).tol
+    checked = checked_options({**options, "method": AnalyticCentre(start=start, wtol=tol), "matrices": False})
     form = form_of(problem, checked)._replace(c=np.zeros(problem._form.n))
     if weights is not None:
         form = form._replace(weights=per_problem("weights", weights, len(form.blocks), form))

@@ -24,7 +24,7 @@ class ChunkSolver:
     def __init__(self, form: Form, plan: Plan, options: Options) -> None:
         self.form, self.backend, self.options = form, plan.backend, options
         self.assembler = Assembler(plan.backend, form, plan.groups)
-        self.rules = Rules(options.method, float(options.tol), options.max_iterations)
+        self.rules = Rules(options.method, float(options.tol) * options.aim, options.max_iterations)
         self._elimination = None
         if form.E is not None and form.E.ndim == 2:
             self._elimination = eliminate(self.backend, self.assembler.load(form.E, 2, slice(None)))
@@ -40,7 +40,7 @@ class ChunkSolver:
         if equalities is not None:
             answer = self._mark_contradictions(answer, equalities.contradiction)
         data = data._replace(start=None, weights=None)
-        verdict = self.backend.call(verify, data, equalities, answer, self.rules.tol, options.matrices)
+        verdict = self.backend.call(verify, data, equalities, answer, float(options.tol), options.matrices)
         history = journal.history() if journal and options.history else None
         return self._result(verdict, answer.iterations, size, history)
 
@@ -75,7 +75,7 @@ class ChunkSolver:
         if method is None or not len(members):
             return answer
         violation = backend.call(slack_violation, *backend.take((data, answer), members))
-        members = members[np.broadcast_to(backend.download(violation)[:, 0], len(members)) > self.rules.tol]
+        members = members[np.broadcast_to(backend.download(violation)[:, 0], len(members)) > self.options.tol]
         if not len(members):
             return answer
         part, old = backend.take((data, answer), members)

@@ -42,6 +42,8 @@ class Options:
     verbose: bool = False
     progress: bool | Callable[[int, int | None], None] = False
     executor: Any = None
+    # Not the caller's: the share of tol that iterations go on to, if they can.
+    aim: float = field(default=1.0, metadata={"private": True})
     started: float = field(default_factory=time.monotonic, init=False)
 
     def __post_init__(self) -> None:

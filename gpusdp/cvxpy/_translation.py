@@ -9,9 +9,14 @@ import scipy.sparse as sp
 from .._form import Diagonal
 from .._problem import LMIProblem, StandardProblem
 from .._result import Result
-from .._solve.api import solve
+from .._solve.api import checked_options, solve_with
+from .._solve.options import Options
 from ._affine import Affine, Values
 from ._cones import Cone, linear_cone, tidy_cones
+
+
+# A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
+AIM = 0.1
 
 
 @dataclass
@@ -43,7 +48,8 @@ class Translation:
         self.q = cost.rows(np.arange(self.n)).evaluate(values, (self.n,))
         self.offset = cost.rows(np.array([self.n])).evaluate(values, (1,))[..., 0]
 
-    def solve(self, **options: Any) -> ConicSolution:
+    def solve(self, **given: Any) -> ConicSolution:
+        options = checked_options(given, AIM)
         own, others, column, scale = self._variable_cones()
         if self.G.shape[0] - sum(len(cone.rows) for cone in own) < self.n:
             result, x, z = self._solve_standard(own, others, column, scale, options)
@@ -79,16 +85,16 @@ class Translation:
                 others.append(cone)
         return own, others, column, scale
 
-    def _solve_lmi(self, options: dict[str, Any]) -> tuple[Result, np.ndarray, np.ndarray]:
+    def _solve_lmi(self, options: Options) -> tuple[Result, np.ndarray, np.ndarray]:
         blocks = [_block(c, self.h[..., c.rows], self.G.rows(c.rows), self.values) for c in self.cones]
         E = self.G.rows(np.arange(self.equalities)).evaluate(self.values, (self.equalities, self.n))
         problem = LMIProblem(self.q, [b[0] for b in blocks], [b[1] for b in blocks], E, -self.h[..., : self.equalities])
-        result = solve(problem, **options)
+        result = solve_with(problem, options)
         duals = [cone.coordinates(block) for cone, block in zip(self.cones, result.Z, strict=True)]
         return result, result.x, np.concatenate([result.y, *duals], axis=-1)
 
     def _solve_standard(
-        self, own: list[Cone], others: list[Cone], column: np.ndarray, scale: np.ndarray, options: dict[str, Any]
+        self, own: list[Cone], others: list[Cone], column: np.ndarray, scale: np.ndarray, options: Options
     ) -> tuple[Result, np.ndarray, np.ndarray]:
         """X holds the cones' slacks, and there is one constraint for each row not in `own`."""
         values, own_rows = self.values, np.concatenate([np.zeros(0, int), *(cone.rows for cone in own)])
@@ -108,7 +114,7 @@ class Translation:
         b = -self.h[..., rest] - by_variable.T.times(values, shift)
         F = by_variable.rows(free).T.evaluate(values, (len(rest), len(free)))
         problem = StandardProblem([b[0] for b in blocks], [b[1] for b in blocks], b, F, self.q[..., free])
-        result = solve(problem, **options)
+        result = solve_with(problem, options)
 
         lead = result.y.shape[:-1]
         x, z = np.zeros((*lead, self.n)), np.zeros((*lead, self.G.shape[0]))

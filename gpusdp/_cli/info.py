@@ -28,7 +28,7 @@ _CASES: dict[str, Callable[[], LMIProblem]] = {
 }
 
 
-def _wrong_answers(problem: LMIProblem, result: Any) -> int:
+def wrong_answers(problem: LMIProblem, result: Any) -> int:
     """How many answers the problem data does not bear out, by plain NumPy."""
     status, x = np.atleast_1d(result.status), np.nan_to_num(np.atleast_2d(result.x))
     optimal = status == "optimal"
@@ -47,7 +47,7 @@ def _wrong_answers(problem: LMIProblem, result: Any) -> int:
 
 def _solves(each: Configuration, case: str, method: str) -> str | None:
     problem = _CASES[case]()
-    wrong = _wrong_answers(problem, solve(problem, method, each.backend, kernels=each.kernels))
+    wrong = wrong_answers(problem, solve(problem, method, each.backend, kernels=each.kernels))
     return f"{wrong} answers are not proven" if wrong else None
 
 

@@ -30,7 +30,9 @@ class SeparateBuilds(build_ext):
         try:
             build_ext.build_extension(own, ext)
         except Exception:
-            print(f"gpusdp: {ext.name} did not compile; `gpusdp info` says what runs", file=sys.stderr)
+            print(
+                f"gpusdp: {ext.name} did not compile; `gpusdp info` says what runs", file=sys.stderr
+            )
             raise
 
 

@@ -1,6 +1,6 @@
 """Whether NumPy's and SciPy's BLAS thread pools slow each other down when used in turn.
 
-    python benchmarks/blas_pools.py
+python benchmarks/blas_pools.py
 """
 
 import time

@@ -40,7 +40,10 @@ def solve_afresh(problem, **options):
 
 def unproven(problem, result):
     """How many answers the data does not bear out to 1e-7."""
-    return sum(wrong_answers(problem[k : k + 2000], result[k : k + 2000]) for k in range(0, problem.batch_size, 2000))
+    return sum(
+        wrong_answers(problem[k : k + 2000], result[k : k + 2000])
+        for k in range(0, problem.batch_size, 2000)
+    )
 
 
 def rate(problem, repeats=3, **options):

@@ -23,7 +23,11 @@ def compile_for(architecture):
     from cupy.cuda import nvrtc
 
     options = [*assemble_cupy_compiler_options(COMPILE_OPTIONS), "-ftz=true"]
-    options += ["--device-as-default-execution-space", f"-arch={architecture}", "--ptxas-options=-v"]
+    options += [
+        "--device-as-default-execution-space",
+        f"-arch={architecture}",
+        "--ptxas-options=-v",
+    ]
     program = nvrtc.createProgram(cuda_source(), "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(program, options)
@@ -41,7 +45,11 @@ def resources(report):
         return [int(number) for number in re.findall(pattern, report)]
 
     stack = numbers(r"(\d+) bytes (?:stack frame|cumulative stack)")
-    return max(numbers(r"Used (\d+) registers")), max(stack), sum(numbers(r"(\d+) bytes spill stores"))
+    return (
+        max(numbers(r"Used (\d+) registers")),
+        max(stack),
+        sum(numbers(r"(\d+) bytes spill stores")),
+    )
 
 
 def workspace_bytes(order):
@@ -57,4 +65,8 @@ if __name__ == "__main__":
         print(f"| {name} |", " | ".join(map(str, resources(compile_for(name)[1]))), "|")
     orders = (2, 4, 8, 16, 32, 64)
     print("\n| Block order |", " | ".join(map(str, orders)), "|\n|---|" + "---|" * len(orders))
-    print("| Workspace, kB |", " | ".join(f"{np.ceil(workspace_bytes(m) / 1e3):.0f}" for m in orders), "|")
+    print(
+        "| Workspace, kB |",
+        " | ".join(f"{np.ceil(workspace_bytes(m) / 1e3):.0f}" for m in orders),
+        "|",
+    )

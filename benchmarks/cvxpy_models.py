@@ -1,6 +1,6 @@
 """solve_batch beside a CVXPY loop over Clarabel, and the cost of going through CVXPY.
 
-    python benchmarks/cvxpy_models.py
+python benchmarks/cvxpy_models.py
 """
 
 import cvxpy as cp
@@ -17,12 +17,18 @@ PROBLEMS, STATES, ORDER, NODES = 5000, 4, 4, 200
 def discrimination_model():
     states = [cp.Parameter((ORDER, ORDER), hermitian=True) for _ in range(STATES)]
     effects = [cp.Variable((ORDER, ORDER), hermitian=True) for _ in states]
-    success = sum(cp.real(cp.trace(state @ effect)) for state, effect in zip(states, effects, strict=True))
-    return cp.Problem(cp.Maximize(success), [sum(effects) == np.eye(ORDER), *(e >> 0 for e in effects)]), states
+    success = sum(
+        cp.real(cp.trace(state @ effect)) for state, effect in zip(states, effects, strict=True)
+    )
+    return cp.Problem(
+        cp.Maximize(success), [sum(effects) == np.eye(ORDER), *(e >> 0 for e in effects)]
+    ), states
 
 
 def batch_against_loop():
-    weighted = [-block for block in generators.state_discrimination(STATES, ORDER, batch=PROBLEMS).A0]
+    weighted = [
+        -block for block in generators.state_discrimination(STATES, ORDER, batch=PROBLEMS).A0
+    ]
 
     def batch():
         problem, states = discrimination_model()
@@ -37,7 +43,13 @@ def batch_against_loop():
         return np.array(values)
 
     (ours, found), (theirs, wanted) = timed(batch, 1), timed(loop, 1)
-    heading(f"{PROBLEMS} discrimination problems, compiling included", "solve_batch, s", "Loop, s", "Ratio", "Largest difference")
+    heading(
+        f"{PROBLEMS} discrimination problems, compiling included",
+        "solve_batch, s",
+        "Loop, s",
+        "Ratio",
+        "Largest difference",
+    )
     row(f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", f"{abs(found - wanted).max():.0e}")
 
 
@@ -50,8 +62,19 @@ def max_cut_both_ways():
         seconds, result = timed(lambda: gpusdp.solve(direct), 1)
         pairs.append((model.solver_stats.solve_time, seconds))
     through, plain = np.median(pairs, axis=0)
-    heading(f"Max-cut on {NODES} nodes", "Solver time through CVXPY, s", "Direct, s", "Ratio", "Relative difference")
-    row(f"{through:.2f}", f"{plain:.2f}", f"{through / plain:.2f}", f"{abs(model.value / result.objective - 1):.0e}")
+    heading(
+        f"Max-cut on {NODES} nodes",
+        "Solver time through CVXPY, s",
+        "Direct, s",
+        "Ratio",
+        "Relative difference",
+    )
+    row(
+        f"{through:.2f}",
+        f"{plain:.2f}",
+        f"{through / plain:.2f}",
+        f"{abs(model.value / result.objective - 1):.0e}",
+    )
 
 
 if __name__ == "__main__":

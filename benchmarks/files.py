@@ -1,6 +1,6 @@
 """Single problems from sparse SDPA files, beside the csdp command. Both times include reading.
 
-    python benchmarks/files.py SDPLIB/*.dat-s
+python benchmarks/files.py SDPLIB/*.dat-s
 """
 
 import re
@@ -20,7 +20,9 @@ SHIFT = 0.1  # seconds added to each time, so that the smallest files do not dec
 
 def csdp_error(path):
     with tempfile.TemporaryDirectory() as folder:  # it would read settings from the working folder
-        text = subprocess.run(["csdp", path.resolve()], capture_output=True, text=True, cwd=folder, check=False).stdout
+        text = subprocess.run(
+            ["csdp", path.resolve()], capture_output=True, text=True, cwd=folder, check=False
+        ).stdout
     if re.search(r"Success: SDP is \w+ infeasible", text):
         return 0.0
     errors = re.search("DIMACS error measures:(.*)", text)
@@ -29,7 +31,14 @@ def csdp_error(path):
 
 if __name__ == "__main__":
     print_machine()
-    heading("The largest of the first five DIMACS errors", "File", "Status", "Error", "CSDP's error", "Time over CSDP's")
+    heading(
+        "The largest of the first five DIMACS errors",
+        "File",
+        "Status",
+        "Error",
+        "CSDP's error",
+        "Time over CSDP's",
+    )
     ratios, solved = [], np.zeros(2, int)
     for path in map(Path, sys.argv[1:]):
         ours, result = timed(lambda path=path: gpusdp.solve(gpusdp.read(path)), 1)

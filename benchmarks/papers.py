@@ -1,6 +1,6 @@
 """Repeats the experiments of the three papers.
 
-    python benchmarks/papers.py [FOLDER with SDPLIB's truss1.dat-s and truss4.dat-s]
+python benchmarks/papers.py [FOLDER with SDPLIB's truss1.dat-s and truss4.dat-s]
 """
 
 import sys

@@ -9,14 +9,24 @@ import gpusdp
 from gpusdp import Cut, generators, plot
 
 NEVER = 1e-15  # a tolerance that leaves the stopping to the papers' own rule
-SECTION_4 = {"weight": 7, "epsilon": 1e-6, "stol": 1e-12, "wtol": 1e-10, "derivatives": "inverse", "hessian_repair": "none"}
+SECTION_4 = {
+    "weight": 7,
+    "epsilon": 1e-6,
+    "stol": 1e-12,
+    "wtol": 1e-10,
+    "derivatives": "inverse",
+    "hessian_repair": "none",
+}
 SECTION_5 = SECTION_4 | {"epsilon": 1e-7, "stol": 1e-3, "wtol": 1e-6, "line_search": "exact-matrix"}
 OPTIMUM = np.array([0, -np.sqrt(2)])
 
 
 def example(scale=1.0):
     """(2.3)"""
-    A = [np.array([[[-1.0, 0], [0, 0]], [[0, 1], [1, 0]]]), np.array([np.eye(2), np.diag([-1.0, 0])])]
+    A = [
+        np.array([[[-1.0, 0], [0, 0]], [[0, 1], [1, 0]]]),
+        np.array([np.eye(2), np.diag([-1.0, 0])]),
+    ]
     return gpusdp.LMIProblem(scale * np.array([1.0, 2]), [np.diag([2.0, 1]), np.zeros((2, 2))], A)
 
 
@@ -36,18 +46,42 @@ def centres(result, name):
 
 def line_searches():
     searches = ("constant", "backtracking", "exact-matrix", "exact-eigen")
-    heading("Sections 4.1 to 4.3: Newton steps (time over exact-matrix's), 16 problems each", "n, q, m", *searches)
-    for n, q, m in ((2, 2, 5), (2, 6, 5), (2, 10, 5), (6, 3, 5), (10, 3, 5), (2, 2, 30), (2, 2, 60)):
+    heading(
+        "Sections 4.1 to 4.3: Newton steps (time over exact-matrix's), 16 problems each",
+        "n, q, m",
+        *searches,
+    )
+    for n, q, m in (
+        (2, 2, 5),
+        (2, 6, 5),
+        (2, 10, 5),
+        (6, 3, 5),
+        (10, 3, 5),
+        (2, 2, 30),
+        (2, 2, 60),
+    ):
         problem = generators.random_lmi(n, [m] * q, batch=16)
         runs = [timed_run(problem, SECTION_4, line_search=search) for search in searches]
-        row(f"{n}, {q}, {m}", *(f"{r.iterations.mean():.0f} ({seconds / runs[2][0]:.1f})" for seconds, r in runs))
+        row(
+            f"{n}, {q}, {m}",
+            *(f"{r.iterations.mean():.0f} ({seconds / runs[2][0]:.1f})" for seconds, r in runs),
+        )
 
 
 def weights():
-    heading("Section 4.4: distance to the optimum of (2.3)", "Weight", "After 5 cuts", "At the end", "With epsilon 1e-7")
+    heading(
+        "Section 4.4: distance to the optimum of (2.3)",
+        "Weight",
+        "After 5 cuts",
+        "At the end",
+        "With epsilon 1e-7",
+    )
     start = gpusdp.analytic_center(example()).x
     for weight in (1, 3, 5, 7, 9, 100, 10_000):
-        runs = [published(example(), SECTION_4, True, weight=weight, epsilon=e, start=start) for e in (1e-6, 1e-7)]
+        runs = [
+            published(example(), SECTION_4, True, weight=weight, epsilon=e, start=start)
+            for e in (1e-6, 1e-7)
+        ]
         points = centres(runs[0], "x")[:6][-1], runs[0].x, runs[1].x
         row(weight, *(f"{np.linalg.norm(x - OPTIMUM):.0e}" for x in points))
     shown = published(example(), SECTION_4, True, weight=1, stol=0.02, wtol=1e-3, start=start)
@@ -59,21 +93,38 @@ def random_shapes(seed, count, most_blocks, orders, equal=False):
     for _ in range(count):
         sizes = rng.integers(orders[0], orders[1] + 1, rng.integers(1, most_blocks + 1))
         sizes = np.full_like(sizes, sizes[0]) if equal else sizes
-        n = min(rng.integers(2, 21), max(1, (sizes * (sizes + 1) // 2).sum() // 2))  # so that the region is bounded
+        n = min(
+            rng.integers(2, 21), max(1, (sizes * (sizes + 1) // 2).sum() // 2)
+        )  # so that the region is bounded
         yield generators.random_lmi(int(n), sizes.tolist(), seed=int(rng.integers(1000)))
 
 
 def against_path_following():
     closer, cuts, steps, iterations, times = 0, [], [], [], []
     for problem in random_shapes(0, 20, 20, (1, 10)):
-        other, ours = gpusdp.solve(problem, "path-following", history=True), published(problem, SECTION_5, True)
-        closer += abs(centres(ours, "objective")[:6][-1] - other.objective) < abs(other.history["objective"][5] - other.objective)
+        other, ours = (
+            gpusdp.solve(problem, "path-following", history=True),
+            published(problem, SECTION_5, True),
+        )
+        closer += abs(centres(ours, "objective")[:6][-1] - other.objective) < abs(
+            other.history["objective"][5] - other.objective
+        )
         cuts.append(ours.history["cuts"][-1])
         steps.append(ours.iterations)
         iterations.append(other.iterations)
         gpusdp.solve(problem, "path-following")
-        times.append(timed_run(problem, SECTION_5)[0] / timed(lambda p=problem: gpusdp.solve(p, "path-following"))[0])
-    columns = "Closer after 5", "Cuts", "Newton steps", "Its iterations", "Fewer cuts than its iterations", "Time over its"
+        times.append(
+            timed_run(problem, SECTION_5)[0]
+            / timed(lambda p=problem: gpusdp.solve(p, "path-following"))[0]
+        )
+    columns = (
+        "Closer after 5",
+        "Cuts",
+        "Newton steps",
+        "Its iterations",
+        "Fewer cuts than its iterations",
+        "Time over its",
+    )
     heading("Section 5: SDP-CUT beside PathFollowing on 20 problems", *columns)
     means = (f"{np.mean(counts):.1f}" for counts in (cuts, steps, iterations))
     row(closer, *means, np.less(cuts, iterations).sum(), f"{geometric_mean(times):.1f}")
@@ -101,12 +152,27 @@ def coopers_variants(sdplib=None):
         "Table 2, one order from 20 to 40": random_shapes(3, 10, 10, (20, 40), equal=True),
     }
     if sdplib:
-        sets |= {name: [gpusdp.read(Path(sdplib) / f"{name}.dat-s")] for name in ("truss1", "truss4")}
-    heading("Cooper: time over exact's (failures: more than 1e-2 from the optimum)", "Problems", *variants)
+        sets |= {
+            name: [gpusdp.read(Path(sdplib) / f"{name}.dat-s")] for name in ("truss1", "truss4")
+        }
+    heading(
+        "Cooper: time over exact's (failures: more than 1e-2 from the optimum)",
+        "Problems",
+        *variants,
+    )
     for title, problems in sets.items():
         seconds, failures = [], np.zeros(len(variants), int)
         for problem in problems:
-            optimum, runs = gpusdp.solve(problem).objective, [timed_run(problem, SECTION_5, **v) for v in variants.values()]
+            optimum, runs = (
+                gpusdp.solve(problem).objective,
+                [timed_run(problem, SECTION_5, **v) for v in variants.values()],
+            )
             seconds.append([time / runs[0][0] for time, _ in runs])
             failures += [not abs(result.objective - optimum) < 1e-2 for _, result in runs]
-        row(title, *(f"{geometric_mean(column):.1f} ({count})" for column, count in zip(zip(*seconds, strict=True), failures, strict=True)))
+        row(
+            title,
+            *(
+                f"{geometric_mean(column):.1f} ({count})"
+                for column, count in zip(zip(*seconds, strict=True), failures, strict=True)
+            ),
+        )

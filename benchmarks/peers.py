@@ -59,14 +59,18 @@ def _csdp(problems):
     loaded = []
     for problem in problems:
         gpusdp.write("next.dat-s", problem)
-        loaded.append((ctypes.c_int(), ctypes.c_int(), Blocks(), ctypes.c_void_p(), ctypes.c_void_p()))
+        loaded.append(
+            (ctypes.c_int(), ctypes.c_int(), Blocks(), ctypes.c_void_p(), ctypes.c_void_p())
+        )
         library.read_prob(b"next.dat-s", *map(byref, loaded[-1]), 0)
 
     def run():
         for data in loaded:
             point = [byref(each) for each in (Blocks(), ctypes.c_void_p(), Blocks())]
             library.initsoln(*data, *point)
-            library.easy_sdp(*data, ctypes.c_double(), *point, byref(ctypes.c_double()), byref(ctypes.c_double()))
+            library.easy_sdp(
+                *data, ctypes.c_double(), *point, byref(ctypes.c_double()), byref(ctypes.c_double())
+            )
 
     return run
 
@@ -85,8 +89,15 @@ def _clarabel(problems):
 def _scs(problems):
     import scs
 
-    data = [{"c": p.c, "A": sp.csc_matrix(G), "b": h} for p in problems for G, h in [_conic(p, np.triu_indices)]]
-    settings, cones = {"eps_abs": 1e-7, "eps_rel": 1e-7, "verbose": False}, {"s": _orders(problems[0])}
+    data = [
+        {"c": p.c, "A": sp.csc_matrix(G), "b": h}
+        for p in problems
+        for G, h in [_conic(p, np.triu_indices)]
+    ]
+    settings, cones = (
+        {"eps_abs": 1e-7, "eps_rel": 1e-7, "verbose": False},
+        {"s": _orders(problems[0])},
+    )
     return lambda: [scs.solve(each, cones, **settings) for each in data]
 
 
@@ -113,9 +124,15 @@ def _moreau(problems):
     G, h = map(np.array, zip(*(_conic(p, np.tril_indices) for p in problems), strict=True))
     used, c = G.any(axis=0), np.array([p.c for p in problems])
     pattern, (size, n), values = sp.csr_array(used), c.shape, np.ascontiguousarray(G[:, used])
-    settings = moreau.Settings(device="cpu", batch_size=size, ipm_settings=moreau.IPMSettings(direct_solve_method="faer-1t"))
+    settings = moreau.Settings(
+        device="cpu",
+        batch_size=size,
+        ipm_settings=moreau.IPMSettings(direct_solve_method="faer-1t"),
+    )
     cones = moreau.Cones(psd_dims=_orders(problems[0]))
-    solver = moreau.CompiledSolver(n, len(used), [0] * (n + 1), [], pattern.indptr, pattern.indices, cones, settings)
+    solver = moreau.CompiledSolver(
+        n, len(used), [0] * (n + 1), [], pattern.indptr, pattern.indices, cones, settings
+    )
     return lambda: (solver.setup(np.zeros((size, 0)), values), solver.solve(c, h))
 
 
@@ -123,7 +140,11 @@ PEERS = {"csdp": _csdp, "moreau": _moreau, "clarabel": _clarabel, "scs": _scs, "
 
 
 def installed():
-    return [name for name in PEERS if (ctypes.util.find_library("sdp") if name == "csdp" else importlib.util.find_spec(name))]
+    return [
+        name
+        for name in PEERS
+        if (ctypes.util.find_library("sdp") if name == "csdp" else importlib.util.find_spec(name))
+    ]
 
 
 def _seconds(name, batch, repeats):
@@ -148,5 +169,8 @@ def rate(name, batch, repeats=3):
     """Problems per second. Moreau has its own threads; the others get one process per core."""
     shares = 1 if name == "moreau" else min(usable_cores(), batch.batch_size)
     edges = np.linspace(0, batch.batch_size, shares + 1).astype(int)
-    jobs = [_pool().submit(_seconds, name, batch[a:b], repeats) for a, b in zip(edges, edges[1:], strict=False)]
+    jobs = [
+        _pool().submit(_seconds, name, batch[a:b], repeats)
+        for a, b in zip(edges, edges[1:], strict=False)
+    ]
     return batch.batch_size / max(job.result() for job in jobs)

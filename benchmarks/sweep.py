@@ -1,6 +1,6 @@
 """The ratio to CSDP across block orders, variables, mixed orders and batch sizes, with a picture.
 
-    python benchmarks/sweep.py
+python benchmarks/sweep.py
 """
 
 import peers
@@ -23,14 +23,22 @@ SWEEPS = {
         (1, 2, 3, 4, 5, 6, 7, 8, 11, 13, 16, 19, 24, 27, 32, 33, 41, 48, 57, 64),
         lambda m: (min(10, m * m), [m, m], None),
     ),
-    "variables (4 blocks of order 12)": ((1, 2, 3, 5, 9, 17, 33, 50, 75, 100, 150, 200), lambda n: (n, [12] * 4, None)),
+    "variables (4 blocks of order 12)": (
+        (1, 2, 3, 5, 9, 17, 33, 50, 75, 100, 150, 200),
+        lambda n: (n, [12] * 4, None),
+    ),
     "one block of each order up to (10 variables)": ((4, 6, 8, 12, 16), mixed),
-    "batch size (the small workload)": ((1, 2, 3, 4, 8, 9, 16, 17, 32, 64, 256, 1024, 4096), lambda size: (10, [5] * 5, size)),
+    "batch size (the small workload)": (
+        (1, 2, 3, 4, 8, 9, 16, 17, 32, 64, 256, 1024, 4096),
+        lambda size: (10, [5] * 5, size),
+    ),
 }
 
 
 def ratio(n, orders, size):
-    size = size or 16 * max(1, min(1500, int(SECONDS / 16 / cpu_seconds(generators.random_lmi(n, orders)._form))))
+    size = size or 16 * max(
+        1, min(1500, int(SECONDS / 16 / cpu_seconds(generators.random_lmi(n, orders)._form)))
+    )
     problem = generators.random_lmi(n, orders, batch=size)
     speed, result = rate(problem, 9 if size < 100 and n * sum(orders) < 300 else 3)
     sample = problem[: max(4, min(size // 16 * 2, 400))]

@@ -18,7 +18,9 @@ row, column = np.triu_indices(3)
 basis = np.eye(3)[row, :, None] * np.eye(3)[column, None, :]
 basis = np.maximum(basis, basis.mT)
 product = basis @ dynamics[:, None]
-problem = gpusdp.LMIProblem(np.linalg.trace(basis), [-np.eye(3)] * 2, [basis, -product - product.mT])
+problem = gpusdp.LMIProblem(
+    np.linalg.trace(basis), [-np.eye(3)] * 2, [basis, -product - product.mT]
+)
 result = gpusdp.solve(problem, matrices=False)
 
 stable = (integral > 0) & (integral < 1 + proportional)

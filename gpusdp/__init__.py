@@ -3,7 +3,6 @@
 from . import generators
 from ._compare import compare
 from ._form import Diagonal
-from ._compare import compare
 from ._formats import read, write
 from ._methods.cut import Cut
 from ._methods.homogeneous import Homogeneous

@@ -58,15 +58,28 @@ class Comparison:
         content = self.to_json().encode()
         if check_format(Path(path), (".json", ".csv")) == ".csv":
             records = [row | {"statuses": _counts(row["statuses"])} for row in self.rows]
-            records += [{"backend": label, "ran": f"absent: {why}"} for label, why in self.absent.items()]
+            records += [
+                {"backend": label, "ran": f"absent: {why}"} for label, why in self.absent.items()
+            ]
             records = [record | self.environment for record in records]
             names = list(dict.fromkeys(name for record in records for name in record))
-            content = csv_bytes([names, *([record.get(name, "") for name in names] for record in records)])
+            content = csv_bytes(
+                [names, *([record.get(name, "") for name in names] for record in records)]
+            )
         with atomic_writer(Path(path)) as file:
             file.write(content)
 
     def __repr__(self) -> str:
-        header = "size", "method", "backend", "problems/s", "iterations", "worst error", "disagreement", "statuses"
+        header = (
+            "size",
+            "method",
+            "backend",
+            "problems/s",
+            "iterations",
+            "worst error",
+            "disagreement",
+            "statuses",
+        )
         table = [header] + [
             (
                 str(row["size"]),
@@ -107,7 +120,9 @@ def _timed(problems: list[Any], repeats: int, **options: Any) -> tuple[float, li
     return statistics.median(seconds[1:]), results
 
 
-def _disagreement(first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]) -> float:
+def _disagreement(
+    first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]
+) -> float:
     """Between two runs' (statuses, objectives); infinite if they make different claims."""
     claimed = np.isin(first[0], CLAIMS) & np.isin(second[0], CLAIMS)
     if (first[0] != second[0])[claimed].any():
@@ -116,12 +131,20 @@ def _disagreement(first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray
     return float((np.abs(a - b) / (1 + np.abs(a) + np.abs(b))).max(initial=0))
 
 
-def _rows(problems: list[Any], methods: Sequence[Any], usable: list[Configuration], repeats: int, options: dict[str, Any]) -> list[dict[str, Any]]:
+def _rows(
+    problems: list[Any],
+    methods: Sequence[Any],
+    usable: list[Configuration],
+    repeats: int,
+    options: dict[str, Any],
+) -> list[dict[str, Any]]:
     rows, answers = [], []
     for method in methods:
         for each in usable:
             own = options | {"device": options.get("device") if each.backend == "cupy" else None}
-            seconds, results = _timed(problems, repeats, method=method, backend=each.backend, kernels=each.kernels, **own)
+            seconds, results = _timed(
+                problems, repeats, method=method, backend=each.backend, kernels=each.kernels, **own
+            )
             status, objective, iterations, errors = (
                 np.concatenate([to_host(getattr(result, name)).ravel() for result in results])
                 for name in ("status", "objective", "iterations", "errors")
@@ -175,9 +198,13 @@ def compare(
     if sizes is not None:
         largest = getattr(problem, "batch_size", None) or 0
         if not sizes or not all(1 <= size <= largest for size in sizes):
-            raise ValueError(f"sizes must be from 1 to the size of a batch, here {largest}, not {sizes}")
+            raise ValueError(
+                f"sizes must be from 1 to the size of a batch, here {largest}, not {sizes}"
+            )
         cases = [[problem[:size]] for size in sizes]
-    found = [each for backend in backends for each in configurations(backend, options.get("device"))]
+    found = [
+        each for backend in backends for each in configurations(backend, options.get("device"))
+    ]
     usable = [each for each in found if each.available]
     rows = [row for case in cases for row in _rows(case, methods, usable, repeats, options)]
     absent = {each.label: each.detail for each in found if not each.available}

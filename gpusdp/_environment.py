@@ -40,7 +40,11 @@ def environment() -> dict[str, Any]:
             versions[package] = importlib.metadata.version(package)
         except importlib.metadata.PackageNotFoundError:
             versions[package] = getattr(sys.modules.get(package), "__version__", "unknown")
-    hardware = {"processor": _processor(), "cores": usable_cores(), "memory": readable(host_memory())}
+    hardware = {
+        "processor": _processor(),
+        "cores": usable_cores(),
+        "memory": readable(host_memory()),
+    }
     try:
         cupy = require_cupy()
     except BackendUnavailable:
@@ -48,7 +52,9 @@ def environment() -> dict[str, Any]:
     else:
         runtime = cupy.cuda.runtime
         versions |= {"cupy": cupy.__version__, "cuda driver": str(runtime.driverGetVersion())}
-        names = [runtime.getDeviceProperties(d)["name"].decode() for d in range(runtime.getDeviceCount())]
+        names = [
+            runtime.getDeviceProperties(d)["name"].decode() for d in range(runtime.getDeviceCount())
+        ]
         hardware["gpus"] = ", ".join(names)
     return {**versions, "system": f"{platform.system()} {platform.machine()}", **hardware}
 
@@ -60,7 +66,10 @@ def configurations(backend: Any, device: int | None = None) -> list[Configuratio
         others = ", ".join(other.name for other in builds() if other is not build)
         detail = NOT_BUILT if build is None else f"{build.name}, {build.lanes} problems per vector"
         detail += f" (also built: {others})" if others else ""
-        return [Configuration(backend, True, detail, build is not None), Configuration(backend, False, "CPU")]
+        return [
+            Configuration(backend, True, detail, build is not None),
+            Configuration(backend, False, "CPU"),
+        ]
     if backend != "cupy":
         return [Configuration(backend, False, "array-API namespace")]
     try:
@@ -70,4 +79,7 @@ def configurations(backend: Any, device: int | None = None) -> list[Configuratio
         return [Configuration(backend, kernels, str(error), False) for kernels in (True, False)]
     works = cuda.cuda_lanes(cupy, device) is not None
     detail = f"device {device}" if works else "they failed their check on this device"
-    return [Configuration(backend, True, detail, works), Configuration(backend, False, f"device {device}")]
+    return [
+        Configuration(backend, True, detail, works),
+        Configuration(backend, False, f"device {device}"),
+    ]

@@ -76,7 +76,9 @@ class Form(NamedTuple):
     def with_arrays(self, arrays: list[Array], batch: int | None) -> "Form":
         """The same structure over other arrays, in the order of `arrays`."""
         rest = iter(arrays[1:])
-        blocks = tuple(b._replace(constant=next(rest), coefficients=next(rest)) for b in self.blocks)
+        blocks = tuple(
+            b._replace(constant=next(rest), coefficients=next(rest)) for b in self.blocks
+        )
         E, f = next(rest, None), next(rest, None)
         return self._replace(c=arrays[0], blocks=blocks, E=E, f=f, batch=batch)
 
@@ -89,7 +91,9 @@ class Form(NamedTuple):
         else:
             index = kept
         arrays = [a[index, ...] if a.ndim > ndim else a for a, ndim in self.arrays()]
-        start, weights = (a if a is None or a.ndim == 1 else a[index, ...] for a in (self.start, self.weights))
+        start, weights = (
+            a if a is None or a.ndim == 1 else a[index, ...] for a in (self.start, self.weights)
+        )
         form = self.with_arrays(arrays, len(kept) if isinstance(kept, range) else None)
         return form._replace(start=start, weights=weights)
 
@@ -120,13 +124,20 @@ class _Checker:
         return array
 
     def check(
-        self, array: Array, name: str, block: int | None, shape: tuple[int, ...], hermitian: bool = False
+        self,
+        array: Array,
+        name: str,
+        block: int | None,
+        shape: tuple[int, ...],
+        hermitian: bool = False,
     ) -> bool:
         label = name if block is None else f"{name}[{block}] (block {block})"
         batched = array.ndim == len(shape) + 1 and not sp.issparse(array)
         if tuple(array.shape[batched:]) != shape:
             wanted = ", ".join(map(str, shape))
-            raise ValueError(f"{label} has shape {tuple(array.shape)}, but must have ([B,] {wanted})")
+            raise ValueError(
+                f"{label} has shape {tuple(array.shape)}, but must have ([B,] {wanted})"
+            )
         if batched and self.batch is None:
             self.batch, self._batch_source = int(array.shape[0]), label
         if batched and array.shape[0] != self.batch:
@@ -142,7 +153,9 @@ def _stack_sparse(label: str, matrices: Any) -> Any:
     parts = [sp.coo_array(as_numbers(label, matrix)) for matrix in matrices]
     for index, part in enumerate(parts):
         if part.shape != parts[0].shape:
-            raise ValueError(f"{label}: matrix {index} has shape {part.shape}, not {parts[0].shape}")
+            raise ValueError(
+                f"{label}: matrix {index} has shape {part.shape}, not {parts[0].shape}"
+            )
     first = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
     others = map(np.concatenate, zip(*(part.coords for part in parts), strict=True))
     values = np.concatenate([part.data for part in parts])
@@ -163,7 +176,9 @@ def canonical(array: Any) -> Any:
 
 def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: Any, n: int) -> Block:
     marked = isinstance(constant, Diagonal) or isinstance(coefficients, Diagonal)
-    constant, coefficients = (a.values if isinstance(a, Diagonal) else a for a in (constant, coefficients))
+    constant, coefficients = (
+        a.values if isinstance(a, Diagonal) else a for a in (constant, coefficients)
+    )
     label = f"A[{j}] (block {j})"
     if isinstance(coefficients, list | tuple) and any(map(sp.issparse, coefficients)):
         coefficients = _stack_sparse(label, coefficients)

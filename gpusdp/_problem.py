@@ -36,13 +36,16 @@ class Problem:
     def __repr__(self) -> str:
         form = self._form
         kinds = Counter(
-            ("diagonal " if b.diagonal else "complex " if b.is_complex else "") + f"of order {b.order}"
+            ("diagonal " if b.diagonal else "complex " if b.is_complex else "")
+            + f"of order {b.order}"
             for b in form.blocks
         )
         parts = [] if form.batch is None else [f"batch of {form.batch}"]
         parts.append(f"{form.n} {'constraints' if form.standard else 'variables'}")
         if form.f is not None:
-            parts.append(f"{form.f.shape[-1]} {'free variables' if form.standard else 'equalities'}")
+            parts.append(
+                f"{form.f.shape[-1]} {'free variables' if form.standard else 'equalities'}"
+            )
         parts.append("blocks: " + (", ".join(f"{k} {kind}" for kind, k in kinds.items()) or "none"))
         return f"<{type(self).__name__}: {'; '.join(parts)}>"
 

@@ -30,4 +30,6 @@ class Recipe:
 
     def __repr__(self) -> str:
         given = {"batch": self._members, "seed": self._seed, **self._parameters}
-        return f"Recipe({self._family.__name__}, {', '.join(f'{k}={v!r}' for k, v in given.items())})"
+        return (
+            f"Recipe({self._family.__name__}, {', '.join(f'{k}={v!r}' for k, v in given.items())})"
+        )

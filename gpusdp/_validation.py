@@ -50,7 +50,9 @@ def _place(name: str, block: int | None, index: tuple[int, ...], batched: bool) 
     return f"{where}, entry {list(map(int, index))}"
 
 
-def check_numbers(array: Array, name: str, block: int | None, batched: bool, hermitian: bool) -> bool:
+def check_numbers(
+    array: Array, name: str, block: int | None, batched: bool, hermitian: bool
+) -> bool:
     """Raises unless all is finite and, if asked, Hermitian to rounding. True if exactly so."""
     if sp.issparse(array):
         return _check_sparse(array, name, block, hermitian)
@@ -67,7 +69,9 @@ def check_numbers(array: Array, name: str, block: int | None, batched: bool, her
         fault = _first_fault(to_host(slab), hermitian)
         if fault is not None:
             index, cause = fault
-            raise ValueError(f"{_place(name, block, (index[0] + first, *index[1:]), batched)}: {cause}")
+            raise ValueError(
+                f"{_place(name, block, (index[0] + first, *index[1:]), batched)}: {cause}"
+            )
         return False
 
     starts = range(0, rows, width)

@@ -53,7 +53,9 @@ class _Draws:
     def uniform(self, *shape: int) -> np.ndarray:
         """In the open interval from 0 to 1."""
         self._count += 1
-        stream = np.random.PCG64([self._seed, self._count]).advance(self.members.start * math.prod(shape))
+        stream = np.random.PCG64([self._seed, self._count]).advance(
+            self.members.start * math.prod(shape)
+        )
         numbers = np.random.Generator(stream).random((len(self.members), *shape))
         return np.maximum(numbers, 2.0**-54, out=numbers)
 
@@ -79,7 +81,11 @@ def _basis(order: int, is_complex: bool) -> np.ndarray:
     units = np.zeros((len(row), order, order))
     units[np.arange(len(row)), row, column] = 1
     symmetric = np.maximum(units, units.mT)
-    return np.concatenate([symmetric, 1j * (units - units.mT)[row != column]]) if is_complex else symmetric
+    return (
+        np.concatenate([symmetric, 1j * (units - units.mT)[row != column]])
+        if is_complex
+        else symmetric
+    )
 
 
 def _last_variable(n: int) -> np.ndarray:
@@ -107,11 +113,18 @@ def _minimise_norms(terms: Sequence[np.ndarray]) -> LMIProblem:
 
 
 def random_lmi(
-    n: int = 10, orders: Sequence[int] = (5, 5, 5), *, is_complex: bool = False, batch: _Batch = None, seed: int = 0
+    n: int = 10,
+    orders: Sequence[int] = (5, 5, 5),
+    *,
+    is_complex: bool = False,
+    batch: _Batch = None,
+    seed: int = 0,
 ) -> LMIProblem:
     """Dense random blocks of the given orders. The origin is interior, and the optimum is finite."""
     orders = [orders] if isinstance(orders, int) else list(orders)
-    draws = _Draws(batch, seed, n=n, blocks=len(orders), **{f"orders[{j}]": m for j, m in enumerate(orders)})
+    draws = _Draws(
+        batch, seed, n=n, blocks=len(orders), **{f"orders[{j}]": m for j, m in enumerate(orders)}
+    )
     c, A0, A = np.zeros((len(draws.members), n)), [], []
     for order in orders:
         A.append(_hermitian(draws.normal(n, order, order, is_complex=is_complex)))
@@ -126,7 +139,9 @@ def matrix_norm(n: int = 10, order: int = 10, *, batch: _Batch = None, seed: int
     return draws.finish(_minimise_norms([draws.normal(n + 1, order, order)]))
 
 
-def chebyshev_polynomial(degree: int = 5, order: int = 10, *, batch: _Batch = None, seed: int = 0) -> LMIProblem:
+def chebyshev_polynomial(
+    degree: int = 5, order: int = 10, *, batch: _Batch = None, seed: int = 0
+) -> LMIProblem:
     """Minimise the 2-norm t of p(M) over monic p, for a random M.
 
     x holds the coefficients in a basis of the lower powers of M that is orthonormal, since the
@@ -143,7 +158,9 @@ def chebyshev_polynomial(degree: int = 5, order: int = 10, *, batch: _Batch = No
     return draws.finish(_minimise_norms([terms]))
 
 
-def max_cut(nodes: int = 20, density: float = 0.5, *, batch: _Batch = None, seed: int = 0) -> LMIProblem:
+def max_cut(
+    nodes: int = 20, density: float = 0.5, *, batch: _Batch = None, seed: int = 0
+) -> LMIProblem:
     """The semidefinite bound on the largest cut of a random graph. Z is the matrix to round."""
     draws = _Draws(batch, seed, nodes=nodes)
     if not 0 <= density <= 1:
@@ -151,10 +168,14 @@ def max_cut(nodes: int = 20, density: float = 0.5, *, batch: _Batch = None, seed
     edges = np.triu(draws.uniform(nodes, nodes) < density, 1) * 1.0
     edges, identity = edges + edges.mT, np.eye(nodes)
     laplacian = edges.sum(axis=-1, keepdims=True) * identity - edges
-    return draws.finish(LMIProblem(np.ones(nodes), [-laplacian / 4], [identity[:, :, None] * identity]))
+    return draws.finish(
+        LMIProblem(np.ones(nodes), [-laplacian / 4], [identity[:, :, None] * identity])
+    )
 
 
-def complex_chebyshev(degree: int = 5, points: int = 30, *, batch: _Batch = None, seed: int = 0) -> LMIProblem:
+def complex_chebyshev(
+    degree: int = 5, points: int = 30, *, batch: _Batch = None, seed: int = 0
+) -> LMIProblem:
     """Minimise the largest modulus t of a monic complex polynomial on random points of a disc."""
     draws = _Draws(batch, seed, degree=degree, points=points)
     z = np.sqrt(draws.uniform(points)) * np.exp(2j * np.pi * draws.uniform(points))
@@ -163,7 +184,9 @@ def complex_chebyshev(degree: int = 5, points: int = 30, *, batch: _Batch = None
     return draws.finish(_minimise_norms([terms[:, k, :, None, None] for k in range(points)]))
 
 
-def logarithmic_chebyshev(n: int = 9, points: int = 20, *, batch: _Batch = None, seed: int = 0) -> LMIProblem:
+def logarithmic_chebyshev(
+    n: int = 9, points: int = 20, *, batch: _Batch = None, seed: int = 0
+) -> LMIProblem:
     """Minimise t with 1/t <= a_k.x / b_k <= t at every point k, for random positive a and b."""
     draws = _Draws(batch, seed, n=n, points=points)
     ratios = draws.uniform(points, n) / (0.5 + draws.uniform(points, 1))
@@ -174,14 +197,21 @@ def logarithmic_chebyshev(n: int = 9, points: int = 20, *, batch: _Batch = None,
     return draws.finish(LMIProblem(_last_variable(n), [A0] * points, list(A.swapaxes(0, 1))))
 
 
-def educational_testing(n: int = 15, scale: float = 1.0, *, batch: _Batch = None, seed: int = 0) -> LMIProblem:
+def educational_testing(
+    n: int = 15, scale: float = 1.0, *, batch: _Batch = None, seed: int = 0
+) -> LMIProblem:
     """Maximise scale * sum(x) with x >= 0 and M - Diag(x) >= 0, for a random M of size `scale`."""
     draws, identity = _Draws(batch, seed, n=n), np.eye(n)
-    A0, A = [scale * draws.definite(n), Diagonal(np.zeros(n))], [-identity[:, :, None] * identity, identity]
+    A0, A = (
+        [scale * draws.definite(n), Diagonal(np.zeros(n))],
+        [-identity[:, :, None] * identity, identity],
+    )
     return draws.finish(LMIProblem(np.full(n, -float(scale)), A0, A))
 
 
-def kojima_shida_shindoh(scale: float = 1e6, *, batch: _Batch = None, seed: int = 0) -> StandardProblem:
+def kojima_shida_shindoh(
+    scale: float = 1e6, *, batch: _Batch = None, seed: int = 0
+) -> StandardProblem:
     """The problem of Potra and Sheng's Table 8.4, corrected: 0 at X = diag(scale, 0).
 
     That is problem 0. The others have up to ten times more or less than `scale`.
@@ -190,7 +220,9 @@ def kojima_shida_shindoh(scale: float = 1e6, *, batch: _Batch = None, seed: int 
     spread = 10 ** (2 * draws.uniform(1) - 1)
     scales = scale * np.where(np.array(draws.members)[:, None] == 0, 1.0, spread)
     A = np.array([[[-2.0, 0], [0, 0]], [[0, 1], [1, -2]]])
-    return draws.finish(StandardProblem([scales[:, :, None] * np.diag([0.0, 1])], [A], scales * [-2.0, 0]))
+    return draws.finish(
+        StandardProblem([scales[:, :, None] * np.diag([0.0, 1])], [A], scales * [-2.0, 0])
+    )
 
 
 def noise_control(taps: int = 19, *, batch: _Batch = None, seed: int = 0) -> LMIProblem:
@@ -208,7 +240,9 @@ def noise_control(taps: int = 19, *, batch: _Batch = None, seed: int = 0) -> LMI
     return draws.finish(_minimise_norms([terms[..., None]]))
 
 
-def state_discrimination(states: int = 4, order: int = 4, *, batch: _Batch = None, seed: int = 0) -> LMIProblem:
+def state_discrimination(
+    states: int = 4, order: int = 4, *, batch: _Batch = None, seed: int = 0
+) -> LMIProblem:
     """The best chance to identify one of equally likely random quantum states. Z is the measurement."""
     draws = _Draws(batch, seed, states=states, order=order)
     roots = draws.normal(states, order, order, is_complex=True)

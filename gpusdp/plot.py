@@ -53,7 +53,9 @@ def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarra
     """NaN outside the region."""
     total = np.zeros(points.shape[:-1])
     for weight, block in zip(weights, problem._form.blocks, strict=True):
-        slack = to_host(block.constant) + np.tensordot(points, host_sparse(block.coefficients).toarray(), 1)
+        slack = to_host(block.constant) + np.tensordot(
+            points, host_sparse(block.coefficients).toarray(), 1
+        )
         spectrum = slack if block.diagonal else np.linalg.eigvalsh(slack)
         total -= weight * np.log(np.where(spectrum > 0, spectrum, np.nan)).sum(axis=-1)
     return total
@@ -72,7 +74,14 @@ def _window(problem: LMIProblem, weights: Any, path: np.ndarray) -> np.ndarray:
     return np.stack([shown.min(axis=0) - margin, shown.max(axis=0) + margin], axis=1)
 
 
-def region(problem: LMIProblem, result: Any = None, *, weights: Any = None, limits: Any = None, ax: Any = None) -> Any:
+def region(
+    problem: LMIProblem,
+    result: Any = None,
+    *,
+    weights: Any = None,
+    limits: Any = None,
+    ax: Any = None,
+) -> Any:
     """The feasible region of one problem in two variables, with its barrier's contours.
 
     Args:
@@ -80,7 +89,11 @@ def region(problem: LMIProblem, result: Any = None, *, weights: Any = None, limi
         weights: Of the blocks in the barrier.
         limits: ((left, right), (bottom, top)). By default they are fitted to the region.
     """
-    if not isinstance(problem, LMIProblem) or problem._form.n != 2 or problem.batch_size is not None:
+    if (
+        not isinstance(problem, LMIProblem)
+        or problem._form.n != 2
+        or problem.batch_size is not None
+    ):
         raise ValueError("a region can be drawn only for one LMIProblem in two variables")
     weights = np.ones(len(problem.A)) if weights is None else weights
     history = {"x": np.zeros((1, 2))} if result is None else _history(result)
@@ -120,7 +133,9 @@ def comparison(found: Comparison, ax: Any = None) -> Any:
     """Problems per second against batch size, for each backend and method."""
     ax, curves = _axes(ax), dict[str, list[tuple[int, float]]]()
     for row in found.rows:
-        curves.setdefault(f"{row['backend']}; {row['method']}", []).append((row["size"], row["problems_per_second"]))
+        curves.setdefault(f"{row['backend']}; {row['method']}", []).append(
+            (row["size"], row["problems_per_second"])
+        )
     for label, points in curves.items():
         ax.loglog(*zip(*sorted(points), strict=True), marker="o", label=label)
     ax.set(xlabel="batch size", ylabel="problems per second", title=found.environment["processor"])

@@ -20,13 +20,33 @@ def _lmi_view(problem, result):
         c, E, f, x, y = (None if a is None else host(a) for a in arrays)
         constants, duals = problem.A0, result.Z
     else:
-        status = {"infeasible": "unbounded", "unbounded": "infeasible"}.get(result.status, result.status)
-        c, x, constants, duals, E, f, y = host(problem.b), -host(result.y), problem.C, result.X, None, None, None
+        status = {"infeasible": "unbounded", "unbounded": "infeasible"}.get(
+            result.status, result.status
+        )
+        c, x, constants, duals, E, f, y = (
+            host(problem.b),
+            -host(result.y),
+            problem.C,
+            result.X,
+            None,
+            None,
+            None,
+        )
         if problem.F is not None:
             E, f, y = host(problem.F).T, -host(problem.g), host(result.u)
     if E is None:
         E, f, y = np.zeros((0, len(c))), np.zeros(0), np.zeros(0)
-    return status, c, [*map(host, constants)], [*map(host, problem.A)], E, f, x, [*map(host, duals)], y
+    return (
+        status,
+        c,
+        [*map(host, constants)],
+        [*map(host, problem.A)],
+        E,
+        f,
+        x,
+        [*map(host, duals)],
+        y,
+    )
 
 
 def _negativity(blocks):
@@ -47,7 +67,8 @@ def error(problem, result):
         assert dual > 0
         return max(np.linalg.norm(image), _negativity(Z)) / dual
     return max(
-        _negativity([a0 + move for a0, move in zip(A0, moves, strict=True)]) / (1 + max([0, *(abs(a).max() for a in A0)])),
+        _negativity([a0 + move for a0, move in zip(A0, moves, strict=True)])
+        / (1 + max([0, *(abs(a).max() for a in A0)])),
         np.linalg.norm(E @ x - f) / (1 + abs(f).max(initial=0)),
         max(np.linalg.norm(image - c), _negativity(Z)) / (1 + abs(c).max(initial=0)),
         abs(c @ x - dual) / (1 + abs(c @ x) + abs(dual)),

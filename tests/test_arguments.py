@@ -19,15 +19,31 @@ from .problems import machacek, rebuilt
 
 def arguments():
     problem = generators.random_lmi(2, (3, 4), batch=5)
-    return {"c": problem.c, "A0": problem.A0, "A": problem.A, "E": np.ones((5, 1, 2)), "f": np.zeros(1)}
+    return {
+        "c": problem.c,
+        "A0": problem.A0,
+        "A": problem.A,
+        "E": np.ones((5, 1, 2)),
+        "f": np.zeros(1),
+    }
 
 
 @pytest.mark.parametrize(
     ("name", "index", "value", "message"),
     [
         ("c", (3, 1), np.nan, r"c, batch index 3, entry \[1\]: nan is not finite"),
-        ("A0", (2, 1, 1), np.inf, r"A0\[1\] \(block 1\), batch index 2, entry \[1, 1\]: inf is not finite"),
-        ("A", (4, 1, 0, 2), 9.0, r"A\[1\] \(block 1\), batch index 4, entry \[1, 0, 2\].*not symmetric"),
+        (
+            "A0",
+            (2, 1, 1),
+            np.inf,
+            r"A0\[1\] \(block 1\), batch index 2, entry \[1, 1\]: inf is not finite",
+        ),
+        (
+            "A",
+            (4, 1, 0, 2),
+            9.0,
+            r"A\[1\] \(block 1\), batch index 4, entry \[1, 0, 2\].*not symmetric",
+        ),
         ("E", (1, 0, 0), -np.inf, r"E, batch index 1"),
     ],
 )
@@ -50,7 +66,10 @@ def test_a_bad_number_is_located_far_into_a_batch():
     [
         ({"c": np.ones((4, 2))}, r"A0\[0\] \(block 0\) has batch size 5, but c has 4"),
         ({"c": np.ones((1, 2))}, "batch size 5, but c has 1"),
-        ({"c": np.ones(3)}, r"A\[0\] \(block 0\) has shape \(5, 2, 3, 3\), but must have \(\[B,\] 3, 3, 3\)"),
+        (
+            {"c": np.ones(3)},
+            r"A\[0\] \(block 0\) has shape \(5, 2, 3, 3\), but must have \(\[B,\] 3, 3, 3\)",
+        ),
         ({"c": 1.0}, r"c has shape \(\)"),
         ({"c": [1j, 0]}, "c must be real"),
         ({"c": ["a", "b"]}, "c must hold numbers"),
@@ -60,7 +79,10 @@ def test_a_bad_number_is_located_far_into_a_batch():
         ({"A0": [np.eye(3), 1j * np.eye(4)]}, "not Hermitian"),
         ({"f": None}, "E and f must be given together"),
         ({"f": np.zeros(2)}, r"E has shape \(5, 1, 2\)"),
-        ({"A": [[sp.eye_array(3), sp.eye_array(3, k=1)], np.zeros((2, 4, 4))]}, r"A\[0\].*entry \[1, 0, 1\].*not symmetric"),
+        (
+            {"A": [[sp.eye_array(3), sp.eye_array(3, k=1)], np.zeros((2, 4, 4))]},
+            r"A\[0\].*entry \[1, 0, 1\].*not symmetric",
+        ),
         ({"A": [[sp.eye_array(3), sp.eye_array(2)], np.zeros((2, 4, 4))]}, "matrix 1 has shape"),
     ],
 )
@@ -111,7 +133,10 @@ def test_sparse_constraints_in_each_spelling():
     dense = generators.max_cut(6)
     A = dense.A[0]
     for sparse in ([sp.csr_matrix(a) for a in A], sp.coo_array(A), sp.csr_array(A.reshape(6, 36))):
-        for problem in (LMIProblem(dense.c, [sp.csr_array(dense.A0[0])], [sparse]), LMIProblem(dense.c, dense.A0[0], sparse)):
+        for problem in (
+            LMIProblem(dense.c, [sp.csr_array(dense.A0[0])], [sparse]),
+            LMIProblem(dense.c, dense.A0[0], sparse),
+        ):
             assert_proven(dense, gpusdp.solve(problem), "optimal")
 
 
@@ -128,7 +153,9 @@ def test_results_are_of_the_callers_library_and_device(device):
     strict = rebuilt(problem, lambda array: array_api_strict.asarray(array, device=device))
     for backend in ("auto", array_api_strict, "numpy"):
         result = gpusdp.solve(strict, backend=backend)
-        assert {array.device for array in (result.x, result.Z[0], result.errors, result.iterations)} == {device}
+        assert {
+            array.device for array in (result.x, result.Z[0], result.errors, result.iterations)
+        } == {device}
         assert_proven(problem, result, "optimal")
 
 
@@ -141,7 +168,10 @@ def test_without_a_compiler_the_portable_code_runs_and_says_so(monkeypatch):
 
 def test_problems_and_results_print_and_pickle():
     problem = pickle.loads(pickle.dumps(generators.educational_testing(3, batch=2)))
-    assert repr(problem) == "<LMIProblem: batch of 2; 3 variables; blocks: 1 of order 3, 1 diagonal of order 3>"
+    assert (
+        repr(problem)
+        == "<LMIProblem: batch of 2; 3 variables; blocks: 1 of order 3, 1 diagonal of order 3>"
+    )
     result = pickle.loads(pickle.dumps(gpusdp.solve(problem, pickle.loads(pickle.dumps(Cut())))))
     assert repr(result).startswith("<Result: batch of 2 (2 optimal), on numpy")
     assert repr(result[0]).startswith("<Result: optimal, objective -")
@@ -150,4 +180,9 @@ def test_problems_and_results_print_and_pickle():
 
 def test_import_loads_no_optional_package():
     code = "import sys, gpusdp; print(*(m for m in ('cupy', 'cvxpy', 'matplotlib', 'distributed', 'dask') if m in sys.modules))"
-    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "\n"
+    assert (
+        subprocess.run(
+            [sys.executable, "-c", code], capture_output=True, text=True, check=True
+        ).stdout
+        == "\n"
+    )

@@ -31,11 +31,16 @@ def test_one_problem_has_a_log_and_a_batch_a_summary(run):
     assert code == 0 and "dual objective" in out and "a.dat-s: optimal, objective -2.828427" in out
     code, out, err = run("solve --generate lyapunov --param order=2 --batch 30")
     assert code == 0 and "30/30" in err
-    assert [line.split() for line in out.splitlines()[1:3]] == [["optimal", "15"], ["infeasible", "15"]]
+    assert [line.split() for line in out.splitlines()[1:3]] == [
+        ["optimal", "15"],
+        ["infeasible", "15"],
+    ]
 
 
 def test_json_and_the_exit_code_of_a_non_claim(run):
-    code, out, err = run("solve a.dat-s --json --method cut --set weight=7 --set epsilon=1e-3 --set start=1,0")
+    code, out, err = run(
+        "solve a.dat-s --json --method cut --set weight=7 --set epsilon=1e-3 --set start=1,0"
+    )
     (record,) = json.loads(out)
     assert (code, err, record["status"]) == (1, "", "inaccurate")
     assert record["x"] == pytest.approx([0, -np.sqrt(2)], abs=1e-2)
@@ -50,7 +55,10 @@ def test_outputs(run, tmp_path):
     assert_proven(batch, gpusdp.read("b-out.npz"))
     assert_proven(machacek(), gpusdp.read("a-out.npz"), "optimal")
     rows = list(csv.DictReader((tmp_path / "all.csv").read_text().splitlines()))
-    assert [(row["input"], row["index"]) for row in rows] == [("a.dat-s", "0"), *(("b.npz", str(k)) for k in range(5))]
+    assert [(row["input"], row["index"]) for row in rows] == [
+        ("a.dat-s", "0"),
+        *(("b.npz", str(k)) for k in range(5)),
+    ]
     assert (rows[2]["status"], rows[2]["objective"]) == ("infeasible", "inf")
     assert run("convert a-out.npz a.sol")[0] == 0
     assert float((tmp_path / "a.sol").read_text().split()[1]) == pytest.approx(-np.sqrt(2))
@@ -96,7 +104,11 @@ def test_a_missing_backend_has_its_own_exit_code(run, monkeypatch):
 def test_the_self_test_passes(run):
     code, out, _ = run("info --check --json")
     report = json.loads(out)
-    assert code == 0 and len(report["tests"]) >= 10 and report["environment"]["numpy"] == np.__version__
+    assert (
+        code == 0
+        and len(report["tests"]) >= 10
+        and report["environment"]["numpy"] == np.__version__
+    )
 
 
 def test_center(run):
@@ -106,7 +118,13 @@ def test_center(run):
 
 def test_pictures(run, tmp_path):
     pytest.importorskip("matplotlib")
-    for line in ("solve a.dat-s --method cut", "center a.dat-s", "solve --generate max-cut --batch 3", "solve --generate lyapunov", "compare --generate lyapunov --sizes 1 4"):
+    for line in (
+        "solve a.dat-s --method cut",
+        "center a.dat-s",
+        "solve --generate max-cut --batch 3",
+        "solve --generate lyapunov",
+        "compare --generate lyapunov --sizes 1 4",
+    ):
         assert run(f"{line} --plot p.png")[0] == 0
         assert (tmp_path / "p.png").read_bytes().startswith(b"\x89PNG")
         (tmp_path / "p.png").unlink()
@@ -115,7 +133,9 @@ def test_pictures(run, tmp_path):
 def test_the_region_plot_draws_the_path_and_each_cut():
     plot = pytest.importorskip("gpusdp.plot", exc_type=ImportError)
     plot.pyplot.switch_backend("agg")
-    result = gpusdp.solve(machacek(), gpusdp.Cut(weight=2, epsilon=1e-3, stol=0.01, start=[1, 0]), history=True)
+    result = gpusdp.solve(
+        machacek(), gpusdp.Cut(weight=2, epsilon=1e-3, stol=0.01, start=[1, 0]), history=True
+    )
     lines = {line.get_label(): line for line in plot.region(machacek(), result).axes[0].lines}
     np.testing.assert_array_equal(lines["path"].get_xydata(), result.history["x"])
     assert len(lines["centres"].get_xdata()) == result.history["cuts"][-1]
@@ -128,13 +148,19 @@ def test_compare_reports_and_fails_on_disagreement(run, tmp_path, monkeypatch):
     code, out, _ = run("compare a.dat-s --methods homogeneous cut --json -o table.csv")
     report = json.loads(out)
     assert code == 0 and report["agrees"] and "not installed" in report["absent"]["cupy, kernels"]
-    assert {row["method"] for row in report["rows"] if row["statuses"] == {"optimal": 1}} == {"homogeneous", "cut"}
+    assert {row["method"] for row in report["rows"] if row["statuses"] == {"optimal": 1}} == {
+        "homogeneous",
+        "cut",
+    }
     rows = list(csv.DictReader((tmp_path / "table.csv").read_text().splitlines()))
     assert rows[0]["numpy"] == np.__version__ and rows[-1]["ran"].startswith("absent")
 
     def biased(problems, method, **options):
         results = gpusdp.solve(problems, method, **options)
-        return [gpusdp.Result(**vars(r) | {"objective": r.objective + 1e-3 * (method == "cut")}) for r in results]
+        return [
+            gpusdp.Result(**vars(r) | {"objective": r.objective + 1e-3 * (method == "cut")})
+            for r in results
+        ]
 
     monkeypatch.setattr(_compare, "solve", biased)
     code, out, _ = run("compare a.dat-s --methods homogeneous cut")
@@ -144,9 +170,20 @@ def test_compare_reports_and_fails_on_disagreement(run, tmp_path, monkeypatch):
 @pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGKILL])
 def test_a_stopped_run_resumes_with_the_same_results(run, tmp_path, stop):
     line = "solve --generate lyapunov --param order=2 --batch 2400 --chunk-size 16 --json"
-    command = [sys.executable, "-m", "gpusdp", *line.split(), "--checkpoint", "saved", "-o", "resumed.npz"]
+    command = [
+        sys.executable,
+        "-m",
+        "gpusdp",
+        *line.split(),
+        "--checkpoint",
+        "saved",
+        "-o",
+        "resumed.npz",
+    ]
     restore_interrupt = lambda: signal.signal(signal.SIGINT, signal.SIG_DFL)  # noqa: E731
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, preexec_fn=restore_interrupt) as process:
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, preexec_fn=restore_interrupt
+    ) as process:
         while len(list(tmp_path.glob("saved/*.npz"))) < 3 and process.poll() is None:
             time.sleep(0.002)
         process.send_signal(stop)
@@ -156,7 +193,9 @@ def test_a_stopped_run_resumes_with_the_same_results(run, tmp_path, stop):
     for change, message in (("--seed 1", "other data"), ("--tol 1e-6", "tol was 1e-08")):
         code, _, err = run(f"{line} --checkpoint saved -o resumed.npz {change}")
         assert code == 2 and message in err
-    assert 48 <= json.loads(run(f"{line} --checkpoint saved -o resumed.npz")[1])[0]["resumed"] < 2400
+    assert (
+        48 <= json.loads(run(f"{line} --checkpoint saved -o resumed.npz")[1])[0]["resumed"] < 2400
+    )
     run(f"{line} -o unbroken.npz")
     resumed, unbroken = np.load("resumed.npz"), np.load("unbroken.npz")
     for name in unbroken:

@@ -18,10 +18,16 @@ PUBLISHED = {"weight": 7, "epsilon": 1e-6, "stol": 1e-12, "wtol": 1e-8}
 
 def test_the_papers_examples(solve):
     x2 = (-1 - np.sqrt(17)) / 2
-    for problem, x, value in ((machacek(), [0, -np.sqrt(2)], -2 * np.sqrt(2)), (cooper(), [x2 - 2, x2], -9.6846584)):
+    for problem, x, value in (
+        (machacek(), [0, -np.sqrt(2)], -2 * np.sqrt(2)),
+        (cooper(), [x2 - 2, x2], -9.6846584),
+    ):
         result = solve(problem, "cut")
         assert_proven(problem, result, "optimal")
-        assert (result.objective, result.x) == (pytest.approx(value, abs=2e-7), pytest.approx(x, abs=1e-6))
+        assert (result.objective, result.x) == (
+            pytest.approx(value, abs=2e-7),
+            pytest.approx(x, abs=1e-6),
+        )
 
 
 def test_analytic_centres(options):
@@ -29,7 +35,9 @@ def test_analytic_centres(options):
     plain = gpusdp.analytic_center(base, **options)
     assert (plain.status, plain.x) == ("optimal", pytest.approx([1.26325, -0.22921], abs=5e-5))
     (x1, x2), det = plain.x, 2 - plain.x[0] - plain.x[1] ** 2
-    assert [1 / det - 1 / (x1 - x2) - 1 / x1, 2 * x2 / det + 1 / (x1 - x2)] == pytest.approx([0, 0], abs=1e-9)
+    assert [1 / det - 1 / (x1 - x2) - 1 / x1, 2 * x2 / det + 1 / (x1 - x2)] == pytest.approx(
+        [0, 0], abs=1e-9
+    )
     batch = LMIProblem(np.zeros((2, 2)), base.A0, base.A)
     weighted = gpusdp.analytic_center(batch, np.array([[3, 1], [2, 2]]), start=[1, 0], **options)
     assert list(weighted.status) == ["optimal"] * 2
@@ -38,7 +46,10 @@ def test_analytic_centres(options):
 
 def test_regions_without_a_centre(options):
     """An interval, a half-line, nothing, and a point."""
-    A0, A = np.array([[1.0, 3], [1, 1], [-1, -1], [0, 0]]), np.array([[[1.0, -1]], [[1, 1]], [[1, -1]], [[1, -1]]])
+    A0, A = (
+        np.array([[1.0, 3], [1, 1], [-1, -1], [0, 0]]),
+        np.array([[[1.0, -1]], [[1, 1]], [[1, -1]], [[1, -1]]]),
+    )
     found = gpusdp.analytic_center(LMIProblem([0.0], A0, A), **options)
     assert list(found.status) == ["optimal", "unbounded", "infeasible", "no_interior"]
     assert found.x[0] == pytest.approx([1])
@@ -56,7 +67,9 @@ def test_the_first_centre_is_6_4(weight):
 @pytest.mark.parametrize("line_search", LINE_SEARCHES)
 def test_as_published_it_levels_off_where_epsilon_says(solve, line_search):
     """On the square the centres settle where 1 / (1 + x2) - 1 / (1 - x2) = weight / epsilon."""
-    result = solve(square(), Cut(line_search=line_search, weight=7, epsilon=0.5, stol=1e-4, wtol=1e-2))
+    result = solve(
+        square(), Cut(line_search=line_search, weight=7, epsilon=0.5, stol=1e-4, wtol=1e-2)
+    )
     assert result.status in ("stalled", "inaccurate")
     assert 1 / (1 + result.x[1]) - 1 / (1 - result.x[1]) == pytest.approx(7 / 0.5, rel=1e-3)
 
@@ -78,7 +91,9 @@ def test_stol_stops_on_the_change_in_the_objective():
 def test_a_step_out_of_the_region_ends_only_that_problem():
     base = square()
     problem = LMIProblem(np.tile(base.c, (2, 1)), base.A0, base.A)
-    method = Cut(line_search="constant", weight=1000, epsilon=30, start=np.array([[0, 0], [0, -0.97]]))
+    method = Cut(
+        line_search="constant", weight=1000, epsilon=30, start=np.array([[0, 0], [0, -0.97]])
+    )
     result = gpusdp.solve(problem, method)
     assert result.status[0] == "stalled" and result.iterations[0] == 1 < result.iterations[1]
     np.testing.assert_array_equal(result.x[0], [0, 0])
@@ -118,10 +133,17 @@ def test_gradient_and_hessian_against_finite_differences(derivatives, is_complex
     gradient, hessian = DERIVATIVES[derivatives](barrier_at(model_of(problem), x))
 
     def slope(at):
-        return np.array([barrier_value(problem, at + e) - barrier_value(problem, at - e) for e in h * np.eye(3)]) / (2 * h)
+        return np.array(
+            [barrier_value(problem, at + e) - barrier_value(problem, at - e) for e in h * np.eye(3)]
+        ) / (2 * h)
 
     np.testing.assert_allclose(gradient[0], slope(x), rtol=1e-6)
-    np.testing.assert_allclose(hessian[0], [(slope(x + e) - slope(x - e)) / (2 * h) for e in h * np.eye(3)], rtol=1e-4, atol=1e-4)
+    np.testing.assert_allclose(
+        hessian[0],
+        [(slope(x + e) - slope(x - e)) / (2 * h) for e in h * np.eye(3)],
+        rtol=1e-4,
+        atol=1e-4,
+    )
 
 
 def test_line_searches_against_the_barrier_itself():
@@ -131,13 +153,21 @@ def test_line_searches_against_the_barrier_itself():
     step = -0.01 * DERIVATIVES["symmetric"](barrier)[0]
     change = model.apply(step)
     cut = (np.full((1, 1), 2.0), np.full((1, 1), 0.4))
-    line = Line(barrier, change, each(model.backend.congruence, barrier.inverse_factor, change), (cut,), np.ones((1, 1)))
+    line = Line(
+        barrier,
+        change,
+        each(model.backend.congruence, barrier.inverse_factor, change),
+        (cut,),
+        np.ones((1, 1)),
+    )
 
     def g(length):
         return barrier_value(problem, length * step[0]) - 2 * np.log(1 + 0.4 * length)
 
     edge = line.boundary().item()
-    assert np.linalg.eigvalsh(problem.A0[0] + edge * change[0][0, 0])[0] == pytest.approx(0, abs=1e-12)
+    assert np.linalg.eigvalsh(problem.A0[0] + edge * change[0][0, 0])[0] == pytest.approx(
+        0, abs=1e-12
+    )
     at, h = edge / 3, edge * 1e-4
     slope, curvature = line.matrix_derivatives(np.full((1, 1), at))
     assert slope.item() == pytest.approx((g(at + h) - g(at - h)) / (2 * h), rel=1e-5)

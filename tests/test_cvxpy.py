@@ -11,13 +11,28 @@ bridge = pytest.importorskip("gpusdp.cvxpy")
 
 STANDARD = {
     "StandardTestLPs": [f"lp_{k}" for k in range(7)],
-    "StandardTestSOCPs": ["socp_0", "socp_1", "socp_2", "socp_3ax0", "socp_3ax1", "socp_4", "socp_bounds_attr"],
+    "StandardTestSOCPs": [
+        "socp_0",
+        "socp_1",
+        "socp_2",
+        "socp_3ax0",
+        "socp_3ax1",
+        "socp_4",
+        "socp_bounds_attr",
+    ],
     "StandardTestSDPs": ["sdp_1max", "sdp_1min", "sdp_2", "sdp_batched"],
-    "StandardTestInfeasibleProblems": ["lp_eq_constraints", "lp_ineq_constraints", "psd_cone", "soc"],
+    "StandardTestInfeasibleProblems": [
+        "lp_eq_constraints",
+        "lp_ineq_constraints",
+        "psd_cone",
+        "soc",
+    ],
 }
 
 
-@pytest.mark.parametrize(("suite", "name"), [(suite, name) for suite, names in STANDARD.items() for name in names])
+@pytest.mark.parametrize(
+    ("suite", "name"), [(suite, name) for suite, names in STANDARD.items() for name in names]
+)
 def test_cvxpys_own_checks(suite, name):
     getattr(getattr(helpers, suite), f"test_{name}")(solver=bridge.GPUSDP())
 
@@ -34,22 +49,35 @@ def test_a_model_in_a_psd_variable_is_solved_in_the_small_form():
     assert inner_result(problem).y.shape == (12,)
     assert problem.solver_stats.num_iters > 3 and problem.solver_stats.solve_time > 0
     y = problem.constraints[0].dual_value
-    assert y.sum() == pytest.approx(problem.value) and np.linalg.eigvalsh(np.diag(y) - weights)[0] > -1e-7
+    assert (
+        y.sum() == pytest.approx(problem.value)
+        and np.linalg.eigvalsh(np.diag(y) - weights)[0] > -1e-7
+    )
     assert np.linalg.eigvalsh(X.value)[0] > -1e-9 and np.diag(X.value) == pytest.approx(1)
 
 
 def discrimination(order=3):
     states = [cp.Parameter((order, order), hermitian=True) for _ in range(2)]
     effects = [cp.Variable((order, order), hermitian=True) for _ in states]
-    success = sum(cp.real(cp.trace(state @ effect)) for state, effect in zip(states, effects, strict=True))
-    return cp.Problem(cp.Maximize(success), [sum(effects) == np.eye(order), *(e >> 0 for e in effects)]), states, effects
+    success = sum(
+        cp.real(cp.trace(state @ effect)) for state, effect in zip(states, effects, strict=True)
+    )
+    return (
+        cp.Problem(
+            cp.Maximize(success), [sum(effects) == np.eye(order), *(e >> 0 for e in effects)]
+        ),
+        states,
+        effects,
+    )
 
 
 def test_hermitian_models_lose_their_embedding_and_repeated_rows():
     problem, states, _ = discrimination()
     states[0].value, states[1].value = (-a for a in generators.state_discrimination(2, 3).A0)
     problem.solve(solver=bridge.GPUSDP())
-    assert problem.value == pytest.approx(0.5 + abs(np.linalg.eigvalsh(states[0].value - states[1].value)).sum() / 2)
+    assert problem.value == pytest.approx(
+        0.5 + abs(np.linalg.eigvalsh(states[0].value - states[1].value)).sum() / 2
+    )
     assert inner_result(problem).y.shape == (9,)
     assert [(x.shape, x.dtype) for x in inner_result(problem).X] == [((3, 3), complex)] * 2
     bound = problem.constraints[0].dual_value
@@ -60,7 +88,9 @@ def test_hermitian_models_lose_their_embedding_and_repeated_rows():
 def test_options_pass_through_and_statuses_come_back():
     x = cp.Variable(2)
     problem = cp.Problem(cp.Minimize(cp.sum(x) + 1), [cp.norm(x) <= 1])
-    assert problem.solve(solver=bridge.GPUSDP(method="cut"), kernels=False) == pytest.approx(1 - np.sqrt(2))
+    assert problem.solve(solver=bridge.GPUSDP(method="cut"), kernels=False) == pytest.approx(
+        1 - np.sqrt(2)
+    )
     assert "portable" in inner_result(problem).backend
     with pytest.warns(UserWarning, match="inaccurate"):
         problem.solve(solver=bridge.GPUSDP(), max_iterations=2)
@@ -78,38 +108,70 @@ def assert_matches_a_loop(problem, values):
         for parameter, given in values.items():
             parameter.value = given[k]
         problem.solve(solver="CLARABEL")
-        assert (status, batch.objective[k]) == (problem.status, pytest.approx(problem.value, abs=1e-6))
+        assert (status, batch.objective[k]) == (
+            problem.status,
+            pytest.approx(problem.value, abs=1e-6),
+        )
         for variable in problem.variables():
             wanted = np.nan if variable.value is None else variable.value
             np.testing.assert_allclose(batch.value(variable)[k], wanted, atol=2e-4)
         for constraint in problem.constraints if status == "optimal" else ():
             found, wanted = batch.dual(constraint), constraint.dual_value
-            for a, b in zip(found, wanted, strict=True) if isinstance(found, list) else [(found, wanted)]:
+            for a, b in (
+                zip(found, wanted, strict=True) if isinstance(found, list) else [(found, wanted)]
+            ):
                 np.testing.assert_allclose(a[k], b, atol=5e-4)
     return batch
 
 
 def test_a_batch_of_hermitian_objectives():
     problem, states, _ = discrimination()
-    assert_matches_a_loop(problem, dict(zip(states, (-a for a in generators.state_discrimination(2, 3, batch=4).A0), strict=True)))
+    assert_matches_a_loop(
+        problem,
+        dict(
+            zip(
+                states, (-a for a in generators.state_discrimination(2, 3, batch=4).A0), strict=True
+            )
+        ),
+    )
 
 
 def test_a_batch_whose_constraint_matrices_vary():
     rng, F, P = np.random.default_rng(0), cp.Parameter((2, 2)), cp.Variable((2, 2), symmetric=True)
     floor = cp.Parameter((2, 2), symmetric=True, value=np.array([[1.0, 0.2], [0.2, 1]]))
     problem = cp.Problem(cp.Minimize(cp.trace(P)), [P >> floor, F.T @ P + P @ F << -np.eye(2)])
-    dynamics = 0.3 * rng.standard_normal((4, 2, 2)) + np.array([-1, 1, -2, -1])[:, None, None] * np.eye(2)
-    assert list(assert_matches_a_loop(problem, {F: dynamics}).status) == ["optimal", "infeasible", "optimal", "optimal"]
+    dynamics = 0.3 * rng.standard_normal((4, 2, 2)) + np.array([-1, 1, -2, -1])[
+        :, None, None
+    ] * np.eye(2)
+    assert list(assert_matches_a_loop(problem, {F: dynamics}).status) == [
+        "optimal",
+        "infeasible",
+        "optimal",
+        "optimal",
+    ]
 
 
 def test_a_batch_with_every_cone_and_shifted_variables():
     rng = np.random.default_rng(1)
     X, u, v = cp.Variable((4, 4), symmetric=True), cp.Variable(2), cp.Variable(nonpos=True)
-    C, floor, radius = cp.Parameter((4, 4)), cp.Parameter((4, 4), symmetric=True), cp.Parameter(nonneg=True)
-    constraints = [2 * X >> floor, cp.trace(C @ X) + u[0] == 3, cp.SOC(radius + v, u), X[0, 1] <= -0.1, v >= -0.2]
+    C, floor, radius = (
+        cp.Parameter((4, 4)),
+        cp.Parameter((4, 4), symmetric=True),
+        cp.Parameter(nonneg=True),
+    )
+    constraints = [
+        2 * X >> floor,
+        cp.trace(C @ X) + u[0] == 3,
+        cp.SOC(radius + v, u),
+        X[0, 1] <= -0.1,
+        v >= -0.2,
+    ]
     problem = cp.Problem(cp.Minimize(cp.trace(X) + u[1] + 3 * v + radius), constraints)
     definite, other = generators.random_lmi(1, (4, 4), batch=3).A0
-    assert_matches_a_loop(problem, {C: definite + 0.1 * rng.random((3, 4, 4)), floor: -other, radius: rng.uniform(1, 2, 3)})
+    assert_matches_a_loop(
+        problem,
+        {C: definite + 0.1 * rng.random((3, 4, 4)), floor: -other, radius: rng.uniform(1, 2, 3)},
+    )
 
 
 @pytest.mark.parametrize("size", [0, 1, 3])
@@ -117,7 +179,11 @@ def test_equal_or_few_values_still_give_a_batch(size):
     x, bound = cp.Variable(), cp.Parameter()
     problem = cp.Problem(cp.Maximize(x), [x <= bound])
     batch = bridge.solve_batch(problem, {bound: np.full(size, 2.0)})
-    for found, wanted in ((batch.objective, 2), (batch.value(x), 2), (batch.dual(problem.constraints[0]), 1)):
+    for found, wanted in (
+        (batch.objective, 2),
+        (batch.value(x), 2),
+        (batch.dual(problem.constraints[0]), 1),
+    ):
         np.testing.assert_allclose(found, np.full(size, wanted), atol=1e-6, strict=False)
         assert found.shape == (size,)
 
@@ -130,7 +196,11 @@ def test_mistakes_are_explained():
         (problem, {a: [1, 2]}, "parameter b has neither"),
         (problem, {a: [1, 2], b: [1]}, "the same batch size"),
         (problem, {a: [[1, 2]], b: [1]}, r"must have \(B\)"),
-        (problem, {a: [1, -2], b: [1, 1]}, "parameter a, batch index 1: the value must be nonnegative"),
+        (
+            problem,
+            {a: [1, -2], b: [1, 1]},
+            "parameter a, batch index 1: the value must be nonnegative",
+        ),
         (problem, {a: [1, 2], b: [1, np.nan]}, "parameter b, batch index 1"),
         (problem, {cp.Parameter(): [1]}, "not a parameter of this problem"),
     ):

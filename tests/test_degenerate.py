@@ -14,7 +14,9 @@ BOTH = pytest.mark.parametrize("method", ["homogeneous", "cut"])
 
 
 def test_repeated_eigenvalue_at_the_optimum(solve):
-    problem = LMIProblem([1.0], np.array([[1, 1, 1], [1, 0, 0], [1, 0, 0]]), np.diag([0, 1, 1])[None])
+    problem = LMIProblem(
+        [1.0], np.array([[1, 1, 1], [1, 0, 0], [1, 0, 0]]), np.diag([0, 1, 1])[None]
+    )
     result = solve(problem)
     assert_proven(problem, result, "optimal")
     assert result.objective == pytest.approx(2, abs=1e-7)
@@ -28,7 +30,9 @@ def test_an_optimum_that_is_not_attained(solve):
 
 @BOTH
 def test_infeasible_though_it_has_an_improving_ray(solve, method):
-    problem = LMIProblem([-1.0, -1], [np.array([0.0, -1, 0])], [np.array([[1.0, -1, 0], [0, 0, 1]])])
+    problem = LMIProblem(
+        [-1.0, -1], [np.array([0.0, -1, 0])], [np.array([[1.0, -1, 0], [0, 0, 1]])]
+    )
     assert_proven(problem, solve(problem, method), "infeasible")
 
 
@@ -47,7 +51,9 @@ def test_no_blocks(solve):
 
 
 def test_a_hermitian_entry_is_fixed(solve):
-    problem = StandardProblem(np.eye(3), np.array([unit(3, 0, 1, 0.5), unit(3, 0, 1, 0.5j)]), [3.0, 4])
+    problem = StandardProblem(
+        np.eye(3), np.array([unit(3, 0, 1, 0.5), unit(3, 0, 1, 0.5j)]), [3.0, 4]
+    )
     result = solve(problem)
     assert_proven(problem, result, "optimal")
     assert (result.objective, result.X[0][0, 1]) == (pytest.approx(10), pytest.approx(3 + 4j))
@@ -60,7 +66,9 @@ def test_dependent_constraints_are_dropped_problem_by_problem(solve, method):
     A, b = base.A[0], base.c
     extra = [A[0], 0 * A[0], A[0] + 2 * A[2], A[3], A[1], 0 * A[0]]
     sides = [b[0], 0, b[0] + 2 * b[2], b[3], b[1] + 1, 1]
-    problem = StandardProblem(base.A0, [np.array([[*A[:3], a] for a in extra])], np.array([[*b[:3], s] for s in sides]))
+    problem = StandardProblem(
+        base.A0, [np.array([[*A[:3], a] for a in extra])], np.array([[*b[:3], s] for s in sides])
+    )
     result = solve(problem, method)
     assert_proven(problem, result, ["optimal"] * 4 + ["infeasible"] * 2)
     plain = solve(StandardProblem(base.A0, [A[:3]], b[:3]), method)

@@ -38,7 +38,9 @@ DENSE = """"the same problem
 { { {0, 1}, {1, 0} } {-1, 0} }
 """
 SPELLINGS = {
-    "comments": ('"title\n* integer data\n' + CLEAN.replace("-1.0\n", "-1.0 * note\n") + "* end").encode(),
+    "comments": (
+        '"title\n* integer data\n' + CLEAN.replace("-1.0\n", "-1.0 * note\n") + "* end"
+    ).encode(),
     "labels": CLEAN.replace("2\n2\n2 -2", "2 = mDIM\n2=nBLOCK\n{2, -2} = bLOCKsTRUCT").encode(),
     "brackets": CLEAN.replace("1.0 2.0", "[+1.0,\n\n 2.0]").encode(),
     "commas": CLEAN.replace(" ", ",").encode(),
@@ -92,7 +94,9 @@ def test_dense_sdpa(tmp_path):
 
 
 def test_a_complex_entry_below_the_diagonal_is_conjugated(tmp_path):
-    problem = read(tmp_path, "1\n1\n2\n1\n0 1 2 1 (3+4j)\n1 1 1 1 1-0j\n1 1 2 2 1\n0 1 1 2 3-4i\n", "x.dat-c")
+    problem = read(
+        tmp_path, "1\n1\n2\n1\n0 1 2 1 (3+4j)\n1 1 1 1 1-0j\n1 1 2 2 1\n0 1 1 2 3-4i\n", "x.dat-c"
+    )
     np.testing.assert_array_equal(problem.A0[0], [[0, -3 + 4j], [-3 - 4j, 0]])
     assert gpusdp.solve(problem).objective == pytest.approx(5)
 
@@ -139,7 +143,11 @@ def test_random_damage_gives_a_problem_or_a_clear_error(tmp_path, ending):
     whole, rng = (tmp_path / f"whole{ending}").read_bytes(), np.random.default_rng(0)
     for _ in range(200):
         place, cut = rng.integers(len(whole)), rng.integers(3)
-        damaged = whole[:place] + bytes(rng.choice(list(b"0129-.,e \n\xff"), rng.integers(3)).tolist()) + whole[place + cut :]
+        damaged = (
+            whole[:place]
+            + bytes(rng.choice(list(b"0129-.,e \n\xff"), rng.integers(3)).tolist())
+            + whole[place + cut :]
+        )
         try:
             assert isinstance(read(tmp_path, damaged, f"x{ending}"), LMIProblem)
         except ValueError as error:
@@ -149,7 +157,10 @@ def test_random_damage_gives_a_problem_or_a_clear_error(tmp_path, ending):
 @pytest.mark.parametrize("ending", [".dat-s", ".dat-c", ".dat", ".npz", ".dat-s.gz", ".npz.gz"])
 def test_problems_come_back_exactly(tmp_path, ending):
     dense = generators.random_lmi(3, (3, 5, 1), is_complex=ending in (".dat-c", ".npz"))
-    blocks = [*dense.A0[:2], np.arange(4.0), np.eye(3)], [*dense.A[:2], np.ones((3, 4)), [sp.eye_array(3)] * 3]
+    blocks = (
+        [*dense.A0[:2], np.arange(4.0), np.eye(3)],
+        [*dense.A[:2], np.ones((3, 4)), [sp.eye_array(3)] * 3],
+    )
     problem = LMIProblem(dense.c, *blocks)
     gpusdp.write(tmp_path / f"x{ending}", problem)
     assert_same(gpusdp.read(tmp_path / f"x{ending}"), problem)
@@ -164,7 +175,9 @@ def test_forms_convert_to_their_duals(tmp_path, ending):
     for problem in (lmi, standard):
         gpusdp.write(tmp_path / f"x{ending}", problem)
         back = gpusdp.read(tmp_path / f"x{ending}")
-        assert gpusdp.solve(back).objective == pytest.approx(value if isinstance(back, LMIProblem) else -value, abs=1e-6)
+        assert gpusdp.solve(back).objective == pytest.approx(
+            value if isinstance(back, LMIProblem) else -value, abs=1e-6
+        )
 
 
 def test_sedumi_cones(tmp_path):
@@ -172,14 +185,23 @@ def test_sedumi_cones(tmp_path):
     A = np.zeros((5, 9))
     A[0, 0] = A[1, 3] = A[2, 4] = A[3, 1] = A[4, 6] = 1
     A[1, 0] = -1
-    given = {"b": np.array([3, 0, 4, 2, 1], np.uint8), "c": [0, 1, 1, 0, 0, 1, 0, 0, 1], "K": {"f": 1, "l": 1, "q": [3], "r": [], "s": [2]}}
+    given = {
+        "b": np.array([3, 0, 4, 2, 1], np.uint8),
+        "c": [0, 1, 1, 0, 0, 1, 0, 0, 1],
+        "K": {"f": 1, "l": 1, "q": [3], "r": [], "s": [2]},
+    }
     for matrix in ({"A": A}, {"At": sp.csc_array(A.T)}, {"A": A.T.astype(">i2")}):
         scipy.io.savemat(tmp_path / "x.mat", given | matrix)
         problem = gpusdp.read(tmp_path / "x.mat")
         result = gpusdp.solve(problem)
         assert_proven(problem, result, "optimal")
         assert (result.objective, result.u) == (pytest.approx(9), pytest.approx([3]))
-    for changes, message in (({"K": {"r": 9}}, "K.r is not supported"), ({"K": {"l": 8}}, "K describes 8"), ({"K": {"s": 1e6}}, "the limit"), ({"c": [1j] * 9}, "real matrix")):
+    for changes, message in (
+        ({"K": {"r": 9}}, "K.r is not supported"),
+        ({"K": {"l": 8}}, "K describes 8"),
+        ({"K": {"s": 1e6}}, "the limit"),
+        ({"c": [1j] * 9}, "real matrix"),
+    ):
         scipy.io.savemat(tmp_path / "x.mat", given | {"A": A} | changes)
         with pytest.raises(ValueError, match=message):
             gpusdp.read(tmp_path / "x.mat")
@@ -227,7 +249,10 @@ def test_csdp_solution_format(tmp_path):
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path, monkeypatch):
     path = tmp_path / "x.dat-s"
     path.write_text(CLEAN)
-    for item, message in ((generators.max_cut(3, batch=2), "holds one problem"), (generators.state_discrimination(), "complex")):
+    for item, message in (
+        (generators.max_cut(3, batch=2), "holds one problem"),
+        (generators.state_discrimination(), "complex"),
+    ):
         with pytest.raises(ValueError, match=message):
             gpusdp.write(path, item)
 

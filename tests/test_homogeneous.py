@@ -25,7 +25,10 @@ ORDER = 4
 def model_of(problem):
     """Of one problem with one block."""
     operator = DenseData((problem.A[0][None, :, None],))
-    model = Model(Backend(np, "numpy", "cpu"), Data(problem.c[None], Blocks([problem.A0[0][None, None]]), (operator,)))
+    model = Model(
+        Backend(np, "numpy", "cpu"),
+        Data(problem.c[None], Blocks([problem.A0[0][None, None]]), (operator,)),
+    )
     model.units = equilibrate(model)
     return model
 
@@ -43,7 +46,11 @@ def gap_residual(model, point):
 @pytest.mark.parametrize("algorithm", ALGORITHMS)
 def test_every_algorithm_with_every_direction(algorithm, direction):
     method = Homogeneous(algorithm=algorithm, direction=direction)
-    for problem in (generators.random_lmi(3, (3, 2), is_complex=True, batch=5), generators.lyapunov(2, batch=6), generators.max_cut(6, 1.0)):
+    for problem in (
+        generators.random_lmi(3, (3, 2), is_complex=True, batch=5),
+        generators.lyapunov(2, batch=6),
+        generators.max_cut(6, 1.0),
+    ):
         assert_proven(problem, gpusdp.solve(problem, method))
 
 
@@ -66,7 +73,12 @@ def test_the_variants_run_on_every_backend(solve, method):
 def symmetriser(direction, S, Z):
     root = scipy.linalg.sqrtm(S)
     scaling = np.linalg.inv(root) @ scipy.linalg.sqrtm(root @ Z @ root) @ np.linalg.inv(root)
-    matrices = {"hkm": S, "dual-hkm": np.linalg.inv(Z), "nt": np.linalg.inv(scaling), "aho": np.eye(len(S))}
+    matrices = {
+        "hkm": S,
+        "dual-hkm": np.linalg.inv(Z),
+        "nt": np.linalg.inv(scaling),
+        "aho": np.eye(len(S)),
+    }
     P = scipy.linalg.sqrtm(matrices[direction])
     return lambda M: (P @ M @ np.linalg.inv(P) + (P @ M @ np.linalg.inv(P)).conj().T) / 2
 
@@ -77,23 +89,46 @@ def symmetriser(direction, S, Z):
 def test_a_direction_solves_7_1_and_obeys_lemma_3_2_and_4_1(direction, kappa, is_complex):
     model = model_of(generators.random_lmi(3, (ORDER,), is_complex=is_complex))
     S, Z = generators.random_lmi(1, (ORDER, ORDER), is_complex=is_complex, seed=1).A0
-    point = Point(np.array([[0.3, -0.2, 0.1]]), Blocks([S[None, None]]), Blocks([Z[None, None]]), np.array([[0.7]]), np.array([[kappa]]))
-    residuals, mu, xi, H = residuals_of(model, point), mu_of(point), 0.25, symmetriser(direction, S, Z)
+    point = Point(
+        np.array([[0.3, -0.2, 0.1]]),
+        Blocks([S[None, None]]),
+        Blocks([Z[None, None]]),
+        np.array([[0.7]]),
+        np.array([[kappa]]),
+    )
+    residuals, mu, xi, H = (
+        residuals_of(model, point),
+        mu_of(point),
+        0.25,
+        symmetriser(direction, S, Z),
+    )
     system = NewtonSystem(DIRECTIONS[direction](model, factored(model, point)), residuals, True)
     plain = system.solve(xi * mu, 1 - xi)
     corrected = system.solve(xi * mu, 1 - xi, plain)
 
     for change, second in ((plain, 0), (corrected, 1)):
-        dS, dZ, higher = change.S[0][0, 0], change.Z[0][0, 0], second * plain.Z[0][0, 0] @ plain.S[0][0, 0]
-        np.testing.assert_allclose(H(Z @ dS + dZ @ S + Z @ S + higher), xi * mu * np.eye(ORDER), atol=1e-8)
-        pair = point.kappa * change.tau + point.tau * change.kappa + second * plain.tau * plain.kappa
+        dS, dZ, higher = (
+            change.S[0][0, 0],
+            change.Z[0][0, 0],
+            second * plain.Z[0][0, 0] @ plain.S[0][0, 0],
+        )
+        np.testing.assert_allclose(
+            H(Z @ dS + dZ @ S + Z @ S + higher), xi * mu * np.eye(ORDER), atol=1e-8
+        )
+        pair = (
+            point.kappa * change.tau + point.tau * change.kappa + second * plain.tau * plain.kappa
+        )
         assert (pair + point.tau * point.kappa).item() == pytest.approx(xi * mu)
 
         assert mu_of(change) == pytest.approx(0, abs=1e-7)  # Lemma 3.2
         after, factor = moved(point, change, 0.1), 1 - (1 - xi) * 0.1
         assert mu_of(after) == pytest.approx(factor * mu)  # (4.1)
-        np.testing.assert_allclose(residuals_of(model, after).primal[0], factor * residuals.primal[0], atol=1e-10)
-        np.testing.assert_allclose(residuals_of(model, after).dual, factor * residuals.dual, atol=1e-10)
+        np.testing.assert_allclose(
+            residuals_of(model, after).primal[0], factor * residuals.primal[0], atol=1e-10
+        )
+        np.testing.assert_allclose(
+            residuals_of(model, after).dual, factor * residuals.dual, atol=1e-10
+        )
         assert gap_residual(model, after) == pytest.approx(factor * gap_residual(model, point))
 
 
@@ -142,7 +177,10 @@ def test_every_family_is_solved_and_can_be_made_in_parts(name):
     family = getattr(generators, name)
     problem = family(batch=7, seed=3)
     assert_proven(problem, gpusdp.solve(problem))
-    for part, same in ((family(batch=range(2, 5), seed=3), problem[2:5]), (family(seed=3), problem[0])):
+    for part, same in (
+        (family(batch=range(2, 5), seed=3), problem[2:5]),
+        (family(seed=3), problem[0]),
+    ):
         for (a, _), (b, _) in zip(part._form.arrays(), same._form.arrays(), strict=True):
             np.testing.assert_array_equal(a, b)
     pairs = zip(problem._form.arrays(), family(batch=7, seed=4)._form.arrays(), strict=True)
@@ -156,6 +194,10 @@ def test_families_pose_what_they_say():
     assert result.objective == pytest.approx(np.linalg.norm(matrix, 2), abs=1e-7)
     assert gpusdp.solve(generators.max_cut(6, 1.0)).objective == pytest.approx(9)  # n^2 / 4
     # By Cayley and Hamilton, a polynomial of full degree can vanish.
-    assert gpusdp.solve(generators.chebyshev_polynomial(3, 3)).objective == pytest.approx(0, abs=1e-7)
+    assert gpusdp.solve(generators.chebyshev_polynomial(3, 3)).objective == pytest.approx(
+        0, abs=1e-7
+    )
     assert gpusdp.solve(generators.complex_chebyshev(3, 3)).objective == pytest.approx(0, abs=1e-7)
-    assert gpusdp.solve(generators.logarithmic_chebyshev(3, 2)).objective == pytest.approx(1, abs=1e-6)
+    assert gpusdp.solve(generators.logarithmic_chebyshev(3, 2)).objective == pytest.approx(
+        1, abs=1e-6
+    )

@@ -14,7 +14,9 @@ from gpusdp._kernels import builds
 PORTABLE = Backend(np, "numpy", "cpu")
 ORDERS = [*range(1, 34), 40, 47, 48, 49, 63, 64, 65, 100]
 FIELDS = pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
-CPU = [f"{build.name}-lanes" for build in builds()] + [f"{build.name}-single" for build in builds()[:1]]
+CPU = [f"{build.name}-lanes" for build in builds()] + [
+    f"{build.name}-single" for build in builds()[:1]
+]
 
 
 @pytest.fixture(params=[*CPU, "double", pytest.param("gpu", marks=pytest.mark.gpu)])
@@ -38,7 +40,9 @@ def both(kernels, function, *arguments):
     """What the kernels give, and what the portable code gives."""
     uploaded = [kernels.upload(a) if isinstance(a, np.ndarray) else a for a in arguments]
     with np.errstate(all="ignore"):
-        return [*map(kernels.download, kernels.call(function, *uploaded))], function(PORTABLE, *arguments)
+        return [*map(kernels.download, kernels.call(function, *uploaded))], function(
+            PORTABLE, *arguments
+        )
 
 
 def assert_close(found, wanted, tol=1e-11):
@@ -62,9 +66,19 @@ def with_spectra(rng, spectra, is_complex):
 def factor_operations(backend, definite, other):
     lower = backend.cholesky(definite)
     inverse = backend.invert_lower(lower)
-    product = backend.multiply(backend.adjoint(lower), backend.multiply(other, backend.adjoint(inverse)))
+    product = backend.multiply(
+        backend.adjoint(lower), backend.multiply(other, backend.adjoint(inverse))
+    )
     symmetric = backend.hermitian(product)
-    return lower, inverse, backend.lower_gram(inverse), backend.congruence(inverse, other), product, symmetric, backend.solve(product, other)
+    return (
+        lower,
+        inverse,
+        backend.lower_gram(inverse),
+        backend.congruence(inverse, other),
+        product,
+        symmetric,
+        backend.solve(product, other),
+    )
 
 
 @FIELDS
@@ -72,7 +86,12 @@ def test_factors_and_products(kernels, is_complex):
     rng = np.random.default_rng(0)
     for order in orders_for(kernels):
         size = 1 + order % 11 if order < 34 else 2  # never a whole number of lanes for long
-        definite, other = (with_spectra(rng, rng.uniform(1, 5, (2 * size, order)), is_complex).reshape(size, 2, order, order) for _ in range(2))
+        definite, other = (
+            with_spectra(rng, rng.uniform(1, 5, (2 * size, order)), is_complex).reshape(
+                size, 2, order, order
+            )
+            for _ in range(2)
+        )
         for found, wanted in zip(*both(kernels, factor_operations, definite, other), strict=True):
             assert_close(found, wanted)
 
@@ -86,8 +105,15 @@ def factor_and_inverse(backend, matrices):
 def test_ill_conditioned_members_factor_and_bad_ones_fail_alone(kernels, is_complex):
     rng = np.random.default_rng(1)
     for order in orders_for(kernels):
-        good = [np.logspace(0, -digits, order) * scale for digits, scale in ((7, 1e100), (14, 1), (0, 1e-100))]
-        matrices = with_spectra(rng, [*good, np.zeros(order), np.linspace(-1, 1, order), np.ones(order), np.ones(order)], is_complex)
+        good = [
+            np.logspace(0, -digits, order) * scale
+            for digits, scale in ((7, 1e100), (14, 1), (0, 1e-100))
+        ]
+        matrices = with_spectra(
+            rng,
+            [*good, np.zeros(order), np.linspace(-1, 1, order), np.ones(order), np.ones(order)],
+            is_complex,
+        )
         matrices[5, 0, -1, 0] = matrices[5, 0, 0, -1] = np.nan
         for lower, inverse in both(kernels, factor_and_inverse, matrices):
             assert np.isnan(lower[:, 0, -1, -1]).tolist() == [False] * 3 + [True] * 3 + [False]
@@ -96,7 +122,11 @@ def test_ill_conditioned_members_factor_and_bad_ones_fail_alone(kernels, is_comp
 
 
 def spectral_operations(backend, matrices):
-    return backend.negativity(matrices), backend.eigenvalues(matrices), *backend.eigenvectors(matrices)
+    return (
+        backend.negativity(matrices),
+        backend.eigenvalues(matrices),
+        *backend.eigenvectors(matrices),
+    )
 
 
 @FIELDS
@@ -104,14 +134,30 @@ def test_spectra_with_clusters_zeros_and_wide_ranges(kernels, is_complex):
     rng = np.random.default_rng(2)
     for order in orders_for(kernels):
         wide, halves = np.logspace(0, -14, order), np.where(np.arange(order) < order / 2, -1.0, 2.0)
-        spectra = [rng.standard_normal(order), halves, -np.ones(order), np.zeros(order), -wide, wide - 2e-14, 1e150 * halves, wide]
-        matrices = np.concatenate([with_spectra(rng, spectra, is_complex), np.diag(halves)[None, None]])
-        (negativity, values, same_values, vectors), wanted = both(kernels, spectral_operations, matrices)
+        spectra = [
+            rng.standard_normal(order),
+            halves,
+            -np.ones(order),
+            np.zeros(order),
+            -wide,
+            wide - 2e-14,
+            1e150 * halves,
+            wide,
+        ]
+        matrices = np.concatenate(
+            [with_spectra(rng, spectra, is_complex), np.diag(halves)[None, None]]
+        )
+        (negativity, values, same_values, vectors), wanted = both(
+            kernels, spectral_operations, matrices
+        )
         allowed = 3e-15 * (order + 2) * abs(wanted[1]).max(axis=-1) + 1e-280
         assert (abs(negativity - wanted[0]) <= allowed).all()
         for found in (values, same_values):
             assert (abs(np.sort(found) - wanted[1]).max(axis=-1) <= allowed).all()
-        assert (abs(matrices @ vectors - vectors * same_values[..., None, :]).max(axis=(-2, -1)) <= allowed).all()
+        assert (
+            abs(matrices @ vectors - vectors * same_values[..., None, :]).max(axis=(-2, -1))
+            <= allowed
+        ).all()
         assert abs(vectors.mT.conj() @ vectors - np.eye(order)).max() < 1e-12
 
 
@@ -125,7 +171,9 @@ def test_a_nan_member_spoils_only_its_own_spectrum(kernels):
 
 
 def step_estimates(backend, lower, change):
-    return backend.relative_negativity(lower, change), backend.negativity(backend.congruence(lower, change))
+    return backend.relative_negativity(lower, change), backend.negativity(
+        backend.congruence(lower, change)
+    )
 
 
 @FIELDS
@@ -133,10 +181,16 @@ def test_step_estimates_are_close_to_the_true_step(kernels, is_complex):
     rng = np.random.default_rng(3)
     for order in [*orders_for(kernels), 140]:
         lower = np.linalg.cholesky(with_spectra(rng, rng.uniform(1, 3, (4, order)), is_complex))
-        change = with_spectra(rng, [*(rng.standard_normal((2, order)) - 1), -np.ones(order), np.zeros(order)], is_complex)
+        change = with_spectra(
+            rng,
+            [*(rng.standard_normal((2, order)) - 1), -np.ones(order), np.zeros(order)],
+            is_complex,
+        )
         lower[2] = np.eye(order)
         for estimate, exact in both(kernels, step_estimates, lower, change):
-            np.testing.assert_allclose(estimate, exact, rtol=2e-4 if order < 64 else 2e-2, atol=1e-12)
+            np.testing.assert_allclose(
+                estimate, exact, rtol=2e-4 if order < 64 else 2e-2, atol=1e-12
+            )
 
 
 def dense_operations(backend, first, second, x, stack, left, right):
@@ -144,7 +198,11 @@ def dense_operations(backend, first, second, x, stack, left, right):
     schur = backend.dense_schur(dense, left, right)
     factor, pivots = backend.factor(schur, backend.diagonal(schur))
     return (
-        *(backend.dense_combine(dense, x), backend.dense_inner(dense, stack), backend.dense_norms(dense)),
+        *(
+            backend.dense_combine(dense, x),
+            backend.dense_inner(dense, stack),
+            backend.dense_norms(dense),
+        ),
         *(schur, backend.dense_schur(dense, left, None), pivots, backend.solve_factored(factor, x)),
     )
 
@@ -154,16 +212,38 @@ def test_dense_constraints(kernels, is_complex):
     rng = np.random.default_rng(4)
     for order in orders_for(kernels):
         n = 70 if order in (1, 7) else 1 + order % 13
-        first, second = (PORTABLE.hermitian(gaussian(rng, is_complex, 3, n, k, order, order)) for k in (1, 2))
+        first, second = (
+            PORTABLE.hermitian(gaussian(rng, is_complex, 3, n, k, order, order)) for k in (1, 2)
+        )
         stack = PORTABLE.hermitian(gaussian(rng, is_complex, 3, 3, order, order))
         left, right = (np.linalg.cholesky(stack @ stack + k * np.eye(order)) for k in (1, 2))
-        for found, wanted in zip(*both(kernels, dense_operations, first, second, rng.standard_normal((3, n)), stack, left, right), strict=True):
+        for found, wanted in zip(
+            *both(
+                kernels,
+                dense_operations,
+                first,
+                second,
+                rng.standard_normal((3, n)),
+                stack,
+                left,
+                right,
+            ),
+            strict=True,
+        ):
             assert_close(found, wanted)
 
 
 def sparse_operations(backend, pattern, values, x, p, q):
-    combined, inner = backend.sparse_combine(pattern, values, x), backend.sparse_inner(pattern, values, p)
-    return combined, inner, backend.sparse_schur(pattern, values, p, q), backend.sparse_norms(pattern, values)
+    combined, inner = (
+        backend.sparse_combine(pattern, values, x),
+        backend.sparse_inner(pattern, values, p),
+    )
+    return (
+        combined,
+        inner,
+        backend.sparse_schur(pattern, values, p, q),
+        backend.sparse_norms(pattern, values),
+    )
 
 
 @FIELDS
@@ -179,9 +259,17 @@ def test_sparse_constraints_by_every_formula(kernels, is_complex, shared):
         A[:, 2] = PORTABLE.hermitian(A[:, 3, :, :, :1] * A[:, 3, :, :1, :])
         entries = np.nonzero(np.tril(A[0] != 0))
         pattern = Pattern((n, 2, order), entries)
-        values = A[:, pattern.variable, pattern.block, pattern.row, pattern.column] / (1 + (pattern.row == pattern.column))
-        x, (p, q) = rng.standard_normal((3, n)), PORTABLE.hermitian(gaussian(rng, is_complex, 2, 3, 2, order, order))
-        rows, images = A.reshape(len(A), n, -1).conj(), (p[:, None] @ A @ q[:, None]).reshape(3, n, -1)
+        values = A[:, pattern.variable, pattern.block, pattern.row, pattern.column] / (
+            1 + (pattern.row == pattern.column)
+        )
+        x, (p, q) = (
+            rng.standard_normal((3, n)),
+            PORTABLE.hermitian(gaussian(rng, is_complex, 2, 3, 2, order, order)),
+        )
+        rows, images = (
+            A.reshape(len(A), n, -1).conj(),
+            (p[:, None] @ A @ q[:, None]).reshape(3, n, -1),
+        )
         pieces = pattern.variable[pattern.piece_start], pattern.block[pattern.piece_start]
         exact = (
             (x[:, :, None, None, None] * A).sum(axis=1),
@@ -203,14 +291,27 @@ def collatz(backend, start, table):
         halved = backend.when(value > 10, lambda: value * 0.5, value - 1)
         return halved, second + backend.total(table), first
 
-    value, first, second = backend.while_loop(lambda c: c[0] > 0, body, (start, start * 2, xp.sqrt(start)), 12)
-    broadcast = table[:, :, None, None, None] * table[:, None, :, None, None] + table[:, None, None, :, None] * table[:, None, None, None, :]
-    return value, first, xp.log(second), backend.largest(backend.join([table, -table[:, ::2], value])), broadcast
+    value, first, second = backend.while_loop(
+        lambda c: c[0] > 0, body, (start, start * 2, xp.sqrt(start)), 12
+    )
+    broadcast = (
+        table[:, :, None, None, None] * table[:, None, :, None, None]
+        + table[:, None, None, :, None] * table[:, None, None, None, :]
+    )
+    return (
+        value,
+        first,
+        xp.log(second),
+        backend.largest(backend.join([table, -table[:, ::2], value])),
+        broadcast,
+    )
 
 
 def test_control_flow_and_broadcasting(kernels):
     rng = np.random.default_rng(6)
-    for found, wanted in zip(*both(kernels, collatz, rng.uniform(1, 300, (21, 1)), rng.random((21, 3))), strict=True):
+    for found, wanted in zip(
+        *both(kernels, collatz, rng.uniform(1, 300, (21, 1)), rng.random((21, 3))), strict=True
+    ):
         np.testing.assert_allclose(found, wanted, rtol=1e-13)
 
 

@@ -16,8 +16,15 @@ def published(data, name):
 
 @pytest.mark.parametrize(
     ("method", "name"),
-    [("homogeneous", name) for name in ("truss5", "truss7", "control2", "qap5", "arch2", "mcp124-1")]
-    + [(method, name) for method in ("homogeneous", "cut") for name in ("truss1", "truss2", "truss4", "control1", "theta1", "mcp100", "infp1", "infd1")]
+    [
+        ("homogeneous", name)
+        for name in ("truss5", "truss7", "control2", "qap5", "arch2", "mcp124-1")
+    ]
+    + [
+        (method, name)
+        for method in ("homogeneous", "cut")
+        for name in ("truss1", "truss2", "truss4", "control1", "theta1", "mcp100", "infp1", "infd1")
+    ]
     + [("cut", "truss5"), ("cut", "truss7")],
 )
 def test_sdplib(data, method, name):

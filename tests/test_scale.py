@@ -27,7 +27,10 @@ def test_memory_mapped_batches_stream_in_bounded_memory(tmp_path):
     gpusdp.solve(problem[:200], matrices=False)
     tracemalloc.start()
     try:
-        sizes = [(r.status == "optimal").sum() for r in gpusdp.solve_stream(problem, chunk_size=200, matrices=False)]
+        sizes = [
+            (r.status == "optimal").sum()
+            for r in gpusdp.solve_stream(problem, chunk_size=200, matrices=False)
+        ]
         peak = tracemalloc.get_traced_memory()[1]
     finally:
         tracemalloc.stop()
@@ -67,7 +70,11 @@ def test_executors_give_the_results_of_a_plain_solve(kind):
     recipe, seen = generators.Recipe(generators.lyapunov, 50, seed=2, order=2), []
     problem = recipe.build()
     plain = gpusdp.solve(problem)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) if kind == "processes" else ThreadPoolExecutor(2) as pool:
+    with (
+        ProcessPoolExecutor(2, multiprocessing.get_context("spawn"))
+        if kind == "processes"
+        else ThreadPoolExecutor(2) as pool
+    ):
         options = {"executor": None if kind == "none" else pool, "chunk_size": 16}
         for source in (recipe, problem):
             result = gpusdp.solve(source, progress=lambda *pair: seen.append(pair), **options)
@@ -82,7 +89,9 @@ def test_executors_give_the_results_of_a_plain_solve(kind):
 def test_a_cluster_survives_the_loss_of_a_worker(capsys):
     distributed = pytest.importorskip("distributed")
     recipe, seen = generators.Recipe(generators.random_lmi, 960, n=2, orders=(2,)), []
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = distributed.LocalCluster(
+        n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None
+    )
     with cluster, distributed.Client(cluster) as client:
         victim = next(iter(client.run(os.getpid).values()))
 
@@ -93,7 +102,21 @@ def test_a_cluster_survives_the_loss_of_a_worker(capsys):
 
         result = gpusdp.solve(recipe, executor=client, chunk_size=16, progress=kill_once)
         client.wait_for_workers(2)
-        assert main(["solve", "--generate", "max-cut", "--batch", "20", "-q", "--scheduler", cluster.scheduler_address]) == 0
+        assert (
+            main(
+                [
+                    "solve",
+                    "--generate",
+                    "max-cut",
+                    "--batch",
+                    "20",
+                    "-q",
+                    "--scheduler",
+                    cluster.scheduler_address,
+                ]
+            )
+            == 0
+        )
         assert victim not in client.run(os.getpid).values()
     assert seen == list(range(16, 961, 16))
     assert_proven(recipe.build(), result, "optimal")

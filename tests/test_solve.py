@@ -19,7 +19,11 @@ def mixed_kinds(batch):
     hermitian = generators.random_lmi(4, (3,), is_complex=True, seed=2)
     box = np.hstack([np.eye(4), -np.eye(4)])
     path = [sp.csr_array(unit(6, i, i + 1)) for i in range(4)]
-    return LMIProblem(real.c, [*real.A0, *hermitian.A0, np.full(8, 3.0), np.eye(6)], [*real.A, *hermitian.A, box, path])
+    return LMIProblem(
+        real.c,
+        [*real.A0, *hermitian.A0, np.full(8, 3.0), np.eye(6)],
+        [*real.A, *hermitian.A, box, path],
+    )
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -29,7 +33,9 @@ def test_every_kind_of_block_in_one_batch(solve, method):
     assert_proven(problem, result, "optimal")
     assert [z.shape[1:] for z in result.Z] == [(3, 3), (2, 2), (3, 3), (3, 3), (8,), (6, 6)]
     assert [np.iscomplexobj(z) for z in result.Z] == [False, False, False, True, False, False]
-    np.testing.assert_allclose(result.S[1], problem.A0[1] + np.einsum("bn,bnij->bij", result.x, problem.A[1]), atol=1e-12)
+    np.testing.assert_allclose(
+        result.S[1], problem.A0[1] + np.einsum("bn,bnij->bij", result.x, problem.A[1]), atol=1e-12
+    )
     np.testing.assert_allclose(result.objective, (problem.c * result.x).sum(axis=1))
     assert result.errors.shape == (5, 6)
 
@@ -39,7 +45,11 @@ def test_one_problem_has_no_batch_axis(solve):
     assert result.status == "optimal" and isinstance(result.status, str)
     assert result.objective == pytest.approx(-2 * np.sqrt(2), abs=1e-7)
     assert result.x == pytest.approx([0, -np.sqrt(2)], abs=1e-6)
-    assert (result.S[0].shape, result.errors.shape, np.shape(result.iterations)) == ((2, 2), (6,), ())
+    assert (result.S[0].shape, result.errors.shape, np.shape(result.iterations)) == (
+        (2, 2),
+        (6,),
+        (),
+    )
 
 
 def test_standard_form_finds_the_smallest_eigenvalue(solve):
@@ -54,7 +64,14 @@ def test_standard_form_finds_the_smallest_eigenvalue(solve):
 
 def every_status():
     """[[a, b], [b, d]] + x diag(s, t) >= 0. The last member overflows whatever is tried."""
-    A0 = np.array([[[1.0, 0.5], [0.5, 1]], [[-1, 0.5], [0.5, -1]], [[1, 0.5], [0.5, 1]], [[1e300, 1e299], [1e299, 1e-300]]])
+    A0 = np.array(
+        [
+            [[1.0, 0.5], [0.5, 1]],
+            [[-1, 0.5], [0.5, -1]],
+            [[1, 0.5], [0.5, 1]],
+            [[1e300, 1e299], [1e299, 1e-300]],
+        ]
+    )
     A = np.array([np.diag(d) for d in ([1.0, -1], [1, -1], [1, 1], [1e-300, 1e300])])[:, None]
     return LMIProblem(np.array([[1.0], [1], [-1], [1e300]]), [A0], [A])
 
@@ -88,8 +105,15 @@ def test_statuses_of_the_standard_form(solve, method):
 @pytest.mark.parametrize("scaled", ["c", 0, 1])
 @pytest.mark.parametrize("family", ["random_lmi", "lyapunov", "educational_testing"])
 def test_scaling_changes_neither_status_nor_solution(family, scaled, factor):
-    problem = generators.random_lmi(4, (3, 4), batch=60) if family == "random_lmi" else getattr(generators, family)(4, batch=60)
-    A0, A = ([a * (factor if j == scaled else 1) for j, a in enumerate(blocks)] for blocks in (problem.A0, problem.A))
+    problem = (
+        generators.random_lmi(4, (3, 4), batch=60)
+        if family == "random_lmi"
+        else getattr(generators, family)(4, batch=60)
+    )
+    A0, A = (
+        [a * (factor if j == scaled else 1) for j, a in enumerate(blocks)]
+        for blocks in (problem.A0, problem.A)
+    )
     changed = LMIProblem(problem.c * (factor if scaled == "c" else 1), A0, A)
     before, after = gpusdp.solve(problem), gpusdp.solve(changed)
     assert_proven(changed, after, before.status)
@@ -101,8 +125,14 @@ def test_random_problems_of_random_shapes_are_all_settled(seed):
     """Nothing makes these feasible or bounded, so every status turns up."""
     rng = np.random.default_rng(seed)
     n, orders = int(rng.integers(1, 8)), rng.integers(1, 5, rng.integers(1, 4)).tolist()
-    matrices = generators.random_lmi(n + 1, orders, is_complex=bool(seed % 2), batch=45, seed=seed).A
-    c, A0, A = rng.standard_normal((45, n)), [a[:, 0] for a in matrices], [a[:, 1:] for a in matrices]
+    matrices = generators.random_lmi(
+        n + 1, orders, is_complex=bool(seed % 2), batch=45, seed=seed
+    ).A
+    c, A0, A = (
+        rng.standard_normal((45, n)),
+        [a[:, 0] for a in matrices],
+        [a[:, 1:] for a in matrices],
+    )
     for problem in (LMIProblem(c, A0, A), StandardProblem(A0, A, c)):
         assert_proven(problem, gpusdp.solve(problem))
 
@@ -113,7 +143,9 @@ def test_table_8_4_corrected_is_optimal_and_as_printed_infeasible(solve):
     assert_proven(corrected, result, "optimal")
     assert result.objective == pytest.approx(0, abs=1e-7)
     np.testing.assert_allclose(result.X[0], np.diag([1e6, 0]), atol=1e-2)
-    printed = StandardProblem(corrected.C, [corrected.A[0] * np.array([-1, 1])[:, None, None]], corrected.b)
+    printed = StandardProblem(
+        corrected.C, [corrected.A[0] * np.array([-1, 1])[:, None, None]], corrected.b
+    )
     assert_proven(printed, solve(printed), "infeasible")
 
 
@@ -124,7 +156,11 @@ def test_a_far_solution_is_not_taken_for_infeasibility():
 
 def test_a_list_keeps_its_order_and_its_shapes(solve):
     problems = [generators.random_lmi(2, (m,), seed=k) for k, m in enumerate((3, 2, 3, 3))]
-    problems += [generators.kojima_shida_shindoh(1.0), generators.random_lmi(2, (3,), batch=2), problems[0]]
+    problems += [
+        generators.kojima_shida_shindoh(1.0),
+        generators.random_lmi(2, (3,), batch=2),
+        problems[0],
+    ]
     results = solve(problems)
     for problem, result in zip(problems, results, strict=True):
         assert_proven(problem, result, "optimal")
@@ -139,7 +175,10 @@ def test_an_empty_batch_gives_an_empty_result(solve):
 
 def test_limits_return_the_best_point_with_its_true_errors(solve):
     problem = generators.random_lmi(3, (3,), batch=3)
-    for limit, status in (({"max_iterations": 3}, "iteration_limit"), ({"time_limit": 0}, "time_limit")):
+    for limit, status in (
+        ({"max_iterations": 3}, "iteration_limit"),
+        ({"time_limit": 0}, "time_limit"),
+    ):
         result = solve(problem, **limit)
         assert list(result.status) == [status] * 3
         assert list(result.iterations) == [limit.get("max_iterations", 0)] * 3
@@ -158,7 +197,12 @@ def test_tolerance_is_met_and_an_impossible_one_is_not_claimed(solve):
 
 def test_input_is_promoted_and_never_modified(solve):
     exact = machacek()
-    arrays = [exact.c.astype(np.int8), exact.A0[0].astype(np.float32), exact.A0[1].astype(int), *(np.asfortranarray(a) for a in exact.A)]
+    arrays = [
+        exact.c.astype(np.int8),
+        exact.A0[0].astype(np.float32),
+        exact.A0[1].astype(int),
+        *(np.asfortranarray(a) for a in exact.A),
+    ]
     for array in arrays:
         array.flags.writeable = False
     result = solve(LMIProblem(arrays[0], arrays[1:3], arrays[3:]))
@@ -169,7 +213,9 @@ def test_input_is_promoted_and_never_modified(solve):
 def test_asymmetry_within_rounding_is_averaged(solve):
     problem = generators.random_lmi(3, (4,), batch=2)
     noise = 1e-13 * np.random.default_rng(0).standard_normal(problem.A[0].shape)
-    assert_proven(problem, solve(LMIProblem(problem.c, problem.A0, [problem.A[0] + noise])), "optimal")
+    assert_proven(
+        problem, solve(LMIProblem(problem.c, problem.A0, [problem.A[0] + noise])), "optimal"
+    )
 
 
 def test_blocks_that_fall_apart_come_back_whole(solve):
@@ -203,7 +249,9 @@ def test_one_large_sparse_problem(solve, is_complex):
     dense = generators.random_lmi(1, (m,), is_complex=is_complex)
     A = [sp.coo_array(([1.0], ([i], [i])), (m, m)) for i in range(m)]
     A += [np.outer(phases, phases.conj()), dense.A0[0]]
-    problem = StandardProblem(dense.A[0][0], A, np.append(np.ones(m), [m, dense.A0[0].trace().real]))
+    problem = StandardProblem(
+        dense.A[0][0], A, np.append(np.ones(m), [m, dense.A0[0].trace().real])
+    )
     assert_proven(problem, solve(problem), "optimal")
 
 
@@ -213,7 +261,9 @@ def test_history_records_each_iterate(solve):
     for k, last in enumerate(result.iterations):
         np.testing.assert_allclose(result.history["x"][k, last], result.x[k])
         assert np.isnan(result.history["gap"][k, last + 1 :]).all()
-    np.testing.assert_allclose(result.history["objective"], np.einsum("btn,bn->bt", result.history["x"], problem.c))
+    np.testing.assert_allclose(
+        result.history["objective"], np.einsum("btn,bn->bt", result.history["x"], problem.c)
+    )
 
 
 def test_results_do_not_depend_on_chunks_or_threads():

@@ -142,7 +142,9 @@ def _checked_kernel(cupy: Any, device: int) -> Any:
     try:
         module = cupy.RawModule(code=cuda_source(), options=COMPILE_OPTIONS)
         kernel = module.get_function("run_program")
-        fault = kernel_disagreement(CudaLanes(cupy, device, kernel), CudaLibraries(cupy, device, None))
+        fault = kernel_disagreement(
+            CudaLanes(cupy, device, kernel), CudaLibraries(cupy, device, None)
+        )
     except MemoryError:
         raise
     except Exception as error:  # CuPy's compile and launch errors share no narrower base
@@ -160,7 +162,10 @@ def _checked_kernel(cupy: Any, device: int) -> Any:
 
 def usable_device(cupy: Any, wanted: int | None) -> int:
     """The device's number, once it is known to exist and to have its libraries."""
-    device, count = cupy.cuda.Device().id if wanted is None else wanted, cupy.cuda.runtime.getDeviceCount()
+    device, count = (
+        cupy.cuda.Device().id if wanted is None else wanted,
+        cupy.cuda.runtime.getDeviceCount(),
+    )
     if not 0 <= device < count:
         raise ValueError(f"device must be a number from 0 to {count - 1}, not {device}")
     with cupy.cuda.Device(device):

@@ -16,7 +16,9 @@ def require_cupy() -> Any:
     except ImportError as error:
         if error.name == "cupy":
             raise BackendUnavailable(f"CuPy is not installed: {INSTALL}") from None
-        raise BackendUnavailable(f"CuPy cannot load the CUDA libraries ({error}): {INSTALL}") from None
+        raise BackendUnavailable(
+            f"CuPy cannot load the CUDA libraries ({error}): {INSTALL}"
+        ) from None
     try:
         has_driver = cupy.cuda.runtime.driverGetVersion() > 0
         devices = cupy.cuda.runtime.getDeviceCount() if has_driver else 0

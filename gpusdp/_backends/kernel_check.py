@@ -28,7 +28,10 @@ def _operations(
 ) -> tuple[Array, ...]:
     constraints, lower = backend.bind_dense((dense,)), backend.cholesky(definite)
     inverse_factor, combined = backend.invert_lower(lower), backend.dense_combine(constraints, x)
-    inverse, schur = backend.lower_gram(inverse_factor), backend.dense_schur(constraints, inverse_factor, lower)
+    inverse, schur = (
+        backend.lower_gram(inverse_factor),
+        backend.dense_schur(constraints, inverse_factor, lower),
+    )
     spectrum, (eigenvalues, vectors) = backend.eigenvalues(combined), backend.eigenvectors(combined)
     return (
         lower,
@@ -40,7 +43,9 @@ def _operations(
         backend.multiply(vectors * eigenvalues[..., None, :], backend.adjoint(vectors)),
         combined,
         schur,
-        backend.solve_factored(backend.factor(schur, x * x)[0], backend.dense_inner(constraints, inverse)),
+        backend.solve_factored(
+            backend.factor(schur, x * x)[0], backend.dense_inner(constraints, inverse)
+        ),
         backend.sparse_schur(pattern, values, inverse, definite),
         backend.sparse_inner(pattern, values, backend.sparse_combine(pattern, values, x)),
     )
@@ -60,7 +65,9 @@ def kernel_disagreement(kernels: Backend, reference: Backend) -> str | None:
         results = []
         for backend in (kernels, reference):
             *dense, values = map(backend.upload, arrays)
-            results.append(map(backend.download, backend.call(_operations, *dense, pattern, values)))
+            results.append(
+                map(backend.download, backend.call(_operations, *dense, pattern, values))
+            )
         for name, found, wanted in zip(_NAMES, *results, strict=True):
             error = np.abs(found - wanted).max() / np.abs(wanted).max()
             if not error <= AGREEMENT:

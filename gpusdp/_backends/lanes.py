@@ -20,7 +20,8 @@ def _program(key: Hashable, function: Callable[..., Any], arguments: Any) -> tup
         if key not in _programs:
             _programs[key] = trace(function, arguments)
             while len(_programs) > PROGRAMS_KEPT or (
-                len(_programs) > 3 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
+                len(_programs) > 3
+                and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
             ):
                 _programs.popitem(last=False)
         _programs.move_to_end(key)

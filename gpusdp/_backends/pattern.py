@@ -55,7 +55,9 @@ class Pattern:
         )
         self.term_start, self.piece_start = (_run_starts(key[self.source]) for key in (term, piece))
         self.pieces = len(self.piece_start)
-        self.schur_work = self.order * (self.order + 4 * int(terms.max()))  # numbers, for the kernel
+        self.schur_work = self.order * (
+            self.order + 4 * int(terms.max())
+        )  # numbers, for the kernel
         self.table = self._table()
         self._digest = hashlib.blake2b(self.table.tobytes(), digest_size=16).digest()
 
@@ -94,7 +96,9 @@ class Pattern:
     def collapsed(self) -> "Pattern":
         """One entry for each piece, in blocks of order 1."""
         zeros, first = np.zeros(self.pieces, int), self.piece_start
-        return Pattern((self.n, self.blocks, 1), (self.variable[first], self.block[first], zeros, zeros))
+        return Pattern(
+            (self.n, self.blocks, 1), (self.variable[first], self.block[first], zeros, zeros)
+        )
 
     def __hash__(self) -> int:
         return hash(self._digest)

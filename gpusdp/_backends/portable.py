@@ -197,7 +197,9 @@ class Backend:
         xp = self.xp
         try:
             small = matrices.shape[-1] == 1
-            lower = self._cholesky_by_columns(matrices) if small else self.library("cholesky", matrices)
+            lower = (
+                self._cholesky_by_columns(matrices) if small else self.library("cholesky", matrices)
+            )
         except LIBRARY_FAILURES:
             if math.prod(matrices.shape[:-2]) == 1:
                 return matrices * math.nan

@@ -131,7 +131,9 @@ def schur(backend: Any, pattern: Pattern, values: Array, p: Array, q: Array) -> 
         result = _by_terms(backend, pattern, plan, values, p, q)
     width, rows = max(1, SLAB // math.prod(p.shape[1:])), []
     for first in range(0, heavy, width):
-        matrices = combine(backend, pattern, values, plan.heavy[first : min(first + width, heavy), :])
+        matrices = combine(
+            backend, pattern, values, plan.heavy[first : min(first + width, heavy), :]
+        )
         images = backend.hermitian(p[:, None, ...] @ matrices @ q[:, None, ...])
         found = inner(backend, pattern, values, xp.reshape(images, (-1, *p.shape[1:])))
         rows.append(xp.reshape(found, (*images.shape[:2], pattern.n)))
@@ -141,7 +143,9 @@ def schur(backend: Any, pattern: Pattern, values: Array, p: Array, q: Array) -> 
     return result + half + half.mT
 
 
-def _by_terms(backend: Any, pattern: Pattern, plan: _SchurPlan, values: Array, p: Array, q: Array) -> Array:
+def _by_terms(
+    backend: Any, pattern: Pattern, plan: _SchurPlan, values: Array, p: Array, q: Array
+) -> Array:
     """Evaluates P (v e' + e v') Q for every term, at just the entries that the matrices have."""
     xp, blocks, order = backend.xp, pattern.blocks, pattern.order
     v = xp.reshape(padded_take(backend, values, plan.columns), (-1, blocks, plan.width, order))

@@ -41,7 +41,11 @@ class Model:
     def reduce(self, gradient: Array) -> Array:
         """A vector over the caller's variables, as one over the variables left by the equalities."""
         basis = self.data.basis
-        return gradient if basis is None else self.backend.multiply(gradient[:, None, :], basis)[:, 0, :]
+        return (
+            gradient
+            if basis is None
+            else self.backend.multiply(gradient[:, None, :], basis)[:, 0, :]
+        )
 
     def expand(self, x: Array) -> Array:
         """A direction in the caller's variables."""
@@ -84,7 +88,11 @@ class Model:
 
     def dot(self, a: Any, b: Any) -> Array:
         """The inner product of two vectors or of two Blocks."""
-        return add_up(each(self.backend.dot, a, b)) if isinstance(a, Blocks) else self.backend.dot(a, b)
+        return (
+            add_up(each(self.backend.dot, a, b))
+            if isinstance(a, Blocks)
+            else self.backend.dot(a, b)
+        )
 
     def norm(self, a: Any) -> Array:
         return self.xp.sqrt(self.dot(a, a))
@@ -99,7 +107,10 @@ class Model:
         """Shared by all problems, in the shape of A0."""
 
         def stack(like: Array) -> Array:
-            return self.backend.identity(like) * self.backend.constant(1, like.shape[1])[..., None, None]
+            return (
+                self.backend.identity(like)
+                * self.backend.constant(1, like.shape[1])[..., None, None]
+            )
 
         return each(stack, self.A0)
 
@@ -112,7 +123,9 @@ class Model:
 
     def is_factored(self, factors: Blocks) -> Array:
         """Whether every Cholesky factorisation of a problem succeeded."""
-        return self.xp.isfinite(self.total(each(lambda f: self.backend.real(f[:, :, -1, -1]), factors)))
+        return self.xp.isfinite(
+            self.total(each(lambda f: self.backend.real(f[:, :, -1, -1]), factors))
+        )
 
     def negativity(self, blocks: Blocks) -> Array:
         return self.largest(each(self.backend.negativity, blocks))

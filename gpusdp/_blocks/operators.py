@@ -79,7 +79,9 @@ class SparseOperator:
     def matrices(self) -> Array:
         backend = self.backend
         units = backend.upload(np.eye(self.pattern.n))
-        return backend.join([self.apply(units[i : i + 1, :])[:, None, ...] for i in range(self.pattern.n)])
+        return backend.join(
+            [self.apply(units[i : i + 1, :])[:, None, ...] for i in range(self.pattern.n)]
+        )
 
     def norms(self) -> "SparseOperator":
         """Like `NormTable`, but as sparse as the matrices."""

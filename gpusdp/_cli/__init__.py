@@ -22,11 +22,15 @@ def main(argv: Sequence[str] | None = None) -> int:
         return INTERRUPTED
     except KeyboardInterrupt:
         resumable = getattr(arguments, "checkpoint", None)
-        return _fail("interrupted" + ("; run the same command to resume" if resumable else ""), INTERRUPTED)
+        return _fail(
+            "interrupted" + ("; run the same command to resume" if resumable else ""), INTERRUPTED
+        )
     except (BackendUnavailable, MemoryError, ImportError) as error:
         return _fail(str(error) or "out of memory", CANNOT_RUN)
     except OSError as error:
-        return _fail(f"{error.filename}: {error.strerror}" if error.filename else str(error), BAD_INPUT)
+        return _fail(
+            f"{error.filename}: {error.strerror}" if error.filename else str(error), BAD_INPUT
+        )
     except (ValueError, TypeError) as error:
         return _fail(str(error), BAD_INPUT)
 

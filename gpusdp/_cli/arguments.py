@@ -14,7 +14,11 @@ from .._recipe import Recipe
 from .._solve.options import METHODS
 
 PROVEN, UNPROVEN, BAD_INPUT, CANNOT_RUN, INTERRUPTED = 0, 1, 2, 3, 130
-FAMILIES = {name.replace("_", "-"): getattr(generators, name) for name in generators.__all__ if name.islower()}
+FAMILIES = {
+    name.replace("_", "-"): getattr(generators, name)
+    for name in generators.__all__
+    if name.islower()
+}
 _EXIT_CODES = """exit codes:
   0    every answer is proven: optimal, infeasible or unbounded
   1    some answer makes no claim, a check failed, or backends disagree
@@ -35,11 +39,24 @@ def _setting(text: str) -> tuple[str, Any]:
 
 def _add_problems(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add("files", nargs="*", type=Path, metavar="FILE", help="SDPA, SeDuMi .mat or .npz; may be gzipped")
+    add(
+        "files",
+        nargs="*",
+        type=Path,
+        metavar="FILE",
+        help="SDPA, SeDuMi .mat or .npz; may be gzipped",
+    )
     add("--generate", choices=FAMILIES, metavar="FAMILY", help=f"one of: {', '.join(FAMILIES)}")
     add("--batch", type=int, metavar="N", help="how many problems to generate")
     add("--seed", type=int, help="of the generator (default 0)")
-    add("--param", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="of the family, as in n=10 or orders=5,5")
+    add(
+        "--param",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="of the family, as in n=10 or orders=5,5",
+    )
 
 
 def _add_options(command: argparse.ArgumentParser, one_backend: bool = True) -> None:
@@ -57,8 +74,14 @@ def _add_options(command: argparse.ArgumentParser, one_backend: bool = True) -> 
 
 
 def parser() -> argparse.ArgumentParser:
-    style: dict[str, Any] = {"epilog": _EXIT_CODES, "formatter_class": argparse.RawDescriptionHelpFormatter, "allow_abbrev": False}
-    top = argparse.ArgumentParser("gpusdp", description="Solves semidefinite programs, one or many.", **style)
+    style: dict[str, Any] = {
+        "epilog": _EXIT_CODES,
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    top = argparse.ArgumentParser(
+        "gpusdp", description="Solves semidefinite programs, one or many.", **style
+    )
     top.add_argument("--version", action="version", version=f"gpusdp {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
 
@@ -70,10 +93,27 @@ def parser() -> argparse.ArgumentParser:
     _add_options(solve)
     add = solve.add_argument
     add("--method", choices=METHODS, default="homogeneous")
-    add("--set", type=_setting, action="append", default=[], metavar="NAME=VALUE", help="an argument of the method, as in direction=nt")
-    add("-o", "--output", metavar="FILE", help=".npz, .csv, or .sol in CSDP's format; {} stands for the input's name")
+    add(
+        "--set",
+        type=_setting,
+        action="append",
+        default=[],
+        metavar="NAME=VALUE",
+        help="an argument of the method, as in direction=nt",
+    )
+    add(
+        "-o",
+        "--output",
+        metavar="FILE",
+        help=".npz, .csv, or .sol in CSDP's format; {} stands for the input's name",
+    )
     add("--csv", type=Path, metavar="FILE", help="a row for each problem of every input")
-    add("--checkpoint", type=Path, metavar="FOLDER", help="save finished chunks here, and resume from them")
+    add(
+        "--checkpoint",
+        type=Path,
+        metavar="FOLDER",
+        help="save finished chunks here, and resume from them",
+    )
     add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that runs the chunks")
     add("--chunk-size", type=int, metavar="N", help="problems that are saved or sent together")
     add("-q", "--quiet", action="store_true", help="no iteration log and no progress bar")
@@ -96,7 +136,11 @@ def parser() -> argparse.ArgumentParser:
 
     convert = command("convert", "write a problem or a result in another format")
     convert.add_argument("source", type=Path)
-    convert.add_argument("target", type=Path, help=".dat-s, .dat-c, .dat, .mat, .npz, .sol or .csv; add .gz to compress")
+    convert.add_argument(
+        "target",
+        type=Path,
+        help=".dat-s, .dat-c, .dat, .mat, .npz, .sol or .csv; add .gz to compress",
+    )
 
     info = command("info", "say which backends and kernels work here, and why the others do not")
     info.add_argument("--check", action="store_true", help="run a self-test, and print a report")
@@ -105,7 +149,9 @@ def parser() -> argparse.ArgumentParser:
 
 
 def check_names(settings: dict[str, Any], function: Callable[..., Any], what: str) -> None:
-    known = [name for name in inspect.signature(function).parameters if name not in ("batch", "seed")]
+    known = [
+        name for name in inspect.signature(function).parameters if name not in ("batch", "seed")
+    ]
     for name in settings.keys() - known:
         raise ValueError(f"{what} has no parameter {name!r}; it has {', '.join(known)}")
 
@@ -119,7 +165,12 @@ def problems(arguments: argparse.Namespace) -> list[tuple[str, Problem | Recipe]
         check_names(settings, family, arguments.generate)
         settings["seed"] = arguments.seed or 0
         single = arguments.batch is None
-        return [(arguments.generate, family(**settings) if single else Recipe(family, arguments.batch, **settings))]
+        return [
+            (
+                arguments.generate,
+                family(**settings) if single else Recipe(family, arguments.batch, **settings),
+            )
+        ]
     if arguments.param or arguments.batch is not None or arguments.seed is not None:
         raise ValueError("--batch, --seed and --param go with --generate, not with files")
     inputs = [(str(path), read(path)) for path in arguments.files]
@@ -131,7 +182,11 @@ def problems(arguments: argparse.Namespace) -> list[tuple[str, Problem | Recipe]
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
     names = "backend", "device", "tol", "max_iterations", "time_limit", "threads"
-    given = {name: getattr(arguments, name) for name in names if getattr(arguments, name, None) is not None}
+    given = {
+        name: getattr(arguments, name)
+        for name in names
+        if getattr(arguments, name, None) is not None
+    }
     return given | ({"kernels": False} if getattr(arguments, "no_kernels", False) else {})
 
 
@@ -141,6 +196,9 @@ def check_target(path: Path | None, formats: tuple[str, ...], sources: list[Path
         return
     check_format(path, formats)
     if not path.parent.is_dir() or path.is_dir():
-        raise ValueError(f"cannot write {path}: " + ("it is a folder" if path.is_dir() else f"the folder {path.parent} does not exist"))
+        raise ValueError(
+            f"cannot write {path}: "
+            + ("it is a folder" if path.is_dir() else f"the folder {path.parent} does not exist")
+        )
     if path.exists() and any(path.samefile(source) for source in sources):
         raise ValueError(f"{path} is also an input; choose another name")

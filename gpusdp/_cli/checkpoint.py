@@ -27,7 +27,9 @@ def fingerprint(name: str, source: Any) -> str:
 class Checkpoint:
     """Every file in it is written atomically, so it is whole however the run ended."""
 
-    def __init__(self, folder: Path, data: list[str], options: dict[str, Any], chunk_sizes: list[int]) -> None:
+    def __init__(
+        self, folder: Path, data: list[str], options: dict[str, Any], chunk_sizes: list[int]
+    ) -> None:
         self.folder = folder
         wanted = {"gpusdp_checkpoint": VERSION, "data": data, "options": options}
         wanted = json.loads(json.dumps(wanted))
@@ -35,7 +37,9 @@ class Checkpoint:
             self.chunk_sizes = self._resume(wanted)
         else:
             if folder.exists() and any(path.suffix != ".partial" for path in folder.iterdir()):
-                raise ValueError(f"{folder} is not empty and holds no checkpoint; choose another folder")
+                raise ValueError(
+                    f"{folder} is not empty and holds no checkpoint; choose another folder"
+                )
             folder.mkdir(parents=True, exist_ok=True)
             with atomic_writer(folder / MANIFEST) as file:
                 file.write(json.dumps(wanted | {"chunk_sizes": chunk_sizes}, indent=2).encode())
@@ -60,7 +64,9 @@ class Checkpoint:
         elif data != wanted["data"]:
             changes = ["it was made from other data"]
         if changes:
-            raise ValueError(f"cannot resume from {self.folder}: {'; '.join(changes)}. Choose another folder, or delete this one.")
+            raise ValueError(
+                f"cannot resume from {self.folder}: {'; '.join(changes)}. Choose another folder, or delete this one."
+            )
         return chunk_sizes
 
     def _path(self, source: int, first: int) -> Path:

@@ -20,9 +20,19 @@ def center(arguments: argparse.Namespace) -> int:
     plot, records = pictures.plotter(arguments), []
     for name, source in problems(arguments):
         problem = source.build() if isinstance(source, Recipe) else source
-        found = analytic_center(problem, arguments.weights, arguments.start, history=plot is not None, **options(arguments))  # type: ignore[arg-type]
-        for status, x in zip(np.atleast_1d(found.status).tolist(), np.atleast_2d(found.x).tolist(), strict=True):
-            records.append({"input": name, "status": status, "x": [*map(_compare.finite_or_none, x)]})
+        found = analytic_center(
+            problem,
+            arguments.weights,
+            arguments.start,
+            history=plot is not None,
+            **options(arguments),
+        )  # type: ignore[arg-type]
+        for status, x in zip(
+            np.atleast_1d(found.status).tolist(), np.atleast_2d(found.x).tolist(), strict=True
+        ):
+            records.append(
+                {"input": name, "status": status, "x": [*map(_compare.finite_or_none, x)]}
+            )
             if not arguments.json:
                 print(f"{name}: {status}:", *(f"{value:.9g}" for value in x))
         if plot is not None:
@@ -34,7 +44,9 @@ def center(arguments: argparse.Namespace) -> int:
 
 def convert(arguments: argparse.Namespace) -> int:
     item, target = read(arguments.source), arguments.target
-    check_target(target, PROBLEM_FORMATS if isinstance(item, Problem) else RESULT_FORMATS, [arguments.source])
+    check_target(
+        target, PROBLEM_FORMATS if isinstance(item, Problem) else RESULT_FORMATS, [arguments.source]
+    )
     write(target, item)
     if isinstance(item, Problem) and format_of(target) != ".npz":
         if isinstance(item, StandardProblem) != (format_of(target) == ".mat"):

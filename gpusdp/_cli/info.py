@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from .. import generators
-from .._backends.kernel_check import kernel_disagreement
 from .._backends.cpu import CpuKernels
+from .._backends.kernel_check import kernel_disagreement
 from .._backends.portable import Backend
 from .._environment import Configuration, configurations, environment
 from .._kernels import builds
@@ -37,11 +37,15 @@ def wrong_answers(problem: LMIProblem, result: Any) -> int:
         z, slack = np.nan_to_num(z), a0 + (x[:, :, None, None] * a).sum(axis=1)
         residual = residual + (a.conj() * z[..., None, :, :]).real.sum(axis=(-2, -1))
         gain -= (a0.conj() * z).real.sum(axis=(-2, -1))
-        lowest = np.minimum(np.linalg.eigvalsh(z)[..., 0], np.linalg.eigvalsh(slack)[..., 0] * optimal)
+        lowest = np.minimum(
+            np.linalg.eigvalsh(z)[..., 0], np.linalg.eigvalsh(slack)[..., 0] * optimal
+        )
         negativity = np.maximum(negativity, -lowest / (1 + np.abs(a0).max()))
     gap = np.abs(np.where(optimal, (problem.c * x).sum(axis=-1), 1.0) - gain) / (1 + np.abs(gain))
     defect = np.linalg.norm(residual, axis=-1) / (1 + np.abs(problem.c).max())
-    proven = (optimal | (status == "infeasible")) & (np.maximum.reduce([gap, defect, negativity]) <= ACCURACY)
+    proven = (optimal | (status == "infeasible")) & (
+        np.maximum.reduce([gap, defect, negativity]) <= ACCURACY
+    )
     return int((~proven).sum())
 
 
@@ -51,7 +55,9 @@ def _solves(each: Configuration, case: str, method: str) -> str | None:
     return f"{wrong} answers are not proven" if wrong else None
 
 
-def _tests(usable: list[Configuration]) -> Iterator[tuple[str, Callable[..., str | None], tuple[Any, ...]]]:
+def _tests(
+    usable: list[Configuration],
+) -> Iterator[tuple[str, Callable[..., str | None], tuple[Any, ...]]]:
     for build in builds():
         for threads, kind in enumerate(("lanes", "one at a time")):
             pair = CpuKernels(build, threads), Backend(np, "numpy", "cpu")
@@ -70,19 +76,34 @@ def _self_test(usable: list[Configuration], talks: bool) -> list[dict[str, Any]]
             fault = test(*given)
         except Exception as error:  # the report is for finding exactly such faults
             fault = f"{type(error).__name__}: {error}"
-        records.append({"test": name, "fault": fault, "seconds": round(time.perf_counter() - started, 3)})
+        records.append(
+            {"test": name, "fault": fault, "seconds": round(time.perf_counter() - started, 3)}
+        )
         if talks:
-            print(f"  {'FAIL' if fault else 'ok  '} {name} ({records[-1]['seconds']:.2f} s){': ' + fault if fault else ''}", flush=True)
+            print(
+                f"  {'FAIL' if fault else 'ok  '} {name} ({records[-1]['seconds']:.2f} s){': ' + fault if fault else ''}",
+                flush=True,
+            )
     return records
 
 
 def info(arguments: argparse.Namespace) -> int:
     found, talks = [*configurations("numpy"), *configurations("cupy")], not arguments.json
     report: dict[str, Any] = {"environment": environment()}
-    report["backends"] = {each.label: {"available": each.available, "detail": each.detail} for each in found}
+    report["backends"] = {
+        each.label: {"available": each.available, "detail": each.detail} for each in found
+    }
     if talks:
-        print(*(f"{name + ':':<18}{value}" for name, value in report["environment"].items()), sep="\n")
-        print(*(f"{each.label + ':':<18}{'yes' if each.available else 'no'}: {each.detail}" for each in found), sep="\n")
+        print(
+            *(f"{name + ':':<18}{value}" for name, value in report["environment"].items()), sep="\n"
+        )
+        print(
+            *(
+                f"{each.label + ':':<18}{'yes' if each.available else 'no'}: {each.detail}"
+                for each in found
+            ),
+            sep="\n",
+        )
     # Kernels that are off although their backend works have failed their own check.
     failed = arguments.check and found[3].available and not found[2].available
     if arguments.check:

@@ -47,9 +47,16 @@ class Summary:
         self.resumed += np.size(result.status) * resumed
         if isinstance(result.status, str):
             self.single = {"status": result.status, "iterations": int(result.iterations)}
-            self.single |= {name: finite_or_none(float(getattr(result, name))) for name in ("objective", "dual_objective")}
+            self.single |= {
+                name: finite_or_none(float(getattr(result, name)))
+                for name in ("objective", "dual_objective")
+            }
             vectors = {name: getattr(result, name) for name in ("errors", "x", "y", "u")}
-            self.single |= {name: [*map(finite_or_none, v.tolist())] for name, v in vectors.items() if v is not None}
+            self.single |= {
+                name: [*map(finite_or_none, v.tolist())]
+                for name, v in vectors.items()
+                if v is not None
+            }
 
     def record(self) -> dict[str, Any]:
         size = self.statuses.total()
@@ -70,12 +77,18 @@ class Summary:
         size, seconds = record["problems"], record["seconds"]
         ending = f"largest error {self.worst:.1e}, {seconds:.2f} s on {record['backend']}"
         if self.single:
-            objective = "" if record["objective"] is None else f", objective {record['objective']:.9g}"
+            objective = (
+                "" if record["objective"] is None else f", objective {record['objective']:.9g}"
+            )
             return f"{self.name}: {record['status']}{objective}, {self.iterations} iterations, {ending}"
         resumed = f", {self.resumed:,} of them from the checkpoint" if self.resumed else ""
-        lines = [f"{self.name}: {size:,} problems{resumed}, {(size - self.resumed) / seconds:,.0f} per second"]
+        lines = [
+            f"{self.name}: {size:,} problems{resumed}, {(size - self.resumed) / seconds:,.0f} per second"
+        ]
         lines += [f"  {status:<18}{count:>10,}" for status, count in record["statuses"].items()]
-        return "\n".join([*lines, f"  {record['mean_iterations']:.1f} iterations on average, {ending}"])
+        return "\n".join(
+            [*lines, f"  {record['mean_iterations']:.1f} iterations on average, {ending}"]
+        )
 
 
 def _outputs(arguments: argparse.Namespace, inputs: list[tuple[str, Any]]) -> list[Path | None]:
@@ -87,7 +100,9 @@ def _outputs(arguments: argparse.Namespace, inputs: list[tuple[str, Any]]) -> li
     stems = (Path(name).name.removesuffix(".gz").removesuffix(".txt") for name, _ in inputs)
     paths = [Path(arguments.output.replace("{}", Path(stem).stem)) for stem in stems]
     if len({*paths, arguments.csv}) <= len(paths):
-        raise ValueError("two outputs would have the same name; in --output, {} stands for each input's name")
+        raise ValueError(
+            "two outputs would have the same name; in --output, {} stands for each input's name"
+        )
     for path, (_, source) in zip(paths, inputs, strict=True):
         check_target(path, RESULT_FORMATS, arguments.files)
         if format_of(path) == ".sol" and source.batch_size is not None:
@@ -110,12 +125,18 @@ def _chunks(
     starts = range(0, source.batch_size or 1, step)
     saved = {first for first in starts if checkpoint and checkpoint.has(index, first)}
     whole = source.batch_size is None
-    pieces = (source if whole else source[first : first + step] for first in starts if first not in saved)
+    pieces = (
+        source if whole else source[first : first + step] for first in starts if first not in saved
+    )
     solved = solve_stream(pieces, **settings)
     for first in starts:
         result = checkpoint.load(index, first) if checkpoint and first in saved else next(solved)
         # What ran out of time is not finished, and gets another go on resuming.
-        if checkpoint and first not in saved and not np.any(np.asarray(result.status) == "time_limit"):
+        if (
+            checkpoint
+            and first not in saved
+            and not np.any(np.asarray(result.status) == "time_limit")
+        ):
             checkpoint.save(index, first, result)
         yield first, result, first in saved
 
@@ -133,12 +154,20 @@ def solve(arguments: argparse.Namespace) -> int:
         if arguments.scheduler:
             settings["executor"] = stack.enter_context(_client(arguments.scheduler))
         planning = Options(**settings, chunk_size=arguments.chunk_size)
-        steps = [task_size(form_of(s, planning) if hasattr(s, "_form") else s, planning) for _, s in inputs]
+        steps = [
+            task_size(form_of(s, planning) if hasattr(s, "_form") else s, planning)
+            for _, s in inputs
+        ]
         checkpoint = None
         if arguments.checkpoint:
-            decisive = {name: getattr(planning, name) for name in ("backend", "kernels", "tol", "max_iterations", "matrices", "history")}
+            decisive = {
+                name: getattr(planning, name)
+                for name in ("backend", "kernels", "tol", "max_iterations", "matrices", "history")
+            }
             decisive |= {"method": arguments.method, "settings": dict(arguments.set)}
-            checkpoint = Checkpoint(arguments.checkpoint, [fingerprint(*each) for each in inputs], decisive, steps)
+            checkpoint = Checkpoint(
+                arguments.checkpoint, [fingerprint(*each) for each in inputs], decisive, steps
+            )
             steps = checkpoint.chunk_sizes
         rows = stack.enter_context(atomic_writer(arguments.csv)) if arguments.csv else None
         if rows:
@@ -152,7 +181,11 @@ def solve(arguments: argparse.Namespace) -> int:
                 for first, result, resumed in _chunks(index, source, steps[index], checkpoint, own):
                     summary.add(result, resumed)
                     if rows:
-                        rows.write(table.csv_bytes((name, *row) for row in table.result_rows(result, first)))
+                        rows.write(
+                            table.csv_bytes(
+                                (name, *row) for row in table.result_rows(result, first)
+                            )
+                        )
                     if collector:
                         collector.add(first, result)
                     advance(np.size(result.status))
@@ -164,7 +197,14 @@ def solve(arguments: argparse.Namespace) -> int:
                 write(output, result)
             if plot:
                 drawable = isinstance(source, LMIProblem) and size is None and source._form.n == 2
-                pictures.save(plot.region(source, result) if drawable else plot.convergence(result), arguments.plot)
+                pictures.save(
+                    plot.region(source, result) if drawable else plot.convergence(result),
+                    arguments.plot,
+                )
     if arguments.json:
         print(json.dumps(records))
-    return PROVEN if all(status in CLAIMS for record in records for status in record["statuses"]) else UNPROVEN
+    return (
+        PROVEN
+        if all(status in CLAIMS for record in records for status in record["statuses"])
+        else UNPROVEN
+    )

@@ -21,7 +21,9 @@ def format_of(path: Path) -> str:
 
 def check_format(path: Path, formats: tuple[str, ...]) -> str:
     if format_of(path) not in formats:
-        raise ValueError(f"cannot write {path}: the name must end in {', '.join(formats)}, with or without .gz")
+        raise ValueError(
+            f"cannot write {path}: the name must end in {', '.join(formats)}, with or without .gz"
+        )
     return format_of(path)
 
 
@@ -59,7 +61,9 @@ def write(path: str | os.PathLike[str], item: Problem | Result) -> None:
     Results: .npz, .csv; or, for one problem, .sol (CSDP's format). Add .gz to compress.
     """
     if not isinstance(item, Problem | Result):
-        raise TypeError(f"write(path, item) stores a problem or a result, not {type(item).__name__}")
+        raise TypeError(
+            f"write(path, item) stores a problem or a result, not {type(item).__name__}"
+        )
     path, is_problem = Path(path), isinstance(item, Problem)
     ending = check_format(path, PROBLEM_FORMATS if is_problem else RESULT_FORMATS)
     single = item.batch_size is None if isinstance(item, Problem) else isinstance(item.status, str)
@@ -84,4 +88,6 @@ def _write_problem(file: IO[bytes], ending: str, problem: Problem) -> None:
     elif ending != ".dat-c" and any(block.is_complex for block in problem._form.blocks):
         raise ValueError(f"a complex problem cannot be written as {ending}; use .dat-c or .npz")
     else:
-        file.writelines(line.encode() for line in sdpa_write.problem_lines(problem._form, ending != ".dat"))
+        file.writelines(
+            line.encode() for line in sdpa_write.problem_lines(problem._form, ending != ".dat")
+        )

@@ -70,7 +70,9 @@ def decode(content: bytes) -> str:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:
         if encoding != "utf-8-sig":
-            raise FormatError(f"the {encoding} text is damaged or cut off ({error.reason})") from None
+            raise FormatError(
+                f"the {encoding} text is damaged or cut off ({error.reason})"
+            ) from None
         text = content.removeprefix(codecs.BOM_UTF8).decode("latin-1")
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")

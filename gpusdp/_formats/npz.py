@@ -30,7 +30,11 @@ def _problem_arrays(problem: Problem) -> dict[str, Any]:
     for j, (a0, a, _, _) in enumerate(blocks):
         arrays[f"{constant}.{j}"] = a0
         if sp.issparse(a):
-            arrays |= {f"A.{j}.values": a.data, f"A.{j}.coords": np.array(a.coords), f"A.{j}.shape": a.shape}
+            arrays |= {
+                f"A.{j}.values": a.data,
+                f"A.{j}.coords": np.array(a.coords),
+                f"A.{j}.shape": a.shape,
+            }
         else:
             arrays[f"A.{j}"] = a
     return arrays
@@ -72,12 +76,16 @@ def _problem(arrays: Mapping[str, Any], kind: str) -> LMIProblem | StandardProbl
         else:
             entries = arrays[f"A.{j}.values"], tuple(arrays[f"A.{j}.coords"])
             coefficients.append(sp.coo_array(entries, shape=tuple(arrays[f"A.{j}.shape"])))
-    given = {vector: arrays[vector], constant: constants} | {name: arrays.get(name) for name in others}
+    given = {vector: arrays[vector], constant: constants} | {
+        name: arrays.get(name) for name in others
+    }
     return (LMIProblem if kind == "lmi" else StandardProblem)(A=coefficients, **given)
 
 
 def _result(arrays: Mapping[str, Any]) -> Result:
-    values: dict[str, Any] = {f.name: arrays[f.name][()] for f in fields(Result) if f.name in arrays}
+    values: dict[str, Any] = {
+        f.name: arrays[f.name][()] for f in fields(Result) if f.name in arrays
+    }
     for name in _BLOCK_FIELDS:
         if f"{name}.count" in arrays:
             values[name] = [arrays[f"{name}.{j}"] for j in range(int(arrays[f"{name}.count"]))]
@@ -94,9 +102,21 @@ def load(file: IO[bytes]) -> LMIProblem | StandardProblem | Result:
                 raise FormatError("this .npz file was not written by gpusdp.write")
             version, kind = int(arrays["gpusdp_format"]), str(arrays["kind"])
             if version != VERSION:
-                raise FormatError(f"it has format version {version}, and this gpusdp reads up to {VERSION}; upgrade gpusdp")
+                raise FormatError(
+                    f"it has format version {version}, and this gpusdp reads up to {VERSION}; upgrade gpusdp"
+                )
             return _result(arrays) if kind == "result" else _problem(arrays, kind)
     except FormatError:
         raise
-    except (ValueError, TypeError, KeyError, EOFError, OSError, RuntimeError, SyntaxError, zipfile.BadZipFile, zlib.error) as error:
+    except (
+        ValueError,
+        TypeError,
+        KeyError,
+        EOFError,
+        OSError,
+        RuntimeError,
+        SyntaxError,
+        zipfile.BadZipFile,
+        zlib.error,
+    ) as error:
         raise FormatError(f"the .npz file is damaged or incomplete ({error})") from None

@@ -56,9 +56,13 @@ class Text:
     def refuse_decimal_commas(self) -> None:
         if "," not in self.raw:
             return
-        for number, line in enumerate(self.raw.split("\n", self.raw.count("\n", 0, self.raw.rindex(",")) + 1), 1):
+        for number, line in enumerate(
+            self.raw.split("\n", self.raw.count("\n", 0, self.raw.rindex(",")) + 1), 1
+        ):
             if "," in line and _DECIMAL_COMMA.search(line) and _SPACED.search(line):
-                raise FormatError("decimal commas are ambiguous: write decimals with a point", number)
+                raise FormatError(
+                    "decimal commas are ambiguous: write decimals with a point", number
+                )
 
     def numbers(self, count: int, what: str, whole: bool) -> list[Any]:
         """`count` numbers over as many lines as they take. A label may follow them on a line."""
@@ -68,12 +72,16 @@ class Text:
             self.read, fields = next(lines, (0, []))
             if not fields:
                 raise FormatError(f"the file ends before {what} is complete", len(self.lines))
-            numeric = next((i for i, f in enumerate(fields) if not _NUMBER_START.match(f)), len(fields))
+            numeric = next(
+                (i for i, f in enumerate(fields) if not _NUMBER_START.match(f)), len(fields)
+            )
             if not numeric:
                 raise FormatError(f"expected {what}, but found {fields[0][:40]!r}", self.read)
             found += [(_whole if whole else _real)(field, self.read) for field in fields[:numeric]]
         if len(found) > count:
-            raise self.error(f"{what} should have {count} numbers, but has {len(found)} by here", self.read)
+            raise self.error(
+                f"{what} should have {count} numbers, but has {len(found)} by here", self.read
+            )
         return found
 
 
@@ -135,10 +143,18 @@ def _checked(text: Text, entries: Entries, n: int, orders: np.ndarray) -> Entrie
 
     (matrix, block, row, column), values = entries.indices.T, entries.values
     refuse((matrix < 0) | (matrix > n), f"matrix {{0}} is out of range: they are 0 to {n}")
-    refuse((block < 1) | (block > len(orders)), f"block {{1}} is out of range: they are 1 to {len(orders)}")
+    refuse(
+        (block < 1) | (block > len(orders)),
+        f"block {{1}} is out of range: they are 1 to {len(orders)}",
+    )
     low, high, order = np.minimum(row, column), np.maximum(row, column), orders[block - 1]
-    refuse((low < 1) | (high > abs(order)), "entry ({2}, {3}) is out of range: block {1} has rows 1 to {4}")
-    refuse((order < 0) & (low != high), "entry ({2}, {3}) is off the diagonal of diagonal block {1}")
+    refuse(
+        (low < 1) | (high > abs(order)),
+        "entry ({2}, {3}) is out of range: block {1} has rows 1 to {4}",
+    )
+    refuse(
+        (order < 0) & (low != high), "entry ({2}, {3}) is off the diagonal of diagonal block {1}"
+    )
     rounding = 1e-10 * np.abs(values).max(initial=0)
     refuse((low == high) & (np.abs(values.imag) > rounding), "a diagonal entry must be real")
     values = np.where(low == high, values.real, np.where(row > column, values.conj(), values))
@@ -151,7 +167,9 @@ def _checked(text: Text, entries: Entries, n: int, orders: np.ndarray) -> Entrie
     for pair in np.flatnonzero(repeated & (values[first] != values[second]))[:1]:
         a, b = first[pair], second[pair]
         raise FormatError(
-            f"this entry is {entries.values[b]:.17g} here, but {entries.values[a]:.17g} on line {line_of(a)}".replace("+0j", ""),
+            f"this entry is {entries.values[b]:.17g} here, but {entries.values[a]:.17g} on line {line_of(a)}".replace(
+                "+0j", ""
+            ),
             line_of(b),
         )
     kept = np.concatenate([by_place[:1], second[~repeated]])
@@ -172,7 +190,10 @@ def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem
     edges = np.searchsorted(2 * block[kept] + (matrix[kept] > 0), np.arange(2 * len(orders) + 1))
     blocks = []
     for j, order in enumerate(orders):
-        fixed, varying = kept[edges[2 * j] : edges[2 * j + 1]], kept[edges[2 * j + 1] : edges[2 * j + 2]]
+        fixed, varying = (
+            kept[edges[2 * j] : edges[2 * j + 1]],
+            kept[edges[2 * j + 1] : edges[2 * j + 2]],
+        )
         is_complex = values[fixed].imag.any() or values[varying].imag.any()
         numbers = values if is_complex else values.real
         axes, shape = ((row, column), (order, order)) if order > 0 else ((row,), (-order,))
@@ -192,13 +213,18 @@ def _dense_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
         cause = f"the matrices of this dense file need {wanted} numbers, but it has {len(lines)}"
         raise text.error(cause, lines[min(wanted, len(lines) - 1)] if lines else text.read)
     numbers = np.array([_number(f, line) for line, fields in text.rest() for f in fields], complex)
-    split = (np.split(np.reshape(a, (len(c) + 1, -1)), np.cumsum(sizes)[:-1], axis=1) for a in (numbers, lines))
+    split = (
+        np.split(np.reshape(a, (len(c) + 1, -1)), np.cumsum(sizes)[:-1], axis=1)
+        for a in (numbers, lines)
+    )
     constants, coefficients = [], []
     for block, (order, values, places) in enumerate(zip(orders, *split, strict=False), 1):
         values = values if values.imag.any() else values.real
         values = values.reshape((len(c) + 1, order, order) if order > 0 else (len(c) + 1, -order))
         mirrored = values.mT if order > 0 else values
-        for entry in np.flatnonzero(np.abs(values - mirrored.conj()) > 1e-10 * np.abs(values).max())[:1]:
+        for entry in np.flatnonzero(
+            np.abs(values - mirrored.conj()) > 1e-10 * np.abs(values).max()
+        )[:1]:
             raise FormatError(f"block {block} is not symmetric", int(places.flat[entry]))
         constants.append(-values[0] if order > 0 else Diagonal(-values[0].real))
         coefficients.append(values[1:] if order > 0 else values[1:].real)

@@ -35,7 +35,9 @@ def _upper_entries(matrices: Any, block: int, first: int) -> Iterator[str]:
     (matrix, row, column), values = (matrices.coords[axis] for axis in (0, 1, -1)), matrices.data
     # Both triangles are averaged, since they may differ by rounding.
     halves = np.where(row == column, values.real, np.where(row < column, values, values.conj()) / 2)
-    places, place = np.unique([matrix, np.minimum(row, column), np.maximum(row, column)], axis=1, return_inverse=True)
+    places, place = np.unique(
+        [matrix, np.minimum(row, column), np.maximum(row, column)], axis=1, return_inverse=True
+    )
     sums = np.zeros(places.shape[1], halves.dtype)
     np.add.at(sums, place.ravel(), halves)
     for k, i, j, value in zip(*places.tolist(), sums.tolist(), strict=True):
@@ -48,7 +50,9 @@ def problem_lines(form: Form, sparse: bool) -> Iterator[str]:
     yield f"{form.n}\n{len(blocks)}\n"
     yield " ".join(str(-block.order if block.diagonal else block.order) for block in blocks) + "\n"
     yield " ".join(map(_text, to_host(form.c).astype(float).tolist())) + "\n"
-    stacks = [(-host_sparse(to_host(b.constant)[None]), host_sparse(b.coefficients)) for b in blocks]
+    stacks = [
+        (-host_sparse(to_host(b.constant)[None]), host_sparse(b.coefficients)) for b in blocks
+    ]
     if sparse:
         for number, (constant, coefficients) in enumerate(stacks, 1):
             yield from _upper_entries(constant, number, 0)
@@ -57,7 +61,9 @@ def problem_lines(form: Form, sparse: bool) -> Iterator[str]:
     dense = [np.concatenate([stack.toarray() for stack in pair]) for pair in stacks]
     for matrix in range(form.n + 1):
         for stack in dense:
-            whole = stack[matrix] if stack.ndim == 2 else (stack[matrix] + stack[matrix].T.conj()) / 2
+            whole = (
+                stack[matrix] if stack.ndim == 2 else (stack[matrix] + stack[matrix].T.conj()) / 2
+            )
             for row in np.atleast_2d(whole).tolist():
                 yield "{" + ", ".join(map(_text, row)) + "}\n"
 
@@ -68,4 +74,6 @@ def solution_lines(result: Result) -> Iterator[str]:
     yield " ".join(map(_text, np.nan_to_num(to_host(x)).tolist())) + "\n"
     for matrix, blocks in enumerate((result.S, dual), 1):
         for number, block in enumerate(blocks, 1):
-            yield from _upper_entries(host_sparse(np.nan_to_num(to_host(block))[None]), number, matrix)
+            yield from _upper_entries(
+                host_sparse(np.nan_to_num(to_host(block))[None]), number, matrix
+            )

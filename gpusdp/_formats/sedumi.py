@@ -19,7 +19,9 @@ def _load(content: bytes) -> dict[str, Any]:
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
-            return scipy.io.loadmat(io.BytesIO(content), variable_names=("A", "At", "b", "c", "C", "K"))
+            return scipy.io.loadmat(
+                io.BytesIO(content), variable_names=("A", "At", "b", "c", "C", "K")
+            )
     except NotImplementedError:
         raise FormatError("this is a MATLAB 7.3 (HDF5) file; save it again with -v7") from None
     except Exception as error:  # SciPy raises many kinds for a damaged file
@@ -30,7 +32,9 @@ def _matrix(variables: dict[str, Any], *names: str) -> Any:
     """A variable as a sparse matrix of native doubles, whatever it was saved as."""
     name = next((name for name in names if name in variables), None)
     if name is None:
-        raise FormatError(f"it has no variable {' or '.join(names)}; a SeDuMi file holds A, b, c and K")
+        raise FormatError(
+            f"it has no variable {' or '.join(names)}; a SeDuMi file holds A, b, c and K"
+        )
     value = variables[name]
     if value.dtype.kind not in "biuf" or value.ndim != 2:
         raise FormatError(f"{name} must be a real matrix; complex problems go in .dat-c or .npz")
@@ -55,7 +59,10 @@ def _cones(variables: dict[str, Any]) -> dict[str, list[int]]:
         sizes = np.ravel(value.toarray() if sp.issparse(value) else value)
         if not sizes.size:
             continue
-        if sizes.dtype.kind not in "biuf" or not ((sizes >= 0) & (sizes < 2**31) & (sizes == np.floor(sizes))).all():
+        if (
+            sizes.dtype.kind not in "biuf"
+            or not ((sizes >= 0) & (sizes < 2**31) & (sizes == np.floor(sizes))).all()
+        ):
             raise FormatError(f"K.{name} must hold whole numbers from 0 to 2^31")
         if name not in cones and sizes.any():
             raise FormatError(f"K.{name} is not supported; the supported cones are f, l, q and s")
@@ -132,5 +139,7 @@ def save(file: IO[bytes], form: Form) -> None:
     }
     b, c = to_host(form.c).astype(float)[:, None], np.concatenate(costs)[:, None]
     buffer = io.BytesIO()  # SciPy seeks backwards, which a gzip stream cannot do
-    scipy.io.savemat(buffer, {"A": sp.hstack(columns, "csc"), "b": b, "c": c, "K": K}, do_compression=True)
+    scipy.io.savemat(
+        buffer, {"A": sp.hstack(columns, "csc"), "b": b, "c": c, "K": K}, do_compression=True
+    )
     file.write(buffer.getvalue())

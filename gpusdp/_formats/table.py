@@ -10,14 +10,23 @@ import numpy as np
 from .._backends.arrays import to_host
 from .._result import Result
 
-COLUMNS = ("index", "status", "objective", "dual_objective", "iterations", *(f"error{i}" for i in range(1, 7)))
+COLUMNS = (
+    "index",
+    "status",
+    "objective",
+    "dual_objective",
+    "iterations",
+    *(f"error{i}" for i in range(1, 7)),
+)
 
 
 def result_rows(result: Result, first: int = 0) -> Iterator[tuple[Any, ...]]:
     columns = result.status, result.objective, result.dual_objective, result.iterations
     errors = to_host(result.errors).reshape(-1, 6).T.tolist()
     indices = range(first, first + len(errors[0]))
-    return zip(indices, *(np.atleast_1d(to_host(c)).tolist() for c in columns), *errors, strict=True)
+    return zip(
+        indices, *(np.atleast_1d(to_host(c)).tolist() for c in columns), *errors, strict=True
+    )
 
 
 def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:

@@ -40,7 +40,9 @@ def _symmetric(barrier: Barrier) -> tuple[Array, Array]:
     return -model.adjoint(barrier.weighted(barrier.inverse)), hessian
 
 
-def _from_quotients(barrier: Barrier, quotient: Callable[..., Array], left: Blocks) -> tuple[Array, Array]:
+def _from_quotients(
+    barrier: Barrier, quotient: Callable[..., Array], left: Blocks
+) -> tuple[Array, Array]:
     """From the matrices G_i = S^-1 A_i: the traces of G_i and of G_i G_k."""
     model, backend, xp = barrier.model, barrier.model.backend, barrier.model.xp
     quotients = each(lambda a, b: quotient(a[:, None, ...], b), left, model.matrices())
@@ -59,7 +61,9 @@ def _solve(barrier: Barrier) -> tuple[Array, Array]:
     def divide(slack: Array, matrices: Array) -> Array:
         """One elimination per block, with all the A_i side by side."""
         size, n, blocks, order, _ = matrices.shape
-        wide = xp.reshape(xp.permute_dims(matrices, (0, 2, 3, 1, 4)), (size, blocks, order, n * order))
+        wide = xp.reshape(
+            xp.permute_dims(matrices, (0, 2, 3, 1, 4)), (size, blocks, order, n * order)
+        )
         solved = xp.reshape(backend.solve(slack[:, 0, ...], wide), (-1, blocks, order, n, order))
         return xp.permute_dims(solved, (0, 3, 1, 2, 4))
 
@@ -92,5 +96,7 @@ def hessian_solver(model: Model, hessian: Array, pinned: Array, repair: str) -> 
     factor, pivots = backend.factor(scaled, pinned)
     if mend is not None:
         failed = ~xp.isfinite(pivots[:, -1:])
-        factor = backend.when(failed, lambda: backend.factor(mend(model, scaled), pinned)[0], factor)
+        factor = backend.when(
+            failed, lambda: backend.factor(mend(model, scaled), pinned)[0], factor
+        )
     return lambda vector: backend.solve_factored(factor, vector * scale) * scale

@@ -43,7 +43,11 @@ def residuals_of(model: Model, point: Point) -> Residuals:
 class Method:
     """A state is a named tuple of arrays with a `point`. The methods' members are private."""
 
-    _proofs: tuple[Outcome, ...] = (Outcome.PRIMAL_RAY, Outcome.DUAL_RAY, Outcome.OPTIMAL)  # to stop on
+    _proofs: tuple[Outcome, ...] = (
+        Outcome.PRIMAL_RAY,
+        Outcome.DUAL_RAY,
+        Outcome.OPTIMAL,
+    )  # to stop on
     _watches_tau = False  # whether tau goes to 0 when there is no solution
     _returns_last = False  # rather than the best point, when there is no proof
 
@@ -68,7 +72,9 @@ class Method:
         """
         point, units = state.point, model.units
         primal = relative_norm(model, residuals.primal)[1] * model.norm(point.x / units.variable)
-        dual_size = model.total(each(model.backend.diagonal, point.Z) * units.slack) / (units.mu * model.order)
+        dual_size = model.total(each(model.backend.diagonal, point.Z) * units.slack) / (
+            units.mu * model.order
+        )
         dual = model.norm(residuals.dual * units.variable) / units.cost * dual_size
         return DOUBT * model.xp.maximum(primal, dual) / (point.tau * point.tau)
 

@@ -148,35 +148,54 @@ class Cut(Method):
         length = xp.where(length * dt < -2 * state.relaxation, -2 * state.relaxation / dt, length)
 
         relaxation = state.relaxation + length * dt
-        slack = point.S + newton.line.change * length - newton.relaxation * xp.minimum(relaxation, 0.0)
+        slack = (
+            point.S + newton.line.change * length - newton.relaxation * xp.minimum(relaxation, 0.0)
+        )
         moved = point._replace(x=point.x + dx * length, S=slack, Z=dual)
         cut = self._after_step(model, cut, newton, length, searching)
         relaxation = xp.maximum(relaxation, 0.0)
         found = searching & (relaxation == 0)
         cut = backend.select(found, self._first_cut(model, moved, relaxation), cut)
         bound = xp.where(found, xp.maximum(bound, 3 * relative_trace(model, slack)), bound)
-        new = CutState(moved, each(backend.cholesky, slack), relaxation, bound, cut, state.left_region)
+        new = CutState(
+            moved, each(backend.cholesky, slack), relaxation, bound, cut, state.left_region
+        )
         inside = model.is_factored(new.factor) & (cut.slack > 0)
         last_good = state._replace(point=point._replace(Z=dual), left_region=backend.constant(1))
         return backend.select(inside, new, last_good)
 
     def _next_cut(self, model: Model, state: CutState, residuals: Residuals) -> Cutting:
         """c.x_k - c.x + epsilon >= 0. A smaller epsilon and a larger weight both close the gap."""
-        xp, last, searching, constant = model.xp, state.cut, state.relaxation > 0, model.backend.constant
+        xp, last, searching, constant = (
+            model.xp,
+            state.cut,
+            state.relaxation > 0,
+            model.backend.constant,
+        )
         # Ask more of the next cut if this one's centre came easily, and less if it did not.
         easy, hard = (last.steps > 0) & (last.steps <= EASY_STEPS), last.steps >= HARD_STEPS
         weight = xp.where(easy, last.weight * 1.5, xp.where(hard, last.weight * 0.5, last.weight))
-        weight = xp.minimum(xp.maximum(weight, LEAST_WEIGHT * model.order), MOST_WEIGHT * model.order)
+        weight = xp.minimum(
+            xp.maximum(weight, LEAST_WEIGHT * model.order), MOST_WEIGHT * model.order
+        )
         epsilon = EPSILON_SHARE * last.slack
         if self.weight is not None:
             weight = xp.where(searching, weight, float(self.weight))
         if self.epsilon is not None:
             epsilon = xp.where(searching, epsilon, float(self.epsilon))
         zero = constant(0)
-        return Cutting(last.count + 1, weight, epsilon, residuals.cost, zero, constant(UNKNOWN), zero)
+        return Cutting(
+            last.count + 1, weight, epsilon, residuals.cost, zero, constant(UNKNOWN), zero
+        )
 
     def _make_room(
-        self, model: Model, cut: Cutting, bound: Array, trace: Array, at_centre: Array, searching: Array
+        self,
+        model: Model,
+        cut: Cutting,
+        bound: Array,
+        trace: Array,
+        at_centre: Array,
+        searching: Array,
     ) -> tuple[Cutting, Array]:
         """Moves the bound out if it holds the centre back, and the cut back if it pushes too hard.
 
@@ -188,12 +207,22 @@ class Cut(Method):
         if self._is_published:
             jammed = jammed & searching
         pressed = (at_centre | jammed) & (bound - trace < BOUND_SHARE * bound)
-        retreat = xp.where(jammed | (pressed & (searching if self._is_published else pressed)), RETREAT, model.backend.constant(1))
-        weight = xp.where(jammed, xp.maximum(cut.weight * 0.5, LEAST_WEIGHT * model.order), cut.weight)
-        cut = cut._replace(slack=cut.slack * retreat, weight=weight, steps=xp.where(jammed, 0.0, cut.steps))
+        retreat = xp.where(
+            jammed | (pressed & (searching if self._is_published else pressed)),
+            RETREAT,
+            model.backend.constant(1),
+        )
+        weight = xp.where(
+            jammed, xp.maximum(cut.weight * 0.5, LEAST_WEIGHT * model.order), cut.weight
+        )
+        cut = cut._replace(
+            slack=cut.slack * retreat, weight=weight, steps=xp.where(jammed, 0.0, cut.steps)
+        )
         return cut, xp.where(pressed, bound * BOUND_GROWTH, bound)
 
-    def _linear_terms(self, model: Model, cut: Cutting, room: Array, searching: Array) -> tuple[Linear, Linear]:
+    def _linear_terms(
+        self, model: Model, cut: Cutting, room: Array, searching: Array
+    ) -> tuple[Linear, Linear]:
         backend, xp, flag = model.backend, model.xp, model.backend.indicator(searching)
         objective = backend.join([model.c * (1 - flag), flag])
         inverse_sizes = model.identity() * each(lambda size: 1 / size, model.units.slack)
@@ -208,12 +237,17 @@ class Cut(Method):
 
         def best_certificate() -> Blocks:
             limit = newton.limit_dual()
-            errors = [dual_ray_error(model, z, model.adjoint(z), -model.dot(model.A0, z)) for z in (limit, dual)]
+            errors = [
+                dual_ray_error(model, z, model.adjoint(z), -model.dot(model.A0, z))
+                for z in (limit, dual)
+            ]
             return backend.select(errors[0] < errors[1], limit, dual)
 
         return backend.when(searching, best_certificate, dual)
 
-    def _after_step(self, model: Model, cut: Cutting, newton: CutNewton, length: Array, searching: Array) -> Cutting:
+    def _after_step(
+        self, model: Model, cut: Cutting, newton: CutNewton, length: Array, searching: Array
+    ) -> Cutting:
         xp, decrement, steps = model.xp, newton.decrement, cut.steps + 1
         wtol = self.wtol or (PUBLISHED_WTOL if self._is_published else CENTRED)
         centred = decrement < xp.where(searching, CENTRED, model.backend.constant(wtol))
@@ -221,7 +255,9 @@ class Cut(Method):
         if self._is_published:
             centred = centred | (steps >= STEPS_PER_CUT)
         slack = cut.slack * (1 + length * newton.line.linear[0][1])
-        return cut._replace(slack=slack, steps=steps, decrement=decrement, centred=model.backend.indicator(centred))
+        return cut._replace(
+            slack=slack, steps=steps, decrement=decrement, centred=model.backend.indicator(centred)
+        )
 
     def _doubt(self, model: Model, state: CutState, residuals: Residuals) -> Array:
         """Only an interior point can be optimal here, and that one is beyond doubt."""
@@ -229,12 +265,19 @@ class Cut(Method):
 
     def _own_outcome(self, model: Model, state: CutState, residuals: Residuals) -> Array:
         xp, cut, searching = model.xp, state.cut, state.relaxation > 0
-        stopped, stol = state.left_region > 0, self.stol or (PUBLISHED_STOL if self._is_published else None)
+        stopped, stol = (
+            state.left_region > 0,
+            self.stol or (PUBLISHED_STOL if self._is_published else None),
+        )
         if stol is not None:
-            stopped = stopped | (~searching & (cut.centred > 0) & (cut.anchor - residuals.cost < stol))
+            stopped = stopped | (
+                ~searching & (cut.centred > 0) & (cut.anchor - residuals.cost < stol)
+            )
         # Z >= 0 with D.Z = 1, A*(Z) = 0 and A0.Z = 0 shows that no S is positive definite.
         defect = model.norm((model.c - residuals.dual) * model.units.variable)
-        flat = searching & (model.largest([state.relaxation, defect, -residuals.gain]) < NO_INTERIOR)
+        flat = searching & (
+            model.largest([state.relaxation, defect, -residuals.gain]) < NO_INTERIOR
+        )
         outcome = model.backend.indicator(stopped) * float(Outcome.STALLED)
         return xp.where(flat, float(Outcome.NO_INTERIOR), outcome)
 

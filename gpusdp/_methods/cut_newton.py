@@ -28,7 +28,12 @@ class Linear(NamedTuple):
 
 class CutNewton:
     def __init__(
-        self, barrier: Barrier, linear: tuple[Linear, Linear], searching: Array, derivatives: str, repair: str
+        self,
+        barrier: Barrier,
+        linear: tuple[Linear, Linear],
+        searching: Array,
+        derivatives: str,
+        repair: str,
     ) -> None:
         self.barrier, self.model, self.linear = barrier, barrier.model, linear
         model, backend = self.model, self.model.backend
@@ -41,10 +46,15 @@ class CutNewton:
         )
         hessian = backend.join([hessian, border[:, :-1, None]], axis=2)
         hessian = backend.join([hessian, border[:, None, :]], axis=1)
-        gradient = backend.join([gradient, -model.dot(barrier.weighted(barrier.inverse), self.relaxation)])
+        gradient = backend.join(
+            [gradient, -model.dot(barrier.weighted(barrier.inverse), self.relaxation)]
+        )
         for weight, slack, normal in linear:
             pull = normal * (weight / slack)
-            gradient, hessian = gradient + pull, hessian + pull[:, :, None] * (normal / slack)[:, None, :]
+            gradient, hessian = (
+                gradient + pull,
+                hessian + pull[:, :, None] * (normal / slack)[:, None, :],
+            )
         pinned = backend.join([model.units.dropped, backend.indicator(~searching)])
         self.solve = hessian_solver(model, hessian, pinned, repair)
         self.direction = -self.solve(gradient)
@@ -54,7 +64,10 @@ class CutNewton:
             barrier,
             change,
             each(backend.congruence, barrier.inverse_factor, change),
-            tuple((term.weight, -model.dot(term.normal, self.direction) / term.slack) for term in linear),
+            tuple(
+                (term.weight, -model.dot(term.normal, self.direction) / term.slack)
+                for term in linear
+            ),
             self.decrement,
         )
 
@@ -62,7 +75,9 @@ class CutNewton:
         return self.model.apply(v[:, :-1]) + self.relaxation * v[:, -1:]
 
     def adjoint(self, blocks: Blocks) -> Array:
-        return self.model.backend.join([self.model.adjoint(blocks), self.model.dot(self.relaxation, blocks)])
+        return self.model.backend.join(
+            [self.model.adjoint(blocks), self.model.dot(self.relaxation, blocks)]
+        )
 
     def _multipliers(self, direction: Array) -> list[Array]:
         """Of the cut and the bound, to first order after a step."""
@@ -71,7 +86,9 @@ class CutNewton:
     def has_dual(self) -> Array:
         """Whether `dual` is positive definite."""
         model = self.model
-        margin = each(model.backend.cholesky, model.identity() * DUAL_MARGIN - self.line.scaled_change)
+        margin = each(
+            model.backend.cholesky, model.identity() * DUAL_MARGIN - self.line.scaled_change
+        )
         return model.is_factored(margin) & (self.line.linear[0][1] < DUAL_MARGIN)
 
     def dual(self) -> Blocks:

@@ -100,7 +100,12 @@ def gather(backend: Backend, pieces: list[tuple[np.ndarray, Answer]]) -> Answer:
 
 
 def _advance(
-    backend: Backend, data: Data, rules: Rules, answer: Answer | None, work: Work | None, passes: int
+    backend: Backend,
+    data: Data,
+    rules: Rules,
+    answer: Answer | None,
+    work: Work | None,
+    passes: int,
 ) -> tuple[Answer, Work]:
     """Starts the problems if they have not started, then makes up to `passes` iterations."""
     model = Model(backend, data)
@@ -128,7 +133,11 @@ def _begin(model: Model, rules: Rules) -> tuple[Answer, Work]:
     model.units = equilibrate(model)
     dropped, ray = find_dependent(model)
     model.units = model.units._replace(dropped=dropped)
-    state, zero, unknown = rules.method._start(model), backend.constant(0), backend.constant(NO_PROOF)
+    state, zero, unknown = (
+        rules.method._start(model),
+        backend.constant(0),
+        backend.constant(NO_PROOF),
+    )
     spent = zero if model.data.spent is None else model.data.spent
     answer = Answer(zero, spent, unknown, state.point.x, state.point.Z)
     work = Work(model.units, state, residuals_of(model, state.point), (unknown,) * 4, zero)
@@ -143,16 +152,22 @@ def _begin(model: Model, rules: Rules) -> tuple[Answer, Work]:
     return answer._replace(outcome=outcome, x=x), work
 
 
-def _judge(model: Model, rules: Rules, answer: Answer, work: Work, state: Any) -> tuple[Answer, Work]:
+def _judge(
+    model: Model, rules: Rules, answer: Answer, work: Work, state: Any
+) -> tuple[Answer, Work]:
     """Measures a new state, keeps it if it is the best, and decides whether to stop."""
     backend, xp, method, point = model.backend, model.xp, rules.method, state.point
     residuals = residuals_of(model, point)
     errors = assess(model, point, residuals, method._watches_tau)
-    errors = errors._replace(optimality=xp.maximum(errors.optimality, method._doubt(model, state, residuals)))
+    errors = errors._replace(
+        optimality=xp.maximum(errors.optimality, method._doubt(model, state, residuals))
+    )
     # On the way to a large solution only mu falls, so it counts too until the errors are small.
     mu = xp.maximum(residuals.complementarity / (work.units.mu * model.order), LEAST_MU)
     measures = *errors, xp.where(answer.error < SMALL_ERROR, NO_PROOF, mu)
-    fell = [value < PROGRESS_FACTOR * low for value, low in zip(measures, work.records, strict=True)]
+    fell = [
+        value < PROGRESS_FACTOR * low for value, low in zip(measures, work.records, strict=True)
+    ]
     records = tuple(map(xp.where, fell, measures, work.records))
     cost_of_idling = xp.where(answer.error < ENDGAME_ERROR, ENDGAME_HASTE, backend.constant(1))
     idle = xp.where(fell[0] | fell[1] | fell[2] | fell[3], 0.0, work.idle + cost_of_idling)
@@ -183,7 +198,9 @@ def _judge(model: Model, rules: Rules, answer: Answer, work: Work, state: Any) -
         (errors.optimality, point.x * scale, point.Z * scale),
         (answer.error, answer.x, answer.Z),
     )
-    return Answer(outcome, answer.iterations, *best), Work(work.units, state, residuals, records, idle)
+    return Answer(outcome, answer.iterations, *best), Work(
+        work.units, state, residuals, records, idle
+    )
 
 
 def _measure(backend: Backend, data: Data, work: Work) -> tuple[Array, ...]:

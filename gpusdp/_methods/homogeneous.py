@@ -44,13 +44,23 @@ def _predictor_corrector(system: NewtonSystem, linearise: Linearise) -> Iterate:
 
 def _neighbourhood_edge(system: NewtonSystem, change: Point) -> Array:
     """The step at which the spectrum of Z S is PREDICTOR_RADIUS (1 - step) mu from the path's."""
-    model, backend, xp, point, mu = system.model, system.model.backend, system.model.xp, system.point, system.mu
+    model, backend, xp, point, mu = (
+        system.model,
+        system.model.backend,
+        system.model.xp,
+        system.point,
+        system.mu,
+    )
     lower = system.direction.iterate.slack_factor
     upper, centre = each(backend.adjoint, lower), model.identity() * mu
     slack = each(backend.congruence, system.direction.slack_inverse_factor, change.S)
     dual, dual_change = (model.product(upper, z, lower) for z in (point.Z, change.Z))
     # Where S is I, S(t) Z(t) - (1 - t) mu I has these coefficients of 1, t and t^2.
-    terms = dual - centre, dual_change + model.product(slack, dual) + centre, model.product(slack, dual_change)
+    terms = (
+        dual - centre,
+        dual_change + model.product(slack, dual) + centre,
+        model.product(slack, dual_change),
+    )
     traces = [[model.dot(each(backend.adjoint, a), b) for b in terms] for a in terms]
 
     def halve(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -79,7 +89,10 @@ def _long_step(system: NewtonSystem, linearise: Linearise) -> Iterate:
     change = system.solve(LONG_STEP_CENTRING * system.mu, eta)
 
     def is_outside(length: Array) -> Array:
-        point, floor = moved(system.point, change, length), LONG_STEP_FLOOR * (1 - eta * length) * system.mu
+        point, floor = (
+            moved(system.point, change, length),
+            LONG_STEP_FLOOR * (1 - eta * length) * system.mu,
+        )
         lower = each(backend.cholesky, point.S)
         spectrum = model.symmetric_product(each(backend.adjoint, lower), point.Z, lower)
         margin = each(backend.cholesky, spectrum - model.identity() * floor)

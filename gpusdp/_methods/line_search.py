@@ -52,7 +52,9 @@ class Line:
     def matrix_derivatives(self, length: Array) -> tuple[Array, Array]:
         """(3.10) and (3.11); NaN outside the region."""
         model, backend = self.barrier.model, self.barrier.model.backend
-        ratio = each(backend.congruence, each(backend.invert_lower, self.factor_at(length)), self.change)
+        ratio = each(
+            backend.congruence, each(backend.invert_lower, self.factor_at(length)), self.change
+        )
         weighted = self.barrier.weighted(ratio)
         slope = -model.total(each(backend.diagonal, weighted))
         return self.with_linear(length, slope, model.dot(weighted, ratio))
@@ -119,7 +121,9 @@ def exact_eigen(line: Line) -> Array:
     def derivatives(length: Array) -> tuple[Array, Array]:
         reciprocals = 1 / (1 + length * values)
         terms = weighted * reciprocals
-        return line.with_linear(length, -backend.total(terms), model.dot(terms, values * reciprocals))
+        return line.with_linear(
+            length, -backend.total(terms), model.dot(terms, values * reciprocals)
+        )
 
     line.negativity = backend.largest(-values)
     return _minimise(line, derivatives, line.boundary())
@@ -136,7 +140,9 @@ def _bisection(line: Line) -> Array:
         return xp.where(falling, middle, bracket[0]), xp.where(falling, bracket[1], middle)
 
     bracket = backend.constant(0), line.boundary()
-    low, _ = backend.while_loop(lambda b: far & (b[1] - b[0] > 1e-5 * b[1]), halve, bracket, BISECTIONS)
+    low, _ = backend.while_loop(
+        lambda b: far & (b[1] - b[0] > 1e-5 * b[1]), halve, bracket, BISECTIONS
+    )
     return backend.when(~far, lambda: _exact_matrix(line), low)
 
 

@@ -33,7 +33,9 @@ def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) ->
     """Without `watch_tau`, rays are not expected to grow without end."""
     xp, units, tau = model.xp, model.units, point.tau
     primal, relative_primal = relative_norm(model, residuals.primal)
-    objectives = xp.abs(residuals.cost / tau + model.offset) + xp.abs(residuals.gain / tau + model.offset)
+    objectives = xp.abs(residuals.cost / tau + model.offset) + xp.abs(
+        residuals.gain / tau + model.offset
+    )
     true_complementarity = residuals.complementarity + model.dot(residuals.primal, point.Z)
     gaps = xp.abs(residuals.cost - residuals.gain) * tau, xp.abs(true_complementarity)
     gap = model.largest([*gaps, residuals.complementarity]) / (tau * tau)
@@ -58,7 +60,9 @@ def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) ->
     constant, relative_constant = units.a0_norms
     floor = tau * (TAU_FACTOR * watch_tau)
     defect = primal + tau * constant  # bounds on the norm of A(x) - S
-    relative_defect = xp.maximum(relative_primal + tau * relative_constant, floor * relative_constant)
+    relative_defect = xp.maximum(
+        relative_primal + tau * relative_constant, floor * relative_constant
+    )
     primal_ray = primal_ray_error(model, point.x, defect, relative_defect)
     if watch_tau:
         # A ray well inside the cone is one however far rounding has taken S from it.
@@ -78,7 +82,9 @@ def _is_inside(model: Model, slack: Blocks) -> Array:
     return model.is_factored(each(model.backend.cholesky, slack - margin))
 
 
-def dual_ray_error(model: Model, Z: Blocks, image: Array, gain: Array, floor: Array | float = 0.0) -> Array:
+def dual_ray_error(
+    model: Model, Z: Blocks, image: Array, gain: Array, floor: Array | float = 0.0
+) -> Array:
     """Given image = A*(Z) and gain = -A0.Z."""
     units = model.units
     size = model.total(each(model.backend.diagonal, Z) * units.slack)

@@ -52,7 +52,9 @@ def take_step(model: Model, point: Point, change: Point, *lengths: Array) -> Ite
         return factored(model, moved(point, change, *lengths)), lengths
 
     return model.backend.while_loop(
-        lambda last: ~(model.is_factored(last[0].slack_factor) & model.is_factored(last[0].dual_factor)),
+        lambda last: (
+            ~(model.is_factored(last[0].slack_factor) & model.is_factored(last[0].dual_factor))
+        ),
         lambda last: attempt(tuple(length * BACKTRACK_FACTOR for length in last[1])),
         attempt(lengths),
         BACKTRACKS,
@@ -81,7 +83,12 @@ class NewtonSystem:
         every digit. So write dx = u + shift dtau with shift = x / tau, which turns tau's column
         into B = (S + r_p) / tau. When tau is on its way to 0, it is the shift that would cancel.
         """
-        model, backend, point, direction = self.model, self.model.backend, self.point, self.direction
+        model, backend, point, direction = (
+            self.model,
+            self.model.backend,
+            self.point,
+            self.direction,
+        )
         vanishing = point.kappa > point.tau * model.units.mu * 2
         reciprocal = 1 / point.tau
         shifted = (
@@ -99,7 +106,9 @@ class NewtonSystem:
         )
         coupling = model.adjoint(self.column_response)
         transposed = direction.transposed_response(self.column, self.column_response)
-        self.row = (coupling if transposed is self.column_response else model.adjoint(transposed)) - model.c
+        self.row = (
+            coupling if transposed is self.column_response else model.adjoint(transposed)
+        ) - model.c
         self.tau_effect = self.solve_schur(coupling + model.c)
         self.tau_pivot = (
             model.dot(self.column, self.column_response)
@@ -107,7 +116,9 @@ class NewtonSystem:
             + point.kappa * reciprocal
         )
 
-    def solve(self, target: Any, eta: Any, predictor: Point | None = None, refine: bool = True) -> Point:
+    def solve(
+        self, target: Any, eta: Any, predictor: Point | None = None, refine: bool = True
+    ) -> Point:
         """The direction towards Z S = target I that removes the share eta of the residuals."""
         model, point, residuals = self.model, self.point, self.residuals
         if isinstance(target, float) and (target, eta) == (0, 1):  # the border has this sum already
@@ -170,7 +181,11 @@ class NewtonSystem:
             image = model.adjoint(response)
             curvature = model.dot(search, image)
             length = model.dot(search, last.defect) / curvature
-            current = last.current[0] + search * length, last.current[1] + slack * length, last.current[2] - response * length
+            current = (
+                last.current[0] + search * length,
+                last.current[1] + slack * length,
+                last.current[2] - response * length,
+            )
             defect = last.defect - image * length
             error = model.norm(defect * weights)
             best = backend.select(error < last.error, (current, error), (last.best, last.error))
@@ -182,7 +197,9 @@ class NewtonSystem:
 
         def iterate() -> tuple[Any, ...]:
             first = _Refinement(start, start, error, defect, defect * 0, defect * 0)
-            return backend.while_loop(lambda last: last.error > enough, improve, first, REFINEMENTS).best
+            return backend.while_loop(
+                lambda last: last.error > enough, improve, first, REFINEMENTS
+            ).best
 
         return Point(*backend.when(error > enough, iterate, start), change.tau, change.kappa)
 

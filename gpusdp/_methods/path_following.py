@@ -46,7 +46,9 @@ class PathFollowing(Method):
         sigma = ratio * (1 - reach + reach * ratio)
         change = system.solve(sigma * system.mu, 1.0, predictor)
         fraction = 0.9 + 0.09 * reach
-        lengths = (fraction / xp.maximum(inverse, fraction) for inverse in system.inverse_steps(change))
+        lengths = (
+            fraction / xp.maximum(inverse, fraction) for inverse in system.inverse_steps(change)
+        )
         return take_step(model, point, change, *lengths)
 
     def _patience(self, order: int) -> int:

@@ -70,11 +70,22 @@ def equilibrate(model: Model) -> Units:
         column = positive(squares)
     dual = each(xp.sqrt, inverse) * mu
     none = backend.constant(0, column.shape[1])
-    return Units(slack, dual, 1 / xp.sqrt(column), cost, mu, *dimacs_sizes(model), relative_norm(model, model.A0, slack), none)
+    return Units(
+        slack,
+        dual,
+        1 / xp.sqrt(column),
+        cost,
+        mu,
+        *dimacs_sizes(model),
+        relative_norm(model, model.A0, slack),
+        none,
+    )
 
 
 def relative_norm(model: Model, blocks: Blocks, sizes: Blocks | None = None) -> tuple[Array, Array]:
     """The norm of something shaped like S: as it is, and in units of each block's size."""
     squares = each(model.backend.block_dot, blocks, blocks)
-    relative = each(lambda square, size: square / (size * size), squares, sizes or model.units.slack)
+    relative = each(
+        lambda square, size: square / (size * size), squares, sizes or model.units.slack
+    )
     return model.xp.sqrt(model.total(squares)), model.xp.sqrt(model.total(relative))

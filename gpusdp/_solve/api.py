@@ -30,11 +30,27 @@ def checked_options(given: dict[str, Any], aim: float = 1.0) -> Options:
 
 
 @overload
-def solve(problem: Problem | Recipe, method: Any = ..., backend: Any = ..., tol: float = ..., **options: Any) -> Result: ...
-@overload
-def solve(problem: list[Any] | tuple[Any, ...], method: Any = ..., backend: Any = ..., tol: float = ..., **options: Any) -> list[Result]: ...
 def solve(
-    problem: Any, method: Any = "homogeneous", backend: Any = "auto", tol: float = 1e-8, **options: Any
+    problem: Problem | Recipe,
+    method: Any = ...,
+    backend: Any = ...,
+    tol: float = ...,
+    **options: Any,
+) -> Result: ...
+@overload
+def solve(
+    problem: list[Any] | tuple[Any, ...],
+    method: Any = ...,
+    backend: Any = ...,
+    tol: float = ...,
+    **options: Any,
+) -> list[Result]: ...
+def solve(
+    problem: Any,
+    method: Any = "homogeneous",
+    backend: Any = "auto",
+    tol: float = 1e-8,
+    **options: Any,
 ) -> Result | list[Result]:
     """Solves a problem, a batch, a `generators.Recipe`, or a list of problems of any shapes.
 
@@ -60,7 +76,9 @@ def solve(
         RuntimeError: If the backend that was named cannot run here.
         MemoryError: If not even one problem fits.
     """
-    return solve_with(problem, checked_options({"method": method, "backend": backend, "tol": tol, **options}))
+    return solve_with(
+        problem, checked_options({"method": method, "backend": backend, "tol": tol, **options})
+    )
 
 
 def solve_with(problem: Any, checked: Options) -> Any:
@@ -109,7 +127,9 @@ def _solve_list(problems: Any, options: Options) -> list[Result]:
     with progress_counter(options.progress, sum(map(_size, forms))) as advance:
         # With an executor, small batches are tasks side by side and only large ones are split.
         small = [b for b in batches if options.executor is not None and _size(b[1]) < 256]
-        solved = dict(zip((p[0] for p, _ in small), solve_tasks((f for _, f in small), options), strict=True))
+        solved = dict(
+            zip((p[0] for p, _ in small), solve_tasks((f for _, f in small), options), strict=True)
+        )
         advance(sum(_size(form) for _, form in small)) if small else None
         for places, form in batches:
             result = as_posed(solved.get(places[0]) or _solve_whole(form, options, advance), form)
@@ -129,11 +149,16 @@ def solve_stream(problems: Any, **options: Any) -> Iterator[Result]:
     if isinstance(problems, Problem | Recipe):
         source = problems if isinstance(problems, Recipe) else form_of(problems, checked)
         return _stream(_pieces(source, checked), _size(source), checked)
-    sources = (p if isinstance(p, Recipe) else form_of(p, checked, f"problem {i}") for i, p in enumerate(problems))
+    sources = (
+        p if isinstance(p, Recipe) else form_of(p, checked, f"problem {i}")
+        for i, p in enumerate(problems)
+    )
     return _stream(sources, None, checked)
 
 
-def _stream(sources: Iterable[Form | Recipe], total: int | None, options: Options) -> Iterator[Result]:
+def _stream(
+    sources: Iterable[Form | Recipe], total: int | None, options: Options
+) -> Iterator[Result]:
     waiting: deque[Form | Recipe] = deque()
 
     def remembered() -> Iterator[Form | Recipe]:
@@ -158,7 +183,9 @@ class Center:
     history: Any = None
 
 
-def analytic_center(problem: LMIProblem, weights: Any = None, start: Any = None, **options: Any) -> Center:
+def analytic_center(
+    problem: LMIProblem, weights: Any = None, start: Any = None, **options: Any
+) -> Center:
     """Minimises -sum_j weights[j] log det(A0[j] + A[j](x)) by WAC-NEWTON. The cost plays no part.
 
     The status is "optimal" when the Newton decrement has reached tol, and "unbounded" when the
@@ -174,7 +201,9 @@ def analytic_center(problem: LMIProblem, weights: Any = None, start: Any = None,
     if "method" in options:
         raise TypeError("analytic_center takes no method")
     tol = checked_options(options).tol
-    checked = checked_options({**options, "method": AnalyticCentre(start=start, wtol=tol), "matrices": False})
+    checked = checked_options(
+        {**options, "method": AnalyticCentre(start=start, wtol=tol), "matrices": False}
+    )
     form = form_of(problem, checked)._replace(c=np.zeros(problem._form.n))
     if weights is not None:
         form = form._replace(weights=per_problem("weights", weights, len(form.blocks), form))

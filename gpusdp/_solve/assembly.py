@@ -49,7 +49,9 @@ class Assembler:
     def data(self, chunk: slice) -> Data:
         operators = tuple(
             self._operator(group, pattern, chunk) if shared is None else shared
-            for group, pattern, shared in zip(self.groups, self._patterns, self._shared, strict=True)
+            for group, pattern, shared in zip(
+                self.groups, self._patterns, self._shared, strict=True
+            )
         )
         constants = Blocks(
             self.backend.join([self._constant(part, chunk) for part in group.parts])
@@ -66,7 +68,9 @@ class Assembler:
         """The caller's blocks, in the caller's order."""
         backend, xp, blocks = self.backend, self.backend.xp, []
         for block, homes in zip(self.form.blocks, self._homes, strict=True):
-            flat = backend.join([backend.flat(stacks[index][:, some, ...]) for index, some, _ in homes])
+            flat = backend.join(
+                [backend.flat(stacks[index][:, some, ...]) for index, some, _ in homes]
+            )
             if not block.diagonal and homes[0][2].rows.shape[1] < block.order:
                 places = np.concatenate([_places(part, block.order) for _, _, part in homes])
                 source = np.full(block.order**2, len(places))
@@ -104,10 +108,14 @@ class Assembler:
         entries = [np.concatenate(column) for column in zip(*columns, strict=True)]
         return Pattern((self.form.n, first, group.order), entries)
 
-    def _operator(self, group: Group, pattern: Pattern | None, chunk: slice) -> DenseData | SparseData:
+    def _operator(
+        self, group: Group, pattern: Pattern | None, chunk: slice
+    ) -> DenseData | SparseData:
         backend, xp = self.backend, self.backend.xp
         if pattern is None:
-            return DenseData(backend.merge_dense([self._dense(part, chunk) for part in group.parts]))
+            return DenseData(
+                backend.merge_dense([self._dense(part, chunk) for part in group.parts])
+            )
         values = backend.join([self._values(part, chunk) for part in group.parts])
         values = xp.take(values, backend.upload(pattern.source), axis=1)
         if group.is_complex:
@@ -123,7 +131,9 @@ class Assembler:
         assert part.entries is not None
         variable, piece, row, column, source = part.entries
         values, (count, order) = block.coefficients.data[source], part.rows.shape
-        dense = np.zeros((1, self.form.n, count, order, order), complex if block.is_complex else float)
+        dense = np.zeros(
+            (1, self.form.n, count, order, order), complex if block.is_complex else float
+        )
         dense[0, variable, piece, column, row] = values.conj()
         dense[0, variable, piece, row, column] = np.where(row == column, values.real, values)
         return self.backend.upload(dense)

@@ -19,9 +19,14 @@ from .plan import make_plan
 def solve_form(form: Form, options: Options, advance: Callable[[int], None]) -> Result:
     """The result always has a batch axis; `as_posed` gives the caller's view of it."""
     if form.batch == 0:  # the shapes of an empty result are those of a one-problem one
-        zeros = [np.zeros(a.shape[-ndim:], complex if ndim > 1 and "complex" in str(a.dtype) else float) for a, ndim in form.arrays()]
+        zeros = [
+            np.zeros(a.shape[-ndim:], complex if ndim > 1 and "complex" in str(a.dtype) else float)
+            for a, ndim in form.arrays()
+        ]
         stand_in = form.with_arrays(zeros, 1)._replace(start=None, weights=None)
-        return solve_form(stand_in, options.for_part(max_iterations=0, verbose=False), lambda _: None)[:0]
+        return solve_form(
+            stand_in, options.for_part(max_iterations=0, verbose=False), lambda _: None
+        )[:0]
     working, size = padded(form), form.batch or 1
     plan = make_plan(working, options)
     collector = Collector(size, on_host=all(is_on_host(array) for array, _ in form.arrays()))
@@ -52,7 +57,9 @@ def solve_form(form: Form, options: Options, advance: Callable[[int], None]) -> 
             work(0, size)
         else:
             with ThreadPoolExecutor(plan.workers) as pool:
-                list(pool.map(lambda first: work(first, min(size, first + plan.chunk_size)), starts))
+                list(
+                    pool.map(lambda first: work(first, min(size, first + plan.chunk_size)), starts)
+                )
     return _trimmed(collector.result(), form)
 
 
@@ -61,7 +68,9 @@ def padded(form: Form) -> Form:
     if form.f is not None and form.f.shape[-1] == 0:
         form = form._replace(E=None, f=None)
     if form.n == 0:
-        blocks = tuple(b._replace(coefficients=np.zeros((1,) + (b.order,) * b.ndim)) for b in form.blocks)
+        blocks = tuple(
+            b._replace(coefficients=np.zeros((1,) + (b.order,) * b.ndim)) for b in form.blocks
+        )
         E = None if form.f is None else np.zeros((form.f.shape[-1], 1))
         form = form._replace(c=np.zeros(1), blocks=blocks, E=E, start=None)
     if not form.blocks:

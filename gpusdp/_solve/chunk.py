@@ -40,7 +40,9 @@ class ChunkSolver:
         if equalities is not None:
             answer = self._mark_contradictions(answer, equalities.contradiction)
         data = data._replace(start=None, weights=None)
-        verdict = self.backend.call(verify, data, equalities, answer, float(options.tol), options.matrices)
+        verdict = self.backend.call(
+            verify, data, equalities, answer, float(options.tol), options.matrices
+        )
         history = journal.history() if journal and options.history else None
         return self._result(verdict, answer.iterations, size, history)
 
@@ -75,7 +77,9 @@ class ChunkSolver:
         if method is None or not len(members):
             return answer
         violation = backend.call(slack_violation, *backend.take((data, answer), members))
-        members = members[np.broadcast_to(backend.download(violation)[:, 0], len(members)) > self.options.tol]
+        members = members[
+            np.broadcast_to(backend.download(violation)[:, 0], len(members)) > self.options.tol
+        ]
         if not len(members):
             return answer
         part, old = backend.take((data, answer), members)
@@ -122,7 +126,9 @@ class ChunkSolver:
         outcome, Z = backend.select(contradicts, ray, (answer.outcome, answer.Z))
         return answer._replace(outcome=outcome, Z=Z)
 
-    def _result(self, verdict: Verdict, iterations: Array, size: int, history: dict | None) -> Result:
+    def _result(
+        self, verdict: Verdict, iterations: Array, size: int, history: dict | None
+    ) -> Result:
         backend, xp = self.backend, self.backend.xp
 
         def numbers(column: Array) -> Array:

@@ -35,7 +35,9 @@ def per_problem(name: str, value: Any, length: int, form: Form) -> Array:
     array = as_numbers(name, value, real=True)
     if tuple(array.shape) not in ((length,), (form.batch, length)):
         batched = "" if form.batch is None else f" or ({form.batch}, {length})"
-        raise ValueError(f"{name} has shape {tuple(array.shape)}, but must have ({length},){batched}")
+        raise ValueError(
+            f"{name} has shape {tuple(array.shape)}, but must have ({length},){batched}"
+        )
     check_numbers(array, name, None, array.ndim == 2, hermitian=False)
     return array
 
@@ -75,6 +77,8 @@ def batch_alike(forms: Sequence[Form]) -> list[tuple[list[int], Form]]:
             columns = zip(*([a for a, _ in forms[place].arrays()] for place in places), strict=True)
             form = form.with_arrays([*map(_stack, columns)], len(places))
             exact = [all(forms[p].blocks[j].exact for p in places) for j in range(len(form.blocks))]
-            form = form._replace(blocks=tuple(b._replace(exact=e) for b, e in zip(form.blocks, exact, strict=True)))
+            form = form._replace(
+                blocks=tuple(b._replace(exact=e) for b, e in zip(form.blocks, exact, strict=True))
+            )
         batches.append((places, form))
     return batches

@@ -84,7 +84,13 @@ def _lane_seconds(cost: Cost) -> float:
 def _single_seconds(cost: Cost) -> float:
     """For one iteration of one problem, with BLAS for its larger matrices."""
     work = 1.2e-10 * cost.dense_work + 3e-9 * cost.sparse_work
-    return 1e-5 + work + 3.5e-7 * cost.entries + 2.5e-6 * cost.blocks + 1.2e-8 * cost.constraint_numbers
+    return (
+        1e-5
+        + work
+        + 3.5e-7 * cost.entries
+        + 2.5e-6 * cost.blocks
+        + 1.2e-8 * cost.constraint_numbers
+    )
 
 
 def cpu_seconds(form: Form) -> float:
@@ -105,7 +111,9 @@ def _level_chunks(size: int, width: int, seconds: float, member_bytes: float, wo
     """
     groups = math.ceil(size / width)
     shortest = math.ceil(CHUNK_SECONDS * max(1, workers / 8) / (TYPICAL_ITERATIONS * seconds))
-    count = min(max(shortest, groups // (8 * workers)), max(1, int(CHUNK_BYTES / width / member_bytes)))
+    count = min(
+        max(shortest, groups // (8 * workers)), max(1, int(CHUNK_BYTES / width / member_bytes))
+    )
     if seconds * groups > 5e-4:
         rounds = math.ceil(groups / count / workers)
         count = math.ceil(groups / rounds / workers)
@@ -115,15 +123,22 @@ def _level_chunks(size: int, width: int, seconds: float, member_bytes: float, wo
 def _on_host(form: Form, groups: list[Group], cost: Cost, options: Options) -> tuple[Plan, float]:
     """The plan, and the seconds that it should take."""
     size, threads = form.batch or 1, options.threads or usable_cores()
-    build, numbers = best_build() if options.kernels else None, cost.numbers + 3 * cost.constraint_numbers
+    build, numbers = (
+        best_build() if options.kernels else None,
+        cost.numbers + 3 * cost.constraint_numbers,
+    )
     require_memory(8 * numbers, "solving this problem")
     workers = 1 if 8 * numbers > LANE_BYTES else min(threads, size)  # the largest go one at a time
     seconds, width = _single_seconds(cost), 1
     each = max(1, threads // workers) if cost.dense_work > THREADED_WORK else 1
     if build is None or numbers > MOST_CELLS / 2:
         chunk = max(1, min(int(4 * CHUNK_BYTES / (8 * numbers)), math.ceil(size / workers)))
-        backend = Backend(np, _portable_name("numpy", options) if build is None else "numpy (portable)", "cpu")
-        return Plan(backend, groups, chunk, workers, (each, "numpy")), 10 * TYPICAL_ITERATIONS * seconds * size / workers
+        backend = Backend(
+            np, _portable_name("numpy", options) if build is None else "numpy (portable)", "cpu"
+        )
+        return Plan(
+            backend, groups, chunk, workers, (each, "numpy")
+        ), 10 * TYPICAL_ITERATIONS * seconds * size / workers
     if 8 * numbers * build.lanes < LANE_BYTES:
         together = _lane_seconds(cost) * (build.lanes / 8) ** 0.5
         if together * math.ceil(size / build.lanes / threads) < seconds * math.ceil(size / workers):
@@ -131,7 +146,13 @@ def _on_host(form: Form, groups: list[Group], cost: Cost, options: Options) -> t
     backend = CpuKernels(build, 0 if width > 1 else each)
     backend.burst = max(2, min(backend.burst, int(BURST_SECONDS / seconds)))
     held = 8 * (12 * cost.entries + 10 * form.n + cost.constraint_numbers + 50)
-    plan = Plan(backend, groups, _level_chunks(size, width, seconds, held, workers), workers, (each, "scipy"))
+    plan = Plan(
+        backend,
+        groups,
+        _level_chunks(size, width, seconds, held, workers),
+        workers,
+        (each, "scipy"),
+    )
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(size / width / workers)
 
 
@@ -154,7 +175,9 @@ def _on_gpu(form: Form, groups: list[Group], cost: Cost, options: Options) -> Pl
 
 
 def _on_namespace(xp: Any, form: Form, groups: list[Group], cost: Cost, options: Options) -> Plan:
-    sample = xp.asarray([0.0]) if options.device is None else xp.asarray([0.0], device=options.device)
+    sample = (
+        xp.asarray([0.0]) if options.device is None else xp.asarray([0.0], device=options.device)
+    )
     xp = namespace_of(sample)
     if options.device is None and form.like is not None and namespace_of(form.like) is xp:
         sample = form.like
@@ -173,7 +196,9 @@ def _choose(form: Form, groups: list[Group], cost: Cost, options: Options) -> Pl
             if hasattr(array, "__array_namespace__") and not isinstance(array, np.ndarray):
                 return _on_namespace(namespace_of(array), form, groups, cost, options)
         plan, seconds = _on_host(form, groups, cost, options)
-        if seconds > AUTO_GPU_SECONDS and (sys.modules.get("cupy") or importlib.util.find_spec("cupy")):
+        if seconds > AUTO_GPU_SECONDS and (
+            sys.modules.get("cupy") or importlib.util.find_spec("cupy")
+        ):
             with suppress(BackendUnavailable, MemoryError):
                 return _on_gpu(form, groups, cost, options)
         return plan

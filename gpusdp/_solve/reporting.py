@@ -24,8 +24,14 @@ class Journal:
         record = {name: value if name == "x" else value[:, 0] for name, value in record.items()}
         if self.standard_form:
             record["y"] = -record.pop("x")
-            record["objective"], record["dual_objective"] = -record["dual_objective"], -record["objective"]
-            record["primal_residual"], record["dual_residual"] = record["dual_residual"], record["primal_residual"]
+            record["objective"], record["dual_objective"] = (
+                -record["dual_objective"],
+                -record["objective"],
+            )
+            record["primal_residual"], record["dual_residual"] = (
+                record["dual_residual"],
+                record["primal_residual"],
+            )
         if self.logged:
             if not self._records:
                 print(_HEADER)

@@ -39,7 +39,13 @@ def task_size(source: Form | Recipe, options: Options) -> int:
     numbers = sum(array.size for array, ndim in sample.arrays() if array.ndim > ndim)
     numbers += 2 * options.matrices * sum(b.order**b.ndim for b in sample.blocks) + sample.n + 20
     cores = options.threads or (1 if options.executor else usable_cores())
-    limit = max(cores, min(int(TASK_BYTES * cores / (8 * numbers)), int(TASK_SECONDS * cores / cpu_seconds(padded(sample)))))
+    limit = max(
+        cores,
+        min(
+            int(TASK_BYTES * cores / (8 * numbers)),
+            int(TASK_SECONDS * cores / cpu_seconds(padded(sample))),
+        ),
+    )
     if options.backend == "cupy":
         limit = max(limit, int(GPU_TASK_BYTES / (8 * numbers)))
     if options.executor is None:
@@ -72,7 +78,9 @@ def solve_tasks(sources: Iterable[Form | Recipe], options: Options) -> Iterator[
             if isinstance(source, Form):
                 arrays = [a if is_on_host(a) else to_host(a) for a, _ in source.arrays()]
                 source = source.with_arrays(arrays, source.batch)._replace(like=None)
-            pending.append(executor.submit(_solve_task, source, options.for_part(**changes), module))
+            pending.append(
+                executor.submit(_solve_task, source, options.for_part(**changes), module)
+            )
             while pending and (len(pending) >= window or pending[0].done()):
                 yield pending.popleft().result()
         while pending:

@@ -70,7 +70,10 @@ def verify(
 
     size = 1 + xp.abs(primal) + xp.abs(dual)
     errors = [
-        *(xp.where(primal_ray, 0.0, e / c_size) for e in (model.norm(residual), model.negativity(Z))),
+        *(
+            xp.where(primal_ray, 0.0, e / c_size)
+            for e in (model.norm(residual), model.negativity(Z))
+        ),
         *(xp.where(dual_ray, 0.0, e) for e in (equality_error, model.negativity(S) / a0_size)),
         *(xp.where(is_ray, 0.0, e / size) for e in (primal - dual, model.dot(S, Z))),
     ]
@@ -94,7 +97,9 @@ def verify(
     )
 
 
-def _final_outcome(backend: Backend, answer: Answer, worst: Array, holds: Array, tol: float) -> Array:
+def _final_outcome(
+    backend: Backend, answer: Answer, worst: Array, holds: Array, tol: float
+) -> Array:
     xp, outcome = backend.xp, answer.outcome
     stalled = outcome == float(Outcome.STALLED)
     for condition, result in (

@@ -17,9 +17,13 @@ class Values(NamedTuple):
 class Affine:
     """Entry (row, column) is the sum of value * parameter over its terms."""
 
-    def __init__(self, shape: tuple[int, int], row: Any, column: Any, parameter: Any, value: Any) -> None:
+    def __init__(
+        self, shape: tuple[int, int], row: Any, column: Any, parameter: Any, value: Any
+    ) -> None:
         self.shape = shape
-        self.row, self.column, self.parameter = (np.asarray(a, np.int64) for a in (row, column, parameter))
+        self.row, self.column, self.parameter = (
+            np.asarray(a, np.int64) for a in (row, column, parameter)
+        )
         self.value = value
 
     @classmethod
@@ -47,7 +51,9 @@ class Affine:
         terms = sp.coo_array(left @ matrix)
         terms.eliminate_zeros()
         row, pair = terms.coords
-        return Affine((left.shape[0], self.shape[1]), row, column[pair], parameter[pair], terms.data)
+        return Affine(
+            (left.shape[0], self.shape[1]), row, column[pair], parameter[pair], terms.data
+        )
 
     def rows(self, chosen: np.ndarray) -> "Affine":
         place = np.full(self.shape[0], -1)
@@ -64,7 +70,9 @@ class Affine:
         place = self.row * self.shape[1] + self.column
         if values.varies[self.parameter].any():
             used, row = np.unique(place, return_inverse=True)
-            weights = sp.csr_array((self.value, (row, self.parameter)), (len(used), len(values.table)))
+            weights = sp.csr_array(
+                (self.value, (row, self.parameter)), (len(used), len(values.table))
+            )
             batch = np.zeros((values.table.shape[1], math.prod(shape)), self.value.dtype)
             batch[:, used] = (weights @ values.table).T
             return batch.reshape(len(batch), *shape)
@@ -80,6 +88,8 @@ class Affine:
             return np.zeros(self.shape[0])
         table = values.table if values.varies[self.parameter].any() else values.table[:, :1]
         terms = self.value[:, None] * table[self.parameter] * np.atleast_2d(vectors).T[self.column]
-        by_row = sp.csr_array((np.ones(len(terms)), (self.row, np.arange(len(terms)))), (self.shape[0], len(terms)))
+        by_row = sp.csr_array(
+            (np.ones(len(terms)), (self.row, np.arange(len(terms)))), (self.shape[0], len(terms))
+        )
         product = (by_row @ terms).T
         return product if len(product) > 1 else product[0]

@@ -62,18 +62,26 @@ class BatchResult:
 
         def recover(z: np.ndarray, part: int) -> Any:
             solution = Solution(cvxpy.OPTIMAL, 0.0, x, split_duals(z, inverse_data[-1]), {})
-            for reduction, inverse in zip(chain.reductions[-2::-1], inverse_data[-2::-1], strict=True):
+            for reduction, inverse in zip(
+                chain.reductions[-2::-1], inverse_data[-2::-1], strict=True
+            ):
                 solution = reduction.invert(solution, inverse)
             if constraint.id not in solution.dual_vars:
                 raise ValueError("CVXPY gives no dual value for this kind of constraint")
             holder.save_dual_value(solution.dual_vars[constraint.id])
             return holder.dual_variables[part].value
 
-        parts = [apply_to_rows(lambda z, k=k: recover(z, k), self._z) for k in range(len(holder.dual_variables))]  # type: ignore[misc]
+        parts = [
+            apply_to_rows(lambda z, k=k: recover(z, k), self._z)
+            for k in range(len(holder.dual_variables))
+        ]  # type: ignore[misc]
         return parts[0] if len(parts) == 1 else parts
 
     def __repr__(self) -> str:
-        counts = ", ".join(f"{n} {word}" for word, n in zip(*np.unique(self.status, return_counts=True), strict=True))
+        counts = ", ".join(
+            f"{n} {word}"
+            for word, n in zip(*np.unique(self.status, return_counts=True), strict=True)
+        )
         return f"<BatchResult: batch of {len(self.status)} ({counts})>"
 
 
@@ -83,7 +91,9 @@ def _checked(parameter: Any, given: Any) -> np.ndarray:
     values = np.asarray(as_numbers(name, given, real=parameter.is_real()))
     if values.ndim != parameter.ndim + 1 or values.shape[1:] != parameter.shape:
         wanted = ", ".join(map(str, ("B", *parameter.shape)))
-        raise ValueError(f"the values of {name} have shape {values.shape}, but must have ({wanted})")
+        raise ValueError(
+            f"the values of {name} have shape {values.shape}, but must have ({wanted})"
+        )
     hermitian = any(attributes[key] for key in ("symmetric", "hermitian", "PSD", "NSD"))
     check_numbers(values, name, None, True, hermitian)
     values = values.astype(np.result_type(values, float), copy=False)
@@ -93,8 +103,14 @@ def _checked(parameter: Any, given: Any) -> np.ndarray:
         "nonpositive": (parameter.is_nonpos(), lambda: values.real <= 0),
         "imaginary": (attributes["imag"], lambda: values.real == 0),
         "diagonal": (attributes["diag"], lambda: values * (1 - np.eye(values.shape[-1])) == 0),
-        "positive semidefinite": (attributes["PSD"], lambda: np.linalg.eigvalsh(values) >= rounding),
-        "negative semidefinite": (attributes["NSD"], lambda: np.linalg.eigvalsh(-values) >= rounding),
+        "positive semidefinite": (
+            attributes["PSD"],
+            lambda: np.linalg.eigvalsh(values) >= rounding,
+        ),
+        "negative semidefinite": (
+            attributes["NSD"],
+            lambda: np.linalg.eigvalsh(-values) >= rounding,
+        ),
     }
     for word, (declared, holds) in tests.items():
         for index in np.argwhere(~holds())[:1] if declared else ():
@@ -102,7 +118,9 @@ def _checked(parameter: Any, given: Any) -> np.ndarray:
     return values
 
 
-def _parameter_table(problem: Any, compiled: Any, batches: dict[int, np.ndarray], size: int) -> Values:
+def _parameter_table(
+    problem: Any, compiled: Any, batches: dict[int, np.ndarray], size: int
+) -> Values:
     data, chain, _ = compiled
     program, parameters = data[cvxpy.settings.PARAM_PROB], problem.parameters()
     columns = [np.zeros((size, 0))]
@@ -114,7 +132,12 @@ def _parameter_table(problem: Any, compiled: Any, batches: dict[int, np.ndarray]
     def lower(numbers: np.ndarray) -> np.ndarray:
         """From the model's parameters to the compiled program's."""
         pieces = iter(np.split(numbers, np.cumsum([column.shape[1] for column in columns[1:]])))
-        values = {p.id: (next(pieces) + 1j * next(pieces) if p.is_complex() else next(pieces)).reshape(p.shape) for p in parameters}
+        values = {
+            p.id: (next(pieces) + 1j * next(pieces) if p.is_complex() else next(pieces)).reshape(
+                p.shape
+            )
+            for p in parameters
+        }
         for reduction in chain.reductions:
             values = reduction.param_forward(values)
         lowered = np.zeros(program.total_param_size)
@@ -152,15 +175,23 @@ def solve_batch(problem: Any, values: Mapping[Any, Any], **options: Any) -> Batc
         batches[parameter.id] = _checked(parameter, given)
     sizes = {parameter.name(): len(batches[parameter.id]) for parameter in values}
     if len({len(batch) for batch in batches.values()}) != 1:
-        raise ValueError(f"values must give one or more parameters the same batch size, not {sizes}")
+        raise ValueError(
+            f"values must give one or more parameters the same batch size, not {sizes}"
+        )
     for parameter in problem.parameters():
         if parameter.id not in batches and parameter.value is None:
-            raise ValueError(f"parameter {parameter.name()} has neither a value nor a batch of values")
+            raise ValueError(
+                f"parameter {parameter.name()} has neither a value nor a batch of values"
+            )
     size = next(iter(sizes.values()))
     if not size:  # an empty result takes its shapes from one stand-in
         batches = {key: np.zeros((1, *batch.shape[1:])) for key, batch in batches.items()}
     # A copy, so that the caller's own compiled model stays cached.
-    compiled = cvxpy.Problem(problem.objective, problem.constraints).get_problem_data(GPUSDP(), enforce_dpp=True)
+    compiled = cvxpy.Problem(problem.objective, problem.constraints).get_problem_data(
+        GPUSDP(), enforce_dpp=True
+    )
     table = _parameter_table(problem, compiled, batches, max(1, size))
-    solution = Translation(compiled[0][cvxpy.settings.PARAM_PROB], table).solve(**options | {"matrices": True})
+    solution = Translation(compiled[0][cvxpy.settings.PARAM_PROB], table).solve(
+        **options | {"matrices": True}
+    )
     return BatchResult(problem, compiled, solution, size)

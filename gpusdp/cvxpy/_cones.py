@@ -37,14 +37,18 @@ def _symmetric_lift(order: int) -> Any:
     column, row = np.tril_indices(order)
     weight, place = np.where(row == column, 0.5, HALF_ROOT), np.arange(len(row))
     entries = np.concatenate([row * order + column, column * order + row])
-    return sp.csr_array((np.tile(weight, 2), (entries, np.tile(place, 2))), (order * order, len(row)))
+    return sp.csr_array(
+        (np.tile(weight, 2), (entries, np.tile(place, 2))), (order * order, len(row))
+    )
 
 
 def _hermitian_lift(order: int) -> Any:
     row, column = np.tril_indices(order, -1)
     entries = np.concatenate([row * order + column, column * order + row])
     weights = np.repeat([1j * HALF_ROOT, -1j * HALF_ROOT], len(row))
-    skew = sp.csr_array((weights, (entries, np.tile(np.arange(len(row)), 2))), (order * order, len(row)))
+    skew = sp.csr_array(
+        (weights, (entries, np.tile(np.arange(len(row)), 2))), (order * order, len(row))
+    )
     return sp.hstack([_symmetric_lift(order), skew], format="csr")
 
 
@@ -73,9 +77,13 @@ def _distinct_rows(rows: Any) -> Any:
     rows.sort_indices()
     marks = rows @ np.random.default_rng(0).standard_normal((rows.shape[1], 2))
     used, signs = np.flatnonzero(np.diff(rows.indptr)), np.where(marks[:, 0] < 0, -1.0, 1.0)
-    _, kind, counts = np.unique((marks * signs[:, None])[used], axis=0, return_inverse=True, return_counts=True)
+    _, kind, counts = np.unique(
+        (marks * signs[:, None])[used], axis=0, return_inverse=True, return_counts=True
+    )
     kind = kind.ravel()
-    return sp.csr_array((signs[used] / np.sqrt(counts[kind]), (kind, used)), (len(counts), rows.shape[0]))
+    return sp.csr_array(
+        (signs[used] / np.sqrt(counts[kind]), (kind, used)), (len(counts), rows.shape[0])
+    )
 
 
 def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:

@@ -15,7 +15,9 @@ def apply_to_rows(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> np
     """A linear function of a real vector, for each of `rows`, at a cost that does not count them."""
     length = rows.shape[1]
     random = np.random.default_rng(0).standard_normal(length)
-    ones, numbered, check = (dense(function(v)) for v in (np.ones(length), np.arange(1.0, length + 1), random))
+    ones, numbered, check = (
+        dense(function(v)) for v in (np.ones(length), np.arange(1.0, length + 1), random)
+    )
 
     def selection(part: Callable[[np.ndarray], np.ndarray], vectors: np.ndarray) -> np.ndarray:
         """Supposing that each output is a multiple of one input, as it nearly always is."""

@@ -46,7 +46,9 @@ class GPUSDP(ConicSolver):
 
     # CVXPY keeps a compiled model for as long as the solver compares equal.
     def __eq__(self, other: object) -> bool:
-        return other is self or (isinstance(other, GPUSDP) and not self._options and not other._options)
+        return other is self or (
+            isinstance(other, GPUSDP) and not self._options and not other._options
+        )
 
     def __hash__(self) -> int:
         return hash(GPUSDP)
@@ -66,7 +68,12 @@ class GPUSDP(ConicSolver):
         return data, inverse_data
 
     def solve_via_data(
-        self, data: Any, warm_start: bool, verbose: bool, solver_opts: dict[str, Any], solver_cache: Any = None
+        self,
+        data: Any,
+        warm_start: bool,
+        verbose: bool,
+        solver_opts: dict[str, Any],
+        solver_cache: Any = None,
     ) -> tuple[ConicSolution, float]:
         started, program = time.perf_counter(), data[settings.PARAM_PROB]
         table = np.ones((program.total_param_size + 1, 1))
@@ -89,4 +96,6 @@ class GPUSDP(ConicSolver):
         duals = {} if status == settings.UNBOUNDED else split_duals(found.z, inverse_data)
         if status not in settings.SOLUTION_PRESENT:
             return failure_solution(status, statistics, duals)
-        return Solution(status, float(found.objective), {inverse_data[self.VAR_ID]: found.x}, duals, statistics)
+        return Solution(
+            status, float(found.objective), {inverse_data[self.VAR_ID]: found.x}, duals, statistics
+        )

@@ -14,7 +14,6 @@ from .._solve.options import Options
 from ._affine import Affine, Values
 from ._cones import Cone, linear_cone, tidy_cones
 
-
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
 AIM = 0.1
 
@@ -33,7 +32,9 @@ def _block(cone: Cone, constant: np.ndarray, columns: Affine, values: Values) ->
     """A cone's block, from its coordinates' constant and their coefficients."""
     shape = (columns.shape[1], *cone.shape)
     matrices = columns.premultiplied(cone.lift).T.evaluate(values, shape, sparse=True)
-    return Diagonal(cone.block(constant)) if len(cone.shape) == 1 else cone.block(constant), matrices
+    return Diagonal(cone.block(constant)) if len(cone.shape) == 1 else cone.block(
+        constant
+    ), matrices
 
 
 class Translation:
@@ -73,10 +74,14 @@ class Translation:
         taken, own, others = np.zeros(self.n, bool), [], []
         for cone in sorted(self.cones, key=lambda cone: (-len(cone.shape), -len(cone.rows))):
             usable = simple[cone.rows] & ~taken[column[cone.rows]]
-            first = np.flatnonzero(usable)[np.unique(column[cone.rows[usable]], return_index=True)[1]]
+            first = np.flatnonzero(usable)[
+                np.unique(column[cone.rows[usable]], return_index=True)[1]
+            ]
             if len(cone.shape) == 1:  # inequalities can go their own ways
                 own += [linear_cone(cone.rows[first])] if len(first) else []
-                others += [linear_cone(np.delete(cone.rows, first))] if len(first) < len(usable) else []
+                others += (
+                    [linear_cone(np.delete(cone.rows, first))] if len(first) < len(usable) else []
+                )
                 taken[column[cone.rows[first]]] = True
             elif cone.is_isometric and len(first) == len(usable):
                 own.append(cone)
@@ -86,18 +91,34 @@ class Translation:
         return own, others, column, scale
 
     def _solve_lmi(self, options: Options) -> tuple[Result, np.ndarray, np.ndarray]:
-        blocks = [_block(c, self.h[..., c.rows], self.G.rows(c.rows), self.values) for c in self.cones]
+        blocks = [
+            _block(c, self.h[..., c.rows], self.G.rows(c.rows), self.values) for c in self.cones
+        ]
         E = self.G.rows(np.arange(self.equalities)).evaluate(self.values, (self.equalities, self.n))
-        problem = LMIProblem(self.q, [b[0] for b in blocks], [b[1] for b in blocks], E, -self.h[..., : self.equalities])
+        problem = LMIProblem(
+            self.q,
+            [b[0] for b in blocks],
+            [b[1] for b in blocks],
+            E,
+            -self.h[..., : self.equalities],
+        )
         result = solve_with(problem, options)
         duals = [cone.coordinates(block) for cone, block in zip(self.cones, result.Z, strict=True)]
         return result, result.x, np.concatenate([result.y, *duals], axis=-1)
 
     def _solve_standard(
-        self, own: list[Cone], others: list[Cone], column: np.ndarray, scale: np.ndarray, options: Options
+        self,
+        own: list[Cone],
+        others: list[Cone],
+        column: np.ndarray,
+        scale: np.ndarray,
+        options: Options,
     ) -> tuple[Result, np.ndarray, np.ndarray]:
         """X holds the cones' slacks, and there is one constraint for each row not in `own`."""
-        values, own_rows = self.values, np.concatenate([np.zeros(0, int), *(cone.rows for cone in own)])
+        values, own_rows = (
+            self.values,
+            np.concatenate([np.zeros(0, int), *(cone.rows for cone in own)]),
+        )
         rest = np.setdiff1d(np.arange(self.G.shape[0]), own_rows)
         free, by_variable = np.setdiff1d(np.arange(self.n), column[own_rows]), self.G.rows(rest).T
         blocks = []
@@ -107,13 +128,20 @@ class Translation:
             blocks.append(_block(cone, self.q[..., variables] * factors, coefficients, values))
         for cone in others:
             count, constant = len(cone.rows), len(values.table) - 1
-            terms = np.arange(count), np.searchsorted(rest, cone.rows), [constant] * count, -np.ones(count)
+            terms = (
+                np.arange(count),
+                np.searchsorted(rest, cone.rows),
+                [constant] * count,
+                -np.ones(count),
+            )
             blocks.append(_block(cone, np.zeros(count), Affine((count, len(rest)), *terms), values))
         shift = np.zeros((*self.h.shape[:-1], self.n))  # x where the slacks of `own` are 0
         shift[..., column[own_rows]] = -self.h[..., own_rows] / scale[own_rows]
         b = -self.h[..., rest] - by_variable.T.times(values, shift)
         F = by_variable.rows(free).T.evaluate(values, (len(rest), len(free)))
-        problem = StandardProblem([b[0] for b in blocks], [b[1] for b in blocks], b, F, self.q[..., free])
+        problem = StandardProblem(
+            [b[0] for b in blocks], [b[1] for b in blocks], b, F, self.q[..., free]
+        )
         result = solve_with(problem, options)
 
         lead = result.y.shape[:-1]

@@ -20,7 +20,11 @@ FUNCTIONS = {
     **dict.fromkeys(["sum", "max", "min"], ("axis", "keepdims")),
     **dict.fromkeys(["all", "any", "take", "concat", "stack"], ("axis",)),
 }
-KEYWORDS = FUNCTIONS | {"empty": ("dtype",), "linalg.svd": ("full_matrices",), "RawModule": ("code", "options")}
+KEYWORDS = FUNCTIONS | {
+    "empty": ("dtype",),
+    "linalg.svd": ("full_matrices",),
+    "RawModule": ("code", "options"),
+}
 VIEWS = {"reshape", "broadcast_to", "permute_dims", "real"}
 
 
@@ -67,7 +71,9 @@ def _unwrap(value, any_device=False):
         return value._host
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
-    if isinstance(value, list | tuple) and any(hasattr(each, "shape") and not np.isscalar(each) for each in value):
+    if isinstance(value, list | tuple) and any(
+        hasattr(each, "shape") and not np.isscalar(each) for each in value
+    ):
         return [_unwrap(each) for each in value]
     return value
 
@@ -117,7 +123,9 @@ class ndarray:
         return 2, self.device.id
 
     def __getitem__(self, key):
-        assert not any(hasattr(each, "shape") for each in (key if isinstance(key, tuple) else (key,)))
+        assert not any(
+            hasattr(each, "shape") for each in (key if isinstance(key, tuple) else (key,))
+        )
         return ndarray(self._host[key], self.device)
 
     def __setitem__(self, key, value):
@@ -268,7 +276,9 @@ def make_module():
             cholesky=_per_member("cholesky", lambda m: np.tril(np.full_like(m, GARBAGE))),
             inv=_per_member("inv", lambda m: np.full_like(m, GARBAGE)),
             eigvalsh=_per_member("eigvalsh", lambda m: np.full(len(m), GARBAGE)),
-            eigh=_per_member("eigh", lambda m: (np.full(len(m), GARBAGE), np.full_like(m, GARBAGE))),
+            eigh=_per_member(
+                "eigh", lambda m: (np.full(len(m), GARBAGE), np.full_like(m, GARBAGE))
+            ),
             solve=_solve,
             svd=_svd,
         ),

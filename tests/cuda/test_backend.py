@@ -52,7 +52,9 @@ def test_device_arrays_stay_on_their_device(cupy_double, kernels, monkeypatch):
     with double.Device(1):
         on_device = rebuilt(problem, cupy_double.asarray)
         gpusdp.solve(on_device[:1], kernels=kernels)
-    monkeypatch.setattr(double.ndarray, "get", lambda array: downloaded.append(array.size) or get(array))
+    monkeypatch.setattr(
+        double.ndarray, "get", lambda array: downloaded.append(array.size) or get(array)
+    )
     result = gpusdp.solve(on_device, kernels=kernels, chunk_size=30)
     assert max(downloaded) <= 48  # statuses, and one problem's pattern of nonzeros
     assert "cupy" in result.backend and "device 1" in result.backend
@@ -100,7 +102,9 @@ def test_other_libraries_come_and_go_through_dlpack(cupy_double):
     problem = generators.random_lmi(2, (2,), batch=3)
     result = gpusdp.solve(rebuilt(problem, lambda array: Foreign(cupy_double.asarray(array))))
     assert isinstance(result.x, Foreign) and "cupy" in result.backend
-    np.testing.assert_allclose(result.x.array.get(), gpusdp.solve(problem, backend="numpy").x, atol=1e-6)
+    np.testing.assert_allclose(
+        result.x.array.get(), gpusdp.solve(problem, backend="numpy").x, atol=1e-6
+    )
 
 
 @KERNELS
@@ -112,7 +116,9 @@ def test_chunks_halve_when_memory_runs_out_and_finished_work_is_kept(kernels):
         finished.append(done)
         double.state.largest_allocation = 500_000 if kernels else 8_000
 
-    result = gpusdp.solve(problem, backend="cupy", kernels=kernels, chunk_size=128, progress=shrink_memory)
+    result = gpusdp.solve(
+        problem, backend="cupy", kernels=kernels, chunk_size=128, progress=shrink_memory
+    )
     assert_proven(problem, result, "optimal")
     assert finished[0] == 128 and np.diff(finished).max() <= 64 and finished[-1] == 260
     double.state.largest_allocation = 100
@@ -150,7 +156,9 @@ def test_faulty_kernels_warn_and_the_portable_path_runs(fault):
         double.state.compile_error = "NVRTC_ERROR_COMPILATION"
     else:
         double.state.after_kernel = lambda arguments: None
-        source = cuda.cuda_source().replace("out.set(j, j, Field<T>::from(pivot));", "out.set(j, j, Field<T>::from(pivot * 1.001));")
+        source = cuda.cuda_source().replace(
+            "out.set(j, j, Field<T>::from(pivot));", "out.set(j, j, Field<T>::from(pivot * 1.001));"
+        )
     problem = copies(3)
     with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match=fault):
         if double.state.after_kernel:
@@ -203,7 +211,10 @@ def test_launch_geometry(size):
         _, _, constants, _, workspace, cells, _, count = arguments
         first_cells = workspace.get().reshape(-1, cells, cuda.WARP)[:, 0].ravel()
         assert (first_cells[:count] == constants.get()[0]).all()
-        assert (workspace.get().reshape(-1, cells, cuda.WARP)[-1, :, (count - 1) % cuda.WARP + 1 :] == double.GARBAGE).all()
+        assert (
+            workspace.get().reshape(-1, cells, cuda.WARP)[-1, :, (count - 1) % cuda.WARP + 1 :]
+            == double.GARBAGE
+        ).all()
 
     gpusdp.solve(copies(1), backend="cupy")
     double.state.after_kernel = inspect
@@ -216,11 +227,38 @@ def test_launch_geometry(size):
 
 
 def test_the_entry_point_under_address_sanitizer():
-    found = subprocess.run([host_kernels.COMPILER, "-print-file-name=libasan.so"], capture_output=True, text=True, check=False)
+    found = subprocess.run(
+        [host_kernels.COMPILER, "-print-file-name=libasan.so"],
+        capture_output=True,
+        text=True,
+        check=False,
+    )
     if not os.path.isabs(found.stdout.strip()):
         pytest.skip("this compiler has no AddressSanitizer library")
-    sanitized = {"LD_PRELOAD": found.stdout.strip(), "ASAN_OPTIONS": "detect_leaks=0", "HOST_KERNEL_FLAGS": "-fsanitize=address"}
-    chosen = ["tests/cuda/test_backend.py::test_launch_geometry", "tests/test_homogeneous.py::test_the_variants_run_on_every_backend"]
-    command = [sys.executable, "-m", "pytest", "-q", "-s", "-p", "no:cacheprovider", *chosen, "-k", "geometry or double-kernels"]
-    run = subprocess.run(command, cwd=ROOT, env=os.environ | sanitized, capture_output=True, text=True, check=False)
-    assert run.returncode == 0 and "10 passed" in run.stdout, run.stdout[-3000:] + run.stderr[-3000:]
+    sanitized = {
+        "LD_PRELOAD": found.stdout.strip(),
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "HOST_KERNEL_FLAGS": "-fsanitize=address",
+    }
+    chosen = [
+        "tests/cuda/test_backend.py::test_launch_geometry",
+        "tests/test_homogeneous.py::test_the_variants_run_on_every_backend",
+    ]
+    command = [
+        sys.executable,
+        "-m",
+        "pytest",
+        "-q",
+        "-s",
+        "-p",
+        "no:cacheprovider",
+        *chosen,
+        "-k",
+        "geometry or double-kernels",
+    ]
+    run = subprocess.run(
+        command, cwd=ROOT, env=os.environ | sanitized, capture_output=True, text=True, check=False
+    )
+    assert run.returncode == 0 and "10 passed" in run.stdout, (
+        run.stdout[-3000:] + run.stderr[-3000:]
+    )

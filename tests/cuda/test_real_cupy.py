@@ -35,11 +35,31 @@ def find(cupy, dotted):
 
 def test_every_name_of_the_double_exists(cupy):
     names = list(offered(double.make_module()))
-    assert {"linalg.eigh", "cuda.runtime.memGetInfo", "ndarray.mT", "cuda.Device.synchronize"} <= set(names)
-    for name in [*names, "cuda.Device.id", "ndarray.device", "cuda.MemoryPointer.ptr", "cuda.memory.OutOfMemoryError"]:
+    assert {
+        "linalg.eigh",
+        "cuda.runtime.memGetInfo",
+        "ndarray.mT",
+        "cuda.Device.synchronize",
+    } <= set(names)
+    for name in [
+        *names,
+        "cuda.Device.id",
+        "ndarray.device",
+        "cuda.MemoryPointer.ptr",
+        "cuda.memory.OutOfMemoryError",
+    ]:
         find(cupy, name)
-    for fake, real in ((double.ndarray, cupy.ndarray), (double.MemoryPool, cupy.cuda.MemoryPool), (double.RawModule, cupy.RawModule), (double.Device, cupy.cuda.Device)):
-        assert [name for name, value in vars(fake).items() if callable(value) and not hasattr(real, name)] == []
+    for fake, real in (
+        (double.ndarray, cupy.ndarray),
+        (double.MemoryPool, cupy.cuda.MemoryPool),
+        (double.RawModule, cupy.RawModule),
+        (double.Device, cupy.cuda.Device),
+    ):
+        assert [
+            name
+            for name, value in vars(fake).items()
+            if callable(value) and not hasattr(real, name)
+        ] == []
 
 
 def test_every_keyword_of_the_double_exists(cupy):
@@ -47,7 +67,11 @@ def test_every_keyword_of_the_double_exists(cupy):
         function = find(cupy, name)
         for keyword in keywords:
             # A Cython class has its signature only in its docstring.
-            known = function.__doc__ if inspect.isclass(function) else inspect.signature(function).parameters
+            known = (
+                function.__doc__
+                if inspect.isclass(function)
+                else inspect.signature(function).parameters
+            )
             assert keyword in known, f"cupy.{name} has no keyword {keyword}"
 
 

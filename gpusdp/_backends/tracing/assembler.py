@@ -25,10 +25,15 @@ def assemble(tape: Tape) -> Program:
     kept[[index for index, (_, to) in tape.moves.items() if to in heirs]] = False
     places, cells = _place(tape.sizes, first, last, heirs)
     if cells > MOST_CELLS:
-        raise MemoryError(f"one problem needs {8e-9 * cells:.0f} GB, too much for the kernels; try kernels=False")
+        raise MemoryError(
+            f"one problem needs {8e-9 * cells:.0f} GB, too much for the kernels; try kernels=False"
+        )
 
     words[is_reference] = places[buffers] + offsets
-    old_starts, new_starts = np.cumsum(lengths) - lengths, np.cumsum(lengths * kept) - lengths * kept
+    old_starts, new_starts = (
+        np.cumsum(lengths) - lengths,
+        np.cumsum(lengths * kept) - lengths * kept,
+    )
     for jump, target in tape.jumps.items():
         words[old_starts[jump] + 2] = new_starts[target] - new_starts[jump]
     code = words[np.repeat(kept, lengths)].astype(np.int32)
@@ -36,7 +41,10 @@ def assemble(tape: Tape) -> Program:
 
 
 def _needed(tape: Tape, owners: np.ndarray, buffers: np.ndarray) -> np.ndarray:
-    edges, mentioned = np.searchsorted(owners, np.arange(len(tape.writes) + 1)).tolist(), buffers.tolist()
+    edges, mentioned = (
+        np.searchsorted(owners, np.arange(len(tape.writes) + 1)).tolist(),
+        buffers.tolist(),
+    )
     needed, kept = {ALWAYS}, np.zeros(len(tape.writes), bool)
     for index in reversed(range(len(tape.writes))):
         if tape.writes[index] in needed:
@@ -45,7 +53,9 @@ def _needed(tape: Tape, owners: np.ndarray, buffers: np.ndarray) -> np.ndarray:
     return kept
 
 
-def _lifetimes(tape: Tape, owners: np.ndarray, buffers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _lifetimes(
+    tape: Tape, owners: np.ndarray, buffers: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The first and last instruction that needs each buffer; the last is -1 if none does."""
     first, last = np.full(len(tape.sizes), len(tape.writes)), np.full(len(tape.sizes), -1)
     np.minimum.at(first, buffers, owners)
@@ -57,13 +67,17 @@ def _lifetimes(tape: Tape, owners: np.ndarray, buffers: np.ndarray) -> tuple[np.
     return first, last
 
 
-def _place(sizes: list[int], first: np.ndarray, last: np.ndarray, heirs: dict[int, int]) -> tuple[np.ndarray, int]:
+def _place(
+    sizes: list[int], first: np.ndarray, last: np.ndarray, heirs: dict[int, int]
+) -> tuple[np.ndarray, int]:
     """Gives each buffer the most recently freed place that fits, which is likeliest in cache."""
     used, inherited = np.flatnonzero(last >= 0), set(heirs.values())
     events = np.argsort(np.concatenate([2 * first[used], 2 * last[used] + 1]), kind="stable")
     places, capacity, cells = [0] * len(sizes), list(sizes), sizes[0]
     free: dict[int, list[int]] = defaultdict(list)
-    for ends, buffer in zip((events >= len(used)).tolist(), np.tile(used, 2)[events].tolist(), strict=True):
+    for ends, buffer in zip(
+        (events >= len(used)).tolist(), np.tile(used, 2)[events].tolist(), strict=True
+    ):
         size = capacity[buffer]
         if ends:
             if buffer not in inherited:

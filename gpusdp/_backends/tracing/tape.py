@@ -63,7 +63,9 @@ class Tape:
             self.tables.append(numbers.astype(np.int32).ravel())
         return self._places[key]
 
-    def compute(self, name: str, size: int, *operands: int, field: int | None = None, scratch: int = 0) -> int:
+    def compute(
+        self, name: str, size: int, *operands: int, field: int | None = None, scratch: int = 0
+    ) -> int:
         """Records an instruction that fills a new buffer. `field` is 1 for complex matrices.
 
         With `scratch`, the operand SCRATCH stands for that many cells of work space.

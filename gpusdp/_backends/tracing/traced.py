@@ -28,7 +28,9 @@ def packed_steps(shape: Shape, width: int) -> Shape:
 def merged_loops(shapes: tuple[Shape, ...], steps: tuple[Shape, ...]) -> tuple[Shape, list[Shape]]:
     """The broadcast shape, and the fewest loops that cover it: (count, step of each operand)."""
     rank = max(map(len, shapes))
-    shape = tuple(map(max, zip(*[(1,) * (rank - len(each)) + each for each in shapes], strict=True)))
+    shape = tuple(
+        map(max, zip(*[(1,) * (rank - len(each)) + each for each in shapes], strict=True))
+    )
     padded = [(0,) * (len(shape) - len(each)) + each for each in steps]
     loops: list[Shape] = []
     for count, *along in zip(shape, *padded, strict=True):
@@ -195,8 +197,16 @@ def _elementwise_plan(layouts: tuple[Layout, ...]) -> tuple[Shape, bool, int, Sh
         steps = tuple((*along, int(both)) for _, along, both in layouts)
     shape, loops = merged_loops(shapes, steps)
     outer, middle, inner = [(1, 0, 0, 0)] * (3 - len(loops)) + loops[-3:]
-    nesting = tuple(n for pair in zip(outer, middle, strict=True) for n in pair) if len(loops) > 1 else ()
-    return shape[: len(shape) - is_complex], is_complex, math.prod(shape), inner if len(loops) <= 3 else None, nesting
+    nesting = (
+        tuple(n for pair in zip(outer, middle, strict=True) for n in pair) if len(loops) > 1 else ()
+    )
+    return (
+        shape[: len(shape) - is_complex],
+        is_complex,
+        math.prod(shape),
+        inner if len(loops) <= 3 else None,
+        nesting,
+    )
 
 
 def elementwise(name: str, *operands: Any, into: Traced | None = None) -> Traced:
@@ -236,7 +246,10 @@ def elementwise(name: str, *operands: Any, into: Traced | None = None) -> Traced
     if is_complex and name.startswith("MULTIPLY") and layouts[0][2] and layouts[1][2]:
         raise TypeError("traced arrays do not multiply complex numbers elementwise")
     if inner is None:
-        views = (Traced(tape, s, form[0], form[2], form[1]) for s, form in zip(starts, layouts, strict=True))
+        views = (
+            Traced(tape, s, form[0], form[2], form[1])
+            for s, form in zip(starts, layouts, strict=True)
+        )
         whole = (*shape, 1 + is_complex)
         starts = [Namespace.broadcast_to(view.as_reals(), whole).gathered().start for view in views]
         inner, nesting = (cells, 1, 1, 1), ()
@@ -301,7 +314,9 @@ class Namespace:
 
     @staticmethod
     def permute_dims(array: Traced, axes: Shape) -> Traced:
-        return array.view(*(tuple(each[axis] for axis in axes) for each in (array.shape, array.steps)))
+        return array.view(
+            *(tuple(each[axis] for axis in axes) for each in (array.shape, array.steps))
+        )
 
     @staticmethod
     def broadcast_to(array: Traced, shape: Shape) -> Traced:

@@ -112,7 +112,9 @@ class Tracer(Backend):
         with tape.loop() as top:
             active = condition(carry) & (1.0 if passes is None else passes < limit)
             with tape.unless_none(active.start):
-                self._commit(active, (carry, passes), (body(carry), None if passes is None else passes + 1))
+                self._commit(
+                    active, (carry, passes), (body(carry), None if passes is None else passes + 1)
+                )
                 if passes is not None:
                     tape.jumps[tape.record("JUMP", 0)] = top
         return carry
@@ -285,14 +287,24 @@ class Tracer(Backend):
             *(n, blocks, dense.order, per_pass),
         )
         scratch = 3 * full + n * (per_pass * size + 1)
-        buffer = self.tape.compute("DENSE_SCHUR", n * n, *words, field=dense.is_complex, scratch=scratch)
+        buffer = self.tape.compute(
+            "DENSE_SCHUR", n * n, *words, field=dense.is_complex, scratch=scratch
+        )
         return Traced(self.tape, buffer, (1, n, n))
 
     def _sparse(self, name: str, pattern: Pattern, cells: int, *arrays: Traced) -> int:
         is_complex = arrays[0].is_complex
         words = [self.tape.table(pattern.table, pattern), *(a.contiguous().start for a in arrays)]
         scratch = pattern.schur_work * (1 + is_complex) if name == "SPARSE_SCHUR" else 0
-        return self.tape.compute(name, cells, *words, SCRATCH if scratch else 0, scratch, field=is_complex, scratch=scratch)
+        return self.tape.compute(
+            name,
+            cells,
+            *words,
+            SCRATCH if scratch else 0,
+            scratch,
+            field=is_complex,
+            scratch=scratch,
+        )
 
     def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
         shape = (1, pattern.blocks, pattern.order, pattern.order)
@@ -304,7 +316,11 @@ class Tracer(Backend):
         return Traced(self.tape, start, (1, pattern.n))
 
     def sparse_norms(self, pattern: Pattern, values: Array) -> Array:
-        return Traced(self.tape, self._sparse("SPARSE_NORMS", pattern, pattern.pieces, values), (1, pattern.pieces))
+        return Traced(
+            self.tape,
+            self._sparse("SPARSE_NORMS", pattern, pattern.pieces, values),
+            (1, pattern.pieces),
+        )
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
         start = self._sparse("SPARSE_SCHUR", pattern, pattern.n**2, values, p, q)

@@ -9,7 +9,7 @@ from common import WORKLOADS, heading, print_machine, rate, row, solve_afresh, t
 
 
 def peak_memory(function):
-    """The most that Python and NumPy held at once for the function, beside what was there before."""
+    """The most that Python and NumPy held at once during the call, beside what was there."""
     tracemalloc.start()
     try:
         function()

@@ -8,6 +8,7 @@ import contextlib
 import ctypes
 import ctypes.util
 import importlib.util
+import itertools
 import multiprocessing
 import tempfile
 import time
@@ -170,7 +171,6 @@ def rate(name, batch, repeats=3):
     shares = 1 if name == "moreau" else min(usable_cores(), batch.batch_size)
     edges = np.linspace(0, batch.batch_size, shares + 1).astype(int)
     jobs = [
-        _pool().submit(_seconds, name, batch[a:b], repeats)
-        for a, b in zip(edges, edges[1:], strict=False)
+        _pool().submit(_seconds, name, batch[a:b], repeats) for a, b in itertools.pairwise(edges)
     ]
     return batch.batch_size / max(job.result() for job in jobs)

@@ -22,7 +22,8 @@ class Configuration(NamedTuple):
 
     @property
     def label(self) -> str:
-        return f"{getattr(self.backend, '__name__', self.backend)}, {'kernels' if self.kernels else 'portable'}"
+        name = getattr(self.backend, "__name__", self.backend)
+        return f"{name}, {'kernels' if self.kernels else 'portable'}"
 
 
 def _processor() -> str:

@@ -28,5 +28,6 @@ def require_memory(needed: float, purpose: str, available: float | None = None) 
     available = host_memory() if available is None else available
     if needed > available:
         raise MemoryError(
-            f"{purpose} needs about {readable(needed)} of memory, and there is {readable(available)}"
+            f"{purpose} needs about {readable(needed)} of memory, "
+            f"and there is {readable(available)}"
         )

@@ -36,7 +36,7 @@ _Batch = int | range | None
 
 
 class _Draws:
-    """Random arrays with a batch axis. Each draw has its own stream, entered at problem k's place."""
+    """Random arrays with a batch axis. Each has its own stream, entered at problem k's place."""
 
     def __init__(self, batch: _Batch, seed: int, **sizes: Any) -> None:
         counts = {"seed": (seed, 0)} | {name: (size, 1) for name, size in sizes.items()}
@@ -120,7 +120,7 @@ def random_lmi(
     batch: _Batch = None,
     seed: int = 0,
 ) -> LMIProblem:
-    """Dense random blocks of the given orders. The origin is interior, and the optimum is finite."""
+    """Dense random blocks of these orders. The origin is interior, and the optimum is finite."""
     orders = [orders] if isinstance(orders, int) else list(orders)
     draws = _Draws(
         batch, seed, n=n, blocks=len(orders), **{f"orders[{j}]": m for j, m in enumerate(orders)}
@@ -243,7 +243,7 @@ def noise_control(taps: int = 19, *, batch: _Batch = None, seed: int = 0) -> LMI
 def state_discrimination(
     states: int = 4, order: int = 4, *, batch: _Batch = None, seed: int = 0
 ) -> LMIProblem:
-    """The best chance to identify one of equally likely random quantum states. Z is the measurement."""
+    """The best chance to tell equally likely random quantum states apart. Z is the measurement."""
     draws = _Draws(batch, seed, states=states, order=order)
     roots = draws.normal(states, order, order, is_complex=True)
     densities = _hermitian(roots @ roots.mT.conj())

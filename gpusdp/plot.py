@@ -62,7 +62,7 @@ def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarra
 
 
 def _grid(limits: np.ndarray, count: int) -> np.ndarray:
-    return np.stack(np.meshgrid(*(np.linspace(*pair, count) for pair in limits)), axis=-1)
+    return np.stack(np.meshgrid(*(np.linspace(low, high, count) for low, high in limits)), axis=-1)
 
 
 def _window(problem: LMIProblem, weights: Any, path: np.ndarray) -> np.ndarray:

@@ -179,7 +179,8 @@ def test_problems_and_results_print_and_pickle():
 
 
 def test_import_loads_no_optional_package():
-    code = "import sys, gpusdp; print(*(m for m in ('cupy', 'cvxpy', 'matplotlib', 'distributed', 'dask') if m in sys.modules))"
+    optional = {"cupy", "cvxpy", "matplotlib", "distributed", "dask"}
+    code = f"import sys, gpusdp; print(*{optional} & set(sys.modules))"
     assert (
         subprocess.run(
             [sys.executable, "-c", code], capture_output=True, text=True, check=True

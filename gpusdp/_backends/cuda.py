@@ -57,8 +57,8 @@ class CudaLanes(_OnDevice, LaneBackend):
         arguments = self.upload(np.array(places, np.int64))
         workspace = self.xp.empty(math.ceil(count / WARP) * WARP * program.cells, dtype=np.float64)
         # CuPy checks neither the number nor the widths of these.
-        values = code, tables, constants, np.int64(len(program.constants))
-        values += workspace, np.int64(program.cells), arguments, np.int64(count)
+        sizes = np.int64(len(program.constants)), np.int64(program.cells), np.int64(count)
+        values = code, tables, constants, sizes[0], workspace, sizes[1], arguments, sizes[2]
         self.kernel((math.ceil(count / THREADS_PER_BLOCK),), (THREADS_PER_BLOCK,), values)
 
 
@@ -119,7 +119,7 @@ class CudaLibraries(_OnDevice):
         return tuple(map(joined, *pieces)) if name == "eigh" else joined(*pieces)
 
     def solve(self, matrices: Array, right_sides: Array) -> Array:
-        """CuPy's solve loops above order 256 and reports no singular member; its inv does not loop."""
+        """By the inverse, because CuPy's solve loops over the batch above order 256."""
         safe, mark = self._guarded(matrices, self._finite(matrices))
         inverse = self.library("inv", safe)
         solution = inverse @ right_sides

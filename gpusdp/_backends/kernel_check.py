@@ -60,8 +60,13 @@ def kernel_disagreement(kernels: Backend, reference: Backend) -> str | None:
         hermitian = raw + raw.mT.conj()
         definite = hermitian[:, n] @ hermitian[:, n] + np.eye(order)
         entries = np.nonzero(np.tril(rng.random(shape[1:]) < 0.3, -1)[:n])
-        pattern = Pattern((n, blocks, order), (entries[0], entries[1], entries[2], entries[3]))
-        arrays = definite, hermitian[:, :n], rng.standard_normal((size, n)), raw[:, *entries]
+        pattern = Pattern((n, blocks, order), entries)
+        arrays = (
+            definite,
+            hermitian[:, :n],
+            rng.standard_normal((size, n)),
+            raw.reshape(size, -1)[:, np.ravel_multi_index(entries, shape[1:])],
+        )
         results = []
         for backend in (kernels, reference):
             *dense, values = map(backend.upload, arrays)

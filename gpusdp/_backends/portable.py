@@ -106,7 +106,7 @@ class Backend:
         carry: Tree,
         limit: int,
     ) -> Tree:
-        """Per problem, repeats carry = body(carry) while the condition holds, `limit` times at most."""
+        """Per problem: carry = body(carry) while the condition holds, at most `limit` times."""
         for _ in range(limit):
             active = condition(carry)
             if self.reads_are_free and not bool(self.xp.any(active)):

@@ -1,5 +1,6 @@
 """Sparse constraint operations in array-API code, which can gather but cannot scatter."""
 
+import itertools
 import math
 from typing import Any
 
@@ -115,7 +116,7 @@ class _SchurPlan:
         starts = np.searchsorted(pattern.variable[light], np.arange(pattern.n + 1))
         edges = [0, *np.flatnonzero(np.diff(starts[:-1] * len(first) // SLAB)) + 1, pattern.n]
         self.slabs = []
-        for begin, end in zip(edges, edges[1:], strict=False):
+        for begin, end in itertools.pairwise(edges):
             some = light[starts[begin] : starts[end]]
             tables = some, pattern.block[some, None], pattern.row[some], pattern.column[some]
             sums = SegmentSums(backend, pattern.variable[some] - begin, end - begin)

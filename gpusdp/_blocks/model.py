@@ -39,7 +39,7 @@ class Model:
             self.offset = backend.dot(data.c, data.origin)
 
     def reduce(self, gradient: Array) -> Array:
-        """A vector over the caller's variables, as one over the variables left by the equalities."""
+        """From the caller's variables to those that the equalities leave."""
         basis = self.data.basis
         return (
             gradient

@@ -157,7 +157,7 @@ def check_names(settings: dict[str, Any], function: Callable[..., Any], what: st
 
 
 def problems(arguments: argparse.Namespace) -> list[tuple[str, Problem | Recipe]]:
-    """Every input with its name. All files are read first, so that a bad one stops the run early."""
+    """Every input with its name. All files are read now, so that a bad one stops the run."""
     if bool(arguments.files) == bool(arguments.generate):
         raise ValueError("give either files or --generate FAMILY")
     if arguments.generate:

@@ -65,7 +65,8 @@ class Checkpoint:
             changes = ["it was made from other data"]
         if changes:
             raise ValueError(
-                f"cannot resume from {self.folder}: {'; '.join(changes)}. Choose another folder, or delete this one."
+                f"cannot resume from {self.folder}: {'; '.join(changes)}. "
+                "Choose another folder, or delete this one."
             )
         return chunk_sizes
 

@@ -3,6 +3,7 @@
 import argparse
 import json
 import sys
+from typing import Any
 
 import numpy as np
 
@@ -19,14 +20,14 @@ from .arguments import PROVEN, UNPROVEN, check_target, options, problems
 def center(arguments: argparse.Namespace) -> int:
     plot, records = pictures.plotter(arguments), []
     for name, source in problems(arguments):
-        problem = source.build() if isinstance(source, Recipe) else source
+        problem: Any = source.build() if isinstance(source, Recipe) else source
         found = analytic_center(
             problem,
             arguments.weights,
             arguments.start,
             history=plot is not None,
             **options(arguments),
-        )  # type: ignore[arg-type]
+        )
         for status, x in zip(
             np.atleast_1d(found.status).tolist(), np.atleast_2d(found.x).tolist(), strict=True
         ):
@@ -48,10 +49,10 @@ def convert(arguments: argparse.Namespace) -> int:
         target, PROBLEM_FORMATS if isinstance(item, Problem) else RESULT_FORMATS, [arguments.source]
     )
     write(target, item)
-    if isinstance(item, Problem) and format_of(target) != ".npz":
-        if isinstance(item, StandardProblem) != (format_of(target) == ".mat"):
-            note = "its objective has the opposite sign, and infeasible and unbounded change places"
-            print(f"gpusdp: {target} poses the dual problem: {note}", file=sys.stderr)
+    keeps_form = format_of(target) == ".npz" or not isinstance(item, Problem)
+    if not keeps_form and isinstance(item, StandardProblem) != (format_of(target) == ".mat"):
+        note = "its objective has the opposite sign, and infeasible and unbounded change places"
+        print(f"gpusdp: {target} poses the dual problem: {note}", file=sys.stderr)
     return PROVEN
 
 

@@ -80,10 +80,8 @@ def _self_test(usable: list[Configuration], talks: bool) -> list[dict[str, Any]]
             {"test": name, "fault": fault, "seconds": round(time.perf_counter() - started, 3)}
         )
         if talks:
-            print(
-                f"  {'FAIL' if fault else 'ok  '} {name} ({records[-1]['seconds']:.2f} s){': ' + fault if fault else ''}",
-                flush=True,
-            )
+            line = f"{name} ({records[-1]['seconds']:.2f} s)"
+            print(f"  FAIL {line}: {fault}" if fault else f"  ok   {line}", flush=True)
     return records
 
 

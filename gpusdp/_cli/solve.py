@@ -2,8 +2,6 @@
 
 import argparse
 import json
-import time
-from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack
 from pathlib import Path
@@ -11,10 +9,10 @@ from typing import Any
 
 import numpy as np
 
-from .._compare import finite_or_none
 from .._formats import RESULT_FORMATS, format_of, table, write
 from .._formats.files import atomic_writer
 from .._problem import LMIProblem
+from .._recipe import Recipe
 from .._result import Result
 from .._solve.api import solve_stream
 from .._solve.collect import Collector
@@ -26,69 +24,10 @@ from .._status import CLAIMS
 from . import pictures
 from .arguments import PROVEN, UNPROVEN, check_names, check_target, options, problems
 from .checkpoint import Checkpoint, fingerprint
+from .summary import Summary
 
 SCHEDULER_SECONDS = 10
-
-
-class Summary:
-    """What is printed about one input, gathered chunk by chunk."""
-
-    def __init__(self, name: str) -> None:
-        self.name, self.started = name, time.perf_counter()
-        self.statuses, self.backends = Counter[str](), dict[str, None]()
-        self.iterations, self.worst, self.resumed = 0, 0.0, 0
-        self.single: dict[str, Any] = {}
-
-    def add(self, result: Result, resumed: bool) -> None:
-        self.statuses.update(np.atleast_1d(result.status).tolist())
-        self.backends[result.backend] = None
-        self.iterations += int(np.sum(result.iterations))
-        self.worst = float(np.max(np.abs(result.errors), initial=self.worst))
-        self.resumed += np.size(result.status) * resumed
-        if isinstance(result.status, str):
-            self.single = {"status": result.status, "iterations": int(result.iterations)}
-            self.single |= {
-                name: finite_or_none(float(getattr(result, name)))
-                for name in ("objective", "dual_objective")
-            }
-            vectors = {name: getattr(result, name) for name in ("errors", "x", "y", "u")}
-            self.single |= {
-                name: [*map(finite_or_none, v.tolist())]
-                for name, v in vectors.items()
-                if v is not None
-            }
-
-    def record(self) -> dict[str, Any]:
-        size = self.statuses.total()
-        return {
-            "input": self.name,
-            "problems": size,
-            "statuses": dict(self.statuses.most_common()),
-            "mean_iterations": self.iterations / max(1, size),
-            "worst_error": finite_or_none(self.worst),
-            "resumed": self.resumed,
-            "seconds": time.perf_counter() - self.started,
-            "backend": "; ".join(self.backends),
-            **self.single,
-        }
-
-    def __str__(self) -> str:
-        record = self.record()
-        size, seconds = record["problems"], record["seconds"]
-        ending = f"largest error {self.worst:.1e}, {seconds:.2f} s on {record['backend']}"
-        if self.single:
-            objective = (
-                "" if record["objective"] is None else f", objective {record['objective']:.9g}"
-            )
-            return f"{self.name}: {record['status']}{objective}, {self.iterations} iterations, {ending}"
-        resumed = f", {self.resumed:,} of them from the checkpoint" if self.resumed else ""
-        lines = [
-            f"{self.name}: {size:,} problems{resumed}, {(size - self.resumed) / seconds:,.0f} per second"
-        ]
-        lines += [f"  {status:<18}{count:>10,}" for status, count in record["statuses"].items()]
-        return "\n".join(
-            [*lines, f"  {record['mean_iterations']:.1f} iterations on average, {ending}"]
-        )
+DECISIVE_OPTIONS = ("backend", "kernels", "tol", "max_iterations", "matrices", "history")
 
 
 def _outputs(arguments: argparse.Namespace, inputs: list[tuple[str, Any]]) -> list[Path | None]:
@@ -118,93 +57,90 @@ def _client(address: str) -> Any:
     return Client(address, timeout=SCHEDULER_SECONDS, set_as_default=False)
 
 
-def _chunks(
-    index: int, source: Any, step: int, checkpoint: Checkpoint | None, settings: dict[str, Any]
-) -> Iterator[tuple[int, Result, bool]]:
-    """(first problem, result, whether it was saved before) for each chunk, in order."""
-    starts = range(0, source.batch_size or 1, step)
-    saved = {first for first in starts if checkpoint and checkpoint.has(index, first)}
-    whole = source.batch_size is None
-    pieces = (
-        source if whole else source[first : first + step] for first in starts if first not in saved
-    )
-    solved = solve_stream(pieces, **settings)
-    for first in starts:
-        result = checkpoint.load(index, first) if checkpoint and first in saved else next(solved)
-        # What ran out of time is not finished, and gets another go on resuming.
-        if (
-            checkpoint
-            and first not in saved
-            and not np.any(np.asarray(result.status) == "time_limit")
-        ):
-            checkpoint.save(index, first, result)
-        yield first, result, first in saved
+class Run:
+    """The inputs of one command, and what their solves share."""
+
+    def __init__(self, arguments: argparse.Namespace, stack: ExitStack) -> None:
+        method, self.arguments = METHODS[arguments.method], arguments
+        check_names(dict(arguments.set), method, f"method {arguments.method}")
+        self.settings: dict[str, Any] = options(arguments) | {
+            "method": method(**dict(arguments.set))
+        }
+        Options(**self.settings, chunk_size=arguments.chunk_size)  # before any file is read
+        self.inputs, self.plot = problems(arguments), pictures.plotter(arguments)
+        self.outputs = _outputs(arguments, self.inputs)
+        self.settings["matrices"] = any(path and format_of(path) != ".csv" for path in self.outputs)
+        self.settings["history"] = self.plot is not None
+        if arguments.scheduler:
+            self.settings["executor"] = stack.enter_context(_client(arguments.scheduler))
+
+        checked = Options(**self.settings, chunk_size=arguments.chunk_size)
+        sources = (s if isinstance(s, Recipe) else form_of(s, checked) for _, s in self.inputs)
+        self.steps, self.checkpoint = [task_size(source, checked) for source in sources], None
+        if arguments.checkpoint:
+            decisive = {name: getattr(checked, name) for name in DECISIVE_OPTIONS}
+            decisive |= {"method": arguments.method, "settings": dict(arguments.set)}
+            data = [fingerprint(*each) for each in self.inputs]
+            self.checkpoint = Checkpoint(arguments.checkpoint, data, decisive, self.steps)
+            self.steps = self.checkpoint.chunk_sizes
+        self.rows = stack.enter_context(atomic_writer(arguments.csv)) if arguments.csv else None
+        if self.rows:
+            self.rows.write(table.csv_bytes([("input", *table.COLUMNS)]))
+
+    def _chunks(self, index: int, verbose: bool) -> Iterator[tuple[int, Result, bool]]:
+        """(first problem, result, whether it was saved before) for each chunk, in order."""
+        source, step, checkpoint = self.inputs[index][1], self.steps[index], self.checkpoint
+        starts, whole = range(0, source.batch_size or 1, step), source.batch_size is None
+        saved = {first for first in starts if checkpoint and checkpoint.has(index, first)}
+        pieces = (source if whole else source[k : k + step] for k in starts if k not in saved)
+        solved = solve_stream(pieces, verbose=verbose, **self.settings)
+        for first in starts:
+            if checkpoint and first in saved:
+                yield first, checkpoint.load(index, first), True
+                continue
+            result = next(solved)
+            # What ran out of time is not finished, and gets another go on resuming.
+            if checkpoint and not np.any(np.asarray(result.status) == "time_limit"):
+                checkpoint.save(index, first, result)
+            yield first, result, False
+
+    def solve(self, index: int) -> Summary:
+        (name, source), output, arguments = self.inputs[index], self.outputs[index], self.arguments
+        size, summary, talks = (
+            source.batch_size,
+            Summary(name),
+            not (arguments.json or arguments.quiet),
+        )
+        collector = Collector(size) if size is not None and (output or self.plot) else None
+        with progress_counter(talks and size is not None, size) as advance:
+            for first, result, resumed in self._chunks(index, talks and size is None):
+                summary.add(result, resumed)
+                if self.rows:
+                    self.rows.write(
+                        table.csv_bytes((name, *row) for row in table.result_rows(result, first))
+                    )
+                if collector:
+                    collector.add(first, result)
+                advance(np.size(result.status))
+        result = collector.result() if collector else result
+        if output:
+            write(output, result)
+        if self.plot:
+            drawable = isinstance(source, LMIProblem) and size is None and source._form.n == 2
+            figure = self.plot.region(source, result) if drawable else self.plot.convergence(result)
+            pictures.save(figure, arguments.plot)
+        return summary
 
 
 def solve(arguments: argparse.Namespace) -> int:
-    check_names(dict(arguments.set), METHODS[arguments.method], f"method {arguments.method}")
-    settings = options(arguments) | {"method": METHODS[arguments.method](**dict(arguments.set))}
-    Options(**settings, chunk_size=arguments.chunk_size)
-    inputs, plot = problems(arguments), pictures.plotter(arguments)
-    outputs, talks = _outputs(arguments, inputs), not (arguments.json or arguments.quiet)
-    matrices = any(path is not None and format_of(path) != ".csv" for path in outputs)
-    settings |= {"matrices": matrices, "history": plot is not None}
     records = []
     with ExitStack() as stack:
-        if arguments.scheduler:
-            settings["executor"] = stack.enter_context(_client(arguments.scheduler))
-        planning = Options(**settings, chunk_size=arguments.chunk_size)
-        steps = [
-            task_size(form_of(s, planning) if hasattr(s, "_form") else s, planning)
-            for _, s in inputs
-        ]
-        checkpoint = None
-        if arguments.checkpoint:
-            decisive = {
-                name: getattr(planning, name)
-                for name in ("backend", "kernels", "tol", "max_iterations", "matrices", "history")
-            }
-            decisive |= {"method": arguments.method, "settings": dict(arguments.set)}
-            checkpoint = Checkpoint(
-                arguments.checkpoint, [fingerprint(*each) for each in inputs], decisive, steps
-            )
-            steps = checkpoint.chunk_sizes
-        rows = stack.enter_context(atomic_writer(arguments.csv)) if arguments.csv else None
-        if rows:
-            rows.write(table.csv_bytes([("input", *table.COLUMNS)]))
-
-        for index, ((name, source), output) in enumerate(zip(inputs, outputs, strict=True)):
-            size, summary = source.batch_size, Summary(name)
-            collector = Collector(size) if size is not None and (output or plot) else None
-            own = settings | {"verbose": talks and size is None and not arguments.scheduler}
-            with progress_counter(talks and size is not None, size) as advance:
-                for first, result, resumed in _chunks(index, source, steps[index], checkpoint, own):
-                    summary.add(result, resumed)
-                    if rows:
-                        rows.write(
-                            table.csv_bytes(
-                                (name, *row) for row in table.result_rows(result, first)
-                            )
-                        )
-                    if collector:
-                        collector.add(first, result)
-                    advance(np.size(result.status))
+        run = Run(arguments, stack)
+        for summary in map(run.solve, range(len(run.inputs))):
             records.append(summary.record())
             if not arguments.json:
                 print(summary, flush=True)
-            result = collector.result() if collector else result
-            if output:
-                write(output, result)
-            if plot:
-                drawable = isinstance(source, LMIProblem) and size is None and source._form.n == 2
-                pictures.save(
-                    plot.region(source, result) if drawable else plot.convergence(result),
-                    arguments.plot,
-                )
     if arguments.json:
         print(json.dumps(records))
-    return (
-        PROVEN
-        if all(status in CLAIMS for record in records for status in record["statuses"])
-        else UNPROVEN
-    )
+    proven = all(status in CLAIMS for record in records for status in record["statuses"])
+    return PROVEN if proven else UNPROVEN

@@ -103,7 +103,7 @@ def load(file: IO[bytes]) -> LMIProblem | StandardProblem | Result:
             version, kind = int(arrays["gpusdp_format"]), str(arrays["kind"])
             if version != VERSION:
                 raise FormatError(
-                    f"it has format version {version}, and this gpusdp reads up to {VERSION}; upgrade gpusdp"
+                    f"it has format version {version}, but this gpusdp reads up to {VERSION}"
                 )
             return _result(arrays) if kind == "result" else _problem(arrays, kind)
     except FormatError:

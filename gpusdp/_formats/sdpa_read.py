@@ -114,9 +114,9 @@ def _sparse_entries(text: Text) -> Entries:
         try:  # NumPy's parser serves plain files; any other takes the loop below
             table = np.loadtxt(text.lines[text.read :], ndmin=2, comments=None)
             indices = table[:, :4]
-            if table.shape[1] == 5 and np.isfinite(table).all() and (np.abs(indices) < 1e9).all():
-                if (indices == np.floor(indices)).all():
-                    return Entries(indices.astype(np.int64), table[:, 4])
+            whole = (np.abs(indices) < 1e9) & (indices == np.floor(indices))
+            if table.shape[1] == 5 and whole.all() and np.isfinite(table).all():
+                return Entries(indices.astype(np.int64), table[:, 4])
         except ValueError:
             pass
     rows, values = [], []
@@ -166,18 +166,14 @@ def _checked(text: Text, entries: Entries, n: int, orders: np.ndarray) -> Entrie
     repeated = (place[first] == place[second]) & (matrix[first] == matrix[second])
     for pair in np.flatnonzero(repeated & (values[first] != values[second]))[:1]:
         a, b = first[pair], second[pair]
-        raise FormatError(
-            f"this entry is {entries.values[b]:.17g} here, but {entries.values[a]:.17g} on line {line_of(a)}".replace(
-                "+0j", ""
-            ),
-            line_of(b),
-        )
+        was, now = (repr(complex(entries.values[k])).replace("+0j", "").strip("()") for k in (a, b))
+        raise FormatError(f"this entry is {now} here, but {was} on line {line_of(a)}", line_of(b))
     kept = np.concatenate([by_place[:1], second[~repeated]])
     return Entries(np.stack([matrix, block - 1, low - 1, high - 1], axis=1)[kept], values[kept])
 
 
 def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
-    """The blocks are finite, Hermitian and sorted as they are built, so they need no second check."""
+    """The blocks are finite, Hermitian and sorted as built, and need no second check."""
     sizes = np.array(orders, np.int64)
     indices, values = _checked(text, _sparse_entries(text), len(c), sizes)
     above = indices[:, 2] != indices[:, 3]

@@ -71,7 +71,7 @@ def _cones(variables: dict[str, Any]) -> dict[str, list[int]]:
 
 
 def _arrow(part: Any) -> Any:
-    """A second-order cone's s as [[s0, s'], [s, s0 I]], which is semidefinite just when s is in it."""
+    """[[s0, s'], [s, s0 I]] is semidefinite just when (s0, s) is in the second-order cone."""
     (count, order), (matrix, place), values = part.shape, part.coords, part.data
     head, tail, diagonal = place == 0, place > 0, np.arange(order)
     along, edge = np.tile(diagonal, head.sum()), np.zeros(tail.sum(), int)

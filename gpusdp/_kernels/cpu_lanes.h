@@ -23,7 +23,9 @@ INLINE Real logarithm(Real a) {
 
 #if defined(__AVX512F__)
 INLINE Real root(Real a) { return _mm512_maskz_sqrt_pd(0xFF, a); }
-template <class Mask> INLINE bool any(Mask m) { return _mm512_test_epi64_mask(__m512i(m), __m512i(m)); }
+template <class Mask> INLINE bool any(Mask m) {
+    return _mm512_test_epi64_mask(__m512i(m), __m512i(m));
+}
 #elif defined(__AVX2__)
 INLINE Real root(Real a) { return _mm256_sqrt_pd(a); }
 template <class Mask> INLINE bool any(Mask m) { return _mm256_movemask_pd(__m256d(m)); }

@@ -58,7 +58,8 @@ public:
     bool open(PyObject* tuple) {
         for (Py_ssize_t i = 0; i < PyTuple_Size(tuple); ++i) {
             Py_buffer view;
-            if (PyObject_GetBuffer(PyTuple_GetItem(tuple, i), &view, PyBUF_C_CONTIGUOUS)) return false;
+            if (PyObject_GetBuffer(PyTuple_GetItem(tuple, i), &view, PyBUF_C_CONTIGUOUS))
+                return false;
             views.push_back(view);
         }
         return !PyErr_Occurred();
@@ -76,12 +77,14 @@ public:
 template <class Cell, class Port, class Interpret>
 void run_groups(const Arrays& arrays, long long count, long long width, Interpret interpret) {
     std::vector<Argument> arguments;
-    for (size_t i = 4; i < arrays.size(); ++i) arguments.push_back({arrays.data<double>(i), arrays.step(i)});
+    for (size_t i = 4; i < arrays.size(); ++i)
+        arguments.push_back({arrays.data<double>(i), arrays.step(i)});
     // The caller leaves room for this alignment.
     Cell* work = reinterpret_cast<Cell*>((size_t(arrays.data<char>(3)) + 63) & ~size_t(63));
     for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = arrays.data<double>(2)[i] - Cell{};
     for (long long first = 0; first < count; first += width)
-        interpret(arrays.data<int>(0), arrays.data<int>(1), work, Port{arguments.data(), first, count});
+        interpret(arrays.data<int>(0), arrays.data<int>(1), work,
+                  Port{arguments.data(), first, count});
 }
 
 // run(count, threads, (code, tables, constants, workspace, *arguments)). With threads = 0 the
@@ -91,18 +94,21 @@ PyObject* run(PyObject*, PyObject* args) {
     int threads;
     PyObject* tuple;
     Arrays arrays;
-    if (!PyArg_ParseTuple(args, "LiO", &count, &threads, &tuple) || !arrays.open(tuple)) return nullptr;
+    if (!PyArg_ParseTuple(args, "LiO", &count, &threads, &tuple) || !arrays.open(tuple))
+        return nullptr;
     bool out_of_memory = false;
-    Py_BEGIN_ALLOW_THREADS
-    try {
+    Py_BEGIN_ALLOW_THREADS try {
         single::threads = threads;
-        if (threads) run_groups<double, single::Port>(arrays, count, 1, [](auto... a) { single::interpret(a...); });
-        else run_groups<lanes::Cell, lanes::Port>(arrays, count, lanes::LANES, [](auto... a) { lanes::interpret(a...); });
+        if (threads)
+            run_groups<double, single::Port>(arrays, count, 1,
+                                             [](auto... a) { single::interpret(a...); });
+        else
+            run_groups<lanes::Cell, lanes::Port>(arrays, count, lanes::LANES,
+                                                 [](auto... a) { lanes::interpret(a...); });
     } catch (const std::bad_alloc&) {
         out_of_memory = true;
     }
-    Py_END_ALLOW_THREADS
-    if (out_of_memory) return PyErr_NoMemory();
+    Py_END_ALLOW_THREADS if (out_of_memory) return PyErr_NoMemory();
     Py_RETURN_NONE;
 }
 
@@ -118,17 +124,17 @@ PyObject* use_library(PyObject*, PyObject* capsules) {
     Py_RETURN_NONE;
 }
 
-// exactly_hermitian(order, is_complex, (matrices,)): whether all are finite and equal their adjoint.
-// A difference is 0 only for equal, finite numbers, so one test covers both.
+// exactly_hermitian(order, is_complex, (matrices,)): whether all are finite and equal their
+// adjoint. A difference is 0 only for equal, finite numbers, so one test covers both.
 PyObject* exactly_hermitian(PyObject*, PyObject* args) {
     long long m;
     int is_complex;
     PyObject* tuple;
     Arrays arrays;
-    if (!PyArg_ParseTuple(args, "LpO", &m, &is_complex, &tuple) || !arrays.open(tuple)) return nullptr;
+    if (!PyArg_ParseTuple(args, "LpO", &m, &is_complex, &tuple) || !arrays.open(tuple))
+        return nullptr;
     bool differs = false;
-    Py_BEGIN_ALLOW_THREADS
-    const long long width = is_complex ? 2 : 1;
+    Py_BEGIN_ALLOW_THREADS const long long width = is_complex ? 2 : 1;
     const double *a = arrays.data<double>(0), *end = a + arrays.doubles(0);
     for (; a < end && !differs; a += m * m * width)
         for (long long i = 0; i < m; ++i)
@@ -137,8 +143,7 @@ PyObject* exactly_hermitian(PyObject*, PyObject* args) {
                 differs |= below[0] - above[0] != 0;
                 if (is_complex) differs |= below[1] + above[1] != 0;
             }
-    Py_END_ALLOW_THREADS
-    return PyBool_FromLong(!differs);
+    Py_END_ALLOW_THREADS return PyBool_FromLong(!differs);
 }
 
 PyObject* lane_count(PyObject*, PyObject*) { return PyLong_FromLong(lanes::LANES); }

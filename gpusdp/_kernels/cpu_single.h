@@ -21,5 +21,7 @@ struct Port {
         INLINE void write(Index k, Real value) const { first[k] = value; }
     };
 
-    INLINE Row open(int index) const { return {arguments[index].first + problem * arguments[index].step}; }
+    INLINE Row open(int index) const {
+        return {arguments[index].first + problem * arguments[index].step};
+    }
 };

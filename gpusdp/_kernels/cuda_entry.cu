@@ -36,7 +36,8 @@ struct Port {
     };
 
     INLINE Row open(int index) const {
-        return {reinterpret_cast<double*>(arguments[2 * index]) + problem * arguments[2 * index + 1]};
+        return {reinterpret_cast<double*>(arguments[2 * index]) +
+                problem * arguments[2 * index + 1]};
     }
 };
 

@@ -1,6 +1,8 @@
 // Dense constraint matrices. Each is packed as reals: its diagonal, then the rows below it.
 
-template <class T> INLINE Index packed_size(Index m) { return m + m * (m - 1) / 2 * Field<T>::cells; }
+template <class T> INLINE Index packed_size(Index m) {
+    return m + m * (m - 1) / 2 * Field<T>::cells;
+}
 
 template <class T> INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
     for (Index i = 0; i < m; ++i) *out++ = real_part(a(i, i));

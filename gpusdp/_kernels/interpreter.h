@@ -3,6 +3,7 @@
 // An instruction is [opcode, length, operands...]. An operand that names an array is the offset of
 // its first cell in the workspace. Truth values are 0 and 1.
 
+// clang-format off
 enum Opcode {
     COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MULTIPLY_DEDUCT, MAXIMUM, MINIMUM,
     LESS, LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, SQUARE_ROOT, LOGARITHM,
@@ -12,19 +13,22 @@ enum Opcode {
     NEGATIVITY, EIGENVALUES, EIGENVECTORS, PACK, UNPACK, DENSE_SCHUR,
     SPARSE_COMBINE, SPARSE_INNER, SPARSE_NORMS, SPARSE_SCHUR,
 };
+// clang-format on
 
 // A lane of one problem gets its vector code from the compiler, which needs to know the steps.
 template <int A, int B, int C, class Function>
-INLINE bool known_steps(Cell* out, const Cell* a, const Cell* b, const Cell* c, int count, Function function) {
+INLINE bool known_steps(Cell* out, const Cell* a, const Cell* b, const Cell* c, int count,
+                        Function function) {
     const Real first_a = *a, first_b = *b, first_c = *c;
     for (int k = 0; k < count; ++k)
-        out[k] = function(A ? Real(a[k]) : first_a, B ? Real(b[k]) : first_b, C ? Real(c[k]) : first_c);
+        out[k] =
+            function(A ? Real(a[k]) : first_a, B ? Real(b[k]) : first_b, C ? Real(c[k]) : first_c);
     return true;
 }
 
 template <class Function>
-INLINE bool plain_loop(Cell* out, const Cell* a, const Cell* b, const Cell* c, int a_step, int b_step,
-                       int c_step, int count, Function function) {
+INLINE bool plain_loop(Cell* out, const Cell* a, const Cell* b, const Cell* c, int a_step,
+                       int b_step, int c_step, int count, Function function) {
     if (count < 16 || c_step != 1) return false;
     if (a_step == 1 && b_step == 1) return known_steps<1, 1, 1>(out, a, b, c, count, function);
     if (a_step == 1 && b_step == 0) return known_steps<1, 0, 1>(out, a, b, c, count, function);
@@ -96,14 +100,16 @@ template <class T> INLINE void stacked_product(const int* o, Cell* work) {
 }
 
 // min(lowest, smallest eigenvalue): of `a` itself, or an estimate for its congruence with `lower`.
-template <class T> INLINE Real lowest_of(Matrix<T> a, Cell* lower, Matrix<T> spare, Index m, Real lowest) {
+template <class T>
+INLINE Real lowest_of(Matrix<T> a, Cell* lower, Matrix<T> spare, Index m, Real lowest) {
     if (m == 1) {
         Real scale = lower ? Real(*lower) * Real(*lower) : splat(1);
         return smaller(lowest, real_part(a(0, 0)) * scale);
     }
     if (library_lowest(a, lower, spare, m, lowest)) return lowest;
     if (lower) lower_congruence(row_major<T>(lower, m), a, spare.from(m, 0), spare, m);
-    return lowest_eigenvalue(tridiagonalise(lower ? spare : a, spare.first, m), m, lowest, lower ? 1e-4 : 0);
+    return lowest_eigenvalue(tridiagonalise(lower ? spare : a, spare.first, m), m, lowest,
+                             lower ? 1e-4 : 0);
 }
 
 // Operands: out, count, order, first input, second input or -1, scratch, extra.
@@ -138,7 +144,8 @@ template <class T> INLINE void on_each_matrix(int opcode, const int* o, Cell* wo
             break;
         }
         case NEGATIVITY:
-            lowest = lowest_of(a, second ? member<T>(second, b, m).first : nullptr, spare, m, lowest);
+            lowest =
+                lowest_of(a, second ? member<T>(second, b, m).first : nullptr, spare, m, lowest);
             *result = splat(0) - lowest;
             break;
         case EIGENVALUES: all_eigenvalues(tridiagonalise(a, scratch, m), result + b * m, m); break;
@@ -151,7 +158,8 @@ template <class T> INLINE void on_each_matrix(int opcode, const int* o, Cell* wo
     }
 }
 
-template <class T> KERNEL void matrix_instruction(int opcode, const int* o, const int* tables, Cell* work) {
+template <class T>
+KERNEL void matrix_instruction(int opcode, const int* o, const int* tables, Cell* work) {
     switch (opcode) {
     case PRODUCT: return stacked_product<T>(o, work);
     case DENSE_SCHUR:
@@ -169,9 +177,9 @@ template <class T> KERNEL void matrix_instruction(int opcode, const int* o, cons
     }
 }
 
-#define ELEMENTWISE(opcode, expression)                                                      \
-    case opcode:                                                                             \
-        elementwise(code, work, [](Real a, Real b, Real c) -> Real { return expression; });  \
+#define ELEMENTWISE(opcode, expression)                                                     \
+    case opcode:                                                                            \
+        elementwise(code, work, [](Real a, Real b, Real c) -> Real { return expression; }); \
         break
 
 // `Port` moves numbers between the caller's arrays and the lanes: port.open(argument) gives an
@@ -200,15 +208,19 @@ INLINE void interpret(const int* code, const int* tables, Cell* work, const Port
             ELEMENTWISE(LOGARITHM, logarithm(a));
         case WHERE:
             if (!copy_if_unanimous(code, work))
-                elementwise(code, work, [](Real a, Real b, Real c) -> Real { return a != splat(0) ? b : c; });
+                elementwise(code, work,
+                            [](Real a, Real b, Real c) -> Real { return a != splat(0) ? b : c; });
             break;
-        case SUM: reduce(o, work, splat(0), [](Real s, Real a, Real) { return s + a; }, plus); break;
+        case SUM:
+            reduce(o, work, splat(0), [](Real s, Real a, Real) { return s + a; }, plus);
+            break;
         case DOT:
             reduce(o, work, splat(0), [](Real s, Real a, Real b) { return s + a * b; }, plus);
             break;
         case LARGEST:
-            reduce(o, work, splat(-1) / splat(0), [](Real s, Real a, Real) { return larger(s, a); },
-                   [](Real a, Real b) { return larger(a, b); });
+            reduce(
+                o, work, splat(-1) / splat(0), [](Real s, Real a, Real) { return larger(s, a); },
+                [](Real a, Real b) { return larger(a, b); });
             break;
         case GATHER:  // out, count, source, table
             for (int k = 0; k < o[1]; ++k) work[o[0] + k] = Real(work[o[2] + tables[o[3] + k]]);

@@ -2,7 +2,8 @@
 
 struct Pattern {
     Index n, blocks, order;
-    const int *block_start, *variable, *piece_start, *entry_start, *term_start, *row, *column, *owner;
+    const int *block_start, *variable, *piece_start, *entry_start, *term_start, *row, *column,
+        *owner;
 
     INLINE explicit Pattern(const int* table) : n(table[0]), blocks(table[1]), order(table[2]) {
         const int pieces = table[3], terms = table[4], entries = table[5];
@@ -51,7 +52,8 @@ KERNEL void sparse_combine(const Pattern s, const Cell* values, const Cell* x, C
     }
 }
 
-template <class T> KERNEL void sparse_inner(const Pattern s, const Cell* values, Cell* z, Cell* out) {
+template <class T>
+KERNEL void sparse_inner(const Pattern s, const Cell* values, Cell* z, Cell* out) {
     clear(out, s.n);
     for (Index b = 0; b < s.blocks; ++b)
         for (Index piece = s.block_start[b]; piece < s.block_start[b + 1]; ++piece) {
@@ -65,7 +67,8 @@ template <class T> KERNEL void sparse_norms(const Pattern s, const Cell* values,
     for (Index piece = 0; piece < s.block_start[s.blocks]; ++piece) {
         Real sum = splat(0);
         for (Index e = s.first_entry(piece); e < s.first_entry(piece + 1); ++e)
-            sum += inner(value_of<T>(values, e), value_of<T>(values, e)) * splat(s.row[e] == s.column[e] ? 2 : 1);
+            sum += inner(value_of<T>(values, e), value_of<T>(values, e)) *
+                   splat(s.row[e] == s.column[e] ? 2 : 1);
         out[piece] = sum;
     }
 }
@@ -98,8 +101,8 @@ INLINE void apply_to_terms(const Pattern& s, const Cell* values, Index piece, Ma
 // Writes a piece out in `a`. If it is v v' / d, with v a column and d its diagonal entry, puts
 // P v / d in `left` and Q v in `right` and says so.
 template <class T>
-INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matrix<T> p, Matrix<T> q,
-                         Matrix<T> a, Matrix<T> left, Matrix<T> right) {
+INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matrix<T> p,
+                         Matrix<T> q, Matrix<T> a, Matrix<T> left, Matrix<T> right) {
     const Index m = s.order;
     Index pivot = -1;
     clear(a.first, m * m * Field<T>::cells);
@@ -113,7 +116,8 @@ INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matr
     for (Index i = 0; i < m; ++i) {
         const T factor = a(i, pivot) * reciprocal;
         for (Index j = 0; j <= i; ++j)
-            if (any(!(entry_size(a(i, j) - factor * a(pivot, j)) <= splat(1e-15) * entry_size(a(i, j)))))
+            if (any(!(entry_size(a(i, j) - factor * a(pivot, j)) <=
+                      splat(1e-15) * entry_size(a(i, j)))))
                 return false;
     }
     product(p, a.from(0, pivot), row_major<T>(left.first, 1), m, 1, m, 0);
@@ -127,7 +131,8 @@ INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matr
 template <class T>
 INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j, Matrix<T> p,
                       Matrix<T> q, Cell* work, Cell* out) {
-    const Index m = s.order, cells = Field<T>::cells, asked = s.first_entry(j + 1) - s.first_entry(first);
+    const Index m = s.order, cells = Field<T>::cells,
+                asked = s.first_entry(j + 1) - s.first_entry(first);
     Index rank = 2 * (s.piece_start[j + 1] - s.piece_start[j]);
     const Matrix<T> y = row_major<T>(work, m), left = {y.at(m, 0), cells, m * cells, 1};
     const Matrix<T> right = left.from(0, rank);
@@ -141,13 +146,15 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
         rank = 0;
     }
     // Form all of P A Q + Q A P when that is cheaper than only the entries that are asked for.
-    const bool whole = !rank || 4.0 * asked * rank > m * m * (HAS_LIBRARY ? 1 + rank / 6.0 : rank + 1.0);
+    const bool whole =
+        !rank || 4.0 * asked * rank > m * m * (HAS_LIBRARY ? 1 + rank / 6.0 : rank + 1.0);
     if (whole && rank) product(left, right.adjoint(), y, m, m, rank, 0);
     const Index begin = s.first_entry(first), own = s.first_entry(j), end = s.first_entry(j + 1);
     if (whole && asked > 4 * (j - first)) {  // long pieces: one sum for each
         add_adjoint(y, y, m, 1);
         for (Index i = first; i <= j; ++i)
-            out[s.variable[i]] = Real(out[s.variable[i]]) + piece_inner(s, values, i, y) * splat(i < j ? 1 : 0.5);
+            out[s.variable[i]] =
+                Real(out[s.variable[i]]) + piece_inner(s, values, i, y) * splat(i < j ? 1 : 0.5);
         return;
     }
     auto add_entries = [&](auto entry) {
@@ -180,8 +187,8 @@ KERNEL void sparse_schur(const Pattern s, const Cell* values, Cell* p, Cell* q, 
         for (Index b = 0; b < s.blocks; ++b)
             for (Index first = s.block_start[b], j = first; j < s.block_start[b + 1]; ++j)
                 if (parts == 1 || s.variable[j] % parts == part)
-                    schur_row(s, values, first, j, member<T>(p, b, s.order), member<T>(q, b, s.order),
-                              own, result + s.variable[j] * s.n);
+                    schur_row(s, values, first, j, member<T>(p, b, s.order),
+                              member<T>(q, b, s.order), own, result + s.variable[j] * s.n);
     });
     add_adjoint(row_major<Real>(result, s.n), row_major<Real>(result, s.n), s.n, 1);
 }

@@ -1,6 +1,6 @@
 """The Newton system of SDP-CUT's barrier, and the dual point that it yields.
 
-The unknowns are v = (x, t), with S = A0 + A(x) + t D and D the blocks' natural sizes. The barrier is
+The unknowns are v = (x, t), with S = A0 + A(x) + t D and D the blocks' sizes. The barrier is
 
     -w log(cut slack) - sum_j w_j log det S_j - w_b log(bound slack).
 

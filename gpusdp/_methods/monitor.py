@@ -13,8 +13,8 @@ from .base import Point, Residuals
 from .units import relative_norm
 
 EQUILIBRATED_ALLOWANCE = 10.0
-# A ray with defect d only shows that no solution is smaller than 1/d, so a loose tol does not loosen
-# this. And tau must fall this much further, which it does not if there is a large solution.
+# A ray with defect d only shows that no solution is smaller than 1/d, so a loose tol does not
+# loosen this. And tau must fall so much further, which it does not if there is a large solution.
 RAY_TOLERANCE = 1e-8
 TAU_FACTOR = 100.0
 # A ray's objective must stand out from the rounding in the sum that gives it.

@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, fields
+from itertools import compress
 from typing import Any, overload
 
 import numpy as np
@@ -19,6 +20,8 @@ from .inputs import batch_alike, form_of, per_problem
 from .options import Options
 from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
+
+WHOLE_TASK_SIZE = 256
 
 
 def checked_options(given: dict[str, Any], aim: float = 1.0) -> Options:
@@ -123,16 +126,17 @@ def _solve_whole(source: Form | Recipe, options: Options, advance: Callable[[int
 
 def _solve_list(problems: Any, options: Options) -> list[Result]:
     forms = [form_of(problem, options, f"problem {i}") for i, problem in enumerate(problems)]
-    batches, results = batch_alike(forms), {}
+    batches, results = batch_alike(forms), dict[int, Result]()
+    # An executor runs small batches side by side, as one task each. Large ones are split up.
+    is_task = [
+        options.executor is not None and _size(form) < WHOLE_TASK_SIZE for _, form in batches
+    ]
+    tasks = solve_tasks((form for _, form in compress(batches, is_task)), options)
     with progress_counter(options.progress, sum(map(_size, forms))) as advance:
-        # With an executor, small batches are tasks side by side and only large ones are split.
-        small = [b for b in batches if options.executor is not None and _size(b[1]) < 256]
-        solved = dict(
-            zip((p[0] for p, _ in small), solve_tasks((f for _, f in small), options), strict=True)
-        )
-        advance(sum(_size(form) for _, form in small)) if small else None
-        for places, form in batches:
-            result = as_posed(solved.get(places[0]) or _solve_whole(form, options, advance), form)
+        for (places, form), whole in zip(batches, is_task, strict=True):
+            result = as_posed(next(tasks) if whole else _solve_whole(form, options, advance), form)
+            if whole:
+                advance(_size(form))
             results |= {p: result[k] if len(places) > 1 else result for k, p in enumerate(places)}
     return [results[place] for place in range(len(forms))]
 

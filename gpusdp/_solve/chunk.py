@@ -139,7 +139,10 @@ class ChunkSolver:
                 return None
             return [backend.spread(block, size) for block in self.assembler.restore(stacks)]
 
-        x, y = (None if v is None else backend.spread(v, size) for v in (verdict.x, verdict.y))
+        x, y = (
+            backend.spread(verdict.x, size),
+            None if verdict.y is None else backend.spread(verdict.y, size),
+        )
         primal, dual, Z = numbers(verdict.primal), numbers(verdict.dual), blocks(verdict.Z)
         if self.form.standard:
             posed = {"objective": -dual, "dual_objective": -primal, "X": Z, "y": -x, "u": y}

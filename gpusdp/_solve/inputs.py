@@ -50,7 +50,7 @@ def _signature(form: Form) -> Hashable:
         return tuple(array.shape), str(array.dtype), place
 
     kinds = tuple(block.diagonal for block in form.blocks)
-    return form.standard, type(form.like), kinds, *(of(array) for array, _ in form.arrays())
+    return form.standard, str(type(form.like)), kinds, *(of(array) for array, _ in form.arrays())
 
 
 def _stack(arrays: Sequence[Array]) -> Array:

@@ -179,6 +179,8 @@ def _on_namespace(xp: Any, form: Form, groups: list[Group], cost: Cost, options:
         xp.asarray([0.0]) if options.device is None else xp.asarray([0.0], device=options.device)
     )
     xp = namespace_of(sample)
+    if xp.asarray(np.zeros(1)).dtype != xp.float64:
+        raise BackendUnavailable(f"{xp.__name__} is not computing in float64, which gpusdp needs")
     if options.device is None and form.like is not None and namespace_of(form.like) is xp:
         sample = form.like
     backend = Backend(xp, _portable_name(xp.__name__, options), array_api_compat.device(sample))

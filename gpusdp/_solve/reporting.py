@@ -10,7 +10,7 @@ import numpy as np
 from .._methods.driver import Observer
 
 _COLUMNS = ("objective", "dual_objective", "primal_residual", "dual_residual", "gap")
-_HEADER = f"{'iter':>4} {'objective':>16} {'dual objective':>16} {'primal res':>10} {'dual res':>10} {'gap':>10}"
+_HEADER = "iter        objective   dual objective primal res   dual res        gap"
 
 
 class Journal:

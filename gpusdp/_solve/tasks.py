@@ -31,7 +31,7 @@ def worker_count(executor: Any) -> int:
 
 
 def task_size(source: Form | Recipe, options: Options) -> int:
-    """Problems in one piece: little memory, a few seconds' work, and some pieces for each worker."""
+    """Problems in one piece: little memory, a few seconds' work, several pieces per worker."""
     size = source.batch_size if isinstance(source, Recipe) else source.batch or 1
     if options.chunk_size or size <= 1:
         return options.chunk_size or 1
@@ -55,7 +55,9 @@ def task_size(source: Form | Recipe, options: Options) -> int:
 
 def _solve_task(source: Form | Recipe, options: Options, module: str | None = None) -> Result:
     """What a worker runs. The options' clock starts anew here, with the time that was left."""
-    options = replace(options, **({"backend": importlib.import_module(module)} if module else {}))
+    options = replace(
+        options, backend=importlib.import_module(module) if module else options.backend
+    )
     form = form_of(source.build(), options) if isinstance(source, Recipe) else source
     return solve_form(form, options, lambda _: None)
 
@@ -70,7 +72,11 @@ def solve_tasks(sources: Iterable[Form | Recipe], options: Options) -> Iterator[
         executor = executor.get_executor(pure=False)
     module = None if isinstance(options.backend, str) else options.backend.__name__
     # A worker is one core unless the caller says otherwise: the executor makes the parallelism.
-    changes = {"executor": None, "chunk_size": None, "threads": options.threads or 1}
+    changes: dict[str, Any] = {
+        "executor": None,
+        "chunk_size": None,
+        "threads": options.threads or 1,
+    }
     changes |= {"backend": "auto"} if module else {}
     pending: deque[Any] = deque()
     try:

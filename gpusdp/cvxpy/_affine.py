@@ -66,7 +66,7 @@ class Affine:
         return self.T.rows(chosen).T
 
     def evaluate(self, values: Values, shape: tuple[int, ...], sparse: bool = False) -> Any:
-        """Reshaped row by row. It has a batch axis only if it varies; if not, it may stay sparse."""
+        """Reshaped by rows. It has a batch axis only if it varies; if not, it may stay sparse."""
         place = self.row * self.shape[1] + self.column
         if values.varies[self.parameter].any():
             used, row = np.unique(place, return_inverse=True)

@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
 import cvxpy
@@ -52,7 +53,7 @@ class BatchResult:
         return apply_to_rows(recover, self._x)
 
     def dual(self, constraint: Any) -> Any:
-        """A constraint's dual values, shaped as `constraint.dual_value`; if infeasible, a certificate."""
+        """Dual values, shaped as `constraint.dual_value`; for an infeasible problem, its proof."""
         if not any(constraint is known for known in self._problem.constraints):
             raise ValueError("this constraint is not one of the problem's")
         data, chain, inverse_data = self._compiled
@@ -60,7 +61,7 @@ class BatchResult:
         holder.dual_variables = [cvxpy.Variable(v.shape) for v in constraint.dual_variables]
         x = {inverse_data[-1][GPUSDP.VAR_ID]: np.zeros(data[cvxpy.settings.PARAM_PROB].x.size)}
 
-        def recover(z: np.ndarray, part: int) -> Any:
+        def recover(part: int, z: np.ndarray) -> Any:
             solution = Solution(cvxpy.OPTIMAL, 0.0, x, split_duals(z, inverse_data[-1]), {})
             for reduction, inverse in zip(
                 chain.reductions[-2::-1], inverse_data[-2::-1], strict=True
@@ -72,9 +73,8 @@ class BatchResult:
             return holder.dual_variables[part].value
 
         parts = [
-            apply_to_rows(lambda z, k=k: recover(z, k), self._z)
-            for k in range(len(holder.dual_variables))
-        ]  # type: ignore[misc]
+            apply_to_rows(partial(recover, k), self._z) for k in range(len(holder.dual_variables))
+        ]
         return parts[0] if len(parts) == 1 else parts
 
     def __repr__(self) -> str:

@@ -1,4 +1,4 @@
-"""Undoes CVXPY's waste in the cones: repeated equalities, and Hermitian blocks at twice their order.
+"""Undoes CVXPY's waste: repeated equalities, and Hermitian blocks at twice their order.
 
 Each cone gets orthonormal coordinates, so that the transposed change takes dual variables back.
 """
@@ -87,7 +87,7 @@ def _distinct_rows(rows: Any) -> Any:
 
 
 def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
-    """The change of coordinates, how many of the new ones are equalities, and the cones after them."""
+    """The change of coordinates, how many new ones are equalities, and the cones after those."""
     matrix = data.unfolded()[0]
     changes, cones = [_distinct_rows(matrix[: dims.zero])], list[Cone]()
     old, new = dims.zero, changes[0].shape[0]

@@ -12,9 +12,9 @@ def dense(value: Any) -> np.ndarray:
 
 
 def apply_to_rows(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> np.ndarray:
-    """A linear function of a real vector, for each of `rows`, at a cost that does not count them."""
-    length = rows.shape[1]
-    random = np.random.default_rng(0).standard_normal(length)
+    """A linear function of a real vector, for each of `rows`, from a few calls of it."""
+    length: int = rows.shape[1]
+    random: np.ndarray = np.random.default_rng(0).standard_normal(length)
     ones, numbered, check = (
         dense(function(v)) for v in (np.ones(length), np.arange(1.0, length + 1), random)
     )

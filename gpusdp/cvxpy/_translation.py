@@ -1,4 +1,4 @@
-"""CVXPY's conic program, minimise q.x + d with G x + h in the cones, as the smaller of our forms."""
+"""CVXPY's conic program, min q.x + d with G x + h in the cones, as the smaller of our forms."""
 
 from dataclasses import dataclass
 from typing import Any

@@ -259,7 +259,7 @@ def _device_count():
 
 
 def make_module():
-    """A new module each time, so that nothing that gpusdp remembers about one applies to the next."""
+    """A new module each time, so that what gpusdp remembers of one does not reach the next."""
     cupy, namespace = types.ModuleType("cupy"), types.SimpleNamespace
     vars(cupy).update(
         {name: _function(name) for name in FUNCTIONS},

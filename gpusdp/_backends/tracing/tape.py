@@ -91,7 +91,7 @@ class Tape:
 
     @contextmanager
     def unless_none(self, mask: int) -> Iterator[None]:
-        """Records code that is skipped if no lane has the mask. Later code cannot share its results."""
+        """Code that is skipped if no lane has the mask, and whose results are not shared after."""
         jump, outer = self.record("JUMP_IF_NONE", 0, mask), dict(self._results)
         yield
         self.jumps[jump], self._results = len(self.instructions), outer

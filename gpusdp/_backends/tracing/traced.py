@@ -113,7 +113,8 @@ class Traced:
     def __getitem__(self, key: tuple[Any, ...]) -> "Traced":
         if key[0] is ... and key[1:] == (None,) * (len(key) - 1):  # the usual case, made quick
             return self.view(self.shape + (1,) * (len(key) - 1), self.steps + (0,) * (len(key) - 1))
-        axes, offset, kept = iter(zip(self.shape, self.steps, strict=True)), 0, []
+        axes, offset = zip(self.shape, self.steps, strict=True), 0
+        kept: list[tuple[int, int]] = []
         for item in key:
             if item is None:
                 kept.append((1, 0))
@@ -126,7 +127,7 @@ class Traced:
                 offset += step * (chosen if isinstance(chosen, int) else chosen.start)
                 if isinstance(chosen, range):
                     kept.append((len(chosen), step * chosen.step * (len(chosen) > 1)))
-        shape, steps = zip(*kept, *axes, strict=True)
+        shape, steps = zip(*(kept + list(axes)), strict=True)
         return self.view(shape, steps, offset)
 
     def __bool__(self) -> bool:
@@ -189,7 +190,7 @@ class Traced:
 
 @lru_cache(4096)
 def _elementwise_plan(layouts: tuple[Layout, ...]) -> tuple[Shape, bool, int, Shape | None, Shape]:
-    """The result's shape, kind and size; the inner loop, or None if loops nest too deep; the outer."""
+    """The result's shape, kind and size; the inner loop (None if too deep); the outer loops."""
     is_complex = any(layout[2] for layout in layouts)
     shapes, steps = (tuple(layout[i] for layout in layouts) for i in (0, 1))
     if is_complex:
@@ -314,9 +315,8 @@ class Namespace:
 
     @staticmethod
     def permute_dims(array: Traced, axes: Shape) -> Traced:
-        return array.view(
-            *(tuple(each[axis] for axis in axes) for each in (array.shape, array.steps))
-        )
+        shape, steps = (tuple(each[axis] for axis in axes) for each in (array.shape, array.steps))
+        return array.view(shape, steps)
 
     @staticmethod
     def broadcast_to(array: Traced, shape: Shape) -> Traced:

@@ -201,7 +201,7 @@ def dense_operations(backend, first, second, x, stack, left, right):
         *(
             backend.dense_combine(dense, x),
             backend.dense_inner(dense, stack),
-            backend.dense_norms(dense),
+            backend.dense_combine(backend.dense_squared(dense), x),
         ),
         *(schur, backend.dense_schur(dense, left, None), pivots, backend.solve_factored(factor, x)),
     )
@@ -242,7 +242,7 @@ def sparse_operations(backend, pattern, values, x, p, q):
         combined,
         inner,
         backend.sparse_schur(pattern, values, p, q),
-        backend.sparse_norms(pattern, values),
+        backend.sparse_combine(pattern, backend.sparse_squared(pattern, values), x),
     )
 
 
@@ -270,12 +270,11 @@ def test_sparse_constraints_by_every_formula(kernels, is_complex, shared):
             A.reshape(len(A), n, -1).conj(),
             (p[:, None] @ A @ q[:, None]).reshape(3, n, -1),
         )
-        pieces = pattern.variable[pattern.piece_start], pattern.block[pattern.piece_start]
         exact = (
             (x[:, :, None, None, None] * A).sum(axis=1),
             (rows @ p.reshape(3, -1, 1)).real[..., 0],
             (rows @ images.mT).real,
-            PORTABLE.dense_norms(A)[:, *pieces] / 2,
+            (x[:, :, None, None, None] * abs(A) ** 2).sum(axis=1),
         )
         for results in both(kernels, sparse_operations, pattern, values, x, p, q):
             for found, wanted in zip(results, exact, strict=True):

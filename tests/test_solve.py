@@ -120,6 +120,18 @@ def test_scaling_changes_neither_status_nor_solution(family, scaled, factor):
     np.testing.assert_allclose(after.x, before.x, rtol=3e-4, atol=3e-4)
 
 
+@pytest.mark.parametrize("method", ["homogeneous", "cut"])
+def test_the_units_of_the_rows_do_not_matter(method):
+    """Errors are relative to the largest entry, so small rows could otherwise pass unsolved."""
+    problem, rng = generators.lyapunov(3, batch=200), np.random.default_rng(0)
+    scales = [d[:, :, None] * d[:, None] for d in 10 ** rng.uniform(-3, 3, (2, 200, 3))]
+    A0 = [a * scale for a, scale in zip(problem.A0, scales, strict=True)]
+    A = [a * scale[:, None] for a, scale in zip(problem.A, scales, strict=True)]
+    before, after = gpusdp.solve(problem), gpusdp.solve(LMIProblem(problem.c, A0, A), method)
+    np.testing.assert_array_equal(after.status, before.status)
+    np.testing.assert_allclose(after.objective, before.objective, rtol=1e-6)
+
+
 @pytest.mark.parametrize("seed", range(6))
 def test_random_problems_of_random_shapes_are_all_settled(seed):
     """Nothing makes these feasible or bounded, so every status turns up."""
@@ -151,7 +163,8 @@ def test_table_8_4_corrected_is_optimal_and_as_printed_infeasible(solve):
 
 def test_a_far_solution_is_not_taken_for_infeasibility():
     problem = LMIProblem([1.0], np.array([[0, 1], [1, 1e-9]]), unit(2, 0, 0)[None])
-    assert gpusdp.solve(problem).status not in ("infeasible", "unbounded")
+    result = gpusdp.solve(problem)
+    assert (result.status, result.objective) == ("optimal", pytest.approx(1e9, rel=1e-6))
 
 
 def test_a_list_keeps_its_order_and_its_shapes(solve):

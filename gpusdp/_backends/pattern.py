@@ -49,12 +49,11 @@ class Pattern:
         starts = _run_starts(term[by_term])
         terms = np.repeat(occurrences(piece[by_term[starts]]), np.diff(starts, append=len(term)))
         by_cost = np.argsort(block[by_term] * (self.order + 1) + terms, kind="stable")
-        self.source, self.terms = by_term[by_cost], terms[by_cost]  # of each entry's piece
+        self.source = by_term[by_cost]
         self.variable, self.block, self.row, self.column, self.flipped = (
             each[self.source] for each in (variable, block, row, column, flipped)
         )
         self.term_start, self.piece_start = (_run_starts(key[self.source]) for key in (term, piece))
-        self.pieces = len(self.piece_start)
         self.schur_work = self.order * (
             self.order + 4 * int(terms.max())
         )  # numbers, for the kernel
@@ -63,7 +62,7 @@ class Pattern:
 
     def _table(self) -> np.ndarray:
         """What struct Pattern in sparse.h reads."""
-        counts = self.pieces, len(self.term_start), len(self.row)
+        counts = len(self.piece_start), len(self.term_start), len(self.row)
         sections = (
             (self.n, self.blocks, self.order, *counts),
             np.searchsorted(self.block[self.piece_start], np.arange(self.blocks + 1)),
@@ -91,14 +90,6 @@ class Pattern:
         low, high = np.minimum(self.row, self.column), np.maximum(self.row, self.column)
         alone = occurrences((self.block * self.order + low) * self.order + high) == 1
         return bool(np.bincount(self.variable[alone], minlength=self.n).all())
-
-    @cached_property
-    def collapsed(self) -> "Pattern":
-        """One entry for each piece, in blocks of order 1."""
-        zeros, first = np.zeros(self.pieces, int), self.piece_start
-        return Pattern(
-            (self.n, self.blocks, 1), (self.variable[first], self.block[first], zeros, zeros)
-        )
 
     def __hash__(self) -> int:
         return hash(self._digest)

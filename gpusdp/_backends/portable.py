@@ -130,6 +130,10 @@ class Backend:
     def conj(self, array: Array) -> Array:
         return self.xp.conj(array) if self.is_complex(array) else array
 
+    def squared(self, array: Array) -> Array:
+        """The squared modulus of each entry."""
+        return self.real(self.conj(array) * array)
+
     def flat(self, array: Array) -> Array:
         return self.xp.reshape(array, (array.shape[0], math.prod(array.shape[1:])))
 
@@ -301,9 +305,9 @@ class Backend:
     def dense_matrices(self, dense: Any) -> Array:
         return dense
 
-    def dense_norms(self, dense: Any) -> Array:
-        """The squared norms, of shape (B, n, k)."""
-        return self.block_dot(dense, dense)
+    def dense_squared(self, dense: Any) -> Any:
+        """Constraints with the squared modulus of every entry."""
+        return self.squared(dense)
 
     def _rows(self, array: Array) -> Array:
         return self.xp.reshape(array, (*array.shape[:2], math.prod(array.shape[2:])))
@@ -336,9 +340,9 @@ class Backend:
     def sparse_inner(self, pattern: Pattern, values: Array, stack: Array) -> Array:
         return portable_sparse.inner(self, pattern, values, stack)
 
-    def sparse_norms(self, pattern: Pattern, values: Array) -> Array:
-        """Half the squared norm of each piece."""
-        return portable_sparse.norms(self, pattern, values)
+    def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
+        """The values of the constraints with the squared modulus of every entry."""
+        return self.squared(values) * self.upload(1.0 + (pattern.row == pattern.column))
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
         """Re tr(A_i P A_j Q)"""

@@ -75,13 +75,6 @@ def inner(backend: Any, pattern: Pattern, values: Array, stack: Array) -> Array:
     return 2 * by_variable(backend.real(backend.conj(values) * entries))
 
 
-def norms(backend: Any, pattern: Pattern, values: Array) -> Array:
-    pieces = np.searchsorted(pattern.piece_start, np.arange(len(pattern.row)), "right") - 1
-    squares = backend.real(backend.conj(values) * values)
-    weights = backend.upload(1.0 + (pattern.row == pattern.column))
-    return SegmentSums(backend, pieces, pattern.pieces)(squares * weights)
-
-
 def _heavy_variables(pattern: Pattern) -> np.ndarray:
     """Whether each variable's row of the Schur matrix is cheaper by dense products."""
     order, entries = pattern.order, len(pattern.row)

@@ -49,21 +49,9 @@ class DenseOperator:
     def matrices(self) -> Array:
         return self.backend.dense_matrices(self.dense)
 
-    def norms(self) -> "NormTable":
-        return NormTable(self.backend, self.backend.dense_norms(self.dense))
-
-
-class NormTable:
-    """The squared norm of each variable's matrix in each block, as an operator on 1 x 1 blocks."""
-
-    def __init__(self, backend: Backend, table: Array) -> None:
-        self.backend, self.table = backend, table
-
-    def apply(self, x: Array) -> Array:
-        return self.backend.multiply(x[:, None, :], self.table)[:, 0, :, None, None]
-
-    def adjoint(self, stack: Array) -> Array:
-        return self.backend.multiply(self.table, stack[..., 0])[:, :, 0]
+    def squared(self) -> "DenseOperator":
+        """With the squared modulus of every entry."""
+        return DenseOperator(self.backend, self.backend.dense_squared(self.dense))
 
 
 class SparseOperator:
@@ -83,12 +71,9 @@ class SparseOperator:
             [self.apply(units[i : i + 1, :])[:, None, ...] for i in range(self.pattern.n)]
         )
 
-    def norms(self) -> "SparseOperator":
-        """Like `NormTable`, but as sparse as the matrices."""
-        backend, pattern = self.backend, self.pattern
-        pieces = backend.sparse_norms(pattern, self.values)
-        moved = backend.xp.take(pieces, backend.upload(pattern.collapsed.source), axis=1)
-        return SparseOperator(backend, SparseData(pattern.collapsed, moved))
+    def squared(self) -> "SparseOperator":
+        values = self.backend.sparse_squared(self.pattern, self.values)
+        return SparseOperator(self.backend, SparseData(self.pattern, values))
 
     def schur(self, metric: Metric) -> Array:
         return self.backend.sparse_schur(self.pattern, self.values, metric.p, metric.q)

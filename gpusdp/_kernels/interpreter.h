@@ -11,7 +11,7 @@ enum Opcode {
     GATHER, PLACE, LOAD, STORE, JUMP, JUMP_IF_NONE, STOP,
     PRODUCT, IDENTITY, HERMITIAN, CHOLESKY, INVERT_LOWER, LOWER_GRAM, CONGRUENCE, SOLVE_CHOLESKY, SOLVE,
     NEGATIVITY, EIGENVALUES, EIGENVECTORS, PACK, UNPACK, DENSE_SCHUR,
-    SPARSE_COMBINE, SPARSE_INNER, SPARSE_NORMS, SPARSE_SCHUR,
+    SPARSE_COMBINE, SPARSE_INNER, SPARSE_SQUARED, SPARSE_SCHUR,
 };
 // clang-format on
 
@@ -169,7 +169,7 @@ KERNEL void matrix_instruction(int opcode, const int* o, const int* tables, Cell
         return sparse_combine<T>(Pattern(tables + o[1]), work + o[2], work + o[3], work + o[0]);
     case SPARSE_INNER:
         return sparse_inner<T>(Pattern(tables + o[1]), work + o[2], work + o[3], work + o[0]);
-    case SPARSE_NORMS: return sparse_norms<T>(Pattern(tables + o[1]), work + o[2], work + o[0]);
+    case SPARSE_SQUARED: return sparse_squared<T>(Pattern(tables + o[1]), work + o[2], work + o[0]);
     case SPARSE_SCHUR:
         return sparse_schur<T>(Pattern(tables + o[1]), work + o[2], work + o[3], work + o[4],
                                work + o[5], o[6], work + o[0]);

@@ -62,14 +62,11 @@ KERNEL void sparse_inner(const Pattern s, const Cell* values, Cell* z, Cell* out
         }
 }
 
-// Half the squared norm of each piece.
-template <class T> KERNEL void sparse_norms(const Pattern s, const Cell* values, Cell* out) {
-    for (Index piece = 0; piece < s.block_start[s.blocks]; ++piece) {
-        Real sum = splat(0);
-        for (Index e = s.first_entry(piece); e < s.first_entry(piece + 1); ++e)
-            sum += inner(value_of<T>(values, e), value_of<T>(values, e)) *
-                   splat(s.row[e] == s.column[e] ? 2 : 1);
-        out[piece] = sum;
+// The values of the matrices whose entries are the squared moduli of these.
+template <class T> KERNEL void sparse_squared(const Pattern s, const Cell* values, Cell* out) {
+    for (Index e = 0; e < s.first_entry(s.block_start[s.blocks]); ++e) {
+        const T value = value_of<T>(values, e);
+        out[e] = inner(value, value) * splat(s.row[e] == s.column[e] ? 2 : 1);
     }
 }
 

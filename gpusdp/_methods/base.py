@@ -4,10 +4,10 @@ from collections.abc import Collection
 from typing import Any, NamedTuple
 
 from .._backends.trees import Array
-from .._blocks.blocks import Blocks, each
+from .._blocks.blocks import Blocks
 from .._blocks.model import Model
 from .._status import Outcome
-from .units import relative_norm
+from .units import relative_norm, relative_trace
 
 DOUBT = 1e-5
 
@@ -24,6 +24,7 @@ class Point(NamedTuple):
 
 class Residuals(NamedTuple):
     primal: Blocks  # tau A0 + A(x) - S
+    relative_primal: Array  # its norm, in equilibrated units
     dual: Array  # tau c - A*(Z)
     cost: Array  # c.x
     gain: Array  # -A0.Z
@@ -31,8 +32,10 @@ class Residuals(NamedTuple):
 
 
 def residuals_of(model: Model, point: Point) -> Residuals:
+    primal = model.apply(point.x) + model.A0 * point.tau - point.S
     return Residuals(
-        primal=model.apply(point.x) + model.A0 * point.tau - point.S,
+        primal=primal,
+        relative_primal=relative_norm(model, primal),
         dual=model.c * point.tau - model.adjoint(point.Z),
         cost=model.dot(model.c, point.x),
         gain=-model.dot(model.A0, point.Z),
@@ -71,10 +74,8 @@ class Method:
         residual times the size of the point stays near 1, where otherwise it vanishes.
         """
         point, units = state.point, model.units
-        primal = relative_norm(model, residuals.primal)[1] * model.norm(point.x / units.variable)
-        dual_size = model.total(each(model.backend.diagonal, point.Z) * units.slack) / (
-            units.mu * model.order
-        )
+        primal = residuals.relative_primal * model.norm(point.x / units.variable)
+        dual_size = relative_trace(model, point.Z, units.slack) / (units.mu * model.order)
         dual = model.norm(residuals.dual * units.variable) / units.cost * dual_size
         return DOUBT * model.xp.maximum(primal, dual) / (point.tau * point.tau)
 

@@ -7,7 +7,7 @@ from .._blocks.blocks import Blocks
 from .._blocks.model import Model
 from .._status import Outcome
 from .base import Residuals
-from .cut import Cut, CutState, relative_trace
+from .cut import Cut, CutState, slack_trace
 from .cut_newton import CutNewton
 
 ENDLESS = 1e12  # a region that reaches this many times the size of the data is taken to have no end
@@ -30,5 +30,5 @@ class AnalyticCentre(Cut):
         outcome = super()._own_outcome(model, state, residuals)
         converged = inside & (cut.centred > 0) & (cut.decrement < max(1e-6, self.wtol or 0))
         outcome = xp.where(converged, float(Outcome.OPTIMAL), outcome)
-        endless = inside & (relative_trace(model, state.point.S) > ENDLESS * model.order)
+        endless = inside & (slack_trace(model, state.point.S) > ENDLESS * model.order)
         return xp.where(endless, float(Outcome.NO_CENTRE), outcome)

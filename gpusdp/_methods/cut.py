@@ -17,6 +17,7 @@ from .base import Method, Point, Residuals, check_choice, check_positive
 from .cut_newton import CutNewton, Linear
 from .line_search import LINE_SEARCHES, exact_eigen
 from .monitor import dual_ray_error
+from .units import congruent, relative_trace
 
 # When the weight and epsilon adapt. A weight is per row of the blocks, and a cut divides the gap by
 # about as much.
@@ -108,10 +109,10 @@ class Cut(Method):
         slack, sizes = model.A0 + model.apply(x), model.identity() * units.slack
         margin = 0.0 if self._is_published or data.start is not None else 1e-6
         inside = model.is_factored(each(backend.cholesky, slack - sizes * margin))
-        violation = model.negativity(slack * each(lambda size: 1 / size, units.slack))
+        violation = model.negativity(congruent(slack, units.inverse_root))
         relaxation = xp.where(inside, 0.0, 2 * violation + 0.1)
         slack = slack + sizes * relaxation
-        bound = BOUND_FACTOR * (model.order + relative_trace(model, slack))
+        bound = BOUND_FACTOR * (model.order + slack_trace(model, slack))
         point = Point(x, slack, slack * 0, one, zero)
         cut = self._first_cut(model, point, relaxation)
         return CutState(point, each(backend.cholesky, slack), relaxation, bound, cut, zero)
@@ -119,14 +120,14 @@ class Cut(Method):
     def _first_cut(self, model: Model, point: Point, relaxation: Array) -> Cutting:
         """A record as if a centre had just been reached, with a gap to match the point's size."""
         constant, weight = model.backend.constant, FIRST_WEIGHT * model.order
-        size = (1 + relative_trace(model, point.S) / model.order) * model.units.mu * FIRST_GAP
+        size = (1 + slack_trace(model, point.S) / model.order) * model.units.mu * FIRST_GAP
         mu = model.xp.where(relaxation > 0, relaxation / model.order, size)
         unknown, zero = constant(UNKNOWN), constant(0)
         return Cutting(zero, constant(weight), weight * mu, unknown, zero, unknown, constant(1))
 
     def _step(self, model: Model, state: CutState, residuals: Residuals) -> CutState:
         backend, xp, point, searching = model.backend, model.xp, state.point, state.relaxation > 0
-        trace, at_centre = relative_trace(model, point.S), state.cut.centred > 0
+        trace, at_centre = slack_trace(model, point.S), state.cut.centred > 0
         cut = backend.select(at_centre, self._next_cut(model, state, residuals), state.cut)
         cut, bound = self._make_room(model, cut, state.bound, trace, at_centre, searching)
 
@@ -156,7 +157,7 @@ class Cut(Method):
         relaxation = xp.maximum(relaxation, 0.0)
         found = searching & (relaxation == 0)
         cut = backend.select(found, self._first_cut(model, moved, relaxation), cut)
-        bound = xp.where(found, xp.maximum(bound, 3 * relative_trace(model, slack)), bound)
+        bound = xp.where(found, xp.maximum(bound, 3 * slack_trace(model, slack)), bound)
         new = CutState(
             moved, each(backend.cholesky, slack), relaxation, bound, cut, state.left_region
         )
@@ -225,7 +226,7 @@ class Cut(Method):
     ) -> tuple[Linear, Linear]:
         backend, xp, flag = model.backend, model.xp, model.backend.indicator(searching)
         objective = backend.join([model.c * (1 - flag), flag])
-        inverse_sizes = model.identity() * each(lambda size: 1 / size, model.units.slack)
+        inverse_sizes = model.identity() * model.units.reciprocal
         normal = backend.join([model.adjoint(inverse_sizes), backend.constant(model.order)])
         bounded = flag if self._is_published else backend.constant(1)
         bound = Linear(bounded * model.order, xp.where(bounded > 0, room, 1.0), normal * bounded)
@@ -303,7 +304,6 @@ class Cut(Method):
         return self.derivatives != "symmetric"
 
 
-def relative_trace(model: Model, slack: Blocks) -> Array:
-    """trace(D^-1 S)"""
-    inverse_sizes = each(lambda size: 1 / size, model.units.slack)
-    return model.total(each(model.backend.diagonal, slack) * inverse_sizes)
+def slack_trace(model: Model, slack: Blocks) -> Array:
+    """trace(D^-1 S), which the bound caps."""
+    return relative_trace(model, slack, model.units.reciprocal)

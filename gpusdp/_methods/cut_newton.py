@@ -1,6 +1,6 @@
 """The Newton system of SDP-CUT's barrier, and the dual point that it yields.
 
-The unknowns are v = (x, t), with S = A0 + A(x) + t D and D the blocks' sizes. The barrier is
+The unknowns are v = (x, t), with S = A0 + A(x) + t D and D the rows' sizes. The barrier is
 
     -w log(cut slack) - sum_j w_j log det S_j - w_b log(bound slack).
 
@@ -14,6 +14,7 @@ from .._backends.trees import Array
 from .._blocks.blocks import Blocks, each
 from .barrier import DERIVATIVES, Barrier, hessian_solver
 from .line_search import Line
+from .units import congruent
 
 DUAL_MARGIN = 0.98  # a dual point is used if it is this far inside the cone, in the local norm
 
@@ -120,5 +121,5 @@ class CutNewton:
             defect = model.backend.join([model.adjoint(dual), model.backend.constant(0)])
             dual = dual - barrier.curvature(self.apply(self.solve(defect)))
         dual = dual * (1 / model.dot(self.relaxation, dual))
-        lift = model.negativity(dual * model.units.slack) + 1e-15
-        return dual + model.identity() * each(lambda size: lift / size, model.units.slack)
+        lift = model.negativity(congruent(dual, each(model.xp.sqrt, model.units.slack))) + 1e-15
+        return dual + model.identity() * (model.units.reciprocal * lift)

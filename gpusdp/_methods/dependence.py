@@ -3,10 +3,9 @@
 import numpy as np
 
 from .._backends.trees import Array
-from .._blocks.blocks import each
 from .._blocks.model import Model
 from .schur import cholesky_solver
-from .units import relative_norm
+from .units import congruent, relative_norm
 
 GRAM_SHIFT = 1e-13  # keeps the factorisation going past a zero pivot
 SUSPECT_PIVOT = 1e-10  # squared, relative to the matrix's own norm
@@ -18,29 +17,30 @@ def find_dependent(model: Model) -> tuple[Array, Array]:
 
     The direction is 0, or noise, unless the costs contradict the dependence.
     """
-    backend, xp, units = model.backend, model.xp, model.units
+    backend, units = model.backend, model.units
     if model.data.independent:
         return units.dropped, units.dropped
-    inverse = model.identity() * each(lambda size: 1 / size, units.slack)
-    root = model.identity() * each(lambda size: 1 / xp.sqrt(size), units.slack)
+    inverse = model.identity() * units.reciprocal
+    root = model.identity() * units.inverse_root
     gram = model.schur(inverse, inverse, root, None)
     _, pivots = backend.factor(gram, GRAM_SHIFT / (units.variable * units.variable))
     suspects = backend.indicator(pivots * units.variable < SUSPECT_PIVOT**0.5)
 
     def confirm() -> tuple[Array, Array]:
         solve = cholesky_solver(model, gram, suspects)
-        weights = each(lambda size: 1 / (size * size), units.slack)
 
         def null_direction(direction: Array) -> Array:
             for _ in range(2):
-                direction = direction - solve(model.adjoint(model.apply(direction) * weights))
+                direction = direction - solve(
+                    model.adjoint(congruent(model.apply(direction), units.reciprocal))
+                )
             return direction
 
         # Pivots square the condition number, so test a generic combination on the data itself.
         generic = backend.upload(2 + np.sin(np.arange(suspects.shape[1], dtype=float))[None])
         probe = null_direction(suspects * units.variable * generic)
         size = model.norm(probe / units.variable)
-        dependent = relative_norm(model, model.apply(probe))[1] <= NULL_TOLERANCE * size
+        dependent = relative_norm(model, model.apply(probe)) <= NULL_TOLERANCE * size
         unexplained = suspects * (model.c - model.matvec(gram, solve(model.c)))
         descent = null_direction(-unexplained * units.variable * units.variable)
         return suspects * backend.indicator(dependent), descent

@@ -144,8 +144,8 @@ def _begin(model: Model, rules: Rules) -> tuple[Answer, Work]:
     answer, work = _judge(model, rules, answer, work, state)
     if model.data.independent:
         return answer, work
-    defect, relative_defect = relative_norm(model, model.apply(ray))
-    error = primal_ray_error(model, ray, defect, relative_defect)
+    moved = model.apply(ray)
+    error = primal_ray_error(model, ray, model.norm(moved), relative_norm(model, moved))
     is_ray = error <= min(rules.tol, RAY_TOLERANCE)
     outcome = xp.where(is_ray, float(Outcome.PRIMAL_RAY), answer.outcome)
     x = xp.where(is_ray, ray / -model.dot(model.c, ray), answer.x)
@@ -212,7 +212,7 @@ def _measure(backend: Backend, data: Data, work: Work) -> tuple[Array, ...]:
         residuals.cost / point.tau + model.offset,
         residuals.gain / point.tau + model.offset,
         assess(model, point, residuals, False).optimality,
-        relative_norm(model, residuals.primal)[0] / (point.tau * work.units.a0_size),
+        model.norm(residuals.primal) / (point.tau * work.units.a0_size),
         model.norm(residuals.dual) / (point.tau * work.units.c_size),
         residuals.complementarity / (point.tau * point.tau),
     )

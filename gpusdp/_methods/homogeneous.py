@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from .._backends.trees import Array
-from .._blocks.blocks import Blocks, each
+from .._blocks.blocks import each
 from .._blocks.model import Model
 from .._status import Outcome
 from .base import Method, Point, Residuals, check_choice, check_positive, residuals_of
@@ -137,8 +137,8 @@ class Homogeneous(Method):
         identity, units, one = model.identity(), model.units, model.backend.constant(1)
         if self.rho is not None:  # rho is in the caller's units, so start from the caller's I
             return factored(model, Point(model.c * 0, identity, identity, one, one))
-        slack: Blocks = identity * units.slack
-        return factored(model, Point(model.c * 0, slack, identity * units.dual, one, units.mu))
+        slack, dual = identity * units.slack, identity * (units.reciprocal * units.mu)
+        return factored(model, Point(model.c * 0, slack, dual, one, units.mu))
 
     def _step(self, model: Model, state: Iterate, residuals: Residuals) -> Iterate:
         def linearise(iterate: Iterate, residuals: Residuals) -> NewtonSystem:

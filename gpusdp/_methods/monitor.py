@@ -10,7 +10,7 @@ from .._backends.trees import Array
 from .._blocks.blocks import Blocks, each
 from .._blocks.model import Model
 from .base import Point, Residuals
-from .units import relative_norm
+from .units import relative_norm, relative_trace
 
 EQUILIBRATED_ALLOWANCE = 10.0
 # A ray with defect d only shows that no solution is smaller than 1/d, so a loose tol does not
@@ -32,7 +32,7 @@ class Errors(NamedTuple):
 def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) -> Errors:
     """Without `watch_tau`, rays are not expected to grow without end."""
     xp, units, tau = model.xp, model.units, point.tau
-    primal, relative_primal = relative_norm(model, residuals.primal)
+    primal, relative_primal = model.norm(residuals.primal), residuals.relative_primal
     objectives = xp.abs(residuals.cost / tau + model.offset) + xp.abs(
         residuals.gain / tau + model.offset
     )
@@ -78,7 +78,7 @@ def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) ->
 
 def _is_inside(model: Model, slack: Blocks) -> Array:
     """Whether the blocks are positive definite by more than rounding."""
-    margin = model.identity() * model.units.slack * (1e-15 * relative_norm(model, slack)[1])
+    margin = model.identity() * model.units.slack * (1e-15 * relative_norm(model, slack))
     return model.is_factored(each(model.backend.cholesky, slack - margin))
 
 
@@ -87,7 +87,7 @@ def dual_ray_error(
 ) -> Array:
     """Given image = A*(Z) and gain = -A0.Z."""
     units = model.units
-    size = model.total(each(model.backend.diagonal, Z) * units.slack)
+    size = relative_trace(model, Z, units.slack)
     defects = model.norm(image), model.norm(image * units.variable), floor * units.cost
     return _ray_error(model, gain, size, model.largest(defects))
 

@@ -29,7 +29,10 @@ class PathFollowing(Method):
     def _start(self, model: Model) -> Iterate:
         identity, units, constant = model.identity(), model.units, model.backend.constant
         if self.start_scale is None:
-            slack, dual = (identity * size * START_FACTOR for size in (units.slack, units.dual))
+            slack, dual = (
+                identity * (size * START_FACTOR)
+                for size in (units.slack, units.reciprocal * units.mu)
+            )
         else:
             slack = dual = identity * float(self.start_scale)
         return factored(model, Point(model.c * 0, slack, dual, constant(1), constant(0)))

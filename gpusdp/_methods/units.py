@@ -1,4 +1,4 @@
-"""Equilibration: the natural size of each block, of each variable and of the objective.
+"""Equilibration: the natural size of each row, of each variable and of the objective.
 
 Newton directions do not depend on such scales. Only the starting point and the norms do, so the
 scales are applied there, and the data, which a batch may share, is never rescaled or copied.
@@ -10,19 +10,19 @@ from .._backends.trees import Array
 from .._blocks.blocks import Blocks, add_up, each
 from .._blocks.model import Model
 
-ROUNDS = 2
-SHARE = 2.0
+ROUNDS, RUIZ_ROUNDS = 2, 3
 
 
 class Units(NamedTuple):
-    slack: Blocks  # per block: the size of an eigenvalue of S
-    dual: Blocks  # per block: the size of an eigenvalue of Z
+    slack: Blocks  # per row of each block: the size of S's diagonal entry
+    reciprocal: Blocks  # 1 / slack; the size of Z's diagonal entry is mu times this
+    inverse_root: Blocks  # the diagonal congruence that takes S to size 1
     variable: Array  # per variable: the change in it that changes S by about its size
     cost: Array  # the norm of c in those units
-    mu: Array  # slack times dual, the same in every block
+    mu: Array
     c_size: Array  # 1 + the largest entry of c, as DIMACS has it
     a0_size: Array  # 1 + the largest entry of A0
-    a0_norms: tuple[Array, Array]  # as `relative_norm` gives them
+    a0_norms: tuple[Array, Array]  # as it is, and relative
     dropped: Array  # per variable: 1 if it depends on the others and stays 0
 
 
@@ -30,62 +30,84 @@ def dimacs_sizes(model: Model) -> tuple[Array, Array]:
     backend, xp = model.backend, model.xp
 
     def largest_entry(stack: Array) -> Array:
-        if not backend.is_complex(stack):
-            return backend.largest(xp.abs(stack))
-        entries = backend.flat(stack)[..., None, None]
-        return xp.sqrt(backend.largest(backend.block_dot(entries, entries)))
+        if backend.is_complex(stack):
+            return xp.sqrt(backend.largest(backend.squared(stack)))
+        return backend.largest(xp.abs(stack))
 
     return 1 + largest_entry(model.data.c), 1 + model.largest(map(largest_entry, model.data.A0))
 
 
+def _positive(model: Model, value: Array, otherwise: Array | float = 1.0) -> Array:
+    return model.xp.where(value > 0, value, otherwise)
+
+
+def _row_reciprocals(model: Model, energy: Array) -> Array:
+    """r such that the rows of r_i r_j energy_ij sum to about 1, by Ruiz's iteration.
+
+    It starts from the diagonal, which makes the result follow any diagonal congruence exactly.
+    """
+    backend, xp = model.backend, model.xp
+
+    def row_sums(r: Array) -> Array:
+        return backend.multiply(energy, r[..., None])[..., 0]
+
+    diagonal = backend.diagonal(energy)
+    r = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0.0)
+    if energy.shape[-1] == 1:
+        return _positive(model, r)
+    r = _positive(model, r, 1 / _positive(model, row_sums(r)))
+    for _ in range(RUIZ_ROUNDS):
+        r = r / xp.sqrt(_positive(model, r * row_sums(r)))
+    return r
+
+
 def equilibrate(model: Model) -> Units:
-    """Balances the norms of the A_i in the blocks by Sinkhorn's iteration, with A0 as one more."""
+    """Balances the rows of the blocks against the variables, with A0 as one more of those."""
     backend, xp, data = model.backend, model.xp, model.data
-    tables = [operator.norms() for operator in model.operators]
-    n = data.c.shape[1]
+    squares, n = [operator.squared() for operator in model.operators], data.c.shape[1]
 
-    def by_block(weights: Array) -> Blocks:
-        return Blocks(table.apply(weights)[:, :, 0, 0] for table in tables)
+    def combined(weights: Array) -> Blocks:
+        return Blocks(operator.apply(weights) for operator in squares)
 
-    def positive(value: Array, otherwise: Array | float = 1.0) -> Array:
-        return xp.where(value > 0, value, otherwise)
-
-    constant = each(backend.block_dot, data.A0, data.A0)
+    constant = each(backend.squared, data.A0)
     if data.origin is not None:  # what cancels in A0 + A(origin) still sets the size
-        constant = constant + by_block(data.origin * data.origin)
-    orders = [stack.shape[-1] for stack in data.A0]
+        constant = constant + combined(data.origin * data.origin)
     weights = backend.constant(1, n)  # the squared size of each variable
-    for _ in range(ROUNDS + 1):
-        energy = (constant + by_block(weights)) * (SHARE / (n + 1))
-        inverse = each(lambda e, order: order / positive(e, order), energy, orders)
-        column = add_up(t.adjoint(w[..., None, None]) for t, w in zip(tables, inverse, strict=True))
-        column = positive(column, positive(backend.largest(column)))
-        weights = positive(model.total(constant * inverse), model.order) / column
+    for _ in range(ROUNDS):
+        reciprocal = Blocks(_row_reciprocals(model, e) for e in constant + combined(weights))
+        reciprocal = reciprocal * ((n + 1) / 2) ** 0.5  # a slack is about A0 plus one A_i
+        pairs = each(lambda r: r[..., :, None] * r[..., None, :], reciprocal)
+        column = add_up(each(lambda operator, w: operator.adjoint(w), squares, pairs))
+        column = _positive(model, column, _positive(model, backend.largest(column)))
+        weights = _positive(model, model.dot(constant, pairs), model.order) / column
 
-    slack = each(lambda w: 1 / xp.sqrt(w), inverse)
-    cost = positive(model.norm(data.c / xp.sqrt(column)))
-    mu = cost * (1 / n) ** 0.5
+    cost = _positive(model, model.norm(data.c / xp.sqrt(column)))
     if data.basis is not None:
-        squares = backend.multiply(column[:, None, :], data.basis * data.basis)[:, 0, :]
-        column = positive(squares)
-    dual = each(xp.sqrt, inverse) * mu
-    none = backend.constant(0, column.shape[1])
+        reduced = backend.multiply(column[:, None, :], data.basis * data.basis)[:, 0, :]
+        column = _positive(model, reduced)
+    inverse_root = each(xp.sqrt, reciprocal)
     return Units(
-        slack,
-        dual,
+        each(lambda r: 1 / r, reciprocal),
+        reciprocal,
+        inverse_root,
         1 / xp.sqrt(column),
         cost,
-        mu,
+        cost * (1 / n) ** 0.5,
         *dimacs_sizes(model),
-        relative_norm(model, model.A0, slack),
-        none,
+        (model.norm(model.A0), model.norm(congruent(model.A0, inverse_root))),
+        backend.constant(0, column.shape[1]),
     )
 
 
-def relative_norm(model: Model, blocks: Blocks, sizes: Blocks | None = None) -> tuple[Array, Array]:
-    """The norm of something shaped like S: as it is, and in units of each block's size."""
-    squares = each(model.backend.block_dot, blocks, blocks)
-    relative = each(
-        lambda square, size: square / (size * size), squares, sizes or model.units.slack
-    )
-    return model.xp.sqrt(model.total(squares)), model.xp.sqrt(model.total(relative))
+def congruent(blocks: Blocks, diagonal: Blocks) -> Blocks:
+    """Diag(diagonal) @ blocks @ Diag(diagonal)"""
+    return each(lambda stack, d: stack * d[..., :, None] * d[..., None, :], blocks, diagonal)
+
+
+def relative_norm(model: Model, blocks: Blocks) -> Array:
+    """Of something shaped like S, in units of the size of S."""
+    return model.norm(congruent(blocks, model.units.inverse_root))
+
+
+def relative_trace(model: Model, blocks: Blocks, weights: Blocks) -> Array:
+    return model.dot(each(model.backend.diagonal, blocks), weights)

@@ -127,8 +127,8 @@ class Traced:
                 offset += step * (chosen if isinstance(chosen, int) else chosen.start)
                 if isinstance(chosen, range):
                     kept.append((len(chosen), step * chosen.step * (len(chosen) > 1)))
-        shape, steps = zip(*(kept + list(axes)), strict=True)
-        return self.view(shape, steps, offset)
+        kept += axes
+        return self.view(tuple(n for n, _ in kept), tuple(step for _, step in kept), offset)
 
     def __bool__(self) -> bool:
         raise TypeError("a traced value cannot steer Python code; use select, when or while_loop")
@@ -261,24 +261,15 @@ def elementwise(name: str, *operands: Any, into: Traced | None = None) -> Traced
     return Traced(tape, tape.compute(name, cells, *words), shape, is_complex)
 
 
-def reduce_last(name: str, a: Traced, b: Traced) -> Traced:
-    """Reduces the last axis of two real arrays of one shape."""
-
-    def rows(array: Traced) -> tuple[int, int]:
-        _, loops = merged_loops((array.shape[:-1],), (array.steps[:-1],))
-        if len(loops) > 1 or array.steps[-1] > 1:
-            return array.contiguous().start, array.shape[-1]
-        return array.start, loops[0][1] if loops else 0
-
-    count = math.prod(a.shape[:-1])
-    buffer = a.tape.compute(name, count, count, a.shape[-1], *rows(a), *rows(b))
-    return a.like(buffer, a.shape[:-1])
-
-
 def _reduction(name: str) -> Any:
     def reduce(array: Traced, *, axis: int, keepdims: bool = False) -> Traced:
-        assert axis == -1
-        reduced = array[..., 0] if array.shape[-1] == 1 else reduce_last(name, array, array)
+        assert axis == -1 and not array.is_complex
+        rows, count, reduced = math.prod(array.shape[:-1]), array.shape[-1], array[..., 0]
+        if count > 1:
+            source = array.contiguous().start, count
+            reduced = array.like(
+                array.tape.compute(name, rows, rows, count, *source, *source), array.shape[:-1]
+            )
         return reduced[..., None] if keepdims else reduced
 
     return staticmethod(reduce)
@@ -321,13 +312,6 @@ class Namespace:
     @staticmethod
     def broadcast_to(array: Traced, shape: Shape) -> Traced:
         return array.view(shape, (0,) * (len(shape) - array.ndim) + array.steps)
-
-    @staticmethod
-    def take(vector: Traced, index: np.ndarray, *, axis: int) -> Traced:
-        assert axis == 1 and vector.ndim == 2 and not vector.is_complex
-        table, count = vector.tape.table(index * vector.steps[1]), len(index)
-        buffer = vector.tape.compute("GATHER", count, count, vector.start, table)
-        return vector.like(buffer, (1, count))
 
     @staticmethod
     def concat(arrays: Sequence[Traced], *, axis: int) -> Traced:

@@ -12,7 +12,7 @@ from ..portable import Backend
 from ..trees import Array, Tree, flatten, map_arrays, refill
 from .assembler import assemble
 from .tape import SCRATCH, Program, Tape, buffer_of
-from .traced import Namespace, Traced, elementwise, merged_loops, reduce_last
+from .traced import Namespace, Traced, elementwise, merged_loops
 
 # The dense Schur build takes small blocks together until a scaled constraint has this many numbers.
 GRAM_DEPTH = 64
@@ -78,8 +78,6 @@ class Tracer(Backend):
                 self.tape.record("STORE", source, array.cells, index)
 
     def upload(self, host: np.ndarray) -> Array:
-        if host.dtype.kind == "i":
-            return host  # indices become tables
         return Traced(self.tape, self.tape.constant(host), host.shape, host.dtype.kind == "c")
 
     def constant(self, value: float, width: int = 1) -> Array:
@@ -143,24 +141,15 @@ class Tracer(Backend):
     def indicator(self, mask: Array) -> Array:
         return mask
 
-    def _dot_trailing(self, a: Traced, b: Traced, kept: int) -> Traced:
-        if a.is_packed and b.is_packed and a.shape == b.shape:
-            rows = math.prod(a.shape[:kept])
-            count = a.cells // rows
-            buffer = self.tape.compute("DOT", rows, rows, count, a.start, count, b.start, count)
-            return Traced(self.tape, buffer, a.shape[:kept])
-        shape = np.broadcast_shapes(a.shape, b.shape)
-        a, b = (
-            Namespace.reshape(Namespace.broadcast_to(x, shape).as_reals(), (*shape[:kept], -1))
-            for x in (a, b)
-        )
-        return reduce_last("DOT", a, b)
+    def squared(self, array: Array) -> Array:
+        parts = array.as_reals()
+        real, imaginary = parts[..., 0], parts[..., -1]
+        return real * real + imaginary * imaginary if array.is_complex else array * array
 
     def dot(self, a: Array, b: Array) -> Array:
-        return self._dot_trailing(a, b, 1)[..., None]
-
-    def block_dot(self, a: Array, b: Array) -> Array:
-        return self._dot_trailing(a, b, max(a.ndim, b.ndim) - 2)
+        assert a.shape == b.shape
+        words = 1, a.cells, a.contiguous().start, 0, b.contiguous().start, 0
+        return Traced(self.tape, self.tape.compute("DOT", 1, *words), (1, 1))
 
     def multiply(self, a: Array, b: Array) -> Array:
         assert a.is_complex == b.is_complex
@@ -260,9 +249,12 @@ class Tracer(Backend):
     def dense_matrices(self, dense: Packed) -> Array:
         return self._unpack(dense, dense.numbers)
 
-    def dense_norms(self, dense: Packed) -> Array:
-        whole, diagonal = dense.numbers, dense.numbers[..., : dense.order]
-        return 2 * reduce_last("DOT", whole, whole) - reduce_last("DOT", diagonal, diagonal)
+    def dense_squared(self, dense: Packed) -> Packed:
+        squares, order = dense.numbers * dense.numbers, dense.order
+        if dense.is_complex and order > 1:
+            below = squares[..., order::2] + squares[..., order + 1 :: 2]
+            squares = Namespace.concat([squares[..., :order], below], axis=-1)
+        return Packed(squares, order, False)
 
     def dense_combine(self, dense: Packed, x: Array) -> Array:
         row = self.multiply(x[:, None, :], self._rows(dense.numbers))
@@ -315,12 +307,9 @@ class Tracer(Backend):
         start = self._sparse("SPARSE_INNER", pattern, pattern.n, values, stack)
         return Traced(self.tape, start, (1, pattern.n))
 
-    def sparse_norms(self, pattern: Pattern, values: Array) -> Array:
-        return Traced(
-            self.tape,
-            self._sparse("SPARSE_NORMS", pattern, pattern.pieces, values),
-            (1, pattern.pieces),
-        )
+    def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
+        start = self._sparse("SPARSE_SQUARED", pattern, values.shape[1], values)
+        return Traced(self.tape, start, values.shape)
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
         start = self._sparse("SPARSE_SCHUR", pattern, pattern.n**2, values, p, q)

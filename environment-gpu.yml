@@ -1,0 +1,17 @@
+# conda env create -f environment-gpu.yml, on a machine with an NVIDIA driver
+name: gpusdp-gpu
+channels: [conda-forge]
+dependencies:
+  - python>=3.11
+  - numpy>=2.1
+  - scipy>=1.15
+  - array-api-compat>=1.11
+  - threadpoolctl>=3.5
+  - tqdm
+  - psutil
+  - cupy>=14
+  - pytest
+  - cxx-compiler
+  - pip
+  - pip:
+      - -e .[test]

@@ -1,0 +1,75 @@
+"""The manual's snippets and the examples run, and the layers import one way."""
+
+import ast
+import re
+import runpy
+import shlex
+
+import pytest
+
+import gpusdp
+from gpusdp._cli import main
+
+from .conftest import ROOT
+from .problems import machacek
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# From the top down. A module may import from its own layer and from those below.
+LAYERS = [
+    {"__main__", "_cli", "cvxpy", "plot"},
+    {"_compare", "_environment"},
+    {"_formats", "generators"},
+    {"_solve"},
+    {"_methods", "_recipe"},
+    {"_blocks", "_problem", "_result", "_form"},
+    {"_validation"},
+    {"_backends"},
+    {"_kernels", "_memory", "_status"},
+]
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    gpusdp.write("problem.dat-s", machacek())
+
+
+def snippets(page, language):
+    """Those that need a GPU or a cluster say so in their first line."""
+    found = re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    return [text for text in found if not text.startswith("# Needs")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_and_its_links_lead_somewhere(page):
+    names = {}
+    for snippet in snippets(page, "python"):
+        exec(snippet, names)
+    for line in "".join(snippets(page, "sh")).replace("\\\n", " ").splitlines():
+        if line.startswith("gpusdp ") and "--check" not in line.split():
+            assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_an_example_meets_its_known_answer(example, capsys):
+    runpy.run_path(str(example))  # each asserts its own answer
+    assert "optimal" in capsys.readouterr().out
+
+
+def test_the_manual_names_everything_public():
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [
+        name for name in [*gpusdp.__all__, *gpusdp.generators.__all__] if name not in manual
+    ] == []
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "gpusdp").rglob("*.py"):
+        place = path.relative_to(ROOT / "gpusdp").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())) if place != ("__init__",) else ():
+            if isinstance(node, ast.ImportFrom) and node.level == len(place) and node.module:
+                assert depth[node.module.split(".")[0]] >= depth[place[0]], f"{path}: {node.module}"

@@ -154,6 +154,21 @@ def test_random_damage_gives_a_problem_or_a_clear_error(tmp_path, ending):
             assert re.match(rf".*x{ending}: \w", str(error))
 
 
+def test_a_mat_file_with_any_one_byte_damaged_does_not_crash(tmp_path):
+    """A wrong type or flag sends SciPy's reader out of bounds."""
+    scipy.io.savemat(
+        tmp_path / "x.mat", {"A": sp.csc_array([[1.0]]), "b": 1, "c": 1, "K": {"l": 1}}
+    )
+    whole, refused = (tmp_path / "x.mat").read_bytes(), 0
+    for place in range(128, len(whole)):
+        for value in (8, 14, 200):
+            try:
+                read(tmp_path, whole[:place] + bytes([value]) + whole[place + 1 :], "x.mat")
+            except ValueError:
+                refused += 1
+    assert refused > len(whole)
+
+
 @pytest.mark.parametrize("ending", [".dat-s", ".dat-c", ".dat", ".npz", ".dat-s.gz", ".npz.gz"])
 def test_problems_come_back_exactly(tmp_path, ending):
     dense = generators.random_lmi(3, (3, 5, 1), is_complex=ending in (".dat-c", ".npz"))

@@ -12,18 +12,18 @@ from .._backends.arrays import to_host
 from .._form import Diagonal, Form
 from .._problem import StandardProblem
 from .files import FormatError, check_declared_sizes
+from .mat_structure import check_structure
 from .sdpa_write import host_sparse
 
 
 def _load(content: bytes) -> dict[str, Any]:
+    check_structure(content)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             return scipy.io.loadmat(
                 io.BytesIO(content), variable_names=("A", "At", "b", "c", "C", "K")
             )
-    except NotImplementedError:
-        raise FormatError("this is a MATLAB 7.3 (HDF5) file; save it again with -v7") from None
     except Exception as error:  # SciPy raises many kinds for a damaged file
         raise FormatError(f"not a readable MATLAB file ({type(error).__name__}: {error})") from None
 
@@ -56,7 +56,7 @@ def _cones(variables: dict[str, Any]) -> dict[str, list[int]]:
     cones: dict[str, list[int]] = {name: [] for name in "flqs"}
     for name in K.dtype.names:
         value = K[name].item()
-        sizes = np.ravel(value.toarray() if sp.issparse(value) else value)
+        sizes = np.ravel(value.data if sp.issparse(value) else value)
         if not sizes.size:
             continue
         if (

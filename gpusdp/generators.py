@@ -234,7 +234,7 @@ def noise_control(taps: int = 19, *, batch: _Batch = None, seed: int = 0) -> LMI
     draws = _Draws(batch, seed, taps=taps)
     decay = 0.7 ** np.arange(taps + 1)
     path, noise = draws.normal(taps + 1) * decay, draws.normal(taps + 1)
-    path[:, 0] += 2
+    path[:, 0] = 1 + np.abs(path[:, 1:]).sum(axis=1)  # so that the path has a stable inverse
     delay = np.arange(taps + 1) - np.arange(taps)[:, None]
     terms = np.concatenate([noise[:, None], np.where(delay >= 0, path[:, delay], 0)], axis=1)
     return draws.finish(_minimise_norms([terms[..., None]]))

@@ -34,7 +34,7 @@ def test_sdplib(data, method, name):
         assert_proven(problem, result, value)
         return
     assert result.objective == pytest.approx(float(value), rel=1e-6)
-    assert error(problem, result) <= (1e-6 if name == "truss7" else 1e-8)
+    assert error(problem, result) <= (1e-6 if name == "truss7" else 1e-8)  # its last digit varies
     assert result.status == "optimal" or name == "truss7"
 
 

@@ -22,7 +22,7 @@ from .units import congruent, relative_trace
 # When the weight and epsilon adapt. A weight is per row of the blocks, and a cut divides the gap by
 # about as much.
 FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 10.0, 0.5, 100.0
-FIRST_GAP = 30.0  # times the data's own size; too tight a first cut costs far more than a loose one
+FIRST_GAP = 1e6  # times the data's size: a loose first cut costs a few steps, a tight one hundreds
 EPSILON_SHARE = 0.05  # of the last cut's slack
 CENTRED = 0.7  # the decrement before a last step to the centre
 EASY_STEPS, HARD_STEPS = 2, 7

@@ -11,6 +11,7 @@ from .._blocks.blocks import Blocks, add_up, each
 from .._blocks.model import Model
 
 ROUNDS, RUIZ_ROUNDS = 2, 3
+IMBALANCE = 100.0
 
 
 class Units(NamedTuple):
@@ -42,23 +43,25 @@ def _positive(model: Model, value: Array, otherwise: Array | float = 1.0) -> Arr
 
 
 def _row_reciprocals(model: Model, energy: Array) -> Array:
-    """r such that the rows of r_i r_j energy_ij sum to about 1, by Ruiz's iteration.
+    """r such that the rows of r_i r_j energy_ij sum to 1 on average.
 
-    It starts from the diagonal, which makes the result follow any diagonal congruence exactly.
+    It comes from the diagonal, so that it follows any diagonal congruence exactly. Ruiz's iteration
+    mends only rows whose diagonal is far too small: balancing them all would distort arrow blocks.
     """
-    backend, xp = model.backend, model.xp
+    backend, xp, order = model.backend, model.xp, energy.shape[-1]
 
     def row_sums(r: Array) -> Array:
         return backend.multiply(energy, r[..., None])[..., 0]
 
     diagonal = backend.diagonal(energy)
     r = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0.0)
-    if energy.shape[-1] == 1:
+    if order == 1:
         return _positive(model, r)
     r = _positive(model, r, 1 / _positive(model, row_sums(r)))
     for _ in range(RUIZ_ROUNDS):
-        r = r / xp.sqrt(_positive(model, r * row_sums(r)))
-    return r
+        r = r / xp.sqrt(xp.maximum(r * row_sums(r) * (1 / (IMBALANCE * order)), 1.0))
+    mean = xp.sum(r * row_sums(r), axis=-1, keepdims=True) * (1 / order)
+    return r / xp.sqrt(_positive(model, mean))
 
 
 def equilibrate(model: Model) -> Units:

@@ -135,8 +135,8 @@ class Traced:
 
     def __add__(self, other: Any) -> "Traced":
         for product, rest in ((other, self), (self, other)):
-            if getattr(product, "factors", None):
-                return elementwise("MULTIPLY_ADD", *product.factors, rest)
+            if factors := getattr(product, "factors", None):
+                return elementwise("MULTIPLY_ADD", *factors, rest)
         return elementwise("ADD", self, other)
 
     def __sub__(self, other: Any) -> "Traced":

@@ -103,7 +103,3 @@ class StandardProblem(Problem):
     @property
     def g(self) -> Any:
         return None if self._form.f is None else -self._form.f
-
-
-def problem_of(form: Form) -> LMIProblem | StandardProblem:
-    return StandardProblem._from_form(form) if form.standard else LMIProblem._from_form(form)

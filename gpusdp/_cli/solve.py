@@ -106,11 +106,8 @@ class Run:
 
     def solve(self, index: int) -> Summary:
         (name, source), output, arguments = self.inputs[index], self.outputs[index], self.arguments
-        size, summary, talks = (
-            source.batch_size,
-            Summary(name),
-            not (arguments.json or arguments.quiet),
-        )
+        size, summary = source.batch_size, Summary(name)
+        talks = not (arguments.json or arguments.quiet)
         collector = Collector(size) if size is not None and (output or self.plot) else None
         with progress_counter(talks and size is not None, size) as advance:
             for first, result, resumed in self._chunks(index, talks and size is None):

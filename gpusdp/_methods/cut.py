@@ -167,12 +167,8 @@ class Cut(Method):
 
     def _next_cut(self, model: Model, state: CutState, residuals: Residuals) -> Cutting:
         """c.x_k - c.x + epsilon >= 0. A smaller epsilon and a larger weight both close the gap."""
-        xp, last, searching, constant = (
-            model.xp,
-            state.cut,
-            state.relaxation > 0,
-            model.backend.constant,
-        )
+        xp, constant = model.xp, model.backend.constant
+        last, searching = state.cut, state.relaxation > 0
         # Ask more of the next cut if this one's centre came easily, and less if it did not.
         easy, hard = (last.steps > 0) & (last.steps <= EASY_STEPS), last.steps >= HARD_STEPS
         weight = xp.where(easy, last.weight * 1.5, xp.where(hard, last.weight * 0.5, last.weight))
@@ -208,11 +204,8 @@ class Cut(Method):
         if self._is_published:
             jammed = jammed & searching
         pressed = (at_centre | jammed) & (bound - trace < BOUND_SHARE * bound)
-        retreat = xp.where(
-            jammed | (pressed & (searching if self._is_published else pressed)),
-            RETREAT,
-            model.backend.constant(1),
-        )
+        yields = pressed & searching if self._is_published else pressed
+        retreat = xp.where(jammed | yields, RETREAT, model.backend.constant(1))
         weight = xp.where(
             jammed, xp.maximum(cut.weight * 0.5, LEAST_WEIGHT * model.order), cut.weight
         )
@@ -266,10 +259,8 @@ class Cut(Method):
 
     def _own_outcome(self, model: Model, state: CutState, residuals: Residuals) -> Array:
         xp, cut, searching = model.xp, state.cut, state.relaxation > 0
-        stopped, stol = (
-            state.left_region > 0,
-            self.stol or (PUBLISHED_STOL if self._is_published else None),
-        )
+        stopped = state.left_region > 0
+        stol = self.stol or (PUBLISHED_STOL if self._is_published else None)
         if stol is not None:
             stopped = stopped | (
                 ~searching & (cut.centred > 0) & (cut.anchor - residuals.cost < stol)

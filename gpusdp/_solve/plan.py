@@ -123,10 +123,8 @@ def _level_chunks(size: int, width: int, seconds: float, member_bytes: float, wo
 def _on_host(form: Form, groups: list[Group], cost: Cost, options: Options) -> tuple[Plan, float]:
     """The plan, and the seconds that it should take."""
     size, threads = form.batch or 1, options.threads or usable_cores()
-    build, numbers = (
-        best_build() if options.kernels else None,
-        cost.numbers + 3 * cost.constraint_numbers,
-    )
+    build = best_build() if options.kernels else None
+    numbers = cost.numbers + 3 * cost.constraint_numbers
     require_memory(8 * numbers, "solving this problem")
     workers = 1 if 8 * numbers > LANE_BYTES else min(threads, size)  # the largest go one at a time
     seconds, width = _single_seconds(cost), 1
@@ -136,9 +134,8 @@ def _on_host(form: Form, groups: list[Group], cost: Cost, options: Options) -> t
         backend = Backend(
             np, _portable_name("numpy", options) if build is None else "numpy (portable)", "cpu"
         )
-        return Plan(
-            backend, groups, chunk, workers, (each, "numpy")
-        ), 10 * TYPICAL_ITERATIONS * seconds * size / workers
+        plan = Plan(backend, groups, chunk, workers, (each, "numpy"))
+        return plan, 10 * TYPICAL_ITERATIONS * seconds * size / workers
     if 8 * numbers * build.lanes < LANE_BYTES:
         together = _lane_seconds(cost) * (build.lanes / 8) ** 0.5
         if together * math.ceil(size / build.lanes / threads) < seconds * math.ceil(size / workers):

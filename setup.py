@@ -41,9 +41,9 @@ setup(
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
     ext_modules=[
         Extension(
-            f"gpusdp._kernels._{name}",
-            sources=["gpusdp/_kernels/cpu_module.cpp"],
-            depends=sorted(path.as_posix() for path in Path("gpusdp/_kernels").glob("*.h")),
+            f"gpusdp._engine.kernels._{name}",
+            sources=["gpusdp/_engine/kernels/cpu_module.cpp"],
+            depends=sorted(path.as_posix() for path in Path("gpusdp/_engine/kernels").glob("*.h")),
             define_macros=[("MODULE", f"_{name}"), ("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=FLAGS + flags,
             extra_link_args=["-pthread"],

@@ -23,8 +23,8 @@ from common import (
 from threadpoolctl import threadpool_limits
 
 import gpusdp
-from gpusdp._backends.lanes import LaneBackend
-from gpusdp._solve import plan
+from gpusdp._engine.launchers.lanes import LaneBackend
+from gpusdp._run import plan
 
 
 def against_peers(problems):

@@ -9,7 +9,7 @@ import numpy as np
 import gpusdp
 from gpusdp import generators
 from gpusdp._cli.info import wrong_answers
-from gpusdp._environment import environment
+from gpusdp._diagnostics.environment import environment
 
 PICTURES = Path(__file__).resolve().parents[1] / "docs" / "images"
 WORKLOADS = {

@@ -21,7 +21,7 @@ import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 import gpusdp
-from gpusdp._validation import usable_cores
+from gpusdp._problem.validation import usable_cores
 
 
 def _real_members(batch):

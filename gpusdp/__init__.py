@@ -1,15 +1,15 @@
 """gpusdp solves semidefinite programs, one or millions at a time, and proves each answer."""
 
 from . import generators
-from ._compare import compare
-from ._form import Diagonal
+from ._diagnostics.compare import compare
 from ._formats import read, write
-from ._methods.cut import Cut
-from ._methods.homogeneous import Homogeneous
-from ._methods.path_following import PathFollowing
-from ._problem import LMIProblem, StandardProblem
-from ._result import Result
-from ._solve.api import analytic_center, solve, solve_stream
+from ._methods.cutting.method import Cut
+from ._methods.primal_dual.homogeneous import Homogeneous
+from ._methods.primal_dual.path_following import PathFollowing
+from ._problem.form import Diagonal
+from ._problem.problems import LMIProblem, StandardProblem
+from ._problem.result import Result
+from ._run.api import analytic_center, solve, solve_stream
 
 __version__ = "0.1.0"
 __all__ = [

@@ -13,9 +13,9 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ._form import Diagonal
-from ._problem import LMIProblem, StandardProblem
-from ._recipe import Recipe
+from ._problem.form import Diagonal
+from ._problem.problems import LMIProblem, StandardProblem
+from ._problem.recipe import Recipe
 
 __all__ = [
     "Recipe",

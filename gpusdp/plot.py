@@ -4,10 +4,10 @@ from typing import Any
 
 import numpy as np
 
-from ._backends.arrays import to_host
-from ._compare import Comparison
+from ._diagnostics.compare import Comparison
+from ._engine.arrays import to_host
 from ._formats.sdpa_write import host_sparse
-from ._problem import LMIProblem
+from ._problem.problems import LMIProblem
 
 try:
     from matplotlib import pyplot

@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sp
 
 import gpusdp
-from gpusdp._backends.arrays import to_host
+from gpusdp._engine.arrays import to_host
 
 CLAIMS = ("optimal", "infeasible", "unbounded")
 

@@ -6,9 +6,9 @@ import array_api_strict
 import pytest
 
 import gpusdp
-from gpusdp._backends.cuda_probe import BackendUnavailable, require_cupy
-from gpusdp._kernels import NOT_BUILT, builds
-from gpusdp._solve import plan
+from gpusdp._engine.kernels import NOT_BUILT, builds
+from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
+from gpusdp._run import plan
 
 from .cuda import double, host_kernels
 

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import gpusdp
 from gpusdp import Cut, Diagonal, Homogeneous, LMIProblem, StandardProblem, generators
-from gpusdp._solve import plan
+from gpusdp._run import plan
 
 from .checks import assert_proven
 from .problems import machacek, rebuilt

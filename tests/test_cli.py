@@ -11,8 +11,9 @@ import numpy as np
 import pytest
 
 import gpusdp
-from gpusdp import _compare, generators
+from gpusdp import generators
 from gpusdp._cli import main
+from gpusdp._diagnostics import compare as comparing
 
 from .checks import assert_proven
 from .problems import machacek
@@ -162,7 +163,7 @@ def test_compare_reports_and_fails_on_disagreement(run, tmp_path, monkeypatch):
             for r in results
         ]
 
-    monkeypatch.setattr(_compare, "solve", biased)
+    monkeypatch.setattr(comparing, "solve", biased)
     code, out, _ = run("compare a.dat-s --methods homogeneous cut")
     assert code == 1 and "DISAGREE" in out
 

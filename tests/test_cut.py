@@ -5,9 +5,9 @@ import pytest
 
 import gpusdp
 from gpusdp import Cut, LMIProblem, generators
-from gpusdp._blocks.blocks import each
-from gpusdp._methods.barrier import DERIVATIVES, REPAIRS, Barrier, hessian_solver
-from gpusdp._methods.line_search import LINE_SEARCHES, Line
+from gpusdp._cones.stacks import each
+from gpusdp._methods.cutting.hessian import DERIVATIVES, REPAIRS, Barrier, hessian_solver
+from gpusdp._methods.cutting.line_search import LINE_SEARCHES, Line
 
 from .checks import assert_proven
 from .problems import cooper, machacek, square, unit

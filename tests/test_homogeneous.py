@@ -6,14 +6,14 @@ import scipy.linalg
 
 import gpusdp
 from gpusdp import Homogeneous, PathFollowing, generators
-from gpusdp._backends.portable import Backend
-from gpusdp._blocks.blocks import Blocks
-from gpusdp._blocks.model import Data, Model
-from gpusdp._blocks.operators import DenseData
+from gpusdp._cones.directions import DIRECTIONS
+from gpusdp._cones.stacks import Blocks
+from gpusdp._engine.portable.backend import Backend
 from gpusdp._methods.base import Point, residuals_of
-from gpusdp._methods.directions import DIRECTIONS
-from gpusdp._methods.newton import NewtonSystem, factored, moved
-from gpusdp._methods.units import equilibrate
+from gpusdp._methods.primal_dual.newton import NewtonSystem, factored, moved
+from gpusdp._model.model import Data, Model
+from gpusdp._model.operators import DenseData
+from gpusdp._model.scales import equilibrate
 
 from .checks import assert_proven
 

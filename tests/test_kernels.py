@@ -3,13 +3,13 @@
 import numpy as np
 import pytest
 
-from gpusdp._backends import cuda
-from gpusdp._backends.cpu import CpuKernels
-from gpusdp._backends.cuda_probe import BackendUnavailable, require_cupy
-from gpusdp._backends.kernel_check import kernel_disagreement
-from gpusdp._backends.pattern import Pattern
-from gpusdp._backends.portable import Backend
-from gpusdp._kernels import builds
+from gpusdp._engine.kernels import builds
+from gpusdp._engine.launchers import cuda
+from gpusdp._engine.launchers.cpu import CpuKernels
+from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
+from gpusdp._engine.launchers.kernel_check import kernel_disagreement
+from gpusdp._engine.pattern import Pattern
+from gpusdp._engine.portable.backend import Backend
 
 PORTABLE = Backend(np, "numpy", "cpu")
 ORDERS = [*range(1, 34), 40, 47, 48, 49, 63, 64, 65, 100]

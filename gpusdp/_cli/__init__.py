@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from .._backends.cuda_probe import BackendUnavailable
+from .._engine.launchers.cuda_probe import BackendUnavailable
 from .arguments import BAD_INPUT, CANNOT_RUN, INTERRUPTED, parser
 from .commands import center, compare, convert
 from .info import info

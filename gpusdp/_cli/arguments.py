@@ -9,9 +9,9 @@ from typing import Any
 
 from .. import __version__, generators
 from .._formats import check_format, read
-from .._problem import Problem
-from .._recipe import Recipe
-from .._solve.options import METHODS
+from .._problem.problems import Problem
+from .._problem.recipe import Recipe
+from .._run.options import METHODS
 
 PROVEN, UNPROVEN, BAD_INPUT, CANNOT_RUN, INTERRUPTED = 0, 1, 2, 3, 130
 FAMILIES = {

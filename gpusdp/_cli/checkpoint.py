@@ -7,8 +7,8 @@ from typing import Any
 
 from .._formats import read, write
 from .._formats.files import atomic_writer
-from .._recipe import Recipe
-from .._result import Result
+from .._problem.recipe import Recipe
+from .._problem.result import Result
 
 VERSION = 1
 MANIFEST = "manifest.json"

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from .. import _compare
+from .._diagnostics import compare as comparing
 from .._formats import PROBLEM_FORMATS, RESULT_FORMATS, format_of, read, write
-from .._problem import Problem, StandardProblem
-from .._recipe import Recipe
-from .._solve.api import analytic_center
-from .._status import CLAIMS
+from .._problem.problems import Problem, StandardProblem
+from .._problem.recipe import Recipe
+from .._problem.status import CLAIMS
+from .._run.api import analytic_center
 from . import pictures
 from .arguments import PROVEN, UNPROVEN, check_target, options, problems
 
@@ -32,7 +32,7 @@ def center(arguments: argparse.Namespace) -> int:
             np.atleast_1d(found.status).tolist(), np.atleast_2d(found.x).tolist(), strict=True
         ):
             records.append(
-                {"input": name, "status": status, "x": [*map(_compare.finite_or_none, x)]}
+                {"input": name, "status": status, "x": [*map(comparing.finite_or_none, x)]}
             )
             if not arguments.json:
                 print(f"{name}: {status}:", *(f"{value:.9g}" for value in x))
@@ -61,7 +61,7 @@ def compare(arguments: argparse.Namespace) -> int:
     if arguments.generate and arguments.batch is None:
         arguments.batch = max(arguments.sizes or [256])
     plot, inputs = pictures.plotter(arguments), [source for _, source in problems(arguments)]
-    found = _compare.compare(
+    found = comparing.compare(
         inputs[0] if len(inputs) == 1 else inputs,
         methods=arguments.methods,
         backends=arguments.backends,

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from .. import generators
-from .._backends.cpu import CpuKernels
-from .._backends.kernel_check import kernel_disagreement
-from .._backends.portable import Backend
-from .._environment import Configuration, configurations, environment
-from .._kernels import builds
-from .._problem import LMIProblem
-from .._solve.api import solve
-from .._solve.options import METHODS
+from .._diagnostics.environment import Configuration, configurations, environment
+from .._engine.kernels import builds
+from .._engine.launchers.cpu import CpuKernels
+from .._engine.launchers.kernel_check import kernel_disagreement
+from .._engine.portable.backend import Backend
+from .._problem.problems import LMIProblem
+from .._run.api import solve
+from .._run.options import METHODS
 from .arguments import PROVEN, UNPROVEN
 
 ACCURACY = 1e-7

@@ -11,16 +11,16 @@ import numpy as np
 
 from .._formats import RESULT_FORMATS, format_of, table, write
 from .._formats.files import atomic_writer
-from .._problem import LMIProblem
-from .._recipe import Recipe
-from .._result import Result
-from .._solve.api import solve_stream
-from .._solve.collect import Collector
-from .._solve.inputs import form_of
-from .._solve.options import METHODS, Options
-from .._solve.reporting import progress_counter
-from .._solve.tasks import task_size
-from .._status import CLAIMS
+from .._problem.problems import LMIProblem
+from .._problem.recipe import Recipe
+from .._problem.result import Result
+from .._problem.status import CLAIMS
+from .._run.api import solve_stream
+from .._run.collect import Collector
+from .._run.inputs import form_of
+from .._run.options import METHODS, Options
+from .._run.reporting import progress_counter
+from .._run.tasks import task_size
 from . import pictures
 from .arguments import PROVEN, UNPROVEN, check_names, check_target, options, problems
 from .checkpoint import Checkpoint, fingerprint

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._compare import finite_or_none
-from .._result import Result
+from .._diagnostics.compare import finite_or_none
+from .._problem.result import Result
 
 
 class Summary:

@@ -5,8 +5,8 @@ import os
 from pathlib import Path
 from typing import IO, Any
 
-from .._problem import Problem
-from .._result import Result
+from .._problem.problems import Problem
+from .._problem.result import Result
 from . import npz, sdpa_read, sdpa_write, sedumi, table
 from .files import FormatError, atomic_writer, decode, read_bytes
 

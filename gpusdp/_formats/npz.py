@@ -10,11 +10,11 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.arrays import to_host
-from .._form import Diagonal
-from .._memory import require_memory
-from .._problem import LMIProblem, Problem, StandardProblem
-from .._result import Result
+from .._engine.arrays import to_host
+from .._engine.memory import require_memory
+from .._problem.form import Diagonal
+from .._problem.problems import LMIProblem, Problem, StandardProblem
+from .._problem.result import Result
 from .files import FormatError
 
 VERSION = 1

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._form import Block, Diagonal, Form
-from .._problem import LMIProblem
+from .._problem.form import Block, Diagonal, Form
+from .._problem.problems import LMIProblem
 from .files import FormatError, check_declared_sizes
 
 _SEPARATORS = str.maketrans(dict.fromkeys(",;(){}[]=\t\x1a\ufeff\u200b", " ") | {"\u2212": "-"})

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._backends.arrays import to_host
-from .._form import Block, Form
-from .._result import Result
+from .._engine.arrays import to_host
+from .._problem.form import Block, Form
+from .._problem.result import Result
 
 
 def host_sparse(array: Any) -> Any:

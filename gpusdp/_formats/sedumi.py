@@ -8,9 +8,9 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from .._backends.arrays import to_host
-from .._form import Diagonal, Form
-from .._problem import StandardProblem
+from .._engine.arrays import to_host
+from .._problem.form import Diagonal, Form
+from .._problem.problems import StandardProblem
 from .files import FormatError, check_declared_sizes
 from .mat_structure import check_structure
 from .sdpa_write import host_sparse

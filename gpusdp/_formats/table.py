@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._backends.arrays import to_host
-from .._result import Result
+from .._engine.arrays import to_host
+from .._problem.result import Result
 
 COLUMNS = (
     "index",

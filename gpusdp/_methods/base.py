@@ -3,11 +3,11 @@
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
-from .._backends.trees import Array
-from .._blocks.blocks import Blocks
-from .._blocks.model import Model
-from .._status import Outcome
-from .units import relative_norm, relative_trace
+from .._cones.stacks import Blocks
+from .._engine.trees import Array
+from .._model.model import Model
+from .._model.scales import relative_norm, relative_trace
+from .._problem.status import Outcome
 
 DOUBT = 1e-5
 

@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from .._backends.trees import Array
-from .._blocks.model import Model
+from .._engine.trees import Array
+from .._model.model import Model
+from .._model.scales import congruent, relative_norm
 from .schur import cholesky_solver
-from .units import congruent, relative_norm
 
 GRAM_SHIFT = 1e-13  # keeps the factorisation going past a zero pivot
 SUSPECT_PIVOT = 1e-10  # squared, relative to the matrix's own norm

@@ -5,15 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._backends.portable import Backend
-from .._backends.trees import Array, map_arrays
-from .._blocks.blocks import Blocks
-from .._blocks.model import Data, Model
-from .._status import Outcome
+from .._cones.stacks import Blocks
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array, map_arrays
+from .._model.model import Data, Model
+from .._model.scales import Units, equilibrate, relative_norm
+from .._problem.status import Outcome
 from .base import Method, Residuals, residuals_of
 from .dependence import find_dependent
-from .monitor import NO_PROOF, RAY_TOLERANCE, assess, primal_ray_error
-from .units import Units, equilibrate, relative_norm
+from .measures import NO_PROOF, RAY_TOLERANCE, assess, primal_ray_error
 
 PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
 # Close to a solution, an idle iteration means rounding has won, so patience runs out sooner.

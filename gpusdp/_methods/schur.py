@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from .._backends.trees import Array
-from .._blocks.model import Model
+from .._engine.trees import Array
+from .._model.model import Model
 
 Solver = Callable[[Array], Array]
 

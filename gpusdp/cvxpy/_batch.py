@@ -9,7 +9,7 @@ import cvxpy
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
-from .._validation import as_numbers, check_numbers
+from .._problem.validation import as_numbers, check_numbers
 from ._affine import Values
 from ._linear_maps import apply_to_rows, dense
 from ._solver import GPUSDP, split_duals

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._form import Diagonal
-from .._problem import LMIProblem, StandardProblem
-from .._result import Result
-from .._solve.api import checked_options, solve_with
-from .._solve.options import Options
+from .._problem.form import Diagonal
+from .._problem.problems import LMIProblem, StandardProblem
+from .._problem.result import Result
+from .._run.api import checked_options, solve_with
+from .._run.options import Options
 from ._affine import Affine, Values
 from ._cones import Cone, linear_cone, tidy_cones
 

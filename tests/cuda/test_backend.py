@@ -9,9 +9,9 @@ import pytest
 
 import gpusdp
 from gpusdp import generators
-from gpusdp._backends import cuda
 from gpusdp._cli import main
-from gpusdp._solve import plan
+from gpusdp._engine.launchers import cuda
+from gpusdp._run import plan
 
 from ..checks import assert_proven
 from ..conftest import ROOT

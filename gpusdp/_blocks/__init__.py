@@ -1,1 +1,0 @@
-"""Block-diagonal matrices, and the constraint operators that act on them."""

@@ -1,0 +1,86 @@
+"""What this machine offers: versions, hardware, and which backends work."""
+
+import importlib.metadata
+import os
+import platform
+import sys
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from .._engine.kernels import NOT_BUILT, best_build, builds
+from .._engine.launchers import cuda
+from .._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
+from .._engine.memory import host_memory, readable
+from .._problem.validation import usable_cores
+
+
+class Configuration(NamedTuple):
+    backend: Any
+    kernels: bool
+    detail: str  # what it runs on; or, if it is not available, why not
+    available: bool = True
+
+    @property
+    def label(self) -> str:
+        name = getattr(self.backend, "__name__", self.backend)
+        return f"{name}, {'kernels' if self.kernels else 'portable'}"
+
+
+def _processor() -> str:
+    if os.path.exists("/proc/cpuinfo"):
+        for line in Path("/proc/cpuinfo").read_text().splitlines():
+            if line.startswith("model name"):
+                return line.partition(":")[2].strip()
+    return platform.processor() or platform.machine()
+
+
+def environment() -> dict[str, Any]:
+    versions = {"python": platform.python_version()}
+    for package in ("gpusdp", "numpy", "scipy", "array-api-compat"):
+        try:
+            versions[package] = importlib.metadata.version(package)
+        except importlib.metadata.PackageNotFoundError:
+            versions[package] = getattr(sys.modules.get(package), "__version__", "unknown")
+    hardware = {
+        "processor": _processor(),
+        "cores": usable_cores(),
+        "memory": readable(host_memory()),
+    }
+    try:
+        cupy = require_cupy()
+    except BackendUnavailable:
+        pass
+    else:
+        runtime = cupy.cuda.runtime
+        versions |= {"cupy": cupy.__version__, "cuda driver": str(runtime.driverGetVersion())}
+        names = [
+            runtime.getDeviceProperties(d)["name"].decode() for d in range(runtime.getDeviceCount())
+        ]
+        hardware["gpus"] = ", ".join(names)
+    return {**versions, "system": f"{platform.system()} {platform.machine()}", **hardware}
+
+
+def configurations(backend: Any, device: int | None = None) -> list[Configuration]:
+    """A backend with its kernels and without."""
+    if backend == "numpy":
+        build = best_build()
+        others = ", ".join(other.name for other in builds() if other is not build)
+        detail = NOT_BUILT if build is None else f"{build.name}, {build.lanes} problems per vector"
+        detail += f" (also built: {others})" if others else ""
+        return [
+            Configuration(backend, True, detail, build is not None),
+            Configuration(backend, False, "CPU"),
+        ]
+    if backend != "cupy":
+        return [Configuration(backend, False, "array-API namespace")]
+    try:
+        cupy = require_cupy()
+        device = cuda.usable_device(cupy, device)
+    except BackendUnavailable as error:
+        return [Configuration(backend, kernels, str(error), False) for kernels in (True, False)]
+    works = cuda.cuda_lanes(cupy, device) is not None
+    detail = f"device {device}" if works else "they failed their check on this device"
+    return [
+        Configuration(backend, True, detail, works),
+        Configuration(backend, False, f"device {device}"),
+    ]

@@ -1,0 +1,180 @@
+// The Python extension. setup.py builds it once for each instruction set, naming it MODULE.
+// Every function releases the interpreter lock. The launchers check shapes and types.
+
+#include <Python.h>
+
+#include <algorithm>
+#include <cmath>
+#include <future>
+#include <memory>
+#include <vector>
+#if defined(__AVX2__)
+#include <immintrin.h>
+#endif
+
+#define INLINE inline __attribute__((always_inline))
+#define KERNEL __attribute__((noinline))
+#define UNROLL _Pragma("GCC unroll 8")
+
+namespace {
+
+// One of the caller's arrays: problem k starts at first + k step. A shared array has step 0.
+struct Argument {
+    double* first;
+    long long step;
+};
+
+// Many small problems at once.
+namespace lanes {
+#include "cpu_lanes.h"
+#include "numbers.h"
+#include "no_library.h"
+#include "products.h"
+#include "factors.h"
+#include "spectra.h"
+#include "dense.h"
+#include "sparse.h"
+#include "interpreter.h"
+}  // namespace lanes
+
+// One problem at a time, when it is too large or too lonely for that.
+namespace single {
+#include "cpu_single.h"
+#include "numbers.h"
+#include "library.h"
+#include "products.h"
+#include "factors.h"
+#include "spectra.h"
+#include "dense.h"
+#include "sparse.h"
+#include "interpreter.h"
+}  // namespace single
+
+// The memory of a tuple of contiguous arrays, held while a kernel runs.
+class Arrays {
+    std::vector<Py_buffer> views;
+
+public:
+    bool open(PyObject* tuple) {
+        for (Py_ssize_t i = 0; i < PyTuple_Size(tuple); ++i) {
+            Py_buffer view;
+            if (PyObject_GetBuffer(PyTuple_GetItem(tuple, i), &view, PyBUF_C_CONTIGUOUS))
+                return false;
+            views.push_back(view);
+        }
+        return !PyErr_Occurred();
+    }
+    ~Arrays() {
+        for (Py_buffer& view : views) PyBuffer_Release(&view);
+    }
+    size_t size() const { return views.size(); }
+    template <class T> T* data(size_t i) const { return static_cast<T*>(views[i].buf); }
+    long long doubles(size_t i) const { return views[i].len / 8; }
+    long long rows(size_t i) const { return views[i].shape[0]; }
+    long long step(size_t i) const { return rows(i) > 1 ? doubles(i) / rows(i) : 0; }
+};
+
+template <class Cell, class Port, class Interpret>
+void run_groups(const Arrays& arrays, long long count, long long width, Interpret interpret) {
+    std::vector<Argument> arguments;
+    for (size_t i = 4; i < arrays.size(); ++i)
+        arguments.push_back({arrays.data<double>(i), arrays.step(i)});
+    // The caller leaves room for this alignment.
+    Cell* work = reinterpret_cast<Cell*>((size_t(arrays.data<char>(3)) + 63) & ~size_t(63));
+    for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = arrays.data<double>(2)[i] - Cell{};
+    for (long long first = 0; first < count; first += width)
+        interpret(arrays.data<int>(0), arrays.data<int>(1), work,
+                  Port{arguments.data(), first, count});
+}
+
+// run(count, threads, (code, tables, constants, workspace, *arguments)). With threads = 0 the
+// problems share the lanes; otherwise they go one by one, each with so many threads.
+PyObject* run(PyObject*, PyObject* args) {
+    long long count;
+    int threads;
+    PyObject* tuple;
+    Arrays arrays;
+    if (!PyArg_ParseTuple(args, "LiO", &count, &threads, &tuple) || !arrays.open(tuple))
+        return nullptr;
+    bool out_of_memory = false;
+    Py_BEGIN_ALLOW_THREADS try {
+        single::threads = threads;
+        if (threads)
+            run_groups<double, single::Port>(arrays, count, 1,
+                                             [](auto... a) { single::interpret(a...); });
+        else
+            run_groups<lanes::Cell, lanes::Port>(arrays, count, lanes::LANES,
+                                                 [](auto... a) { lanes::interpret(a...); });
+    } catch (const std::bad_alloc&) {
+        out_of_memory = true;
+    }
+    Py_END_ALLOW_THREADS if (out_of_memory) return PyErr_NoMemory();
+    Py_RETURN_NONE;
+}
+
+// use_library(capsules): the BLAS and LAPACK routines that library.h lists.
+PyObject* use_library(PyObject*, PyObject* capsules) {
+    void* found[single::ROUTINE_COUNT];
+    for (int i = 0; i < single::ROUTINE_COUNT; ++i) {
+        PyObject* capsule = PyTuple_GetItem(capsules, i);
+        found[i] = capsule ? PyCapsule_GetPointer(capsule, PyCapsule_GetName(capsule)) : nullptr;
+        if (!found[i]) return nullptr;
+    }
+    std::copy(found, found + single::ROUTINE_COUNT, single::routines);
+    Py_RETURN_NONE;
+}
+
+// exactly_hermitian(order, is_complex, (matrices,)): whether all are finite and equal their
+// adjoint. A difference is 0 only for equal, finite numbers, so one test covers both.
+PyObject* exactly_hermitian(PyObject*, PyObject* args) {
+    long long m;
+    int is_complex;
+    PyObject* tuple;
+    Arrays arrays;
+    if (!PyArg_ParseTuple(args, "LpO", &m, &is_complex, &tuple) || !arrays.open(tuple))
+        return nullptr;
+    bool differs = false;
+    Py_BEGIN_ALLOW_THREADS const long long width = is_complex ? 2 : 1;
+    const double *a = arrays.data<double>(0), *end = a + arrays.doubles(0);
+    for (; a < end && !differs; a += m * m * width)
+        for (long long i = 0; i < m; ++i)
+            for (long long j = 0; j <= i; ++j) {
+                const double *below = a + (i * m + j) * width, *above = a + (j * m + i) * width;
+                differs |= below[0] - above[0] != 0;
+                if (is_complex) differs |= below[1] + above[1] != 0;
+            }
+    Py_END_ALLOW_THREADS return PyBool_FromLong(!differs);
+}
+
+PyObject* lane_count(PyObject*, PyObject*) { return PyLong_FromLong(lanes::LANES); }
+
+// The wider builds that this processor and operating system can run, best first.
+PyObject* wider_builds(PyObject*, PyObject*) {
+#if defined(__x86_64__)
+    bool avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+    if (avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512dq"))
+        return Py_BuildValue("(ss)", "avx512", "avx2");
+    if (avx2) return Py_BuildValue("(s)", "avx2");
+#endif
+    return PyTuple_New(0);
+}
+
+PyMethodDef methods[] = {
+    {"run", run, METH_VARARGS, nullptr},
+    {"use_library", use_library, METH_O, nullptr},
+    {"exactly_hermitian", exactly_hermitian, METH_VARARGS, nullptr},
+    {"lane_count", lane_count, METH_NOARGS, nullptr},
+    {"wider_builds", wider_builds, METH_NOARGS, nullptr},
+    {nullptr, nullptr, 0, nullptr},
+};
+
+#define QUOTE(name) #name
+#define NAME_OF(name) QUOTE(name)
+#define JOIN(a, b) a##b
+#define INIT_OF(name) JOIN(PyInit_, name)
+
+PyModuleDef definition = {PyModuleDef_HEAD_INIT, NAME_OF(MODULE), nullptr, 0, methods};
+
+}  // namespace
+
+PyMODINIT_FUNC INIT_OF(MODULE)() { return PyModule_Create(&definition); }

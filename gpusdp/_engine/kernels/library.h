@@ -1,0 +1,238 @@
+// For a lane of one problem: large matrices go to SciPy's BLAS and LAPACK. Each function says
+// whether it did the job. They are column-major, so they see the transposes of our matrices.
+
+enum { HAS_LIBRARY = 1, GRAM_SLICE = 1 << 30 };
+
+// In the order of ROUTINES in launchers/cpu.py. A complex routine follows its real one.
+// clang-format off
+enum Routine {
+    GEMM = 0, TRMM = 2, TRSM = 4, SYRK = 6, POTRF = 8, TRTRI = 10, TRMV = 12, SYMV = 14, SYTRD = 16,
+    GEMV = 18, TRSV, SYEVD, HEEVD, STEV, ROUTINE_COUNT,
+};
+// clang-format on
+void* routines[ROUTINE_COUNT];
+thread_local int threads = 1;
+
+template <class A> const A* address(const A& value) { return &value; }
+template <class A> A* address(A* pointer) { return pointer; }
+
+// Fortran takes every argument by address.
+template <class T = Real, class... A> void call(Routine routine, A... arguments) {
+    typedef void (*Function)(decltype(static_cast<const void*>(address(arguments)))...);
+    reinterpret_cast<Function>(routines[routine + Field<T>::cells - 1])(address(arguments)...);
+}
+
+template <class T> int leading(Matrix<T> a) { return int(a.row_step / Field<T>::cells); }
+
+struct Operand {
+    char flag;  // 0 if BLAS cannot address the matrix
+    int leading;
+};
+
+template <class T> Operand operand(Matrix<T> a, Index rows, Index columns) {
+    const Index cells = Field<T>::cells;
+    const bool conjugated = cells == 2 && a.sign < 0;
+    if (!conjugated && (columns == 1 || a.column_step == cells) &&
+        (rows == 1 || a.row_step >= columns * cells))
+        return {'N', int(most(a.row_step / cells, columns))};
+    if ((rows == 1 || a.row_step == cells) && (columns == 1 || a.column_step >= rows * cells))
+        return {conjugated ? 'C' : 'T', int(most(a.column_step / cells, rows))};
+    return {0, 0};
+}
+
+// Slacks and their changes are as sparse as the data, which a product can use.
+template <class T>
+bool sparse_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index columns,
+                    Index depth) {
+    Index budget = rows * depth / 16;
+    for (Index i = 0; i < rows && budget >= 0; ++i)
+        for (Index k = 0; k < depth; ++k) budget -= entry_size(a(i, k)) != 0;
+    if (budget < 0) return false;
+    for (Index i = 0; i < rows; ++i) {
+        T* __restrict target = reinterpret_cast<T*>(out.at(i, 0));
+        clear(out.at(i, 0), columns * Field<T>::cells);
+        for (Index k = 0; k < depth; ++k) {
+            const T factor = a(i, k), *source = reinterpret_cast<const T*>(b.at(k, 0));
+            if (entry_size(factor) == 0) continue;
+            for (Index j = 0; j < columns; ++j)
+                target[j] = add_product(target[j], factor, source[j]);
+        }
+    }
+    return true;
+}
+
+template <class T>
+bool library_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index columns,
+                     Index depth, int flags) {
+    if (rows * columns * depth < 200 || !routines[GEMM]) return false;
+    const Operand left = operand(a, rows, depth), right = operand(b, depth, columns);
+    if (!left.flag || !right.flag) return false;
+    const int m = rows, n = columns, k = depth, target = leading(out);
+    const bool fresh = !(flags & (ACCUMULATE | DEDUCT)), large = least(m, least(n, k)) >= 48;
+    const T alpha = number<T>(flags & DEDUCT ? -1 : 1), beta = number<T>(!fresh);
+    if (large && !flags && left.flag == 'N' && right.flag == 'N' &&
+        sparse_product(a, b, out, m, n, k))
+        return true;
+    if (Field<T>::cells == 1 && (m == 1 || (n == 1 && target == 1))) {
+        const Operand matrix = m == 1 ? right : left;
+        const int wide = m == 1 ? n : k, tall = m == 1 ? k : m,
+                  step = m == 1 ? a.column_step : b.row_step;
+        const bool plain = matrix.flag == 'N';
+        call(GEMV, plain == (m == 1) ? 'N' : 'T', plain ? wide : tall, plain ? tall : wide, alpha,
+             m == 1 ? b.first : a.first, matrix.leading, m == 1 ? a.first : b.first,
+             step ? step : 1, beta, out.first, 1);
+    } else if (flags & ONLY_LOWER && a.first == b.first && m == n && n >= 24 &&
+               (left.flag == 'N') != (right.flag == 'N')) {
+        call<T>(SYRK, 'U', right.flag, n, k, real_part(alpha), b.first, right.leading,
+                real_part(beta), out.first, target);
+    } else if (large && fresh && flags & (LEFT_LOWER | RIGHT_LOWER | RIGHT_UPPER)) {
+        const bool on_left = flags & LEFT_LOWER;
+        const Operand triangle = on_left ? left : right;
+        for (Index i = 0; i < m; ++i)
+            for (Index j = 0; j < n; ++j) out.set(i, j, on_left ? b(i, j) : a(i, j));
+        const bool stored_lower = (on_left || flags & RIGHT_LOWER) == (triangle.flag == 'N');
+        call<T>(TRMM, on_left ? 'R' : 'L', stored_lower ? 'U' : 'L', triangle.flag, 'N', n, m,
+                alpha, on_left ? a.first : b.first, triangle.leading, out.first, target);
+    } else {
+        call<T>(GEMM, right.flag, left.flag, n, m, k, alpha, b.first, right.leading, a.first,
+                left.leading, beta, out.first, target);
+    }
+    return true;
+}
+
+// By halves, because OpenBLAS's own factorisation and inverse run far below its products.
+template <class T> bool factor_by_halves(Matrix<T> a, int m) {
+    int half = m / 16 * 8, failure = 0, step = leading(a);
+    if (m <= 48) return call<T>(POTRF, 'U', m, a.first, step, &failure), !failure;
+    if (!factor_by_halves(a, half)) return false;
+    call<T>(TRSM, 'L', 'U', 'C', 'N', half, m - half, number<T>(1), a.first, step, a.at(half, 0),
+            step);
+    call<T>(SYRK, 'U', 'C', m - half, half, -1.0, a.at(half, 0), step, 1.0, a.at(half, half), step);
+    return factor_by_halves(a.from(half, half), m - half);
+}
+
+template <class T> void invert_by_halves(Matrix<T> a, int m) {
+    int half = m / 16 * 8, failure, step = leading(a);
+    if (m <= 32) return call<T>(TRTRI, 'U', 'N', m, a.first, step, &failure);
+    invert_by_halves(a, half);
+    invert_by_halves(a.from(half, half), m - half);
+    call<T>(TRMM, 'L', 'U', 'N', 'N', half, m - half, number<T>(-1), a.first, step, a.at(half, 0),
+            step);
+    call<T>(TRMM, 'R', 'U', 'N', 'N', half, m - half, number<T>(1), a.at(half, half), step,
+            a.at(half, 0), step);
+}
+
+template <class T> bool library_cholesky(Matrix<T> a, Index m) {
+    if (m < 24 || !routines[POTRF]) return false;
+    if (!factor_by_halves(a, m) || !std::isfinite(real_part(a(m - 1, m - 1))))
+        a.set(m - 1, m - 1, Field<T>::from(not_a_number()));
+    return true;
+}
+
+template <class T> bool library_invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
+    if (m < 40 || !routines[TRTRI]) return false;
+    std::copy(lower.first, lower.at(m, 0), out.first);
+    invert_by_halves(out, m);
+    return true;
+}
+
+bool library_solve_cholesky(Matrix<Real> lower, const Cell* b, Cell* x, Index m) {
+    if (m < 24 || !routines[TRSV]) return false;
+    std::copy(b, b + m, x);
+    for (char flag : {'T', 'N'}) call(TRSV, 'U', flag, 'N', int(m), lower.first, int(m), x, 1);
+    return true;
+}
+
+template <class T>
+bool library_tridiagonalise(Matrix<T> a, Cell* diagonal, Cell* coupling, Index m) {
+    if (m < 24 || !routines[SYTRD]) return false;
+    std::vector<T> work(33 * m);
+    int failure, order = m;
+    call<T>(SYTRD, 'U', order, a.first, order, diagonal, coupling + 1, &work[32 * m], work.data(),
+            32 * order, &failure);
+    coupling[0] = 0;
+    for (Index i = 1; i < m; ++i) coupling[i] *= coupling[i];
+    return true;
+}
+
+// `a` is Hermitian and is destroyed.
+template <class T> bool library_diagonalise(Matrix<T> a, Cell* values, Matrix<T> vectors, Index m) {
+    if (m < 12 || !routines[SYEVD] || !std::isfinite(real_part(a(0, 0)))) return false;
+    int failure, order = m, size = 1 + 6 * m + 2 * m * m, integers = 3 + 5 * m;
+    std::vector<double> work(3 * size_t(size));
+    std::vector<int> integer_work(integers);
+    if (Field<T>::cells == 1)
+        call(SYEVD, 'V', 'U', order, a.first, order, values, work.data(), size, integer_work.data(),
+             integers, &failure);
+    else
+        call(HEEVD, 'V', 'U', order, a.first, order, values, work.data(), size,
+             &work[2 * size_t(size)], size, integer_work.data(), integers, &failure);
+    for (Index i = 0; i < m; ++i)
+        for (Index j = 0; j < m; ++j) vectors.set(i, j, a.adjoint()(i, j));
+    if (failure) values[0] = not_a_number();
+    return true;
+}
+
+// The lowest Ritz value of lower a lower', less its error bound: the estimate of lanczos.py.
+template <class T> Real lanczos_lowest(Matrix<T> lower, Matrix<T> a, int m) {
+    const int most_steps = 32;
+    std::vector<T> basis((most_steps + 2) * size_t(m));
+    double diagonal[most_steps], coupling[most_steps], estimate = 0, square = 0;
+    for (int i = 0; i < m; ++i) {
+        basis[i] = number<T>(std::sin(1.0 + i * (i + 0.5)));
+        square += inner(basis[i], basis[i]);
+    }
+    for (int step = 1; step <= most_steps; ++step) {
+        T *current = &basis[(step - 1) * size_t(m)], *image = current + m, *half = image + m;
+        for (int i = 0; i < m; ++i) half[i] = current[i] = current[i] * (1 / root(square));
+        call<T>(TRMV, 'U', 'N', 'N', m, lower.first, m, half, 1);
+        call<T>(SYMV, 'U', m, number<T>(1), a.first, m, half, 1, number<T>(0), image, 1);
+        call<T>(TRMV, 'U', 'C', 'N', m, lower.first, m, image, 1);
+        diagonal[step - 1] = square = 0;
+        for (int i = 0; i < m; ++i) diagonal[step - 1] += inner(current[i], image[i]);
+        for (const T* known = current; known >= basis.data(); known -= m) {
+            T overlap = number<T>(0);
+            for (int i = 0; i < m; ++i)
+                overlap = add_product(overlap, conjugate(known[i]), image[i]);
+            for (int i = 0; i < m; ++i) image[i] = image[i] - overlap * known[i];
+            if (known == basis.data()) break;
+        }
+        for (int i = 0; i < m; ++i) square += inner(image[i], image[i]);
+        if (!std::isfinite(square)) return not_a_number();
+        coupling[step - 1] = root(square);
+        const bool exhausted = coupling[step - 1] <= 1e-8 * magnitude(diagonal[step - 1]);
+        if (!exhausted && (step < 8 || step % 4)) continue;
+        double values[most_steps], off[most_steps], vectors[most_steps * most_steps],
+            work[2 * most_steps];
+        int failure;
+        std::copy(diagonal, diagonal + step, values);
+        std::copy(coupling, coupling + step, off);
+        call(STEV, 'V', step, values, off, vectors, step, work, &failure);
+        const double error = magnitude(vectors[step - 1]) * coupling[step - 1];
+        estimate = values[0] - error;
+        if (exhausted || error <= 5e-3 * larger(-values[0], 1.0)) break;
+    }
+    return estimate;
+}
+
+// Lowers `lowest` to the smallest eigenvalue: of a's congruence, by estimate, if `lower` is given.
+template <class T>
+bool library_lowest(Matrix<T> a, Cell* lower, Matrix<T> spare, Index m, Real& lowest) {
+    if (m < 64 || !routines[SYMV]) return false;
+    if (lower) return lowest = smaller(lowest, lanczos_lowest(row_major<T>(lower, m), a, m)), true;
+    std::copy(a.first, a.at(m, 0), spare.first);
+    return factor_by_halves(spare, m) && std::isfinite(real_part(spare(m - 1, m - 1)));
+}
+
+// Calls job(part, parts, work) for each part, on threads that each get `cells` of work space.
+template <class Job> void share_out(bool large, Cell* work, Index cells, Job job) {
+    const Index parts = large ? threads : 1;
+    std::vector<std::unique_ptr<Cell[]>> spaces;
+    std::vector<std::future<void>> others;
+    for (Index part = 1; part < parts; ++part) {
+        spaces.emplace_back(new Cell[cells]);
+        others.push_back(std::async(job, part, parts, spaces.back().get()));
+    }
+    job(0, parts, work);
+    for (auto& other : others) other.get();
+}

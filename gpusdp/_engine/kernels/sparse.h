@@ -1,0 +1,191 @@
+// Sparse constraint matrices. pattern.py describes the table that these read.
+
+struct Pattern {
+    Index n, blocks, order;
+    const int *block_start, *variable, *piece_start, *entry_start, *term_start, *row, *column,
+        *owner;
+
+    INLINE explicit Pattern(const int* table) : n(table[0]), blocks(table[1]), order(table[2]) {
+        const int pieces = table[3], terms = table[4], entries = table[5];
+        block_start = table + 6;
+        variable = block_start + blocks + 1;
+        piece_start = variable + pieces;
+        entry_start = piece_start + pieces + 1;
+        term_start = entry_start + pieces + 1;
+        row = term_start + terms + 1;
+        column = row + entries;
+        owner = column + entries;
+    }
+    INLINE Index first_entry(Index piece) const { return entry_start[piece]; }
+};
+
+template <class T> INLINE T value_of(const Cell* values, Index entry) {
+    return Field<T>::load(values + entry * Field<T>::cells);
+}
+
+// Re <V, z> over the stored half V of one piece.
+template <class T>
+INLINE Real piece_inner(const Pattern& s, const Cell* values, Index piece, Matrix<T> z) {
+    Real even = splat(0), odd = splat(0);
+    Index e = s.first_entry(piece), end = s.first_entry(piece + 1);
+    for (; e + 1 < end; e += 2) {
+        even += inner(value_of<T>(values, e), z(s.row[e], s.column[e]));
+        odd += inner(value_of<T>(values, e + 1), z(s.row[e + 1], s.column[e + 1]));
+    }
+    if (e < end) even += inner(value_of<T>(values, e), z(s.row[e], s.column[e]));
+    return even + odd;
+}
+
+template <class T>
+KERNEL void sparse_combine(const Pattern s, const Cell* values, const Cell* x, Cell* result) {
+    clear(result, s.blocks * s.order * s.order * Field<T>::cells);
+    for (Index b = 0; b < s.blocks; ++b) {
+        const Matrix<T> out = member<T>(result, b, s.order);
+        for (Index piece = s.block_start[b]; piece < s.block_start[b + 1]; ++piece) {
+            Real weight = x[s.variable[piece]];
+            for (Index e = s.first_entry(piece); e < s.first_entry(piece + 1); ++e) {
+                T entry = value_of<T>(values, e) * weight;
+                out.add(s.row[e], s.column[e], entry);
+                out.add(s.column[e], s.row[e], conjugate(entry));
+            }
+        }
+    }
+}
+
+template <class T>
+KERNEL void sparse_inner(const Pattern s, const Cell* values, Cell* z, Cell* out) {
+    clear(out, s.n);
+    for (Index b = 0; b < s.blocks; ++b)
+        for (Index piece = s.block_start[b]; piece < s.block_start[b + 1]; ++piece) {
+            Cell* sum = out + s.variable[piece];
+            *sum = Real(*sum) + splat(2) * piece_inner(s, values, piece, member<T>(z, b, s.order));
+        }
+}
+
+// The values of the matrices whose entries are the squared moduli of these.
+template <class T> KERNEL void sparse_squared(const Pattern s, const Cell* values, Cell* out) {
+    for (Index e = 0; e < s.first_entry(s.block_start[s.blocks]); ++e) {
+        const T value = value_of<T>(values, e);
+        out[e] = inner(value, value) * splat(s.row[e] == s.column[e] ? 2 : 1);
+    }
+}
+
+// For each term v e' + e v' of a piece, four columns: P v, P e in `left`; Q e, Q v in `right`.
+// Then P A Q = left right'.
+template <class T>
+INLINE void apply_to_terms(const Pattern& s, const Cell* values, Index piece, Matrix<T> p,
+                           Matrix<T> q, Matrix<T> left, Matrix<T> right) {
+    for (Index t = s.piece_start[piece], k = 0; t < s.piece_start[piece + 1]; ++t, k += 2) {
+        Index first = s.term_start[t], unit = s.column[first];
+        // P and Q are Hermitian, so their columns are read as conjugated rows.
+        T value = value_of<T>(values, first);
+        for (Index i = 0; i < s.order; ++i) {
+            left.set(i, k, conjugate(p(s.row[first], i)) * value);
+            left.set(i, k + 1, conjugate(p(unit, i)));
+            right.set(i, k, conjugate(q(unit, i)));
+            right.set(i, k + 1, conjugate(q(s.row[first], i)) * value);
+        }
+        for (Index e = first + 1; e < s.term_start[t + 1]; ++e) {
+            value = value_of<T>(values, e);
+            for (Index i = 0; i < s.order; ++i) {
+                left.add(i, k, conjugate(p(s.row[e], i)) * value);
+                right.add(i, k + 1, conjugate(q(s.row[e], i)) * value);
+            }
+        }
+    }
+}
+
+// Writes a piece out in `a`. If it is v v' / d, with v a column and d its diagonal entry, puts
+// P v / d in `left` and Q v in `right` and says so.
+template <class T>
+INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matrix<T> p,
+                         Matrix<T> q, Matrix<T> a, Matrix<T> left, Matrix<T> right) {
+    const Index m = s.order;
+    Index pivot = -1;
+    clear(a.first, m * m * Field<T>::cells);
+    for (Index e = s.first_entry(piece); e < s.first_entry(piece + 1); ++e) {
+        a.add(s.row[e], s.column[e], value_of<T>(values, e));
+        a.add(s.column[e], s.row[e], conjugate(value_of<T>(values, e)));
+        if (s.row[e] == s.column[e]) pivot = s.row[e];
+    }
+    if (pivot < 0) return false;
+    const Real reciprocal = splat(1) / real_part(a(pivot, pivot));
+    for (Index i = 0; i < m; ++i) {
+        const T factor = a(i, pivot) * reciprocal;
+        for (Index j = 0; j <= i; ++j)
+            if (any(!(entry_size(a(i, j) - factor * a(pivot, j)) <=
+                      splat(1e-15) * entry_size(a(i, j)))))
+                return false;
+    }
+    product(p, a.from(0, pivot), row_major<T>(left.first, 1), m, 1, m, 0);
+    product(q, a.from(0, pivot), row_major<T>(right.first, 1), m, 1, m, 0);
+    for (Index i = 0; i < m; ++i) left.set(i, 0, left(i, 0) * reciprocal);
+    return true;
+}
+
+// Adds Re tr(A_i P A_j Q) to `out`, for piece j and the pieces i that precede it in its block, and
+// half of it for i = j. The formula suits the piece: entry by entry, low rank, or dense.
+template <class T>
+INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j, Matrix<T> p,
+                      Matrix<T> q, Cell* work, Cell* out) {
+    const Index m = s.order, cells = Field<T>::cells,
+                asked = s.first_entry(j + 1) - s.first_entry(first);
+    Index rank = 2 * (s.piece_start[j + 1] - s.piece_start[j]);
+    const Matrix<T> y = row_major<T>(work, m), left = {y.at(m, 0), cells, m * cells, 1};
+    const Matrix<T> right = left.from(0, rank);
+    if (!HAS_LIBRARY || rank < 8 + m / 4) {
+        apply_to_terms(s, values, j, p, q, left, right);
+    } else if (expand_piece(s, values, j, p, q, y, left, right)) {
+        rank = 1;
+    } else {
+        product(y, q, y.from(m, 0), m, m, m, 0);
+        product(p, y.from(m, 0), y, m, m, m, 0);
+        rank = 0;
+    }
+    // Form all of P A Q + Q A P when that is cheaper than only the entries that are asked for.
+    const bool whole =
+        !rank || 4.0 * asked * rank > m * m * (HAS_LIBRARY ? 1 + rank / 6.0 : rank + 1.0);
+    if (whole && rank) product(left, right.adjoint(), y, m, m, rank, 0);
+    const Index begin = s.first_entry(first), own = s.first_entry(j), end = s.first_entry(j + 1);
+    if (whole && asked > 4 * (j - first)) {  // long pieces: one sum for each
+        add_adjoint(y, y, m, 1);
+        for (Index i = first; i <= j; ++i)
+            out[s.variable[i]] =
+                Real(out[s.variable[i]]) + piece_inner(s, values, i, y) * splat(i < j ? 1 : 0.5);
+        return;
+    }
+    auto add_entries = [&](auto entry) {
+        for (Index e = begin; e < end; ++e) {
+            Real term = inner(value_of<T>(values, e), entry(s.row[e], s.column[e]));
+            out[s.owner[e]] = Real(out[s.owner[e]]) + (e < own ? term : term * splat(0.5));
+        }
+    };
+    auto from_columns = [&](Index r, Index c, Index count) {
+        T entry = number<T>(0), mirrored = entry;
+        for (Index k = 0; k < count; ++k) {
+            entry = add_product(entry, left(r, k), conjugate(right(c, k)));
+            mirrored = add_product(mirrored, right(r, k), conjugate(left(c, k)));
+        }
+        return entry + mirrored;
+    };
+    if (whole) add_entries([&](Index r, Index c) { return y(r, c) + conjugate(y(c, r)); });
+    else if (rank == 2) add_entries([&](Index r, Index c) { return from_columns(r, c, 2); });
+    else add_entries([&](Index r, Index c) { return from_columns(r, c, rank); });
+}
+
+// `work` has `work_cells`: a matrix, and 4 columns for each term of the largest piece.
+template <class T>
+KERNEL void sparse_schur(const Pattern s, const Cell* values, Cell* p, Cell* q, Cell* work,
+                         Index work_cells, Cell* result) {
+    const bool large = double(s.n) * s.first_entry(s.block_start[s.blocks]) > 2e6 && s.n > 256;
+    // Threads take turns by variables, so that each has its own rows of the result.
+    share_out(large, work, work_cells, [=](Index part, Index parts, Cell* own) {
+        for (Index i = part; i < s.n; i += parts) clear(result + i * s.n, s.n);
+        for (Index b = 0; b < s.blocks; ++b)
+            for (Index first = s.block_start[b], j = first; j < s.block_start[b + 1]; ++j)
+                if (parts == 1 || s.variable[j] % parts == part)
+                    schur_row(s, values, first, j, member<T>(p, b, s.order),
+                              member<T>(q, b, s.order), own, result + s.variable[j] * s.n);
+    });
+    add_adjoint(row_major<Real>(result, s.n), row_major<Real>(result, s.n), s.n, 1);
+}

@@ -1,0 +1,47 @@
+"""The kernels on a CPU. A program runs without the interpreter lock."""
+
+import threading
+from collections.abc import Hashable
+from functools import cache
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from ..kernels import Build
+from ..tracing.tape import Program
+from ..trees import Array
+from .lanes import LaneBackend
+
+# In the order of enum Routine in library.h.
+ROUTINES = (
+    *("dgemm", "zgemm", "dtrmm", "ztrmm", "dtrsm", "ztrsm", "dsyrk", "zherk"),
+    *("dpotrf", "zpotrf", "dtrtri", "ztrtri", "dtrmv", "ztrmv", "dsymv", "zhemv"),
+    *("dsytrd", "zhetrd", "dgemv", "dtrsv", "dsyevd", "zheevd", "dstev"),
+)
+
+
+@cache
+def _connect_library(build: Build) -> bool:
+    """Hands the kernels SciPy's BLAS and LAPACK, unless those take wider integers than int."""
+    exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
+    if "(char *, char *, int *" not in repr(exported["dgemm"]):
+        return False
+    build.module.use_library(tuple(exported[name] for name in ROUTINES))
+    return True
+
+
+class CpuKernels(LaneBackend):
+    """One problem in each SIMD lane; or, given `threads`, one at a time with BLAS and LAPACK."""
+
+    def __init__(self, build: Build, threads: int = 0) -> None:
+        library = " and LAPACK" if threads and _connect_library(build) else ""
+        super().__init__(np, f"numpy with {build.name} kernels{library}", "cpu")
+        self.build, self.threads, self._local = build, threads, threading.local()
+
+    def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
+        needed = program.cells * (1 if self.threads else self.build.lanes) + 8  # room to align it
+        if len(getattr(self._local, "workspace", ())) < needed:
+            self._local.workspace = ()  # so that the old one is freed first
+            self._local.workspace = np.empty(needed)
+        fixed = program.code, program.tables, program.constants, self._local.workspace
+        self.build.module.run(count, self.threads, (*fixed, *arrays))

@@ -1,0 +1,56 @@
+"""Backends that run a whole function as one program of kernels, one problem to a lane."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+from ..portable.backend import Backend
+from ..tracing.tape import Program
+from ..tracing.tracer import trace
+from ..trees import Array, Tree, flatten, map_arrays
+
+PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
+_programs: OrderedDict[Hashable, tuple[Program, Any]] = OrderedDict()
+_programs_lock = threading.Lock()
+
+
+def _program(key: Hashable, function: Callable[..., Any], arguments: Any) -> tuple[Program, Any]:
+    with _programs_lock:
+        if key not in _programs:
+            _programs[key] = trace(function, arguments)
+            while len(_programs) > PROGRAMS_KEPT or (
+                len(_programs) > 3
+                and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
+            ):
+                _programs.popitem(last=False)
+        _programs.move_to_end(key)
+        return _programs[key]
+
+
+class LaneBackend(Backend):
+    """`call` traces its function once for each shape; other operations stay portable."""
+
+    burst = 24  # most problems finish in one, so their state never leaves the cache
+
+    def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
+        arrays: list[Array] = []
+        key = (function, flatten(arguments, arrays))
+        program, outputs = _program(key, function, arguments)
+        count = max(array.shape[0] for array in arrays)
+        arrays = [self.xp.ascontiguousarray(array) for array in arrays]
+
+        def allocate(output: Any) -> Array:
+            arrays.append(self.xp.empty((count, *output.shape[1:]), dtype=output.dtype))
+            return arrays[-1]
+
+        result = map_arrays(allocate, outputs)
+        self.launch(key, program, count, arrays)
+        return result
+
+    def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
+        """Runs the program on `count` problems, given its contiguous inputs and outputs."""
+        raise NotImplementedError
+
+    def merge_dense(self, parts: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(parts)  # a program joins them as it loads them

@@ -1,0 +1,1 @@
+"""The operations in plain array-API code, for any library and device."""

@@ -1,0 +1,105 @@
+"""The two forms in which a caller poses problems."""
+
+from collections import Counter
+from typing import Any, Self
+
+from .form import Form, Names, build_form
+
+
+class Problem:
+    """What both forms have in common."""
+
+    _form: Form
+
+    @classmethod
+    def _from_form(cls, form: Form) -> Self:
+        problem = cls.__new__(cls)
+        problem._form = form
+        return problem
+
+    @property
+    def A(self) -> list[Any]:
+        """The constraint matrices, block by block. A sparse block is a SciPy coo_array."""
+        return [block.coefficients for block in self._form.blocks]
+
+    @property
+    def batch_size(self) -> int | None:
+        """The length of the batch axis, or None if no array has one."""
+        return self._form.batch
+
+    def __getitem__(self, members: int | slice) -> Self:
+        """One problem of the batch, or a smaller batch, without a copy."""
+        if self._form.batch is None:
+            raise TypeError("this problem has no batch axis to index")
+        return self._from_form(self._form.members(members))
+
+    def __repr__(self) -> str:
+        form = self._form
+        kinds = Counter(
+            ("diagonal " if b.diagonal else "complex " if b.is_complex else "")
+            + f"of order {b.order}"
+            for b in form.blocks
+        )
+        parts = [] if form.batch is None else [f"batch of {form.batch}"]
+        parts.append(f"{form.n} {'constraints' if form.standard else 'variables'}")
+        if form.f is not None:
+            parts.append(
+                f"{form.f.shape[-1]} {'free variables' if form.standard else 'equalities'}"
+            )
+        parts.append("blocks: " + (", ".join(f"{k} {kind}" for kind, k in kinds.items()) or "none"))
+        return f"<{type(self).__name__}: {'; '.join(parts)}>"
+
+
+class LMIProblem(Problem):
+    """Minimise c.x subject to A0[j] + sum_i x[i] A[j][i] >= 0 for each block j, and E x = f.
+
+    Shapes: c ([B,] n); A0[j] ([B,] m, m) and A[j] ([B,] n, m, m), or ([B,] m) and ([B,] n, m) for
+    a diagonal block; E ([B,] p, n); f ([B,] p). An array without the batch axis B is shared. A[j]
+    may also be a list of n SciPy sparse matrices. The arrays are checked here, and not copied.
+    """
+
+    def __init__(self, c: Any, A0: Any, A: Any, E: Any = None, f: Any = None) -> None:
+        self._form = build_form(Names("c", "A0", "E", "f"), c, A0, A, E, f)
+
+    @property
+    def c(self) -> Any:
+        return self._form.c
+
+    @property
+    def A0(self) -> list[Any]:
+        return [block.constant for block in self._form.blocks]
+
+    @property
+    def E(self) -> Any:
+        return self._form.E
+
+    @property
+    def f(self) -> Any:
+        return self._form.f
+
+
+class StandardProblem(Problem):
+    """Minimise sum_j C[j].X[j] + g.u subject to sum_j A[j][i].X[j] + (F u)[i] = b[i], X[j] >= 0.
+
+    C, A and b are shaped like A0, A and c of an `LMIProblem`. The free variables u are optional:
+    F is ([B,] n, p) and g is ([B,] p).
+    """
+
+    def __init__(self, C: Any, A: Any, b: Any, F: Any = None, g: Any = None) -> None:
+        self._form = build_form(Names("b", "C", "F", "g"), b, C, A, F, g)
+
+    @property
+    def b(self) -> Any:
+        return self._form.c
+
+    @property
+    def C(self) -> list[Any]:
+        return [block.constant for block in self._form.blocks]
+
+    @property
+    def F(self) -> Any:
+        return None if self._form.E is None else self._form.E.mT
+
+    @property
+    def g(self) -> Any:
+        return None if self._form.f is None else -self._form.f

@@ -1,0 +1,134 @@
+"""Checks on the numbers of one array, with errors that say where the fault is."""
+
+import math
+import os
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._engine.arrays import adopt, namespace_of, to_host
+from .._engine.kernels import best_build
+from .._engine.trees import Array
+
+# Asymmetry, relative to a matrix's largest entry, that rounding can explain; by bytes per real.
+ROUNDING = {2: 1e-2, 4: 1e-5, 8: 1e-10}
+SLAB = 1 << 21  # numbers checked at once
+
+
+def usable_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def kind_of(array: Array) -> str:
+    """NumPy's letter for the array's kind of number."""
+    if isinstance(array.dtype, np.dtype):
+        return array.dtype.kind
+    xp = namespace_of(array)
+    kinds = {"c": "complex floating", "f": "real floating"}
+    return next((k for k, name in kinds.items() if xp.isdtype(array.dtype, name)), "i")
+
+
+def as_numbers(name: str, value: Any, real: bool = False) -> Array:
+    """An array of numbers; a SciPy sparse one stays sparse."""
+    try:
+        array = sp.coo_array(value) if sp.issparse(value) else adopt(value)
+    except ValueError as error:
+        raise ValueError(f"{name} is not a rectangular array: {error}") from None
+    if kind_of(array) not in "biufc":
+        raise TypeError(f"{name} must hold numbers, not {array.dtype}")
+    if real and kind_of(array) == "c":
+        raise TypeError(f"{name} must be real, not complex")
+    return array
+
+
+def _place(name: str, block: int | None, index: tuple[int, ...], batched: bool) -> str:
+    where = name if block is None else f"{name}[{block}] (block {block})"
+    if batched:
+        where, index = f"{where}, batch index {index[0]}", index[1:]
+    return f"{where}, entry {list(map(int, index))}"
+
+
+def check_numbers(
+    array: Array, name: str, block: int | None, batched: bool, hermitian: bool
+) -> bool:
+    """Raises unless all is finite and, if asked, Hermitian to rounding. True if exactly so."""
+    if sp.issparse(array):
+        return _check_sparse(array, name, block, hermitian)
+    if not math.prod(array.shape):
+        return True
+    has_rows = array.ndim > 2 * hermitian
+    rows = array.shape[0] if has_rows else 1
+    width = max(1, SLAB * rows // math.prod(array.shape))
+
+    def check(first: int) -> bool:
+        slab = array[first : min(first + width, rows), ...] if has_rows else array
+        if _is_exact(slab, hermitian):
+            return True
+        fault = _first_fault(to_host(slab), hermitian)
+        if fault is not None:
+            index, cause = fault
+            raise ValueError(
+                f"{_place(name, block, (index[0] + first, *index[1:]), batched)}: {cause}"
+            )
+        return False
+
+    starts = range(0, rows, width)
+    if len(starts) == 1 or not isinstance(array, np.ndarray):
+        return all([check(first) for first in starts])  # noqa: C419  (every slab must be checked)
+    with ThreadPoolExecutor(usable_cores()) as pool:
+        return all(list(pool.map(check, starts)))
+
+
+def _is_exact(array: Array, hermitian: bool) -> bool:
+    xp, build, is_complex = namespace_of(array), best_build(), kind_of(array) == "c"
+    if xp is np and hermitian and build and array.dtype in (np.float64, np.complex128):
+        matrices = np.ascontiguousarray(array)
+        return bool(build.module.exactly_hermitian(array.shape[-1], is_complex, (matrices,)))
+    if kind_of(array) in "fc" and not bool(xp.all(xp.isfinite(array))):
+        return False
+    return not hermitian or bool(xp.all(array == (xp.conj(array.mT) if is_complex else array.mT)))
+
+
+def _allowance(dtype: np.dtype) -> float:
+    return ROUNDING.get(np.finfo(dtype).dtype.itemsize, ROUNDING[8]) if dtype.kind in "fc" else 0
+
+
+def _asymmetry(value: Any, mirrored: Any) -> str:
+    kind = "Hermitian" if np.iscomplexobj(value) else "symmetric"
+    return f"the matrix is not {kind}: it has {value} here and {mirrored} across the diagonal"
+
+
+def _first_fault(array: np.ndarray, hermitian: bool) -> tuple[tuple[int, ...], str] | None:
+    bad = ~np.isfinite(array)
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0])
+        return index, f"{array[index]} is not finite (NaN or infinity)"
+    wide = array.astype(np.result_type(array, float), copy=False)
+    limit = _allowance(array.dtype) * np.abs(wide).max(axis=(-2, -1), keepdims=True)
+    bad = np.abs(wide - wide.mT.conj()) > limit
+    if bad.any():
+        index = tuple(np.argwhere(bad)[0])
+        return index, _asymmetry(array[index], array.mT[index])
+    return None
+
+
+def _check_sparse(array: Any, name: str, block: int | None, hermitian: bool) -> bool:
+    for entry in np.flatnonzero(~np.isfinite(array.data))[:1]:
+        place = _place(name, block, tuple(axis[entry] for axis in array.coords), False)
+        raise ValueError(f"{place}: {array.data[entry]} is not finite (NaN or infinity)")
+    if not hermitian or not array.nnz:
+        return True
+    # The entries are sorted and distinct, so a search finds each one's mirror image.
+    matrix, row, column = (axis.astype(np.int64) for axis in array.coords)
+    order, values = array.shape[-1], array.data.astype(np.result_type(array.data, float))
+    keys, wanted = ((matrix * order + i) * order + j for i, j in ((row, column), (column, row)))
+    found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
+    mirrored = np.where(keys[found] == wanted, values[found], 0)
+    difference, sizes = np.abs(values - mirrored.conj()), np.zeros(array.shape[0])
+    np.maximum.at(sizes, matrix, np.abs(values))
+    for entry in np.flatnonzero(difference > _allowance(array.dtype) * sizes[matrix])[:1]:
+        place = _place(name, block, (matrix[entry], row[entry], column[entry]), False)
+        raise ValueError(f"{place}: {_asymmetry(values[entry], mirrored[entry])}")
+    return not difference.any()

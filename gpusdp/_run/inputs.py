@@ -1,0 +1,84 @@
+"""Turns what the caller passed to `solve` into forms: one for a problem, a few for a list."""
+
+from collections import defaultdict
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._engine.arrays import namespace_of
+from .._engine.trees import Array
+from .._problem.form import Form
+from .._problem.problems import Problem
+from .._problem.validation import as_numbers, check_numbers
+from .options import Options
+
+SMALL_SPARSE = 50_000  # entries of a sparse array that is worth making dense to join a batch
+
+
+def form_of(problem: Any, options: Options, place: str = "problem") -> Form:
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"{place} must be an LMIProblem or a StandardProblem, not {type(problem).__name__}"
+            + ("; gpusdp.read opens a file" if isinstance(problem, str) else "")
+        )
+    form, start = problem._form, getattr(options.method, "start", None)
+    if start is None:
+        return form
+    start = per_problem("start", start, form.n, form)
+    return form._replace(start=-start * 1.0 if form.standard else start)
+
+
+def per_problem(name: str, value: Any, length: int, form: Form) -> Array:
+    """A vector that the batch shares, or one for each of its problems."""
+    array = as_numbers(name, value, real=True)
+    if tuple(array.shape) not in ((length,), (form.batch, length)):
+        batched = "" if form.batch is None else f" or ({form.batch}, {length})"
+        raise ValueError(
+            f"{name} has shape {tuple(array.shape)}, but must have ({length},){batched}"
+        )
+    check_numbers(array, name, None, array.ndim == 2, hermitian=False)
+    return array
+
+
+def _signature(form: Form) -> Hashable:
+    def of(array: Array) -> Hashable:
+        if sp.issparse(array) and np.prod(array.shape, dtype=float) > SMALL_SPARSE:
+            return array.shape, array.data.tobytes(), *(axis.tobytes() for axis in array.coords)
+        place = "cpu" if sp.issparse(array) else str(getattr(array, "device", None))
+        return tuple(array.shape), str(array.dtype), place
+
+    kinds = tuple(block.diagonal for block in form.blocks)
+    return form.standard, str(type(form.like)), kinds, *(of(array) for array, _ in form.arrays())
+
+
+def _stack(arrays: Sequence[Array]) -> Array:
+    """One array with a batch axis, or without if all are equal."""
+    first = arrays[0]
+    large = sp.issparse(first) and np.prod(first.shape, dtype=float) > SMALL_SPARSE
+    if large or all(array is first for array in arrays):
+        return first
+    arrays = [array.toarray() if sp.issparse(array) else array for array in arrays]
+    xp = namespace_of(arrays[0])
+    stacked = xp.stack(arrays)
+    return arrays[0] if bool(xp.all(stacked == arrays[0])) else stacked
+
+
+def batch_alike(forms: Sequence[Form]) -> list[tuple[list[int], Form]]:
+    """The forms as batches, each with the places in the list of its members."""
+    alike: dict[Hashable, list[int]] = defaultdict(list)
+    for place, form in enumerate(forms):
+        alike[_signature(form) if form.batch is None else place].append(place)
+    batches = []
+    for places in alike.values():
+        form = forms[places[0]]
+        if len(places) > 1:
+            columns = zip(*([a for a, _ in forms[place].arrays()] for place in places), strict=True)
+            form = form.with_arrays([*map(_stack, columns)], len(places))
+            exact = [all(forms[p].blocks[j].exact for p in places) for j in range(len(form.blocks))]
+            form = form._replace(
+                blocks=tuple(b._replace(exact=e) for b, e in zip(form.blocks, exact, strict=True))
+            )
+        batches.append((places, form))
+    return batches

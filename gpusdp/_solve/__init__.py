@@ -1,1 +1,0 @@
-"""From a problem to a result: presolve, split into chunks, run a method, restore, verify."""

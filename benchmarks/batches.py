@@ -24,7 +24,8 @@ from threadpoolctl import threadpool_limits
 
 import gpusdp
 from gpusdp._engine.launchers.lanes import LaneBackend
-from gpusdp._run import plan
+from gpusdp._reductions.structure import Structure
+from gpusdp._run.cost import estimate
 
 
 def against_peers(problems):
@@ -78,7 +79,7 @@ def where_the_time_goes(problems):
     def timed_call(backend, function, *arguments):
         started = time.perf_counter()
         result = call(backend, function, *arguments)
-        spent["final check" if function.__name__ == "verify" else "iterations"] += (
+        spent["final check" if "_certify" in function.__module__ else "iterations"] += (
             time.perf_counter() - started
         )
         return result
@@ -95,7 +96,7 @@ def where_the_time_goes(problems):
         total, result = timed(lambda p=problem: solve_afresh(p, threads=1), 1)
         LaneBackend.call = call
         spent["Python and copying"] = total - spent.total()
-        cost = plan.estimate(problem._form, plan.find_groups(problem._form), False)
+        cost = estimate(Structure(problem._form), False)
         share = (cost.dense_work + cost.sparse_work) * result.iterations.sum() / total / peak
         speedup = np.median([one / two for one, two in pairs])
         row(

@@ -1,6 +1,7 @@
 """gpusdp solves semidefinite programs, one or millions at a time, and proves each answer."""
 
-from . import generators
+from . import _pickles, generators
+from ._certify.check import check
 from ._diagnostics.compare import compare
 from ._formats import read, write
 from ._methods.cutting.method import Cut
@@ -21,6 +22,7 @@ __all__ = [
     "Result",
     "StandardProblem",
     "analytic_center",
+    "check",
     "compare",
     "generators",
     "read",
@@ -28,3 +30,5 @@ __all__ = [
     "solve_stream",
     "write",
 ]
+
+_pickles.install()

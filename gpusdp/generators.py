@@ -121,7 +121,7 @@ def random_lmi(
     seed: int = 0,
 ) -> LMIProblem:
     """Dense random blocks of these orders. The origin is interior, and the optimum is finite."""
-    orders = [orders] if isinstance(orders, int) else list(orders)
+    orders = [orders] if np.ndim(orders) == 0 else list(orders)
     draws = _Draws(
         batch, seed, n=n, blocks=len(orders), **{f"orders[{j}]": m for j, m in enumerate(orders)}
     )

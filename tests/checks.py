@@ -54,7 +54,7 @@ def _negativity(blocks):
 
 
 def error(problem, result):
-    """Of one problem's point or certificate."""
+    """Of one problem's certificate, or the largest of its point's six DIMACS errors."""
     status, c, A0, A, E, f, x, Z, y = _lmi_view(problem, result)
     if status != "infeasible":
         moves = [np.tensordot(x, a, 1) for a in A]
@@ -66,22 +66,26 @@ def error(problem, result):
     if status == "infeasible":
         assert dual > 0
         return max(np.linalg.norm(image), _negativity(Z)) / dual
+    S, objectives = (
+        [a0 + move for a0, move in zip(A0, moves, strict=True)],
+        1 + abs(c @ x) + abs(dual),
+    )
     return max(
-        _negativity([a0 + move for a0, move in zip(A0, moves, strict=True)])
-        / (1 + max([0, *(abs(a).max() for a in A0)])),
-        np.linalg.norm(E @ x - f) / (1 + abs(f).max(initial=0)),
         max(np.linalg.norm(image - c), _negativity(Z)) / (1 + abs(c).max(initial=0)),
-        abs(c @ x - dual) / (1 + abs(c @ x) + abs(dual)),
+        np.linalg.norm(E @ x - f) / (1 + abs(f).max(initial=0)),
+        _negativity(S) / (1 + max([0, *(abs(a).max() for a in A0)])),
+        abs(c @ x - dual) / objectives,
+        abs(sum(np.vdot(s, z).real for s, z in zip(S, Z, strict=True))) / objectives,
     )
 
 
-def assert_proven(problem, result, status=None, tol=2e-8):
+def assert_proven(problem, result, status=None, tol=1e-8):
     """Every member makes a claim, the expected one if that is given, and the data bears it out."""
     if status is not None:
         np.testing.assert_array_equal(result.status, status)
     if problem.batch_size is None:
         assert result.status in CLAIMS
-        assert error(problem, result) <= tol
+        assert error(problem, result) <= (tol if result.status == "optimal" else min(tol, 1e-8))
         return
     assert len(result.status) == problem.batch_size
     for k in range(problem.batch_size):

@@ -35,7 +35,7 @@ def options(request, monkeypatch):
     if path in ("lanes", "single"):
         if not builds():
             pytest.skip(f"no kernels: {NOT_BUILT}")
-        monkeypatch.setattr(plan, "_lane_seconds", lambda cost: 1e-9 if path == "lanes" else 1e9)
+        monkeypatch.setattr(plan, "lane_seconds", lambda cost: 1e-9 if path == "lanes" else 1e9)
         return {"backend": "numpy"}
     if path == "portable":
         return {"backend": "numpy", "kernels": False}

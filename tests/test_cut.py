@@ -5,8 +5,9 @@ import pytest
 
 import gpusdp
 from gpusdp import Cut, LMIProblem, generators
-from gpusdp._cones.stacks import each
-from gpusdp._methods.cutting.hessian import DERIVATIVES, REPAIRS, Barrier, hessian_solver
+from gpusdp._cones.product import Barrier
+from gpusdp._cones.semidefinite import DERIVATIVES
+from gpusdp._methods.cutting.hessian import REPAIRS, hessian_solver
 from gpusdp._methods.cutting.line_search import LINE_SEARCHES, Line
 
 from .checks import assert_proven
@@ -117,9 +118,9 @@ def test_it_proves_that_there_is_no_interior(solve):
     assert abs(np.vdot(problem.A0[0], Z)) + abs(np.vdot(problem.A[0][0], Z)) < 1e-9
 
 
-def barrier_at(model, x):
+def barrier_at(model, x, derivatives="symmetric"):
     slack = model.A0 + model.apply(x[None])
-    return Barrier(model, slack, each(np.linalg.cholesky, slack))
+    return Barrier(model.cones, slack, model.cones.factor(slack), None, derivatives)
 
 
 def barrier_value(problem, x):
@@ -130,7 +131,9 @@ def barrier_value(problem, x):
 @pytest.mark.parametrize("is_complex", [False, True])
 def test_gradient_and_hessian_against_finite_differences(derivatives, is_complex):
     problem, x, h = generators.random_lmi(3, (4,), is_complex=is_complex), np.full(3, 0.01), 1e-5
-    gradient, hessian = DERIVATIVES[derivatives](barrier_at(model_of(problem), x))
+    model = model_of(problem)
+    barrier = barrier_at(model, x, derivatives)
+    gradient, hessian = -model.adjoint(barrier.descent()), model.constraints.schur(barrier)
 
     def slope(at):
         return np.array(
@@ -150,21 +153,15 @@ def test_line_searches_against_the_barrier_itself():
     problem = generators.random_lmi(3, (4,))
     model = model_of(problem)
     barrier = barrier_at(model, np.zeros(3))
-    step = -0.01 * DERIVATIVES["symmetric"](barrier)[0]
+    step = 0.01 * model.adjoint(barrier.descent())
     change = model.apply(step)
     cut = (np.full((1, 1), 2.0), np.full((1, 1), 0.4))
-    line = Line(
-        barrier,
-        change,
-        each(model.backend.congruence, barrier.inverse_factor, change),
-        (cut,),
-        np.ones((1, 1)),
-    )
+    line = Line(model, barrier, change, barrier.whitened(change), (cut,), np.ones((1, 1)))
 
     def g(length):
         return barrier_value(problem, length * step[0]) - 2 * np.log(1 + 0.4 * length)
 
-    edge = line.boundary().item()
+    edge = line.boundary(model.cones.violation(line.whitened)).item()
     assert np.linalg.eigvalsh(problem.A0[0] + edge * change[0][0, 0])[0] == pytest.approx(
         0, abs=1e-12
     )
@@ -176,8 +173,8 @@ def test_line_searches_against_the_barrier_itself():
     best = lengths[np.argmin([g(length) for length in lengths])]
     with np.errstate(invalid="ignore"):
         for name in ("exact-matrix", "exact-eigen", "bisection"):
-            assert LINE_SEARCHES[name](line).item() == pytest.approx(best, abs=edge / 2000)
-    assert LINE_SEARCHES["damped"](line).item() == 0.5
+            assert LINE_SEARCHES[name](line).length.item() == pytest.approx(best, abs=edge / 2000)
+    assert LINE_SEARCHES["damped"](line).length.item() == 0.5
 
 
 @pytest.mark.parametrize("repair", REPAIRS)
@@ -185,6 +182,6 @@ def test_a_repair_gives_a_descent_direction_and_leaves_sound_members_alone(repai
     model, gradient = model_of(generators.random_lmi(2, (2,))), np.array([[1.0, -0.5]] * 2)
     hessians = np.array([[[2.0, 1], [1, 2]], [[1, 1.001], [1.001, 1]]])
     with np.errstate(invalid="ignore"):
-        step = hessian_solver(model, hessians, np.zeros((1, 2)), repair)(gradient)
+        step = hessian_solver(model, hessians, repair)(gradient)
     np.testing.assert_allclose(hessians[0] @ step[0], gradient[0])
     assert np.isnan(step[1]).all() if repair == "none" else step[1] @ gradient[1] > 0

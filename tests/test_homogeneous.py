@@ -7,13 +7,14 @@ import scipy.linalg
 import gpusdp
 from gpusdp import Homogeneous, PathFollowing, generators
 from gpusdp._cones.directions import DIRECTIONS
-from gpusdp._cones.stacks import Blocks
+from gpusdp._cones.stacks import Stacks
 from gpusdp._engine.portable.backend import Backend
-from gpusdp._methods.base import Point, residuals_of
-from gpusdp._methods.primal_dual.newton import NewtonSystem, factored, moved
-from gpusdp._model.model import Data, Model
-from gpusdp._model.operators import DenseData
-from gpusdp._model.scales import equilibrate
+from gpusdp._methods.base import Point
+from gpusdp._methods.measures import residuals_of
+from gpusdp._methods.primal_dual.iterate import iterate_at, moved
+from gpusdp._methods.primal_dual.newton import NewtonSystem
+from gpusdp._problem.answer import Guide
+from gpusdp._reductions.structure import Structure
 
 from .checks import assert_proven
 
@@ -24,13 +25,9 @@ ORDER = 4
 
 def model_of(problem):
     """Of one problem with one block."""
-    operator = DenseData((problem.A[0][None, :, None],))
-    model = Model(
-        Backend(np, "numpy", "cpu"),
-        Data(problem.c[None], Blocks([problem.A0[0][None, None]]), (operator,)),
-    )
-    model.units = equilibrate(model)
-    return model
+    backend, form = Backend(np, "numpy", "cpu"), problem._form
+    with np.errstate(all="ignore"):
+        return Structure(form).reduce(form, backend, False, True).reduced.bind(backend)
 
 
 def mu_of(point):
@@ -91,8 +88,8 @@ def test_a_direction_solves_7_1_and_obeys_lemma_3_2_and_4_1(direction, kappa, is
     S, Z = generators.random_lmi(1, (ORDER, ORDER), is_complex=is_complex, seed=1).A0
     point = Point(
         np.array([[0.3, -0.2, 0.1]]),
-        Blocks([S[None, None]]),
-        Blocks([Z[None, None]]),
+        Stacks([S[None, None]]),
+        Stacks([Z[None, None]]),
         np.array([[0.7]]),
         np.array([[kappa]]),
     )
@@ -102,7 +99,7 @@ def test_a_direction_solves_7_1_and_obeys_lemma_3_2_and_4_1(direction, kappa, is
         0.25,
         symmetriser(direction, S, Z),
     )
-    system = NewtonSystem(DIRECTIONS[direction](model, factored(model, point)), residuals, True)
+    system = NewtonSystem(model, direction, iterate_at(model, point), homogeneous=True)
     plain = system.solve(xi * mu, 1 - xi)
     corrected = system.solve(xi * mu, 1 - xi, plain)
 
@@ -135,10 +132,10 @@ def test_a_direction_solves_7_1_and_obeys_lemma_3_2_and_4_1(direction, kappa, is
 def iterates(algorithm, direction, count):
     """From (I, 0, I, 1, 1), which is the start whenever rho is given."""
     model = model_of(generators.random_lmi(3, (ORDER,), seed=2))
-    method = Homogeneous(algorithm=algorithm, direction=direction, rho=1e9)
-    state = method._start(model)
+    (stage,) = Homogeneous(algorithm=algorithm, direction=direction, rho=1e9)._stages()
+    state = stage.start(model, Guide())
     for _ in range(count):
-        state = method._step(model, state, residuals_of(model, state.point))
+        state = stage.step(model, state)
         yield state.point
 
 

@@ -16,15 +16,15 @@ from .problems import machacek
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the top down. A module may import from its own layer and from those below.
 LAYERS = [
-    {"__main__", "_cli", "cvxpy", "plot"},
-    {"_compare", "_environment"},
+    {"__main__", "_cli", "cvxpy", "plot", "_pickles"},
+    {"_diagnostics"},
     {"_formats", "generators"},
-    {"_solve"},
-    {"_methods", "_recipe"},
-    {"_blocks", "_problem", "_result", "_form"},
-    {"_validation"},
-    {"_backends"},
-    {"_kernels", "_memory", "_status"},
+    {"_run"},
+    {"_certify", "_reductions", "_methods"},  # nor may these three import from each other
+    {"_model"},
+    {"_cones"},
+    {"_problem"},
+    {"_engine"},
 ]
 
 
@@ -72,4 +72,6 @@ def test_imports_point_down_the_layers():
         place = path.relative_to(ROOT / "gpusdp").with_suffix("").parts
         for node in ast.walk(ast.parse(path.read_text())) if place != ("__init__",) else ():
             if isinstance(node, ast.ImportFrom) and node.level == len(place) and node.module:
-                assert depth[node.module.split(".")[0]] >= depth[place[0]], f"{path}: {node.module}"
+                imported = node.module.split(".")[0]
+                is_shell = depth[imported] == depth[place[0]] == 0
+                assert depth[imported] > depth[place[0]] or is_shell, f"{path}: {node.module}"

@@ -35,11 +35,9 @@ def install_and_solve(source, tmp_path, **variables):
     install = ["install", "--no-deps", "--no-cache-dir", "--target", target, source]
     run(sys.executable, "-m", "pip", *install, env=environment)
     outside = {"cwd": tmp_path, "env": environment}
-    probe = "import gpusdp._engine.kernels.sources as s; print(s.__file__, 'run_program' in s.cuda_source())"
-    assert (
-        run(sys.executable, "-c", probe, **outside)
-        == f"{target}/gpusdp/_engine/kernels/sources.py True\n"
-    )
+    probe = "import gpusdp._engine.kernels.sources as s; print(s.__file__, s.cuda_source())"
+    place, source = run(sys.executable, "-c", probe, **outside).split(maxsplit=1)
+    assert place == f"{target}/gpusdp/_engine/kernels/sources.py" and "run_program" in source
     assert (target / "gpusdp" / "py.typed").exists()
     (record,) = json.loads(run(target / "bin" / "gpusdp", *SOLVE.split(), **outside))
     assert record["statuses"] == {"optimal": 50}

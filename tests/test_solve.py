@@ -196,7 +196,7 @@ def test_limits_return_the_best_point_with_its_true_errors(solve):
         assert list(result.status) == [status] * 3
         assert list(result.iterations) == [limit.get("max_iterations", 0)] * 3
         for k in range(3):
-            assert abs(result.errors[k, :5]).max() == pytest.approx(error(problem[k], result[k]))
+            assert abs(result.errors[k]).max() == pytest.approx(error(problem[k], result[k]))
 
 
 def test_tolerance_is_met_and_an_impossible_one_is_not_claimed(solve):

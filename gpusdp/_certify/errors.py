@@ -1,111 +1,136 @@
-"""Decides each status afresh, on the caller's own data, from the point that will be returned."""
+"""The six DIMACS errors of a point, or the defects of a ray."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from .._cones.stacks import Blocks
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from .._cones.stacks import Stacks
+from .._cones.zero import Zero
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
-from .._methods.driver import Answer
 from .._model.model import Data, Model
-from .._model.scales import dimacs_sizes
-from .._problem.status import Outcome
+from .statement import Candidate
 
-# A run that could go no further is optimal if its errors are within tol, unless the monitor's
-# stricter measure, which is not fooled by tiny data, is above this many times tol.
-STALLED_ALLOWANCE = 100.0
+# From this order a matrix's own zeros are worth finding, since its eigenvalues cost the order cubed.
+LARGE_ORDER = 200
 
 
-class Equalities(NamedTuple):
-    E: Array
-    f: Array
-    inverse: Array
-    contradiction: Array  # y with E'y = 0 and f.y = 1, or 0
+class Rays(NamedTuple):
+    """1 for the problems whose candidate is a ray on that side, and otherwise 0."""
+
+    of_vector: Array
+    of_matrices: Array
 
 
-class Verdict(NamedTuple):
-    """In LMI form. The side of a certificate that means nothing is NaN."""
+class _Sums(NamedTuple):
+    """For a ray, all is without the problem's constants."""
 
-    outcome: Array
-    primal: Array
-    dual: Array
-    errors: Array
-    x: Array
-    y: Array | None
-    S: Blocks | None
-    Z: Blocks | None
-
-
-def slack_violation(backend: Backend, data: Data, answer: Answer) -> Array:
-    """The fourth DIMACS error alone."""
-    model = Model(backend, data)
-    return model.negativity(model.apply(answer.x) + model.A0) / dimacs_sizes(model)[1]
+    slack: Stacks
+    vector_value: Array  # c.vector
+    matrix_value: Array  # constant.matrices
+    complementarity: Array
+    residual: Array  # the norm of c - A*(matrices)
+    equality_residual: Array
+    violations: tuple[Array, Array]  # of the slack and the matrices, but for large blocks
+    sizes: tuple[Array, Array, Array]  # 1 + the largest entry of c, of f and of A0
 
 
-def verify(
-    backend: Backend,
-    data: Data,
-    equalities: Equalities | None,
-    answer: Answer,
-    tol: float,
-    matrices: bool,
-) -> Verdict:
-    xp, outcome, Z = backend.xp, answer.outcome, answer.Z
-    model = Model(backend, data._replace(basis=None, origin=None))
-    dual_ray, primal_ray = outcome == float(Outcome.DUAL_RAY), outcome == float(Outcome.PRIMAL_RAY)
-    is_ray = dual_ray | primal_ray
-    tau = backend.indicator(~is_ray)
-    c_size, a0_size = (xp.where(is_ray, 1.0, size) for size in dimacs_sizes(model))
+class Measurement(NamedTuple):
+    errors: Array  # (B, 6)
+    worst: Array
+    vector_value: Array
+    matrix_value: Array
+    slack: Stacks
 
-    x, y, equality_error = answer.x, None, backend.constant(0)
-    residual, dual = model.c * tau - model.adjoint(Z), -model.dot(model.A0, Z)
-    if equalities is not None:
-        E, f, inverse, contradiction = equalities
-        x = model.matvec(data.basis, x) + data.origin * tau
-        y = model.matvec(inverse.mT, residual) + contradiction * backend.indicator(dual_ray)
-        residual, dual = residual - model.matvec(E.mT, y), dual + model.dot(f, y)
-        f_size = 1 + tau * backend.largest(xp.abs(f))
-        equality_error = model.norm(model.matvec(E, x) - f * tau) / f_size
-    S, primal = model.apply(x) + model.A0 * tau, model.dot(model.c, x)
 
-    size = 1 + xp.abs(primal) + xp.abs(dual)
-    errors = [
-        *(
-            xp.where(primal_ray, 0.0, e / c_size)
-            for e in (model.norm(residual), model.negativity(Z))
-        ),
-        *(xp.where(dual_ray, 0.0, e) for e in (equality_error, model.negativity(S) / a0_size)),
-        *(xp.where(is_ray, 0.0, e / size) for e in (primal - dual, model.dot(S, Z))),
-    ]
-    worst = model.largest(map(xp.abs, errors))
-    proof = xp.where(dual_ray, dual, xp.where(primal_ray, -primal, 1.0))
-    holds = (proof > 0) & (worst <= tol * proof)
-    outcome = _final_outcome(backend, answer, worst, holds, tol)
+def _violation(backend: Backend, stack: Array) -> Array:
+    """A Cholesky factor shows a definite matrix to be so, however its rows differ in size."""
+    last_pivots = backend.real(backend.cholesky(stack)[:, :, -1, -1])
+    is_definite = backend.xp.isfinite(backend.total(last_pivots))
+    return backend.when(~is_definite, lambda: backend.negativity(stack), backend.constant(0))
 
-    primal_mark = xp.where(dual_ray, math.nan, backend.constant(1))
-    dual_mark = xp.where(primal_ray, math.nan, backend.constant(1))
-    limit = xp.where(holds, xp.where(dual_ray, math.inf, backend.constant(-math.inf)), math.nan)
-    return Verdict(
-        outcome,
-        xp.where(is_ray, limit, primal),
-        xp.where(is_ray, limit, dual),
-        backend.join(errors),
-        x * primal_mark,
-        None if y is None else y * dual_mark,
-        S * primal_mark if matrices else None,
-        Z * dual_mark if matrices else None,
+
+def _sums(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None) -> _Sums:
+    model, (vector, matrices), zero = data.bind(backend), candidate, backend.constant(0)
+    tau = 1.0 if rays is None else 1 - rays.of_vector - rays.of_matrices
+    slack = model.A0 * tau + model.apply(vector)
+    blocks = len(data.cones) - (data.cones[-1] is Zero)
+    small = [j for j in range(blocks) if slack[j].shape[-1] < LARGE_ORDER]
+    slack_violation, violation = (
+        model.largest([zero, *(_violation(backend, stacks[j]) for j in small)])
+        for stacks in (slack, matrices)
+    )
+    c_size, f_size, a0_size = (
+        1 + tau * model.largest_entry([zero, *arrays])
+        for arrays in ([model.c], model.A0[blocks:], model.A0[:blocks])
+    )
+    return _Sums(
+        slack=slack,
+        vector_value=model.dot(model.c, vector),
+        matrix_value=model.dot(model.A0, matrices),
+        complementarity=sum(map(backend.dot, slack[:blocks], matrices[:blocks]), zero),
+        residual=model.norm(model.c * tau - model.adjoint(matrices)),
+        equality_residual=model.norm(slack[-1]) if blocks < len(slack) else zero,
+        violations=(slack_violation, violation),
+        sizes=(c_size, f_size, a0_size),
     )
 
 
-def _final_outcome(
-    backend: Backend, answer: Answer, worst: Array, holds: Array, tol: float
-) -> Array:
-    xp, outcome = backend.xp, answer.outcome
-    stalled = outcome == float(Outcome.STALLED)
-    for condition, result in (
-        ((outcome <= float(Outcome.PRIMAL_RAY)) & ~holds, Outcome.INACCURATE),
-        (stalled & (worst <= math.sqrt(tol)), Outcome.INACCURATE),
-        (stalled & holds & (answer.error <= STALLED_ALLOWANCE * tol), Outcome.OPTIMAL),
-    ):
-        outcome = xp.where(condition, float(result), outcome)
-    return outcome
+def _large_violation(backend: Backend, stack: Array) -> Array:
+    """Over the diagonal blocks into which the zeros of these very matrices divide them."""
+    xp, order = backend.xp, stack.shape[-1]
+    links = backend.download(xp.any(stack != 0, axis=(0, 1)))
+    if links.all(axis=0).any():
+        return backend.call(_violation, stack)
+    labels = connected_components(sp.csr_array(links), directed=False)[1]
+    sizes, by_label, worst = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), 0.0
+    flat = xp.reshape(stack, (*stack.shape[:2], order * order))
+    for size in np.unique(sizes).tolist():
+        rows = by_label[sizes[by_label] == size].reshape(-1, size)
+        places = backend.upload((rows[:, :, None] * order + rows[:, None, :]).ravel())
+        pieces = xp.reshape(xp.take(flat, places, axis=2), (stack.shape[0], -1, size, size))
+        worst = xp.maximum(backend.call(_violation, pieces), worst)
+    return worst
+
+
+def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None) -> Measurement:
+    xp, sums = backend.xp, backend.call(_sums, data, candidate, rays)
+    violations: list[Any] = list(sums.violations)
+    for side, stacks in enumerate((sums.slack, candidate.matrices)):
+        for stack in stacks:
+            if stack.shape[-1] >= LARGE_ORDER:
+                violations[side] = xp.maximum(violations[side], _large_violation(backend, stack))
+    c_size, f_size, a0_size = sums.sizes
+    objectives = 1 + xp.abs(sums.vector_value) + xp.abs(sums.matrix_value)
+    pairs = [
+        (sums.residual / c_size, violations[1] / c_size),
+        (sums.equality_residual / f_size, violations[0] / a0_size),
+        ((sums.vector_value + sums.matrix_value) / objectives, sums.complementarity / objectives),
+    ]
+    if rays is not None:
+        unused = rays.of_vector, rays.of_matrices, rays.of_vector + rays.of_matrices
+        pairs = [
+            (xp.where(mask > 0, 0.0, first), xp.where(mask > 0, 0.0, second))
+            for mask, (first, second) in zip(unused, pairs, strict=True)
+        ]
+    errors = backend.join([error for pair in pairs for error in pair])
+    worst = backend.largest(xp.abs(errors))
+    worst = xp.where(xp.isfinite(worst), worst, math.inf)
+    return Measurement(errors, worst, sums.vector_value, sums.matrix_value, sums.slack)
+
+
+def equilibrated_error(backend: Backend, data: Data, candidate: Candidate) -> Array:
+    """The largest error of a point in the units of `data.scales`."""
+    model: Model = data.bind(backend)
+    xp, scales, (vector, matrices) = model.xp, model.scales, candidate
+    values = model.dot(model.c, vector), model.dot(model.A0, matrices)
+    return model.largest(
+        [
+            model.cones.violation(model.equilibrated(model.A0 + model.apply(vector))),
+            model.norm((model.c - model.adjoint(matrices)) * scales.variable) / scales.cost,
+            xp.abs(values[0] + values[1]) / (scales.mu + xp.abs(values[0]) + xp.abs(values[1])),
+        ]
+    )

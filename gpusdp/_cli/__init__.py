@@ -6,11 +6,19 @@ from collections.abc import Sequence
 
 from .._engine.launchers.cuda_probe import BackendUnavailable
 from .arguments import BAD_INPUT, CANNOT_RUN, INTERRUPTED, parser
+from .check import check
 from .commands import center, compare, convert
 from .info import info
 from .solve import solve
 
-_COMMANDS = {"solve": solve, "center": center, "convert": convert, "compare": compare, "info": info}
+_COMMANDS = {
+    "solve": solve,
+    "check": check,
+    "center": center,
+    "convert": convert,
+    "compare": compare,
+    "info": info,
+}
 
 
 def main(argv: Sequence[str] | None = None) -> int:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._diagnostics import compare as comparing
 from .._formats import PROBLEM_FORMATS, RESULT_FORMATS, format_of, read, write
+from .._formats.table import finite_or_none
 from .._problem.problems import Problem, StandardProblem
 from .._problem.recipe import Recipe
 from .._problem.status import CLAIMS
@@ -31,9 +32,7 @@ def center(arguments: argparse.Namespace) -> int:
         for status, x in zip(
             np.atleast_1d(found.status).tolist(), np.atleast_2d(found.x).tolist(), strict=True
         ):
-            records.append(
-                {"input": name, "status": status, "x": [*map(comparing.finite_or_none, x)]}
-            )
+            records.append({"input": name, "status": status, "x": [*map(finite_or_none, x)]})
             if not arguments.json:
                 print(f"{name}: {status}:", *(f"{value:.9g}" for value in x))
         if plot is not None:

@@ -12,12 +12,11 @@ import numpy as np
 from .._formats import RESULT_FORMATS, format_of, table, write
 from .._formats.files import atomic_writer
 from .._problem.problems import LMIProblem
-from .._problem.recipe import Recipe
 from .._problem.result import Result
 from .._problem.status import CLAIMS
-from .._run.api import solve_stream
+from .._run.api import stream_jobs
 from .._run.collect import Collector
-from .._run.inputs import form_of
+from .._run.jobs import job_of
 from .._run.options import METHODS, Options
 from .._run.reporting import progress_counter
 from .._run.tasks import task_size
@@ -75,8 +74,8 @@ class Run:
             self.settings["executor"] = stack.enter_context(_client(arguments.scheduler))
 
         checked = Options(**self.settings, chunk_size=arguments.chunk_size)
-        sources = (s if isinstance(s, Recipe) else form_of(s, checked) for _, s in self.inputs)
-        self.steps, self.checkpoint = [task_size(source, checked) for source in sources], None
+        self.jobs = [job_of(source, checked) for _, source in self.inputs]
+        self.steps, self.checkpoint = [task_size(job, checked) for job in self.jobs], None
         if arguments.checkpoint:
             decisive = {name: getattr(checked, name) for name in DECISIVE_OPTIONS}
             decisive |= {"method": arguments.method, "settings": dict(arguments.set)}
@@ -92,8 +91,9 @@ class Run:
         source, step, checkpoint = self.inputs[index][1], self.steps[index], self.checkpoint
         starts, whole = range(0, source.batch_size or 1, step), source.batch_size is None
         saved = {first for first in starts if checkpoint and checkpoint.has(index, first)}
-        pieces = (source if whole else source[k : k + step] for k in starts if k not in saved)
-        solved = solve_stream(pieces, verbose=verbose, **self.settings)
+        job = self.jobs[index]
+        pieces = (job if whole else job.part(slice(k, k + step)) for k in starts if k not in saved)
+        solved = stream_jobs(pieces, None, Options(**self.settings, verbose=verbose))
         for first in starts:
             if checkpoint and first in saved:
                 yield first, checkpoint.load(index, first), True

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from .._diagnostics.compare import finite_or_none
+from .._formats.table import finite_or_none
 from .._problem.result import Result
 
 

@@ -1,142 +1,135 @@
-"""The search directions of Monteiro and Zhang's family (Potra and Sheng, section 7).
+"""The semidefinite cone's scalings: Monteiro and Zhang's family (Potra and Sheng, section 7)."""
 
-Each one turns the linearised, symmetrised equation Z S = target I into
-
-    dZ = target S^-1 - Z - second_order(dS', dZ') - response(dS),
-
-where (dS', dZ') is Mehrotra's predictor. For all of them, response(S) = Z.
-"""
-
-from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 from .._engine.trees import Array
-from .._methods.base import Point
-from .._methods.schur import Solver, cholesky_solver, general_solver
-from .._model.model import Model
-from .stacks import Blocks, each
+from .base import Cone, Metric, Pair, Scaling
+from .stacks import scaled
 
 
-class Iterate(NamedTuple):
-    """The state of a primal-dual method."""
+class Direction(Scaling):
+    """Its default Schur build applies `response` to every constraint matrix in full."""
 
-    point: Point
-    slack_factor: Blocks  # the Cholesky factors of S and Z
-    dual_factor: Blocks
+    expands_constraints = True
+    is_symmetric = True  # whether its Schur matrix is
+
+    def __init__(self, cone: Cone, pair: Pair) -> None:
+        self.cone, self.backend, self.pair = cone, cone.backend, pair
+        self.slack_inverse_factor = self.backend.invert_lower(pair.slack_factor)
+        self.dual_inverse_factor = self.backend.invert_lower(pair.dual_factor)
+        self.slack_inverse = self.backend.lower_gram(self.slack_inverse_factor)
+
+    def schur_share(self, operator: Any) -> Array:
+        matrices = operator.matrices()
+        return self.backend.pairings(matrices, self.response(matrices))
+
+    def inverse_steps(self, slack_change: Array, dual_change: Array) -> tuple[Array, Array]:
+        return (
+            self.backend.relative_negativity(self.slack_inverse_factor, slack_change),
+            self.backend.relative_negativity(self.dual_inverse_factor, dual_change),
+        )
+
+    def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
+        backend, lower = self.backend, self.pair.slack_factor
+        centre = scaled(self.cone.identity(), mu)
+        slack = backend.congruence(self.slack_inverse_factor, slack_change)
+        dual, dual_change = (
+            backend.product(backend.adjoint(lower), z, lower) for z in (self.pair.Z, dual_change)
+        )
+        # Where S is I, S(t) Z(t) - (1 - t) mu I has these coefficients of 1, t and t^2.
+        terms = (
+            dual - centre,
+            dual_change + backend.multiply(slack, dual) + centre,
+            backend.multiply(slack, dual_change),
+        )
+        return [[backend.dot(backend.adjoint(a), b) for b in terms] for a in terms]
+
+    def _transform(self, frame: Array, matrices: Array) -> Array:
+        """frame @ matrices @ frame'"""
+        frame = _aligned(frame, matrices)
+        return self.backend.product(frame, matrices, self.backend.adjoint(frame))
+
+    def _into(self, frame: Array, matrices: Array) -> Array:
+        return self._transform(self.backend.adjoint(frame), matrices)
+
+    def _weighted_return(self, frame: Array, weights: Array, matrices: Array) -> Array:
+        weighted = matrices * _aligned(weights, matrices)
+        return self.backend.hermitian(self._transform(frame, weighted))
 
 
-class Direction:
-    """Its default Schur build applies `response` to every constraint matrix."""
-
-    dense_only = True
-
-    def __init__(self, model: Model, iterate: Iterate) -> None:
-        self.model, self.backend, self.iterate = model, model.backend, iterate
-        self.slack_inverse_factor = each(self.backend.invert_lower, iterate.slack_factor)
-        self.slack_inverse = each(self.backend.lower_gram, self.slack_inverse_factor)
-
-    def response(self, change: Blocks) -> Blocks:
-        raise NotImplementedError
-
-    def second_order(self, slack_change: Blocks, dual_change: Blocks) -> Blocks:
-        raise NotImplementedError
-
-    def transposed_response(self, change: Blocks, response: Blocks) -> Blocks:
-        return response
-
-    def schur_solver(self) -> Solver:
-        return cholesky_solver(self.model, self.schur(), self.model.units.dropped)
-
-    def schur(self) -> Array:
-        matrices = self.model.matrices()
-        return self.model.pairings(matrices, self.response(matrices))
-
-    def _aligned(self, blocks: Blocks, like: Blocks) -> Blocks:
-        """`blocks`, repeated for each variable if `like` has an axis of variables."""
-        return each(lambda a, b: a[:, None, ...] if b.ndim > a.ndim else a, blocks, like)
-
-    def _transform(self, frame: Blocks, blocks: Blocks) -> Blocks:
-        """frame @ blocks @ frame'"""
-        frame = self._aligned(frame, blocks)
-        return self.model.product(frame, blocks, each(self.backend.adjoint, frame))
-
-    def _weighted_return(self, frame: Blocks, weights: Blocks, blocks: Blocks) -> Blocks:
-        weighted = blocks * self._aligned(weights, blocks)
-        return each(self.backend.hermitian, self._transform(frame, weighted))
+def _aligned(stack: Array, like: Array) -> Array:
+    """`stack`, repeated for each variable if `like` has an axis of variables."""
+    return stack[:, None, ...] if like.ndim > stack.ndim else stack
 
 
 class HKM(Direction):
     """Symmetrises with S^(1/2). It needs no eigenvectors."""
 
-    dense_only = False
+    expands_constraints = False
 
-    def response(self, change: Blocks) -> Blocks:
-        return self.model.symmetric_product(self.slack_inverse, change, self.iterate.point.Z)
+    def response(self, change: Array) -> Array:
+        return self.second_order(change, self.pair.Z)
 
-    def second_order(self, slack_change: Blocks, dual_change: Blocks) -> Blocks:
-        return self.model.symmetric_product(self.slack_inverse, slack_change, dual_change)
+    def second_order(self, slack_change: Array, dual_change: Array) -> Array:
+        product = self.backend.product(self.slack_inverse, slack_change, dual_change)
+        return self.backend.hermitian(product)
 
-    def schur(self) -> Array:
-        factors = self.slack_inverse_factor, self.iterate.dual_factor
-        return self.model.schur(self.slack_inverse, self.iterate.point.Z, *factors)
+    def schur_share(self, operator: Any) -> Array:
+        factors = self.slack_inverse_factor, self.pair.dual_factor
+        return operator.schur(Metric(self.slack_inverse, self.pair.Z, *factors))
 
 
 class _InCommonFrame(Direction):
     """Works where S and Z are one diagonal D, and the symmetriser is a power of D."""
 
-    def __init__(self, model: Model, iterate: Iterate) -> None:
-        super().__init__(model, iterate)
-        adjoint, xp = self.backend.adjoint, model.xp
-        half = model.product(each(adjoint, iterate.dual_factor), iterate.slack_factor)
-        spectra = each(self.backend.eigenvectors, model.product(each(adjoint, half), half))
-        self.diagonal = Blocks(xp.sqrt(values) for values, _ in spectra)
-        vectors = Blocks(vectors for _, vectors in spectra)
-        roots = each(lambda d: xp.sqrt(d)[..., None, :], self.diagonal)
+    def __init__(self, cone: Cone, pair: Pair) -> None:
+        super().__init__(cone, pair)
+        backend, xp = self.backend, cone.xp
+        half = backend.multiply(backend.adjoint(pair.dual_factor), pair.slack_factor)
+        squares, vectors = backend.eigenvectors(backend.multiply(backend.adjoint(half), half))
+        diagonal = xp.sqrt(squares)
+        roots = xp.sqrt(diagonal)[..., None, :]
         # frame' S frame = D = coframe' Z coframe, and coframe' is the inverse of frame.
-        self.frame = model.product(each(adjoint, self.slack_inverse_factor), vectors) * roots
-        self.coframe = model.product(iterate.slack_factor, vectors) * each(lambda r: 1 / r, roots)
+        self.frame = backend.multiply(backend.adjoint(self.slack_inverse_factor), vectors) * roots
+        self.coframe = backend.multiply(pair.slack_factor, vectors) * (1 / roots)
+
+        square = self.symmetriser(diagonal)
+        d_row, d_column = diagonal[..., :, None], diagonal[..., None, :]
+        q_row, q_column = square[..., :, None], square[..., None, :]
+        of_dual = q_row * d_column + q_column * d_row
+        # What multiplies each entry of dS, and of dZ' dS', in this frame.
+        self.slack_weights = (q_row * d_row + q_column * d_column) / of_dual
+        self.product_weights = 2 * q_row / of_dual
 
     def symmetriser(self, diagonal: Array) -> Array:
         """The square of the diagonal matrix that symmetrises."""
         raise NotImplementedError
 
-    @cached_property
-    def _weights(self) -> tuple[Blocks, Blocks]:
-        """What multiplies each entry of dS, and of dZ' dS', in this frame."""
-        of_slack, of_product = [], []
-        for diagonal in self.diagonal:
-            square = self.symmetriser(diagonal)
-            d_row, d_column = diagonal[..., :, None], diagonal[..., None, :]
-            q_row, q_column = square[..., :, None], square[..., None, :]
-            of_dual = q_row * d_column + q_column * d_row
-            of_slack.append((q_row * d_row + q_column * d_column) / of_dual)
-            of_product.append(2 * q_row / of_dual)
-        return Blocks(of_slack), Blocks(of_product)
+    def response(self, change: Array) -> Array:
+        return self._weighted_return(self.frame, self.slack_weights, self._into(self.frame, change))
 
-    def response(self, change: Blocks) -> Blocks:
-        scaled = self._transform(each(self.backend.adjoint, self.frame), change)
-        return self._weighted_return(self.frame, self._weights[0], scaled)
-
-    def second_order(self, slack_change: Blocks, dual_change: Blocks) -> Blocks:
-        slack = self._transform(each(self.backend.adjoint, self.frame), slack_change)
-        dual = self._transform(each(self.backend.adjoint, self.coframe), dual_change)
-        return self._weighted_return(self.frame, self._weights[1], self.model.product(dual, slack))
+    def second_order(self, slack_change: Array, dual_change: Array) -> Array:
+        slack, dual = self._into(self.frame, slack_change), self._into(self.coframe, dual_change)
+        product = self.backend.multiply(dual, slack)
+        return self._weighted_return(self.frame, self.product_weights, product)
 
 
 class NesterovTodd(_InCommonFrame):
     """Symmetrises with W^(-1/2), where W S W = Z."""
 
-    dense_only = False
+    expands_constraints = False
 
     def symmetriser(self, diagonal: Array) -> Array:
         return diagonal * 0 + 1
 
-    def schur(self) -> Array:
-        model, backend = self.model, self.backend
-        scaling = model.symmetric_product(self.frame, each(backend.adjoint, self.frame))
-        inverse = model.symmetric_product(self.coframe, each(backend.adjoint, self.coframe))
-        left = each(backend.invert_lower, each(backend.cholesky, inverse))
-        return model.schur(scaling, scaling, left, None)
+    def schur_share(self, operator: Any) -> Array:
+        backend = self.backend
+        scaling, inverse = (
+            backend.hermitian(backend.multiply(frame, backend.adjoint(frame)))
+            for frame in (self.frame, self.coframe)
+        )
+        left = backend.invert_lower(backend.cholesky(inverse))
+        return operator.schur(Metric(scaling, scaling, left, None))
 
 
 class DualHKM(_InCommonFrame):
@@ -147,30 +140,27 @@ class DualHKM(_InCommonFrame):
 
 
 class AHO(Direction):
-    """Symmetrises with I. Its Schur matrix is not symmetric."""
+    """Symmetrises with I. So it alone depends on the units of the rows."""
 
-    def __init__(self, model: Model, iterate: Iterate) -> None:
-        super().__init__(model, iterate)
-        spectra = each(self.backend.eigenvectors, iterate.point.S)
-        self.frame = Blocks(vectors for _, vectors in spectra)
-        self.weights = Blocks(2 / (d[..., :, None] + d[..., None, :]) for d, _ in spectra)
+    is_symmetric = False
 
-    def _lyapunov(self, right_side: Blocks) -> Blocks:
+    def __init__(self, cone: Cone, pair: Pair) -> None:
+        super().__init__(cone, pair)
+        values, self.frame = self.backend.eigenvectors(pair.S)
+        self.weights = 2 / cone.row_additions(values)
+
+    def _lyapunov(self, right_side: Array) -> Array:
         """The Y for which Y S and `right_side` have the same Hermitian part."""
-        scaled = self._transform(each(self.backend.adjoint, self.frame), right_side)
-        return self._weighted_return(self.frame, self.weights, scaled)
+        return self._weighted_return(self.frame, self.weights, self._into(self.frame, right_side))
 
-    def response(self, change: Blocks) -> Blocks:
-        return self.second_order(change, self._aligned(self.iterate.point.Z, change))
+    def response(self, change: Array) -> Array:
+        return self.second_order(change, _aligned(self.pair.Z, change))
 
-    def second_order(self, slack_change: Blocks, dual_change: Blocks) -> Blocks:
-        return self._lyapunov(self.model.product(dual_change, slack_change))
+    def second_order(self, slack_change: Array, dual_change: Array) -> Array:
+        return self._lyapunov(self.backend.multiply(dual_change, slack_change))
 
-    def transposed_response(self, change: Blocks, response: Blocks) -> Blocks:
-        return self.model.symmetric_product(self.iterate.point.Z, self._lyapunov(change))
-
-    def schur_solver(self) -> Solver:
-        return general_solver(self.model, self.schur(), self.model.units.dropped)
+    def transposed_response(self, change: Array) -> Array:
+        return self.backend.hermitian(self.backend.multiply(self.pair.Z, self._lyapunov(change)))
 
 
 DIRECTIONS: dict[str, type[Direction]] = {

@@ -1,4 +1,4 @@
-"""A block-diagonal matrix, held as one stack for each group of like blocks."""
+"""An element of a product of cones, held as one array for each stack of like cones."""
 
 import operator
 from collections.abc import Callable, Iterable
@@ -8,38 +8,39 @@ from typing import Any
 from .._engine.trees import Array
 
 
-class Blocks(tuple[Array, ...]):
-    """Stacks of shape (B, k, m, m), or one number per block, (B, k), with their arithmetic.
+class Stacks(tuple[Array, ...]):
+    """Arrays whose first axes are (batch, cone), with the arithmetic of a vector.
 
-    A factor may be a Python number, a number per problem (B, 1), or Blocks of a number per block.
+    A factor may be a Python number, a number per problem (B, 1), or Stacks with fewer axes.
     """
 
     __array_ufunc__ = None
 
-    def __add__(self, other: Any) -> "Blocks":
+    def __add__(self, other: Any) -> "Stacks":
         return each(operator.add, self, other)
 
-    def __sub__(self, other: Any) -> "Blocks":
+    def __sub__(self, other: Any) -> "Stacks":
         return each(operator.sub, self, other)
 
-    def __neg__(self) -> "Blocks":
+    def __neg__(self) -> "Stacks":
         return each(operator.neg, self)
 
-    def __mul__(self, factor: Any) -> "Blocks":
+    def __mul__(self, factor: Any) -> "Stacks":
         if isinstance(factor, float) and factor == 1:
             return self
-        factors = factor if isinstance(factor, Blocks) else [factor] * len(self)
-        return each(_scale, self, factors)
+        factors = factor if isinstance(factor, Stacks) else [factor] * len(self)
+        return each(scaled, self, factors)
 
 
-def _scale(stack: Array, factor: Any) -> Array:
+def scaled(stack: Array, factor: Any) -> Array:
+    """The product, with the factor's axes matched to the stack's first ones."""
     missing = stack.ndim - getattr(factor, "ndim", stack.ndim)
     return stack * (factor[(..., *[None] * missing)] if missing else factor)
 
 
-def each(function: Callable[..., Array], *blocks: Iterable[Any]) -> Blocks:
-    """`function` applied group by group."""
-    return Blocks(function(*stacks) for stacks in zip(*blocks, strict=True))
+def each(function: Callable[..., Array], *stacks: Iterable[Any]) -> Stacks:
+    """`function` applied stack by stack."""
+    return Stacks(function(*arguments) for arguments in zip(*stacks, strict=True))
 
 
 def add_up(terms: Iterable[Array]) -> Array:

@@ -8,7 +8,7 @@ import sys
 import time
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -17,9 +17,10 @@ import numpy as np
 from .._engine.arrays import to_host
 from .._formats import check_format
 from .._formats.files import atomic_writer
-from .._formats.table import csv_bytes
+from .._formats.table import csv_bytes, finite_or_none
 from .._problem.recipe import Recipe
 from .._problem.status import CLAIMS
+from .._problem.validation import as_numbers
 from .._run.api import solve
 from .._run.options import Options
 from .environment import Configuration, configurations, environment
@@ -100,10 +101,6 @@ class Comparison:
         return "\n".join([*lines, f"The answers {verdict} {self.tolerance:.0e}."])
 
 
-def finite_or_none(value: Any) -> Any:
-    return None if isinstance(value, float) and not math.isfinite(value) else value
-
-
 def _counts(statuses: dict[str, int]) -> str:
     return ", ".join(f"{count} {status}" for status, count in statuses.items())
 
@@ -129,6 +126,14 @@ def _disagreement(
         return math.inf
     a, b = (run[1][claimed & (first[0] == "optimal")] for run in (first, second))
     return float((np.abs(a - b) / (1 + np.abs(a) + np.abs(b))).max(initial=0))
+
+
+def _for_first(method: Any, size: int) -> Any:
+    """With the starting points of only the first so many problems, if it has one for each."""
+    start = getattr(method, "start", None)
+    if start is None or (start := as_numbers("start", start)).ndim != 2:
+        return method
+    return replace(method, start=start[:size, ...])
 
 
 def _rows(
@@ -206,6 +211,11 @@ def compare(
         each for backend in backends for each in configurations(backend, options.get("device"))
     ]
     usable = [each for each in found if each.available]
-    rows = [row for case in cases for row in _rows(case, methods, usable, repeats, options)]
+    rows = []
+    for case in cases:
+        own = methods if sizes is None else [_for_first(m, case[0].batch_size) for m in methods]
+        rows += _rows(case, own, usable, repeats, options)
     absent = {each.label: each.detail for each in found if not each.available}
-    return Comparison(rows, absent, environment(), AGREEMENT * options.get("tol", Options.tol))
+    return Comparison(
+        rows, absent, environment(), AGREEMENT * float(options.get("tol", Options.tol))
+    )

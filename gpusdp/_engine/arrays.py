@@ -67,3 +67,14 @@ def convert_like(array: Array, like: Array) -> Array:
     if is_cupy(array) and like.__dlpack_device__()[0] in _DLPACK_CUDA:
         return xp.from_dlpack(array)
     return xp.asarray(to_host(array), device=array_api_compat.device(like))
+
+
+def pick_members(array: Array, chosen: int | slice | np.ndarray) -> Array:
+    """Indexes the first axis of an array of any library, on the device where it lives."""
+    if isinstance(array, np.ndarray) or not isinstance(chosen, np.ndarray):
+        return array[chosen, ...]
+    xp = namespace_of(array)
+    if is_cupy(array):
+        with array.device:
+            return xp.take(array, xp.asarray(chosen), axis=0)
+    return xp.take(array, xp.asarray(chosen, device=array_api_compat.device(array)), axis=0)

@@ -14,35 +14,66 @@ import scipy.linalg  # noqa: F401  (loads its BLAS, so that the search below fin
 from threadpoolctl import ThreadpoolController
 
 _lock = threading.Lock()
-_holders: list[object] = []
-_saved: list[int] = []
+_solves = 0  # running now
+_process_limits: dict[Any, int] = {}  # by pool, from before the first of them
 
 
 @cache
-def _pools() -> list[Any]:
-    return ThreadpoolController().select(user_api="blas").lib_controllers
+def _pools() -> tuple[list[Any], list[Any]]:
+    """Those whose limit belongs to the process, and those where each thread has its own."""
+    pools = ThreadpoolController().select(user_api="blas").lib_controllers
+    per_thread = [pool for pool in pools if _has_limit_per_thread(pool)]
+    return [pool for pool in pools if pool not in per_thread], per_thread
+
+
+def _has_limit_per_thread(pool: Any) -> bool:
+    if getattr(pool, "threading_layer", None) == "pthreads":
+        return False
+    try:
+        return bool(pool.info(debugging_info=True)["thread_limit_scope"] == "current_thread")
+    except TypeError:  # an older threadpoolctl, which only sets the process's limits
+        return False
+
+
+def _set_limit(pool: Any, threads: int) -> None:
+    """From any thread.
+
+    threadpoolctl 3.8 gives OpenBLAS's limit to the first thread that sets it, and silently ignores
+    all others until that one lets go. The solve that restores is often not the one that limited.
+    """
+    let_go = getattr(pool, "clear_controlling_thread", lambda force: None)
+    let_go(force=True)
+    pool.set_num_threads(threads)
+    let_go(force=False)
+
+
+def _limit(pools: list[Any], threads: int, library: str) -> dict[Any, int]:
+    """Returns the limits as they were."""
+    other = "scipy" if library == "numpy" else "numpy"
+    before = {pool: pool.num_threads for pool in pools}
+    for pool, usual in before.items():
+        is_other = any(f"{other}{end}" in pool.filepath for end in (".libs", "/.dylibs"))
+        _set_limit(pool, 1 if is_other else min(threads, usual))
+    return before
 
 
 @contextmanager
 def blas_threads(threads: int, library: str) -> Iterator[None]:
     """Gives `threads` to the BLAS of "numpy" or "scipy", and one to the other's.
 
-    The limits belong to the process, so of overlapping solves the first sets them and the last
-    restores them.
+    Of overlapping solves, the first sets the process's limits and the last restores them.
     """
-    other = "scipy" if library == "numpy" else "numpy"
+    global _solves, _process_limits
     with _lock:
-        if not _holders:
-            _saved[:] = [pool.num_threads for pool in _pools()]
-            for pool, usual in zip(_pools(), _saved, strict=True):
-                is_other = any(f"{other}{end}" in pool.filepath for end in (".libs", "/.dylibs"))
-                pool.set_num_threads(1 if is_other else min(threads, usual))
-        _holders.append(None)
+        of_process, per_thread = _pools()
+        if not _solves:
+            _process_limits = _limit(of_process, threads, library)
+        own_limits = _limit(per_thread, threads, library)
+        _solves += 1
     try:
         yield
     finally:
         with _lock:
-            _holders.pop()
-            if not _holders:
-                for pool, usual in zip(_pools(), _saved, strict=True):
-                    pool.set_num_threads(usual)
+            _solves -= 1
+            for pool, usual in (own_limits | ({} if _solves else _process_limits)).items():
+                _set_limit(pool, usual)

@@ -54,9 +54,8 @@ class Pattern:
             each[self.source] for each in (variable, block, row, column, flipped)
         )
         self.term_start, self.piece_start = (_run_starts(key[self.source]) for key in (term, piece))
-        self.schur_work = self.order * (
-            self.order + 4 * int(terms.max())
-        )  # numbers, for the kernel
+        # The numbers that the Schur kernel needs as work space.
+        self.schur_work = self.order * (self.order + 4 * int(terms.max()))
         self.table = self._table()
         self._digest = hashlib.blake2b(self.table.tobytes(), digest_size=16).digest()
 
@@ -83,6 +82,11 @@ class Pattern:
     def position(self) -> np.ndarray:
         """Each entry's place in a flattened stack of blocks."""
         return (self.block * self.order + self.row) * self.order + self.column
+
+    @property
+    def multiplicity(self) -> np.ndarray:
+        """An entry of A over the stored one: 2 on the diagonal, and 1 elsewhere."""
+        return 1.0 + (self.row == self.column)
 
     @cached_property
     def has_private_entries(self) -> bool:

@@ -7,6 +7,7 @@ from typing import IO, Any
 
 from .._problem.problems import Problem
 from .._problem.result import Result
+from .._reductions.standard_form import as_lmi
 from . import npz, sdpa_read, sdpa_write, sedumi, table
 from .files import FormatError, atomic_writer, decode, read_bytes
 
@@ -84,10 +85,11 @@ def write(path: str | os.PathLike[str], item: Problem | Result) -> None:
 
 def _write_problem(file: IO[bytes], ending: str, problem: Problem) -> None:
     if ending == ".mat":
-        sedumi.save(file, problem._form)
+        sedumi.save(file, as_lmi(problem._form))
     elif ending != ".dat-c" and any(block.is_complex for block in problem._form.blocks):
         raise ValueError(f"a complex problem cannot be written as {ending}; use .dat-c or .npz")
     else:
         file.writelines(
-            line.encode() for line in sdpa_write.problem_lines(problem._form, ending != ".dat")
+            line.encode()
+            for line in sdpa_write.problem_lines(as_lmi(problem._form), ending != ".dat")
         )

@@ -109,7 +109,7 @@ def _whole(field: str, line: int) -> int:
     return max(-(10**18), min(int(value), 10**18))
 
 
-def _sparse_entries(text: Text) -> Entries:
+def _listed_entries(text: Text) -> Entries:
     if next(text.rest(), None) is not None:
         try:  # NumPy's parser serves plain files; any other takes the loop below
             table = np.loadtxt(text.lines[text.read :], ndmin=2, comments=None)
@@ -130,8 +130,12 @@ def _sparse_entries(text: Text) -> Entries:
     return Entries(np.array(rows, np.int64).reshape(-1, 4), np.array(values, complex))
 
 
-def _checked(text: Text, entries: Entries, n: int, orders: np.ndarray) -> Entries:
-    """The distinct entries of the upper triangles, counted from 0 and sorted by block."""
+def sparse_entries(text: Text, matrices: range, orders: np.ndarray) -> Entries:
+    """The rest of the text: the distinct entries of the upper triangles, sorted by block.
+
+    Blocks, rows and columns are counted from 0. `orders` are negative for diagonal blocks.
+    """
+    entries, n = _listed_entries(text), matrices[-1]
 
     def line_of(entry: int) -> int:
         return next(line for index, (line, _) in enumerate(text.rest()) if index == entry)
@@ -142,7 +146,10 @@ def _checked(text: Text, entries: Entries, n: int, orders: np.ndarray) -> Entrie
             raise text.error(cause.format(*entries.indices[entry], size), line_of(entry))
 
     (matrix, block, row, column), values = entries.indices.T, entries.values
-    refuse((matrix < 0) | (matrix > n), f"matrix {{0}} is out of range: they are 0 to {n}")
+    refuse(
+        (matrix < matrices[0]) | (matrix > n),
+        f"matrix {{0}} is out of range: they are {matrices[0]} to {n}",
+    )
     refuse(
         (block < 1) | (block > len(orders)),
         f"block {{1}} is out of range: they are 1 to {len(orders)}",
@@ -175,7 +182,7 @@ def _checked(text: Text, entries: Entries, n: int, orders: np.ndarray) -> Entrie
 def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
     """The blocks are finite, Hermitian and sorted as built, and need no second check."""
     sizes = np.array(orders, np.int64)
-    indices, values = _checked(text, _sparse_entries(text), len(c), sizes)
+    indices, values = sparse_entries(text, range(len(c) + 1), sizes)
     above = indices[:, 2] != indices[:, 3]
     indices = np.concatenate([indices, indices[above][:, [0, 1, 3, 2]]])
     values, (matrix, block, row, column) = np.append(values, values[above].conj()), indices.T

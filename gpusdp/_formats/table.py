@@ -1,7 +1,8 @@
-"""One CSV row per problem."""
+"""Figures for other programs: one CSV row per problem, and numbers fit for JSON."""
 
 import csv
 import io
+import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
@@ -27,6 +28,11 @@ def result_rows(result: Result, first: int = 0) -> Iterator[tuple[Any, ...]]:
     return zip(
         indices, *(np.atleast_1d(to_host(c)).tolist() for c in columns), *errors, strict=True
     )
+
+
+def finite_or_none(value: Any) -> Any:
+    """JSON has no infinity and no NaN."""
+    return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
 def csv_bytes(rows: Iterable[Sequence[Any]]) -> bytes:

@@ -1,112 +1,107 @@
-"""What every method provides, and the point by which every method is judged."""
+"""What every method provides.
 
-from collections.abc import Collection
+A `Method` is the caller's choice of settings. It runs as one or more `Stage`s, which hold no arrays
+and whose functions are pure, so that a backend can trace them once and keep the program.
+"""
+
+from enum import IntEnum
 from typing import Any, NamedTuple
 
-from .._cones.stacks import Blocks
+from .._cones.stacks import Stacks
 from .._engine.trees import Array
 from .._model.model import Model
-from .._model.scales import relative_norm, relative_trace
-from .._problem.status import Outcome
+from .._problem.answer import Guide
+from .._problem.status import Status
 
-DOUBT = 1e-5
+
+class Stop(IntEnum):
+    """Why a stage stopped, which is apart from what it found. Some reasons are statuses too."""
+
+    NOT_YET = 0
+    DONE = -1  # its point is as good as it will get
+    HANDED_OVER = -2  # the next stage goes on from its point
+    ITERATION_LIMIT = Status.ITERATION_LIMIT
+    TIME_LIMIT = Status.TIME_LIMIT
+    NO_SMALL_SOLUTION = Status.NO_SMALL_SOLUTION
+    NO_INTERIOR = Status.NO_INTERIOR
+    NO_CENTRE = Status.NO_CENTRE
+
+
+class Goal(NamedTuple):
+    tol: float  # of a point that is offered as optimal
+    aim: float  # the error, at most tol, at which iterations end
+    ray_aim: float | None  # the same for a certificate; None if none is wanted
 
 
 class Point(NamedTuple):
-    """Stands for (x, S, Z) / tau. S and Z are positive semidefinite."""
+    """Stands for (x, S, Z) / tau. S and Z are in the cones."""
 
     x: Array
-    S: Blocks
-    Z: Blocks
+    S: Stacks
+    Z: Stacks
     tau: Array
     kappa: Array
 
 
-class Residuals(NamedTuple):
-    primal: Blocks  # tau A0 + A(x) - S
-    relative_primal: Array  # its norm, in equilibrated units
-    dual: Array  # tau c - A*(Z)
-    cost: Array  # c.x
-    gain: Array  # -A0.Z
-    complementarity: Array  # S.Z
+class Offer(NamedTuple):
+    """What a point, times `scale`, could be returned as."""
+
+    status: Array
+    rank: Array  # lower is better; NaN if the point is unusable
+    scale: Array
+    done: Array  # 1 if no better one is needed
 
 
-def residuals_of(model: Model, point: Point) -> Residuals:
-    primal = model.apply(point.x) + model.A0 * point.tau - point.S
-    return Residuals(
-        primal=primal,
-        relative_primal=relative_norm(model, primal),
-        dual=model.c * point.tau - model.adjoint(point.Z),
-        cost=model.dot(model.c, point.x),
-        gain=-model.dot(model.A0, point.Z),
-        complementarity=model.dot(point.S, point.Z),
-    )
+class Standing(NamedTuple):
+    """A stage's own judgement of a state."""
+
+    offer: Offer
+    stop: Array
+    errors: tuple[Array, ...]  # the stage is making progress while one of these keeps falling
+
+
+class Stage:
+    """A state is a tree of arrays."""
+
+    keeps_last = False  # rather than the best point, when there is no certificate
+    usually_iterates = True  # False if most problems are done before the first step
+
+    def start(self, model: Model, guide: Guide) -> Any:
+        raise NotImplementedError
+
+    def step(self, model: Model, state: Any) -> Any:
+        raise NotImplementedError
+
+    def point(self, model: Model, state: Any) -> Point:
+        raise NotImplementedError
+
+    def judge(self, model: Model, state: Any, goal: Goal) -> Standing:
+        raise NotImplementedError
+
+    def iteration_limit(self, degree: int) -> int:
+        raise NotImplementedError
+
+    def patience(self, degree: int) -> int:
+        """How many iterations in a row may bring no progress."""
+        raise NotImplementedError
+
+    def record(self, model: Model, state: Any) -> dict[str, Array]:
+        """What the history keeps of a state, beside what it keeps for every method."""
+        return {}
 
 
 class Method:
-    """A state is a named tuple of arrays with a `point`. The methods' members are private."""
+    """Its members are private, since its subclasses are public."""
 
-    _proofs: tuple[Outcome, ...] = (
-        Outcome.PRIMAL_RAY,
-        Outcome.DUAL_RAY,
-        Outcome.OPTIMAL,
-    )  # to stop on
-    _watches_tau = False  # whether tau goes to 0 when there is no solution
-    _returns_last = False  # rather than the best point, when there is no proof
+    _stalls_by_design = False  # if so, a stall is no reason for another attempt
 
-    def _start(self, model: Model) -> Any:
+    def _stages(self) -> tuple[Stage, ...]:
         raise NotImplementedError
-
-    def _step(self, model: Model, state: Any, residuals: Residuals) -> Any:
-        raise NotImplementedError
-
-    def _iteration_limit(self, order: int) -> int:
-        return 100
-
-    def _patience(self, order: int) -> int:
-        """How many iterations in a row may bring no progress."""
-        return 9
-
-    def _doubt(self, model: Model, state: Any, residuals: Residuals) -> Array:
-        """A floor under the error of a point, against mistaking weak infeasibility for a solution.
-
-        Such a problem has points as nearly feasible as one likes, but only ever larger ones: the
-        residual times the size of the point stays near 1, where otherwise it vanishes.
-        """
-        point, units = state.point, model.units
-        primal = residuals.relative_primal * model.norm(point.x / units.variable)
-        dual_size = relative_trace(model, point.Z, units.slack) / (units.mu * model.order)
-        dual = model.norm(residuals.dual * units.variable) / units.cost * dual_size
-        return DOUBT * model.xp.maximum(primal, dual) / (point.tau * point.tau)
-
-    def _own_outcome(self, model: Model, state: Any, residuals: Residuals) -> Array:
-        """An `Outcome` by the method's own stopping rules; 0 to go on."""
-        return model.backend.constant(0)
-
-    def _record(self, state: Any) -> dict[str, Array]:
-        """What the history keeps of a state, beside what it keeps for every method."""
-        return {}
 
     def _fallback(self) -> "Method | None":
         """What to try on the problems that stall with their LMI still violated."""
         return None
 
-    def _is_dense_only(self) -> bool:
-        """Whether it expands every constraint matrix."""
+    def _expands_constraints(self) -> bool:
+        """Whether it makes every constraint matrix dense."""
         return False
-
-
-def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def check_positive(name: str, value: Any, optional: bool = True) -> None:
-    if value is None and optional:
-        return
-    try:
-        valid = not isinstance(value, bool) and 0 < value < float("inf")
-    except (TypeError, ValueError):
-        valid = False
-    if not valid:
-        raise ValueError(f"{name} must be a positive, finite number, not {value!r}")

@@ -1,227 +1,200 @@
-"""The one loop that runs every method, keeps the best points and retires finished problems."""
+"""The one loop that runs every method and retires the problems that have finished."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cones.stacks import Blocks
 from .._engine.portable.backend import Backend
-from .._engine.trees import Array, map_arrays
+from .._engine.trees import Array
 from .._model.model import Data, Model
-from .._model.scales import Units, equilibrate, relative_norm
-from .._problem.status import Outcome
-from .base import Method, Residuals, residuals_of
+from .._problem.answer import Answer, Guide, Record
+from .._problem.status import Status
+from . import measures, tally
+from .base import Goal, Method, Offer, Stage, Stop
 from .dependence import find_dependent
-from .measures import NO_PROOF, RAY_TOLERANCE, assess, primal_ray_error
+from .snapshot import snapshot
 
-PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
-# Close to a solution, an idle iteration means rounding has won, so patience runs out sooner.
-ENDGAME_ERROR, ENDGAME_HASTE = 1e-5, 3.0
-SMALL_ERROR, LEAST_MU = 1e-3, 1e-24
-TIMED_BURST = 4
+TIMED_BURST = 4  # iterations between two looks at the clock
+# Starting within the first burst keeps the state in cache, but makes a second program of the bursts
+# after it, which fewer problems than this do not repay.
 FUSED_START_SIZE = 16
 
-Observer = Callable[[np.ndarray, dict[str, np.ndarray]], None]
+
+class Limits(NamedTuple):
+    goal: Goal
+    max_iterations: int | None  # earlier attempts and stages included
 
 
-class Rules(NamedTuple):
-    method: Method
-    tol: float
-    max_iterations: int | None
+class Watch(NamedTuple):
+    """What looks on between iterations."""
+
+    expired: Callable[[], bool] | None = None
+    observer: Callable[[np.ndarray, Record], None] | None = None  # given members and their record
+
+    def of_subset(self, chosen: np.ndarray) -> "Watch":
+        observer = self.observer
+        if observer is None:
+            return self
+        return self._replace(observer=lambda members, record: observer(chosen[members], record))
 
 
-class Answer(NamedTuple):
-    """The best point so far, or a ray scaled so that its objective is 1 in size."""
+class Outcome(NamedTuple):
+    """What is left of a problem when its stage has stopped."""
 
-    outcome: Array
+    stop: Array
     iterations: Array
-    error: Array
-    x: Array
-    Z: Blocks
+    best: tally.Best
 
 
 class Work(NamedTuple):
-    """What a running problem needs beside its answer."""
+    """What a running problem needs beside that."""
 
-    units: Units
     state: Any
-    residuals: Residuals
-    records: tuple[Array, ...]  # the lowest that each error has been, to within PROGRESS_FACTOR
-    idle: Array  # iterations since one of them fell
+    progress: tally.Progress
+    pinned: Array
+    iteration_limit: Array
 
 
-def run(
+def solve(
     backend: Backend,
     data: Data,
+    guide: Guide,
+    spent: Array,
     size: int,
-    rules: Rules,
-    expired: Callable[[], bool] | None = None,
-    observer: Observer | None = None,
+    method: Method,
+    limits: Limits,
+    watch: Watch,
 ) -> Answer:
-    """Solves `size` problems. It waits for the device once per burst of iterations."""
-    burst = 1 if observer else min(backend.burst, TIMED_BURST) if expired else backend.burst
-    members, answer, work = np.arange(size), None, None
-    retired: list[tuple[np.ndarray, Answer]] = []
-    # Starting within the first burst keeps the state in cache, but makes a second program of the
-    # bursts after it, which a few problems do not repay.
-    fused = burst > 1 and size >= FUSED_START_SIZE and not (expired and expired())
-    passes = burst if fused else 0
-    while True:
-        answer, work = backend.call(_advance, data, rules, answer, work, passes)
-        if observer:
-            observer(members, _snapshot(backend, data, rules, answer, work))
-        running = np.broadcast_to(backend.download(answer.outcome)[:, 0], len(members)) == 0
-        if expired and expired():
-            late = backend.xp.where(answer.outcome == 0, float(Outcome.TIME_LIMIT), answer.outcome)
-            answer, running = answer._replace(outcome=late), np.zeros_like(running)
-        if not running.any():
-            return gather(backend, [*retired, (members, answer)])
-        if not running.all():
-            retired.append((members[~running], backend.take(answer, np.flatnonzero(~running))))
-            data, answer, work = backend.take((data, answer, work), np.flatnonzero(running))
-            members = members[running]
-        passes = burst
+    """Runs a method's stages on `size` problems that have used `spent` iterations already."""
+    first, *later = method._stages()
+    outcome = _run(backend, data, (guide, spent), size, first, limits, watch)
+    for stage in later:
+        members = np.flatnonzero(backend.read(outcome.stop, size) == Stop.HANDED_OVER)
+        if len(members):
+            given = guide._replace(start=outcome.best.x), outcome.iterations
+            part, given = (
+                backend.take((data, given), members) if len(members) < size else (data, given)
+            )
+            new = _run(backend, part, given, len(members), stage, limits, watch.of_subset(members))
+            outcome = backend.gather([(np.arange(size), outcome), (members, new)])
+    stop, offered = (backend.read(a, size).astype(int) for a in (outcome.stop, outcome.best.status))
+    is_ray = (offered == Status.INFEASIBLE) | (offered == Status.UNBOUNDED)
+    status = np.where(is_ray | (stop == Stop.DONE), offered, stop)
+    return Answer(status, outcome.iterations, outcome.best.x, outcome.best.Z)
 
 
-def gather(backend: Backend, pieces: list[tuple[np.ndarray, Answer]]) -> Answer:
-    """One answer from those of subsets of a batch. A later piece overrides an earlier one."""
-    if len(pieces) == 1:
-        return pieces[0][1]
-    members = np.concatenate([members for members, _ in pieces])
-    source = np.empty(members.max() + 1, np.int64)
-    source[members] = np.arange(len(members))
-
-    def concatenate(*arrays: Array) -> Array:
-        spread = [backend.spread(a, len(m)) for a, (m, _) in zip(arrays, pieces, strict=True)]
-        return backend.xp.concat(spread, axis=0)
-
-    return backend.take(map_arrays(concatenate, *(answer for _, answer in pieces)), source)
-
-
-def _advance(
+def _run(
     backend: Backend,
     data: Data,
-    rules: Rules,
-    answer: Answer | None,
-    work: Work | None,
+    given: tuple[Guide, Array],
+    size: int,
+    stage: Stage,
+    limits: Limits,
+    watch: Watch,
+) -> Outcome:
+    """Runs one stage. It waits for the device once per burst of iterations."""
+    expired, observer = watch
+    burst = 1 if observer else min(backend.burst, TIMED_BURST) if expired else backend.burst
+    fused = burst > 1 and size >= FUSED_START_SIZE and stage.usually_iterates
+    passes = burst if fused and not (expired and expired()) else 0
+    outcome, work = backend.call(_start, data, stage, limits, *given, passes)
+    members, retired = np.arange(size), list[tuple[np.ndarray, Outcome]]()
+    while True:
+        stops = backend.read(outcome.stop, len(members))
+        if observer:
+            record = snapshot(backend, data, stage, work.state, outcome.iterations, len(members))
+            shown = stops != Stop.HANDED_OVER  # the next stage shows that point as its first
+            observer(members[shown], {name: values[shown] for name, values in record.items()})
+        running = stops == Stop.NOT_YET
+        if expired and expired():
+            late = backend.xp.where(outcome.stop == 0, float(Stop.TIME_LIMIT), outcome.stop)
+            outcome, running = outcome._replace(stop=late), np.zeros_like(running)
+        if not running.any():
+            return backend.gather([*retired, (members, outcome)])
+        if not running.all():
+            retired.append((members[~running], backend.take(outcome, np.flatnonzero(~running))))
+            data, outcome, work = backend.take((data, outcome, work), np.flatnonzero(running))
+            members = members[running]
+        outcome, work = backend.call(_resume, data, stage, limits.goal, outcome, work, burst)
+
+
+def _start(
+    backend: Backend,
+    data: Data,
+    stage: Stage,
+    limits: Limits,
+    guide: Guide,
+    spent: Array,
     passes: int,
-) -> tuple[Answer, Work]:
-    """Starts the problems if they have not started, then makes up to `passes` iterations."""
-    model = Model(backend, data)
-    if answer is None or work is None:
-        answer, work = _begin(model, rules)
-    model.units = work.units
-
-    def iterate(carry: tuple[Answer, Work]) -> tuple[Answer, Work]:
-        answer, work = carry
-        state = rules.method._step(model, work.state, work.residuals)
-        answer = answer._replace(iterations=answer.iterations + 1)
-        return _judge(model, rules, answer, work, state)
-
-    if passes == 1:  # `run` passes on only the problems that are running
-        return iterate((answer, work))
-    if passes:
-        answer, work = backend.while_loop(
-            lambda carry: carry[0].outcome == 0, iterate, (answer, work), passes
-        )
-    return answer, backend.only_if(answer.outcome == 0, work) if passes else work
+) -> tuple[Outcome, Work]:
+    model, goal = data.bind(backend), limits.goal
+    best = tally.nothing_yet(model)
+    if not data.independent:
+        pinned, direction = find_dependent(model)
+        model = replace(model, pinned=pinned)
+        best = _with_free_direction(model, best, direction, goal)
+    limit = spent + stage.iteration_limit(model.degree)
+    if limits.max_iterations is not None:
+        limit = backend.constant(limits.max_iterations)
+    state = stage.start(model, guide)
+    outcome, work = _judged(model, stage, goal, spent, best, Work(state, None, model.pinned, limit))
+    outcome = outcome._replace(stop=backend.xp.where(best.rank < 0, float(Stop.DONE), outcome.stop))
+    return _iterate(model, stage, goal, outcome, work, passes) if passes else (outcome, work)
 
 
-def _begin(model: Model, rules: Rules) -> tuple[Answer, Work]:
-    backend, xp = model.backend, model.xp
-    model.units = equilibrate(model)
-    dropped, ray = find_dependent(model)
-    model.units = model.units._replace(dropped=dropped)
-    state, zero, unknown = (
-        rules.method._start(model),
-        backend.constant(0),
-        backend.constant(NO_PROOF),
+def _resume(
+    backend: Backend,
+    data: Data,
+    stage: Stage,
+    goal: Goal,
+    outcome: Outcome,
+    work: Work,
+    passes: int,
+) -> tuple[Outcome, Work]:
+    model = replace(data.bind(backend), pinned=work.pinned)
+    return _iterate(model, stage, goal, outcome, work, passes)
+
+
+def _iterate(
+    model: Model, stage: Stage, goal: Goal, outcome: Outcome, work: Work, passes: int
+) -> tuple[Outcome, Work]:
+    def once(carry: tuple[Outcome, Work]) -> tuple[Outcome, Work]:
+        outcome, work = carry
+        work = work._replace(state=stage.step(model, work.state))
+        return _judged(model, stage, goal, outcome.iterations + 1, outcome.best, work)
+
+    if passes == 1:  # `_run` passes on only the problems that are running
+        return once((outcome, work))
+    outcome, work = model.backend.while_loop(
+        lambda c: c[0].stop == 0, once, (outcome, work), passes
     )
-    spent = zero if model.data.spent is None else model.data.spent
-    answer = Answer(zero, spent, unknown, state.point.x, state.point.Z)
-    work = Work(model.units, state, residuals_of(model, state.point), (unknown,) * 4, zero)
-    answer, work = _judge(model, rules, answer, work, state)
-    if model.data.independent:
-        return answer, work
-    moved = model.apply(ray)
-    error = primal_ray_error(model, ray, model.norm(moved), relative_norm(model, moved))
-    is_ray = error <= min(rules.tol, RAY_TOLERANCE)
-    outcome = xp.where(is_ray, float(Outcome.PRIMAL_RAY), answer.outcome)
-    x = xp.where(is_ray, ray / -model.dot(model.c, ray), answer.x)
-    return answer._replace(outcome=outcome, x=x), work
+    return outcome, model.backend.only_if(outcome.stop == 0, work)
 
 
-def _judge(
-    model: Model, rules: Rules, answer: Answer, work: Work, state: Any
-) -> tuple[Answer, Work]:
-    """Measures a new state, keeps it if it is the best, and decides whether to stop."""
-    backend, xp, method, point = model.backend, model.xp, rules.method, state.point
-    residuals = residuals_of(model, point)
-    errors = assess(model, point, residuals, method._watches_tau)
-    errors = errors._replace(
-        optimality=xp.maximum(errors.optimality, method._doubt(model, state, residuals))
-    )
-    # On the way to a large solution only mu falls, so it counts too until the errors are small.
-    mu = xp.maximum(residuals.complementarity / (work.units.mu * model.order), LEAST_MU)
-    measures = *errors, xp.where(answer.error < SMALL_ERROR, NO_PROOF, mu)
-    fell = [
-        value < PROGRESS_FACTOR * low for value, low in zip(measures, work.records, strict=True)
-    ]
-    records = tuple(map(xp.where, fell, measures, work.records))
-    cost_of_idling = xp.where(answer.error < ENDGAME_ERROR, ENDGAME_HASTE, backend.constant(1))
-    idle = xp.where(fell[0] | fell[1] | fell[2] | fell[3], 0.0, work.idle + cost_of_idling)
-    sound = xp.isfinite(errors.optimality)
-
-    limit = rules.max_iterations
-    limit = method._iteration_limit(model.order) if limit is None else limit
-    ray_tolerance = min(rules.tol, RAY_TOLERANCE)
-    stops = [(answer.iterations >= limit, Outcome.ITERATION_LIMIT)]
-    stops += [(~sound | (idle >= method._patience(model.order)), Outcome.STALLED)]
-    proven = {
-        Outcome.PRIMAL_RAY: errors.primal_ray <= ray_tolerance,
-        Outcome.DUAL_RAY: errors.dual_ray <= ray_tolerance,
-        Outcome.OPTIMAL: errors.optimality <= rules.tol,
-    }
-    own = method._own_outcome(model, state, residuals)
-    outcome = own
-    for holds, reason in stops:  # a later reason overrides an earlier one
-        outcome = xp.where(holds & (own == 0), float(reason), outcome)
-    for reason in method._proofs:
-        outcome = xp.where(proven[reason], float(reason), outcome)
-
-    dual_ray, primal_ray = outcome == float(Outcome.DUAL_RAY), outcome == float(Outcome.PRIMAL_RAY)
-    scale = 1 / xp.where(dual_ray, residuals.gain, xp.where(primal_ray, -residuals.cost, point.tau))
-    better = sound if method._returns_last else errors.optimality <= answer.error
-    best = backend.select(
-        better | dual_ray | primal_ray | (outcome == float(Outcome.NO_INTERIOR)),
-        (errors.optimality, point.x * scale, point.Z * scale),
-        (answer.error, answer.x, answer.Z),
-    )
-    return Answer(outcome, answer.iterations, *best), Work(
-        work.units, state, residuals, records, idle
-    )
+def _judged(
+    model: Model, stage: Stage, goal: Goal, iterations: Array, best: tally.Best, work: Work
+) -> tuple[Outcome, Work]:
+    offer, own_stop, errors = stage.judge(model, work.state, goal)
+    progress = work.progress or tally.no_progress_yet(model, len(errors))
+    progress = tally.with_errors(model, progress, errors, best)
+    best = tally.with_offer(model, best, offer, stage.point(model, work.state), stage.keeps_last)
+    is_stuck = ~model.xp.isfinite(offer.rank) | (progress.idle >= stage.patience(model.degree))
+    stop = tally.reason_to_stop(model, own_stop, is_stuck, iterations >= work.iteration_limit)
+    return Outcome(stop, iterations, best), work._replace(progress=progress)
 
 
-def _measure(backend: Backend, data: Data, work: Work) -> tuple[Array, ...]:
-    model, point, residuals = Model(backend, data), work.state.point, work.residuals
-    model.units = work.units
-    x = model.expand(point.x / point.tau)
-    return (
-        x if data.origin is None else x + data.origin,
-        residuals.cost / point.tau + model.offset,
-        residuals.gain / point.tau + model.offset,
-        assess(model, point, residuals, False).optimality,
-        model.norm(residuals.primal) / (point.tau * work.units.a0_size),
-        model.norm(residuals.dual) / (point.tau * work.units.c_size),
-        residuals.complementarity / (point.tau * point.tau),
-    )
-
-
-def _snapshot(
-    backend: Backend, data: Data, rules: Rules, answer: Answer, work: Work
-) -> dict[str, np.ndarray]:
-    names = "x", "objective", "dual_objective", "error", "primal_residual", "dual_residual", "gap"
-    record = dict(zip(names, backend.call(_measure, data, work), strict=True))
-    record |= {"iteration": answer.iterations, **rules.method._record(work.state)}
-    return {name: backend.download(array) for name, array in record.items()}
+def _with_free_direction(
+    model: Model, best: tally.Best, direction: Array, goal: Goal
+) -> tally.Best:
+    """A direction that changes no slack and lowers the objective is a ray."""
+    if goal.ray_aim is None:
+        return best
+    moved = model.apply(direction)
+    defects = model.norm(moved), model.norm(model.equilibrated(moved))
+    error = measures.unboundedness_error(model, direction, *defects)
+    nothing = Offer(best.status, best.rank, *[model.backend.constant(0)] * 2)
+    offer = measures.or_certificate(model, nothing, Status.UNBOUNDED, error, goal.ray_aim)
+    ray = best._replace(status=offer.status, rank=offer.rank, x=direction * offer.scale)
+    return model.backend.select(offer.rank < 0, ray, best)

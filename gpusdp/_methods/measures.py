@@ -1,104 +1,182 @@
-"""Judges an iterate: how close it is to a solution, or to a proof that there is none.
+"""How close a point is to a solution, or to a proof that there is none.
 
-Each test is made twice. The caller's units give the promise of a status. The equilibrated units
-keep a problem with tiny data from passing too early, or one with huge data from looking infeasible.
+Each method builds its own test of being done from these. Most are taken twice. The caller's units
+are those of the final check. Equilibrated units keep a problem with tiny data from passing too
+early, or one with huge data from looking infeasible.
 """
 
+import math
 from typing import NamedTuple
 
-from .._cones.stacks import Blocks, each
+from .._cones.stacks import Stacks
 from .._engine.trees import Array
 from .._model.model import Model
-from .._model.scales import relative_norm, relative_trace
-from .base import Point, Residuals
+from .._problem.status import RAY_TOLERANCE, Status
+from .base import Goal, Offer, Point, Standing, Stop
 
-EQUILIBRATED_ALLOWANCE = 10.0
-# A ray with defect d only shows that no solution is smaller than 1/d, so a loose tol does not
-# loosen this. And tau must fall so much further, which it does not if there is a large solution.
-RAY_TOLERANCE = 1e-8
-TAU_FACTOR = 100.0
-# A ray's objective must stand out from the rounding in the sum that gives it.
-SIGNIFICANCE = 1e-12
-VANISHED = 1e-6  # tau over kappa, in equilibrated units
+EQUILIBRATED_ALLOWANCE = 10.0  # times tol: those units are themselves known only roughly
+# A weakly infeasible problem has points as nearly feasible as one likes, but only ever larger ones.
+# Its drift, the residual times the size of the point, stays near 1, where otherwise it vanishes.
+OPTIMAL_DRIFT, NEAR_DRIFT = 1e-3, 0.03
+# The LMI's violation costs eigenvalues, and the residual bounds it. So it is measured only when the
+# other errors are this small, and the bound is this many times as large as they are.
+ALMOST_SOLVED, LOOSE_BOUND = 1e-7, 30.0
+SIGNIFICANCE = 1e-12  # a ray's objective must stand out from the rounding in the sum that gives it
+EXACT = 1e-15  # rounding leaves a defect of this relative size
 NO_PROOF = 1e300
+# On the way to a large solution only mu falls, so that is progress too, while the error is above
+# the first number and mu above the second.
+FAR_ERROR, LEAST_MU = 1e-3, 1e-24
 
 
-class Errors(NamedTuple):
-    optimality: Array
-    dual_ray: Array
-    primal_ray: Array
+class Residuals(NamedTuple):
+    primal: Stacks  # tau A0 + A(x) - S
+    relative_primal: Array  # its norm, in equilibrated units
+    dual: Array  # tau c - A*(Z)
+    cost: Array  # c.x
+    gain: Array  # -A0.Z
+    complementarity: Array  # S.Z
 
 
-def assess(model: Model, point: Point, residuals: Residuals, watch_tau: bool) -> Errors:
-    """Without `watch_tau`, rays are not expected to grow without end."""
-    xp, units, tau = model.xp, model.units, point.tau
-    primal, relative_primal = model.norm(residuals.primal), residuals.relative_primal
-    objectives = xp.abs(residuals.cost / tau + model.offset) + xp.abs(
-        residuals.gain / tau + model.offset
+def residuals_of(model: Model, point: Point) -> Residuals:
+    primal = model.apply(point.x) + model.A0 * point.tau - point.S
+    return Residuals(
+        primal=primal,
+        relative_primal=model.norm(model.equilibrated(primal)),
+        dual=model.c * point.tau - model.adjoint(point.Z),
+        cost=model.dot(model.c, point.x),
+        gain=-model.dot(model.A0, point.Z),
+        complementarity=model.dot(point.S, point.Z),
     )
+
+
+class SolutionError(NamedTuple):
+    posed: Array  # a bound on the DIMACS errors
+    equilibrated: Array  # over its allowance
+
+
+def solution_error(model: Model, point: Point, residuals: Residuals) -> SolutionError:
+    xp, scales, tau = model.xp, model.scales, point.tau
+    primal_value, dual_value = (v / tau + model.offset for v in (residuals.cost, residuals.gain))
+    objectives = xp.abs(primal_value) + xp.abs(dual_value)
     true_complementarity = residuals.complementarity + model.dot(residuals.primal, point.Z)
     gaps = xp.abs(residuals.cost - residuals.gain) * tau, xp.abs(true_complementarity)
     gap = model.largest([*gaps, residuals.complementarity]) / (tau * tau)
-    callers = (
-        model.norm(residuals.dual) / (tau * units.c_size),
-        gap / (1 + objectives),
+    relative = (
+        residuals.relative_primal / tau,
+        model.norm(residuals.dual * scales.variable) / (tau * scales.cost),
+        gap / (scales.mu + objectives),
     )
-    equilibrated = (
-        relative_primal / tau,
-        model.norm(residuals.dual * units.variable) / (tau * units.cost),
-        gap / (units.mu + objectives),
-    )
-    others = model.largest([*callers, model.largest(equilibrated) / EQUILIBRATED_ALLOWANCE])
-    # The residual only bounds the violation of the LMI. If it alone is large, measure that itself.
+    equilibrated = model.largest(relative) / EQUILIBRATED_ALLOWANCE
+
+    dual = model.norm(model.constraints.as_posed(residuals.dual)) / (tau * scales.c_size)
+    posed = xp.maximum(dual, gap / (1 + objectives))
+    others, bound = xp.maximum(posed, equilibrated), model.norm(residuals.primal)
     violation = model.backend.when(
-        (others < 1e-7) & (primal > 30 * others * tau * units.a0_size),
-        lambda: model.negativity(point.S + residuals.primal),
-        primal,
+        (others < ALMOST_SOLVED) & (bound > LOOSE_BOUND * others * tau * scales.a0_size),
+        lambda: model.cones.violation(point.S + residuals.primal),
+        bound,
     )
-    optimality = xp.maximum(others, violation / (tau * units.a0_size))
+    return SolutionError(xp.maximum(posed, violation / (tau * scales.a0_size)), equilibrated)
 
-    constant, relative_constant = units.a0_norms
-    floor = tau * (TAU_FACTOR * watch_tau)
-    defect = primal + tau * constant  # bounds on the norm of A(x) - S
-    relative_defect = xp.maximum(
-        relative_primal + tau * relative_constant, floor * relative_constant
+
+def drift_of(model: Model, point: Point, residuals: Residuals) -> Array:
+    scales = model.scales
+    primal = residuals.relative_primal * model.norm(point.x / scales.variable)
+    dual_size = model.dual_trace(point.Z) / (scales.mu * model.degree)
+    dual = model.norm(residuals.dual * scales.variable) / scales.cost * dual_size
+    return model.xp.maximum(primal, dual) / (point.tau * point.tau)
+
+
+def as_solution(
+    model: Model, point: Point, residuals: Residuals, goal: Goal, drift: Array | None = None
+) -> Offer:
+    """A point that is known to be feasible needs no `drift`."""
+    xp, error = model.xp, solution_error(model, point, residuals)
+    relative, near = error.equilibrated, error.equilibrated <= math.sqrt(goal.tol)
+    if drift is not None:
+        relative = xp.maximum(relative, drift * (goal.aim / OPTIMAL_DRIFT))
+        near = near & (drift <= NEAR_DRIFT)
+    passes = (error.equilibrated <= goal.tol) & (relative <= goal.tol)
+    status = xp.where(near, float(Status.INACCURATE), model.backend.constant(Status.STALLED))
+    status = xp.where(passes, float(Status.OPTIMAL), status)
+    rank = xp.maximum(error.posed, relative)
+    return Offer(status, rank, 1 / point.tau, model.backend.indicator(rank <= goal.aim))
+
+
+class RayError(NamedTuple):
+    """A ray's defect, over the objective that it gains."""
+
+    posed: Array
+    equilibrated: Array  # NO_PROOF if it gains nothing
+    gain: Array
+
+
+def _ray_error(model: Model, gain: Array, size: Array, posed: Array, relative: Array) -> RayError:
+    return RayError(
+        posed / gain, model.xp.where(gain > SIGNIFICANCE * size, relative / gain, NO_PROOF), gain
     )
-    primal_ray = primal_ray_error(model, point.x, defect, relative_defect)
-    if watch_tau:
-        # A ray well inside the cone is one however far rounding has taken S from it.
-        plausible = (primal_ray < NO_PROOF) & (tau * units.mu < VANISHED * point.kappa)
-        primal_ray = model.backend.when(
-            plausible & (primal_ray > RAY_TOLERANCE),
-            lambda: xp.where(_is_inside(model, model.apply(point.x)), 0.0, primal_ray),
-            primal_ray,
-        )
-    dual_ray = dual_ray_error(model, point.Z, model.c * tau - residuals.dual, residuals.gain, floor)
-    return Errors(optimality, dual_ray, primal_ray)
 
 
-def _is_inside(model: Model, slack: Blocks) -> Array:
-    """Whether the blocks are positive definite by more than rounding."""
-    margin = model.identity() * model.units.slack * (1e-15 * relative_norm(model, slack))
-    return model.is_factored(each(model.backend.cholesky, slack - margin))
+def infeasibility_error(
+    model: Model, Z: Stacks, image: Array, gain: Array, floor: Array | float = 0.0
+) -> RayError:
+    """Given image = A*(Z) and gain = -A0.Z. The relative defect counts as at least `floor`."""
+    relative = model.xp.maximum(
+        model.norm(image * model.scales.variable), floor * model.scales.cost
+    )
+    posed = model.norm(model.constraints.as_posed(image))
+    return _ray_error(model, gain, model.dual_trace(Z), posed, relative)
 
 
-def dual_ray_error(
-    model: Model, Z: Blocks, image: Array, gain: Array, floor: Array | float = 0.0
-) -> Array:
-    """Given image = A*(Z) and gain = -A0.Z."""
-    units = model.units
-    size = relative_trace(model, Z, units.slack)
-    defects = model.norm(image), model.norm(image * units.variable), floor * units.cost
-    return _ray_error(model, gain, size, model.largest(defects))
+def unboundedness_error(model: Model, x: Array, defect: Array, relative_defect: Array) -> RayError:
+    """Given bounds on how far A(x) is from the cones."""
+    scales = model.scales
+    size = model.norm(x / scales.variable) * scales.cost
+    return _ray_error(model, -model.dot(model.c, x), size, defect, relative_defect * scales.cost)
 
 
-def primal_ray_error(model: Model, x: Array, defect: Array, relative_defect: Array) -> Array:
-    """Given bounds on how far A(x) is from the cone."""
-    units = model.units
-    size = model.norm(x / units.variable) * units.cost
-    defect = model.xp.maximum(defect, relative_defect * units.cost)
-    return _ray_error(model, -model.dot(model.c, x), size, defect)
+def growth_error(
+    model: Model, point: Point, residuals: Residuals, floor: Array | float = 0.0
+) -> RayError:
+    """The `unboundedness_error` of an x that has grown until tau A0 is small beside A(x)."""
+    constant = model.norm(model.A0)
+    relative_constant = model.norm(model.equilibrated(model.A0))
+    defect = model.norm(residuals.primal) + point.tau * constant
+    relative = residuals.relative_primal + point.tau * relative_constant
+    relative = model.xp.maximum(relative, floor * relative_constant)
+    return unboundedness_error(model, point.x, defect, relative)
 
 
-def _ray_error(model: Model, proof: Array, size: Array, defect: Array) -> Array:
-    return model.xp.where(proof > SIGNIFICANCE * size, defect / proof, NO_PROOF)
+def or_certificate(
+    model: Model, offer: Offer, status: Status, error: RayError, aim: float
+) -> Offer:
+    """`offer`, unless the ray is a certificate, which outranks any point.
+
+    Iterations then go on until its defect meets the aim in the caller's units too, if they can.
+    """
+    backend, relative = model.backend, error.equilibrated
+    done = (model.xp.maximum(relative, error.posed) <= aim) | (relative <= EXACT)
+    rank = -1 / (relative + EXACT)
+    ray = Offer(backend.constant(status), rank, 1 / error.gain, backend.indicator(done))
+    # A point that is done wins: its problem is solvable, to within the tolerance.
+    return backend.select((relative <= RAY_TOLERANCE) & (offer.done == 0), ray, offer)
+
+
+def standing_of(
+    model: Model,
+    solution: Offer,
+    residuals: Residuals,
+    rays: dict[Status, RayError],
+    goal: Goal,
+    stop: Array,
+) -> Standing:
+    """The best of the offers. Unless that is done, the stage's own reason to `stop` stands."""
+    xp, offer = model.xp, solution
+    mu = xp.maximum(residuals.complementarity / (model.scales.mu * model.degree), LEAST_MU)
+    errors = [solution.rank, xp.where(solution.rank < FAR_ERROR, NO_PROOF, mu)]
+    if goal.ray_aim is not None:
+        for status, error in rays.items():
+            offer = or_certificate(model, offer, status, error, goal.ray_aim)
+            errors.append(error.equilibrated)
+    return Standing(offer, xp.where(offer.done > 0, float(Stop.DONE), stop), tuple(errors))

@@ -8,14 +8,11 @@ from .._model.model import Model
 Solver = Callable[[Array], Array]
 
 FIRST_SHIFT = 1e-16  # relative to the diagonal; refinement takes its effect out again
-SHIFT_GROWTH = 30.0
-SHIFT_RETRIES = 4
+SHIFT_GROWTH, SHIFT_RETRIES = 30.0, 4  # up to about 1e-10, beyond which refinement cannot
 PIN = 1e150  # on the diagonal, it holds a variable at 0
 
 
-def cholesky_solver(
-    model: Model, matrix: Array, pinned: Array, retries: int = SHIFT_RETRIES
-) -> Solver:
+def cholesky_solver(model: Model, matrix: Array, pinned: Array) -> Solver:
     """Factors the matrix, shifting its diagonal further for each problem that fails."""
     backend = model.backend
     diagonal, pins = backend.diagonal(matrix), pinned * PIN
@@ -28,7 +25,7 @@ def cholesky_solver(
         lambda last: ~model.xp.isfinite(last[1]),
         lambda last: attempt(last[2] * SHIFT_GROWTH),
         attempt(backend.constant(FIRST_SHIFT)),
-        retries,
+        SHIFT_RETRIES,
     )
     return lambda vector: backend.solve_factored(factor, vector)
 

@@ -1,135 +1,110 @@
-"""A batch of problems as the methods see it: minimise c.x subject to A0 + A(x) >= 0."""
+"""A batch of problems as the methods see it: minimise c.x subject to A0 + A(x) in the cones."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
-from .._cones.stacks import Blocks, add_up, each
+from .._cones.base import Cone
+from .._cones.product import Cones
+from .._cones.stacks import Stacks, add_up, each
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
-from .operators import DenseData, Metric, SparseData
+
+
+class Scales(NamedTuple):
+    """The natural sizes of a problem's parts; see scales.py."""
+
+    slack: Stacks  # per row: the size of S's diagonal entry
+    reciprocal: Stacks  # 1 / slack; the size of Z's diagonal entry is mu times this
+    inverse_root: Stacks  # the change of units that takes S to size 1
+    variable: Array  # per variable: the change in it that changes S by about its size
+    cost: Array  # the norm of c in those units
+    mu: Array
+    c_size: Array  # 1 + the largest entry of the caller's c, as DIMACS has it
+    a0_size: Array  # 1 + the largest entry of the caller's A0
 
 
 class Data(NamedTuple):
-    """The arrays of a chunk. With equalities, the caller's x is origin + basis @ x."""
+    """The arrays of a chunk, as a tree that a backend can slice or pass to a program."""
 
     c: Array
-    A0: Blocks
-    operators: tuple[DenseData | SparseData, ...]
+    cones: tuple[type[Cone], ...]  # the kind of each stack
+    A0: Stacks
+    constraints: Any  # whose `bind` gives `Constraints`
+    offset: Array = None  # a constant term of the objective
+    scales: Any = None  # `Scales`, once they have been found
     independent: bool = False  # whether the A_i are known to be linearly independent
-    basis: Array = None
-    origin: Array = None
-    start: Array = None  # a point of the caller's, for the methods that take one
-    weights: Blocks | None = None  # of the blocks in a barrier
-    spent: Array = None  # iterations that an earlier attempt has used
+
+    def bind(self, backend: Backend) -> "Model":
+        zero = backend.constant(0)
+        return Model(
+            backend,
+            self.c,
+            Cones(backend, self.cones, self.A0),
+            self.A0,
+            self.constraints.bind(backend),
+            zero if self.offset is None else self.offset,
+            self.scales,
+            backend.constant(0, self.c.shape[1]),
+        )
 
 
+@dataclass(frozen=True)
 class Model:
     """The data bound to a backend, with the operations that the methods are written in."""
 
-    units: Any  # set by the driver
+    backend: Backend
+    c: Array
+    cones: Cones
+    A0: Stacks
+    constraints: Any
+    offset: Array
+    scales: Scales
+    pinned: Array  # per variable: 1 if Newton's method must leave it where it is
 
-    def __init__(self, backend: Backend, data: Data) -> None:
-        self.backend, self.xp, self.data = backend, backend.xp, data
-        self.operators = [operator.bind(backend) for operator in data.operators]
-        self.order = sum(stack.shape[1] * stack.shape[2] for stack in data.A0)
-        self.c, self.A0, self.offset = self.reduce(data.c), data.A0, backend.constant(0)
-        if data.basis is not None:
-            self.A0 = data.A0 + Blocks(operator.apply(data.origin) for operator in self.operators)
-            self.offset = backend.dot(data.c, data.origin)
+    @property
+    def xp(self) -> Any:
+        return self.backend.xp
 
-    def reduce(self, gradient: Array) -> Array:
-        """From the caller's variables to those that the equalities leave."""
-        basis = self.data.basis
-        return (
-            gradient
-            if basis is None
-            else self.backend.multiply(gradient[:, None, :], basis)[:, 0, :]
-        )
+    @property
+    def degree(self) -> int:
+        """Of the barrier: the total order of the blocks."""
+        return self.cones.degree
 
-    def expand(self, x: Array) -> Array:
-        """A direction in the caller's variables."""
-        return x if self.data.basis is None else self.matvec(self.data.basis, x)
+    def apply(self, x: Array) -> Stacks:
+        return self.constraints.apply(x)
 
-    def matvec(self, matrix: Array, x: Array) -> Array:
-        return self.backend.multiply(matrix, x[:, :, None])[:, :, 0]
-
-    def apply(self, x: Array) -> Blocks:
-        """A(x) = sum_i x_i A_i"""
-        x = self.expand(x)
-        return Blocks(operator.apply(x) for operator in self.operators)
-
-    def adjoint(self, blocks: Blocks) -> Array:
-        """A*(Z) = (A_i . Z)_i, for Hermitian Z"""
-        return self.reduce(add_up(each(lambda a, z: a.adjoint(z), self.operators, blocks)))
-
-    def schur(self, p: Blocks, q: Blocks, left: Blocks, right: Blocks | None) -> Array:
-        """Re tr(A_i P A_j Q); see `Metric`."""
-        metrics = map(Metric, p, q, left, right or [None] * len(left))
-        return self._restrict(add_up(each(lambda a, m: a.schur(m), self.operators, metrics)))
-
-    def matrices(self) -> Blocks:
-        """Every A_i in full, over the caller's variables: stacks of shape (B, n, k, m, m)."""
-        return Blocks(operator.matrices() for operator in self.operators)
-
-    def pairings(self, left: Blocks, right: Blocks) -> Array:
-        """The matrix of left_i . right_j, for two families shaped like `matrices`."""
-        backend, xp = self.backend, self.xp
-
-        def pair(a: Array, b: Array) -> Array:
-            a, b = (xp.reshape(x, (*x.shape[:2], -1)) for x in (a, b))
-            return backend.real(backend.multiply(a, backend.adjoint(b)))
-
-        return self._restrict(add_up(each(pair, left, right)))
-
-    def _restrict(self, matrix: Array) -> Array:
-        basis, multiply = self.data.basis, self.backend.multiply
-        return matrix if basis is None else multiply(basis.mT, multiply(matrix, basis))
+    def adjoint(self, element: Stacks) -> Array:
+        return self.constraints.adjoint(element)
 
     def dot(self, a: Any, b: Any) -> Array:
-        """The inner product of two vectors or of two Blocks."""
-        return (
-            add_up(each(self.backend.dot, a, b))
-            if isinstance(a, Blocks)
-            else self.backend.dot(a, b)
-        )
+        """The inner product of two vectors or of two Stacks."""
+        dot = self.backend.dot
+        return add_up(each(dot, a, b)) if isinstance(a, Stacks) else dot(a, b)
 
     def norm(self, a: Any) -> Array:
         return self.xp.sqrt(self.dot(a, a))
 
-    def total(self, blocks: Blocks) -> Array:
-        return add_up(each(self.backend.total, blocks))
+    def total(self, stacks: Stacks) -> Array:
+        return add_up(each(self.backend.total, stacks))
 
     def largest(self, numbers: Iterable[Any]) -> Array:
+        """Of numbers per problem."""
         return reduce(self.xp.maximum, numbers)
 
-    def identity(self) -> Blocks:
-        """Shared by all problems, in the shape of A0."""
+    def largest_entry(self, arrays: Iterable[Array]) -> Array:
+        """By modulus."""
+        return self.largest(self.backend.largest(self.backend.modulus(a)) for a in arrays)
 
-        def stack(like: Array) -> Array:
-            return (
-                self.backend.identity(like)
-                * self.backend.constant(1, like.shape[1])[..., None, None]
-            )
+    def equilibrated(self, element: Stacks) -> Stacks:
+        """Something shaped like S, in units of the size of S."""
+        return self.cones.rescaled(element, self.scales.inverse_root)
 
-        return each(stack, self.A0)
+    def slack_trace(self, element: Stacks) -> Array:
+        """The trace of something shaped like S, in those units."""
+        return self.dot(self.cones.rows(element), self.scales.reciprocal)
 
-    def product(self, *factors: Blocks) -> Blocks:
-        """From the right, since a kernel looks for zeros in its left factor."""
-        return reduce(lambda b, a: each(self.backend.multiply, a, b), reversed(factors))
-
-    def symmetric_product(self, *factors: Blocks) -> Blocks:
-        return each(self.backend.hermitian, self.product(*factors))
-
-    def is_factored(self, factors: Blocks) -> Array:
-        """Whether every Cholesky factorisation of a problem succeeded."""
-        return self.xp.isfinite(
-            self.total(each(lambda f: self.backend.real(f[:, :, -1, -1]), factors))
-        )
-
-    def negativity(self, blocks: Blocks) -> Array:
-        return self.largest(each(self.backend.negativity, blocks))
-
-    def inverse_step(self, inverse_factors: Blocks, direction: Blocks) -> Array:
-        """1 / (distance to the boundary of the cone along `direction`), or 0 if there is none."""
-        return self.largest(each(self.backend.relative_negativity, inverse_factors, direction))
+    def dual_trace(self, element: Stacks) -> Array:
+        """The trace of something shaped like Z, in the matching units."""
+        return self.dot(self.cones.rows(element), self.scales.slack)

@@ -1,21 +1,19 @@
-"""The constraint matrices A_i of one group of blocks, stored densely or sparsely."""
+"""The constraint matrices A_i of one stack of cones, stored densely or sparsely.
 
+An operator's *data* is a tree of arrays, which `bind` turns into an object with operations.
+"""
+
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._cones.base import Metric
 from .._engine.pattern import Pattern
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 
-
-class Metric(NamedTuple):
-    """P and Q of the Schur matrix Re tr(A_i P A_j Q), with their lower triangular factors."""
-
-    p: Array
-    q: Array
-    left: Array  # P = left' left
-    right: Array | None  # Q = right right'; None if Q is P
+Elementwise = Callable[[Array], Array]
 
 
 class DenseData(NamedTuple):
@@ -29,8 +27,17 @@ class SparseData(NamedTuple):
     pattern: Pattern
     values: Array  # (B, entries), as `Pattern` describes
 
+    @classmethod
+    def from_entries(cls, backend: Backend, pattern: Pattern, values: Array) -> "SparseData":
+        """Given the entries' values in the order in which the pattern was given their places."""
+        xp = backend.xp
+        values = xp.take(values, backend.upload(pattern.source), axis=1)
+        if backend.is_complex(values):
+            values = xp.where(backend.upload(pattern.flipped), xp.conj(values), values)
+        return cls(pattern, values * backend.upload(1 / pattern.multiplicity))
+
     def bind(self, backend: Backend) -> "SparseOperator":
-        return SparseOperator(backend, self)
+        return SparseOperator(backend, *self)
 
 
 class DenseOperator:
@@ -47,22 +54,32 @@ class DenseOperator:
         return self.backend.dense_schur(self.dense, metric.left, metric.right)
 
     def matrices(self) -> Array:
+        """Every A_i in full: (B, n, k, m, m)."""
         return self.backend.dense_matrices(self.dense)
 
     def squared(self) -> "DenseOperator":
         """With the squared modulus of every entry."""
         return DenseOperator(self.backend, self.backend.dense_squared(self.dense))
 
+    def mapped(self, function: Elementwise) -> "DenseOperator":
+        """With a function, which must keep 0, of every entry of a real operator."""
+        return DenseOperator(self.backend, self.backend.dense_mapped(self.dense, function))
+
 
 class SparseOperator:
-    def __init__(self, backend: Backend, data: SparseData) -> None:
-        self.backend, self.pattern, self.values = backend, data.pattern, data.values
+    """The same operations as `DenseOperator`."""
+
+    def __init__(self, backend: Backend, pattern: Pattern, values: Array) -> None:
+        self.backend, self.pattern, self.values = backend, pattern, values
 
     def apply(self, x: Array) -> Array:
         return self.backend.sparse_combine(self.pattern, self.values, x)
 
     def adjoint(self, stack: Array) -> Array:
         return self.backend.sparse_inner(self.pattern, self.values, stack)
+
+    def schur(self, metric: Metric) -> Array:
+        return self.backend.sparse_schur(self.pattern, self.values, metric.p, metric.q)
 
     def matrices(self) -> Array:
         backend = self.backend
@@ -73,7 +90,9 @@ class SparseOperator:
 
     def squared(self) -> "SparseOperator":
         values = self.backend.sparse_squared(self.pattern, self.values)
-        return SparseOperator(self.backend, SparseData(self.pattern, values))
+        return SparseOperator(self.backend, self.pattern, values)
 
-    def schur(self, metric: Metric) -> Array:
-        return self.backend.sparse_schur(self.pattern, self.values, metric.p, metric.q)
+    def mapped(self, function: Elementwise) -> "SparseOperator":
+        multiplicity = self.backend.upload(self.pattern.multiplicity)
+        values = function(self.values * multiplicity) / multiplicity
+        return SparseOperator(self.backend, self.pattern, values)

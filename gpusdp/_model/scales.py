@@ -2,115 +2,95 @@
 
 Newton directions do not depend on such scales. Only the starting point and the norms do, so the
 scales are applied there, and the data, which a batch may share, is never rescaled or copied.
+
+Balancing needs a first guess at the sizes of the variables. For most problems 1 will do. Where it
+does not, the guess comes from logarithmic.py, and then nothing depends on the caller's units.
 """
 
-from typing import NamedTuple
+from typing import Any
 
-from .._cones.stacks import Blocks, add_up, each
+import numpy as np
+
+from .._cones.stacks import each
+from .._engine.portable.backend import Backend
 from .._engine.trees import Array
-from .model import Model
+from .logarithmic import log_squared_sizes
+from .model import Data, Model, Scales
 
-ROUNDS, RUIZ_ROUNDS = 2, 3
-IMBALANCE = 100.0
-
-
-class Units(NamedTuple):
-    slack: Blocks  # per row of each block: the size of S's diagonal entry
-    reciprocal: Blocks  # 1 / slack; the size of Z's diagonal entry is mu times this
-    inverse_root: Blocks  # the diagonal congruence that takes S to size 1
-    variable: Array  # per variable: the change in it that changes S by about its size
-    cost: Array  # the norm of c in those units
-    mu: Array
-    c_size: Array  # 1 + the largest entry of c, as DIMACS has it
-    a0_size: Array  # 1 + the largest entry of A0
-    a0_norms: tuple[Array, Array]  # as it is, and relative
-    dropped: Array  # per variable: 1 if it depends on the others and stays 0
+ROUNDS = 2  # more would drift towards a balance that ignores the small entries
+# Two rounds are trusted while no variable's size ends further than this factor from the guess.
+TRUSTED_FACTOR = 1e3
 
 
-def dimacs_sizes(model: Model) -> tuple[Array, Array]:
-    backend, xp = model.backend, model.xp
+def balance(
+    model: Model, guess: Array | None, cancelled: Array | None = None
+) -> tuple[Scales, Array]:
+    """Balances the rows against the variables, with A0 as one more of those.
 
-    def largest_entry(stack: Array) -> Array:
-        if backend.is_complex(stack):
-            return xp.sqrt(backend.largest(backend.squared(stack)))
-        return backend.largest(xp.abs(stack))
+    Args:
+        guess: The squared size of each variable, or None for 1.
+        cancelled: A point whose terms count with A0's, though A0 + A(point) may be small.
 
-    return 1 + largest_entry(model.data.c), 1 + model.largest(map(largest_entry, model.data.A0))
-
-
-def _positive(model: Model, value: Array, otherwise: Array | float = 1.0) -> Array:
-    return model.xp.where(value > 0, value, otherwise)
-
-
-def _row_reciprocals(model: Model, energy: Array) -> Array:
-    """r such that the rows of r_i r_j energy_ij sum to 1 on average.
-
-    It comes from the diagonal, so that it follows any diagonal congruence exactly. Ruiz's iteration
-    mends only rows whose diagonal is far too small: balancing them all would distort arrow blocks.
+    Returns:
+        The scales, and the squared size of each variable.
     """
-    backend, xp, order = model.backend, model.xp, energy.shape[-1]
-
-    def row_sums(r: Array) -> Array:
-        return backend.multiply(energy, r[..., None])[..., 0]
-
-    diagonal = backend.diagonal(energy)
-    r = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0.0)
-    if order == 1:
-        return _positive(model, r)
-    r = _positive(model, r, 1 / _positive(model, row_sums(r)))
-    for _ in range(RUIZ_ROUNDS):
-        r = r / xp.sqrt(xp.maximum(r * row_sums(r) * (1 / (IMBALANCE * order)), 1.0))
-    mean = xp.sum(r * row_sums(r), axis=-1, keepdims=True) * (1 / order)
-    return r / xp.sqrt(_positive(model, mean))
-
-
-def equilibrate(model: Model) -> Units:
-    """Balances the rows of the blocks against the variables, with A0 as one more of those."""
-    backend, xp, data = model.backend, model.xp, model.data
-    squares, n = [operator.squared() for operator in model.operators], data.c.shape[1]
-
-    def combined(weights: Array) -> Blocks:
-        return Blocks(operator.apply(weights) for operator in squares)
-
-    constant = each(backend.squared, data.A0)
-    if data.origin is not None:  # what cancels in A0 + A(origin) still sets the size
-        constant = constant + combined(data.origin * data.origin)
-    weights = backend.constant(1, n)  # the squared size of each variable
+    backend, xp, cones, n = model.backend, model.xp, model.cones, model.c.shape[1]
+    squares, constant = model.constraints.squared(), each(backend.squared, model.A0)
+    if cancelled is not None:
+        constant = constant + squares.apply(cancelled * cancelled)
+    sizes = backend.constant(1, n) if guess is None else guess
     for _ in range(ROUNDS):
-        reciprocal = Blocks(_row_reciprocals(model, e) for e in constant + combined(weights))
+        reciprocal = cones.row_reciprocals(constant + squares.apply(sizes))
         reciprocal = reciprocal * ((n + 1) / 2) ** 0.5  # a slack is about A0 plus one A_i
-        pairs = each(lambda r: r[..., :, None] * r[..., None, :], reciprocal)
-        column = add_up(each(lambda operator, w: operator.adjoint(w), squares, pairs))
-        column = _positive(model, column, _positive(model, backend.largest(column)))
-        weights = _positive(model, model.dot(constant, pairs), model.order) / column
+        products = cones.row_products(reciprocal)
+        column = squares.adjoint(products)
+        # A variable that appears nowhere has only the guess, or the others, to go by.
+        unused = backend.largest(column * (1.0 if guess is None else guess))
+        column = backend.positive(
+            column, backend.positive(unused) / (1.0 if guess is None else guess)
+        )
+        sizes = backend.positive(model.dot(constant, products), model.degree) / column
 
-    cost = _positive(model, model.norm(data.c / xp.sqrt(column)))
-    if data.basis is not None:
-        reduced = backend.multiply(column[:, None, :], data.basis * data.basis)[:, 0, :]
-        column = _positive(model, reduced)
-    inverse_root = each(xp.sqrt, reciprocal)
-    return Units(
-        each(lambda r: 1 / r, reciprocal),
-        reciprocal,
-        inverse_root,
-        1 / xp.sqrt(column),
-        cost,
-        cost * (1 / n) ** 0.5,
-        *dimacs_sizes(model),
-        (model.norm(model.A0), model.norm(congruent(model.A0, inverse_root))),
-        backend.constant(0, column.shape[1]),
+    variable = 1 / xp.sqrt(column)
+    cost = backend.positive(model.norm(model.c * variable))
+    scales = Scales(
+        slack=each(lambda r: 1 / r, reciprocal),
+        reciprocal=reciprocal,
+        inverse_root=each(xp.sqrt, reciprocal),
+        variable=variable,
+        cost=cost,
+        mu=cost * (1 / n) ** 0.5,
+        c_size=1 + model.largest_entry([model.c]),
+        a0_size=1 + model.largest_entry(model.A0),
     )
+    return scales, sizes
 
 
-def congruent(blocks: Blocks, diagonal: Blocks) -> Blocks:
-    """Diag(diagonal) @ blocks @ Diag(diagonal)"""
-    return each(lambda stack, d: stack * d[..., :, None] * d[..., None, :], blocks, diagonal)
+def _from_ones(backend: Backend, data: Data) -> tuple[Scales, Array]:
+    """The scales, and 1 for the problems where they cannot be trusted."""
+    model = data.bind(backend)
+    scales, sizes = balance(model, None)
+    moved = backend.largest(model.xp.maximum(sizes, 1 / sizes))
+    return scales, backend.indicator(~(moved <= TRUSTED_FACTOR**2))
 
 
-def relative_norm(model: Model, blocks: Blocks) -> Array:
-    """Of something shaped like S, in units of the size of S."""
-    return model.norm(congruent(blocks, model.units.inverse_root))
+def _from_guess(backend: Backend, data: Data, guess: Array) -> Scales:
+    return balance(data.bind(backend), guess)[0]
 
 
-def relative_trace(model: Model, blocks: Blocks, weights: Blocks) -> Array:
-    return model.dot(each(model.backend.diagonal, blocks), weights)
+def find_scales(
+    backend: Backend, data: Data, size: int, other_guess: bool = False
+) -> tuple[Scales, np.ndarray]:
+    """The scales of `size` problems, and for each whether they come from the logarithms.
+
+    With `other_guess`, each problem gets the guess that it would not get otherwise.
+    """
+    scales, untrusted = backend.call(_from_ones, data)
+    by_logarithms = (backend.read(untrusted, size) > 0) != other_guess
+    members = np.flatnonzero(by_logarithms)
+    if len(members):
+        part: Any = backend.take(data, members)
+        guess = backend.xp.exp(backend.call(log_squared_sizes, part))
+        found = backend.call(_from_guess, part, guess)
+        scales = backend.gather([(np.arange(size), scales), (members, found)])
+    return scales, by_logarithms

@@ -3,7 +3,8 @@
 from collections import Counter
 from typing import Any, Self
 
-from .form import Form, Names, build_form
+from .building import Names, build_form
+from .form import Block, Form
 
 
 class Problem:
@@ -16,6 +17,17 @@ class Problem:
         problem = cls.__new__(cls)
         problem._form = form
         return problem
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain containers, so that a pickle does not depend on the package's private classes."""
+        return {"form": self._form._asdict() | {"blocks": [*map(tuple, self._form.blocks)]}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_form" in state:  # the first release stored the form itself; see _pickles.py
+            self._form = state["_form"]
+        else:
+            blocks = tuple(Block(*block) for block in state["form"]["blocks"])
+            self._form = Form(**state["form"] | {"blocks": blocks})
 
     @property
     def A(self) -> list[Any]:
@@ -98,8 +110,8 @@ class StandardProblem(Problem):
 
     @property
     def F(self) -> Any:
-        return None if self._form.E is None else self._form.E.mT
+        return self._form.E
 
     @property
     def g(self) -> Any:
-        return None if self._form.f is None else -self._form.f
+        return self._form.f

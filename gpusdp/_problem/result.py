@@ -1,5 +1,6 @@
 """What a solve returns."""
 
+import operator
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
@@ -11,6 +12,8 @@ import numpy as np
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The answers for a problem or a batch. What does not apply to its form is None.
+
+    To `check` another solver's answer, build one from `status` and the solution's arrays alone.
 
     Attributes:
         status: "optimal", "infeasible", "unbounded", or a word that makes no claim.
@@ -24,11 +27,11 @@ class Result:
     """
 
     status: Any
-    objective: Any
-    dual_objective: Any
-    iterations: Any
-    errors: Any
-    backend: str
+    objective: Any = None
+    dual_objective: Any = None
+    iterations: Any = None
+    errors: Any = None
+    backend: str = "an unnamed solver"
     x: Any = None
     S: Any = None
     Z: Any = None
@@ -45,15 +48,31 @@ class Result:
         def pick(array: Any) -> Any:
             return array[members] if isinstance(array, np.ndarray) else array[members, ...]
 
-        result = map_result(pick, self)
+        members = members if isinstance(members, slice) else operator.index(members)
+        result = map_result(pick, replace(self, status=np.asarray(self.status)))
         return result if isinstance(members, slice) else replace(result, status=str(result.status))
 
     def __repr__(self) -> str:
         if isinstance(self.status, str):
-            outcome = f"{self.status}, objective {float(self.objective):.9g}"
-            return f"<Result: {outcome}, {int(self.iterations)} iterations, on {self.backend}>"
-        counts = ", ".join(f"{n} {word}" for word, n in Counter(self.status.tolist()).most_common())
+            parts = [self.status]
+            if self.objective is not None:
+                parts.append(f"objective {float(self.objective):.9g}")
+            if self.iterations is not None:
+                parts.append(f"{int(self.iterations)} iterations")
+            return f"<Result: {', '.join(parts)}, on {self.backend}>"
+        words = Counter(np.asarray(self.status).tolist())
+        counts = ", ".join(f"{n} {word}" for word, n in words.most_common())
         return f"<Result: batch of {len(self.status)} ({counts}), on {self.backend}>"
+
+
+@dataclass(frozen=True, eq=False)
+class Center:
+    """What `analytic_center` returns."""
+
+    x: Any
+    status: Any
+    iterations: Any
+    history: Any = None
 
 
 def map_result(function: Callable[..., Any], result: Result, *others: Result) -> Result:

@@ -5,32 +5,41 @@ from enum import IntEnum
 import numpy as np
 
 
-class Outcome(IntEnum):
-    """What a method found about the LMI form. It travels in float arrays."""
+class Status(IntEnum):
+    """A status as a number, which can travel in a backend's float arrays."""
 
-    RUNNING = 0
     OPTIMAL = 1
-    DUAL_RAY = 2  # Z proves that the LMI is infeasible
-    PRIMAL_RAY = 3  # x improves the objective without end
+    INFEASIBLE = 2
+    UNBOUNDED = 3
     INACCURATE = 4
     STALLED = 5
     ITERATION_LIMIT = 6
     TIME_LIMIT = 7
     NO_SMALL_SOLUTION = 8
     NO_INTERIOR = 9
-    NO_CENTRE = 10
+    NO_CENTRE = 10  # the caller reads "unbounded"
+    REFUTED = 11  # a certificate that failed its check; another attempt always replaces it
 
 
+# A ray with defect d only shows that no solution is smaller than 1 / d, so a looser tol does not
+# loosen what a certificate must meet.
+RAY_TOLERANCE = 1e-8
 CLAIMS = ("optimal", "infeasible", "unbounded")
-_OTHERS = tuple(
-    "unbounded" if outcome == Outcome.NO_CENTRE else outcome.name.lower()
-    for outcome in Outcome
-    if outcome > Outcome.PRIMAL_RAY
-)
-_LMI_NAMES = np.array(["stalled", "optimal", "infeasible", "unbounded", *_OTHERS])
-_STANDARD_NAMES = np.array(["stalled", "optimal", "unbounded", "infeasible", *_OTHERS])
+_WORDS = {status: status.name.lower() for status in Status}
+_WORDS |= {Status.NO_CENTRE: "unbounded", Status.REFUTED: "stalled"}
+WORDS = np.array(["", *_WORDS.values()])  # by number
 
-
-def status_names(outcomes: np.ndarray, standard_form: bool) -> np.ndarray:
-    """The standard form is the LMI form's dual, so the two rays change places."""
-    return (_STANDARD_NAMES if standard_form else _LMI_NAMES)[outcomes.astype(int)]
+# Why there is no claim, and what to try.
+ADVICE = {
+    "stalled": (
+        "it made no more progress, far from a solution and without a certificate. The problem may "
+        "have no interior, be only weakly infeasible, or not attain its optimum. Try "
+        "method=gpusdp.Homogeneous(direction='nt'), a looser tol, bounds on the variables, or "
+        "equalities in place of opposite inequalities"
+    ),
+    "no_small_solution": "no solution has a trace as small as rho. Try a larger rho, or none",
+    "no_interior": (
+        "no point makes every slack positive definite, and SDP-CUT needs one. "
+        "Try the default method"
+    ),
+}

@@ -1,128 +1,113 @@
-"""Presolve: splits blocks that are block diagonal, finds sparse ones, and groups like with like."""
+"""Splits each block that is block diagonal, up to a permutation, into its independent blocks."""
 
-import math
-from collections import defaultdict
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from .._engine.arrays import namespace_of, to_host
+from .._engine.portable.backend import Backend
+from .._engine.portable.sparse import padded_take
 from .._engine.trees import Array
+from .._problem.answer import Answer, Guide
 from .._problem.form import Block, Form
-from .._problem.validation import SLAB
-
-SPARSE_DENSITY = 0.2  # of the nonzeros in a block's constraints, below which they stay sparse
-
-
-class Entries(NamedTuple):
-    """The constraint entries on and below the diagonal that are nonzero in some problem."""
-
-    variable: np.ndarray
-    piece: np.ndarray  # which of the part's blocks
-    row: np.ndarray  # within that block
-    column: np.ndarray
-    source: np.ndarray  # the place in the caller's flattened matrices, or among their nonzeros
+from .base import Reduction
+from .sparsity import Part
 
 
-class Part(NamedTuple):
-    """The independent blocks of one order that lie inside one of the caller's blocks."""
-
-    block: int
-    rows: np.ndarray  # (blocks, order): where they lie
-    entries: Entries | None  # None if dense
+def _places(part: Part, order: int) -> np.ndarray:
+    """Where a part's entries lie in the caller's flattened block."""
+    return (part.rows[:, :, None] * order + part.rows[:, None, :]).ravel()
 
 
-class Group(NamedTuple):
-    """Parts that are stacked and worked on together."""
+class Piece(NamedTuple):
+    """A part's k blocks of order m. Its arrays are cut from the caller's only when asked for."""
 
-    order: int
-    is_complex: bool
-    is_sparse: bool
-    is_shared: bool
-    parts: tuple[Part, ...]
+    block: Block
+    part: Part
 
     @property
-    def blocks(self) -> int:
-        return sum(len(part.rows) for part in self.parts)
+    def is_complex(self) -> bool:
+        return self.block.is_complex and self.part.order > 1
+
+    def constant(self, backend: Backend) -> Array:
+        """(B, k, m, m)"""
+        return self._cut_out(backend, self.block.constant, self.block.ndim)
+
+    def dense_coefficients(self, backend: Backend) -> Array:
+        """(B, n, k, m, m)"""
+        block, (_, rows, nonzeros) = self.block, self.part
+        if not sp.issparse(block.coefficients):
+            return self._cut_out(backend, block.coefficients, block.ndim + 1)
+        assert nonzeros is not None
+        variable, piece, row, column, source = nonzeros
+        values = block.coefficients.data[source]
+        shape = (1, block.coefficients.shape[0], *rows.shape, self.part.order)
+        dense = np.zeros(shape, complex if block.is_complex else float)
+        dense[0, variable, piece, column, row] = values.conj()
+        dense[0, variable, piece, row, column] = np.where(row == column, values.real, values)
+        return self._in_own_field(backend, backend.upload(dense))
+
+    def nonzero_coefficients(self, backend: Backend) -> Array:
+        """(B, nonzeros)"""
+        block, nonzeros = self.block, self.part.nonzeros
+        assert nonzeros is not None
+        if sp.issparse(block.coefficients):
+            values = backend.load(block.coefficients.data[nonzeros.source], 1, block.is_complex)
+        else:
+            flat = backend.flat(self._load(backend, block.coefficients, block.ndim + 1))
+            values = backend.xp.take(flat, backend.upload(nonzeros.source), axis=1)
+        return self._in_own_field(backend, values)
+
+    def _load(self, backend: Backend, array: Array, ndim: int) -> Array:
+        loaded = backend.load(array, ndim, self.block.is_complex)
+        return loaded if self.block.exact else backend.hermitian(loaded)
+
+    def _in_own_field(self, backend: Backend, array: Array) -> Array:
+        return array if self.is_complex else backend.real(array)
+
+    def _cut_out(self, backend: Backend, array: Array, ndim: int) -> Array:
+        xp, block, part = backend.xp, self.block, self.part
+        matrices = self._load(backend, array, ndim)
+        lead = matrices.shape[: -block.ndim]
+        if not block.diagonal and part.order < block.order:
+            index = backend.upload(_places(part, block.order))
+            matrices = xp.take(xp.reshape(matrices, (*lead, -1)), index, axis=-1)
+        stack = xp.reshape(matrices, (*lead, len(part.rows), part.order, part.order))
+        return self._in_own_field(backend, stack)
 
 
-def _nonzero(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
-    """Where any problem of the batch has a nonzero; with `enough`, only the first is looked at."""
-    xp = namespace_of(array)
-    if array.ndim == ndim or enough:
-        return to_host(array if array.ndim == ndim else array[0, ...]) != 0
-    width, found = max(1, SLAB // math.prod(array.shape[1:])), False
-    for first in range(0, array.shape[0], width):
-        slab = array[first : min(first + width, array.shape[0]), ...]
-        found = found | xp.any(xp.astype(slab, xp.bool), axis=0)
-    return to_host(found)
+class SplitForm(NamedTuple):
+    c: Array
+    pieces: list[Piece]
+    E: Array | None
+    f: Array | None
 
 
-def _coordinates(block: Block) -> tuple[np.ndarray, ...] | None:
-    """(variable, row, column, source) of the constraints' nonzeros; None if plainly dense."""
-    array = block.coefficients
-    if sp.issparse(array):
-        coords, source = array.coords, np.arange(array.nnz)
-    else:
-        mask = _nonzero(array, block.ndim + 1, enough=True)
-        joined = block.diagonal or mask.any(axis=0).all(axis=0).any()
-        if joined and np.count_nonzero(mask) > SPARSE_DENSITY * mask.size:
-            return None
-        source = np.flatnonzero(_nonzero(array, block.ndim + 1))
-        coords = np.unravel_index(source, mask.shape)
-    variable, row, column = (coords[axis].astype(np.int64) for axis in (0, 1, -1))
-    lower = row >= column
-    return variable[lower], row[lower], column[lower], source[lower]
+class Splitting(Reduction):
+    def __init__(self, form: Form, parts: list[Part], backend: Backend) -> None:
+        self.blocks, self.parts, self.backend = form.blocks, parts, backend
+        pieces = [Piece(form.blocks[part.block], part) for part in parts]
+        self.reduced = SplitForm(form.c, pieces, form.E, form.f)
 
+    def carry(self, guide: Guide) -> Guide:
+        if guide.weights is None:
+            return guide
+        owners = self.backend.upload(np.array([part.block for part in self.parts]))
+        return guide._replace(weights=self.backend.xp.take(guide.weights, owners, axis=1))
 
-def _components(block: Block, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """A label for each row, such that no matrix links rows with different labels."""
-    if block.diagonal:
-        return np.arange(block.order)
-    for enough in (True, False):
-        links = _nonzero(block.constant, 2, enough)
-        links[row, column] = links[column, row] = True
-        np.fill_diagonal(links, True)
-        if links.all(axis=0).any():
-            return np.zeros(block.order, int)
-    return connected_components(sp.csr_array(links), directed=False)[1]
+    def restore(self, answer: Answer) -> Answer:
+        found: list[list[tuple[Part, Array]]] = [[] for _ in self.blocks]
+        for part, stack in zip(self.parts, answer.Z, strict=True):
+            found[part.block].append((part, stack))
+        return answer._replace(Z=tuple(map(self._whole, self.blocks, found)))
 
-
-def _parts(index: int, block: Block) -> list[Part]:
-    coordinates = _coordinates(block)
-    if coordinates is None:
-        rows = np.arange(block.order)
-        return [Part(index, rows[:, None] if block.diagonal else rows[None], None)]
-    variable, row, column, source = coordinates
-    labels = _components(block, row, column)
-    orders, by_label, parts = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), []
-    for order in sorted(set(orders.tolist())):
-        rows = by_label[orders[by_label] == order]
-        place, mine = np.empty(block.order, np.int64), orders[row] == order
-        place[rows] = np.arange(len(rows))
-        i, j = place[row[mine]], place[column[mine]]
-        entries = Entries(variable[mine], i // order, i % order, j % order, source[mine])
-        parts.append(Part(index, rows.reshape(-1, order), entries))
-    return parts
-
-
-def find_groups(form: Form) -> list[Group]:
-    alike: dict[tuple[int, bool, bool], list[Part]] = defaultdict(list)
-    for index, block in enumerate(form.blocks):
-        is_shared = block.coefficients.ndim == block.ndim + 1
-        for part in _parts(index, block):
-            alike[part.rows.shape[1], block.is_complex, is_shared].append(part)
-    groups = []
-    for (order, is_complex, is_shared), parts in alike.items():
-        # Listed parts stay sparse if they are so together; one storage keeps them in one stack.
-        listed = [part.entries for part in parts if part.entries is not None]
-        nonzeros = sum(len(e.row) + np.count_nonzero(e.row != e.column) for e in listed)
-        area = sum(part.rows.size for part in parts if part.entries is not None) * order * form.n
-        is_thin = 0 < nonzeros <= SPARSE_DENSITY * area
-        for is_sparse in (True, False):
-            chosen = tuple(p for p in parts if (is_thin and p.entries is not None) == is_sparse)
-            if chosen:
-                groups.append(Group(order, is_complex, is_sparse, is_shared, chosen))
-    return groups
+    def _whole(self, block: Block, found: list[tuple[Part, Array]]) -> Array:
+        """With zeros between the parts."""
+        backend = self.backend
+        flat = backend.join([backend.flat(backend.asarray(z, block.is_complex)) for _, z in found])
+        if not block.diagonal and found[0][0].order < block.order:
+            places = np.concatenate([_places(part, block.order) for part, _ in found])
+            source = np.full(block.order**2, len(places))
+            source[places] = np.arange(len(places))
+            flat = padded_take(backend, flat, backend.upload(source))
+        return backend.xp.reshape(flat, (-1,) + (block.order,) * block.ndim)

@@ -1,147 +1,128 @@
-"""Moves a chunk of the caller's arrays into the groups' stacks, and the answer back out."""
+"""Loads a chunk onto the backend, with like blocks in one stack of cones.
+
+Equalities become the rows of a last stack, whose cone is {0}.
+"""
+
+from collections import defaultdict
+from functools import cached_property
 
 import numpy as np
-import scipy.sparse as sp
 
-from .._cones.stacks import Blocks
+from .._cones.base import Cone
+from .._cones.nonnegative import Nonnegative
+from .._cones.semidefinite import Semidefinite
+from .._cones.stacks import Stacks
+from .._cones.zero import Zero
 from .._engine.pattern import Pattern
 from .._engine.portable.backend import Backend
-from .._engine.portable.sparse import padded_take
-from .._engine.trees import Array
+from .._model.constraints import StackedData
 from .._model.model import Data
 from .._model.operators import DenseData, SparseData
-from .._problem.form import Block, Form
-from .splitting import Group, Part
+from .._problem.answer import Answer, Guide
+from .._problem.form import Form
+from .base import Reduction
+from .sparsity import SPARSE_DENSITY, Part
+from .splitting import Piece, SplitForm
 
 
-def _places(part: Part, order: int) -> np.ndarray:
-    """Where a part's entries lie in the caller's flattened block."""
-    return (part.rows[:, :, None] * order + part.rows[:, None, :]).ravel()
+class Group:
+    """Parts that are stacked and worked on together. One group serves every chunk of a batch."""
 
+    def __init__(
+        self, n: int, parts: dict[int, Part], kind: tuple[int, bool, bool], is_sparse: bool
+    ) -> None:
+        self.n, self.parts, self.is_sparse = n, parts, is_sparse  # the parts by their numbers
+        self.order, self.is_complex, self.is_shared = kind
+        self.blocks = sum(len(part.rows) for part in parts.values())
+        self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
+        self._shared: DenseData | SparseData | None = None
 
-class Assembler:
-    """Prepares what the batch shares once, and the rest chunk by chunk."""
-
-    def __init__(self, backend: Backend, form: Form, groups: list[Group]) -> None:
-        self.backend, self.form, self.groups = backend, form, groups
-        self._patterns = [self._pattern(group) for group in groups]
-        self._shared = [
-            self._operator(group, pattern, slice(None)) if group.is_shared else None
-            for group, pattern in zip(groups, self._patterns, strict=True)
+    @cached_property
+    def pattern(self) -> Pattern:
+        firsts = np.cumsum([0, *(len(part.rows) for part in self.parts.values())])
+        columns = [
+            (own.variable, own.piece + first, own.row, own.column)
+            for own, first in zip(self.nonzeros, firsts, strict=False)
         ]
-        self._independent = form.E is None and any(
-            group.is_shared and pattern is not None and pattern.has_private_entries
-            for group, pattern in zip(groups, self._patterns, strict=True)
-        )
-        self._homes: list[list[tuple[int, slice, Part]]] = [[] for _ in form.blocks]
-        for index, group in enumerate(groups):
-            first = 0
-            for part in group.parts:
-                self._homes[part.block].append((index, slice(first, first + len(part.rows)), part))
-                first += len(part.rows)
+        entries = [np.concatenate(column) for column in zip(*columns, strict=True)]
+        return Pattern((self.n, self.blocks, self.order), entries)
 
-    def load(self, array: Array, ndim: int, chunk: slice, is_complex: bool = False) -> Array:
-        """A chunk of one of the caller's arrays, with a batch axis."""
-        if array.ndim > ndim:
-            return self.backend.asarray(array[chunk, ...], is_complex)
-        return self.backend.asarray(array, is_complex)[None, ...]
-
-    def data(self, chunk: slice) -> Data:
-        operators = tuple(
-            self._operator(group, pattern, chunk) if shared is None else shared
-            for group, pattern, shared in zip(
-                self.groups, self._patterns, self._shared, strict=True
+    def operator(self, backend: Backend, pieces: list[Piece]) -> DenseData | SparseData:
+        """What the batch shares is loaded only once."""
+        if self._shared is not None:
+            return self._shared
+        operator: DenseData | SparseData
+        if self.is_sparse:
+            values = backend.join([piece.nonzero_coefficients(backend) for piece in pieces])
+            operator = SparseData.from_entries(backend, self.pattern, values)
+        else:
+            operator = DenseData(
+                backend.merge_dense([p.dense_coefficients(backend) for p in pieces])
             )
+        if self.is_shared:
+            self._shared = operator
+        return operator
+
+
+def find_groups(form: Form, parts: list[Part]) -> list[Group]:
+    alike: dict[tuple[int, bool, bool], dict[int, Part]] = defaultdict(dict)
+    for index, part in enumerate(parts):
+        block = form.blocks[part.block]
+        alike[part.order, Piece(block, part).is_complex, block.is_shared][index] = part
+    groups = []
+    for kind, members in alike.items():
+        # Listed parts stay sparse if they are so together; one storage keeps them in one stack.
+        listed = {index: part for index, part in members.items() if part.nonzeros is not None}
+        entries = [part.nonzeros for part in listed.values() if part.nonzeros is not None]
+        nonzeros = sum(len(e.row) + np.count_nonzero(e.row != e.column) for e in entries)
+        area = sum(part.rows.size * part.order for part in listed.values()) * form.n
+        sparse = listed if 0 < nonzeros <= SPARSE_DENSITY * area else {}
+        dense = {index: part for index, part in members.items() if index not in sparse}
+        groups += [Group(form.n, own, kind, own is sparse) for own in (sparse, dense) if own]
+    return groups
+
+
+class Stacking(Reduction):
+    def __init__(self, form: SplitForm, groups: list[Group], backend: Backend) -> None:
+        self.groups, self.backend = groups, backend
+        cones: list[type[Cone]] = [Nonnegative if g.order == 1 else Semidefinite for g in groups]
+        constants, operators = [], []
+        for group in groups:
+            pieces = [form.pieces[index] for index in group.parts]
+            constants.append(backend.join([piece.constant(backend) for piece in pieces]))
+            operators.append(group.operator(backend, pieces))
+        if form.E is not None:
+            cones.append(Zero)
+            constants.append(-backend.load(form.f, 1)[..., None, None])
+            operators.append(DenseData((backend.load(form.E, 2).mT[..., None, None],)))
+        self.reduced = Data(
+            backend.load(form.c, 1),
+            tuple(cones),
+            Stacks(constants),
+            StackedData(tuple(operators)),
+            independent=any(
+                g.is_shared and g.is_sparse and g.pattern.has_private_entries for g in groups
+            ),
         )
-        constants = Blocks(
-            self.backend.join([self._constant(part, chunk) for part in group.parts])
+
+    def carry(self, guide: Guide) -> Guide:
+        """From a weight per part to one per cone."""
+        if guide.weights is None:
+            return guide
+        backend = self.backend
+        owners = (
+            np.repeat(list(group.parts), [len(part.rows) for part in group.parts.values()])
             for group in self.groups
         )
-        return Data(self.load(self.form.c, 1, chunk), constants, operators, self._independent)
+        weights = Stacks(backend.xp.take(guide.weights, backend.upload(o), axis=1) for o in owners)
+        return guide._replace(weights=weights)
 
-    def per_block(self, numbers: Array) -> Blocks:
-        """Numbers of shape (B, the caller's blocks), repeated for the blocks of each group."""
-        owners = (np.concatenate([[p.block] * len(p.rows) for p in g.parts]) for g in self.groups)
-        return Blocks(self.backend.xp.take(numbers, self.backend.upload(o), axis=1) for o in owners)
-
-    def restore(self, stacks: Blocks) -> list[Array]:
-        """The caller's blocks, in the caller's order."""
-        backend, xp, blocks = self.backend, self.backend.xp, []
-        for block, homes in zip(self.form.blocks, self._homes, strict=True):
-            flat = backend.join(
-                [backend.flat(stacks[index][:, some, ...]) for index, some, _ in homes]
-            )
-            if not block.diagonal and homes[0][2].rows.shape[1] < block.order:
-                places = np.concatenate([_places(part, block.order) for _, _, part in homes])
-                source = np.full(block.order**2, len(places))
-                source[places] = np.arange(len(places))
-                flat = padded_take(backend, flat, backend.upload(source))
-            blocks.append(xp.reshape(flat, (-1,) + (block.order,) * block.ndim))
-        return blocks
-
-    def _matrices(self, block: Block, array: Array, ndim: int, chunk: slice) -> Array:
-        loaded = self.load(array, ndim, chunk, block.is_complex)
-        return loaded if block.exact else self.backend.hermitian(loaded)
-
-    def _cut_out(self, matrices: Array, block: Block, part: Part) -> Array:
-        """The part's blocks, as a stack in place of the last axes."""
-        xp, lead = self.backend.xp, matrices.shape[: -block.ndim]
-        count, order = part.rows.shape
-        if not block.diagonal and order < block.order:
-            index = self.backend.upload(_places(part, block.order))
-            matrices = xp.take(xp.reshape(matrices, (*lead, -1)), index, axis=-1)
-        return xp.reshape(matrices, (*lead, count, order, order))
-
-    def _constant(self, part: Part, chunk: slice) -> Array:
-        block = self.form.blocks[part.block]
-        return self._cut_out(self._matrices(block, block.constant, block.ndim, chunk), block, part)
-
-    def _pattern(self, group: Group) -> Pattern | None:
-        if not group.is_sparse:
-            return None
-        columns, first = [], 0
-        for part in group.parts:
-            assert part.entries is not None
-            variable, piece, row, column, _ = part.entries
-            columns.append((variable, piece + first, row, column))
-            first += len(part.rows)
-        entries = [np.concatenate(column) for column in zip(*columns, strict=True)]
-        return Pattern((self.form.n, first, group.order), entries)
-
-    def _operator(
-        self, group: Group, pattern: Pattern | None, chunk: slice
-    ) -> DenseData | SparseData:
-        backend, xp = self.backend, self.backend.xp
-        if pattern is None:
-            return DenseData(
-                backend.merge_dense([self._dense(part, chunk) for part in group.parts])
-            )
-        values = backend.join([self._values(part, chunk) for part in group.parts])
-        values = xp.take(values, backend.upload(pattern.source), axis=1)
-        if group.is_complex:
-            values = xp.where(backend.upload(pattern.flipped), xp.conj(values), values)
-        values = values * backend.upload(np.where(pattern.row == pattern.column, 0.5, 1.0))
-        return SparseData(pattern, values)
-
-    def _dense(self, part: Part, chunk: slice) -> Array:
-        block = self.form.blocks[part.block]
-        if not sp.issparse(block.coefficients):
-            matrices = self._matrices(block, block.coefficients, block.ndim + 1, chunk)
-            return self._cut_out(matrices, block, part)
-        assert part.entries is not None
-        variable, piece, row, column, source = part.entries
-        values, (count, order) = block.coefficients.data[source], part.rows.shape
-        dense = np.zeros(
-            (1, self.form.n, count, order, order), complex if block.is_complex else float
-        )
-        dense[0, variable, piece, column, row] = values.conj()
-        dense[0, variable, piece, row, column] = np.where(row == column, values.real, values)
-        return self.backend.upload(dense)
-
-    def _values(self, part: Part, chunk: slice) -> Array:
-        assert part.entries is not None
-        backend, block, source = self.backend, self.form.blocks[part.block], part.entries.source
-        if sp.issparse(block.coefficients):
-            return backend.asarray(block.coefficients.data[None, source], block.is_complex)
-        matrices = self._matrices(block, block.coefficients, block.ndim + 1, chunk)
-        return backend.xp.take(backend.flat(matrices), backend.upload(source), axis=1)
+    def restore(self, answer: Answer) -> Answer:
+        by_part = {}
+        for group, stack in zip(self.groups, answer.Z, strict=False):
+            first = 0
+            for index, part in group.parts.items():
+                by_part[index] = stack[:, first : first + len(part.rows), ...]
+                first += len(part.rows)
+        y = answer.Z[-1][:, :, 0, 0] if len(answer.Z) > len(self.groups) else None
+        return answer._replace(Z=[by_part[index] for index in range(len(by_part))], y=y)

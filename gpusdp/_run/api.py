@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass, fields
+from dataclasses import fields
 from itertools import compress
 from typing import Any, overload
 
@@ -10,18 +10,20 @@ import numpy as np
 
 from .._engine.arrays import to_host
 from .._methods.cutting.analytic_centre import AnalyticCentre
+from .._problem.answer import Guide
 from .._problem.form import Form
 from .._problem.problems import LMIProblem, Problem
 from .._problem.recipe import Recipe
-from .._problem.result import Result
+from .._problem.result import Center, Result
 from .batch import as_posed, solve_form
 from .collect import Collector
-from .inputs import batch_alike, form_of, per_problem
+from .jobs import Job, job_of, per_problem
+from .lists import batch_alike
 from .options import Options
 from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
 
-WHOLE_TASK_SIZE = 256
+WHOLE_TASK_SIZE = 256  # problems, below which splitting a batch costs more than it gains
 
 
 def checked_options(given: dict[str, Any], aim: float = 1.0) -> Options:
@@ -87,37 +89,35 @@ def solve(
 def solve_with(problem: Any, checked: Options) -> Any:
     if isinstance(problem, list | tuple):
         return _solve_list(problem, checked)
-    source = problem if isinstance(problem, Recipe) else form_of(problem, checked)
-    with progress_counter(checked.progress, _size(source)) as advance:
-        result = _solve_whole(source, checked, advance)
-    result = result if isinstance(source, Recipe) else as_posed(result, source)
+    result = _solve_job(job_of(problem, checked), checked)
     if checked.verbose:
         print(result)
     return result
 
 
-def _size(source: Form | Recipe) -> int:
-    if isinstance(source, Recipe):
-        return source.batch_size
-    return 1 if source.batch is None else source.batch
+def _solve_job(job: Job, options: Options) -> Result:
+    with progress_counter(options.progress, job.size) as advance:
+        return _as_posed(_solve_whole(job, options, advance), job)
 
 
-def _pieces(source: Form | Recipe, options: Options) -> Iterator[Form | Recipe]:
-    size = _size(source)
-    if size <= 1:
-        yield source
+def _as_posed(result: Result, job: Job) -> Result:
+    return as_posed(result, job.source) if isinstance(job.source, Form) else result
+
+
+def _pieces(job: Job, options: Options) -> Iterator[Job]:
+    if job.size <= 1:
+        yield job
         return
-    step = task_size(source, options)
-    for first in range(0, size, step):
-        chosen = slice(first, min(size, first + step))
-        yield source[chosen] if isinstance(source, Recipe) else source.members(chosen)
+    step = task_size(job, options)
+    for first in range(0, job.size, step):
+        yield job.part(slice(first, min(job.size, first + step)))
 
 
-def _solve_whole(source: Form | Recipe, options: Options, advance: Callable[[int], None]) -> Result:
-    if isinstance(source, Form) and options.executor is None:
-        return solve_form(source, options, advance)
-    collector, first = Collector(_size(source)), 0
-    for result in solve_tasks(_pieces(source, options), options):
+def _solve_whole(job: Job, options: Options, advance: Callable[[int], None]) -> Result:
+    if isinstance(job.source, Form) and options.executor is None:
+        return solve_form(job.source, job.guide, options, advance)
+    collector, first = Collector(job.size), 0
+    for result in solve_tasks(_pieces(job, options), options):
         collector.add(first, result)
         first += len(result.status)
         advance(len(result.status))
@@ -125,20 +125,20 @@ def _solve_whole(source: Form | Recipe, options: Options, advance: Callable[[int
 
 
 def _solve_list(problems: Any, options: Options) -> list[Result]:
-    forms = [form_of(problem, options, f"problem {i}") for i, problem in enumerate(problems)]
-    batches, results = batch_alike(forms), dict[int, Result]()
+    given = [job_of(problem, options, f"problem {i}") for i, problem in enumerate(problems)]
+    batches, results = batch_alike([job.form() for job in given]), dict[int, Result]()
+    # Only problems without a batch axis are joined, and those all have the same guide.
+    jobs = [Job(form, given[places[0]].guide) for places, form in batches]
     # An executor runs small batches side by side, as one task each. Large ones are split up.
-    is_task = [
-        options.executor is not None and _size(form) < WHOLE_TASK_SIZE for _, form in batches
-    ]
-    tasks = solve_tasks((form for _, form in compress(batches, is_task)), options)
-    with progress_counter(options.progress, sum(map(_size, forms))) as advance:
-        for (places, form), whole in zip(batches, is_task, strict=True):
-            result = as_posed(next(tasks) if whole else _solve_whole(form, options, advance), form)
+    is_task = [options.executor is not None and job.size < WHOLE_TASK_SIZE for job in jobs]
+    tasks = solve_tasks(compress(jobs, is_task), options)
+    with progress_counter(options.progress, sum(job.size for job in jobs)) as advance:
+        for (places, _), job, whole in zip(batches, jobs, is_task, strict=True):
+            result = _as_posed(next(tasks) if whole else _solve_whole(job, options, advance), job)
             if whole:
-                advance(_size(form))
+                advance(job.size)
             results |= {p: result[k] if len(places) > 1 else result for k, p in enumerate(places)}
-    return [results[place] for place in range(len(forms))]
+    return [results[place] for place in range(len(given))]
 
 
 def solve_stream(problems: Any, **options: Any) -> Iterator[Result]:
@@ -151,40 +151,24 @@ def solve_stream(problems: Any, **options: Any) -> Iterator[Result]:
     """
     checked = checked_options(options)
     if isinstance(problems, Problem | Recipe):
-        source = problems if isinstance(problems, Recipe) else form_of(problems, checked)
-        return _stream(_pieces(source, checked), _size(source), checked)
-    sources = (
-        p if isinstance(p, Recipe) else form_of(p, checked, f"problem {i}")
-        for i, p in enumerate(problems)
-    )
-    return _stream(sources, None, checked)
+        job = job_of(problems, checked)
+        return stream_jobs(_pieces(job, checked), job.size, checked)
+    jobs = (job_of(problem, checked, f"problem {i}") for i, problem in enumerate(problems))
+    return stream_jobs(jobs, None, checked)
 
 
-def _stream(
-    sources: Iterable[Form | Recipe], total: int | None, options: Options
-) -> Iterator[Result]:
-    waiting: deque[Form | Recipe] = deque()
+def stream_jobs(jobs: Iterable[Job], total: int | None, options: Options) -> Iterator[Result]:
+    waiting: deque[Job] = deque()
 
-    def remembered() -> Iterator[Form | Recipe]:
-        for source in sources:
-            waiting.append(source)
-            yield source
+    def remembered() -> Iterator[Job]:
+        for job in jobs:
+            waiting.append(job)
+            yield job
 
     with progress_counter(options.progress, total) as advance:
         for result in solve_tasks(remembered(), options):
-            source = waiting.popleft()
             advance(len(result.status))
-            yield result if isinstance(source, Recipe) else as_posed(result, source)
-
-
-@dataclass(frozen=True, eq=False)
-class Center:
-    """What `analytic_center` returns."""
-
-    x: Any
-    status: Any
-    iterations: Any
-    history: Any = None
+            yield _as_posed(result, waiting.popleft())
 
 
 def analytic_center(
@@ -204,15 +188,15 @@ def analytic_center(
         raise TypeError(f"problem must be an LMIProblem, not {type(problem).__name__}")
     if "method" in options:
         raise TypeError("analytic_center takes no method")
-    tol = checked_options(options).tol
-    checked = checked_options(
-        {**options, "method": AnalyticCentre(start=start, wtol=tol), "matrices": False}
+    checked = checked_options({**options, "method": AnalyticCentre(), "matrices": False})
+    form, blocks = problem._form._replace(c=np.zeros(problem._form.n)), len(problem.A)
+    given = np.ones(blocks) if weights is None else weights
+    guide = Guide(
+        None if start is None else per_problem("start", start, form.n, form.batch),
+        per_problem("weights", given, blocks, form.batch),
     )
-    form = form_of(problem, checked)._replace(c=np.zeros(problem._form.n))
-    if weights is not None:
-        form = form._replace(weights=per_problem("weights", weights, len(form.blocks), form))
-        for index in np.argwhere(to_host(form.weights) <= 0)[:1]:
-            raise ValueError(f"weights, entry {index.tolist()}: a weight must be positive")
-    with progress_counter(checked.progress, _size(form)) as advance:
-        result = as_posed(_solve_whole(form, checked, advance), form)
+    for index in np.argwhere(to_host(guide.weights) <= 0)[:1]:
+        entry = index.tolist()[guide.weights.shape[0] == 1 :]
+        raise ValueError(f"weights, entry {entry}: a weight must be positive")
+    result = _solve_job(Job(form, guide), checked)
     return Center(result.x, result.status, result.iterations, result.history)

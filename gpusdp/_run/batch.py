@@ -8,37 +8,37 @@ import numpy as np
 
 from .._engine.arrays import convert_like
 from .._engine.blas_threads import blas_threads
-from .._problem.form import Block, Form
+from .._problem.answer import Guide
+from .._problem.form import Form
 from .._problem.result import Result, map_result
-from .chunk import ChunkSolver
+from .._reductions.structure import Structure
+from .attempts import Attempter
+from .chunk import solve_chunk
 from .collect import Collector, is_on_host
 from .options import Options
 from .plan import make_plan
 
 
-def solve_form(form: Form, options: Options, advance: Callable[[int], None]) -> Result:
+def solve_form(
+    form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
+) -> Result:
     """The result always has a batch axis; `as_posed` gives the caller's view of it."""
-    if form.batch == 0:  # the shapes of an empty result are those of a one-problem one
-        zeros = [
-            np.zeros(a.shape[-ndim:], complex if ndim > 1 and "complex" in str(a.dtype) else float)
-            for a, ndim in form.arrays()
-        ]
-        stand_in = form.with_arrays(zeros, 1)._replace(start=None, weights=None)
-        return solve_form(
-            stand_in, options.for_part(max_iterations=0, verbose=False), lambda _: None
-        )[:0]
-    working, size = padded(form), form.batch or 1
-    plan = make_plan(working, options)
+    if form.batch == 0:
+        return _empty_result(form, guide, options)
+    structure, size = Structure(form), form.size
+    plan = make_plan(form, structure, options)
     collector = Collector(size, on_host=all(is_on_host(array) for array, _ in form.arrays()))
-    largest = plan.chunk_size
+    largest, logged = plan.chunk_size, options.verbose and form.batch is None
 
     def work(first: int, end: int) -> None:
         nonlocal largest
         while first < end:
             count = min(largest, end - first)
+            some = slice(first, first + count)
             try:
                 with np.errstate(all="ignore"):
-                    collector.add(first, solver.solve(slice(first, first + count)))
+                    result = solve_chunk(attempter, form.members(some), guide.members(some), logged)
+                collector.add(first, result)
             except MemoryError:
                 if count == 1:
                     raise
@@ -51,7 +51,7 @@ def solve_form(form: Form, options: Options, advance: Callable[[int], None]) -> 
         print(f"gpusdp on {plan.backend.name}, with {options.method}")
     with plan.backend.activated(), blas_threads(*plan.blas):
         with np.errstate(all="ignore"):
-            solver = ChunkSolver(working, plan, options)
+            attempter = Attempter(form, structure, plan.backend, options)
         starts = range(0, size, plan.chunk_size)
         if plan.workers == 1 or len(starts) == 1:
             work(0, size)
@@ -60,35 +60,18 @@ def solve_form(form: Form, options: Options, advance: Callable[[int], None]) -> 
                 list(
                     pool.map(lambda first: work(first, min(size, first + plan.chunk_size)), starts)
                 )
-    return _trimmed(collector.result(), form)
+    return collector.result()
 
 
-def padded(form: Form) -> Form:
-    """An equivalent problem with a variable, a block, and either equalities or no E at all."""
-    if form.f is not None and form.f.shape[-1] == 0:
-        form = form._replace(E=None, f=None)
-    if form.n == 0:
-        blocks = tuple(
-            b._replace(coefficients=np.zeros((1,) + (b.order,) * b.ndim)) for b in form.blocks
-        )
-        E = None if form.f is None else np.zeros((form.f.shape[-1], 1))
-        form = form._replace(c=np.zeros(1), blocks=blocks, E=E, start=None)
-    if not form.blocks:
-        form = form._replace(blocks=(Block(np.ones(1), np.zeros((form.n, 1)), True),), weights=None)
-    return form
-
-
-def _trimmed(result: Result, form: Form) -> Result:
-    """Undoes `padded`."""
-    variables, multipliers, dual = ("y", "u", "X") if form.standard else ("x", "y", "Z")
-    changes = {}
-    if form.n == 0:
-        changes[variables] = getattr(result, variables)[:, :0]
-    if form.f is not None and form.f.shape[-1] == 0:
-        changes[multipliers] = getattr(result, variables)[:, :0]
-    if not form.blocks and result.S is not None:
-        changes |= {"S": [], dual: []}
-    return replace(result, **changes)
+def _empty_result(form: Form, guide: Guide, options: Options) -> Result:
+    """Its shapes are those of the result for one problem of zeros."""
+    zeros = [
+        np.zeros(a.shape[-ndim:], complex if ndim > 1 and "complex" in str(a.dtype) else float)
+        for a, ndim in form.arrays()
+    ]
+    guide = Guide(weights=None if guide.weights is None else np.ones((1, len(form.blocks))))
+    options = options.for_part(max_iterations=0, verbose=False)
+    return solve_form(form.with_arrays(zeros, 1), guide, options, lambda _: None)[:0]
 
 
 def as_posed(result: Result, form: Form) -> Result:

@@ -1,159 +1,149 @@
-"""Solves one chunk of a batch, from the caller's arrays to a result."""
+"""Solves one chunk of a batch: a first attempt on all of it, and others on what that leaves."""
 
 import numpy as np
 
-from .._certify.errors import Equalities, Verdict, slack_violation, verify
-from .._cones.stacks import Blocks
-from .._engine.trees import Array
-from .._methods import driver
-from .._methods.driver import Answer, Rules
-from .._model.model import Data
+from .._certify.verdict import Verdict
+from .._engine.trees import Array, Tree, map_arrays
+from .._methods.base import Method
+from .._methods.driver import Watch
+from .._methods.primal_dual.homogeneous import Homogeneous
+from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .._problem.result import Result
-from .._problem.status import Outcome, status_names
-from .._reductions.equalities import eliminate, solve_equalities
-from .._reductions.stacking import Assembler
-from .options import Options
-from .plan import Plan
+from .._problem.status import RAY_TOLERANCE, WORDS, Status
+from .._reductions.structure import Structure
+from .attempts import Approach, Attempter, without_objective
 from .reporting import Journal
 
+SHARP_RAY = 1e-14  # as near to rounding as a method can aim
+VIOLATION = 3  # its place among the errors
+# Of two attempts, the status that says more stands. Between equals, the smaller error does.
+_WORTH = np.ones(len(WORDS))
+_WORTH[[Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_CENTRE]] = 4
+_WORTH[[Status.NO_SMALL_SOLUTION, Status.NO_INTERIOR]] = 3
+_WORTH[Status.INACCURATE], _WORTH[Status.REFUTED] = 2, 0
 
-class ChunkSolver:
-    """Holds what the chunks of one batch share."""
 
-    def __init__(self, form: Form, plan: Plan, options: Options) -> None:
-        self.form, self.backend, self.options = form, plan.backend, options
-        self.assembler = Assembler(plan.backend, form, plan.groups)
-        self.rules = Rules(options.method, float(options.tol) * options.aim, options.max_iterations)
-        self._elimination = None
-        if form.E is not None and form.E.ndim == 2:
-            self._elimination = eliminate(self.backend, self.assembler.load(form.E, 2, slice(None)))
+class ChunkSolve:
+    """The best verdict so far on each problem of a chunk."""
 
-    def solve(self, chunk: slice) -> Result:
-        size, options = chunk.stop - chunk.start, self.options
-        data, equalities = self._load(chunk)
-        logged = options.verbose and self.form.batch is None
-        journal = Journal(size, self.form.standard, logged) if options.history or logged else None
-        answer = self._run(data, size, self.rules, journal)
-        answer = self._retry(data, size, answer, journal)
-        answer = self._confirm_unbounded(data, size, answer)
-        if equalities is not None:
-            answer = self._mark_contradictions(answer, equalities.contradiction)
-        data = data._replace(start=None, weights=None)
-        verdict = self.backend.call(
-            verify, data, equalities, answer, float(options.tol), options.matrices
+    def __init__(self, attempter: Attempter, chunk: Form, guide: Guide, watch: Watch) -> None:
+        self.attempter, self.backend, self.options = attempter, attempter.backend, attempter.options
+        self.chunk, self.guide, self.watch = chunk, guide, watch
+
+    def settle(self, approach: Approach, spent: Array) -> None:
+        """Tries each remedy in turn on the problems that it may help."""
+        method = approach.method
+        self.verdict, self.iterations = self.attempter.attempt(
+            self.chunk, self.guide, spent, approach, self.watch
         )
-        history = journal.history() if journal and options.history else None
-        return self._result(verdict, answer.iterations, size, history)
+        if (self.verdict.status <= Status.UNBOUNDED).all():
+            return
+        # A ray that just fails its check may pass once it has converged further.
+        self._again(self._having(Status.REFUTED), approach._replace(ray_aim=SHARP_RAY))
+        if (fallback := method._fallback()) is not None:
+            errors = self.backend.read(
+                self.verdict.report.errors[:, VIOLATION:][:, :1], self.chunk.size
+            )
+            violated = self._having(Status.STALLED, Status.INACCURATE) & (errors > self.options.tol)
+            self._again(violated, approach._replace(method=fallback))
+        if not method._stalls_by_design:
+            lost = self._having(Status.STALLED, Status.REFUTED)
+            self._again(lost, approach._replace(other_guess=True))
+        # The ray may have been the way to a distant solution. If not, this gives the best point.
+        self._again(self._having(Status.REFUTED), approach._replace(ray_aim=None))
 
-    def _load(self, chunk: slice) -> tuple[Data, Equalities | None]:
-        form, load = self.form, self.assembler.load
-        data = self.assembler.data(chunk)
-        if form.start is not None:
-            data = data._replace(start=load(form.start, 1, chunk))
-        if form.weights is not None:
-            data = data._replace(weights=self.assembler.per_block(load(form.weights, 1, chunk)))
-        if form.E is None:
-            return data, None
-        elimination = self._elimination or eliminate(self.backend, load(form.E, 2, chunk))
-        f = load(form.f, 1, chunk)
-        origin, contradiction = solve_equalities(self.backend, elimination, f)
-        equalities = Equalities(elimination.E, f, elimination.inverse, contradiction)
-        return data._replace(basis=elimination.basis, origin=origin), equalities
-
-    def _run(self, data: Data, size: int, rules: Rules, observer: driver.Observer | None) -> Answer:
-        timed = self.options.time_limit is not None
-        expired = (lambda: self.options.seconds_left() == 0) if timed else None
-        return driver.run(self.backend, data, size, rules, expired, observer)
-
-    def _members(self, answer: Answer, size: int, outcome: Outcome) -> np.ndarray:
-        outcomes = np.broadcast_to(self.backend.download(answer.outcome)[:, 0], size)
-        return np.flatnonzero(outcomes == outcome)
-
-    def _retry(self, data: Data, size: int, answer: Answer, journal: Journal | None) -> Answer:
-        """Gives the fallback the problems that stalled infeasible, and keeps the better answer."""
-        backend, method = self.backend, self.rules.method._fallback()
-        members = self._members(answer, size, Outcome.STALLED)
-        if method is None or not len(members):
-            return answer
-        violation = backend.call(slack_violation, *backend.take((data, answer), members))
-        members = members[
-            np.broadcast_to(backend.download(violation)[:, 0], len(members)) > self.options.tol
-        ]
+    def confirm_unbounded(self) -> None:
+        """An improving ray shows unboundedness only if the problem is also feasible."""
+        members = np.flatnonzero(self._having(Status.UNBOUNDED))
         if not len(members):
-            return answer
-        part, old = backend.take((data, answer), members)
-        observer = journal.of_subset(members) if journal else None
-        rules = self.rules._replace(method=method)
-        new = self._run(part._replace(spent=old.iterations), len(members), rules, observer)
-        solved = new.outcome == float(Outcome.OPTIMAL)
-        closer = (new.outcome > float(Outcome.PRIMAL_RAY)) & (new.error < old.error)
-        better = backend.select(solved | closer, new, old)._replace(iterations=new.iterations)
-        return driver.gather(backend, [(np.arange(size), answer), (members, better)])
-
-    def _confirm_unbounded(self, data: Data, size: int, answer: Answer) -> Answer:
-        """An improving ray shows unboundedness only if the problem, as posed, is also feasible."""
-        backend, xp = self.backend, self.backend.xp
-        ray, opposite = Outcome.PRIMAL_RAY, Outcome.DUAL_RAY
-        if self.form.standard:
-            ray, opposite = opposite, ray
-        members = self._members(answer, size, ray)
-        if not len(members):
-            return answer
-        part, old = backend.take((data, answer), members)
-        if self.form.standard:  # minimise the trace of X
-            origin = None if part.origin is None else part.origin * 0
-            traces = Blocks(stack * 0 + backend.identity(stack) for stack in part.A0)
-            part = part._replace(A0=traces, origin=origin, start=None)
-        else:
-            part = part._replace(c=part.c * 0)
-        new = self._run(part, len(members), self.rules, None)
-        new = self._retry(part, len(members), new, None)
-        feasible = new.outcome == float(Outcome.OPTIMAL)
-        settled = backend.select(feasible, old, new)._replace(
-            iterations=old.iterations + new.iterations,
-            error=xp.where(new.outcome == float(opposite), new.error, np.inf),
+            return
+        backend, chunk = self.backend, self.chunk.members(members)
+        form, options = without_objective(chunk), self.options.for_part(matrices=True)
+        attempter = Attempter(form, Structure(form), backend, options)
+        second = ChunkSolve(attempter, form, Guide(), Watch(self.watch.expired))
+        second.settle(
+            first_approach(Homogeneous(), options.tol), backend.take(self.iterations, members)
         )
-        return driver.gather(backend, [(np.arange(size), answer), (members, settled)])
+        self.iterations = self._with(self.iterations, members, second.iterations)
 
-    def _mark_contradictions(self, answer: Answer, contradiction: Array) -> Answer:
-        backend = self.backend
-        contradicts = backend.dot(contradiction, contradiction) > 0
-        if self.form.standard:
-            # Here this is an improving ray, which needs a feasible point as any other does.
-            contradicts = contradicts & (answer.outcome <= float(Outcome.DUAL_RAY))
-        ray = backend.constant(Outcome.DUAL_RAY), Blocks(map(backend.xp.zeros_like, answer.Z))
-        outcome, Z = backend.select(contradicts, ray, (answer.outcome, answer.Z))
-        return answer._replace(outcome=outcome, Z=Z)
+        status, report = second.verdict.status, second.verdict.report
+        others = np.flatnonzero(status != Status.OPTIMAL)
+        if len(
+            others
+        ):  # a certificate of infeasibility, or the best point, serves the original too
+            status = np.where(status == Status.INACCURATE, Status.STALLED, status)
+            arrays = backend.take(
+                (None, report.vector, report.matrices, report.multipliers), others
+            )
+            verdict = self.attempter.certifier.verdict(
+                chunk.members(others), Answer(status[others], *arrays), self.options.matrices
+            )
+            self._adopt(members[others], verdict)
 
-    def _result(
-        self, verdict: Verdict, iterations: Array, size: int, history: dict | None
-    ) -> Result:
-        backend, xp = self.backend, self.backend.xp
-
-        def numbers(column: Array) -> Array:
-            return backend.spread(column, size)[:, 0]
-
-        def blocks(stacks: Blocks | None) -> list[Array] | None:
-            if stacks is None:
-                return None
-            return [backend.spread(block, size) for block in self.assembler.restore(stacks)]
-
-        x, y = (
-            backend.spread(verdict.x, size),
-            None if verdict.y is None else backend.spread(verdict.y, size),
+    def result(self, history: dict[str, np.ndarray] | None) -> Result:
+        backend, size = self.backend, self.chunk.size
+        report, iterations = map_arrays(
+            lambda array: backend.spread(array, size), (self.verdict.report, self.iterations)
         )
-        primal, dual, Z = numbers(verdict.primal), numbers(verdict.dual), blocks(verdict.Z)
-        if self.form.standard:
-            posed = {"objective": -dual, "dual_objective": -primal, "X": Z, "y": -x, "u": y}
-        else:
-            posed = {"objective": primal, "dual_objective": dual, "x": x, "Z": Z, "y": y}
+        slacks, matrices = (
+            None if b is None else list(b) for b in (report.slacks, report.matrices)
+        )
+        names = ("y", "X", "u") if self.chunk.standard else ("x", "Z", "y")
         return Result(
-            status=status_names(backend.download(numbers(verdict.outcome)), self.form.standard),
-            iterations=xp.astype(numbers(iterations), xp.int64),
-            errors=backend.spread(verdict.errors, size),
+            status=WORDS[self.verdict.status],
+            objective=report.objective[:, 0],
+            dual_objective=report.dual_objective[:, 0],
+            iterations=backend.xp.astype(iterations[:, 0], backend.xp.int64),
+            errors=report.errors,
             backend=backend.name,
-            S=blocks(verdict.S),
+            S=slacks,
             history=history,
-            **posed,
+            **dict(zip(names, (report.vector, matrices, report.multipliers), strict=True)),
         )
+
+    def _having(self, *statuses: Status) -> np.ndarray:
+        return np.isin(self.verdict.status, statuses)
+
+    def _again(self, wanted: np.ndarray, approach: Approach) -> None:
+        members = np.flatnonzero(wanted)
+        if not len(members):
+            return
+        backend, old = self.backend, self.verdict
+        guide, spent = backend.take((self.guide, self.iterations), members)
+        new, iterations = self.attempter.attempt(
+            self.chunk.members(members), guide, spent, approach, self.watch.of_subset(members)
+        )
+        self.iterations = self._with(self.iterations, members, iterations)
+        gain = _WORTH[new.status] - _WORTH[old.status[members]]
+        better = np.flatnonzero((gain > 0) | ((gain == 0) & (new.worst < old.worst[members])))
+        if len(better):
+            chosen = Verdict(
+                new.status[better], new.worst[better], backend.take(new.report, better)
+            )
+            self._adopt(members[better], chosen)
+
+    def _adopt(self, members: np.ndarray, new: Verdict) -> None:
+        status, worst, report = self.verdict
+        status[members], worst[members] = new.status, new.worst
+        self.verdict = Verdict(status, worst, self._with(report, members, new.report))
+
+    def _with(self, whole: Tree, members: np.ndarray, part: Tree) -> Tree:
+        return self.backend.gather([(np.arange(self.chunk.size), whole), (members, part)])
+
+
+def first_approach(method: Method, tol: float) -> Approach:
+    return Approach(method, min(float(tol), RAY_TOLERANCE))
+
+
+def solve_chunk(attempter: Attempter, chunk: Form, guide: Guide, logged: bool) -> Result:
+    """The result has a batch axis. If `logged`, each iterate of its one problem is printed."""
+    backend, options = attempter.backend, attempter.options
+    journal = Journal(chunk.size, logged) if options.history or logged else None
+    expired = None if options.time_limit is None else lambda: options.seconds_left() == 0
+    solve = ChunkSolve(
+        attempter, chunk, map_arrays(backend.asarray, guide), Watch(expired, journal)
+    )
+    solve.settle(first_approach(options.method, options.tol), backend.constant(0))
+    solve.confirm_unbounded()
+    return solve.result(journal.history() if journal and options.history else None)

@@ -1,27 +1,21 @@
 """The options of a solve, checked before any work starts."""
 
-import numbers
 import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from .._methods.base import Method, check_choice, check_positive
+from .._methods.base import Method
 from .._methods.cutting.method import Cut
 from .._methods.primal_dual.homogeneous import Homogeneous
 from .._methods.primal_dual.path_following import PathFollowing
+from .._problem.settings import check_choice, check_count, check_positive, make_scalars_plain
 
 METHODS: dict[str, Callable[..., Method]] = {
     "homogeneous": Homogeneous,
     "cut": Cut,
     "path-following": PathFollowing,
 }
-
-
-def _check_count(name: str, value: Any, least: int) -> None:
-    is_count = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if value is not None and not (is_count and int(value) >= least):
-        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -47,24 +41,26 @@ class Options:
     started: float = field(default_factory=time.monotonic, init=False)
 
     def __post_init__(self) -> None:
+        make_scalars_plain(self)
         if not isinstance(self.method, Method):
             check_choice("method", self.method, METHODS)
             object.__setattr__(self, "method", METHODS[self.method]())
         if not hasattr(self.backend, "asarray"):
             check_choice("backend", self.backend, ("auto", "numpy", "cupy"))
         check_positive("tol", self.tol, optional=False)
-        if self.time_limit != 0:
+        if not (isinstance(self.time_limit, int | float) and self.time_limit == 0):
             check_positive("time_limit", self.time_limit)
-        _check_count("max_iterations", self.max_iterations, 0)
-        _check_count("threads", self.threads, 1)
-        _check_count("chunk_size", self.chunk_size, 1)
+        check_count("max_iterations", self.max_iterations, 0)
+        check_count("threads", self.threads, 1)
+        check_count("chunk_size", self.chunk_size, 1)
         if self.backend in ("auto", "cupy"):
-            _check_count("device", self.device, 0)
+            check_count("device", self.device, 0)
         elif self.backend == "numpy" and self.device not in (None, "cpu"):
             raise ValueError(f"device={self.device!r} names a GPU, but the backend is 'numpy'")
         for name in ("kernels", "matrices", "history", "verbose", "progress"):
             value = getattr(self, name)
-            if value not in (True, False) and not (name == "progress" and callable(value)):
+            is_flag = isinstance(value, int | float) and value in (True, False)
+            if not is_flag and not (name == "progress" and callable(value)):
                 raise ValueError(f"{name} must be True or False, not {value!r}")
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise TypeError("executor must be a concurrent.futures executor or a Dask client")

@@ -19,84 +19,35 @@ from .._engine.portable.backend import Backend
 from .._engine.tracing.linker import MOST_CELLS
 from .._problem.form import Form
 from .._problem.validation import usable_cores
-from .._reductions.splitting import Group, find_groups
+from .._reductions.structure import Structure
+from .cost import FITTED_LANES, TYPICAL_ITERATIONS, Cost, estimate, lane_seconds, single_seconds
 from .options import Options
 
-TYPICAL_ITERATIONS = 12
 CHUNK_BYTES = 48e6  # of working memory for one thread's chunk
+PORTABLE_CHUNK_BYTES = 4 * CHUNK_BYTES  # each operation there has a cost that only size repays
+PORTABLE_SLOWDOWN = 10  # over the kernels
+CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
+# What a problem holds outside the lanes' workspace: its data, state and answer.
+HELD_BLOCKS, HELD_VECTORS, HELD_SCALARS = 12, 10, 50
+CHUNKS_PER_WORKER = 8  # so that the threads end at about the same time
+LEVELLED_SECONDS = 5e-4  # an iteration of a batch that takes less is not worth sharing out
+LOCK_SHARERS = 8  # threads, beyond which chunks must lengthen for them not to queue for the lock
 CHUNK_SECONDS = 0.05  # a chunk shorter than this spends a visible share under the interpreter lock
 BURST_SECONDS = 6.0  # by the estimate, which is high for large blocks; an interrupt waits this long
 THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
 # On a GPU, one thread does a whole problem, so the kernels need many problems, and light ones.
 CUDA_LANE_WORK, CUDA_WORK_PER_PROBLEM = 2e7, 2e3
+CUDA_LEAST_PROBLEMS = 256  # fewer take as long as this many
+CUDA_OVERHEAD = 1.5  # its workspace and the arrays in and out, over the cost model's count
 AUTO_GPU_SECONDS = 5.0  # on the CPU, from which starting CUDA and compiling can pay
 
 
 class Plan(NamedTuple):
     backend: Backend
-    groups: list[Group]
     chunk_size: int
     workers: int  # chunks that run at once
     blas: tuple[int, str]  # threads, and the library whose BLAS gets them
-
-
-class Cost(NamedTuple):
-    """Of one iteration of one problem."""
-
-    dense_work: float  # multiply-adds that a matrix product can do
-    sparse_work: float
-    entries: float  # in one set of blocks
-    blocks: int
-    constraint_numbers: float
-    numbers: float  # in memory, beside the constraints
-
-
-def estimate(form: Form, groups: list[Group], expanded: bool) -> Cost:
-    """With `expanded`, for a method that makes every constraint matrix dense."""
-    n = form.n
-    dense, sparse, entries, constraints = n**3 / 6, 0.0, 0.0, 0.0
-    for group in groups:
-        width, m = 1 + group.is_complex, group.order
-        size = group.blocks * m * m * width
-        dense, entries = dense + 16 * size * m * width, entries + size
-        if group.is_sparse and not expanded:
-            count = sum(len(part.entries.row) for part in group.parts if part.entries)
-            partners = min(n, count / group.blocks)
-            sparse += count * (2 * m + 2 * partners) * width**2
-            constraints += count * width
-        else:
-            dense += n * size * ((4 if expanded else 1) * m * width + n / 2 + 4)
-            constraints += n * size * (5 if expanded else 1)
-    if form.E is not None:
-        dense += 2 * n**3
-    numbers = 36 * entries + (3 if form.E is None else 8) * n * n + 30 * n + 100
-    return Cost(dense, sparse, entries, sum(g.blocks for g in groups), constraints, numbers)
-
-
-# Fitted to timings of dense and sparse shapes on one machine. Only their ratio steers a choice.
-def _lane_seconds(cost: Cost) -> float:
-    """For one iteration of a group of lanes, full or not."""
-    work = 1.4e-9 * cost.dense_work + 5e-9 * cost.sparse_work
-    return 1.5e-5 + work + 5e-7 * cost.entries + 2e-8 * cost.constraint_numbers
-
-
-def _single_seconds(cost: Cost) -> float:
-    """For one iteration of one problem, with BLAS for its larger matrices."""
-    work = 1.2e-10 * cost.dense_work + 3e-9 * cost.sparse_work
-    return (
-        1e-5
-        + work
-        + 3.5e-7 * cost.entries
-        + 2.5e-6 * cost.blocks
-        + 1.2e-8 * cost.constraint_numbers
-    )
-
-
-def cpu_seconds(form: Form) -> float:
-    """Roughly what one problem of a large batch takes on one core."""
-    cost = estimate(form, find_groups(form), expanded=False)
-    return TYPICAL_ITERATIONS * min(_lane_seconds(cost) / 8, _single_seconds(cost))
 
 
 def _portable_name(name: str, options: Options) -> str:
@@ -110,42 +61,49 @@ def _level_chunks(size: int, width: int, seconds: float, member_bytes: float, wo
     `seconds` is for one iteration of `width` problems, which always go together.
     """
     groups = math.ceil(size / width)
-    shortest = math.ceil(CHUNK_SECONDS * max(1, workers / 8) / (TYPICAL_ITERATIONS * seconds))
-    count = min(
-        max(shortest, groups // (8 * workers)), max(1, int(CHUNK_BYTES / width / member_bytes))
+    shortest = math.ceil(
+        CHUNK_SECONDS * max(1, workers / LOCK_SHARERS) / (TYPICAL_ITERATIONS * seconds)
     )
-    if seconds * groups > 5e-4:
+    count = min(
+        max(shortest, groups // (CHUNKS_PER_WORKER * workers)),
+        max(1, int(CHUNK_BYTES / width / member_bytes)),
+    )
+    if seconds * groups > LEVELLED_SECONDS:
         rounds = math.ceil(groups / count / workers)
         count = math.ceil(groups / rounds / workers)
     return count * width
 
 
-def _on_host(form: Form, groups: list[Group], cost: Cost, options: Options) -> tuple[Plan, float]:
+def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> tuple[Plan, float]:
     """The plan, and the seconds that it should take."""
     size, threads = form.batch or 1, options.threads or usable_cores()
     build = best_build() if options.kernels else None
-    numbers = cost.numbers + 3 * cost.constraint_numbers
+    numbers = cost.numbers + CONSTRAINT_COPIES * cost.constraint_numbers
     require_memory(8 * numbers, "solving this problem")
     workers = 1 if 8 * numbers > LANE_BYTES else min(threads, size)  # the largest go one at a time
-    seconds, width = _single_seconds(cost), 1
+    seconds, width = single_seconds(cost), 1
     each = max(1, threads // workers) if cost.dense_work > THREADED_WORK else 1
     if build is None or numbers > MOST_CELLS / 2:
-        chunk = max(1, min(int(4 * CHUNK_BYTES / (8 * numbers)), math.ceil(size / workers)))
+        chunk = max(1, min(int(PORTABLE_CHUNK_BYTES / (8 * numbers)), math.ceil(size / workers)))
         backend = Backend(
             np, _portable_name("numpy", options) if build is None else "numpy (portable)", "cpu"
         )
-        plan = Plan(backend, groups, chunk, workers, (each, "numpy"))
-        return plan, 10 * TYPICAL_ITERATIONS * seconds * size / workers
+        plan = Plan(backend, chunk, workers, (each, "numpy"))
+        return plan, PORTABLE_SLOWDOWN * TYPICAL_ITERATIONS * seconds * size / workers
     if 8 * numbers * build.lanes < LANE_BYTES:
-        together = _lane_seconds(cost) * (build.lanes / 8) ** 0.5
+        together = lane_seconds(cost) * (build.lanes / FITTED_LANES) ** 0.5
         if together * math.ceil(size / build.lanes / threads) < seconds * math.ceil(size / workers):
             seconds, width = together, build.lanes
     backend = CpuKernels(build, 0 if width > 1 else each)
     backend.burst = max(2, min(backend.burst, int(BURST_SECONDS / seconds)))
-    held = 8 * (12 * cost.entries + 10 * form.n + cost.constraint_numbers + 50)
+    held = 8 * (
+        HELD_BLOCKS * cost.entries
+        + HELD_VECTORS * structure.n
+        + cost.constraint_numbers
+        + HELD_SCALARS
+    )
     plan = Plan(
         backend,
-        groups,
         _level_chunks(size, width, seconds, held, workers),
         workers,
         (each, "scipy"),
@@ -153,25 +111,25 @@ def _on_host(form: Form, groups: list[Group], cost: Cost, options: Options) -> t
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(size / width / workers)
 
 
-def _on_gpu(form: Form, groups: list[Group], cost: Cost, options: Options) -> Plan:
+def _on_gpu(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
     cupy, size, wanted = require_cupy(), form.batch or 1, options.device
     if wanted is None:
         wanted = next((a.device.id for a, _ in form.arrays() if is_cupy(a)), None)
     device = cuda.usable_device(cupy, wanted)
     lanes = cuda.cuda_lanes(cupy, device) if options.kernels else None
     free, work = cuda.free_memory(cupy, device), cost.dense_work + cost.sparse_work
-    member_bytes = 8 * (1.5 * cost.numbers + 3 * cost.constraint_numbers)
+    member_bytes = 8 * (CUDA_OVERHEAD * cost.numbers + CONSTRAINT_COPIES * cost.constraint_numbers)
     require_memory(member_bytes, f"solving this problem on device {device}", free)
     chunk = max(1, int(free / member_bytes))
-    light = work <= min(CUDA_LANE_WORK, CUDA_WORK_PER_PROBLEM * max(size, 256))
-    if lanes is not None and light and max(g.order for g in groups) <= cuda.LANE_ORDER:
-        return Plan(lanes, groups, chunk, 1, (1, "numpy"))
-    stacked = max(g.blocks * (1 if g.is_sparse else form.n) for g in groups)
+    light = work <= min(CUDA_LANE_WORK, CUDA_WORK_PER_PROBLEM * max(size, CUDA_LEAST_PROBLEMS))
+    if lanes is not None and light and max(g.order for g in structure.groups) <= cuda.LANE_ORDER:
+        return Plan(lanes, chunk, 1, (1, "numpy"))
+    stacked = max(g.blocks * (1 if g.is_sparse else structure.n) for g in structure.groups)
     chunk = max(1, min(chunk, cuda.LIBRARY_BATCH_LIMIT // stacked))
-    return Plan(cuda.CudaLibraries(cupy, device, lanes), groups, chunk, 1, (1, "numpy"))
+    return Plan(cuda.CudaLibraries(cupy, device, lanes), chunk, 1, (1, "numpy"))
 
 
-def _on_namespace(xp: Any, form: Form, groups: list[Group], cost: Cost, options: Options) -> Plan:
+def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
     sample = (
         xp.asarray([0.0]) if options.device is None else xp.asarray([0.0], device=options.device)
     )
@@ -181,34 +139,40 @@ def _on_namespace(xp: Any, form: Form, groups: list[Group], cost: Cost, options:
     if options.device is None and form.like is not None and namespace_of(form.like) is xp:
         sample = form.like
     backend = Backend(xp, _portable_name(xp.__name__, options), array_api_compat.device(sample))
-    chunk = max(1, int(4 * CHUNK_BYTES / (8 * (cost.numbers + 3 * cost.constraint_numbers))))
-    return Plan(backend, groups, chunk, 1, (options.threads or usable_cores(), "numpy"))
+    chunk = max(
+        1,
+        int(
+            PORTABLE_CHUNK_BYTES
+            / (8 * (cost.numbers + CONSTRAINT_COPIES * cost.constraint_numbers))
+        ),
+    )
+    return Plan(backend, chunk, 1, (options.threads or usable_cores(), "numpy"))
 
 
-def _choose(form: Form, groups: list[Group], cost: Cost, options: Options) -> Plan:
+def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
     name = getattr(options.backend, "__name__", options.backend).removeprefix("array_api_compat.")
     if name == "auto":
         arrays = [array for array, _ in form.arrays()]
         if options.device is not None or any(map(is_cupy, arrays)):
-            return _on_gpu(form, groups, cost, options)
+            return _on_gpu(form, structure, cost, options)
         for array in arrays:
             if hasattr(array, "__array_namespace__") and not isinstance(array, np.ndarray):
-                return _on_namespace(namespace_of(array), form, groups, cost, options)
-        plan, seconds = _on_host(form, groups, cost, options)
+                return _on_namespace(namespace_of(array), form, cost, options)
+        plan, seconds = _on_host(form, structure, cost, options)
         if seconds > AUTO_GPU_SECONDS and (
             sys.modules.get("cupy") or importlib.util.find_spec("cupy")
         ):
             with suppress(BackendUnavailable, MemoryError):
-                return _on_gpu(form, groups, cost, options)
+                return _on_gpu(form, structure, cost, options)
         return plan
     if name == "numpy":
-        return _on_host(form, groups, cost, options)[0]
+        return _on_host(form, structure, cost, options)[0]
     if name == "cupy":
-        return _on_gpu(form, groups, cost, options)
-    return _on_namespace(options.backend, form, groups, cost, options)
+        return _on_gpu(form, structure, cost, options)
+    return _on_namespace(options.backend, form, cost, options)
 
 
-def make_plan(form: Form, options: Options) -> Plan:
-    groups = find_groups(form)
-    plan = _choose(form, groups, estimate(form, groups, options.method._is_dense_only()), options)
+def make_plan(form: Form, structure: Structure, options: Options) -> Plan:
+    cost = estimate(structure, options.method._expands_constraints())
+    plan = _choose(form, structure, cost, options)
     return plan._replace(chunk_size=options.chunk_size or plan.chunk_size)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from .._methods.driver import Observer
+from .._problem.answer import Record
 
 _COLUMNS = ("objective", "dual_objective", "primal_residual", "dual_residual", "gap")
 _HEADER = "iter        objective   dual objective primal res   dual res        gap"
@@ -16,31 +16,19 @@ _HEADER = "iter        objective   dual objective primal res   dual res        g
 class Journal:
     """Receives a record of every running problem after each iteration."""
 
-    def __init__(self, size: int, standard_form: bool, logged: bool) -> None:
-        self.size, self.standard_form, self.logged = size, standard_form, logged
-        self._records: list[tuple[np.ndarray, dict[str, np.ndarray]]] = []
+    def __init__(self, size: int, logged: bool) -> None:
+        self.size, self.logged = size, logged
+        self._records: list[tuple[np.ndarray, Record]] = []
 
-    def __call__(self, members: np.ndarray, record: dict[str, np.ndarray]) -> None:
-        record = {name: value if name == "x" else value[:, 0] for name, value in record.items()}
-        if self.standard_form:
-            record["y"] = -record.pop("x")
-            record["objective"], record["dual_objective"] = (
-                -record["dual_objective"],
-                -record["objective"],
-            )
-            record["primal_residual"], record["dual_residual"] = (
-                record["dual_residual"],
-                record["primal_residual"],
-            )
+    def __call__(self, members: np.ndarray, record: Record) -> None:
+        if not len(members):
+            return
         if self.logged:
             if not self._records:
                 print(_HEADER)
             line = "{:4.0f} {:16.8e} {:16.8e} {:10.2e} {:10.2e} {:10.2e}"
             print(line.format(*(record[name][0] for name in ("iteration", *_COLUMNS))), flush=True)
         self._records.append((members, record))
-
-    def of_subset(self, chosen: np.ndarray) -> Observer:
-        return lambda members, record: self(chosen[members], record)
 
     def history(self) -> dict[str, np.ndarray]:
         """Arrays of shape (B, iterates, ...), with NaN after a problem's last iterate."""

@@ -7,15 +7,15 @@ from dataclasses import replace
 from typing import Any
 
 from .._engine.arrays import to_host
+from .._engine.trees import map_arrays
 from .._problem.form import Form
-from .._problem.recipe import Recipe
 from .._problem.result import Result
 from .._problem.validation import usable_cores
-from .batch import padded, solve_form
+from .batch import solve_form
 from .collect import is_on_host
-from .inputs import form_of
+from .cost import cpu_seconds
+from .jobs import Job
 from .options import Options
-from .plan import cpu_seconds
 
 TASK_BYTES, TASK_SECONDS = 16e6, 2.0  # of input and output, and of work, for each core
 GPU_TASK_BYTES = 256e6  # a GPU needs far more problems at once
@@ -30,12 +30,12 @@ def worker_count(executor: Any) -> int:
     return int(getattr(executor, "_max_workers", usable_cores()))
 
 
-def task_size(source: Form | Recipe, options: Options) -> int:
+def task_size(job: Job, options: Options) -> int:
     """Problems in one piece: little memory, a few seconds' work, several pieces per worker."""
-    size = source.batch_size if isinstance(source, Recipe) else source.batch or 1
+    size = job.size
     if options.chunk_size or size <= 1:
         return options.chunk_size or 1
-    sample = source[:1].build()._form if isinstance(source, Recipe) else source.members(slice(1))
+    sample = job.part(slice(1)).form()
     numbers = sum(array.size for array, ndim in sample.arrays() if array.ndim > ndim)
     numbers += 2 * options.matrices * sum(b.order**b.ndim for b in sample.blocks) + sample.n + 20
     cores = options.threads or (1 if options.executor else usable_cores())
@@ -43,7 +43,7 @@ def task_size(source: Form | Recipe, options: Options) -> int:
         cores,
         min(
             int(TASK_BYTES * cores / (8 * numbers)),
-            int(TASK_SECONDS * cores / cpu_seconds(padded(sample))),
+            int(TASK_SECONDS * cores / cpu_seconds(sample)),
         ),
     )
     if options.backend == "cupy":
@@ -53,19 +53,26 @@ def task_size(source: Form | Recipe, options: Options) -> int:
     return max(1, min(limit, -(-size // (TASKS_PER_WORKER * worker_count(options.executor)))))
 
 
-def _solve_task(source: Form | Recipe, options: Options, module: str | None = None) -> Result:
+def _solve_task(job: Job, options: Options, module: str | None = None) -> Result:
     """What a worker runs. The options' clock starts anew here, with the time that was left."""
     options = replace(
         options, backend=importlib.import_module(module) if module else options.backend
     )
-    form = form_of(source.build(), options) if isinstance(source, Recipe) else source
-    return solve_form(form, options, lambda _: None)
+    return solve_form(job.form(), job.guide, options, lambda _: None)
 
 
-def solve_tasks(sources: Iterable[Form | Recipe], options: Options) -> Iterator[Result]:
+def _on_host(job: Job) -> Job:
+    source = job.source
+    if isinstance(source, Form):
+        arrays = [a if is_on_host(a) else to_host(a) for a, _ in source.arrays()]
+        source = source.with_arrays(arrays, source.batch)._replace(like=None)
+    return Job(source, map_arrays(to_host, job.guide))
+
+
+def solve_tasks(jobs: Iterable[Job], options: Options) -> Iterator[Result]:
     executor = options.executor
     if executor is None:
-        yield from (_solve_task(source, options.for_part()) for source in sources)
+        yield from (_solve_task(job, options.for_part()) for job in jobs)
         return
     window = 2 * worker_count(executor)
     if hasattr(executor, "get_executor"):  # Dask would otherwise hash every task's data
@@ -78,14 +85,13 @@ def solve_tasks(sources: Iterable[Form | Recipe], options: Options) -> Iterator[
         "threads": options.threads or 1,
     }
     changes |= {"backend": "auto"} if module else {}
+    if getattr(options.method, "start", None) is not None:  # each job brings its own share
+        changes["method"] = replace(options.method, start=None)
     pending: deque[Any] = deque()
     try:
-        for source in sources:
-            if isinstance(source, Form):
-                arrays = [a if is_on_host(a) else to_host(a) for a, _ in source.arrays()]
-                source = source.with_arrays(arrays, source.batch)._replace(like=None)
+        for job in jobs:
             pending.append(
-                executor.submit(_solve_task, source, options.for_part(**changes), module)
+                executor.submit(_solve_task, _on_host(job), options.for_part(**changes), module)
             )
             while pending and (len(pending) >= window or pending[0].done()):
                 yield pending.popleft().result()

@@ -6,11 +6,14 @@ from typing import Any, ClassVar
 import numpy as np
 from cvxpy import settings
 from cvxpy.constraints import SOC, SvecPSD
+from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from .._problem.result import Result
+from .._problem.status import ADVICE
 from ._affine import Values
 from ._translation import ConicSolution, Translation
 
@@ -22,6 +25,14 @@ _STATUSES = {
     "iteration_limit": settings.USER_LIMIT,
     "time_limit": settings.USER_LIMIT,
 }
+
+
+def _explanation(result: Result) -> str:
+    return (
+        f"GPUSDP ended with status {result.status!r} after {result.iterations} iterations, at a "
+        f"largest error of {np.abs(result.errors).max():.1e}: {ADVICE[result.status]}. "
+        "A method goes to GPUSDP(method=...), and verbose=True shows the iterations."
+    )
 
 
 def split_duals(z: np.ndarray, inverse_data: Any) -> dict[int, Any]:
@@ -87,7 +98,9 @@ class GPUSDP(ConicSolver):
 
     def invert(self, solution: tuple[ConicSolution, float], inverse_data: Any) -> Solution:
         found, seconds = solution
-        status = _STATUSES.get(found.result.status, settings.SOLVER_ERROR)
+        if found.result.status not in _STATUSES:
+            raise SolverError(_explanation(found.result))
+        status = _STATUSES[found.result.status]
         statistics = {
             settings.SOLVE_TIME: seconds,
             settings.NUM_ITERS: int(found.result.iterations),

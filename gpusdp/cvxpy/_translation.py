@@ -32,9 +32,8 @@ def _block(cone: Cone, constant: np.ndarray, columns: Affine, values: Values) ->
     """A cone's block, from its coordinates' constant and their coefficients."""
     shape = (columns.shape[1], *cone.shape)
     matrices = columns.premultiplied(cone.lift).T.evaluate(values, shape, sparse=True)
-    return Diagonal(cone.block(constant)) if len(cone.shape) == 1 else cone.block(
-        constant
-    ), matrices
+    block = cone.block(constant)
+    return Diagonal(block) if len(cone.shape) == 1 else block, matrices
 
 
 class Translation:

@@ -14,7 +14,9 @@ GARBAGE = 0.731
 
 # Functions that NumPy does alike, with the keywords that they take here.
 FUNCTIONS = {
-    **dict.fromkeys(["abs", "sqrt", "log", "conj", "real", "isfinite", "maximum", "minimum"], ()),
+    **dict.fromkeys(
+        ["abs", "sqrt", "log", "exp", "conj", "real", "isfinite", "maximum", "minimum"], ()
+    ),
     **dict.fromkeys(["where", "reshape", "broadcast_to", "permute_dims", "astype"], ()),
     **dict.fromkeys(["zeros_like", "ascontiguousarray"], ()),
     **dict.fromkeys(["sum", "max", "min"], ("axis", "keepdims")),

@@ -8,6 +8,7 @@ the member at fault gets NaN.
 import math
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -50,6 +51,11 @@ class Backend:
             array = self.upload(np.asarray(to_host(array), complex if is_complex else float))
         return array if array.dtype == dtype else self.xp.astype(array, dtype)
 
+    def load(self, array: Array, ndim: int, is_complex: bool = False) -> Array:
+        """Like `asarray`, and with a batch axis, given the number of axes of one problem's."""
+        loaded = self.asarray(array, is_complex)
+        return loaded if array.ndim > ndim else loaded[None, ...]
+
     def owns(self, array: Array) -> bool:
         return namespace_of(array) is self.xp and getattr(array, "device", None) == self.device
 
@@ -66,6 +72,25 @@ class Backend:
         """The given members of a batch. Shared arrays stay shared."""
         index = self.upload(members)
         return map_arrays(lambda a: a if a.shape[0] == 1 else self.xp.take(a, index, axis=0), tree)
+
+    def gather(self, pieces: Sequence[tuple[np.ndarray, Tree]]) -> Tree:
+        """One batch from (members, tree) pairs that cover it. A later pair overrides an earlier."""
+        if len(pieces) == 1:
+            return pieces[0][1]
+        members = np.concatenate([members for members, _ in pieces])
+        source = np.empty(members.max() + 1, np.int64)
+        source[members] = np.arange(len(members))
+
+        def concatenate(*arrays: Array) -> Array:
+            spread = [self.spread(a, len(m)) for a, (m, _) in zip(arrays, pieces, strict=True)]
+            return self.xp.concat(spread, axis=0)
+
+        return self.take(map_arrays(concatenate, *(tree for _, tree in pieces)), source)
+
+    def read(self, numbers: Array, size: int) -> np.ndarray:
+        """A number per problem, as a host vector of length `size`."""
+        host = self.download(numbers)[:, 0]
+        return host if len(host) == size else np.repeat(host, size)
 
     def spread(self, array: Array, size: int) -> Array:
         if array.shape[0] == size:
@@ -134,6 +159,12 @@ class Backend:
         """The squared modulus of each entry."""
         return self.real(self.conj(array) * array)
 
+    def modulus(self, array: Array) -> Array:
+        return self.xp.sqrt(self.squared(array)) if self.is_complex(array) else self.xp.abs(array)
+
+    def positive(self, array: Array, otherwise: Array | float = 1.0) -> Array:
+        return self.xp.where(array > 0, array, otherwise)
+
     def flat(self, array: Array) -> Array:
         return self.xp.reshape(array, (array.shape[0], math.prod(array.shape[1:])))
 
@@ -181,6 +212,17 @@ class Backend:
 
     def multiply(self, a: Array, b: Array) -> Array:
         return a * b if a.shape[-1] == 1 else a @ b
+
+    def product(self, *factors: Array) -> Array:
+        """From the right, since a kernel looks for zeros in its left factor."""
+        return reduce(lambda right, left: self.multiply(left, right), reversed(factors))
+
+    def matvec(self, matrix: Array, vector: Array) -> Array:
+        return self.multiply(matrix, vector[:, :, None])[:, :, 0]
+
+    def pairings(self, left: Array, right: Array) -> Array:
+        """The matrix of Re <left_i, right_j>, for two families of shape (B, n, ...)."""
+        return self.real(self.multiply(self._rows(left), self.adjoint(self._rows(right))))
 
     def congruence(self, lower: Array, matrices: Array) -> Array:
         """lower @ matrices @ lower', for lower triangular `lower` and Hermitian `matrices`."""
@@ -309,6 +351,10 @@ class Backend:
         """Constraints with the squared modulus of every entry."""
         return self.squared(dense)
 
+    def dense_mapped(self, dense: Any, function: Callable[[Array], Array]) -> Any:
+        """Real constraints with an elementwise function, which keeps 0, of every entry."""
+        return function(dense)
+
     def _rows(self, array: Array) -> Array:
         return self.xp.reshape(array, (*array.shape[:2], math.prod(array.shape[2:])))
 
@@ -342,7 +388,7 @@ class Backend:
 
     def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
         """The values of the constraints with the squared modulus of every entry."""
-        return self.squared(values) * self.upload(1.0 + (pattern.row == pattern.column))
+        return self.squared(values) * self.upload(pattern.multiplicity)
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
         """Re tr(A_i P A_j Q)"""

@@ -10,7 +10,7 @@ from .tape import ALWAYS, BUFFER_SHIFT, REFERENCE, Program, Tape
 MOST_CELLS = 2**31 - 1
 
 
-def assemble(tape: Tape) -> Program:
+def link(tape: Tape) -> Program:
     tape.record("STOP")
     lengths = np.array([instruction[1] for instruction in tape.instructions])
     words = np.fromiter(chain.from_iterable(tape.instructions), np.int64, lengths.sum())
@@ -20,10 +20,10 @@ def assemble(tape: Tape) -> Program:
 
     kept = _needed(tape, owners, buffers)
     first, last = _lifetimes(tape, owners[kept[owners]], buffers[kept[owners]])
-    # A copy of a buffer that is never read again is no copy at all.
-    heirs = {to: source for index, (source, to) in tape.moves.items() if last[source] == index}
-    kept[[index for index, (_, to) in tape.moves.items() if to in heirs]] = False
-    places, cells = _place(tape.sizes, first, last, heirs)
+    # A copy of a buffer that is never read again takes over that buffer's place instead.
+    taken_over = {to: source for index, (source, to) in tape.moves.items() if last[source] == index}
+    kept[[index for index, (_, to) in tape.moves.items() if to in taken_over]] = False
+    places, cells = _place(tape.sizes, first, last, taken_over)
     if cells > MOST_CELLS:
         raise MemoryError(
             f"one problem needs {8e-9 * cells:.0f} GB, too much for the kernels; try kernels=False"
@@ -68,10 +68,10 @@ def _lifetimes(
 
 
 def _place(
-    sizes: list[int], first: np.ndarray, last: np.ndarray, heirs: dict[int, int]
+    sizes: list[int], first: np.ndarray, last: np.ndarray, taken_over: dict[int, int]
 ) -> tuple[np.ndarray, int]:
     """Gives each buffer the most recently freed place that fits, which is likeliest in cache."""
-    used, inherited = np.flatnonzero(last >= 0), set(heirs.values())
+    used, handed_on = np.flatnonzero(last >= 0), set(taken_over.values())
     events = np.argsort(np.concatenate([2 * first[used], 2 * last[used] + 1]), kind="stable")
     places, capacity, cells = [0] * len(sizes), list(sizes), sizes[0]
     free: dict[int, list[int]] = defaultdict(list)
@@ -80,10 +80,13 @@ def _place(
     ):
         size = capacity[buffer]
         if ends:
-            if buffer not in inherited:
+            if buffer not in handed_on:
                 free[size].append(places[buffer])
-        elif buffer in heirs:
-            places[buffer], capacity[buffer] = places[heirs[buffer]], capacity[heirs[buffer]]
+        elif buffer in taken_over:
+            places[buffer], capacity[buffer] = (
+                places[taken_over[buffer]],
+                capacity[taken_over[buffer]],
+            )
         else:
             if not free[size]:
                 size = min((s for s in free if free[s] and size < s <= 4 * size), default=size)

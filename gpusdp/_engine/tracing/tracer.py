@@ -10,7 +10,7 @@ import numpy as np
 from ..pattern import Pattern
 from ..portable.backend import Backend
 from ..trees import Array, Tree, flatten, map_arrays, refill
-from .linker import assemble
+from .linker import link
 from .tape import SCRATCH, Program, Tape, buffer_of
 from .traced import Namespace, Traced, elementwise, merged_loops
 
@@ -43,7 +43,7 @@ def trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Pro
     loaded = (tracer.load(index, array) for index, array in enumerate(inputs))
     result = function(tracer, *refill(arguments, loaded))
     tracer.store(result, len(inputs))
-    return assemble(tracer.tape), map_arrays(Output, result)
+    return link(tracer.tape), map_arrays(Output, result)
 
 
 def _packing(order: int, is_complex: bool) -> np.ndarray:
@@ -255,6 +255,9 @@ class Tracer(Backend):
             below = squares[..., order::2] + squares[..., order + 1 :: 2]
             squares = Namespace.concat([squares[..., :order], below], axis=-1)
         return Packed(squares, order, False)
+
+    def dense_mapped(self, dense: Packed, function: Callable[[Array], Array]) -> Packed:
+        return dense._replace(numbers=function(dense.numbers).contiguous())
 
     def dense_combine(self, dense: Packed, x: Array) -> Array:
         row = self.multiply(x[:, None, :], self._rows(dense.numbers))

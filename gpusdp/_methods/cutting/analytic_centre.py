@@ -1,34 +1,112 @@
-"""WAC-NEWTON on its own: SDP-CUT's centring, with no objective to cut on."""
+"""WAC-NEWTON on its own, with no cut: the weighted analytic centre of a region.
+
+Newton's method is sure of its way only if no weight is below 1, so the weights are divided by the
+least. A heavy block still drives the first steps against the boundaries of the light ones, where the
+method can only crawl and the decrement loses its digits. So the weights start level, and rise to
+their values as the centres on the way are reached.
+"""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..._cones.stacks import Blocks
+from ..._cones.stacks import Stacks, each
 from ..._engine.trees import Array
 from ..._model.model import Model
-from ..._problem.status import Outcome
-from ..base import Residuals
-from .centring import CutNewton
-from .method import Cut, CutState, slack_trace
+from ..._problem.answer import Guide
+from ..._problem.status import Status
+from ..base import Goal, Method, Offer, Point, Stage, Standing, Stop
+from .centring import NewtonStep, Position, Variant, has_levelled_off, position_at
+from .cuts import SLOW_LIMIT, UNKNOWN, CutInForce, cut_record
+from .phase_one import PhaseOne
 
 ENDLESS = 1e12  # a region that reaches this many times the size of the data is taken to have no end
+# The cap on the weights grows by this factor whenever the decrement is below this.
+CAP_GROWTH, CAP_DECREMENT = 4.0, 0.7
+# Where rounding keeps the decrement above tol, it still counts as a centre up to this one.
+ROUNDED_DECREMENT = 1e-6
+PATIENCE = 1000  # far from the centre the decrement may not fall for long, while the barrier does
 
 
-@dataclass(frozen=True, kw_only=True)
-class AnalyticCentre(Cut):
-    """For a problem whose cost is 0, so that the cut pulls nowhere."""
+class _State(NamedTuple):
+    position: Position
+    Z: Stacks  # w S^-1, corrected so that A*(Z) = 0
+    weights: Stacks  # the caller's, over the least of them
+    cap: Array  # on those, for the next step
+    decrement: Array  # of the last step; UNKNOWN if that was for capped weights
+    levelled_off: Array
+    left_region: Array
 
-    weight: float | None = 1.0
-    epsilon: float | None = 1.0
 
-    _proofs = (Outcome.DUAL_RAY,)
+@dataclass(frozen=True)
+class Centring(Stage):
+    keeps_last = True
 
-    def _dual(self, model: Model, newton: CutNewton, last: Blocks, searching: Array) -> Blocks:
-        return super()._dual(model, newton, last, searching) * model.backend.indicator(searching)
+    def start(self, model: Model, guide: Guide) -> _State:
+        backend, position = model.backend, position_at(model, guide.start)
+        least = -model.largest(backend.largest(-stack) for stack in guide.weights)
+        one, unknown, zero = map(backend.constant, (1, UNKNOWN, 0))
+        return _State(
+            position, position.S * 0, guide.weights * (1 / least), one, unknown, zero, zero
+        )
 
-    def _own_outcome(self, model: Model, state: CutState, residuals: Residuals) -> Array:
-        xp, cut, inside = model.xp, state.cut, state.relaxation == 0
-        outcome = super()._own_outcome(model, state, residuals)
-        converged = inside & (cut.centred > 0) & (cut.decrement < max(1e-6, self.wtol or 0))
-        outcome = xp.where(converged, float(Outcome.OPTIMAL), outcome)
-        endless = inside & (slack_trace(model, state.point.S) > ENDLESS * model.order)
-        return xp.where(endless, float(Outcome.NO_CENTRE), outcome)
+    def step(self, model: Model, state: _State) -> _State:
+        backend, xp = model.backend, model.xp
+        capped = each(lambda weights: xp.minimum(weights, state.cap), state.weights)
+        newton = NewtonStep(model, Variant(), state.position, weights=capped)
+        is_final = state.cap >= model.largest_entry(state.weights)
+        # The exact search is too rough for the last digits, which the full step gives.
+        length = xp.where(newton.decrement < ROUNDED_DECREMENT, 1.0, newton.cautious_length())
+        new = state._replace(
+            position=newton.moved(length),
+            Z=newton.multipliers()[0],
+            cap=xp.where(newton.decrement < CAP_DECREMENT, state.cap * CAP_GROWTH, state.cap),
+            decrement=xp.where(is_final, newton.decrement, UNKNOWN),
+            levelled_off=backend.indicator(has_levelled_off(newton.decrement, state.decrement)),
+        )
+        inside = model.cones.is_factored(new.position.factor)
+        return backend.select(inside, new, state._replace(left_region=backend.constant(1)))
+
+    def point(self, model: Model, state: _State) -> Point:
+        constant = model.backend.constant
+        return Point(state.position.x, state.position.S, state.Z, constant(1), constant(0))
+
+    def judge(self, model: Model, state: _State, goal: Goal) -> Standing:
+        """Done when the decrement has reached tol, or rounding has stopped it."""
+        backend, xp, constant, decrement = (
+            model.backend,
+            model.xp,
+            model.backend.constant,
+            state.decrement,
+        )
+        status = xp.where(
+            decrement < CAP_DECREMENT, float(Status.INACCURATE), constant(Status.STALLED)
+        )
+        status = xp.where(
+            decrement <= max(goal.tol, ROUNDED_DECREMENT), float(Status.OPTIMAL), status
+        )
+        ended = (decrement <= goal.tol) | (state.levelled_off > 0) | (state.left_region > 0)
+        stop = backend.indicator(ended) * float(Stop.DONE)
+        endless = model.slack_trace(state.position.S) > ENDLESS * model.degree
+        stop = xp.where(endless, float(Stop.NO_CENTRE), stop)
+        offer = Offer(status, decrement, constant(1), backend.indicator(ended))
+        return Standing(offer, stop, (decrement, 1 / state.cap))
+
+    def iteration_limit(self, degree: int) -> int:
+        return SLOW_LIMIT
+
+    def patience(self, degree: int) -> int:
+        return PATIENCE
+
+    def record(self, model: Model, state: _State) -> dict[str, Array]:
+        """The same names as phase one's, with no cut."""
+        zero = model.backend.constant(0)
+        centred = model.backend.indicator(state.decrement <= ROUNDED_DECREMENT)
+        return cut_record(CutInForce(*[zero] * 6, centred), zero)
+
+
+@dataclass(frozen=True)
+class AnalyticCentre(Method):
+    """For a problem whose cost is 0, and a guide that has weights."""
+
+    def _stages(self) -> tuple[Stage, ...]:
+        return PhaseOne(Variant(), 0.0), Centring()

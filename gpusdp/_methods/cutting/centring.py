@@ -1,125 +1,118 @@
-"""The Newton system of SDP-CUT's barrier, and the dual point that it yields.
+"""WAC-NEWTON (Machacek and Jibrin, Algorithm 1): one Newton step towards the minimum of
 
-The unknowns are v = (x, t), with S = A0 + A(x) + t D and D the rows' sizes. The barrier is
+    -sum_j w_j log det S_j(x) - sum_l w_l log(slack of linear constraint l).
 
-    -w log(cut slack) - sum_j w_j log det S_j - w_b log(bound slack).
-
-While no interior point is known, the objective is t. After that it is c.x, and t is held at 0. The
-bound caps trace(D^-1 S), so that a centre exists even where the region has no end.
+That minimum is the weighted analytic centre. This file knows nothing of what the linear constraints
+stand for.
 """
 
 from typing import NamedTuple
 
-from ..._cones.stacks import Blocks, each
+from ..._cones.product import Barrier
+from ..._cones.stacks import Stacks
 from ..._engine.trees import Array
-from ..._model.scales import congruent
-from .hessian import DERIVATIVES, Barrier, hessian_solver
-from .line_search import Line
+from ..._model.model import Model
+from .hessian import hessian_solver
+from .line_search import LINE_SEARCHES, Line
 
-DUAL_MARGIN = 0.98  # a dual point is used if it is this far inside the cone, in the local norm
+BOUNDARY_FRACTION = 0.95  # of the way to the boundary, beyond which a step jams the next ones
+ROUNDING_DECREMENT = 1e-3  # below it, a decrement that does not halve is rounding
+
+
+class Variant(NamedTuple):
+    """The choices that the papers compare."""
+
+    line_search: str = "exact-eigen"
+    derivatives: str = "symmetric"
+    repair: str = "shift"
+
+
+class Position(NamedTuple):
+    """An interior point. S moves with x, and is not formed anew, so that rounding keeps it inside."""
+
+    x: Array
+    S: Stacks
+    factor: Stacks
 
 
 class Linear(NamedTuple):
-    """The barrier term -weight log(slack), where a step dv takes normal.dv off the slack."""
+    """The barrier term -weight log(slack), where a step dx takes normal.dx off the slack."""
 
     weight: Array
     slack: Array
     normal: Array
 
 
-class CutNewton:
+def position_at(model: Model, x: Array) -> Position:
+    slack = model.A0 + model.apply(x)
+    return Position(x, slack, model.cones.factor(slack))
+
+
+def has_levelled_off(decrement: Array, last_decrement: Array) -> Array:
+    """Whether Newton's method should be squaring the decrement, and rounding has stopped it."""
+    return (decrement < ROUNDING_DECREMENT) & (decrement > 0.5 * last_decrement)
+
+
+class NewtonStep:
+    """The direction at one position, and what can be had from its factored Hessian."""
+
     def __init__(
         self,
-        barrier: Barrier,
-        linear: tuple[Linear, Linear],
-        searching: Array,
-        derivatives: str,
-        repair: str,
+        model: Model,
+        variant: Variant,
+        position: Position,
+        linear: tuple[Linear, ...] = (),
+        weights: Stacks | None = None,
     ) -> None:
-        self.barrier, self.model, self.linear = barrier, barrier.model, linear
-        model, backend = self.model, self.model.backend
-        self.relaxation = model.identity() * model.units.slack
-        gradient, hessian = DERIVATIVES[derivatives](barrier)
-        border = backend.when(
-            searching,
-            lambda: self.adjoint(barrier.curvature(self.relaxation)),
-            backend.constant(0, gradient.shape[1] + 1),
-        )
-        hessian = backend.join([hessian, border[:, :-1, None]], axis=2)
-        hessian = backend.join([hessian, border[:, None, :]], axis=1)
-        gradient = backend.join(
-            [gradient, -model.dot(barrier.weighted(barrier.inverse), self.relaxation)]
-        )
+        self.model, self.variant, self.position, self.linear = model, variant, position, linear
+        barrier = Barrier(model.cones, position.S, position.factor, weights, variant.derivatives)
+        gradient, hessian = -model.adjoint(barrier.descent()), model.constraints.schur(barrier)
         for weight, slack, normal in linear:
             pull = normal * (weight / slack)
-            gradient, hessian = (
-                gradient + pull,
-                hessian + pull[:, :, None] * (normal / slack)[:, None, :],
-            )
-        pinned = backend.join([model.units.dropped, backend.indicator(~searching)])
-        self.solve = hessian_solver(model, hessian, pinned, repair)
+            gradient = gradient + pull
+            hessian = hessian + pull[:, :, None] * (normal / slack)[:, None, :]
+        self.barrier, self.solve = barrier, hessian_solver(model, hessian, variant.repair)
         self.direction = -self.solve(gradient)
         self.decrement = model.xp.sqrt(model.xp.abs(model.dot(gradient, self.direction)))
-        change = self.apply(self.direction)
-        self.line = Line(
-            barrier,
-            change,
-            each(backend.congruence, barrier.inverse_factor, change),
-            tuple(
-                (term.weight, -model.dot(term.normal, self.direction) / term.slack)
-                for term in linear
-            ),
-            self.decrement,
-        )
+        # How fast each linear constraint's slack changes along the direction, relative to itself.
+        self.rates = [-model.dot(term.normal, self.direction) / term.slack for term in linear]
+        change = model.apply(self.direction)
+        terms = tuple((term.weight, rate) for term, rate in zip(linear, self.rates, strict=True))
+        self.line = Line(model, barrier, change, barrier.whitened(change), terms, self.decrement)
 
-    def apply(self, v: Array) -> Blocks:
-        return self.model.apply(v[:, :-1]) + self.relaxation * v[:, -1:]
+    def length(self) -> Array:
+        """As the line search gives it."""
+        return LINE_SEARCHES[self.variant.line_search](self.line).length
 
-    def adjoint(self, blocks: Blocks) -> Array:
-        return self.model.backend.join(
-            [self.model.adjoint(blocks), self.model.dot(self.relaxation, blocks)]
-        )
+    def cautious_length(self) -> Array:
+        """Stopping short of the boundary."""
+        length, boundary = LINE_SEARCHES[self.variant.line_search](self.line)
+        if boundary is None:
+            boundary = self.line.boundary(self.model.cones.violation(self.line.whitened))
+        return self.model.xp.minimum(length, BOUNDARY_FRACTION * boundary)
 
-    def _multipliers(self, direction: Array) -> list[Array]:
-        """Of the cut and the bound, to first order after a step."""
-        return [w / s * (1 + self.model.dot(normal, direction) / s) for w, s, normal in self.linear]
+    def moved(self, length: Array) -> Position:
+        slack = self.line.slack_at(length)
+        x = self.position.x + self.direction * length
+        return Position(x, slack, self.model.cones.factor(slack))
 
-    def has_dual(self) -> Array:
-        """Whether `dual` is positive definite."""
-        model = self.model
-        margin = each(
-            model.backend.cholesky, model.identity() * DUAL_MARGIN - self.line.scaled_change
-        )
-        return model.is_factored(margin) & (self.line.linear[0][1] < DUAL_MARGIN)
+    def multipliers(self) -> tuple[Stacks, list[Array]]:
+        """Of the cones and of the linear constraints, to first order after the full step:
 
-    def dual(self) -> Blocks:
-        """Z = (S^-1 - S^-1 dS S^-1) / multiplier of the cut.
+            Z = w (S^-1 - S^-1 dS S^-1),    nu_l = w_l / slack_l (1 - rate_l).
 
-        At a centre this is (cut slack / w) S^-1. The Newton equations say that A*(Z) is the
-        objective, but for the bound's share, which vanishes with the gap unless the bound is
-        active. So a point on the bound can never pass for an optimum. One round of refinement
-        restores the digits that the Hessian's condition costs.
-        """
-        barrier, direction = self.barrier, self.direction
-        dual = barrier.weighted(barrier.inverse) - barrier.curvature(self.line.change)
-        defect = self.adjoint(dual)
-        for multiplier, term in zip(self._multipliers(direction), self.linear, strict=True):
-            defect = defect - term.normal * multiplier
-        correction = self.solve(defect)
-        dual = dual - barrier.curvature(self.apply(correction))
-        return dual * (1 / self._multipliers(direction + correction)[0])
-
-    def limit_dual(self) -> Blocks:
-        """An estimate of where the dual points end as the gap closes, lifted into the cone.
-
-        The bound's share in it is of second order. So it proves infeasibility long before `dual`,
-        which would need a Hessian that is too ill-conditioned to solve with.
+        The Newton equations say that A*(Z) = sum_l nu_l normal_l. One round of refinement restores
+        the digits of that which the Hessian's condition costs.
         """
         model, barrier = self.model, self.barrier
-        dual = barrier.curvature(self.apply(self.solve(self.linear[0].normal)))
-        for _ in range(2):
-            defect = model.backend.join([model.adjoint(dual), model.backend.constant(0)])
-            dual = dual - barrier.curvature(self.apply(self.solve(defect)))
-        dual = dual * (1 / model.dot(self.relaxation, dual))
-        lift = model.negativity(congruent(dual, each(model.xp.sqrt, model.units.slack))) + 1e-15
-        return dual + model.identity() * (model.units.reciprocal * lift)
+
+        def of_linear(direction: Array) -> list[Array]:
+            return [w / s * (1 + model.dot(normal, direction) / s) for w, s, normal in self.linear]
+
+        dual = barrier.descent() - barrier.response(self.line.change)
+        defect = model.adjoint(dual)
+        for multiplier, term in zip(of_linear(self.direction), self.linear, strict=True):
+            defect = defect - term.normal * multiplier
+        correction = self.solve(defect)
+        dual = dual - barrier.response(model.apply(correction))
+        return dual, of_linear(self.direction + correction)

@@ -1,6 +1,6 @@
 """The Newton system of the primal-dual methods: Potra and Sheng's (7.1), in LMI form.
 
-With H = direction.response, residuals r_p and r_d, and a share eta of them to remove:
+With H the response of the cones' scaling, residuals r_p and r_d, and a share eta of them to remove:
 
     dS = A(dx) + dtau A0 + eta r_p
     A*(dZ) - dtau c = eta r_d
@@ -13,16 +13,22 @@ A method that is not homogeneous has dtau = 0, and neither the third equation no
 
 from typing import Any, NamedTuple
 
-from ..._cones.directions import Direction, Iterate
-from ..._cones.stacks import each
+from ..._cones.base import Pair
+from ..._cones.product import Linearisation
 from ..._engine.trees import Array
 from ..._model.model import Model
-from ..base import Point, Residuals
+from ..base import Point
+from ..schur import cholesky_solver, general_solver
+from .iterate import Iterate
 
-REFINEMENTS = 10
+REFINEMENTS = 10  # the factor is wrong in only a few directions, and each needs one
 # A direction is good enough when its error is this share of the dual residual that it aims at.
 REFINED_SHARE = 0.05
-BACKTRACKS, BACKTRACK_FACTOR = 3, 0.8
+LEAST_REDUCTION = 0.01  # no step takes a residual lower than this share, whatever its target
+ROUNDING = 1e-15
+VANISHING = (
+    2.0  # kappa over tau, in equilibrated units, from which tau is taken to be on its way to 0
+)
 
 
 class _Refinement(NamedTuple):
@@ -34,45 +40,19 @@ class _Refinement(NamedTuple):
     image: Array
 
 
-def factored(model: Model, point: Point) -> Iterate:
-    cholesky = model.backend.cholesky
-    return Iterate(point, each(cholesky, point.S), each(cholesky, point.Z))
-
-
-def moved(point: Point, change: Point, primal_length: Any, dual_length: Any = None) -> Point:
-    dual_length = primal_length if dual_length is None else dual_length
-    lengths = primal_length, primal_length, dual_length, primal_length, primal_length
-    return Point(*(a + b * length for a, b, length in zip(point, change, lengths, strict=True)))
-
-
-def take_step(model: Model, point: Point, change: Point, *lengths: Array) -> Iterate:
-    """Moves, and comes back a little if rounding or an estimated length has left the cone."""
-
-    def attempt(lengths: tuple[Array, ...]) -> tuple[Iterate, tuple[Array, ...]]:
-        return factored(model, moved(point, change, *lengths)), lengths
-
-    return model.backend.while_loop(
-        lambda last: (
-            ~(model.is_factored(last[0].slack_factor) & model.is_factored(last[0].dual_factor))
-        ),
-        lambda last: attempt(tuple(length * BACKTRACK_FACTOR for length in last[1])),
-        attempt(lengths),
-        BACKTRACKS,
-    )[0]
-
-
 class NewtonSystem:
     """Factored once per iteration, and solved for any target."""
 
-    def __init__(self, direction: Direction, residuals: Residuals, homogeneous: bool) -> None:
-        self.model = model = direction.model
-        self.direction, self.residuals, self.homogeneous = direction, residuals, homogeneous
-        self.point = direction.iterate.point
-        self.dual_inverse_factor = each(model.backend.invert_lower, direction.iterate.dual_factor)
-        self.solve_schur = direction.schur_solver()
-        self.residual_response = direction.response(residuals.primal)
-        complementarity = residuals.complementarity + self.point.tau * self.point.kappa
-        self.mu = complementarity / (model.order + homogeneous)
+    def __init__(self, model: Model, direction: str, iterate: Iterate, homogeneous: bool) -> None:
+        self.model, self.homogeneous = model, homogeneous
+        self.point, self.residuals = point, residuals = iterate.point, iterate.residuals
+        pair = Pair(point.S, point.Z, iterate.slack_factor, iterate.dual_factor)
+        self.scaling = Linearisation(model.cones, direction, pair)
+        solver = cholesky_solver if self.scaling.is_symmetric else general_solver
+        self.solve_schur = solver(model, model.constraints.schur(self.scaling), model.pinned)
+        self.residual_response = self.scaling.response(residuals.primal)
+        complementarity = residuals.complementarity + point.tau * point.kappa
+        self.mu = complementarity / (model.degree + homogeneous)
         if homogeneous:
             self._border_with_tau()
 
@@ -83,32 +63,26 @@ class NewtonSystem:
         every digit. So write dx = u + shift dtau with shift = x / tau, which turns tau's column
         into B = (S + r_p) / tau. When tau is on its way to 0, it is the shift that would cancel.
         """
-        model, backend, point, direction = (
-            self.model,
-            self.model.backend,
-            self.point,
-            self.direction,
-        )
-        vanishing = point.kappa > point.tau * model.units.mu * 2
+        model, point, scaling = self.model, self.point, self.scaling
+        vanishing = point.kappa > point.tau * model.scales.mu * VANISHING
         reciprocal = 1 / point.tau
         shifted = (
             point.x * reciprocal,
             (point.S + self.residuals.primal) * reciprocal,
             (point.Z + self.residual_response) * reciprocal,
         )
-        self.shift, self.column, self.column_response = backend.when(
-            vanishing, lambda: (point.x * 0, model.A0, direction.response(model.A0)), shifted
+        self.shift, self.column, self.column_response = model.backend.when(
+            vanishing, lambda: (point.x * 0, model.A0, scaling.response(model.A0)), shifted
         )
         self.gap_residual = (
             point.kappa
             + model.dot(self.column, point.Z)
             + model.xp.where(vanishing, self.residuals.cost, 0.0)
         )
-        coupling = model.adjoint(self.column_response)
-        transposed = direction.transposed_response(self.column, self.column_response)
-        self.row = (
-            coupling if transposed is self.column_response else model.adjoint(transposed)
-        ) - model.c
+        coupling = transposed = model.adjoint(self.column_response)
+        if not scaling.is_symmetric:
+            transposed = model.adjoint(scaling.transposed_response(self.column))
+        self.row = transposed - model.c
         self.tau_effect = self.solve_schur(coupling + model.c)
         self.tau_pivot = (
             model.dot(self.column, self.column_response)
@@ -124,10 +98,10 @@ class NewtonSystem:
         if isinstance(target, float) and (target, eta) == (0, 1):  # the border has this sum already
             dual = -(point.Z + self.residual_response)
         else:
-            dual = self.direction.slack_inverse * target - point.Z - self.residual_response * eta
+            dual = self.scaling.slack_inverse * target - point.Z - self.residual_response * eta
         product = target - point.tau * point.kappa
         if predictor is not None:
-            dual = dual - self.direction.second_order(predictor.S, predictor.Z)
+            dual = dual - self.scaling.second_order(predictor.S, predictor.Z)
             product = product - predictor.tau * predictor.kappa
         # Start from what the other equations ask for when u and dtau are 0, then correct it.
         zero = model.backend.constant(0)
@@ -162,7 +136,7 @@ class NewtonSystem:
                 change.kappa - tau * self.point.kappa / self.point.tau,
             )
         slack = model.apply(u)
-        dual = change.Z - self.direction.response(slack)
+        dual = change.Z - self.scaling.response(slack)
         return change._replace(x=change.x + u, S=change.S + slack, Z=dual)
 
     def _refined(self, change: Point, eta: Any, target: Any) -> Point:
@@ -170,14 +144,14 @@ class NewtonSystem:
 
         Late in a run that factor is wrong in a few directions, where plain refinement stagnates.
         """
-        model, units, backend = self.model, self.model.units, self.model.backend
-        weights, defect = units.variable * (1 - units.dropped), self._defects(change, eta)[0]
+        model, backend = self.model, self.model.backend
+        weights, defect = model.scales.variable * (1 - model.pinned), self._defects(change, eta)[0]
 
         def improve(last: _Refinement) -> _Refinement:
             guess = self.solve_schur(last.defect)
             search = guess - last.search * model.dot(guess, last.image)
             slack = model.apply(search)
-            response = self.direction.response(slack)
+            response = self.scaling.response(slack)
             image = model.adjoint(response)
             curvature = model.dot(search, image)
             length = model.dot(search, last.defect) / curvature
@@ -191,8 +165,9 @@ class NewtonSystem:
             best = backend.select(error < last.error, (current, error), (last.best, last.error))
             return _Refinement(current, *best, defect, search, image / curvature)
 
-        aim = model.norm(self.residuals.dual * weights) * model.xp.maximum(target / self.mu, 0.01)
-        enough = REFINED_SHARE * aim + 1e-15 * units.cost * self.point.tau
+        reduction = model.xp.maximum(target / self.mu, LEAST_REDUCTION)
+        aim = model.norm(self.residuals.dual * weights) * reduction
+        enough = REFINED_SHARE * aim + ROUNDING * model.scales.cost * self.point.tau
         error, start = model.norm(defect * weights), change[:3]
 
         def iterate() -> tuple[Any, ...]:
@@ -205,10 +180,7 @@ class NewtonSystem:
 
     def inverse_steps(self, change: Point) -> tuple[Array, Array]:
         """1 / (distance to the boundary), for S and for Z."""
-        return (
-            self.model.inverse_step(self.direction.slack_inverse_factor, change.S),
-            self.model.inverse_step(self.dual_inverse_factor, change.Z),
-        )
+        return self.scaling.inverse_steps(change.S, change.Z)
 
     def inverse_step(self, change: Point) -> Array:
         """1 / (distance to the boundary) for the whole of a homogeneous point."""

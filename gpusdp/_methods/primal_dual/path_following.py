@@ -2,12 +2,21 @@
 
 from dataclasses import dataclass
 
-from ..._cones.directions import DIRECTIONS, Iterate
+from ..._cones.directions import DIRECTIONS
 from ..._model.model import Model
-from ..base import Method, Point, Residuals, check_choice, check_positive
-from .newton import NewtonSystem, factored, take_step
+from ..._problem.answer import Guide
+from ..._problem.settings import check_choice, check_positive, make_scalars_plain, optional_float
+from ..._problem.status import Status
+from .. import measures
+from ..base import Goal, Method, Point, Stage, Standing, Stop
+from .iterate import Iterate, iterate_at, take_step
+from .newton import NewtonSystem
 
 START_FACTOR = 10.0  # this method converges well only from a start that dominates the solution
+# The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.
+CAUTIOUS_FRACTION, BOLD_FRACTION = 0.9, 0.99
+ITERATION_LIMIT = 100
+PATIENCE = 15  # from too small a start, the errors grow for a while before they fall
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,39 +32,66 @@ class PathFollowing(Method):
     start_scale: float | None = None
 
     def __post_init__(self) -> None:
+        make_scalars_plain(self)
         check_choice("direction", self.direction, DIRECTIONS)
         check_positive("start_scale", self.start_scale)
 
-    def _start(self, model: Model) -> Iterate:
-        identity, units, constant = model.identity(), model.units, model.backend.constant
-        if self.start_scale is None:
-            slack, dual = (
-                identity * (size * START_FACTOR)
-                for size in (units.slack, units.reciprocal * units.mu)
-            )
-        else:
-            slack = dual = identity * float(self.start_scale)
-        return factored(model, Point(model.c * 0, slack, dual, constant(1), constant(0)))
+    def _stages(self) -> tuple[Stage, ...]:
+        return (PathFollowingStage(self.direction, optional_float(self.start_scale)),)
 
-    def _step(self, model: Model, state: Iterate, residuals: Residuals) -> Iterate:
+    def _expands_constraints(self) -> bool:
+        return DIRECTIONS[self.direction].expands_constraints
+
+
+@dataclass(frozen=True)
+class PathFollowingStage(Stage):
+    direction: str
+    start_scale: float | None
+
+    def start(self, model: Model, guide: Guide) -> Iterate:
+        cones, scales, constant = model.cones, model.scales, model.backend.constant
+        if self.start_scale is None:
+            slack = cones.diagonal(scales.slack * START_FACTOR)
+            dual = cones.diagonal(scales.reciprocal * (scales.mu * START_FACTOR))
+        else:
+            slack = dual = cones.identity() * self.start_scale
+        return iterate_at(model, Point(model.c * 0, slack, dual, constant(1), constant(0)))
+
+    def step(self, model: Model, state: Iterate) -> Iterate:
         xp, point = model.xp, state.point
-        system = NewtonSystem(DIRECTIONS[self.direction](model, state), residuals, False)
+        system = NewtonSystem(model, self.direction, state, homogeneous=False)
         predictor = system.solve(target=0.0, eta=1.0, refine=False)
         primal, dual = (1 / xp.maximum(inverse, 1.0) for inverse in system.inverse_steps(predictor))
         predicted = model.dot(point.S + predictor.S * primal, point.Z + predictor.Z * dual)
-        ratio = xp.minimum(xp.maximum(predicted / residuals.complementarity, 0.0), 1.0)
+        ratio = xp.minimum(xp.maximum(predicted / state.residuals.complementarity, 0.0), 1.0)
         reach = xp.minimum(primal, dual)
-        # Centre more after a short predictor.
-        sigma = ratio * (1 - reach + reach * ratio)
+        sigma = ratio * (1 - reach + reach * ratio)  # centre more after a short predictor
         change = system.solve(sigma * system.mu, 1.0, predictor)
-        fraction = 0.9 + 0.09 * reach
+        fraction = CAUTIOUS_FRACTION + (BOLD_FRACTION - CAUTIOUS_FRACTION) * reach
         lengths = (
             fraction / xp.maximum(inverse, fraction) for inverse in system.inverse_steps(change)
         )
         return take_step(model, point, change, *lengths)
 
-    def _patience(self, order: int) -> int:
-        return 15
+    def point(self, model: Model, state: Iterate) -> Point:
+        return state.point
 
-    def _is_dense_only(self) -> bool:
-        return DIRECTIONS[self.direction].dense_only
+    def judge(self, model: Model, state: Iterate, goal: Goal) -> Standing:
+        """Without a solution, x or Z grows until it is a ray."""
+        point, residuals = state.point, state.residuals
+        drift = measures.drift_of(model, point, residuals)
+        solution = measures.as_solution(model, point, residuals, goal, drift)
+        rays = {
+            Status.UNBOUNDED: measures.growth_error(model, point, residuals),
+            Status.INFEASIBLE: measures.infeasibility_error(
+                model, point.Z, model.c - residuals.dual, residuals.gain
+            ),
+        }
+        stop = model.backend.constant(Stop.NOT_YET)
+        return measures.standing_of(model, solution, residuals, rays, goal, stop)
+
+    def iteration_limit(self, degree: int) -> int:
+        return ITERATION_LIMIT
+
+    def patience(self, degree: int) -> int:
+        return PATIENCE

@@ -1,8 +1,7 @@
-"""Turns what the caller passed to `solve` into forms: one for a problem, a few for a list."""
+"""Gathers the like problems of a list into batches."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -10,36 +9,8 @@ import scipy.sparse as sp
 from .._engine.arrays import namespace_of
 from .._engine.trees import Array
 from .._problem.form import Form
-from .._problem.problems import Problem
-from .._problem.validation import as_numbers, check_numbers
-from .options import Options
 
 SMALL_SPARSE = 50_000  # entries of a sparse array that is worth making dense to join a batch
-
-
-def form_of(problem: Any, options: Options, place: str = "problem") -> Form:
-    if not isinstance(problem, Problem):
-        raise TypeError(
-            f"{place} must be an LMIProblem or a StandardProblem, not {type(problem).__name__}"
-            + ("; gpusdp.read opens a file" if isinstance(problem, str) else "")
-        )
-    form, start = problem._form, getattr(options.method, "start", None)
-    if start is None:
-        return form
-    start = per_problem("start", start, form.n, form)
-    return form._replace(start=-start * 1.0 if form.standard else start)
-
-
-def per_problem(name: str, value: Any, length: int, form: Form) -> Array:
-    """A vector that the batch shares, or one for each of its problems."""
-    array = as_numbers(name, value, real=True)
-    if tuple(array.shape) not in ((length,), (form.batch, length)):
-        batched = "" if form.batch is None else f" or ({form.batch}, {length})"
-        raise ValueError(
-            f"{name} has shape {tuple(array.shape)}, but must have ({length},){batched}"
-        )
-    check_numbers(array, name, None, array.ndim == 2, hermitian=False)
-    return array
 
 
 def _signature(form: Form) -> Hashable:

@@ -1,0 +1,26 @@
+"""Whether a point is a weighted analytic centre: S is interior, Z = w S^-1, and A*(Z) = 0."""
+
+from .._cones.product import Cones
+from .._cones.stacks import Stacks, each
+from .._cones.zero import Zero
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .._model.model import Data
+from .statement import Candidate
+
+
+def centre_error(backend: Backend, data: Data, candidate: Candidate, weights: Stacks) -> Array:
+    """NaN outside the region. `weights` has a number for each cone, and `data` has its scales."""
+    model, xp, (x, Z) = data.bind(backend), backend.xp, candidate
+    slack, sizes = model.A0 + model.apply(x), model.scales.variable
+    moduli = model.constraints.squared().mapped(xp.sqrt)
+    terms = backend.largest(moduli.adjoint(each(backend.modulus, Z)) * sizes)
+    errors = [backend.largest(xp.abs(model.adjoint(Z)) * sizes) / backend.positive(terms)]
+    if data.cones[-1] is Zero:
+        errors.append(model.norm(model.equilibrated(slack)[-1]) / (1 + model.norm(x / sizes)))
+    if weights:
+        slack, Z = (Stacks(stacks[: len(weights)]) for stacks in (slack, Z))
+        cones = Cones(backend, data.cones[: len(weights)], slack)
+        products = cones.complementarity(cones.factor(slack), Z) * each(lambda w: 1 / w, weights)
+        errors.append(model.largest_entry(products - cones.identity()))
+    return model.largest(errors)

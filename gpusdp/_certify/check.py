@@ -1,0 +1,126 @@
+"""`gpusdp.check`: the solver's own final verdict, for any answer, by plain portable code."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from .._engine.arrays import to_host
+from .._engine.portable.backend import Backend
+from .._engine.trees import map_arrays
+from .._problem.answer import Answer
+from .._problem.form import Form
+from .._problem.problems import Problem
+from .._problem.result import Result
+from .._problem.settings import check_positive, plain_scalar
+from .._problem.status import CLAIMS, Status
+from .._problem.validation import as_numbers
+from .verdict import Certifier
+
+CHUNK_NUMBERS = 1 << 21  # of the problems' data and blocks, checked at once
+
+
+def check(problem: Problem, result: Result, tol: float = 1e-8) -> Any:
+    """For each problem: does the result's point or certificate bear out its status?
+
+    Only `status` and the solution's arrays are read: x, Z and y, or X, y and u. So the result may be
+    another solver's, as in `Result(status="optimal", x=x, Z=[Z])`. A status that makes no claim
+    gives False.
+
+    Returns:
+        A bool; or for a batch, a NumPy array of them.
+
+    Raises:
+        ValueError, TypeError: If the result lacks an array that its status needs, or has the wrong
+            shapes for the problem.
+    """
+    holds, _ = judge(problem, result, tol)
+    return holds if problem.batch_size is not None else bool(holds[0])
+
+
+def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.ndarray]:
+    """What `check` finds, and the six errors. Both have a batch axis."""
+    if not isinstance(problem, Problem) or not isinstance(result, Result):
+        raise TypeError(
+            "check takes an LMIProblem or a StandardProblem, and a Result; not "
+            f"{type(problem).__name__} and {type(result).__name__}"
+        )
+    check_positive("tol", plain_scalar(tol), optional=False)
+    form, backend = problem._form, Backend(np, "numpy", "cpu")
+    answer = _answer(form, result)
+    numbers = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
+    numbers += sum(block.order**block.ndim for block in form.blocks) + form.n + 1
+    width = max(1, CHUNK_NUMBERS // numbers)
+    holds, errors = np.zeros(form.size, bool), np.zeros((form.size, 6))
+    with np.errstate(all="ignore"):
+        certifier = Certifier(form, backend, float(tol))
+        for first in range(0, form.size, width):
+            some = slice(first, first + width)
+            part = _in_double(form, map_arrays(lambda array, some=some: array[some], answer))
+            verdict = certifier.verdict(form.members(some), part, matrices=False)
+            holds[some] = (verdict.status == part.status) & (part.status <= Status.UNBOUNDED)
+            errors[some] = verdict.report.errors
+    return holds, errors
+
+
+def _statuses(form: Form, result: Result) -> np.ndarray:
+    words = np.asarray(result.status)
+    if words.shape != (() if form.batch is None else (form.batch,)):
+        given = "one problem" if words.ndim == 0 else f"a batch of {len(words)}"
+        wanted = "one problem" if form.batch is None else f"a batch of {form.batch}"
+        raise ValueError(f"the result is for {given}, but the problem is {wanted}")
+    words, status = words.astype(str).reshape(-1), np.full(form.size, Status.STALLED)
+    for word in CLAIMS:
+        status[words == word] = Status[word.upper()]
+    return status
+
+
+def _answer(form: Form, result: Result) -> Answer:
+    """The result's arrays on the host, with a batch axis, and with 0 for those not needed."""
+    status = _statuses(form, result)
+    vector, matrices, multipliers = ("y", "X", "u") if form.standard else ("x", "Z", "y")
+    sides = [Status.UNBOUNDED, Status.INFEASIBLE][:: -1 if form.standard else 1]
+    needs_vector, needs_matrices = (np.isin(status, [Status.OPTIMAL, s]).any() for s in sides)
+
+    def array(
+        name: str, value: Any, shape: tuple[int, ...], needed: bool, real: bool = True
+    ) -> Any:
+        if value is None and needed and math.prod(shape):
+            hint = "; solve with matrices=True" if name.startswith(matrices) else ""
+            raise ValueError(f"the result has no {name}, which its status needs{hint}")
+        if value is None:
+            return np.broadcast_to(0.0, (form.size, *shape))
+        found = as_numbers(f"the result's {name}", value, real)
+        found = found.toarray() if hasattr(found, "toarray") else to_host(found)
+        wanted = shape if form.batch is None else (form.batch, *shape)
+        if found.shape != wanted:
+            raise ValueError(f"the result's {name} has shape {found.shape}, but must have {wanted}")
+        return found.reshape(form.size, *shape)
+
+    blocks = getattr(result, matrices)
+    if not isinstance(blocks, list | tuple):  # as in a problem, a lone array is one block
+        blocks = [blocks] * (len(form.blocks) if blocks is None else 1)
+    if len(blocks) != len(form.blocks):
+        raise ValueError(
+            f"the result's {matrices} has {len(blocks)} blocks, but the problem has {len(form.blocks)}"
+        )
+    equalities = 0 if form.f is None else form.f.shape[-1]
+    return Answer(
+        status,
+        None,
+        array(vector, getattr(result, vector), (form.n,), bool(needs_vector)),
+        tuple(
+            array(f"{matrices}[{j}]", given, (b.order,) * b.ndim, bool(needs_matrices), b.diagonal)
+            for j, (given, b) in enumerate(zip(blocks, form.blocks, strict=True))
+        ),
+        array(multipliers, getattr(result, multipliers), (equalities,), bool(needs_matrices)),
+    )
+
+
+def _in_double(form: Form, answer: Answer) -> Answer:
+    """Of a matrix, only the Hermitian part in the block's own field meets the data."""
+    blocks = []
+    for block, given in zip(form.blocks, answer.Z, strict=True):
+        given = given.astype(complex) if block.is_complex else given.real.astype(float)
+        blocks.append(given if block.diagonal else (given + given.mT.conj()) / 2)
+    return answer._replace(x=answer.x.astype(float), Z=blocks, y=answer.y.astype(float))

@@ -1,0 +1,195 @@
+"""Reads the caller's arrays as one statement that fits both forms.
+
+Each form has a *vector* side and a *matrix* side, which are dual to each other:
+
+                      vector v    slack                          matrices M    which must meet
+    LMI form          x           A0 + A(x),  E x - f            Z, y          A*(Z) + E'y = c
+    standard form     y           C - A(y),   g - F'y            X, u          A*(X) + F u = b
+
+So with the equalities as rows of one more cone, {0}, the slack is constant + sense A(v).
+
+Blocks of one kind are stacked as they are. Nothing is split, dropped or taken from the solver.
+"""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._cones.base import Cone
+from .._cones.nonnegative import Nonnegative
+from .._cones.semidefinite import Semidefinite
+from .._cones.stacks import Stacks
+from .._cones.zero import Zero
+from .._engine.pattern import Pattern
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .._model.constraints import StackedData
+from .._model.model import Data
+from .._model.operators import DenseData, SparseData
+from .._problem.form import Block, Form
+
+# Shared dense coefficients of this many numbers are read by their nonzeros, if those are this few.
+LARGE_ARRAY, FEW_NONZEROS = 50_000, 0.1
+
+
+class Candidate(NamedTuple):
+    """A point or a ray of the statement."""
+
+    vector: Array  # times the sense, so that the slack is constant + A(vector)
+    matrices: Stacks
+
+
+class _Kind(NamedTuple):
+    diagonal: bool
+    order: int  # 1 if diagonal
+    is_complex: bool
+    is_shared: bool
+    is_sparse: bool
+
+
+def _nonzeros(block: Block) -> Any:
+    """The coefficients as a sparse array, or None if they are better read whole."""
+    array = block.coefficients
+    if sp.issparse(array):
+        return array
+    is_large = block.is_shared and isinstance(array, np.ndarray) and array.size >= LARGE_ARRAY
+    if not is_large or np.count_nonzero(mask := array != 0) > FEW_NONZEROS * array.size:
+        return None
+    coords = np.unravel_index(np.flatnonzero(mask), array.shape)
+    return sp.coo_array((array[coords], coords), shape=array.shape)
+
+
+class Reader:
+    """For the chunks of one batch, on one backend."""
+
+    def __init__(self, form: Form, backend: Backend) -> None:
+        self.backend, self.n, self.blocks = backend, form.n, form.blocks
+        self.sense = -1.0 if form.standard else 1.0
+        self.equalities = 0 if form.f is None else int(form.f.shape[-1])
+        sparse = [_nonzeros(block) if form.n else None for block in form.blocks]
+        self.kinds: dict[_Kind, list[int]] = defaultdict(list)
+        for j, b in enumerate(form.blocks):
+            order = 1 if b.diagonal else b.order
+            self.kinds[
+                _Kind(b.diagonal, order, b.is_complex, b.is_shared, sparse[j] is not None)
+            ].append(j)
+        self._shared = {
+            kind: self._sparse(kind, members, sparse)
+            if kind.is_sparse
+            else self._dense(form, members)
+            for kind, members in self.kinds.items()
+            if kind.is_shared
+        }
+
+    @property
+    def has_zero_cone(self) -> bool:
+        """A problem with no constraint at all gets the equality 0 = 0."""
+        return bool(self.equalities or not self.blocks)
+
+    def statement(self, chunk: Form) -> Data:
+        backend = self.backend
+        cones: list[type[Cone]] = [
+            Nonnegative if k.order == 1 and not k.is_complex else Semidefinite for k in self.kinds
+        ]
+        constants = self._stacked([self._load(b, b.constant, b.ndim) for b in chunk.blocks])
+        operators = [
+            self._shared.get(kind) or self._dense(chunk, members)
+            for kind, members in self.kinds.items()
+        ]
+        if self.has_zero_cone:
+            sides, rows = backend.constant(0), backend.constant(0, max(1, self.n))[..., None]
+            if self.equalities:
+                sides = backend.load(chunk.f, 1) * -self.sense
+                rows = backend.load(chunk.E, 2)
+                rows = self._with_a_variable(rows if chunk.standard else rows.mT)
+            cones.append(Zero)
+            constants.append(sides[..., None, None])
+            operators.append(DenseData((rows[..., None, None],)))
+        c = self._with_a_variable(backend.load(chunk.c, 1))
+        return Data(c, tuple(cones), Stacks(constants), StackedData(tuple(operators)))
+
+    def candidate(self, vector: Array, blocks: Sequence[Array], multipliers: Array) -> Candidate:
+        matrices = self._stacked(blocks)
+        if self.has_zero_cone:
+            multipliers = multipliers if self.equalities else self.backend.constant(0)
+            matrices.append(multipliers[..., None, None])
+        return Candidate(self._with_a_variable(vector * self.sense), Stacks(matrices))
+
+    def per_cone(self, numbers: Array) -> Stacks:
+        """From a number per block, (B, blocks), to one for each cone but {0}."""
+        backend, counts = self.backend, [b.order if b.diagonal else 1 for b in self.blocks]
+        owners = (np.repeat(own, [counts[j] for j in own]) for own in self.kinds.values())
+        return Stacks(backend.xp.take(numbers, backend.upload(o), axis=1) for o in owners)
+
+    def vector_of(self, candidate: Candidate) -> Array:
+        return candidate.vector[:, : self.n] * self.sense
+
+    def blocks_of(self, stacks: Stacks) -> tuple[Array, ...]:
+        """In the caller's order and shapes."""
+        found = {}
+        for (kind, members), stack in zip(self.kinds.items(), stacks, strict=False):
+            first = 0
+            for j in members:
+                count = self.blocks[j].order if kind.diagonal else 1
+                own, first = stack[:, first : first + count, ...], first + count
+                found[j] = own[:, :, 0, 0] if kind.diagonal else own[:, 0, ...]
+        return tuple(found[j] for j in range(len(found)))
+
+    def multipliers_of(self, candidate: Candidate) -> Array:
+        return candidate.matrices[-1][:, :, 0, 0] if self.equalities else candidate.vector[:, :0]
+
+    def _with_a_variable(self, array: Array) -> Array:
+        """A problem without variables gets one that appears nowhere, on the second axis."""
+        return array if self.n else self.backend.upload(np.zeros((1, 1, *array.shape[2:])))
+
+    def _load(self, block: Block, array: Array, ndim: int) -> Array:
+        loaded = self.backend.load(array, ndim, block.is_complex)
+        return loaded if block.exact else self.backend.hermitian(loaded)
+
+    def _stacked(self, blocks: Sequence[Array]) -> list[Array]:
+        return [
+            self.backend.join([_as_stack(blocks[j], kind.diagonal) for j in members])
+            for kind, members in self.kinds.items()
+        ]
+
+    def _dense(self, form: Form, members: list[int]) -> DenseData:
+        parts = []
+        for block in (form.blocks[j] for j in members):
+            array = block.coefficients if self.n else np.zeros((1,) + (block.order,) * block.ndim)
+            parts.append(_as_stack(self._load(block, array, block.ndim + 1), block.diagonal))
+        return DenseData(self.backend.merge_dense(parts))
+
+    def _sparse(self, kind: _Kind, members: list[int], sparse: list[Any]) -> SparseData:
+        zero = np.zeros(1, np.int64)
+        entries, count = [(zero, zero, zero, zero, np.zeros(1))], 0  # a pattern cannot be empty
+        for j in members:
+            block, values = self.blocks[j], sparse[j].data
+            variable, row, column = (sparse[j].coords[axis] for axis in (0, 1, -1))
+            if block.diagonal:
+                own = variable, count + row, 0 * row, 0 * row, values
+            elif block.exact:
+                lower = row >= column
+                own = tuple(a[lower] for a in (variable, count + 0 * row, row, column, values))
+            else:  # each entry brings its mirror image, so halves of both give their mean
+                own = (
+                    variable,
+                    count + 0 * row,
+                    row,
+                    column,
+                    np.where(row == column, values, values / 2),
+                )
+            entries.append(own)
+            count += block.order if block.diagonal else 1
+        *places, values = map(np.concatenate, zip(*entries, strict=True))
+        pattern = Pattern((self.n, count, kind.order), places)
+        return SparseData.from_entries(
+            self.backend, pattern, self.backend.load(values, 1, kind.is_complex)
+        )
+
+
+def _as_stack(array: Array, diagonal: bool) -> Array:
+    """One block's last axes as (cones, order, order)."""
+    return array[..., None, None] if diagonal else array[..., None, :, :]

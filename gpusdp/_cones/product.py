@@ -1,0 +1,166 @@
+"""The product of all of a problem's cones. Its operations are those of `base`, on `Stacks`."""
+
+import operator
+from collections.abc import Iterable, Sequence
+from functools import reduce
+from typing import Any
+
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .base import Cone, Pair
+from .directions import DIRECTIONS
+from .stacks import Stacks, add_up, each
+
+
+def _for_each(members: Iterable[Any], name: str, *arguments: Iterable[Any]) -> Stacks:
+    """The method `name` of each member, called with that member's share of the arguments."""
+    return each(lambda member, *own: getattr(member, name)(*own), members, *arguments)
+
+
+class Cones:
+    def __init__(self, backend: Backend, kinds: Sequence[type[Cone]], like: Stacks) -> None:
+        self.backend = backend
+        self.members = [kind(backend, stack) for kind, stack in zip(kinds, like, strict=True)]
+        self.degree = sum(cone.degree for cone in self.members)
+
+    def identity(self) -> Stacks:
+        return _for_each(self.members, "identity")
+
+    def diagonal(self, rows: Stacks) -> Stacks:
+        """The element that has these rows, and is otherwise 0."""
+        return self.identity() * rows
+
+    def rows(self, element: Stacks) -> Stacks:
+        return _for_each(self.members, "rows", element)
+
+    def row_sums(self, element: Stacks) -> Stacks:
+        return _for_each(self.members, "row_sums", element)
+
+    def row_products(self, rows: Stacks) -> Stacks:
+        return _for_each(self.members, "row_products", rows)
+
+    def row_additions(self, rows: Stacks) -> Stacks:
+        return _for_each(self.members, "row_additions", rows)
+
+    def row_reciprocals(self, energy: Stacks) -> Stacks:
+        return _for_each(self.members, "row_reciprocals", energy)
+
+    def rescaled(self, element: Stacks, rows: Stacks) -> Stacks:
+        """After the change of units that multiplies each row, and its column, by its number."""
+        return element * self.row_products(rows)
+
+    def factor(self, element: Stacks) -> Stacks:
+        return _for_each(self.members, "factor", element)
+
+    def is_factored(self, factor: Stacks) -> Array:
+        return reduce(operator.and_, _for_each(self.members, "is_factored", factor))
+
+    def is_interior(self, element: Stacks) -> Array:
+        return self.is_factored(self.factor(element))
+
+    def half_log_rows(self, factor: Stacks) -> Stacks:
+        return _for_each(self.members, "half_log_rows", factor)
+
+    def complementarity(self, slack_factor: Stacks, dual: Stacks) -> Stacks:
+        return _for_each(self.members, "complementarity", slack_factor, dual)
+
+    def eigenvalues(self, element: Stacks) -> Stacks:
+        return _for_each(self.members, "eigenvalues", element)
+
+    def violation(self, element: Stacks) -> Array:
+        return reduce(self.backend.xp.maximum, _for_each(self.members, "violation", element))
+
+    def dual_violation(self, element: Stacks) -> Array:
+        return reduce(self.backend.xp.maximum, _for_each(self.members, "dual_violation", element))
+
+
+class Curvature:
+    """A positive definite map on the cones' elements, from which a Schur matrix is built."""
+
+    def response(self, change: Stacks) -> Stacks:
+        raise NotImplementedError
+
+    def schur_shares(self, operators: Sequence[Any]) -> Iterable[Array]:
+        """For each stack's constraint operator, the matrix of A_i . response(A_j)."""
+        raise NotImplementedError
+
+
+class DiagonalCurvature(Curvature):
+    """The barrier's Hessian at the diagonal element whose rows have these reciprocals."""
+
+    def __init__(self, cones: Cones, reciprocals: Stacks) -> None:
+        self.cones, self.reciprocals = cones, reciprocals
+
+    def response(self, change: Stacks) -> Stacks:
+        return self.cones.rescaled(change, self.reciprocals)
+
+    def schur_shares(self, operators: Sequence[Any]) -> Iterable[Array]:
+        return _for_each(self.cones.members, "diagonal_share", operators, self.reciprocals)
+
+
+class Barrier(Curvature):
+    """-sum_j w_j log det S_j at one interior slack. Without `weights`, each w_j is 1."""
+
+    def __init__(
+        self,
+        cones: Cones,
+        slack: Stacks,
+        factor: Stacks,
+        weights: Stacks | None = None,
+        derivatives: str = "symmetric",
+    ) -> None:
+        self.slack, self.weights, self.derivatives = slack, weights, derivatives
+        self.members = _for_each(cones.members, "geometry", slack, factor)
+
+    def weighted(self, stacks: Stacks) -> Stacks:
+        return stacks if self.weights is None else stacks * self.weights
+
+    def descent(self) -> Stacks:
+        """Minus the gradient: w S^-1."""
+        return self.weighted(Stacks(geometry.inverse for geometry in self.members))
+
+    def whitened(self, change: Stacks) -> Stacks:
+        return _for_each(self.members, "whitened", change)
+
+    def response(self, change: Stacks) -> Stacks:
+        return self.weighted(_for_each(self.members, "curvature", change))
+
+    def schur_shares(self, operators: Sequence[Any]) -> Iterable[Array]:
+        count = len(self.members)
+        weights = self.weights or [None] * count
+        return _for_each(
+            self.members, "schur_share", operators, weights, [self.derivatives] * count
+        )
+
+
+class Linearisation(Curvature):
+    """Each cone's `Scaling` at one primal-dual pair."""
+
+    def __init__(self, cones: Cones, direction: str, pair: Pair) -> None:
+        self.xp, self.is_symmetric = cones.backend.xp, DIRECTIONS[direction].is_symmetric
+        self.members = each(
+            lambda cone, *own: cone.scaling(direction, Pair(*own)), cones.members, *pair
+        )
+        self.slack_inverse = Stacks(scaling.slack_inverse for scaling in self.members)
+
+    def response(self, change: Stacks) -> Stacks:
+        return _for_each(self.members, "response", change)
+
+    def transposed_response(self, change: Stacks) -> Stacks:
+        return _for_each(self.members, "transposed_response", change)
+
+    def second_order(self, slack_change: Stacks, dual_change: Stacks) -> Stacks:
+        return _for_each(self.members, "second_order", slack_change, dual_change)
+
+    def schur_shares(self, operators: Sequence[Any]) -> Iterable[Array]:
+        return _for_each(self.members, "schur_share", operators)
+
+    def inverse_steps(self, slack_change: Stacks, dual_change: Stacks) -> tuple[Array, Array]:
+        steps = _for_each(self.members, "inverse_steps", slack_change, dual_change)
+        primal, dual = (reduce(self.xp.maximum, side) for side in zip(*steps, strict=True))
+        return primal, dual
+
+    def deviation(self, slack_change: Stacks, dual_change: Stacks, mu: Array) -> list[list[Array]]:
+        mus = [mu] * len(self.members)
+        tables = _for_each(self.members, "deviation", slack_change, dual_change, mus)
+        return [[add_up(table[a][b] for table in tables) for b in range(3)] for a in range(3)]

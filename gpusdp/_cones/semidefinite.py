@@ -1,0 +1,95 @@
+"""Positive semidefinite matrices, real or complex, and their barrier's Hessian."""
+
+from typing import Any
+
+from .._engine.trees import Array
+from .base import Cone, Geometry, Metric, Pair, Scaling
+from .directions import DIRECTIONS
+from .stacks import scaled
+
+# Cooper, section 3.3. All but the first work on every constraint matrix in full.
+DERIVATIVES = ("symmetric", "inverse", "solve")
+RUIZ_ROUNDS = 3  # each takes the root of the imbalance that is left
+IMBALANCE = 100.0  # a row may outweigh its diagonal entry by this much per column
+
+
+class Semidefinite(Cone):
+    def row_reciprocals(self, energy: Array) -> Array:
+        """r such that the rows of r_i r_j energy_ij sum to 1 on average.
+
+        It comes from the diagonal, so that it follows any diagonal congruence exactly. Ruiz's
+        iteration mends only rows whose diagonal is far too small: balancing them all would distort
+        arrow blocks.
+        """
+        backend, xp = self.backend, self.xp
+
+        def weighted_sums(r: Array) -> Array:
+            return backend.multiply(energy, r[..., None])[..., 0]
+
+        diagonal = self.rows(energy)
+        r = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0.0)
+        r = backend.positive(r, 1 / backend.positive(weighted_sums(r)))
+        for _ in range(RUIZ_ROUNDS):
+            r = r / xp.sqrt(xp.maximum(r * weighted_sums(r) * (1 / (IMBALANCE * self.order)), 1.0))
+        mean = xp.sum(r * weighted_sums(r), axis=-1, keepdims=True) * (1 / self.order)
+        return r / xp.sqrt(backend.positive(mean))
+
+    def factor(self, element: Array) -> Array:
+        return self.backend.cholesky(element)
+
+    def complementarity(self, slack_factor: Array, dual: Array) -> Array:
+        backend = self.backend
+        return backend.hermitian(backend.product(backend.adjoint(slack_factor), dual, slack_factor))
+
+    def eigenvalues(self, element: Array) -> Array:
+        return self.backend.eigenvalues(element)
+
+    def violation(self, element: Array) -> Array:
+        return self.backend.negativity(element)
+
+    def geometry(self, element: Array, factor: Array) -> Geometry:
+        return _LogDeterminant(self, element, factor)
+
+    def scaling(self, direction: str, pair: Pair) -> Scaling:
+        return DIRECTIONS[direction](self, pair)
+
+
+class _LogDeterminant(Geometry):
+    def __init__(self, cone: Semidefinite, slack: Array, factor: Array) -> None:
+        self.backend, self.xp, self.slack = cone.backend, cone.xp, slack
+        self.inverse_factor = self.backend.invert_lower(factor)
+        self.inverse = self.backend.lower_gram(self.inverse_factor)
+
+    def whitened(self, change: Array) -> Array:
+        return self.backend.congruence(self.inverse_factor, change)
+
+    def curvature(self, change: Array) -> Array:
+        return self.backend.hermitian(self.backend.product(self.inverse, change, self.inverse))
+
+    def schur_share(self, operator: Any, weights: Array | None, derivatives: str) -> Array:
+        if derivatives == "symmetric":
+            return self._from_congruences(operator, weights)
+        matrices = operator.matrices()
+        if derivatives == "inverse":
+            quotients = self.backend.multiply(self.inverse[:, None, ...], matrices)
+        else:
+            quotients = self._solved(matrices)
+        weighted = quotients if weights is None else scaled(quotients, weights[:, None, :])
+        return self.backend.pairings(self.backend.adjoint(quotients), weighted)
+
+    def _from_congruences(self, operator: Any, weights: Array | None) -> Array:
+        """From the Hermitian L^-1 A_i L^-T, which have the traces of S^(-1/2) A_i S^(-1/2)."""
+        inverse, factor = self.inverse, self.inverse_factor
+        if weights is not None:
+            root = self.xp.sqrt(weights)
+            inverse, factor = scaled(inverse, root), scaled(factor, self.xp.sqrt(root))
+        return operator.schur(Metric(inverse, inverse, factor, None))
+
+    def _solved(self, matrices: Array) -> Array:
+        """S^-1 A_i by one elimination per block, with all the A_i side by side."""
+        xp, (size, n, blocks, order, _) = self.xp, matrices.shape
+        wide = xp.reshape(
+            xp.permute_dims(matrices, (0, 2, 3, 1, 4)), (size, blocks, order, n * order)
+        )
+        solved = xp.reshape(self.backend.solve(self.slack, wide), (-1, blocks, order, n, order))
+        return xp.permute_dims(solved, (0, 3, 1, 2, 4))

@@ -1,0 +1,57 @@
+"""Reads a solution in CSDP's format, which says neither its status nor its blocks' shapes."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .._engine.arrays import to_host
+from .._problem.form import Block, Form
+from .._problem.result import Result
+from .files import decode, read_bytes
+from .sdpa_read import Text, sparse_entries
+from .sdpa_write import host_sparse
+
+SLACK, DUAL = 1, 2  # the numbers of the file's two matrices
+
+
+def read_solution(path: Path, form: Form, status: str) -> Result:
+    """The vector and the dual matrix as an answer with this status. The slack is not needed."""
+    try:
+        text = Text(decode(read_bytes(path)))
+        text.refuse_decimal_commas()
+        vector = np.array(text.numbers(form.n, "the solution's vector", whole=False))
+        blocks = _dual_blocks(text, form.blocks)
+    except ValueError as error:
+        raise ValueError(f"{path}: {error}") from None
+    multipliers = None if form.E is None else _multipliers(form, blocks, status == "optimal")
+    if form.standard:  # the file holds the vector of the LMI problem that is its dual
+        return Result(status=status, y=-vector, X=blocks, u=multipliers)
+    return Result(status=status, x=vector, Z=blocks, y=multipliers)
+
+
+def _dual_blocks(text: Text, shapes: tuple[Block, ...]) -> list[np.ndarray]:
+    orders = np.array([-b.order if b.diagonal else b.order for b in shapes], int)
+    indices, values = sparse_entries(text, range(SLACK, DUAL + 1), orders)
+    matrix, block, row, column = indices.T
+    blocks = []
+    for j, shape in enumerate(shapes):
+        own = (matrix == DUAL) & (block == j)
+        i, k, entries = row[own], column[own], values[own]
+        whole = np.zeros((shape.order,) * shape.ndim, values.dtype)
+        if shape.diagonal:
+            whole[i] = entries
+        else:
+            whole[k, i], whole[i, k] = entries.conj(), entries
+        blocks.append(whole.real if shape.diagonal else whole)
+    return blocks
+
+
+def _multipliers(form: Form, blocks: list[np.ndarray], is_point: bool) -> Any:
+    """The format has none, so take those that leave the least residual."""
+    residual = to_host(form.c) * float(is_point)
+    for block, dual in zip(form.blocks, blocks, strict=True):
+        rows = host_sparse(block.coefficients).reshape((form.n, dual.size))
+        residual = residual - (rows.conj() @ dual.ravel()).real
+    columns = to_host(form.E if form.standard else form.E.mT) * 1.0
+    return np.linalg.lstsq(columns, residual)[0]

@@ -1,0 +1,50 @@
+"""The state of a primal-dual method, and how it moves."""
+
+from typing import Any, NamedTuple
+
+from ..._cones.stacks import Stacks
+from ..._engine.trees import Array
+from ..._model.model import Model
+from ..base import Point
+from ..measures import Residuals, residuals_of
+
+BACKTRACKS, BACKTRACK_FACTOR = (
+    3,
+    0.8,
+)  # down to half the step; beyond that the direction is at fault
+
+
+class Iterate(NamedTuple):
+    point: Point
+    slack_factor: Stacks
+    dual_factor: Stacks
+    residuals: Residuals
+
+
+def _factored(model: Model, point: Point) -> tuple[Point, Stacks, Stacks]:
+    return point, model.cones.factor(point.S), model.cones.factor(point.Z)
+
+
+def iterate_at(model: Model, point: Point) -> Iterate:
+    return Iterate(*_factored(model, point), residuals_of(model, point))
+
+
+def moved(point: Point, change: Point, primal_length: Any, dual_length: Any = None) -> Point:
+    dual_length = primal_length if dual_length is None else dual_length
+    lengths = primal_length, primal_length, dual_length, primal_length, primal_length
+    return Point(*(a + b * length for a, b, length in zip(point, change, lengths, strict=True)))
+
+
+def take_step(model: Model, point: Point, change: Point, *lengths: Array) -> Iterate:
+    """Moves, and comes back a little if rounding or an estimated length has left the cones."""
+
+    def attempt(lengths: tuple[Array, ...]) -> tuple[Any, ...]:
+        return *_factored(model, moved(point, change, *lengths)), lengths
+
+    arrived, slack_factor, dual_factor, _ = model.backend.while_loop(
+        lambda last: ~(model.cones.is_factored(last[1]) & model.cones.is_factored(last[2])),
+        lambda last: attempt(tuple(length * BACKTRACK_FACTOR for length in last[3])),
+        attempt(lengths),
+        BACKTRACKS,
+    )
+    return Iterate(arrived, slack_factor, dual_factor, residuals_of(model, arrived))

@@ -1,0 +1,64 @@
+"""What the driver keeps beside a stage's state: the best offer so far, and whether to give up."""
+
+import operator
+from functools import reduce
+from typing import NamedTuple
+
+from .._cones.stacks import Stacks
+from .._engine.trees import Array
+from .._model.model import Model
+from .._problem.status import Status
+from .base import Offer, Point, Stop
+from .measures import NO_PROOF
+
+PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
+# Once the error is this small, an idle iteration means that rounding has won. It counts as several.
+ENDGAME_ERROR, ENDGAME_IDLE_WEIGHT = 1e-5, 3.0
+
+
+class Best(NamedTuple):
+    """A point, or a ray scaled so that its objective is 1 in size. It is always finite."""
+
+    status: Array
+    rank: Array
+    x: Array
+    Z: Stacks
+
+
+def nothing_yet(model: Model) -> Best:
+    constant = model.backend.constant
+    origin, zero = constant(0, model.c.shape[1]), model.cones.identity() * 0.0
+    return Best(constant(Status.STALLED), constant(NO_PROOF), origin, zero)
+
+
+def with_offer(model: Model, best: Best, offer: Offer, point: Point, keeps_last: bool) -> Best:
+    """Certificates have negative ranks, and only a better one displaces them."""
+    better = offer.rank <= best.rank
+    if keeps_last:
+        better = better | ((best.rank >= 0) & (offer.rank < NO_PROOF))
+    offered = Best(offer.status, offer.rank, point.x * offer.scale, point.Z * offer.scale)
+    return model.backend.select(better, offered, best)
+
+
+class Progress(NamedTuple):
+    records: tuple[Array, ...]  # the lowest that each error has been, to within PROGRESS_FACTOR
+    idle: Array  # iterations since one of them fell
+
+
+def no_progress_yet(model: Model, errors: int) -> Progress:
+    return Progress((model.backend.constant(NO_PROOF),) * errors, model.backend.constant(0))
+
+
+def with_errors(model: Model, last: Progress, errors: tuple[Array, ...], best: Best) -> Progress:
+    xp = model.xp
+    fell = [e < PROGRESS_FACTOR * low for e, low in zip(errors, last.records, strict=True)]
+    weight = xp.where(best.rank < ENDGAME_ERROR, ENDGAME_IDLE_WEIGHT, model.backend.constant(1))
+    idle = xp.where(reduce(operator.or_, fell), 0.0, last.idle + weight)
+    return Progress(tuple(map(xp.where, fell, errors, last.records)), idle)
+
+
+def reason_to_stop(model: Model, own: Array, is_stuck: Array, is_out_of_iterations: Array) -> Array:
+    """The stage's own reason comes first."""
+    indicator = model.backend.indicator
+    limit = indicator(is_out_of_iterations) * float(Stop.ITERATION_LIMIT)
+    return model.xp.where(own == 0, model.xp.where(is_stuck, float(Stop.DONE), limit), own)

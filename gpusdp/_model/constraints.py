@@ -1,0 +1,61 @@
+"""The linear map A from the variables to all the cones."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from .._cones.product import Curvature
+from .._cones.stacks import Stacks, add_up, each
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .operators import DenseData, Elementwise, SparseData
+
+
+class Constraints:
+    """All that a method knows of the map. One such map may be defined by way of another."""
+
+    def apply(self, x: Array) -> Stacks:
+        """A(x) = sum_i x_i A_i"""
+        raise NotImplementedError
+
+    def adjoint(self, element: Stacks) -> Array:
+        """A*(Z) = (A_i . Z)_i"""
+        raise NotImplementedError
+
+    def schur(self, curvature: Curvature) -> Array:
+        """The matrix of A_i . response(A_j)."""
+        raise NotImplementedError
+
+    def as_posed(self, residual: Array) -> Array:
+        """A dual residual, in the variables and units in which the caller will measure it."""
+        return residual
+
+
+class StackedData(NamedTuple):
+    operators: tuple[DenseData | SparseData, ...]
+
+    def bind(self, backend: Backend) -> "StackedConstraints":
+        return StackedConstraints([operator.bind(backend) for operator in self.operators])
+
+
+class StackedConstraints(Constraints):
+    """Given entry by entry, with an operator for each stack of cones."""
+
+    def __init__(self, operators: Sequence[Any]) -> None:
+        self.operators = operators
+
+    def apply(self, x: Array) -> Stacks:
+        return Stacks(operator.apply(x) for operator in self.operators)
+
+    def adjoint(self, element: Stacks) -> Array:
+        return add_up(each(lambda a, z: a.adjoint(z), self.operators, element))
+
+    def schur(self, curvature: Curvature) -> Array:
+        return add_up(curvature.schur_shares(self.operators))
+
+    def squared(self) -> "StackedConstraints":
+        """With the squared modulus of every entry."""
+        return StackedConstraints([operator.squared() for operator in self.operators])
+
+    def mapped(self, function: Elementwise) -> "StackedConstraints":
+        """With a function, which must keep 0, of every entry of real constraints."""
+        return StackedConstraints([operator.mapped(function) for operator in self.operators])

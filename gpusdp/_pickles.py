@@ -1,0 +1,55 @@
+"""Keeps pickles loading when the package's private modules move.
+
+A pickle names each class by its module. New ones name the public classes as `gpusdp.X`, which
+never moves. Those of the first release name modules that are gone, and stand-ins answer for them.
+"""
+
+import sys
+from types import ModuleType
+from typing import Any
+
+from ._diagnostics.compare import Comparison
+from ._engine.launchers.cuda_probe import BackendUnavailable
+from ._methods.cutting.method import Cut
+from ._methods.primal_dual.homogeneous import Homogeneous
+from ._methods.primal_dual.path_following import PathFollowing
+from ._problem.form import Block, Diagonal, Form
+from ._problem.problems import LMIProblem, StandardProblem
+from ._problem.recipe import Recipe
+from ._problem.result import Center, Result
+
+
+class _FirstForm:
+    """Gives today's `Form`. The first release held a standard-form problem's F' and -g."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        form = Form(*fields[: len(Form._fields)])
+        if form.standard and form.E is not None:
+            return form._replace(E=form.E.mT, f=-fields[3])
+        return form
+
+
+_FIRST_RELEASE: dict[str, dict[str, Any]] = {
+    "_backends": {},
+    "_backends.cuda_probe": {"BackendUnavailable": BackendUnavailable},
+    "_compare": {"Comparison": Comparison},
+    "_form": {"Block": Block, "Diagonal": Diagonal, "Form": _FirstForm},
+    "_methods.cut": {"Cut": Cut},
+    "_methods.homogeneous": {"Homogeneous": Homogeneous},
+    "_methods.path_following": {"PathFollowing": PathFollowing},
+    "_problem": {"LMIProblem": LMIProblem, "StandardProblem": StandardProblem},
+    "_recipe": {"Recipe": Recipe},
+    "_result": {"Result": Result},
+    "_solve": {},
+    "_solve.api": {"Center": Center},
+}
+
+
+def install() -> None:
+    for name, members in _FIRST_RELEASE.items():
+        name = f"gpusdp.{name}"
+        vars(sys.modules.setdefault(name, ModuleType(name))).update(members)
+    for public in (Cut, Diagonal, Homogeneous, LMIProblem, PathFollowing, Result, StandardProblem):
+        public.__module__ = "gpusdp"
+    Recipe.__module__ = "gpusdp.generators"
+    Center.__module__ = Comparison.__module__ = __name__  # these have no public name

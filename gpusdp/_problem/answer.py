@@ -1,0 +1,37 @@
+"""What travels through the reductions beside a problem: a guide in, and an answer out.
+
+Their arrays have a batch axis. Their blocks are in the layout of the problem that they belong to.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._engine.arrays import pick_members
+from .._engine.trees import Array
+
+
+class Guide(NamedTuple):
+    """The arguments of a method that may differ from problem to problem."""
+
+    start: Array = None  # a point, (B, n)
+    weights: Any = None  # of the blocks in a barrier, (B, blocks) as the caller gives them
+
+    def members(self, chosen: slice | np.ndarray) -> "Guide":
+        """For some problems of a batch."""
+        return Guide(
+            *(a if a is None or a.shape[0] == 1 else pick_members(a, chosen) for a in self)
+        )
+
+
+class Answer(NamedTuple):
+    """A point or a certificate, and the status that it gets if the caller's data bears it out."""
+
+    status: np.ndarray  # a `Status` for each problem, on the host
+    iterations: Array
+    x: Array  # or y of the standard form
+    Z: Any  # or X
+    y: Array = None  # or u
+
+
+Record = dict[str, np.ndarray]  # one iterate of some problems, as the history names it

@@ -1,0 +1,163 @@
+"""Makes a `Form` of whatever the caller passed, or says which array is at fault."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._engine.arrays import is_foreign
+from .._engine.memory import require_memory
+from .._engine.trees import Array
+from .form import Block, Diagonal, Form
+from .validation import as_numbers, check_numbers
+
+
+class Names(NamedTuple):
+    """What the caller calls the arrays."""
+
+    c: str
+    constant: str
+    E: str
+    f: str
+
+
+class _Checker:
+    """Checks arrays one by one, and that they agree on the batch size."""
+
+    def __init__(self) -> None:
+        self.batch: int | None = None
+        self._batch_source, self.like = "", None
+
+    def convert(self, label: str, value: Any, real: bool = False, dense: bool = True) -> Array:
+        if self.like is None and is_foreign(value) and not sp.issparse(value):
+            self.like = value
+        array = as_numbers(label, value, real)
+        if dense and sp.issparse(array):
+            require_memory(8 * np.prod(array.shape, dtype=float), label)
+            return array.toarray()
+        return array
+
+    def check(
+        self,
+        array: Array,
+        name: str,
+        block: int | None,
+        shape: tuple[int, ...],
+        hermitian: bool = False,
+    ) -> bool:
+        label = name if block is None else f"{name}[{block}] (block {block})"
+        batched = array.ndim == len(shape) + 1 and not sp.issparse(array)
+        if tuple(array.shape[batched:]) != shape:
+            wanted = ", ".join(map(str, shape))
+            raise ValueError(
+                f"{label} has shape {tuple(array.shape)}, but must have ([B,] {wanted})"
+            )
+        if batched and self.batch is None:
+            self.batch, self._batch_source = int(array.shape[0]), label
+        if batched and array.shape[0] != self.batch:
+            raise ValueError(
+                f"{label} has batch size {array.shape[0]}, but {self._batch_source} has "
+                f"{self.batch}; an array that the batch shares has no batch axis"
+            )
+        return check_numbers(array, name, block, batched, hermitian)
+
+
+def _stack_sparse(label: str, matrices: Any) -> Any:
+    """A list of matrices, some of them sparse, as one three-dimensional sparse array."""
+    parts = [sp.coo_array(as_numbers(label, matrix)) for matrix in matrices]
+    for index, part in enumerate(parts):
+        if part.shape != parts[0].shape:
+            raise ValueError(
+                f"{label}: matrix {index} has shape {part.shape}, not {parts[0].shape}"
+            )
+    first = np.repeat(np.arange(len(parts)), [part.nnz for part in parts])
+    others = map(np.concatenate, zip(*(part.coords for part in parts), strict=True))
+    values = np.concatenate([part.data for part in parts])
+    return sp.coo_array((values, (first, *others)), shape=(len(parts), *parts[0].shape))
+
+
+def canonical(array: Any) -> Any:
+    """A sparse array with sorted, distinct and nonzero entries."""
+    keys = np.ravel_multi_index(array.coords, array.shape)
+    values = array.data.astype(np.result_type(array.data, np.float32))
+    if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():
+        order = np.argsort(keys, kind="stable")
+        keys, starts = np.unique(keys[order], return_index=True)
+        values = np.add.reduceat(values[order], starts)
+    coords = np.unravel_index(keys[values != 0], array.shape)
+    return sp.coo_array((values[values != 0], coords), shape=array.shape)
+
+
+def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: Any, n: int) -> Block:
+    marked = isinstance(constant, Diagonal) or isinstance(coefficients, Diagonal)
+    constant, coefficients = (
+        a.values if isinstance(a, Diagonal) else a for a in (constant, coefficients)
+    )
+    label = f"A[{j}] (block {j})"
+    if isinstance(coefficients, list | tuple) and any(map(sp.issparse, coefficients)):
+        coefficients = _stack_sparse(label, coefficients)
+    constant = checker.convert(f"{name}[{j}] (block {j})", constant)
+    coefficients = checker.convert(label, coefficients, dense=False)
+    if not 1 <= constant.ndim <= 3 or not constant.shape[-1]:
+        raise ValueError(
+            f"{name}[{j}] (block {j}) has shape {tuple(constant.shape)}, but must have "
+            "([B,] m, m), or ([B,] m) for a diagonal block, with m at least 1"
+        )
+    m = int(constant.shape[-1])
+    if n == 0 and coefficients.shape == (0,):
+        coefficients = np.zeros((0, *constant.shape[-2:]))
+    if sp.issparse(coefficients):
+        if coefficients.shape == (n, m * m) and constant.shape[-2:] == (m, m) and not marked:
+            coefficients = coefficients.reshape((n, m, m))
+        coefficients = canonical(coefficients)
+    shapes = tuple(constant.shape), tuple(coefficients.shape)
+    batch_of_diagonals = len(shapes[0]) == 2 and shapes[1] == (shapes[0][0], n, m) != (n, m, m)
+    diagonal = marked or constant.ndim == 1 or coefficients.ndim == 2 or batch_of_diagonals
+    shape = (m,) if diagonal else (m, m)
+    exact = checker.check(constant, name, j, shape, not diagonal)
+    exact &= checker.check(coefficients, "A", j, (n, *shape), not diagonal)
+    block = Block(constant, coefficients, diagonal, exact)
+    if diagonal and block.is_complex:
+        raise TypeError(f"block {j} is diagonal, so {name}[{j}] and A[{j}] must be real")
+    return block
+
+
+def build_form(names: Names, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Form:
+    """Checks the caller's arrays, and tells each block's kind from its shapes."""
+    checker, standard = _Checker(), names.constant == "C"
+    c = checker.convert(names.c, c, real=True)
+    if c.ndim not in (1, 2):
+        raise ValueError(f"{names.c} has shape {tuple(c.shape)}, but must have ([B,] n)")
+    n = int(c.shape[-1])
+    checker.check(c, names.c, None, (n,))
+    if not isinstance(constants, list | tuple):
+        constants = [constants]
+        one_block = isinstance(coefficients, list | tuple) and len(coefficients) == 1
+        if not (one_block and (n != 1 or _axes(coefficients[0]) > min(2, _axes(constants[0])))):
+            coefficients = [coefficients]
+    elif not isinstance(coefficients, list | tuple):
+        coefficients = [coefficients]
+    if len(constants) != len(coefficients):
+        raise ValueError(
+            f"{names.constant} has {len(constants)} blocks, but A has {len(coefficients)}; "
+            "a list holds one entry per block"
+        )
+    pairs = enumerate(zip(constants, coefficients, strict=True))
+    blocks = tuple(_block(checker, names.constant, j, a0, a, n) for j, (a0, a) in pairs)
+    if (E is None) != (f is None):
+        raise ValueError(f"{names.E} and {names.f} must be given together")
+    if E is not None:
+        E, f = checker.convert(names.E, E, real=True), checker.convert(names.f, f, real=True)
+        if f.ndim not in (1, 2):
+            raise ValueError(f"{names.f} has shape {tuple(f.shape)}, but must have ([B,] p)")
+        p = int(f.shape[-1])
+        checker.check(f, names.f, None, (p,))
+        checker.check(E, names.E, None, (n, p) if standard else (p, n))
+    return Form(c, blocks, E, f, checker.batch, standard, checker.like)
+
+
+def _axes(value: Any) -> int:
+    value = value.values if isinstance(value, Diagonal) else value
+    if isinstance(value, list | tuple):
+        return 1 + (_axes(value[0]) if value else 0)
+    return int(getattr(value, "ndim", 0))

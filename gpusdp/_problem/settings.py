@@ -1,0 +1,45 @@
+"""Checks on the settings of methods and solves."""
+
+import numbers
+from collections.abc import Collection
+from dataclasses import fields
+from typing import Any
+
+
+def plain_scalar(value: Any) -> Any:
+    """Python's own number, truth value or string for one of NumPy's; anything else as it is."""
+    is_scalar = getattr(value, "shape", None) == () and hasattr(value, "item")
+    return value.item() if is_scalar else value
+
+
+def make_scalars_plain(settings: Any) -> None:
+    """For every field of a frozen dataclass."""
+    for field in fields(settings):
+        object.__setattr__(settings, field.name, plain_scalar(getattr(settings, field.name)))
+
+
+def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
+    if not isinstance(value, str) or value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+
+
+def check_positive(name: str, value: Any, optional: bool = True) -> None:
+    if value is None and optional:
+        return
+    try:
+        is_number = not isinstance(value, bool) and getattr(value, "shape", ()) == ()
+        valid = is_number and 0 < value < float("inf")
+    except (TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise ValueError(f"{name} must be a positive, finite number, not {value!r}")
+
+
+def check_count(name: str, value: Any, least: int) -> None:
+    is_count = isinstance(value, numbers.Integral) and not isinstance(value, bool)
+    if value is not None and not (is_count and int(value) >= least):
+        raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
+
+
+def optional_float(value: Any) -> float | None:
+    return None if value is None else float(value)

@@ -1,0 +1,49 @@
+"""The one form of a reduction."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from .._problem.answer import Answer, Guide, Record
+
+
+class Reduction:
+    """Made from a chunk of problems, it poses an equivalent one, and knows the way back.
+
+    Nothing relies on its being right: the answer is judged after it has been undone.
+    """
+
+    reduced: Any
+
+    def carry(self, guide: Guide) -> Guide:
+        """A guide for the original problem, as one for the reduced."""
+        return guide
+
+    def restore(self, answer: Answer) -> Answer:
+        """An answer to the reduced problem, as one to the original."""
+        return answer
+
+    def restore_record(self, record: Record, members: Any) -> Record:
+        """The same for an iterate that the history keeps, given which members it is of."""
+        return record
+
+
+class Chain(Reduction):
+    """Reductions in turn, each made from the problem that the one before it has left."""
+
+    def __init__(self, steps: Sequence[Reduction]) -> None:
+        self.steps, self.reduced = steps, steps[-1].reduced
+
+    def carry(self, guide: Guide) -> Guide:
+        for step in self.steps:
+            guide = step.carry(guide)
+        return guide
+
+    def restore(self, answer: Answer) -> Answer:
+        for step in reversed(self.steps):
+            answer = step.restore(answer)
+        return answer
+
+    def restore_record(self, record: Record, members: Any) -> Record:
+        for step in reversed(self.steps):
+            record = step.restore_record(record, members)
+        return record

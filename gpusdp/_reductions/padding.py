@@ -1,0 +1,48 @@
+"""Gives a problem a variable and a block if it has none, and drops an E without rows.
+
+So nothing later meets an array of size 0.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._engine.portable.backend import Backend
+from .._problem.answer import Answer, Guide, Record
+from .._problem.form import Block, Form
+from .base import Reduction
+
+
+def padded(form: Form) -> Form:
+    """The new variable appears nowhere, and the new block says 1 >= 0."""
+    if form.f is not None and form.f.shape[-1] == 0:
+        form = form._replace(E=None, f=None)
+    if form.n == 0:
+        blocks = tuple(
+            b._replace(coefficients=np.zeros((1,) + (b.order,) * b.ndim)) for b in form.blocks
+        )
+        E = None if form.f is None else np.zeros((form.f.shape[-1], 1))
+        form = form._replace(c=np.zeros(1), blocks=blocks, E=E)
+    if not form.blocks:
+        form = form._replace(blocks=(Block(np.ones(1), np.zeros((form.n, 1)), True),))
+    return form
+
+
+class Padding(Reduction):
+    def __init__(self, form: Form, backend: Backend) -> None:
+        self.original, self.reduced, self.backend = form, padded(form), backend
+
+    def carry(self, guide: Guide) -> Guide:
+        if self.original.n == 0:
+            guide = guide._replace(start=None)
+        if guide.weights is not None and not self.original.blocks:
+            guide = guide._replace(weights=self.backend.constant(1))
+        return guide
+
+    def restore(self, answer: Answer) -> Answer:
+        form = self.original
+        y = answer.x[:, :0] if form.E is not None and answer.y is None else answer.y
+        return answer._replace(x=answer.x[:, : form.n], Z=answer.Z[: len(form.blocks)], y=y)
+
+    def restore_record(self, record: Record, members: Any) -> Record:
+        return record | {"x": record["x"][:, : self.original.n]}

@@ -1,0 +1,51 @@
+"""A standard-form problem is the dual of an LMI problem, which is solved in its place.
+
+    minimise C.X + g.u  with  A*(X) + F u = b      is dual to
+    minimise b.x        with  C + A(x) >= 0 and F'x = -g,
+
+and then X is Z, u is the equalities' multiplier, and y is -x.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from .._problem.answer import Answer, Guide, Record
+from .._problem.form import Form
+from .._problem.status import Status
+from .._problem.validation import kind_of
+from .base import Reduction
+
+
+def as_lmi(form: Form) -> Form:
+    """An LMI problem as it is, and a standard-form one as the LMI problem whose dual it is."""
+    if not form.standard:
+        return form
+    if form.E is not None:
+        g: Any = form.f
+        form = form._replace(E=form.E.mT, f=-(g if kind_of(g) == "f" else g * 1.0))
+    return form._replace(standard=False)
+
+
+class StandardForm(Reduction):
+    def __init__(self, form: Form) -> None:
+        self.reduced = as_lmi(form)
+
+    def carry(self, guide: Guide) -> Guide:
+        return guide if guide.start is None else guide._replace(start=-guide.start)
+
+    def restore(self, answer: Answer) -> Answer:
+        """A ray that shows one side to be infeasible improves the other without end."""
+        status = np.where(answer.status == Status.INFEASIBLE, Status.UNBOUNDED, answer.status)
+        status = np.where(answer.status == Status.UNBOUNDED, Status.INFEASIBLE, status)
+        return answer._replace(status=status, x=-answer.x)
+
+    def restore_record(self, record: Record, members: Any) -> Record:
+        swapped = {
+            "y": -record["x"],
+            "objective": -record["dual_objective"],
+            "dual_objective": -record["objective"],
+            "primal_residual": record["dual_residual"],
+            "dual_residual": record["primal_residual"],
+        }
+        return {name: values for name, values in record.items() if name != "x"} | swapped

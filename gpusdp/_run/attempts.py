@@ -1,0 +1,80 @@
+"""One attempt on some problems: reduce, run a method, restore, and certify."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from .._certify.verdict import Certifier, Verdict
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .._methods import driver
+from .._methods.base import Goal, Method
+from .._methods.cutting.analytic_centre import AnalyticCentre
+from .._problem.answer import Answer, Guide
+from .._problem.form import Form
+from .._reductions.structure import Structure
+from .options import Options
+
+
+class Approach(NamedTuple):
+    """What may change from one attempt to the next."""
+
+    method: Method
+    ray_aim: float | None  # see `Goal`
+    other_guess: bool = False  # see `find_scales`
+
+
+class Attempter:
+    """Holds what all attempts on one batch share."""
+
+    def __init__(
+        self, form: Form, structure: Structure, backend: Backend, options: Options
+    ) -> None:
+        self.structure, self.backend, self.options = structure, backend, options
+        self.certifier = Certifier(form, backend, float(options.tol))
+
+    def answer(
+        self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
+    ) -> Answer:
+        """To the problems as they were posed, but not yet checked."""
+        options, (method, ray_aim, other_guess) = self.options, approach
+        chain = self.structure.reduce(chunk, self.backend, other_guess, ray_aim is not None)
+        if (observer := watch.observer) is not None:
+            watch = watch._replace(
+                observer=lambda members, record: observer(
+                    members, chain.restore_record(record, members)
+                )
+            )
+        goal = Goal(float(options.tol), options.tol * options.aim, ray_aim)
+        limits = driver.Limits(goal, options.max_iterations)
+        found = driver.solve(
+            self.backend,
+            chain.reduced,
+            chain.carry(guide),
+            spent,
+            chunk.size,
+            method,
+            limits,
+            watch,
+        )
+        return chain.restore(found)
+
+    def attempt(
+        self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
+    ) -> tuple[Verdict, Array]:
+        """The verdict, and the iterations that have been spent in all."""
+        answer = self.answer(chunk, guide, spent, approach, watch)
+        if isinstance(approach.method, AnalyticCentre):
+            return self.certifier.centre_verdict(chunk, answer, guide.weights), answer.iterations
+        return self.certifier.verdict(chunk, answer, self.options.matrices), answer.iterations
+
+
+def without_objective(form: Form) -> Form:
+    """The problem of finding any feasible point."""
+    if not form.standard:
+        return form._replace(c=np.zeros(form.n))
+    blocks = tuple(
+        b._replace(constant=np.zeros((b.order,) * b.ndim, complex if b.is_complex else float))
+        for b in form.blocks
+    )
+    return form._replace(blocks=blocks, f=None if form.f is None else np.zeros(form.f.shape[-1]))

@@ -1,0 +1,85 @@
+"""A model of what one iteration costs, in work, memory and time."""
+
+from typing import NamedTuple
+
+from .._problem.form import Form
+from .._reductions.structure import Structure
+
+TYPICAL_ITERATIONS = 12
+FITTED_LANES = 8  # the width of the vectors on which the times below were fitted
+# Counted from the default method's iteration.
+BLOCK_PRODUCTS = 16  # matrix products of each block's order, the factors and step lengths included
+BLOCK_COPIES, SCHUR_COPIES, VECTOR_COPIES, SCALARS = 36, 3, 30, 100  # held at once
+ELIMINATION_COPIES = 5  # further matrices of the Schur matrix's size, with equalities
+# A method that expands the constraints does so many products with each, and holds so many copies.
+EXPANDED_PRODUCTS, EXPANDED_COPIES = 4, 5
+OPERATOR_PASSES = 4  # over dense constraints, beside the Schur build
+
+
+class Cost(NamedTuple):
+    """Of one iteration of one problem."""
+
+    dense_work: float  # multiply-adds that a matrix product can do
+    sparse_work: float
+    entries: float  # in one set of blocks
+    blocks: int
+    constraint_numbers: float
+    numbers: float  # in memory, beside the constraints
+
+
+class Rates(NamedTuple):
+    """Seconds, fitted to dense and sparse shapes on one machine. Only their ratios steer a choice."""
+
+    iteration: float
+    dense_work: float
+    sparse_work: float
+    entry: float
+    block: float
+    constraint_number: float
+
+    def seconds(self, cost: Cost) -> float:
+        return sum(rate * count for rate, count in zip(self, (1, *cost[:5]), strict=True))
+
+
+LANE_RATES = Rates(1.5e-5, 1.4e-9, 5e-9, 5e-7, 0.0, 2e-8)
+SINGLE_RATES = Rates(1e-5, 1.2e-10, 3e-9, 3.5e-7, 2.5e-6, 1.2e-8)
+
+
+def estimate(structure: Structure, expanded: bool) -> Cost:
+    """With `expanded`, for a method that makes every constraint matrix dense."""
+    n, groups = structure.n, structure.groups
+    products, copies = (EXPANDED_PRODUCTS, EXPANDED_COPIES) if expanded else (1, 1)
+    dense, sparse, entries, constraints = n**3 / 6, 0.0, 0.0, 0.0
+    for group in groups:
+        width, m = 1 + group.is_complex, group.order
+        size = group.blocks * m * m * width
+        dense, entries = dense + BLOCK_PRODUCTS * size * m * width, entries + size
+        if group.is_sparse and not expanded:
+            count = sum(len(nonzeros.row) for nonzeros in group.nonzeros)
+            partners = min(n, count / group.blocks)
+            sparse += count * (2 * m + 2 * partners) * width**2
+            constraints += count * width
+        else:
+            dense += n * size * (products * m * width + n / 2 + OPERATOR_PASSES)
+            constraints += n * size * copies
+    squares = SCHUR_COPIES
+    if structure.has_equalities:
+        dense, squares = dense + 2 * n**3, squares + ELIMINATION_COPIES
+    numbers = BLOCK_COPIES * entries + squares * n * n + VECTOR_COPIES * n + SCALARS
+    return Cost(dense, sparse, entries, sum(g.blocks for g in groups), constraints, numbers)
+
+
+def lane_seconds(cost: Cost) -> float:
+    """For one iteration of a group of lanes, full or not."""
+    return LANE_RATES.seconds(cost)
+
+
+def single_seconds(cost: Cost) -> float:
+    """For one iteration of one problem, with BLAS for its larger matrices."""
+    return SINGLE_RATES.seconds(cost)
+
+
+def cpu_seconds(form: Form) -> float:
+    """Roughly what one problem of a large batch takes on one core."""
+    cost = estimate(Structure(form), expanded=False)
+    return TYPICAL_ITERATIONS * min(lane_seconds(cost) / FITTED_LANES, single_seconds(cost))

@@ -1,0 +1,55 @@
+"""A job: problems that exist or are still to be made, with the method's arguments for each."""
+
+from typing import Any, NamedTuple
+
+from .._engine.trees import Array
+from .._problem.answer import Guide
+from .._problem.form import Form
+from .._problem.problems import Problem
+from .._problem.recipe import Recipe
+from .._problem.validation import as_numbers, check_numbers
+from .options import Options
+
+
+class Job(NamedTuple):
+    source: Form | Recipe
+    guide: Guide
+
+    @property
+    def size(self) -> int:
+        return self.source.batch_size if isinstance(self.source, Recipe) else self.source.size
+
+    def part(self, chosen: slice) -> "Job":
+        source = self.source
+        some = source[chosen] if isinstance(source, Recipe) else source.members(chosen)
+        return Job(some, self.guide.members(chosen))
+
+    def form(self) -> Form:
+        """A recipe's problems are made now."""
+        return self.source.build()._form if isinstance(self.source, Recipe) else self.source
+
+
+def job_of(problem: Any, options: Options, place: str = "problem") -> Job:
+    if not isinstance(problem, Problem | Recipe):
+        raise TypeError(
+            f"{place} must be an LMIProblem or a StandardProblem, not {type(problem).__name__}"
+            + ("; gpusdp.read opens a file" if isinstance(problem, str) else "")
+        )
+    job = Job(problem if isinstance(problem, Recipe) else problem._form, Guide())
+    start = getattr(options.method, "start", None)
+    if start is None:
+        return job
+    n = job.part(slice(0)).form().n
+    return job._replace(guide=Guide(start=per_problem("start", start, n, problem.batch_size)))
+
+
+def per_problem(name: str, value: Any, length: int, batch: int | None) -> Array:
+    """A vector that the batch shares, or one for each of its problems, with a batch axis."""
+    array = as_numbers(name, value, real=True)
+    if tuple(array.shape) not in ((length,), (batch, length)):
+        batched = "" if batch is None else f" or ({batch}, {length})"
+        raise ValueError(
+            f"{name} has shape {tuple(array.shape)}, but must have ({length},){batched}"
+        )
+    check_numbers(array, name, None, array.ndim == 2, hermitian=False)
+    return array if array.ndim == 2 else array[None, :]

@@ -1,16 +1,14 @@
 """Whether a ray is a certificate, by tests that no change of units can alter.
 
 A small defect proves nothing by itself, since scaling a row or a variable makes any defect small.
-So each defect must be small in two ways:
+So a ray's defects must be small in two ways:
 
-- beside the terms whose sum it is. Then the ray is exact for data that differs from the caller's
-  only in the late digits of each number.
-- beside the ray's gain, in equilibrated units. Then no solution is anywhere near the natural size,
-  which the first test cannot show where large terms cancel.
+- beside its gain, in equilibrated units. Then no solution is anywhere near the natural size.
+- each beside the terms whose sum it is. Then the ray is exact for data that differs from the
+  caller's only in the later digits of each number, and does not merely point to a far solution.
 
-A method's ray is a limit, and has entries that are on their way to 0. Where those are all that a sum
-has, it fails the first test. So the smallest entries are set to 0, more of them in turn, until it
-passes. Whatever passes is a certificate, however it was arrived at.
+A method's ray is a limit, with entries that are on their way to 0. Where those are all that a sum
+has, it fails the second test. So its smallest entries are set to 0, more of them in turn.
 """
 
 import math
@@ -24,12 +22,16 @@ from .._model.model import Data, Model
 SIGNIFICANCE = 1e-13  # a gain must stand out from the rounding in the terms
 # Entries below this share of the largest are the first to be set to 0; then these, ever larger.
 FIRST_CUTOFF, CUTOFF_GROWTH, CUTOFFS = 1e-14, 30.0, 9
+# A row of size d^2 that is known to e has the relative error e / d^2, and setting it to 0 disturbs
+# its neighbours by d. For the worst d both are the cube root of e, so the second test asks no more.
+TERMWISE_TOLERANCE = 1e-3
+KEPT_GAIN = 0.5  # the share of its gain that a ray must keep when it is trimmed
 
 
-class Trial(NamedTuple):
-    ray: Any
+class _Trial(NamedTuple):
     gain: Array
-    holds: Array
+    normwise: Array  # the first test's error; infinite without a gain
+    termwise: Array  # the second's
 
 
 class _Side:
@@ -37,39 +39,44 @@ class _Side:
         self.model, self.tol, self.xp = model, tol, model.xp
         self.moduli = model.constraints.squared().mapped(model.xp.sqrt)
 
-    def trial(self, ray: Any) -> Trial:
+    def trial(self, ray: Any) -> _Trial:
         raise NotImplementedError
 
     def trimmed(self, ray: Any, cutoff: Array) -> Any:
         raise NotImplementedError
+
+    def is_exact(self, trial: _Trial) -> Array:
+        """Whether both errors are within the tolerance itself."""
+        return self.xp.maximum(trial.normwise, trial.termwise) <= self.tol
 
     def _roots(self, element: Stacks) -> Stacks:
         """For each entry, the bound that the diagonal sets it in a semidefinite matrix."""
         cones, xp = self.model.cones, self.xp
         return cones.row_products(each(lambda d: xp.sqrt(xp.abs(d)), cones.rows(element)))
 
-    def _over(self, element: Stacks, bounds: Stacks) -> Stacks:
-        """Entry by entry. Where the bound is 0, anything but 0 is far beyond it."""
-        return each(lambda a, b: a / self.model.backend.positive(b, 1e-150), element, bounds)
+    def _over(self, entries: Array, bounds: Array) -> Array:
+        """Where the bound is 0, anything but 0 is far beyond it."""
+        return entries / self.model.backend.positive(bounds, 1e-150)
+
+    def _over_gain(self, defect: Array, gain: Array, size: Array) -> Array:
+        return self.xp.where(gain > SIGNIFICANCE * size, defect / gain, math.inf)
 
 
 class _MatrixSide(_Side):
     """M is in the dual cones, A*(M) = 0, and the gain is -constant.M."""
 
-    def trial(self, ray: Stacks) -> Trial:
+    def trial(self, ray: Stacks) -> _Trial:
         model, backend, sizes = self.model, self.model.backend, self.model.scales.variable
         bounds, gain = self._roots(ray), -model.dot(model.A0, ray)
-        terms = self.moduli.adjoint(bounds)
-        gain_terms = model.dot(each(backend.modulus, model.A0), bounds)
+        terms, defects = self.moduli.adjoint(bounds), self.xp.abs(model.adjoint(ray))
+        size = model.dot(each(backend.modulus, model.A0), bounds) + backend.largest(terms * sizes)
         # Adding this share of its diagonal to M would bring it inside, and change each sum.
-        violation = model.cones.dual_violation(self._over(ray, bounds))
-        defects = self.xp.abs(model.adjoint(ray)) + terms * violation
-        holds = (
-            (backend.largest(defects - terms * self.tol) <= 0)
-            & (backend.largest(defects * sizes) + gain_terms * violation <= self.tol * gain)
-            & (gain > SIGNIFICANCE * (gain_terms + backend.largest(terms * sizes)))
+        violation = model.cones.dual_violation(each(self._over, ray, bounds))
+        return _Trial(
+            gain,
+            self._over_gain(backend.largest(defects * sizes) + size * violation, gain, size),
+            backend.largest(self._over(defects, terms)) + violation,
         )
-        return Trial(ray, gain, backend.indicator(holds))
 
     def trimmed(self, ray: Stacks, cutoff: Array) -> Stacks:
         model = self.model
@@ -82,25 +89,22 @@ class _MatrixSide(_Side):
 class _VectorSide(_Side):
     """A(v) is in the cones, and the gain is -c.v."""
 
-    def trial(self, ray: Array) -> Trial:
+    def trial(self, ray: Array) -> _Trial:
         model, backend, xp, cost = self.model, self.model.backend, self.xp, self.model.scales.cost
         slack, terms = model.apply(ray), self.moduli.apply(xp.abs(ray))
-        bounds, gain = self._roots(terms), -model.dot(model.c, ray)
+        gain, size = -model.dot(model.c, ray), model.dot(xp.abs(model.c), xp.abs(ray))
+        size = size + cost * model.largest_entry(model.equilibrated(terms))
 
-        def without_cancelled(entries: Array, terms: Array, bounds: Array) -> Array:
+        def beside_terms(entries: Array, terms: Array, bounds: Array) -> Array:
             """Where the diagonal leaves no room for an entry's rounding, its own terms do."""
             cancelled = (terms > 2 * bounds) & (backend.modulus(entries) <= terms * self.tol)
-            return entries * backend.indicator(~cancelled)
+            return self._over(entries * backend.indicator(~cancelled), bounds)
 
-        beside_terms = self._over(each(without_cancelled, slack, terms, bounds), bounds)
-        size = model.dot(xp.abs(model.c), xp.abs(ray))
-        size = size + cost * model.largest_entry(model.equilibrated(terms))
-        holds = (
-            (model.cones.violation(beside_terms) <= self.tol)
-            & (model.cones.violation(model.equilibrated(slack)) * cost <= self.tol * gain)
-            & (gain > SIGNIFICANCE * size)
+        return _Trial(
+            gain,
+            self._over_gain(model.cones.violation(model.equilibrated(slack)) * cost, gain, size),
+            model.cones.violation(each(beside_terms, slack, terms, self._roots(terms))),
         )
-        return Trial(ray, gain, backend.indicator(holds))
 
     def trimmed(self, ray: Array, cutoff: Array) -> Array:
         sizes = self.xp.abs(ray) / self.model.scales.variable
@@ -111,21 +115,38 @@ def _side(backend: Backend, data: Data, ray: Any, tol: float) -> _Side:
     return (_MatrixSide if isinstance(ray, Stacks) else _VectorSide)(data.bind(backend), tol)
 
 
-def ray_holds(backend: Backend, data: Data, ray: Any, tol: float) -> Array:
-    """For the ray as it is: a vector, or Stacks of matrices. `data` must have its scales."""
-    return _side(backend, data, ray, tol).trial(ray).holds
-
-
-def trimmed_ray(backend: Backend, data: Data, ray: Any, tol: float) -> tuple[Any, Array]:
-    """The first trimmed ray that holds, with a gain of 1, and whether there is one."""
+def is_exact_ray(backend: Backend, data: Data, ray: Any, tol: float) -> Array:
+    """The usual case, which needs no trimming. `ray` is a vector, or Stacks of matrices."""
     side = _side(backend, data, ray, tol)
+    return backend.indicator(side.is_exact(side.trial(ray)))
 
-    def attempt(last: tuple[Trial, Array]) -> tuple[Trial, Array]:
-        return side.trial(side.trimmed(ray, last[1])), last[1] * CUTOFF_GROWTH
 
-    first = (
-        Trial(ray, backend.constant(math.nan), backend.constant(0)),
-        backend.constant(FIRST_CUTOFF),
-    )
-    found, _ = backend.while_loop(lambda last: last[0].holds == 0, attempt, first, CUTOFFS)
-    return backend.select(found.holds > 0, found.ray * (1 / found.gain), ray), found.holds
+class _Search(NamedTuple):
+    cutoff: Array
+    ray: Any  # the exact one, once there is one
+    is_exact: Array
+    passes_termwise: Array
+
+
+def certified_ray(backend: Backend, data: Data, ray: Any, tol: float) -> tuple[Any, Array]:
+    """The ray, trimmed if that makes it exact, and whether it is a certificate."""
+    side, indicator = _side(backend, data, ray, tol), backend.indicator
+    whole = side.trial(ray)
+
+    def trim(last: _Search) -> _Search:
+        trimmed = side.trimmed(ray, last.cutoff)
+        trial = side.trial(trimmed)
+        is_exact = side.is_exact(trial)
+        passes = (trial.termwise <= TERMWISE_TOLERANCE) & (trial.gain >= KEPT_GAIN * whole.gain)
+        return _Search(
+            last.cutoff * CUTOFF_GROWTH,
+            backend.select(is_exact, trimmed * (1 / trial.gain), ray),
+            indicator(is_exact),
+            indicator(passes | (last.passes_termwise > 0)),
+        )
+
+    passes = indicator(whole.termwise <= TERMWISE_TOLERANCE)
+    first = _Search(backend.constant(FIRST_CUTOFF), ray, backend.constant(0), passes)
+    found = backend.while_loop(lambda last: last.is_exact == 0, trim, first, CUTOFFS)
+    holds = (found.is_exact > 0) | ((whole.normwise <= tol) & (found.passes_termwise > 0))
+    return found.ray, indicator(holds)

@@ -14,7 +14,7 @@ from .._problem.form import Form
 from .._problem.status import RAY_TOLERANCE, Status
 from .centres import centre_error
 from .errors import Measurement, Rays, equilibrated_error, measure
-from .rays import ray_holds, trimmed_ray
+from .rays import certified_ray, is_exact_ray
 from .statement import Candidate, Reader
 
 CENTRE_ERROR = 1e-4  # a centre's own test is the Newton decrement; this only catches a wrong point
@@ -92,10 +92,10 @@ class Certifier:
         members, holds = np.flatnonzero(claimed), claimed.copy()
         part = self._with_scales(members, size, data, ray)
         failed = np.flatnonzero(
-            backend.read(backend.call(ray_holds, *part, tol), len(members)) == 0
+            backend.read(backend.call(is_exact_ray, *part, tol), len(members)) == 0
         )
         if len(failed):
-            trimmed, mended = backend.call(trimmed_ray, *backend.take(part, failed), tol)
+            trimmed, mended = backend.call(certified_ray, *backend.take(part, failed), tol)
             holds[members[failed]] = backend.read(mended, len(failed)) > 0
             ray = backend.gather([(np.arange(size), ray), (members[failed], trimmed)])
         return ray, holds

@@ -23,6 +23,9 @@ OPTIMAL_DRIFT, NEAR_DRIFT = 1e-3, 0.03
 ALMOST_SOLVED, LOOSE_BOUND = 1e-7, 30.0
 SIGNIFICANCE = 1e-12  # a ray's objective must stand out from the rounding in the sum that gives it
 EXACT = 1e-15  # rounding leaves a defect of this relative size
+# The final check finds its own scales, and asks more of a ray's small entries than the norm does.
+RAY_MARGIN = 100.0
+HIDDEN_ROUNDING = 2e-16  # of A(x) at a huge x, which a residual may fail to show by luck
 NO_PROOF = 1e300
 # On the way to a large solution only mu falls, so that is progress too, while the error is above
 # the first number and mu above the second.
@@ -63,7 +66,7 @@ def solution_error(model: Model, point: Point, residuals: Residuals) -> Solution
     gaps = xp.abs(residuals.cost - residuals.gain) * tau, xp.abs(true_complementarity)
     gap = model.largest([*gaps, residuals.complementarity]) / (tau * tau)
     relative = (
-        residuals.relative_primal / tau,
+        (residuals.relative_primal + HIDDEN_ROUNDING * model.norm(point.x / scales.variable)) / tau,
         model.norm(residuals.dual * scales.variable) / (tau * scales.cost),
         gap / (scales.mu + objectives),
     )
@@ -156,7 +159,7 @@ def or_certificate(
     Iterations then go on until its defect meets the aim in the caller's units too, if they can.
     """
     backend, relative = model.backend, error.equilibrated
-    done = (model.xp.maximum(relative, error.posed) <= aim) | (relative <= EXACT)
+    done = (model.xp.maximum(relative * RAY_MARGIN, error.posed) <= aim) | (relative <= EXACT)
     rank = -1 / (relative + EXACT)
     ray = Offer(backend.constant(status), rank, 1 / error.gain, backend.indicator(done))
     # A point that is done wins: its problem is solvable, to within the tolerance.

@@ -7,6 +7,7 @@ Balancing needs a first guess at the sizes of the variables. For most problems 1
 does not, the guess comes from logarithmic.py, and then nothing depends on the caller's units.
 """
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,9 @@ from .logarithmic import log_squared_sizes
 from .model import Data, Model, Scales
 
 ROUNDS = 2  # more would drift towards a balance that ignores the small entries
-# Two rounds are trusted while no variable's size ends further than this factor from the guess.
-TRUSTED_FACTOR = 1e3
+# The guess of 1 is trusted while no variable's size ends further than this factor from it, and no
+# row of A0 or entry of c, unless it is 0, ends smaller than this share of the largest.
+TRUSTED_FACTOR, TRUSTED_SHARE = 100.0, 1e-3
 
 
 def balance(
@@ -70,8 +72,13 @@ def _from_ones(backend: Backend, data: Data) -> tuple[Scales, Array]:
     """The scales, and 1 for the problems where they cannot be trusted."""
     model = data.bind(backend)
     scales, sizes = balance(model, None)
-    moved = backend.largest(model.xp.maximum(sizes, 1 / sizes))
-    return scales, backend.indicator(~(moved <= TRUSTED_FACTOR**2))
+    xp, constant = model.xp, each(backend.squared, model.cones.rescaled(model.A0, scales.inverse_root))
+    trusted = backend.largest(xp.maximum(sizes, 1 / sizes)) <= TRUSTED_FACTOR**2
+    costs = model.c * scales.variable
+    for squares in (model.cones.row_sums(constant), [costs * costs]):
+        least = -model.largest(backend.largest(-backend.positive(a, math.inf)) for a in squares)
+        trusted = trusted & (least >= TRUSTED_SHARE**2 * model.largest_entry(squares))
+    return scales, backend.indicator(~trusted)
 
 
 def _from_guess(backend: Backend, data: Data, guess: Array) -> Scales:

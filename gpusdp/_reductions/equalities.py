@@ -20,6 +20,7 @@ from .._problem.status import Status
 from .base import Reduction
 
 RANK_TOLERANCE = 1e-12  # of a singular value, once the rows have length 1
+FIXED = 1e-15  # a variable's share of the null space that is only rounding
 # Equalities contradict each other if what they leave over is more than rounding: beside f, and
 # beside what E makes of an x of the natural size. A row without coefficients has no size but 1.
 BESIDE_SIDES, BESIDE_TERMS, EMPTY_ROW_ROUNDING = 1e-9, 1e-11, 1e-14
@@ -45,9 +46,10 @@ def eliminate(backend: Backend, E: Array, units: Array) -> Elimination:
     rank = backend.total(backend.indicator(kept))
     first = min(int(backend.download(rank).min()), n - 1)
     is_free = backend.upload(np.arange(first, n, dtype=float)) >= rank
-    return Elimination(
-        row_scale, inverse, directions[:, :, first:] * backend.indicator(is_free)[:, None, :]
-    )
+    null_space = vh[:, first:, :].mT * backend.indicator(is_free)[:, None, :]
+    # A variable that the equalities fix must not move by rounding times a huge z.
+    moves = xp.sum(null_space * null_space, axis=-1) > FIXED**2
+    return Elimination(row_scale, inverse, null_space * xp.where(moves, units, 0.0)[:, :, None])
 
 
 class SubstitutedData(NamedTuple):

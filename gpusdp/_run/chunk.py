@@ -15,7 +15,7 @@ from .._reductions.structure import Structure
 from .attempts import Approach, Attempter, without_objective
 from .reporting import Journal
 
-SHARP_RAY = 1e-14  # as near to rounding as a method can aim
+SHARP_RAY = 1e-13  # as near to rounding as a method can aim
 VIOLATION = 3  # its place among the errors
 # Of two attempts, the status that says more stands. Between equals, the smaller error does.
 _WORTH = np.ones(len(WORDS))
@@ -39,8 +39,10 @@ class ChunkSolve:
         )
         if (self.verdict.status <= Status.UNBOUNDED).all():
             return
-        # A ray that just fails its check may pass once it has converged further.
-        self._again(self._having(Status.REFUTED), approach._replace(ray_aim=SHARP_RAY))
+        # A ray that just fails its check may pass once it has converged further, which the
+        # homogeneous model's rays do best.
+        sharper = Approach(Homogeneous(), SHARP_RAY)
+        self._again(self._having(Status.REFUTED), sharper)
         if (fallback := method._fallback()) is not None:
             errors = self.backend.read(
                 self.verdict.report.errors[:, VIOLATION:][:, :1], self.chunk.size

@@ -17,8 +17,6 @@ from .iterate import Iterate, iterate_at
 from .newton import NewtonSystem
 from .path_following import PathFollowing
 
-# A ray's defect counts as at least this many times tau, which stays up if there is a large solution.
-TAU_FACTOR = 100.0
 VANISHED = 1e-6  # tau over kappa, in equilibrated units
 RHO_MARGIN = 1.001  # for rounding
 LEAST_PATIENCE = 9
@@ -86,7 +84,8 @@ class HomogeneousStage(Stage):
         point, residuals = state.point, state.residuals
         drift = measures.drift_of(model, point, residuals)
         solution = measures.as_solution(model, point, residuals, goal, drift)
-        floor, image = point.tau * TAU_FACTOR, model.c * point.tau - residuals.dual
+        # A ray's defect counts as at least tau, which stays up if there is a large solution.
+        floor, image = point.tau, model.c * point.tau - residuals.dual
         rays = {
             Status.UNBOUNDED: _unless_inside(
                 model, point, measures.growth_error(model, point, residuals, floor), goal
@@ -134,7 +133,7 @@ def _unless_inside(
         zero = backend.constant(0)
         return backend.select(_is_well_inside(model, model.apply(point.x)), (zero, zero), errors)
 
-    undecided = plausible & (model.largest(errors) > goal.ray_aim)
+    undecided = plausible & (model.largest(errors) * measures.RAY_MARGIN > goal.ray_aim)
     return measures.RayError(*backend.when(undecided, tested, errors), error.gain)
 
 

@@ -9,7 +9,7 @@ from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
 from gpusdp._engine.launchers.kernel_check import kernel_disagreement
 from gpusdp._engine.pattern import Pattern
-from gpusdp._engine.portable.backend import Backend
+from gpusdp._engine.portable.backend import LEAST_NEGATIVITY, Backend
 
 PORTABLE = Backend(np, "numpy", "cpu")
 ORDERS = [*range(1, 34), 40, 47, 48, 49, 63, 64, 65, 100]
@@ -171,9 +171,8 @@ def test_a_nan_member_spoils_only_its_own_spectrum(kernels):
 
 
 def step_estimates(backend, lower, change):
-    return backend.relative_negativity(lower, change), backend.negativity(
-        backend.congruence(lower, change)
-    )
+    exact = backend.negativity(backend.congruence(lower, change))
+    return backend.relative_negativity(lower, change), backend.xp.maximum(exact, LEAST_NEGATIVITY)
 
 
 @FIELDS

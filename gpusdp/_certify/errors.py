@@ -1,7 +1,8 @@
 """The six DIMACS errors of a point, or the defects of a ray."""
 
 import math
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -96,18 +97,16 @@ def _large_violation(backend: Backend, stack: Array) -> Array:
     return worst
 
 
-def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None) -> Measurement:
-    xp, sums = backend.xp, backend.call(_sums, data, candidate, rays)
-    violations: list[Any] = list(sums.violations)
-    for side, stacks in enumerate((sums.slack, candidate.matrices)):
-        for stack in stacks:
-            if stack.shape[-1] >= LARGE_ORDER:
-                violations[side] = xp.maximum(violations[side], _large_violation(backend, stack))
-    c_size, f_size, a0_size = sums.sizes
+def _measurement(backend: Backend, sums: _Sums, rays: Rays | None) -> Measurement:
+    xp, (slack_violation, violation), (c_size, f_size, a0_size) = (
+        backend.xp,
+        sums.violations,
+        sums.sizes,
+    )
     objectives = 1 + xp.abs(sums.vector_value) + xp.abs(sums.matrix_value)
     pairs = [
-        (sums.residual / c_size, violations[1] / c_size),
-        (sums.equality_residual / f_size, violations[0] / a0_size),
+        (sums.residual / c_size, violation / c_size),
+        (sums.equality_residual / f_size, slack_violation / a0_size),
         ((sums.vector_value + sums.matrix_value) / objectives, sums.complementarity / objectives),
     ]
     if rays is not None:
@@ -120,6 +119,24 @@ def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | Non
     worst = backend.largest(xp.abs(errors))
     worst = xp.where(xp.isfinite(worst), worst, math.inf)
     return Measurement(errors, worst, sums.vector_value, sums.matrix_value, sums.slack)
+
+
+def _measure_small(
+    backend: Backend, data: Data, candidate: Candidate, rays: Rays | None
+) -> Measurement:
+    return _measurement(backend, _sums(backend, data, candidate, rays), rays)
+
+
+def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None) -> Measurement:
+    large = [j for j, stack in enumerate(data.A0) if stack.shape[-1] >= LARGE_ORDER]
+    if not large:
+        return backend.call(_measure_small, data, candidate, rays)
+    sums = backend.call(_sums, data, candidate, rays)
+    slack_violation, violation = (
+        reduce(backend.xp.maximum, (_large_violation(backend, stacks[j]) for j in large), of_small)
+        for stacks, of_small in zip((sums.slack, candidate.matrices), sums.violations, strict=True)
+    )
+    return _measurement(backend, sums._replace(violations=(slack_violation, violation)), rays)
 
 
 def equilibrated_error(backend: Backend, data: Data, candidate: Candidate) -> Array:

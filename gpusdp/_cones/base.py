@@ -70,7 +70,7 @@ class Scaling:
         raise NotImplementedError
 
     def inverse_steps(self, slack_change: Array, dual_change: Array) -> tuple[Array, Array]:
-        """1 / (the longest step inside the cone) for S and for Z, or 0 if there is no limit."""
+        """1 / (the longest step inside the cone) for S and for Z. Below 0.9 it is only a bound."""
         raise NotImplementedError
 
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:

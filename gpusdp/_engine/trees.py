@@ -13,20 +13,29 @@ Tree = TypeVar("Tree")
 
 def map_arrays(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
     """The tree with `function` applied to each array and its counterparts in `others`."""
-    if isinstance(tree, tuple):
+    if not isinstance(tree, tuple):
+        return function(tree, *others) if hasattr(tree, "shape") else tree
+    if others:
         children = [map_arrays(function, *each) for each in zip(tree, *others, strict=True)]
-        return tuple.__new__(type(tree), children)
-    return function(tree, *others) if hasattr(tree, "shape") else tree
+    else:  # the usual case, made quick: a small solve spends much of its time here
+        children = [
+            function(child) if hasattr(child, "shape") else map_arrays(function, child)
+            for child in tree
+        ]
+    return tuple.__new__(type(tree), children)
 
 
 def flatten(tree: Any, arrays: list[Array]) -> Hashable:
     """Appends the tree's arrays to `arrays`, and returns a key for all but their batch axis."""
-    if isinstance(tree, tuple):
-        return (type(tree), *[flatten(child, arrays) for child in tree])
-    if hasattr(tree, "shape"):
-        arrays.append(tree)
-        return tree.shape[1:], tree.dtype
-    return tree
+    key: list[Any] = [type(tree)]
+    for child in tree if isinstance(tree, tuple) else (tree,):
+        if isinstance(child, tuple):
+            child = flatten(child, arrays)
+        elif hasattr(child, "shape"):
+            arrays.append(child)
+            child = child.shape[1:], child.dtype
+        key.append(child)
+    return tuple(key)
 
 
 def refill(tree: Tree, arrays: Iterator[Array]) -> Tree:

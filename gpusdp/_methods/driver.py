@@ -141,7 +141,7 @@ def _start(
     state = stage.start(model, guide)
     outcome, work = _judged(model, stage, goal, spent, best, Work(state, None, model.pinned, limit))
     outcome = outcome._replace(stop=backend.xp.where(best.rank < 0, float(Stop.DONE), outcome.stop))
-    return _iterate(model, stage, goal, outcome, work, passes) if passes else (outcome, work)
+    return _iterate(model, stage, goal, outcome, work, passes)
 
 
 def _resume(
@@ -165,12 +165,13 @@ def _iterate(
         work = work._replace(state=stage.step(model, work.state))
         return _judged(model, stage, goal, outcome.iterations + 1, outcome.best, work)
 
+    backend = model.backend
     if passes == 1:  # `_run` passes on only the problems that are running
-        return once((outcome, work))
-    outcome, work = model.backend.while_loop(
-        lambda c: c[0].stop == 0, once, (outcome, work), passes
-    )
-    return outcome, model.backend.only_if(outcome.stop == 0, work)
+        outcome, work = once((outcome, work))
+    elif passes:
+        outcome, work = backend.while_loop(lambda c: c[0].stop == 0, once, (outcome, work), passes)
+        work = backend.only_if(outcome.stop == 0, work)
+    return outcome._replace(best=tally.multiplied_out(model, outcome.best)), work
 
 
 def _judged(
@@ -196,5 +197,5 @@ def _with_free_direction(
     error = measures.unboundedness_error(model, direction, *defects)
     nothing = Offer(best.status, best.rank, *[model.backend.constant(0)] * 2)
     offer = measures.or_certificate(model, nothing, Status.UNBOUNDED, error, goal.ray_aim)
-    ray = best._replace(status=offer.status, rank=offer.rank, x=direction * offer.scale)
+    ray = best._replace(status=offer.status, rank=offer.rank, scale=offer.scale, x=direction)
     return model.backend.select(offer.rank < 0, ray, best)

@@ -24,7 +24,7 @@ ALMOST_SOLVED, LOOSE_BOUND = 1e-7, 30.0
 SIGNIFICANCE = 1e-12  # a ray's objective must stand out from the rounding in the sum that gives it
 EXACT = 1e-15  # rounding leaves a defect of this relative size
 # The final check finds its own scales, and asks more of a ray's small entries than the norm does.
-RAY_MARGIN = 100.0
+RAY_MARGIN = 10.0
 HIDDEN_ROUNDING = 2e-16  # of A(x) at a huge x, which a residual may fail to show by luck
 NO_PROOF = 1e300
 # On the way to a large solution only mu falls, so that is progress too, while the error is above

@@ -17,10 +17,11 @@ ENDGAME_ERROR, ENDGAME_IDLE_WEIGHT = 1e-5, 3.0
 
 
 class Best(NamedTuple):
-    """A point, or a ray scaled so that its objective is 1 in size. It is always finite."""
+    """Times `scale`: a point, or a ray whose objective is 1 in size. It is always finite."""
 
     status: Array
     rank: Array
+    scale: Array
     x: Array
     Z: Stacks
 
@@ -28,7 +29,7 @@ class Best(NamedTuple):
 def nothing_yet(model: Model) -> Best:
     constant = model.backend.constant
     origin, zero = constant(0, model.c.shape[1]), model.cones.identity() * 0.0
-    return Best(constant(Status.STALLED), constant(NO_PROOF), origin, zero)
+    return Best(constant(Status.STALLED), constant(NO_PROOF), constant(1), origin, zero)
 
 
 def with_offer(model: Model, best: Best, offer: Offer, point: Point, keeps_last: bool) -> Best:
@@ -36,8 +37,15 @@ def with_offer(model: Model, best: Best, offer: Offer, point: Point, keeps_last:
     better = offer.rank <= best.rank
     if keeps_last:
         better = better | ((best.rank >= 0) & (offer.rank < NO_PROOF))
-    offered = Best(offer.status, offer.rank, point.x * offer.scale, point.Z * offer.scale)
+    offered = Best(offer.status, offer.rank, offer.scale, point.x, point.Z)
     return model.backend.select(better, offered, best)
+
+
+def multiplied_out(model: Model, best: Best) -> Best:
+    """With a scale of 1. Doing this for every offer would cost a pass over Z each time."""
+    return best._replace(
+        scale=model.backend.constant(1), x=best.x * best.scale, Z=best.Z * best.scale
+    )
 
 
 class Progress(NamedTuple):

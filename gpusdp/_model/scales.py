@@ -20,8 +20,9 @@ from .model import Data, Model, Scales
 
 ROUNDS = 2  # more would drift towards a balance that ignores the small entries
 # The guess of 1 is trusted while no variable's size ends further than this factor from it, and no
-# row of A0 or entry of c, unless it is 0, ends smaller than this share of the largest.
-TRUSTED_FACTOR, TRUSTED_SHARE = 100.0, 1e-3
+# row of A0 or entry of c, unless it is 0, ends smaller than these shares of the largest. Small costs
+# are common by chance, and matter only for a variable whose size nothing else shows.
+TRUSTED_FACTOR, TRUSTED_ROW, TRUSTED_COST = 100.0, 1e-3, 1e-4
 
 
 def balance(
@@ -72,12 +73,18 @@ def _from_ones(backend: Backend, data: Data) -> tuple[Scales, Array]:
     """The scales, and 1 for the problems where they cannot be trusted."""
     model = data.bind(backend)
     scales, sizes = balance(model, None)
-    xp, constant = model.xp, each(backend.squared, model.cones.rescaled(model.A0, scales.inverse_root))
+    xp, constant = (
+        model.xp,
+        each(backend.squared, model.cones.rescaled(model.A0, scales.inverse_root)),
+    )
     trusted = backend.largest(xp.maximum(sizes, 1 / sizes)) <= TRUSTED_FACTOR**2
     costs = model.c * scales.variable
-    for squares in (model.cones.row_sums(constant), [costs * costs]):
+    for squares, share in (
+        (model.cones.row_sums(constant), TRUSTED_ROW),
+        ([costs * costs], TRUSTED_COST),
+    ):
         least = -model.largest(backend.largest(-backend.positive(a, math.inf)) for a in squares)
-        trusted = trusted & (least >= TRUSTED_SHARE**2 * model.largest_entry(squares))
+        trusted = trusted & (least >= share**2 * model.largest_entry(squares))
     return scales, backend.indicator(~trusted)
 
 

@@ -3,7 +3,7 @@
 import operator
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -85,5 +85,9 @@ def map_result(function: Callable[..., Any], result: Result, *others: Result) ->
             return {name: visit(value[name], *(r[name] for r in rest)) for name in value}
         return None if value is None else function(value, *rest)
 
-    names = [field.name for field in fields(result) if field.name != "backend"]
-    return replace(result, **{n: visit(*(getattr(r, n) for r in (result, *others))) for n in names})
+    arrays = {
+        name: visit(value, *[getattr(other, name) for other in others])
+        for name, value in vars(result).items()
+        if value is not None and name != "backend"
+    }
+    return Result(**arrays, backend=result.backend)

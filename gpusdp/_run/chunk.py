@@ -21,7 +21,7 @@ VIOLATION = 3  # its place among the errors
 _WORTH = np.ones(len(WORDS))
 _WORTH[[Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_CENTRE]] = 4
 _WORTH[[Status.NO_SMALL_SOLUTION, Status.NO_INTERIOR]] = 3
-_WORTH[Status.INACCURATE], _WORTH[Status.REFUTED] = 2, 0
+_WORTH[[Status.INACCURATE, Status.ITERATION_LIMIT, Status.REFUTED]] = 2, 0.5, 0
 
 
 class ChunkSolve:
@@ -57,7 +57,7 @@ class ChunkSolve:
 
     def confirm_unbounded(self) -> None:
         """An improving ray shows unboundedness only if the problem is also feasible."""
-        members = np.flatnonzero(self._having(Status.UNBOUNDED))
+        members = np.flatnonzero(self.verdict.status == Status.UNBOUNDED)
         if not len(members):
             return
         backend, chunk = self.backend, self.chunk.members(members)

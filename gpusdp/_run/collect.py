@@ -30,7 +30,7 @@ class Collector:
 
     def add(self, first: int, result: Result) -> None:
         history, result = result.history, replace(result, history=None)
-        if self.on_host:
+        if self.on_host and not isinstance(result.errors, np.ndarray):
             result = map_result(to_host, result)
         with self._lock:
             self._backends[result.backend] = None

@@ -10,6 +10,8 @@ enum { LANES = 2, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
 enum { LANES = 2, REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
 #endif
 
+enum { FIXED_ORDER = 5 };
+
 typedef double Real __attribute__((vector_size(8 * LANES)));
 typedef Real Cell;
 typedef long long Index;
@@ -45,6 +47,11 @@ struct Port {
             Real value = {};
             UNROLL for (int lane = 0; lane < LANES; ++lane) value[lane] = row[lane][k];
             return value;
+        }
+        // Many short rows defeat the processor's own prefetching.
+        INLINE void expect(Index count) const {
+            for (int lane = 0; lane < LANES; ++lane)
+                for (Index k = 0; k < count; k += 8) __builtin_prefetch(row[lane] + k, 0, 2);
         }
         INLINE void write(Index k, Real value) const {
             UNROLL for (int lane = 0; lane < LANES; ++lane) row[lane][k] = value[lane];

@@ -1,6 +1,6 @@
 // The CPU's lane for one problem at a time.
 
-enum { REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
+enum { REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2, FIXED_ORDER = 0 };
 
 typedef double Real;
 typedef double Cell;
@@ -18,6 +18,7 @@ struct Port {
     struct Row {
         double* first;
         INLINE Real read(Index k) const { return first[k]; }
+        INLINE void expect(Index) const {}
         INLINE void write(Index k, Real value) const { first[k] = value; }
     };
 

@@ -4,7 +4,7 @@
 #define KERNEL __device__ __noinline__
 #define UNROLL _Pragma("unroll")
 
-enum { WARP = 32, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
+enum { WARP = 32, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2, FIXED_ORDER = 0 };
 
 typedef double Real;
 typedef int Index;
@@ -32,6 +32,7 @@ struct Port {
     struct Row {
         double* first;
         INLINE Real read(Index k) const { return first[k]; }
+        INLINE void expect(Index) const {}
         INLINE void write(Index k, Real value) const { first[k] = value; }
     };
 

@@ -21,6 +21,22 @@ template <class T> INLINE void unpack(const Cell* packed, Matrix<T> out, Index m
         }
 }
 
+template <class T> INLINE bool is_diagonal(Matrix<T> lower, Index m) {
+    for (Index i = m - 1; i > 0; --i)
+        for (Index j = 0; j < i; ++j)
+            if (any(entry_size(lower(i, j)) != splat(0))) return false;
+    return true;
+}
+
+// out = l a r for diagonal l and r, as at the start of every run.
+template <class T>
+INLINE void scale_sides(Matrix<T> l, Matrix<T> a, Matrix<T> r, Matrix<T> out, Index m) {
+    for (Index i = 0; i < m; ++i) {
+        const Real left = real_part(l(i, i));
+        for (Index j = 0; j < m; ++j) out.set(i, j, a(i, j) * left * real_part(r(j, j)));
+    }
+}
+
 // out[i][j] = Re sum over blocks of <L A_i R, L A_j R>, with L and R lower triangular; a null
 // `right` stands for L'. The scaled matrices of `per_pass` blocks are made and used while they are
 // in cache. `work` holds three matrices and n rows of per_pass matrices plus a cell.
@@ -37,7 +53,8 @@ KERNEL void dense_schur(const Cell* constraints, Cell* left, Cell* right, Cell* 
     for (Index first = 0; first < blocks; first += per_pass) {
         Index count = least(per_pass, blocks - first);
         for (Index b = first; b < first + count; ++b) {
-            const Matrix<T> l = member<T>(left, b, m);
+            const Matrix<T> l = member<T>(left, b, m), r = right ? member<T>(right, b, m) : l;
+            const bool diagonal = is_diagonal(l, m) && is_diagonal(r, m);
             for (Index i = 0; i < n; ++i) {
                 const Cell* source = constraints + (i * blocks + b) * packed;
                 Cell* target = scaled.at(i, (b - first) * size);
@@ -46,12 +63,16 @@ KERNEL void dense_schur(const Cell* constraints, Cell* left, Cell* right, Cell* 
                     continue;
                 }
                 unpack(source, a, m);
-                if (right) {
-                    product(l, a, half, m, m, m, LEFT_LOWER);
-                    product(half, member<T>(right, b, m), row_major<T>(target, m), m, m, m,
-                            RIGHT_LOWER);
+                if (right && diagonal) {
+                    scale_sides(l, a, r, row_major<T>(target, m), m);
+                } else if (right) {
+                    if (!small_products<T>(l.first, a.first, half.first, 1, m))
+                        product(l, a, half, m, m, m, LEFT_LOWER);
+                    if (!small_products<T>(half.first, r.first, target, 1, m))
+                        product(half, r, row_major<T>(target, m), m, m, m, RIGHT_LOWER);
                 } else {
-                    lower_congruence(l, a, half, whole, m);
+                    if (diagonal) scale_sides(l, a, l, whole, m);
+                    else lower_congruence(l, a, half, whole, m);
                     pack(whole, target, m, 1.4142135623730951);
                 }
             }

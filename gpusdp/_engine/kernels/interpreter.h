@@ -15,6 +15,8 @@ enum Opcode {
 };
 // clang-format on
 
+enum { PREFETCHED = 4096 };  // numbers of each problem's array; more would not stay in the cache
+
 // A lane of one problem gets its vector code from the compiler, which needs to know the steps.
 template <int A, int B, int C, class Function>
 INLINE bool known_steps(Cell* out, const Cell* a, const Cell* b, const Cell* c, int count,
@@ -92,6 +94,14 @@ INLINE void reduce(const int* o, Cell* work, Real start, Fold fold, Join join) {
 template <class T> INLINE void stacked_product(const int* o, Cell* work) {
     const int *a = o + 6, *b = o + 12, rows = o[3], columns = o[4];
     Cell* out = work + o[0];
+    const auto is_plain = [&](const int* factor) {
+        const int row = rows * Field<T>::cells;
+        return (o[2] == 1 || factor[2] == rows * row) && factor[3] == row &&
+               factor[4] == Field<T>::cells && factor[5] > 0;
+    };
+    if (o[1] == 1 && rows == columns && rows == o[5] && is_plain(a) && is_plain(b) &&
+        small_products<T>(work + a[0], work + b[0], out, o[2], rows))
+        return;
     for (int i = 0; i < o[1]; ++i)
         for (int j = 0; j < o[2]; ++j, out += rows * columns * Field<T>::cells)
             product<T>({work + a[0] + i * a[1] + j * a[2], a[3], a[4], double(a[5])},
@@ -117,7 +127,8 @@ template <class T> INLINE void on_each_matrix(int opcode, const int* o, Cell* wo
     const Index m = o[2];
     Cell *result = work + o[0], *second = o[4] < 0 ? nullptr : work + o[4], *scratch = work + o[5];
     const Matrix<T> spare = row_major<T>(scratch, m);
-    Real lowest = splat(0);
+    // An estimate for a step length starts from LEAST_NEGATIVITY of portable/backend.py.
+    Real lowest = splat(second ? -0.9 : 0);
     for (Index b = 0; b < o[1]; ++b) {
         const Matrix<T> a = member<T>(work + o[3], b, m), out = member<T>(result, b, m);
         switch (opcode) {
@@ -183,7 +194,7 @@ KERNEL void matrix_instruction(int opcode, const int* o, const int* tables, Cell
         break
 
 // `Port` moves numbers between the caller's arrays and the lanes: port.open(argument) gives an
-// object with read(index) and write(index, value).
+// object with read(index), write(index, value), and expect(count) before so many are read.
 template <class Port>
 INLINE void interpret(const int* code, const int* tables, Cell* work, const Port& port) {
     auto plus = [](Real a, Real b) { return a + b; };
@@ -233,6 +244,7 @@ INLINE void interpret(const int* code, const int* tables, Cell* work, const Port
         case LOAD: {  // out, row step, argument, rows, count, row step there, table or -1
             const auto source = port.open(o[2]);
             const int count = o[4], *table = o[6] < 0 ? nullptr : tables + o[6];
+            source.expect(least(Index(o[3]) * o[5], PREFETCHED));
             for (int i = 0; i < o[3]; ++i) {
                 Cell* out = work + o[0] + i * o[1];
                 for (int k = 0, row = i * o[5]; k < count; ++k)

@@ -2,7 +2,8 @@
 //
 // The files named in sources.py are the kernels. They include nothing. Whoever builds them first
 // defines the lane: Real (one number per problem), Cell (how a Real lies in memory), Index, splat,
-// root, logarithm, any, the tile sizes, and the macros INLINE and KERNEL.
+// root, logarithm, any, the tile sizes, the largest order with kernels of its own, and
+// the macros INLINE and KERNEL.
 
 INLINE Real not_a_number() { return splat(0) / splat(0); }
 INLINE Real magnitude(Real a) { return a < splat(0) ? -a : a; }

@@ -67,6 +67,29 @@ KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, I
     }
 }
 
+// Square matrices of order M, each stored row by row. Nothing is left to decide at run time.
+template <class T, int M> KERNEL void fixed_products(Cell* a, Cell* b, Cell* out, Index count) {
+    for (Index k = 0; k < count; ++k) {
+        const Matrix<T> left = member<T>(a, k, M), right = member<T>(b, k, M);
+        for (int i = 0; i < M; ++i) {
+            T sums[M];
+            UNROLL for (int j = 0; j < M; ++j) sums[j] = left(i, 0) * right(0, j);
+            UNROLL for (int l = 1; l < M; ++l)
+                UNROLL for (int j = 0; j < M; ++j)
+                    sums[j] = add_product(sums[j], left(i, l), right(l, j));
+            UNROLL for (int j = 0; j < M; ++j) member<T>(out, k, M).set(i, j, sums[j]);
+        }
+    }
+}
+
+// The products of two stacks, if their order is so small that choosing tiles would cost more.
+template <class T, int M = FIXED_ORDER>
+INLINE bool small_products(Cell* a, Cell* b, Cell* out, Index count, Index m) {
+    if constexpr (M < 2) return false;
+    else if (m == M) return fixed_products<T, M>(a, b, out, count), true;
+    else return small_products<T, M - 1>(a, b, out, count, m);
+}
+
 // The lower triangle of r x r', for a lower triangular r. `half` is a work matrix.
 template <class T>
 INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Matrix<T> half, Matrix<T> out, Index m) {

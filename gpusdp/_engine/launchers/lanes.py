@@ -1,8 +1,10 @@
 """Backends that run a whole function as one program of kernels, one problem to a lane."""
 
+import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 from ..portable.backend import Backend
@@ -11,21 +13,36 @@ from ..tracing.tracer import trace
 from ..trees import Array, Tree, flatten, map_arrays
 
 PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
+PROGRAMS_OF_A_SOLVE = 6  # these stay however large they are
 _programs: OrderedDict[Hashable, tuple[Program, Any]] = OrderedDict()
 _programs_lock = threading.Lock()
 
 
+@contextmanager
+def _collector_paused() -> Iterator[None]:
+    """Tracing makes many small objects and keeps them all, so looking for garbage is wasted."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
+
+
 def _program(key: Hashable, function: Callable[..., Any], arguments: Any) -> tuple[Program, Any]:
     with _programs_lock:
-        if key not in _programs:
-            _programs[key] = trace(function, arguments)
-            while len(_programs) > PROGRAMS_KEPT or (
-                len(_programs) > 3
+        found = _programs.pop(key, None)  # and put back as the newest
+        if found is None:
+            with _collector_paused():
+                found = trace(function, arguments)
+            while len(_programs) >= PROGRAMS_KEPT or (
+                len(_programs) > PROGRAMS_OF_A_SOLVE
                 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
             ):
                 _programs.popitem(last=False)
-        _programs.move_to_end(key)
-        return _programs[key]
+        _programs[key] = found
+        return found
 
 
 class LaneBackend(Backend):

@@ -24,6 +24,8 @@ LIBRARY_FAILURES = (np.linalg.LinAlgError, RuntimeError)
 DIRECT_INVERSE_ORDER = 48
 # Numbers in the scaled constraints that one pass of the dense Schur build holds, per problem.
 SCHUR_SLAB = 1 << 23
+# Below this, a full step stays well inside the cone, so the kernels do not look for the digits.
+LEAST_NEGATIVITY = 0.9
 
 
 class Backend:
@@ -329,10 +331,13 @@ class Backend:
         return self.xp.maximum(self.largest(-self.eigenvalues(stack)), 0.0)
 
     def relative_negativity(self, lower: Array, stack: Array) -> Array:
-        """An estimate, meant to err high, of the negativity of congruence(lower, stack)."""
+        """An estimate, meant to err high, of the negativity of congruence(lower, stack).
+
+        It is at least LEAST_NEGATIVITY.
+        """
         if stack.shape[-1] >= LANCZOS_ORDER:
-            return lanczos_negativity(self, lower, stack)
-        return self.negativity(self.congruence(lower, stack))
+            return self.xp.maximum(lanczos_negativity(self, lower, stack), LEAST_NEGATIVITY)
+        return self.xp.maximum(self.negativity(self.congruence(lower, stack)), LEAST_NEGATIVITY)
 
     # Dense constraints, given as parts of shape (B, n, k, m, m)
 

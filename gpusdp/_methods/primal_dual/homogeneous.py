@@ -17,6 +17,8 @@ from .iterate import Iterate, iterate_at
 from .newton import NewtonSystem
 from .path_following import PathFollowing
 
+# A ray's defect counts as at least this many times tau, which stays up if there is a far solution.
+TAU_FACTOR = 10.0
 VANISHED = 1e-6  # tau over kappa, in equilibrated units
 RHO_MARGIN = 1.001  # for rounding
 LEAST_PATIENCE = 9
@@ -84,18 +86,25 @@ class HomogeneousStage(Stage):
         point, residuals = state.point, state.residuals
         drift = measures.drift_of(model, point, residuals)
         solution = measures.as_solution(model, point, residuals, goal, drift)
-        # A ray's defect counts as at least tau, which stays up if there is a large solution.
-        floor, image = point.tau, model.c * point.tau - residuals.dual
-        rays = {
-            Status.UNBOUNDED: _unless_inside(
-                model, point, measures.growth_error(model, point, residuals, floor), goal
-            ),
-            Status.INFEASIBLE: measures.infeasibility_error(
-                model, point.Z, image, residuals.gain, floor
-            ),
-        }
         stop = self._no_small_solution(model, state)
-        return measures.standing_of(model, solution, residuals, rays, goal, stop)
+        plain = measures.standing_of(model, solution, residuals, {}, goal, stop)
+
+        def with_rays() -> Standing:
+            floor, image = point.tau * TAU_FACTOR, model.c * point.tau - residuals.dual
+            growth = measures.growth_error(model, point, residuals, floor)
+            farkas = measures.infeasibility_error(model, point.Z, image, residuals.gain, floor)
+            rays = {
+                Status.UNBOUNDED: _unless_inside(model, point, growth, goal),
+                Status.INFEASIBLE: farkas,
+            }
+            return measures.standing_of(model, solution, residuals, rays, goal, stop)
+
+        if goal.ray_aim is None:
+            return plain
+        no_rays = plain._replace(
+            errors=plain.errors + (model.backend.constant(measures.NO_PROOF),) * 2
+        )
+        return model.backend.when(point.kappa > point.tau * model.scales.mu, with_rays, no_rays)
 
     def _no_small_solution(self, model: Model, state: Iterate) -> Array:
         """Corollary 4.7, with omega = tau kappa / mu as it really is."""
@@ -123,8 +132,6 @@ def _unless_inside(
     model: Model, point: Point, error: measures.RayError, goal: Goal
 ) -> measures.RayError:
     """A ray well inside the cones has no defect, however far rounding has taken S from it."""
-    if goal.ray_aim is None:
-        return error
     backend, errors = model.backend, (error.posed, error.equilibrated)
     vanished = point.tau * model.scales.mu < VANISHED * point.kappa
     plausible = vanished & (error.equilibrated < measures.NO_PROOF)

@@ -15,9 +15,10 @@ from .._problem.status import RAY_TOLERANCE, Status
 from .base import Goal, Offer, Point, Standing, Stop
 
 EQUILIBRATED_ALLOWANCE = 10.0  # times tol: those units are themselves known only roughly
+STALLED_ALLOWANCE = 10.0  # times that again, for the best point of a run that can go no further
 # A weakly infeasible problem has points as nearly feasible as one likes, but only ever larger ones.
 # Its drift, the residual times the size of the point, stays near 1, where otherwise it vanishes.
-OPTIMAL_DRIFT, NEAR_DRIFT = 1e-3, 0.03
+AIMED_DRIFT, LARGEST_DRIFT = 1e-3, 0.05
 # The LMI's violation costs eigenvalues, and the residual bounds it. So it is measured only when the
 # other errors are this small, and the bound is this many times as large as they are.
 ALMOST_SOLVED, LOOSE_BOUND = 1e-7, 30.0
@@ -97,10 +98,10 @@ def as_solution(
     """A point that is known to be feasible needs no `drift`."""
     xp, error = model.xp, solution_error(model, point, residuals)
     relative, near = error.equilibrated, error.equilibrated <= math.sqrt(goal.tol)
+    passes = relative <= STALLED_ALLOWANCE * goal.tol
     if drift is not None:
-        relative = xp.maximum(relative, drift * (goal.aim / OPTIMAL_DRIFT))
-        near = near & (drift <= NEAR_DRIFT)
-    passes = (error.equilibrated <= goal.tol) & (relative <= goal.tol)
+        relative = xp.maximum(relative, drift * (goal.aim / AIMED_DRIFT))
+        near, passes = (test & (drift <= LARGEST_DRIFT) for test in (near, passes))
     status = xp.where(near, float(Status.INACCURATE), model.backend.constant(Status.STALLED))
     status = xp.where(passes, float(Status.OPTIMAL), status)
     rank = xp.maximum(error.posed, relative)

@@ -8,7 +8,8 @@ from .._model.model import Model
 Solver = Callable[[Array], Array]
 
 FIRST_SHIFT = 1e-16  # relative to the diagonal; refinement takes its effect out again
-SHIFT_GROWTH, SHIFT_RETRIES = 30.0, 4  # up to about 1e-10, beyond which refinement cannot
+# Up to about 1e-6: the terms of a sparse build can cancel, and leave errors of that size.
+SHIFT_GROWTH, SHIFT_RETRIES = 30.0, 7
 PIN = 1e150  # on the diagonal, it holds a variable at 0
 
 

@@ -12,6 +12,7 @@ from .newton import NewtonSystem
 CENTRING_SLOPE = 0.7
 # The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.
 CAUTIOUS_FRACTION, BOLD_FRACTION = 0.9, 0.995
+NEARLY_DONE, LAG = 1e-4, 2.0  # a dual residual below the first, and above the second times the gap
 PREDICTOR_RADIUS = 0.41  # beta of (5.1)
 LONGEST_PREDICTOR = 1 - 1e-4  # closer to 1, the neighbourhood's polynomial has lost its digits
 EDGE_BISECTIONS = 24  # enough to resolve that
@@ -25,13 +26,29 @@ Linearise = Callable[[Iterate], NewtonSystem]
 def _mehrotra(system: NewtonSystem, linearise: Linearise) -> Iterate:
     """Section 8: a predictor says how much centring is needed, and gives a second-order term."""
     model, xp = system.model, system.model.xp
+    lags = _residual_lags(system)
+    system.hold_tau(lags)
     predictor = system.solve(target=0.0, eta=1.0, refine=False)
     reach = 1 / xp.maximum(system.inverse_step(predictor), 1.0)
     sigma = (1 - reach) * (1 - CENTRING_SLOPE * reach)
-    change = system.solve(sigma * system.mu, 1 - sigma, predictor)
+    change = system.solve(sigma * system.mu, xp.where(lags, 1.0, 1 - sigma), predictor)
     fraction = CAUTIOUS_FRACTION + (BOLD_FRACTION - CAUTIOUS_FRACTION) * reach
     length = fraction / xp.maximum(system.inverse_step(change), fraction)
     return take_step(model, system.point, change, length)
+
+
+def _residual_lags(system: NewtonSystem) -> Array:
+    """Whether a run that is nearly done has a dual residual well above its gap, as DIMACS sees them.
+
+    The homogeneous model ties the two together. But mu can only fall so far, and the residual would
+    be left above the tolerance. So then tau is held, and a step aims to remove all of the residual.
+    """
+    model, xp, tau, residuals = system.model, system.model.xp, system.point.tau, system.residuals
+    gap = residuals.complementarity / (
+        tau * (tau + 2 * xp.abs(residuals.cost + tau * model.offset))
+    )
+    dual = model.norm(model.constraints.as_posed(residuals.dual)) / (tau * model.scales.c_size)
+    return (dual < NEARLY_DONE) & (dual > LAG * gap) & (system.point.kappa < tau * model.scales.mu)
 
 
 def _predictor_corrector(system: NewtonSystem, linearise: Linearise) -> Iterate:

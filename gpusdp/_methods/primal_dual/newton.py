@@ -11,6 +11,7 @@ With H the response of the cones' scaling, residuals r_p and r_d, and a share et
 A method that is not homogeneous has dtau = 0, and neither the third equation nor the last.
 """
 
+import math
 from typing import Any, NamedTuple
 
 from ..._cones.base import Pair
@@ -89,6 +90,10 @@ class NewtonSystem:
             - model.dot(self.row, self.tau_effect)
             + point.kappa * reciprocal
         )
+
+    def hold_tau(self, held: Array) -> None:
+        """For these problems, drops the third equation and solves with dtau = 0."""
+        self.tau_pivot = self.model.xp.where(held, math.inf, self.tau_pivot)
 
     def solve(
         self, target: Any, eta: Any, predictor: Point | None = None, refine: bool = True

@@ -54,7 +54,7 @@ class _Draws:
         """In the open interval from 0 to 1."""
         self._count += 1
         stream = np.random.PCG64([self._seed, self._count]).advance(
-            self.members.start * math.prod(shape)
+            self.members.start * math.prod(map(int, shape))
         )
         numbers = np.random.Generator(stream).random((len(self.members), *shape))
         return np.maximum(numbers, 2.0**-54, out=numbers)

@@ -79,6 +79,16 @@ def error(problem, result):
     )
 
 
+def termwise_error(problem, result):
+    """Of a Farkas certificate of an LMI without equalities: each defect over its terms' sizes."""
+    Z = [z if z.ndim == 2 else np.diag(z) for z in map(host, result.Z)]
+    A = [a if a.ndim == 3 else a[:, :, None] * np.eye(a.shape[1]) for a in map(host, problem.A)]
+    roots = [np.sqrt(np.diag(z).real) for z in Z]
+    defects = sum(np.tensordot(a.conj(), z, 2).real for a, z in zip(A, Z, strict=True))
+    terms = sum(abs(a) @ root @ root for a, root in zip(A, roots, strict=True))
+    return (abs(defects) / np.where(terms > 0, terms, 1)).max()
+
+
 def assert_proven(problem, result, status=None, tol=1e-8):
     """Every member makes a claim, the expected one if that is given, and the data bears it out."""
     if status is not None:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpusdp import LMIProblem
+from gpusdp import Diagonal, LMIProblem, StandardProblem
 
 
 def machacek():
@@ -33,6 +33,42 @@ def unit(order, i, j, value=1.0):
     matrix = np.zeros((order, order), type(value))
     matrix[j, i], matrix[i, j] = np.conj(value), value
     return matrix
+
+
+def marked(problem):
+    """A0 or C, with the diagonal blocks marked."""
+    return [Diagonal(b.constant) if b.diagonal else b.constant for b in problem._form.blocks]
+
+
+def dual_of(problem):
+    """The standard-form problem whose dual an LMI is."""
+    F, g = (None, None) if problem.E is None else (problem.E.mT, -problem.f)
+    return StandardProblem(marked(problem), problem.A, problem.c, F, g)
+
+
+def careless(rng, batch, equalities=False):
+    """Sparse blocks and inequalities that nothing makes feasible or bounded."""
+    n, rows, density = int(rng.integers(2, 6)), int(rng.integers(1, 8)), rng.choice([0.3, 0.6, 1])
+
+    def draw(*shape):
+        return rng.standard_normal((batch, *shape)) * (rng.random((batch, *shape)) < density)
+
+    order = int(rng.integers(2, 5))
+    matrices, vectors = np.triu(draw(n + 1, order, order)), draw(n + 1, rows)
+    matrices = matrices + np.triu(matrices, 1).mT
+    A0 = [matrices[:, 0] + np.eye(order), Diagonal(vectors[:, 0] + 0.5)]
+    E = draw(n - 1, n) if equalities else None
+    f = draw(n - 1) * E.any(axis=-1) if equalities else None
+    return LMIProblem(rng.standard_normal((batch, n)), A0, [matrices[:, 1:], vectors[:, 1:]], E, f)
+
+
+def lyapunov_of(plants, margin=1.0, cost=1.0):
+    """Minimise cost * trace P with P >= margin I and F'P + P F <= -margin I."""
+    order = plants.shape[-1]
+    basis = np.array([unit(order, i, j) for i, j in zip(*np.triu_indices(order), strict=True)])
+    products = basis @ plants[..., None, :, :]
+    A = [basis, -(products + products.mT)]
+    return LMIProblem(cost * np.linalg.trace(basis), [-margin * np.eye(order)] * 2, A)
 
 
 def rebuilt(problem, convert):

@@ -118,6 +118,38 @@ def test_a_bad_option_is_named(options, message):
         gpusdp.solve(machacek(), **options)
 
 
+def test_numpy_scalars_serve_as_options():
+    problem = generators.random_lmi(np.int64(3), np.int32(3), batch=np.int64(4), seed=np.uint8(1))
+    options = {
+        "backend": np.str_("numpy"),
+        "tol": np.float32(1e-7),
+        "kernels": np.True_,
+        "max_iterations": np.int64(200),
+        "time_limit": np.array(600.0),
+        "threads": np.int8(1),
+        "chunk_size": np.uint16(3),
+        "matrices": np.True_,
+        "history": np.False_,
+        "progress": np.False_,
+    }
+    for method in (
+        np.str_("cut"),
+        Homogeneous(rho=np.float32(1e6)),
+        gpusdp.PathFollowing(start_scale=np.int64(100)),
+        Cut(wtol=np.array(0.5)),
+    ):
+        result = gpusdp.solve(problem, method, **options)
+        assert_proven(problem, result, "optimal", tol=1e-7)
+    assert result[np.int64(2)].status == "optimal" and problem[np.int64(2)].batch_size is None
+    assert gpusdp.check(problem, result, np.float32(1e-6)).all()
+    assert set(gpusdp.analytic_center(problem, tol=np.float32(1e-7)).status) <= {
+        "optimal",
+        "unbounded",
+    }
+    with pytest.raises(ValueError, match="tol must be a positive"):
+        gpusdp.solve(problem, tol=np.full(2, 1e-6))
+
+
 def test_bad_methods_and_lists_are_refused():
     with pytest.raises(ValueError, match="direction must be one of"):
         Homogeneous(direction="xz")

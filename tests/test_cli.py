@@ -87,6 +87,7 @@ def test_outputs(run, tmp_path):
         ("solve a.dat-s a.dat-s -o x.sol", "the same name"),
         ("solve a.dat-s --checkpoint .", "not empty"),
         ("convert a.dat-s a.dat-s", "is also an input"),
+        ("check a.dat-s missing.sol", "missing.sol: No such file"),
         ("compare a.dat-s --sizes 5", "sizes must be"),
     ],
 )
@@ -110,6 +111,51 @@ def test_the_self_test_passes(run):
         and len(report["tests"]) >= 10
         and report["environment"]["numpy"] == np.__version__
     )
+
+
+def test_check_reads_stored_results_and_csdp_solutions(run, tmp_path):
+    batch = generators.lyapunov(2, batch=5)
+    gpusdp.write("b.npz", batch)
+    run("solve b.npz -q -o b-out.npz")
+    code, out, _ = run("check b.npz b-out.npz --json")
+    assert (code, json.loads(out)["proven"]) == (0, {"optimal": 3, "infeasible": 2})
+    result = gpusdp.read("b-out.npz")
+    result.x[2] *= 1.01
+    gpusdp.write("b-out.npz", result)
+    code, out, _ = run("check b.npz b-out.npz")
+    assert code == 1 and "4 of 5 proven" in out and "problem 2: optimal: NOT proven" in out
+
+    free = gpusdp.StandardProblem(np.eye(2), np.eye(2)[None], [3.0], np.ones((1, 1)), [0.5])
+    unbounded = gpusdp.LMIProblem([-1.0], np.eye(2), np.eye(2)[None])
+    for name, problem, status in (
+        ("p.dat-s", batch[0], "optimal"),
+        ("p.dat-s", batch[1], "infeasible"),
+        ("p.dat-s", unbounded, "unbounded"),
+        ("p.dat-c", generators.state_discrimination(2, 2), "optimal"),
+        ("p.mat", free, "optimal"),
+    ):
+        gpusdp.write(name, problem)
+        run(f"solve {name} -q -o p.sol")
+        code, out, _ = run(f"check {name} p.sol")
+        assert code == 0 and out.startswith(f"{status}: proven")
+    assert run("check p.mat p.sol --status infeasible")[0] == 1
+    assert run("check p.mat p.sol --tol 1e-20")[0] == 1
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("0.0\n", "ends before the solution's vector"),
+        ("0 -1.4 7\n", "line 1: the solution's vector should have 2 numbers"),
+        ("0 -1.4\n2 3 1 1 1\n", "line 2: block 3 is out of range"),
+        ("0 -1.4\n0 1 1 1 1\n", "line 2: matrix 0 is out of range: they are 1 to 2"),
+        ("0 -1.4\n2 1 1", "line 2: an entry has 5 fields"),
+    ],
+)
+def test_check_names_the_fault_in_a_solution(run, tmp_path, content, message):
+    (tmp_path / "a.sol").write_text(content)
+    code, out, err = run("check a.dat-s a.sol")
+    assert (code, out) == (2, "") and "a.sol: " in err and message in err
 
 
 def test_center(run):

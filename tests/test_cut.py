@@ -45,6 +45,35 @@ def test_analytic_centres(options):
     np.testing.assert_allclose(weighted.x, [[0.7244, -0.2174], plain.x], atol=1e-4)
 
 
+def decrement(problem, x, weights):
+    slopes = [
+        np.linalg.solve(a0 + np.tensordot(x, a, 1), a)
+        for a0, a in zip(problem.A0, problem.A, strict=True)
+    ]
+    gradient = sum(w * np.einsum("iaa->i", s) for w, s in zip(weights, slopes, strict=True))
+    hessian = sum(w * np.einsum("iab,jba->ij", s, s) for w, s in zip(weights, slopes, strict=True))
+    return np.sqrt(abs(gradient @ np.linalg.solve(hessian, gradient)) / min(weights))
+
+
+@pytest.mark.parametrize(
+    "weights", [(1e4, 1, 1), (1, 1e-6, 30), (1e-9, 1e-9, 1e-9), (1e7, 1e9, 1e2)]
+)
+def test_centres_with_uneven_weights(weights):
+    batch = generators.random_lmi(4, (5, 4, 3), batch=20, seed=7)
+    found = gpusdp.analytic_center(batch, weights)
+    assert set(found.status) == {"optimal"}
+    assert max(decrement(batch[k], found.x[k], weights) for k in range(20)) < 1e-6
+
+
+def test_a_centre_on_equalities(options):
+    """Of the simplex, where x_j is proportional to its weight."""
+    problem = LMIProblem(
+        np.zeros(3), [np.zeros(1)] * 3, list(np.eye(3)[:, :, None]), [[1, 1, 1]], [1]
+    )
+    found = gpusdp.analytic_center(problem, [1, 2, 5], **options)
+    assert (found.status, found.x) == ("optimal", pytest.approx([1 / 8, 2 / 8, 5 / 8]))
+
+
 def test_regions_without_a_centre(options):
     """An interval, a half-line, nothing, and a point."""
     A0, A = (

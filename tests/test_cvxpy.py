@@ -101,6 +101,27 @@ def test_options_pass_through_and_statuses_come_back():
     assert cp.Problem(cp.Maximize(X[0, 0]), [X[1, 1] == 1]).solve(solver=bridge.GPUSDP()) == np.inf
 
 
+def test_a_model_without_a_claim_raises_with_the_cause_and_advice():
+    x = cp.Variable()
+    weakly_infeasible = cp.Problem(cp.Minimize(0), [cp.bmat([[x, 1], [1, 0]]) >> 0])
+    with pytest.raises(cp.SolverError, match=r"'stalled' after \d+ iterations.*weakly.*Try"):
+        weakly_infeasible.solve(solver=bridge.GPUSDP())
+    flat = cp.Problem(cp.Minimize(x), [x >= 0, x <= 0])
+    with pytest.raises(cp.SolverError, match=r"'no_interior'.*Try the default method"):
+        flat.solve(solver=bridge.GPUSDP(method="cut"))
+
+
+@pytest.mark.parametrize("margin", [1e-6, 1e-9])
+def test_an_unstable_plant_never_gets_a_lyapunov_matrix(margin):
+    F, P = cp.Parameter((3, 3)), cp.Variable((3, 3), symmetric=True)
+    strict = margin * np.eye(3)
+    problem = cp.Problem(cp.Minimize(0), [P >> strict, F.T @ P + P @ F << -strict])
+    for frame in np.random.default_rng(3).standard_normal((10, 3, 3)):
+        F.value = frame @ np.diag([-1, 0.2, -2]) @ np.linalg.inv(frame)
+        problem.solve(solver=bridge.GPUSDP())
+        assert (problem.status, P.value) == ("infeasible", None)
+
+
 def assert_matches_a_loop(problem, values):
     batch = bridge.solve_batch(problem, values)
     assert all(parameter.value is None for parameter in values)

@@ -18,7 +18,7 @@ def published(data, name):
     ("method", "name"),
     [
         ("homogeneous", name)
-        for name in ("truss5", "truss7", "control2", "qap5", "arch2", "mcp124-1")
+        for name in ("truss5", "truss7", "control2", "qap5", "arch0", "arch2", "mcp124-1")
     ]
     + [
         (method, name)
@@ -70,4 +70,4 @@ def test_liu_and_pataki(data):
         if result.status == "infeasible":
             assert_proven(problem, result)
             certified += path.name.startswith("infeas")
-    assert certified >= 16
+    assert certified == 20

@@ -1,13 +1,17 @@
 """Streaming, bounded memory, executors, and a cluster that loses a worker."""
 
+import gc
 import multiprocessing
 import os
 import signal
+import threading
 import tracemalloc
+import weakref
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+import threadpoolctl
 
 import gpusdp
 from gpusdp import LMIProblem, generators
@@ -24,7 +28,7 @@ def test_memory_mapped_batches_stream_in_bounded_memory(tmp_path):
         return np.load(path, mmap_mode="r")
 
     problem = rebuilt(generators.random_lmi(3, (4,), batch=20_000), mapped)
-    gpusdp.solve(problem[:200], matrices=False)
+    gpusdp.solve(problem, chunk_size=200, matrices=False)  # so that every program is traced
     tracemalloc.start()
     try:
         sizes = [
@@ -84,6 +88,59 @@ def test_executors_give_the_results_of_a_plain_solve(kind):
         mixed = [machacek(), problem[:3], machacek()]
         for member, result in zip(mixed, gpusdp.solve(mixed, **options), strict=True):
             assert_proven(member, result)
+
+
+@pytest.mark.parametrize("way", ["recipe", "stream", "executor", "chunks"])
+def test_each_problem_starts_from_its_own_point(way):
+    recipe = generators.Recipe(generators.random_lmi, 11, n=2, orders=(3,))
+    start = 0.01 * np.random.default_rng(0).standard_normal((11, 2))
+    options = {"method": gpusdp.Cut(start=start), "chunk_size": 4, "max_iterations": 0}
+    with ThreadPoolExecutor(2) as pool:
+        if way == "stream":
+            x = np.concatenate([result.x for result in gpusdp.solve_stream(recipe, **options)])
+        else:
+            source = recipe.build() if way == "chunks" else recipe
+            x = gpusdp.solve(source, executor=pool if way == "executor" else None, **options).x
+    np.testing.assert_array_equal(x, start)
+    with pytest.raises(ValueError, match=r"start has shape \(11, 2\).* or \(5, 2\)"):
+        gpusdp.solve(recipe[:5], **options)
+
+
+def test_a_solve_keeps_none_of_the_callers_arrays():
+    problem, start = generators.random_lmi(2, (3,), batch=20), np.zeros((20, 2))
+    gpusdp.solve(
+        problem, gpusdp.Cut(start=start, wtol=0.61)
+    )  # a wtol that no other test has traced
+    watched = [weakref.ref(array) for array in (start, problem.c, problem.A[0])]
+    del problem, start
+    gc.collect()
+    assert [reference() for reference in watched] == [None] * 3
+
+
+def test_overlapping_solves_restore_the_blas_threads():
+    """The solve that began first ends first, so another thread has to restore the limits."""
+
+    def limits():
+        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+
+    first_is_in, second_is_in, first_is_out = (threading.Event() for _ in range(3))
+
+    def solve(is_in, may_end):
+        gpusdp.solve(machacek(), progress=lambda *_: (is_in.set(), may_end.wait(60)))
+
+    def second():
+        first_is_in.wait(60)
+        solve(second_is_in, first_is_out)
+
+    before, thread = limits(), threading.Thread(target=second)
+    if max(before, default=1) == 1:
+        pytest.skip("BLAS has only one thread here")
+    thread.start()
+    solve(first_is_in, second_is_in)
+    during = limits()
+    first_is_out.set()
+    thread.join()
+    assert during != before == limits()
 
 
 def test_a_cluster_survives_the_loss_of_a_worker(capsys):

@@ -72,19 +72,27 @@ class Certifier:
         near = math.sqrt(self.tol)
         status[(status == Status.OPTIMAL) & (worst > self.tol)] = Status.INACCURATE
         members = np.flatnonzero((status == Status.INACCURATE) & (worst > near))
-        if len(members):
-            part = self._with_scales(members, len(status), data, candidate)
-            errors = self.backend.read(self.backend.call(equilibrated_error, *part), len(members))
-            status[members[~(errors <= near)]] = Status.STALLED
+        for other_guess in (False, True):
+            if len(members):
+                part = self._with_scales(
+                    members, len(status), data, candidate, other_guess=other_guess
+                )
+                errors = self.backend.read(
+                    self.backend.call(equilibrated_error, *part), len(members)
+                )
+                members = members[~(errors <= near)]
+        status[members] = Status.STALLED
         return status
 
     def _with_scales(
-        self, members: np.ndarray, size: int, data: Data, *rest: Any
+        self, members: np.ndarray, size: int, data: Data, *rest: Any, other_guess: bool = False
     ) -> tuple[Any, ...]:
         """Some members' share of the data, with its scales, and of the other trees."""
         if len(members) < size:
             data, rest = self.backend.take((data, rest), members)
-        return data._replace(scales=find_scales(self.backend, data, len(members))[0]), *rest
+        return data._replace(
+            scales=find_scales(self.backend, data, len(members), other_guess)[0]
+        ), *rest
 
     def _certified(self, data: Data, ray: Any, claimed: np.ndarray) -> tuple[Any, np.ndarray]:
         """The rays, trimmed where they need it, and for each whether it is a certificate."""

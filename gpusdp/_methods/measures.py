@@ -14,7 +14,7 @@ from .._model.model import Model
 from .._problem.status import RAY_TOLERANCE, Status
 from .base import Goal, Offer, Point, Standing, Stop
 
-EQUILIBRATED_ALLOWANCE = 10.0  # times tol: those units are themselves known only roughly
+EQUILIBRATED_ALLOWANCE = 10.0  # on the residuals: those units are themselves known only roughly
 STALLED_ALLOWANCE = 10.0  # times that again, for the best point of a run that can go no further
 # A weakly infeasible problem has points as nearly feasible as one likes, but only ever larger ones.
 # Its drift, the residual times the size of the point, stays near 1, where otherwise it vanishes.
@@ -56,7 +56,7 @@ def residuals_of(model: Model, point: Point) -> Residuals:
 
 class SolutionError(NamedTuple):
     posed: Array  # a bound on the DIMACS errors
-    equilibrated: Array  # over its allowance
+    equilibrated: Array  # with the residuals over their allowance
 
 
 def solution_error(model: Model, point: Point, residuals: Residuals) -> SolutionError:
@@ -69,9 +69,10 @@ def solution_error(model: Model, point: Point, residuals: Residuals) -> Solution
     relative = (
         (residuals.relative_primal + HIDDEN_ROUNDING * model.norm(point.x / scales.variable)) / tau,
         model.norm(residuals.dual * scales.variable) / (tau * scales.cost),
-        gap / (scales.mu + objectives),
     )
-    equilibrated = model.largest(relative) / EQUILIBRATED_ALLOWANCE
+    equilibrated = xp.maximum(
+        model.largest(relative) / EQUILIBRATED_ALLOWANCE, gap / (scales.mu + objectives)
+    )
 
     dual = model.norm(model.constraints.as_posed(residuals.dual)) / (tau * scales.c_size)
     posed = xp.maximum(dual, gap / (1 + objectives))
@@ -84,7 +85,7 @@ def solution_error(model: Model, point: Point, residuals: Residuals) -> Solution
     return SolutionError(xp.maximum(posed, violation / (tau * scales.a0_size)), equilibrated)
 
 
-def drift_of(model: Model, point: Point, residuals: Residuals) -> Array:
+def _drift(model: Model, point: Point, residuals: Residuals) -> Array:
     scales = model.scales
     primal = residuals.relative_primal * model.norm(point.x / scales.variable)
     dual_size = model.dual_trace(point.Z) / (scales.mu * model.degree)
@@ -92,19 +93,16 @@ def drift_of(model: Model, point: Point, residuals: Residuals) -> Array:
     return model.xp.maximum(primal, dual) / (point.tau * point.tau)
 
 
-def as_solution(
-    model: Model, point: Point, residuals: Residuals, goal: Goal, drift: Array | None = None
-) -> Offer:
-    """A point that is known to be feasible needs no `drift`."""
+def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) -> Offer:
     xp, error = model.xp, solution_error(model, point, residuals)
-    relative, near = error.equilibrated, error.equilibrated <= math.sqrt(goal.tol)
-    passes = relative <= STALLED_ALLOWANCE * goal.tol
-    if drift is not None:
-        relative = xp.maximum(relative, drift * (goal.aim / AIMED_DRIFT))
-        near, passes = (test & (drift <= LARGEST_DRIFT) for test in (near, passes))
+    drift, relative = _drift(model, point, residuals), error.equilibrated
+    # A solution whose objective is as large as itself is far, not drifting: its gap would show that.
+    objective = xp.abs(residuals.cost) / (point.tau * model.scales.cost)
+    near = (relative <= math.sqrt(goal.tol)) & (drift <= LARGEST_DRIFT * (1 + objective))
+    passes = (relative <= STALLED_ALLOWANCE * goal.tol) & (drift <= LARGEST_DRIFT)
     status = xp.where(near, float(Status.INACCURATE), model.backend.constant(Status.STALLED))
     status = xp.where(passes, float(Status.OPTIMAL), status)
-    rank = xp.maximum(error.posed, relative)
+    rank = model.largest([error.posed, relative, drift * (goal.aim / AIMED_DRIFT)])
     return Offer(status, rank, 1 / point.tau, model.backend.indicator(rank <= goal.aim))
 
 
@@ -114,22 +112,18 @@ class RayError(NamedTuple):
     posed: Array
     equilibrated: Array  # NO_PROOF if it gains nothing
     gain: Array
+    floor: Array | float = 0.0  # a method's own doubt of the ray, as an error
 
 
 def _ray_error(model: Model, gain: Array, size: Array, posed: Array, relative: Array) -> RayError:
-    return RayError(
-        posed / gain, model.xp.where(gain > SIGNIFICANCE * size, relative / gain, NO_PROOF), gain
-    )
+    significant = gain > SIGNIFICANCE * size
+    return RayError(posed / gain, model.xp.where(significant, relative / gain, NO_PROOF), gain)
 
 
-def infeasibility_error(
-    model: Model, Z: Stacks, image: Array, gain: Array, floor: Array | float = 0.0
-) -> RayError:
-    """Given image = A*(Z) and gain = -A0.Z. The relative defect counts as at least `floor`."""
-    relative = model.xp.maximum(
-        model.norm(image * model.scales.variable), floor * model.scales.cost
-    )
+def infeasibility_error(model: Model, Z: Stacks, image: Array, gain: Array) -> RayError:
+    """Given image = A*(Z) and gain = -A0.Z."""
     posed = model.norm(model.constraints.as_posed(image))
+    relative = model.norm(image * model.scales.variable)
     return _ray_error(model, gain, model.dual_trace(Z), posed, relative)
 
 
@@ -140,15 +134,10 @@ def unboundedness_error(model: Model, x: Array, defect: Array, relative_defect: 
     return _ray_error(model, -model.dot(model.c, x), size, defect, relative_defect * scales.cost)
 
 
-def growth_error(
-    model: Model, point: Point, residuals: Residuals, floor: Array | float = 0.0
-) -> RayError:
+def growth_error(model: Model, point: Point, residuals: Residuals) -> RayError:
     """The `unboundedness_error` of an x that has grown until tau A0 is small beside A(x)."""
-    constant = model.norm(model.A0)
-    relative_constant = model.norm(model.equilibrated(model.A0))
-    defect = model.norm(residuals.primal) + point.tau * constant
-    relative = residuals.relative_primal + point.tau * relative_constant
-    relative = model.xp.maximum(relative, floor * relative_constant)
+    defect = model.norm(residuals.primal) + point.tau * model.norm(model.A0)
+    relative = residuals.relative_primal + point.tau * model.norm(model.equilibrated(model.A0))
     return unboundedness_error(model, point.x, defect, relative)
 
 
@@ -159,12 +148,16 @@ def or_certificate(
 
     Iterations then go on until its defect meets the aim in the caller's units too, if they can.
     """
-    backend, relative = model.backend, error.equilibrated
-    done = (model.xp.maximum(relative * RAY_MARGIN, error.posed) <= aim) | (relative <= EXACT)
-    rank = -1 / (relative + EXACT)
-    ray = Offer(backend.constant(status), rank, 1 / error.gain, backend.indicator(done))
+    backend, xp, defect = model.backend, model.xp, error.equilibrated
+    # A ray that falls short in the caller's units must at least have the margin in the others.
+    lesser = xp.minimum(defect * RAY_MARGIN, xp.maximum(defect, error.posed))
+    holds = xp.maximum(lesser, error.floor) <= RAY_TOLERANCE
+    done = (xp.maximum(defect * RAY_MARGIN, error.posed) <= aim) | (defect <= EXACT)
+    ray = Offer(
+        backend.constant(status), -1 / (defect + EXACT), 1 / error.gain, backend.indicator(done)
+    )
     # A point that is done wins: its problem is solvable, to within the tolerance.
-    return backend.select((relative <= RAY_TOLERANCE) & (offer.done == 0), ray, offer)
+    return backend.select(holds & (offer.done == 0), ray, offer)
 
 
 def standing_of(
@@ -182,5 +175,5 @@ def standing_of(
     if goal.ray_aim is not None:
         for status, error in rays.items():
             offer = or_certificate(model, offer, status, error, goal.ray_aim)
-            errors.append(error.equilibrated)
+            errors.append(xp.maximum(error.equilibrated, error.floor))
     return Standing(offer, xp.where(offer.done > 0, float(Stop.DONE), stop), tuple(errors))

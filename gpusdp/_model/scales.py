@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from .._cones.stacks import each
+from .._cones.stacks import Stacks, each
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .logarithmic import log_squared_sizes
@@ -20,9 +20,12 @@ from .model import Data, Model, Scales
 
 ROUNDS = 2  # more would drift towards a balance that ignores the small entries
 # The guess of 1 is trusted while no variable's size ends further than this factor from it, and no
-# row of A0 or entry of c, unless it is 0, ends smaller than these shares of the largest. Small costs
-# are common by chance, and matter only for a variable whose size nothing else shows.
+# nonzero row of A0 or of A, or entry of c, ends smaller than these shares of the largest. Small
+# costs are common by chance, and matter only for a variable whose size nothing else shows.
 TRUSTED_FACTOR, TRUSTED_ROW, TRUSTED_COST = 100.0, 1e-3, 1e-4
+# In A0 or c, a number this small is taken for a rounded 0 and raises no doubt, as long as the sizes
+# of the rows and of the objective are within this factor of 1.
+NOISE, ORDINARY_FACTOR = 1e-13, 1e4
 
 
 def balance(
@@ -73,18 +76,26 @@ def _from_ones(backend: Backend, data: Data) -> tuple[Scales, Array]:
     """The scales, and 1 for the problems where they cannot be trusted."""
     model = data.bind(backend)
     scales, sizes = balance(model, None)
-    xp, constant = (
-        model.xp,
-        each(backend.squared, model.cones.rescaled(model.A0, scales.inverse_root)),
-    )
+    xp, cones = model.xp, model.cones
+
+    oddness = model.largest_entry([*scales.slack, *scales.reciprocal, scales.cost, 1 / scales.cost])
+    noise = backend.indicator(oddness <= ORDINARY_FACTOR) * NOISE**2
+
+    def row_shares(squares: Stacks) -> Stacks:
+        return cones.row_sums(cones.rescaled(squares, scales.reciprocal))
+
+    def without_noise(array: Array) -> Array:
+        squares = backend.squared(array)
+        return xp.where(squares > noise[(..., *[None] * (array.ndim - 2))], squares, 0.0)
+
     trusted = backend.largest(xp.maximum(sizes, 1 / sizes)) <= TRUSTED_FACTOR**2
-    costs = model.c * scales.variable
     for squares, share in (
-        (model.cones.row_sums(constant), TRUSTED_ROW),
-        ([costs * costs], TRUSTED_COST),
+        (row_shares(each(without_noise, model.A0)), TRUSTED_ROW),
+        (row_shares(model.constraints.squared().apply(sizes)), TRUSTED_ROW),
+        ([without_noise(model.c) * scales.variable * scales.variable], TRUSTED_COST),
     ):
         least = -model.largest(backend.largest(-backend.positive(a, math.inf)) for a in squares)
-        trusted = trusted & (least >= share**2 * model.largest_entry(squares))
+        trusted = trusted & (least >= share**2 * model.largest(map(backend.largest, squares)))
     return scales, backend.indicator(~trusted)
 
 

@@ -88,6 +88,6 @@ def map_result(function: Callable[..., Any], result: Result, *others: Result) ->
     arrays = {
         name: visit(value, *[getattr(other, name) for other in others])
         for name, value in vars(result).items()
-        if value is not None and name != "backend"
+        if name != "backend"
     }
     return Result(**arrays, backend=result.backend)

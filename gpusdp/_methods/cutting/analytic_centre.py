@@ -1,9 +1,9 @@
 """WAC-NEWTON on its own, with no cut: the weighted analytic centre of a region.
 
 Newton's method is sure of its way only if no weight is below 1, so the weights are divided by the
-least. A heavy block still drives the first steps against the boundaries of the light ones, where the
-method can only crawl and the decrement loses its digits. So the weights start level, and rise to
-their values as the centres on the way are reached.
+least. A heavy block still drives the first steps against the boundaries of the light ones, where
+the method can only crawl and the decrement loses its digits. So it follows a central path: the
+weights are max(1, w / divisor), and the divisor falls to 1 as the centres on the way are reached.
 """
 
 from dataclasses import dataclass
@@ -20,8 +20,8 @@ from .cuts import SLOW_LIMIT, UNKNOWN, CutInForce, cut_record
 from .phase_one import PhaseOne
 
 ENDLESS = 1e12  # a region that reaches this many times the size of the data is taken to have no end
-# The cap on the weights grows by this factor whenever the decrement is below this.
-CAP_GROWTH, CAP_DECREMENT = 4.0, 0.7
+# The divisor falls by this factor whenever the decrement is below this.
+DIVISOR_DECAY, NEAR_DECREMENT = 0.25, 0.7
 # Where rounding keeps the decrement above tol, it still counts as a centre up to this one.
 ROUNDED_DECREMENT = 1e-6
 PATIENCE = 1000  # far from the centre the decrement may not fall for long, while the barrier does
@@ -31,8 +31,8 @@ class _State(NamedTuple):
     position: Position
     Z: Stacks  # w S^-1, corrected so that A*(Z) = 0
     weights: Stacks  # the caller's, over the least of them
-    cap: Array  # on those, for the next step
-    decrement: Array  # of the last step; UNKNOWN if that was for capped weights
+    divisor: Array  # for the next step
+    decrement: Array  # of the last step; UNKNOWN unless its divisor was 1
     levelled_off: Array
     left_region: Array
 
@@ -44,23 +44,27 @@ class Centring(Stage):
     def start(self, model: Model, guide: Guide) -> _State:
         backend, position = model.backend, position_at(model, guide.start)
         least = -model.largest(backend.largest(-stack) for stack in guide.weights)
-        one, unknown, zero = map(backend.constant, (1, UNKNOWN, 0))
+        weights, unknown, zero = (
+            guide.weights * (1 / least),
+            backend.constant(UNKNOWN),
+            backend.constant(0),
+        )
         return _State(
-            position, position.S * 0, guide.weights * (1 / least), one, unknown, zero, zero
+            position, position.S * 0, weights, model.largest_entry(weights), unknown, zero, zero
         )
 
     def step(self, model: Model, state: _State) -> _State:
         backend, xp = model.backend, model.xp
-        capped = each(lambda weights: xp.minimum(weights, state.cap), state.weights)
-        newton = NewtonStep(model, Variant(), state.position, weights=capped)
-        is_final = state.cap >= model.largest_entry(state.weights)
+        weights = each(lambda w: xp.maximum(w / state.divisor, 1.0), state.weights)
+        newton = NewtonStep(model, Variant(), state.position, weights=weights)
+        lower = xp.maximum(state.divisor * DIVISOR_DECAY, 1.0)
         # The exact search is too rough for the last digits, which the full step gives.
         length = xp.where(newton.decrement < ROUNDED_DECREMENT, 1.0, newton.cautious_length())
         new = state._replace(
             position=newton.moved(length),
             Z=newton.multipliers()[0],
-            cap=xp.where(newton.decrement < CAP_DECREMENT, state.cap * CAP_GROWTH, state.cap),
-            decrement=xp.where(is_final, newton.decrement, UNKNOWN),
+            divisor=xp.where(newton.decrement < NEAR_DECREMENT, lower, state.divisor),
+            decrement=xp.where(state.divisor <= 1, newton.decrement, UNKNOWN),
             levelled_off=backend.indicator(has_levelled_off(newton.decrement, state.decrement)),
         )
         inside = model.cones.is_factored(new.position.factor)
@@ -79,7 +83,7 @@ class Centring(Stage):
             state.decrement,
         )
         status = xp.where(
-            decrement < CAP_DECREMENT, float(Status.INACCURATE), constant(Status.STALLED)
+            decrement < NEAR_DECREMENT, float(Status.INACCURATE), constant(Status.STALLED)
         )
         status = xp.where(
             decrement <= max(goal.tol, ROUNDED_DECREMENT), float(Status.OPTIMAL), status
@@ -89,7 +93,7 @@ class Centring(Stage):
         endless = model.slack_trace(state.position.S) > ENDLESS * model.degree
         stop = xp.where(endless, float(Stop.NO_CENTRE), stop)
         offer = Offer(status, decrement, constant(1), backend.indicator(ended))
-        return Standing(offer, stop, (decrement, 1 / state.cap))
+        return Standing(offer, stop, (decrement, state.divisor))
 
     def iteration_limit(self, degree: int) -> int:
         return SLOW_LIMIT

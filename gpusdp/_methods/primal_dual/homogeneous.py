@@ -18,7 +18,7 @@ from .newton import NewtonSystem
 from .path_following import PathFollowing
 
 # A ray's defect counts as at least this many times tau, which stays up if there is a far solution.
-TAU_FACTOR = 10.0
+TAU_FACTOR = 100.0
 VANISHED = 1e-6  # tau over kappa, in equilibrated units
 RHO_MARGIN = 1.001  # for rounding
 LEAST_PATIENCE = 9
@@ -84,18 +84,23 @@ class HomogeneousStage(Stage):
     def judge(self, model: Model, state: Iterate, goal: Goal) -> Standing:
         """There is a solution if tau stays up, and a ray in what is left if it vanishes."""
         point, residuals = state.point, state.residuals
-        drift = measures.drift_of(model, point, residuals)
-        solution = measures.as_solution(model, point, residuals, goal, drift)
+        solution = measures.as_solution(model, point, residuals, goal)
         stop = self._no_small_solution(model, state)
         plain = measures.standing_of(model, solution, residuals, {}, goal, stop)
 
         def with_rays() -> Standing:
-            floor, image = point.tau * TAU_FACTOR, model.c * point.tau - residuals.dual
-            growth = measures.growth_error(model, point, residuals, floor)
-            farkas = measures.infeasibility_error(model, point.Z, image, residuals.gain, floor)
+            image, floor = (
+                model.c * point.tau - residuals.dual,
+                point.tau * TAU_FACTOR * model.scales.cost,
+            )
+            growth = measures.growth_error(model, point, residuals)
+            growth = growth._replace(
+                floor=floor * model.norm(model.equilibrated(model.A0)) / growth.gain
+            )
+            farkas = measures.infeasibility_error(model, point.Z, image, residuals.gain)
             rays = {
-                Status.UNBOUNDED: _unless_inside(model, point, growth, goal),
-                Status.INFEASIBLE: farkas,
+                Status.UNBOUNDED: _unless_inside(model, point, growth),
+                Status.INFEASIBLE: farkas._replace(floor=floor / farkas.gain),
             }
             return measures.standing_of(model, solution, residuals, rays, goal, stop)
 
@@ -128,20 +133,16 @@ class HomogeneousStage(Stage):
         return {"tau": state.point.tau, "kappa": state.point.kappa}
 
 
-def _unless_inside(
-    model: Model, point: Point, error: measures.RayError, goal: Goal
-) -> measures.RayError:
+def _unless_inside(model: Model, point: Point, error: measures.RayError) -> measures.RayError:
     """A ray well inside the cones has no defect, however far rounding has taken S from it."""
-    backend, errors = model.backend, (error.posed, error.equilibrated)
+    backend, zero = model.backend, model.backend.constant(0)
     vanished = point.tau * model.scales.mu < VANISHED * point.kappa
-    plausible = vanished & (error.equilibrated < measures.NO_PROOF)
-
-    def tested() -> tuple[Array, Array]:
-        zero = backend.constant(0)
-        return backend.select(_is_well_inside(model, model.apply(point.x)), (zero, zero), errors)
-
-    undecided = plausible & (model.largest(errors) * measures.RAY_MARGIN > goal.ray_aim)
-    return measures.RayError(*backend.when(undecided, tested, errors), error.gain)
+    exact = error._replace(posed=zero, equilibrated=zero, floor=zero)
+    return backend.when(
+        vanished & (error.equilibrated < measures.NO_PROOF),
+        lambda: backend.select(_is_well_inside(model, model.apply(point.x)), exact, error),
+        error,
+    )
 
 
 def _is_well_inside(model: Model, slack: Stacks) -> Array:

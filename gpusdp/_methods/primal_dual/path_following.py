@@ -79,8 +79,7 @@ class PathFollowingStage(Stage):
     def judge(self, model: Model, state: Iterate, goal: Goal) -> Standing:
         """Without a solution, x or Z grows until it is a ray."""
         point, residuals = state.point, state.residuals
-        drift = measures.drift_of(model, point, residuals)
-        solution = measures.as_solution(model, point, residuals, goal, drift)
+        solution = measures.as_solution(model, point, residuals, goal)
         rays = {
             Status.UNBOUNDED: measures.growth_error(model, point, residuals),
             Status.INFEASIBLE: measures.infeasibility_error(

@@ -23,9 +23,12 @@ ROUNDS = 2  # more would drift towards a balance that ignores the small entries
 # nonzero row of A0 or of A, or entry of c, ends smaller than these shares of the largest. Small
 # costs are common by chance, and matter only for a variable whose size nothing else shows.
 TRUSTED_FACTOR, TRUSTED_ROW, TRUSTED_COST = 100.0, 1e-3, 1e-4
-# In A0 or c, a number this small is taken for a rounded 0 and raises no doubt, as long as the sizes
-# of the rows and of the objective are within this factor of 1.
-NOISE, ORDINARY_FACTOR = 1e-13, 1e4
+# Units are ordinary if the sizes of rows, variables and objective are all within this factor of 1.
+ORDINARY_FACTOR = 1e4
+NOISE = (
+    1e-13  # in ordinary units, this much in A0 or c is taken for a rounded 0, and raises no doubt
+)
+TRUSTED, DOUBTFUL, WILD = 0.0, 1.0, 2.0  # the last two: not trusted, in ordinary units or not
 
 
 def balance(
@@ -73,13 +76,15 @@ def balance(
 
 
 def _from_ones(backend: Backend, data: Data) -> tuple[Scales, Array]:
-    """The scales, and 1 for the problems where they cannot be trusted."""
+    """The scales, and for each problem TRUSTED, DOUBTFUL or WILD."""
     model = data.bind(backend)
     scales, sizes = balance(model, None)
     xp, cones = model.xp, model.cones
 
-    oddness = model.largest_entry([*scales.slack, *scales.reciprocal, scales.cost, 1 / scales.cost])
-    noise = backend.indicator(oddness <= ORDINARY_FACTOR) * NOISE**2
+    moved = xp.sqrt(backend.largest(xp.maximum(sizes, 1 / sizes)))
+    oddness = [*scales.slack, *scales.reciprocal, scales.cost, 1 / scales.cost, moved]
+    is_ordinary = model.largest_entry(oddness) <= ORDINARY_FACTOR
+    noise = backend.indicator(is_ordinary) * NOISE**2
 
     def row_shares(squares: Stacks) -> Stacks:
         return cones.row_sums(cones.rescaled(squares, scales.reciprocal))
@@ -88,7 +93,7 @@ def _from_ones(backend: Backend, data: Data) -> tuple[Scales, Array]:
         squares = backend.squared(array)
         return xp.where(squares > noise[(..., *[None] * (array.ndim - 2))], squares, 0.0)
 
-    trusted = backend.largest(xp.maximum(sizes, 1 / sizes)) <= TRUSTED_FACTOR**2
+    trusted = moved <= TRUSTED_FACTOR
     for squares, share in (
         (row_shares(each(without_noise, model.A0)), TRUSTED_ROW),
         (row_shares(model.constraints.squared().apply(sizes)), TRUSTED_ROW),
@@ -96,7 +101,8 @@ def _from_ones(backend: Backend, data: Data) -> tuple[Scales, Array]:
     ):
         least = -model.largest(backend.largest(-backend.positive(a, math.inf)) for a in squares)
         trusted = trusted & (least >= share**2 * model.largest(map(backend.largest, squares)))
-    return scales, backend.indicator(~trusted)
+    doubt = xp.where(is_ordinary, DOUBTFUL, backend.constant(WILD))
+    return scales, xp.where(trusted, TRUSTED, doubt)
 
 
 def _from_guess(backend: Backend, data: Data, guess: Array) -> Scales:
@@ -108,10 +114,12 @@ def find_scales(
 ) -> tuple[Scales, np.ndarray]:
     """The scales of `size` problems, and for each whether they come from the logarithms.
 
-    With `other_guess`, each problem gets the guess that it would not get otherwise.
+    With `other_guess`, a problem gets the guess that it would not get otherwise: tiny entries can
+    mislead the logarithms, and a long chain of modest ones the guess of 1. But in wild units that
+    guess would let a wrong point pass, so it is never used there.
     """
-    scales, untrusted = backend.call(_from_ones, data)
-    by_logarithms = (backend.read(untrusted, size) > 0) != other_guess
+    scales, doubts = backend.call(_from_ones, data)
+    by_logarithms = backend.read(doubts, size) != (DOUBTFUL if other_guess else TRUSTED)
     members = np.flatnonzero(by_logarithms)
     if len(members):
         part: Any = backend.take(data, members)

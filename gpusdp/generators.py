@@ -7,7 +7,7 @@ a batch can be made by itself; `Recipe` does that chunk by chunk.
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -121,7 +121,7 @@ def random_lmi(
     seed: int = 0,
 ) -> LMIProblem:
     """Dense random blocks of these orders. The origin is interior, and the optimum is finite."""
-    orders = [orders] if np.ndim(orders) == 0 else list(orders)
+    orders = list(orders) if isinstance(orders, Iterable) else [orders]
     draws = _Draws(
         batch, seed, n=n, blocks=len(orders), **{f"orders[{j}]": m for j, m in enumerate(orders)}
     )

@@ -22,7 +22,7 @@ FAMILIES = {
 
 
 def rescaled(problem, rng, decades):
-    """With new units for each row, each variable, the objective and A0; and the objective's factor."""
+    """With new units for rows, variables, objective and A0; and the objective's factor."""
 
     def units(count):
         return 10 ** rng.uniform(-decades, decades, (problem.batch_size, count))

@@ -23,8 +23,8 @@ CHUNK_NUMBERS = 1 << 21  # of the problems' data and blocks, checked at once
 def check(problem: Problem, result: Result, tol: float = 1e-8) -> Any:
     """For each problem: does the result's point or certificate bear out its status?
 
-    Only `status` and the solution's arrays are read: x, Z and y, or X, y and u. So the result may be
-    another solver's, as in `Result(status="optimal", x=x, Z=[Z])`. A status that makes no claim
+    Only `status` and the solution's arrays are read: x, Z and y, or X, y and u. So the result may
+    be another solver's, as in `Result(status="optimal", x=x, Z=[Z])`. A status that makes no claim
     gives False.
 
     Returns:
@@ -85,7 +85,7 @@ def _answer(form: Form, result: Result) -> Answer:
     def array(
         name: str, value: Any, shape: tuple[int, ...], needed: bool, real: bool = True
     ) -> Any:
-        if value is None and needed and math.prod(shape):
+        if value is None and needed and 0 not in shape:
             hint = "; solve with matrices=True" if name.startswith(matrices) else ""
             raise ValueError(f"the result has no {name}, which its status needs{hint}")
         if value is None:
@@ -102,7 +102,8 @@ def _answer(form: Form, result: Result) -> Answer:
         blocks = [blocks] * (len(form.blocks) if blocks is None else 1)
     if len(blocks) != len(form.blocks):
         raise ValueError(
-            f"the result's {matrices} has {len(blocks)} blocks, but the problem has {len(form.blocks)}"
+            f"the result's {matrices} has {len(blocks)} blocks, "
+            f"but the problem has {len(form.blocks)}"
         )
     equalities = 0 if form.f is None else form.f.shape[-1]
     return Answer(

@@ -15,7 +15,7 @@ from .._engine.trees import Array
 from .._model.model import Data, Model
 from .statement import Candidate
 
-# From this order a matrix's own zeros are worth finding, since its eigenvalues cost the order cubed.
+# From this order a matrix's own zeros are worth finding: eigenvalues cost the order cubed.
 LARGE_ORDER = 200
 
 

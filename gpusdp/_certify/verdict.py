@@ -68,7 +68,7 @@ class Certifier:
     def _of_points(
         self, status: np.ndarray, worst: np.ndarray, data: Data, candidate: Candidate
     ) -> np.ndarray:
-        """A point is near a solution if its errors say so in the caller's units or the problem's."""
+        """A point is near a solution if its errors say so, as posed or equilibrated."""
         near = math.sqrt(self.tol)
         status[(status == Status.OPTIMAL) & (worst > self.tol)] = Status.INACCURATE
         members = np.flatnonzero((status == Status.INACCURATE) & (worst > near))

@@ -53,5 +53,5 @@ def _multipliers(form: Form, blocks: list[np.ndarray], is_point: bool) -> Any:
     for block, dual in zip(form.blocks, blocks, strict=True):
         rows = host_sparse(block.coefficients).reshape((form.n, dual.size))
         residual = residual - (rows.conj() @ dual.ravel()).real
-    columns = to_host(form.E if form.standard else form.E.mT) * 1.0
-    return np.linalg.lstsq(columns, residual)[0]
+    columns = to_host(form.E) * 1.0
+    return np.linalg.lstsq(columns if form.standard else columns.T, residual)[0]

@@ -52,7 +52,7 @@ class Work(NamedTuple):
     """What a running problem needs beside that."""
 
     state: Any
-    progress: tally.Progress
+    progress: tally.Progress | None  # None before the first judgement
     pinned: Array
     iteration_limit: Array
 

@@ -96,7 +96,7 @@ def _drift(model: Model, point: Point, residuals: Residuals) -> Array:
 def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) -> Offer:
     xp, error = model.xp, solution_error(model, point, residuals)
     drift, relative = _drift(model, point, residuals), error.equilibrated
-    # A solution whose objective is as large as itself is far, not drifting: its gap would show that.
+    # A solution whose objective is as large as itself is only far: a drift would show in its gap.
     objective = xp.abs(residuals.cost) / (point.tau * model.scales.cost)
     near = (relative <= math.sqrt(goal.tol)) & (drift <= LARGEST_DRIFT * (1 + objective))
     passes = (relative <= STALLED_ALLOWANCE * goal.tol) & (drift <= LARGEST_DRIFT)

@@ -28,7 +28,7 @@ class Cost(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Seconds, fitted to dense and sparse shapes on one machine. Only their ratios steer a choice."""
+    """Seconds, fitted to many shapes on one machine. Only their ratios steer a choice."""
 
     iteration: float
     dense_work: float

@@ -40,7 +40,7 @@ def trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Pro
     """
     tracer, inputs = Tracer(), list[Array]()
     flatten(arguments, inputs)
-    loaded = (tracer.load(index, array) for index, array in enumerate(inputs))
+    loaded = (tracer.argument(index, array) for index, array in enumerate(inputs))
     result = function(tracer, *refill(arguments, loaded))
     tracer.store(result, len(inputs))
     return link(tracer.tape), map_arrays(Output, result)
@@ -61,7 +61,7 @@ class Tracer(Backend):
         self.tape = Tape()
         self._guards: dict[int, tuple[Traced, Traced]] = {}
 
-    def load(self, index: int, example: Array) -> Traced:
+    def argument(self, index: int, example: Array) -> Traced:
         shape, is_complex = (1, *example.shape[1:]), example.dtype == np.complex128
         cells = math.prod(shape) * (1 + is_complex)
         buffer = self.tape.compute("LOAD", cells, 0, index, 1, cells, 0, -1)

@@ -105,7 +105,7 @@ class Centring(Stage):
         """The same names as phase one's, with no cut."""
         zero = model.backend.constant(0)
         centred = model.backend.indicator(state.decrement <= ROUNDED_DECREMENT)
-        return cut_record(CutInForce(*[zero] * 6, centred), zero)
+        return cut_record(CutInForce(zero, zero, zero, zero, zero, zero, centred), zero)
 
 
 @dataclass(frozen=True)

@@ -28,7 +28,7 @@ class Variant(NamedTuple):
 
 
 class Position(NamedTuple):
-    """An interior point. S moves with x, and is not formed anew, so that rounding keeps it inside."""
+    """An interior point. S moves with x: formed anew, rounding could put it outside."""
 
     x: Array
     S: Stacks

@@ -38,7 +38,7 @@ def _mehrotra(system: NewtonSystem, linearise: Linearise) -> Iterate:
 
 
 def _residual_lags(system: NewtonSystem) -> Array:
-    """Whether a run that is nearly done has a dual residual well above its gap, as DIMACS sees them.
+    """Whether a run that is nearly done has a dual residual well above its gap.
 
     The homogeneous model ties the two together. But mu can only fall so far, and the residual would
     be left above the tolerance. So then tau is held, and a step aims to remove all of the residual.

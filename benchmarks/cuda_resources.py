@@ -17,7 +17,7 @@ from gpusdp._engine.launchers.cuda import COMPILE_OPTIONS
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 
 
-def compile_for(architecture):
+def compile_for(architecture, extended=False):
     """The cubin, and the assembler's report."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda import nvrtc
@@ -28,7 +28,7 @@ def compile_for(architecture):
         f"-arch={architecture}",
         "--ptxas-options=-v",
     ]
-    program = nvrtc.createProgram(cuda_source(), "kernels.cu", [], [])
+    program = nvrtc.createProgram(cuda_source(extended), "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(program, options)
         return nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
@@ -63,6 +63,8 @@ if __name__ == "__main__":
     print("| Architecture | Registers | Stack bytes | Spilled bytes |\n|---|---|---|---|")
     for name in ARCHITECTURES:
         print(f"| {name} |", " | ".join(map(str, resources(compile_for(name)[1]))), "|")
+    doubled = resources(compile_for("sm_80", extended=True)[1])
+    print("| sm_80, double-double |", " | ".join(map(str, doubled)), "|")
     orders = (2, 4, 8, 16, 32, 64)
     print("\n| Block order |", " | ".join(map(str, orders)), "|\n|---|" + "---|" * len(orders))
     print(

@@ -7,6 +7,8 @@ import pytest
 
 import gpusdp
 from gpusdp._engine.kernels import NOT_BUILT, builds
+from gpusdp._engine.launchers import cuda
+from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
 from gpusdp._run import plan
 
@@ -14,6 +16,9 @@ from .cuda import double, host_kernels
 
 ROOT = Path(__file__).resolve().parents[1]
 PATHS = ["lanes", "single", "portable", "strict", "double-kernels", "double-portable"]
+CPU = [f"{build.name}-lanes" for build in builds()] + [
+    f"{build.name}-single" for build in builds()[:1]
+]
 GPU_PATHS = [pytest.param(name, marks=pytest.mark.gpu) for name in ("gpu-kernels", "gpu-portable")]
 
 
@@ -49,6 +54,19 @@ def options(request, monkeypatch):
         except BackendUnavailable as error:
             pytest.skip(str(error))
     return {"backend": "cupy", "kernels": path.endswith("kernels")}
+
+
+@pytest.fixture(params=[*CPU, "double", pytest.param("gpu", marks=pytest.mark.gpu)])
+def kernels(request):
+    if request.param in CPU:
+        name, kind = request.param.split("-")
+        return CpuKernels(next(b for b in builds() if b.name == name), 2 * (kind == "single"))
+    if request.param == "double":
+        request.getfixturevalue("cupy_double")
+    try:
+        return cuda.cuda_lanes(require_cupy(), 0)
+    except BackendUnavailable as error:
+        pytest.skip(str(error))
 
 
 @pytest.fixture

@@ -3,10 +3,8 @@
 import numpy as np
 import pytest
 
-from gpusdp._engine.kernels import builds
 from gpusdp._engine.launchers import cuda
 from gpusdp._engine.launchers.cpu import CpuKernels
-from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
 from gpusdp._engine.launchers.kernel_check import kernel_disagreement
 from gpusdp._engine.pattern import Pattern
 from gpusdp._engine.portable.backend import LEAST_NEGATIVITY, Backend
@@ -14,22 +12,6 @@ from gpusdp._engine.portable.backend import LEAST_NEGATIVITY, Backend
 PORTABLE = Backend(np, "numpy", "cpu")
 ORDERS = [*range(1, 34), 40, 47, 48, 49, 63, 64, 65, 100]
 FIELDS = pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
-CPU = [f"{build.name}-lanes" for build in builds()] + [
-    f"{build.name}-single" for build in builds()[:1]
-]
-
-
-@pytest.fixture(params=[*CPU, "double", pytest.param("gpu", marks=pytest.mark.gpu)])
-def kernels(request):
-    if request.param in CPU:
-        name, kind = request.param.split("-")
-        return CpuKernels(next(b for b in builds() if b.name == name), 2 * (kind == "single"))
-    if request.param == "double":
-        request.getfixturevalue("cupy_double")
-    try:
-        return cuda.cuda_lanes(require_cupy(), 0)
-    except BackendUnavailable as error:
-        pytest.skip(str(error))
 
 
 def orders_for(kernels):

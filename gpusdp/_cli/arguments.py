@@ -12,7 +12,7 @@ from .._formats import check_format, read
 from .._problem.problems import Problem
 from .._problem.recipe import Recipe
 from .._problem.status import CLAIMS
-from .._run.options import METHODS
+from .._run.options import METHODS, PRECISIONS
 
 PROVEN, UNPROVEN, BAD_INPUT, CANNOT_RUN, INTERRUPTED = 0, 1, 2, 3, 130
 FAMILIES = {
@@ -67,6 +67,7 @@ def _add_options(command: argparse.ArgumentParser, one_backend: bool = True) -> 
         add("--no-kernels", action="store_true", help="run the portable code alone")
     add("--device", type=int, help="the GPU's number")
     add("--tol", type=float, help="the largest error of an optimal answer (default 1e-8)")
+    add("--precision", choices=PRECISIONS, help="of the arithmetic (default auto)")
     add("--max-iterations", type=int, metavar="N")
     add("--time-limit", type=float, metavar="SECONDS", help="for each input")
     add("--threads", type=int, metavar="N")
@@ -189,7 +190,7 @@ def problems(arguments: argparse.Namespace) -> list[tuple[str, Problem | Recipe]
 
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
-    names = "backend", "device", "tol", "max_iterations", "time_limit", "threads"
+    names = "backend", "device", "tol", "precision", "max_iterations", "time_limit", "threads"
     given = {
         name: getattr(arguments, name)
         for name in names

@@ -79,6 +79,8 @@ class Run:
         if arguments.checkpoint:
             decisive = {name: getattr(checked, name) for name in DECISIVE_OPTIONS}
             decisive |= {"method": arguments.method, "settings": dict(arguments.set)}
+            if checked.precision != "auto":  # folders from before this option do not name it
+                decisive["precision"] = checked.precision
             data = [fingerprint(*each) for each in self.inputs]
             self.checkpoint = Checkpoint(arguments.checkpoint, data, decisive, self.steps)
             self.steps = self.checkpoint.chunk_sizes

@@ -25,6 +25,7 @@ FUSED_START_SIZE = 16
 class Limits(NamedTuple):
     goal: Goal
     max_iterations: int | None  # earlier attempts and stages included
+    budget: int | None = None  # iterations of a stage, after which its best point must do
 
 
 class Watch(NamedTuple):
@@ -55,6 +56,7 @@ class Work(NamedTuple):
     progress: tally.Progress | None  # None before the first judgement
     pinned: Array
     iteration_limit: Array
+    end_of_budget: Array
 
 
 def solve(
@@ -104,7 +106,7 @@ def _run(
     while True:
         stops = backend.read(outcome.stop, len(members))
         if observer:
-            record = snapshot(backend, data, stage, work.state, outcome.iterations, len(members))
+            record = snapshot(backend, data, stage, work, outcome.iterations, len(members))
             shown = stops != Stop.HANDED_OVER  # the next stage shows that point as its first
             observer(members[shown], {name: values[shown] for name, values in record.items()})
         running = stops == Stop.NOT_YET
@@ -128,7 +130,7 @@ def _start(
     guide: Guide,
     spent: Array,
     passes: int,
-) -> tuple[Outcome, Work]:
+) -> tuple[Outcome, Any]:
     model, goal = data.bind(backend), limits.goal
     best = tally.nothing_yet(model)
     if not data.independent:
@@ -139,27 +141,25 @@ def _start(
     if limits.max_iterations is not None:
         limit = backend.constant(limits.max_iterations)
     state = stage.start(model, guide)
-    outcome, work = _judged(model, stage, goal, spent, best, Work(state, None, model.pinned, limit))
+    work = Work(state, None, model.pinned, limit, spent + (limits.budget or measures.NO_PROOF))
+    outcome, work = _judged(model, stage, goal, spent, best, work)
     outcome = outcome._replace(stop=backend.xp.where(best.rank < 0, float(Stop.DONE), outcome.stop))
     return _iterate(model, stage, goal, outcome, work, passes)
 
 
 def _resume(
-    backend: Backend,
-    data: Data,
-    stage: Stage,
-    goal: Goal,
-    outcome: Outcome,
-    work: Work,
-    passes: int,
-) -> tuple[Outcome, Work]:
+    backend: Backend, data: Data, stage: Stage, goal: Goal, outcome: Outcome, kept: Any, passes: int
+) -> tuple[Outcome, Any]:
+    work = backend.recalled(kept)
     model = replace(data.bind(backend), pinned=work.pinned)
     return _iterate(model, stage, goal, outcome, work, passes)
 
 
 def _iterate(
     model: Model, stage: Stage, goal: Goal, outcome: Outcome, work: Work, passes: int
-) -> tuple[Outcome, Work]:
+) -> tuple[Outcome, Any]:
+    """The outcome so far, and the work as `_resume` takes it."""
+
     def once(carry: tuple[Outcome, Work]) -> tuple[Outcome, Work]:
         outcome, work = carry
         work = work._replace(state=stage.step(model, work.state))
@@ -170,8 +170,9 @@ def _iterate(
         outcome, work = once((outcome, work))
     elif passes:
         outcome, work = backend.while_loop(lambda c: c[0].stop == 0, once, (outcome, work), passes)
-        work = backend.only_if(outcome.stop == 0, work)
-    return outcome._replace(best=tally.multiplied_out(model, outcome.best)), work
+    kept = backend.for_later(work)
+    kept = backend.only_if(outcome.stop == 0, kept) if passes > 1 else kept
+    return outcome._replace(best=tally.multiplied_out(model, outcome.best)), kept
 
 
 def _judged(
@@ -182,6 +183,7 @@ def _judged(
     progress = tally.with_errors(model, progress, errors, best)
     best = tally.with_offer(model, best, offer, stage.point(model, work.state), stage.keeps_last)
     is_stuck = ~model.xp.isfinite(offer.rank) | (progress.idle >= stage.patience(model.degree))
+    is_stuck = is_stuck | (iterations >= work.end_of_budget)
     stop = tally.reason_to_stop(model, own_stop, is_stuck, iterations >= work.iteration_limit)
     return Outcome(stop, iterations, best), work._replace(progress=progress)
 

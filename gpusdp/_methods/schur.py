@@ -7,8 +7,8 @@ from .._model.model import Model
 
 Solver = Callable[[Array], Array]
 
-FIRST_SHIFT = 1e-16  # relative to the diagonal; refinement takes its effect out again
-# Up to about 1e-6: the terms of a sparse build can cancel, and leave errors of that size.
+# A shift is relative to the diagonal, and refinement takes its effect out again. It starts at the
+# size of rounding, and may grow by 1e10: the terms of a sparse build can cancel that far.
 SHIFT_GROWTH, SHIFT_RETRIES = 30.0, 7
 PIN = 1e150  # on the diagonal, it holds a variable at 0
 
@@ -25,7 +25,7 @@ def cholesky_solver(model: Model, matrix: Array, pinned: Array) -> Solver:
     factor, _, _ = backend.while_loop(
         lambda last: ~model.xp.isfinite(last[1]),
         lambda last: attempt(last[2] * SHIFT_GROWTH),
-        attempt(backend.constant(FIRST_SHIFT)),
+        attempt(backend.constant(backend.rounding)),
         SHIFT_RETRIES,
     )
     return lambda vector: backend.solve_factored(factor, vector)

@@ -12,9 +12,9 @@ from .base import Stage
 from .measures import residuals_of, solution_error
 
 
-def _measure(backend: Backend, data: Data, stage: Stage, state: Any) -> tuple[Any, ...]:
+def _measure(backend: Backend, data: Data, stage: Stage, work: Any) -> tuple[Any, ...]:
     """As (name, array) pairs, since a program returns only tuples."""
-    model = data.bind(backend)
+    model, state = data.bind(backend), backend.recalled(work).state
     point, scales = stage.point(model, state), model.scales
     residuals, tau = residuals_of(model, point), point.tau
     dual = model.constraints.as_posed(residuals.dual)
@@ -31,9 +31,9 @@ def _measure(backend: Backend, data: Data, stage: Stage, state: Any) -> tuple[An
 
 
 def snapshot(
-    backend: Backend, data: Data, stage: Stage, state: Any, iterations: Array, size: int
+    backend: Backend, data: Data, stage: Stage, work: Any, iterations: Array, size: int
 ) -> Record:
-    record = dict(backend.call(_measure, data, stage, state), iteration=iterations)
+    record = dict(backend.call(_measure, data, stage, work), iteration=iterations)
     x = backend.download(record.pop("x"))
     numbers = {name: backend.read(array, size) for name, array in record.items()}
     return {"x": np.broadcast_to(x, (size, x.shape[1])), **numbers}

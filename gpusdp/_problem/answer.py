@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._engine.arrays import pick_members
-from .._engine.trees import Array
+from .._engine.trees import Array, map_arrays
 
 
 class Guide(NamedTuple):
@@ -16,12 +16,11 @@ class Guide(NamedTuple):
 
     start: Array = None  # a point, (B, n)
     weights: Any = None  # of the blocks in a barrier, (B, blocks) as the caller gives them
+    dual: Any = None  # blocks that go with `start`, from an earlier attempt
 
     def members(self, chosen: slice | np.ndarray) -> "Guide":
         """For some problems of a batch."""
-        return Guide(
-            *(a if a is None or a.shape[0] == 1 else pick_members(a, chosen) for a in self)
-        )
+        return map_arrays(lambda a: a if a.shape[0] == 1 else pick_members(a, chosen), self)
 
 
 class Answer(NamedTuple):

@@ -34,9 +34,10 @@ class Padding(Reduction):
 
     def carry(self, guide: Guide) -> Guide:
         if self.original.n == 0:
-            guide = guide._replace(start=None)
-        if guide.weights is not None and not self.original.blocks:
-            guide = guide._replace(weights=self.backend.constant(1))
+            guide = guide._replace(start=None, dual=None)
+        if not self.original.blocks:
+            weights = None if guide.weights is None else self.backend.constant(1)
+            guide = guide._replace(weights=weights, dual=None)
         return guide
 
     def restore(self, answer: Answer) -> Answer:

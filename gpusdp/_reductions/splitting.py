@@ -31,7 +31,11 @@ class Piece(NamedTuple):
 
     def constant(self, backend: Backend) -> Array:
         """(B, k, m, m)"""
-        return self._cut_out(backend, self.block.constant, self.block.ndim)
+        return self.of_block(backend, self.block.constant)
+
+    def of_block(self, backend: Backend, matrices: Array) -> Array:
+        """The part's share of something shaped like the block's constant."""
+        return self._cut_out(backend, matrices, self.block.ndim)
 
     def dense_coefficients(self, backend: Backend) -> Array:
         """(B, n, k, m, m)"""
@@ -90,6 +94,9 @@ class Splitting(Reduction):
         self.reduced = SplitForm(form.c, pieces, form.E, form.f)
 
     def carry(self, guide: Guide) -> Guide:
+        if guide.dual is not None:
+            dual = (p.of_block(self.backend, guide.dual[p.part.block]) for p in self.reduced.pieces)
+            guide = guide._replace(dual=tuple(dual))
         if guide.weights is None:
             return guide
         owners = self.backend.upload(np.array([part.block for part in self.parts]))

@@ -106,10 +106,12 @@ class Stacking(Reduction):
         )
 
     def carry(self, guide: Guide) -> Guide:
-        """From a weight per part to one per cone."""
+        backend = self.backend
+        if guide.dual is not None:
+            stacks = (backend.join([guide.dual[i] for i in group.parts]) for group in self.groups)
+            guide = guide._replace(dual=Stacks(stacks))
         if guide.weights is None:
             return guide
-        backend = self.backend
         owners = (
             np.repeat(list(group.parts), [len(part.rows) for part in group.parts.values()])
             for group in self.groups

@@ -64,6 +64,8 @@ def solve(
             `PathFollowing`.
         backend: "auto", "numpy", "cupy", or an array-API namespace.
         tol: The largest DIMACS error of an answer that is called optimal.
+        precision: "auto" goes on in double-double where double cannot finish, within a budget.
+            "double" never does, and "double-double" computes in it from the start.
         kernels: False runs the portable array-API code alone.
         device: The GPU's number, or a device of the namespace given as backend.
         max_iterations: For each problem. The default suits the method.

@@ -13,7 +13,9 @@ from .._methods.cutting.analytic_centre import AnalyticCentre
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .._reductions.structure import Structure
+from .cost import estimate
 from .options import Options
+from .precision import Precision
 
 
 class Approach(NamedTuple):
@@ -22,6 +24,7 @@ class Approach(NamedTuple):
     method: Method
     ray_aim: float | None  # see `Goal`
     other_guess: bool = False  # see `find_scales`
+    budget: int = 0  # if not 0, so many iterations in double-double
 
 
 class Attempter:
@@ -31,13 +34,15 @@ class Attempter:
         self, form: Form, structure: Structure, backend: Backend, options: Options
     ) -> None:
         self.structure, self.backend, self.options = structure, backend, options
+        cost = estimate(structure, options.method._expands_constraints())
+        self.precision = Precision(backend, cost, options)
         self.certifier = Certifier(form, backend, float(options.tol))
 
     def answer(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
     ) -> Answer:
         """To the problems as they were posed, but not yet checked."""
-        options, (method, ray_aim, other_guess) = self.options, approach
+        options, (method, ray_aim, other_guess, budget) = self.options, approach
         chain = self.structure.reduce(chunk, self.backend, other_guess, ray_aim is not None)
         if (observer := watch.observer) is not None:
             watch = watch._replace(
@@ -46,27 +51,21 @@ class Attempter:
                 )
             )
         goal = Goal(float(options.tol), options.tol * options.aim, ray_aim)
-        limits = driver.Limits(goal, options.max_iterations)
+        limits = driver.Limits(goal, options.max_iterations, budget or None)
+        is_extended = budget or self.precision.is_forced
+        backend = (self.precision.extended(chunk.size) if is_extended else None) or self.backend
         found = driver.solve(
-            self.backend,
-            chain.reduced,
-            chain.carry(guide),
-            spent,
-            chunk.size,
-            method,
-            limits,
-            watch,
+            backend, chain.reduced, chain.carry(guide), spent, chunk.size, method, limits, watch
         )
         return chain.restore(found)
 
     def attempt(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
-    ) -> tuple[Verdict, Array]:
-        """The verdict, and the iterations that have been spent in all."""
+    ) -> tuple[Verdict, Answer]:
         answer = self.answer(chunk, guide, spent, approach, watch)
         if isinstance(approach.method, AnalyticCentre):
-            return self.certifier.centre_verdict(chunk, answer, guide.weights), answer.iterations
-        return self.certifier.verdict(chunk, answer, self.options.matrices), answer.iterations
+            return self.certifier.centre_verdict(chunk, answer, guide.weights), answer
+        return self.certifier.verdict(chunk, answer, self.options.matrices), answer
 
 
 def without_objective(form: Form) -> Form:

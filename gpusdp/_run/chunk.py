@@ -16,6 +16,7 @@ from .attempts import Approach, Attempter, without_objective
 from .reporting import Journal
 
 SHARP_RAY = 1e-13  # as near to rounding as a method can aim
+RESTART_ITERATIONS = 100  # a budget this large also covers a start from the beginning
 VIOLATION = 3  # its place among the errors
 # Of two attempts, the status that says more stands. Between equals, the smaller error does.
 _WORTH = np.ones(len(WORDS))
@@ -34,16 +35,24 @@ class ChunkSolve:
     def settle(self, approach: Approach, spent: Array) -> None:
         """Tries each remedy in turn on the problems that it may help."""
         method = approach.method
-        self.verdict, self.iterations = self.attempter.attempt(
+        self.verdict, first = self.attempter.attempt(
             self.chunk, self.guide, spent, approach, self.watch
         )
+        self.iterations = first.iterations
         if (self.verdict.status <= Status.UNBOUNDED).all():
             return
+        is_near = self._having(Status.INACCURATE)
+        budget = 0 if method._stalls_by_design else self.attempter.precision.iterations
         # A ray that just fails its check may pass once it has converged further, which the
         # homogeneous model's rays do best.
-        sharper = Approach(Homogeneous(), SHARP_RAY)
-        self._again(self._having(Status.REFUTED), sharper)
-        if (fallback := method._fallback()) is not None:
+        self._again(self._having(Status.REFUTED), Approach(Homogeneous(), SHARP_RAY))
+        if budget:
+            last_point = self.guide._replace(start=first.x, dual=first.Z)
+            self._again(is_near, approach._replace(budget=budget), last_point)
+        if budget >= RESTART_ITERATIONS:
+            unfinished = self._having(Status.INACCURATE, Status.STALLED, Status.REFUTED)
+            self._again(unfinished, approach._replace(budget=budget))
+        elif (fallback := method._fallback()) is not None:
             errors = self.backend.read(
                 self.verdict.report.errors[:, VIOLATION:][:, :1], self.chunk.size
             )
@@ -107,16 +116,16 @@ class ChunkSolve:
     def _having(self, *statuses: Status) -> np.ndarray:
         return np.isin(self.verdict.status, statuses)
 
-    def _again(self, wanted: np.ndarray, approach: Approach) -> None:
+    def _again(self, wanted: np.ndarray, approach: Approach, guide: Guide | None = None) -> None:
         members = np.flatnonzero(wanted)
         if not len(members):
             return
         backend, old = self.backend, self.verdict
-        guide, spent = backend.take((self.guide, self.iterations), members)
-        new, iterations = self.attempter.attempt(
+        guide, spent = backend.take((guide or self.guide, self.iterations), members)
+        new, answer = self.attempter.attempt(
             self.chunk.members(members), guide, spent, approach, self.watch.of_subset(members)
         )
-        self.iterations = self._with(self.iterations, members, iterations)
+        self.iterations = self._with(self.iterations, members, answer.iterations)
         gain = _WORTH[new.status] - _WORTH[old.status[members]]
         better = np.flatnonzero((gain > 0) | ((gain == 0) & (new.worst < old.worst[members])))
         if len(better):

@@ -43,6 +43,7 @@ class Rates(NamedTuple):
 
 LANE_RATES = Rates(1.5e-5, 1.4e-9, 5e-9, 5e-7, 0.0, 2e-8)
 SINGLE_RATES = Rates(1e-5, 1.2e-10, 3e-9, 3.5e-7, 2.5e-6, 1.2e-8)
+EXTENDED_RATES = Rates(3e-5, 8e-10, 1.5e-8, 2e-6, 5e-6, 1e-7)
 
 
 def estimate(structure: Structure, expanded: bool) -> Cost:
@@ -77,6 +78,11 @@ def lane_seconds(cost: Cost) -> float:
 def single_seconds(cost: Cost) -> float:
     """For one iteration of one problem, with BLAS for its larger matrices."""
     return SINGLE_RATES.seconds(cost)
+
+
+def extended_seconds(cost: Cost) -> float:
+    """For one iteration of one problem in double-double."""
+    return EXTENDED_RATES.seconds(cost)
 
 
 def cpu_seconds(form: Form) -> float:

@@ -16,6 +16,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "cut": Cut,
     "path-following": PathFollowing,
 }
+PRECISIONS = ("auto", "double", "double-double")
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -25,6 +26,7 @@ class Options:
     method: Any = "homogeneous"
     backend: Any = "auto"
     tol: float = 1e-8
+    precision: str = "auto"
     kernels: bool = True
     device: Any = None
     max_iterations: int | None = None
@@ -47,6 +49,7 @@ class Options:
             object.__setattr__(self, "method", METHODS[self.method]())
         if not hasattr(self.backend, "asarray"):
             check_choice("backend", self.backend, ("auto", "numpy", "cupy"))
+        check_choice("precision", self.precision, PRECISIONS)
         check_positive("tol", self.tol, optional=False)
         if not (isinstance(self.time_limit, int | float) and self.time_limit == 0):
             check_positive("time_limit", self.time_limit)
@@ -62,6 +65,8 @@ class Options:
             is_flag = isinstance(value, int | float) and value in (True, False)
             if not is_flag and not (name == "progress" and callable(value)):
                 raise ValueError(f"{name} must be True or False, not {value!r}")
+        if self.precision == "double-double" and not self.kernels:
+            raise ValueError("precision='double-double' is not available with kernels=False")
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise TypeError("executor must be a concurrent.futures executor or a Dask client")
 

@@ -10,6 +10,11 @@
 #define __forceinline__ inline
 #define __noinline__
 
+static double __dmul_rn(double a, double b) {
+    volatile double product = a * b;
+    return product;
+}
+
 struct Dimension {
     unsigned x;
 };

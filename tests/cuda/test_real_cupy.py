@@ -83,3 +83,9 @@ def test_nvrtc_compiles_the_kernel(cupy, architecture):
     _, stack, spilled = resources(report)
     assert stack <= 1024  # a thread's default limit
     assert spilled == 0 or architecture != "sm_80"
+
+
+def test_nvrtc_compiles_the_double_double_kernel(cupy):
+    cubin, report = compile_for("sm_80", extended=True)
+    assert cubin.startswith(b"\x7fELF") and b"run_program" in cubin
+    assert resources(report)[1] <= 1024

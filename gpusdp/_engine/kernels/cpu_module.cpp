@@ -27,28 +27,40 @@ struct Argument {
 // Many small problems at once.
 namespace lanes {
 #include "cpu_lanes.h"
+#include "cpu_exact.h"
+#include "double.h"
 #include "numbers.h"
 #include "no_library.h"
-#include "products.h"
-#include "factors.h"
-#include "spectra.h"
-#include "dense.h"
-#include "sparse.h"
-#include "interpreter.h"
+#include "kernels.h"
 }  // namespace lanes
 
 // One problem at a time, when it is too large or too lonely for that.
 namespace single {
 #include "cpu_single.h"
+#include "cpu_exact.h"
+#include "double.h"
 #include "numbers.h"
 #include "library.h"
-#include "products.h"
-#include "factors.h"
-#include "spectra.h"
-#include "dense.h"
-#include "sparse.h"
-#include "interpreter.h"
+#include "kernels.h"
 }  // namespace single
+
+// The same two in double-double.
+namespace extended_lanes {
+namespace plain = lanes;
+#include "double_double.h"
+#include "numbers.h"
+#include "no_library.h"
+#include "kernels.h"
+}  // namespace extended_lanes
+
+namespace extended_single {
+namespace plain = single;
+#include "double_double.h"
+#include "numbers.h"
+#include "no_library.h"
+#include "wide_product.h"
+#include "kernels.h"
+}  // namespace extended_single
 
 // The memory of a tuple of contiguous arrays, held while a kernel runs.
 class Arrays {
@@ -74,37 +86,41 @@ public:
     long long step(size_t i) const { return rows(i) > 1 ? doubles(i) / rows(i) : 0; }
 };
 
-template <class Cell, class Port, class Interpret>
-void run_groups(const Arrays& arrays, long long count, long long width, Interpret interpret) {
+template <class Cell, class Port, class Splat, class Interpret>
+void run_groups(const Arrays& arrays, long long count, long long width, Splat splat,
+                Interpret interpret) {
     std::vector<Argument> arguments;
     for (size_t i = 4; i < arrays.size(); ++i)
         arguments.push_back({arrays.data<double>(i), arrays.step(i)});
     // The caller leaves room for this alignment.
     Cell* work = reinterpret_cast<Cell*>((size_t(arrays.data<char>(3)) + 63) & ~size_t(63));
-    for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = arrays.data<double>(2)[i] - Cell{};
+    for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = splat(arrays.data<double>(2)[i]);
     for (long long first = 0; first < count; first += width)
         interpret(arrays.data<int>(0), arrays.data<int>(1), work,
                   Port{arguments.data(), first, count});
 }
 
-// run(count, threads, (code, tables, constants, workspace, *arguments)). With threads = 0 the
-// problems share the lanes; otherwise they go one by one, each with so many threads.
+#define RUN(lane, width)                                                                   \
+    run_groups<lane::Cell, lane::Port>(                                                    \
+        arrays, count, width, [](double value) { return lane::splat(value); },             \
+        [](auto... arguments) { lane::interpret(arguments...); })
+
+// run(count, threads, extended, (code, tables, constants, workspace, *arguments)). With threads = 0
+// the problems share the lanes; otherwise they go one by one, each with so many threads.
 PyObject* run(PyObject*, PyObject* args) {
     long long count;
-    int threads;
+    int threads, extended;
     PyObject* tuple;
     Arrays arrays;
-    if (!PyArg_ParseTuple(args, "LiO", &count, &threads, &tuple) || !arrays.open(tuple))
+    if (!PyArg_ParseTuple(args, "LipO", &count, &threads, &extended, &tuple) || !arrays.open(tuple))
         return nullptr;
     bool out_of_memory = false;
     Py_BEGIN_ALLOW_THREADS try {
         single::threads = threads;
-        if (threads)
-            run_groups<double, single::Port>(arrays, count, 1,
-                                             [](auto... a) { single::interpret(a...); });
-        else
-            run_groups<lanes::Cell, lanes::Port>(arrays, count, lanes::LANES,
-                                                 [](auto... a) { lanes::interpret(a...); });
+        if (extended && threads) RUN(extended_single, 1);
+        else if (extended) RUN(extended_lanes, lanes::LANES);
+        else if (threads) RUN(single, 1);
+        else RUN(lanes, lanes::LANES);
     } catch (const std::bad_alloc&) {
         out_of_memory = true;
     }

@@ -8,6 +8,7 @@ typedef long long Index;
 
 INLINE Real splat(double value) { return value; }
 INLINE Real root(Real a) { return __builtin_sqrt(a); }
+INLINE Real fused(Real a, Real b, Real c) { return __builtin_fma(a, b, c); }
 INLINE Real logarithm(Real a) { return __builtin_log(a); }
 INLINE bool any(bool mask) { return mask; }
 

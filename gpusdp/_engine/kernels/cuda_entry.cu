@@ -4,7 +4,11 @@
 #define KERNEL __device__ __noinline__
 #define UNROLL _Pragma("unroll")
 
-enum { WARP = 32, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2, FIXED_ORDER = 0 };
+enum { WARP = 32 };
+
+namespace plain {
+
+enum { REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2, FIXED_ORDER = 0 };
 
 typedef double Real;
 typedef int Index;
@@ -22,8 +26,9 @@ INLINE Real splat(double value) { return value; }
 INLINE Real root(Real a) { return sqrt(a); }
 INLINE Real logarithm(Real a) { return log(a); }
 INLINE bool any(bool mask) { return mask; }
-
-// KERNELS
+// The compiler never fuses this product into an addition.
+INLINE Real rounded_product(Real a, Real b) { return __dmul_rn(a, b); }
+INLINE Real product_error(Real a, Real b, Real product) { return fma(a, b, -product); }
 
 struct Port {
     const long long* arguments;  // (address, doubles from one problem to the next) for each array
@@ -42,13 +47,18 @@ struct Port {
     }
 };
 
+}  // namespace plain
+
+// KERNELS
+
 // `workspace` holds `cells` numbers for each thread of the grid, rounded up to whole warps.
 extern "C" __global__ void run_program(const int* code, const int* tables, const double* constants,
                                        long long constant_count, double* workspace, long long cells,
                                        const long long* arguments, long long count) {
     const long long thread = (long long)blockIdx.x * blockDim.x + threadIdx.x;
     if (thread >= count) return;
-    Cell* work = reinterpret_cast<Cell*>(workspace + thread / WARP * cells * WARP + thread % WARP);
-    for (long long i = 0; i < constant_count; ++i) work[i] = constants[i];
+    const long long doubles = cells * (sizeof(Cell) / sizeof(double));  // of a warp
+    Cell* work = reinterpret_cast<Cell*>(workspace + thread / WARP * doubles + thread % WARP);
+    for (long long i = 0; i < constant_count; ++i) work[i] = splat(constants[i]);
     interpret(code, tables, work, Port{arguments, thread});
 }

@@ -1,5 +1,8 @@
 // Cholesky factors, their inverses, and linear solves. A member that fails gets NaN.
 
+// The least width of a panel: wide_product.h needs several columns at once.
+constexpr Index PANEL = EPSILON < 1e-20 ? 8 : 1;
+
 // out out' = a + Diag(extra), reading the lower triangle. NaN always reaches the last pivot.
 template <class T> KERNEL void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
     for (Index i = 0; i < m; ++i) {
@@ -8,7 +11,7 @@ template <class T> KERNEL void cholesky(Matrix<T> a, const Cell* extra, Matrix<T
         if (extra) out.add(i, i, Field<T>::from(extra[i]));
     }
     if (library_cholesky(out, m)) return;
-    const Index panel = m <= 12 ? m : Index(Field<T>::tile_columns);
+    const Index panel = m <= 12 ? m : most(PANEL, Field<T>::tile_columns);
     for (Index first = 0; first < m; first += panel) {
         Index last = least(m, first + panel);
         Matrix<T> below = out.from(first, 0);
@@ -18,13 +21,15 @@ template <class T> KERNEL void cholesky(Matrix<T> a, const Cell* extra, Matrix<T
         for (Index j = first; j < last; ++j) {
             Real pivot = real_part(out(j, j));
             for (Index k = first; k < j; ++k) pivot -= inner(out(j, k), out(j, k));
-            pivot = root(((pivot > splat(0)) & (pivot < splat(1e308))) ? pivot : not_a_number());
+            pivot =
+                root(choose((pivot > splat(0)) & (pivot < splat(1e308)), pivot, not_a_number()));
             Real reciprocal = splat(1) / pivot;
             out.set(j, j, Field<T>::from(pivot));
             for (Index i = first; i < j; ++i) out.set(i, j, number<T>(0));
             for (Index i = j + 1; i < m; ++i) {
                 T entry = out(i, j);
-                for (Index k = first; k < j; ++k) entry = entry - out(i, k) * conjugate(out(j, k));
+                for (Index k = first; k < j; ++k)
+                    entry = add_product(entry, out(i, k), -conjugate(out(j, k)));
                 out.set(i, j, entry * reciprocal);
             }
         }
@@ -33,7 +38,7 @@ template <class T> KERNEL void cholesky(Matrix<T> a, const Cell* extra, Matrix<T
 
 template <class T> KERNEL void invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
     if (library_invert_lower(lower, out, m)) return;
-    const Index panel = m <= 12 ? m : Index(Field<T>::tile_rows);
+    const Index panel = m <= 12 ? m : most(PANEL, Field<T>::tile_rows);
     clear(out.first, m * m * Field<T>::cells);
     for (Index first = 0; first < m; first += panel) {
         Index last = least(m, first + panel);

@@ -6,7 +6,7 @@
 // clang-format off
 enum Opcode {
     COPY, ADD, SUBTRACT, MULTIPLY, DIVIDE, MULTIPLY_ADD, MULTIPLY_DEDUCT, MAXIMUM, MINIMUM,
-    LESS, LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, SQUARE_ROOT, LOGARITHM,
+    LESS, LESS_EQUAL, EQUAL, WHERE, ABSOLUTE, SQUARE_ROOT, LOGARITHM, LOW_PART,
     SUM, LARGEST, DOT,
     GATHER, PLACE, LOAD, STORE, JUMP, JUMP_IF_NONE, STOP,
     PRODUCT, IDENTITY, HERMITIAN, CHOLESKY, INVERT_LOWER, LOWER_GRAM, CONGRUENCE, SOLVE_CHOLESKY, SOLVE,
@@ -211,22 +211,26 @@ INLINE void interpret(const int* code, const int* tables, Cell* work, const Port
             ELEMENTWISE(MULTIPLY_DEDUCT, c - a * b);
             ELEMENTWISE(MAXIMUM, larger(a, b));
             ELEMENTWISE(MINIMUM, smaller(a, b));
-            ELEMENTWISE(LESS, a < b ? splat(1) : splat(0));
-            ELEMENTWISE(LESS_EQUAL, a <= b ? splat(1) : splat(0));
-            ELEMENTWISE(EQUAL, a == b ? splat(1) : splat(0));
+            ELEMENTWISE(LESS, choose(a < b, splat(1), splat(0)));
+            ELEMENTWISE(LESS_EQUAL, choose(a <= b, splat(1), splat(0)));
+            ELEMENTWISE(EQUAL, choose(a == b, splat(1), splat(0)));
             ELEMENTWISE(ABSOLUTE, magnitude(a));
             ELEMENTWISE(SQUARE_ROOT, root(a));
             ELEMENTWISE(LOGARITHM, logarithm(a));
+            ELEMENTWISE(LOW_PART, low_part(a));
         case WHERE:
             if (!copy_if_unanimous(code, work))
-                elementwise(code, work,
-                            [](Real a, Real b, Real c) -> Real { return a != splat(0) ? b : c; });
+                elementwise(code, work, [](Real a, Real b, Real c) -> Real {
+                    return choose(a != splat(0), b, c);
+                });
             break;
         case SUM:
-            reduce(o, work, splat(0), [](Real s, Real a, Real) { return s + a; }, plus);
+            reduce(
+                o, work, splat(0), [](Real s, Real a, Real) { return s + a; }, plus);
             break;
         case DOT:
-            reduce(o, work, splat(0), [](Real s, Real a, Real b) { return s + a * b; }, plus);
+            reduce(
+                o, work, splat(0), [](Real s, Real a, Real b) { return s + a * b; }, plus);
             break;
         case LARGEST:
             reduce(

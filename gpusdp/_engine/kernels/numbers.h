@@ -2,18 +2,18 @@
 //
 // The files named in sources.py are the kernels. They include nothing. Whoever builds them first
 // defines the lane: Real (one number per problem), Cell (how a Real lies in memory), Index, splat,
-// root, logarithm, any, the tile sizes, the largest order with kernels of its own, and
-// the macros INLINE and KERNEL.
+// root, logarithm, any, the tile sizes, FIXED_ORDER, and the macros INLINE and KERNEL; and then
+// its precision, with double.h or double_double.h.
 
 INLINE Real not_a_number() { return splat(0) / splat(0); }
-INLINE Real magnitude(Real a) { return a < splat(0) ? -a : a; }
+INLINE Real magnitude(Real a) { return choose(a < splat(0), -a, a); }
 // Both propagate NaN, which is how a failed member stays marked.
-INLINE Real larger(Real a, Real b) { return ((a > b) | (a != a)) ? a : b; }
-INLINE Real smaller(Real a, Real b) { return ((a < b) | (a != a)) ? a : b; }
+INLINE Real larger(Real a, Real b) { return choose((a > b) | (a != a), a, b); }
+INLINE Real smaller(Real a, Real b) { return choose((a < b) | (a != a), a, b); }
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 INLINE Index most(Index a, Index b) { return a > b ? a : b; }
 
-typedef decltype(splat(0) < splat(0)) Mask;
+typedef decltype((splat(0) < splat(0)) & (splat(0) < splat(0))) Mask;
 
 struct Complex {
     Real re, im;
@@ -21,6 +21,7 @@ struct Complex {
 
 INLINE Complex operator+(Complex a, Complex b) { return {a.re + b.re, a.im + b.im}; }
 INLINE Complex operator-(Complex a, Complex b) { return {a.re - b.re, a.im - b.im}; }
+INLINE Complex operator-(Complex a) { return {-a.re, -a.im}; }
 INLINE Complex operator*(Complex a, Real b) { return {a.re * b, a.im * b}; }
 INLINE Complex operator*(Complex a, Complex b) {
     return {a.re * b.re - a.im * b.im, a.re * b.im + a.im * b.re};
@@ -35,14 +36,12 @@ INLINE Real inner(Real a, Real b) { return a * b; }
 INLINE Real inner(Complex a, Complex b) { return a.re * b.re + a.im * b.im; }
 INLINE Real entry_size(Real a) { return magnitude(a); }
 INLINE Real entry_size(Complex a) { return magnitude(a.re) + magnitude(a.im); }
-INLINE Real choose(Mask mask, Real a, Real b) { return mask ? a : b; }
 INLINE Complex choose(Mask mask, Complex a, Complex b) {
-    return {mask ? a.re : b.re, mask ? a.im : b.im};
+    return {choose(mask, a.re, b.re), choose(mask, a.im, b.im)};
 }
-// sum + a b, in the order that contracts to fused multiply-adds.
-INLINE Real add_product(Real sum, Real a, Real b) { return sum + a * b; }
 INLINE Complex add_product(Complex sum, Complex a, Complex b) {
-    return {sum.re + a.re * b.re - a.im * b.im, sum.im + a.re * b.im + a.im * b.re};
+    return {add_product(add_product(sum.re, a.re, b.re), -a.im, b.im),
+            add_product(add_product(sum.im, a.re, b.im), a.im, b.re)};
 }
 
 INLINE void store(Cell* cell, Real value) { cell[0] = value; }

@@ -4,17 +4,6 @@ import re
 from functools import cache
 from importlib import resources
 
-KERNEL_FILES = (
-    "numbers.h",
-    "no_library.h",
-    "products.h",
-    "factors.h",
-    "spectra.h",
-    "dense.h",
-    "sparse.h",
-    "interpreter.h",
-)
-
 
 def _read(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
@@ -27,6 +16,10 @@ def opcodes() -> dict[str, int]:
     return {name: number for number, name in enumerate(re.findall(r"\w+", names))}
 
 
-def cuda_source() -> str:
+def cuda_source(extended: bool = False) -> str:
     """One text without includes, so that CuPy's cache key covers all of it."""
-    return _read("cuda_entry.cu").replace("// KERNELS", "\n".join(map(_read, KERNEL_FILES)))
+    precision = (
+        _read("double_double.h") if extended else "using namespace plain;\n" + _read("double.h")
+    )
+    names = "numbers.h", "no_library.h", *re.findall(r'#include "(.+)"', _read("kernels.h"))
+    return _read("cuda_entry.cu").replace("// KERNELS", "\n".join([precision, *map(_read, names)]))

@@ -7,7 +7,7 @@ template <class T> INLINE Real normalise_lower(Matrix<T> a, Matrix<T> out, Index
     for (Index i = 0; i < m; ++i)
         for (Index j = 0; j <= i; ++j) {
             Real entry = entry_size(a(i, j));
-            size = entry > size ? entry : size;
+            size = choose(entry > size, entry, size);
             poison += entry * splat(0);
         }
     size += poison;
@@ -44,7 +44,7 @@ template <class T> KERNEL Tridiagonal tridiagonalise(Matrix<T> source, Cell* wor
             phase = choose(size > splat(1e-140), last * (splat(1) / size), phase);
         }
         u.set(0, r - 1, last + phase * norm);
-        Real beta = square > splat(1e-200) ? splat(1) / (square + norm * size) : splat(0);
+        Real beta = choose(square > splat(1e-200), splat(1) / (square + norm * size), splat(0));
         for (Index i = 0; i < r; ++i) {
             T along = conjugate(u(0, i)), sum = along * real_part(a(i, i));
             for (Index j = 0; j < i; ++j) {
@@ -90,7 +90,7 @@ KERNEL Real lowest_eigenvalue(Tridiagonal t, Index m, Real ceiling, double accur
             Real next = d * p - e * q, dnext = d * dp - (e * dq + p);
             Real ddnext = d * ddp - (e * ddq + splat(2) * dp);
             q = p, dq = dp, ddq = ddp, p = next, dp = dnext, ddp = ddnext;
-            worst = p < worst ? p : worst;
+            worst = choose(p < worst, p, worst);
             if (i % 8 == 7) {
                 Real rescale = splat(1) / p;
                 p *= rescale, dp *= rescale, ddp *= rescale;
@@ -100,9 +100,9 @@ KERNEL Real lowest_eigenvalue(Tridiagonal t, Index m, Real ceiling, double accur
         Real reciprocal = splat(1) / p, g = -dp * reciprocal, h = g * g - ddp * reciprocal;
         // The small term keeps rounding from overshooting a cluster.
         Real discriminant = others * (order * h - g * g + order * splat(2e-15) * g * g);
-        Real step = order / (g + root(discriminant > splat(0) ? discriminant : splat(0)));
+        Real step = order / (g + root(choose(discriminant > splat(0), discriminant, splat(0))));
         active = active & (worst > splat(0)) & (step > splat(0));
-        x = active ? x + step : x;
+        x = choose(active, x + step, x);
         Real allowed = step + splat(accuracy) * magnitude(x) + splat(4e-16);
         active = active & (g > h * allowed) & (x < limit);
     }
@@ -120,20 +120,21 @@ KERNEL void all_eigenvalues(Tridiagonal t, Cell* out, Index m) {
             if (!any(active)) break;
             Real half = (Real(d[last - 1]) - Real(d[last])) * splat(0.5);
             Real radius = root(half * half + corner);
-            Real shift = Real(d[last]) - corner / (half < splat(0) ? half - radius : half + radius);
+            Real shift =
+                Real(d[last]) - corner / choose(half < splat(0), half - radius, half + radius);
             Real cosine = splat(1), sine = splat(0), gamma = Real(d[0]) - shift, p = gamma * gamma;
             for (Index i = 0; i < last; ++i) {
                 Real b = Real(e[i + 1]) + floor, r = p + b, below = d[i + 1];
                 Real old_cosine = cosine, old_gamma = gamma, inverse = splat(1) / r;
                 Real secant = r / p;
-                e[i] = active ? sine * r : Real(e[i]);
+                e[i] = choose(active, sine * r, e[i]);
                 cosine = p * inverse, sine = b * inverse;
                 gamma = cosine * (below - shift) - sine * old_gamma;
-                d[i] = active ? old_gamma + (below - gamma) : Real(d[i]);
-                p = p > splat(1e-200) ? gamma * gamma * secant : old_cosine * b;
+                d[i] = choose(active, old_gamma + (below - gamma), d[i]);
+                p = choose(p > splat(1e-200), gamma * gamma * secant, old_cosine * b);
             }
-            e[last] = active ? sine * p : corner;
-            d[last] = active ? shift + gamma : Real(d[last]);
+            e[last] = choose(active, sine * p, corner);
+            d[last] = choose(active, shift + gamma, d[last]);
         }
     for (Index i = 0; i < m; ++i) out[i] = Real(d[i]) * t.scale;
 }
@@ -165,12 +166,13 @@ KERNEL void diagonalise(Matrix<T> source, Matrix<T> a, Cell* values, Matrix<T> v
                 T entry = a(p, q);
                 Real square = inner(entry, entry);
                 Real first = real_part(a(p, p)), second = real_part(a(q, q));
-                Mask active = square > splat(1e-32) * magnitude(first * second) + splat(1e-60);
+                Mask active = square > splat(EPSILON * EPSILON / 5) * magnitude(first * second) +
+                                           splat(EPSILON * EPSILON * 2e-29);
                 if (!any(active)) continue;
                 rotated = true;
                 Real half = (second - first) * splat(0.5), radius = root(half * half + square);
-                Real ratio = splat(1) / (half < splat(0) ? half - radius : half + radius);
-                ratio = active ? ratio : splat(0);
+                Real ratio = splat(1) / choose(half < splat(0), half - radius, half + radius);
+                ratio = choose(active, ratio, splat(0));
                 Real c = splat(1) / root(splat(1) + square * ratio * ratio);
                 rotate_columns(a, m, p, q, c, entry * (ratio * c));
                 rotate_columns(vectors, m, p, q, c, entry * (ratio * c));

@@ -33,15 +33,22 @@ def _connect_library(build: Build) -> bool:
 class CpuKernels(LaneBackend):
     """One problem in each SIMD lane; or, given `threads`, one at a time with BLAS and LAPACK."""
 
-    def __init__(self, build: Build, threads: int = 0) -> None:
+    def __init__(self, build: Build, threads: int = 0, extended: bool = False) -> None:
         library = " and LAPACK" if threads and _connect_library(build) else ""
         super().__init__(np, f"numpy with {build.name} kernels{library}", "cpu")
         self.build, self.threads, self._local = build, threads, threading.local()
+        self.is_extended = extended
+
+    def extended(self, size: int) -> "CpuKernels":
+        """Without BLAS, a group of lanes takes about as long as two problems one by one."""
+        threads = self.threads or int(size == 1)
+        return self.cached(("extended", threads), lambda: CpuKernels(self.build, threads, True))
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
-        needed = program.cells * (1 if self.threads else self.build.lanes) + 8  # room to align it
+        needed = program.cells * (1 if self.threads else self.build.lanes) * (1 + self.is_extended)
+        needed += 8  # room to align it
         if len(getattr(self._local, "workspace", ())) < needed:
             self._local.workspace = ()  # so that the old one is freed first
             self._local.workspace = np.empty(needed)
         fixed = program.code, program.tables, program.constants, self._local.workspace
-        self.build.module.run(count, self.threads, (*fixed, *arrays))
+        self.build.module.run(count, self.threads, self.is_extended, (*fixed, *arrays))

@@ -25,7 +25,7 @@ LIBRARY_BATCH_LIMIT = 65535
 COMPILE_OPTIONS = ("--std=c++17",)
 USABLE_SHARE = 0.8  # of the free memory; the libraries allocate outside CuPy's pool
 
-_kernels: dict[tuple[Any, int], Any] = {}
+_kernels: dict[tuple[Any, int, bool], Any] = {}
 _kernels_lock = threading.Lock()
 
 
@@ -47,15 +47,19 @@ class _OnDevice(Backend):
 class CudaLanes(_OnDevice, LaneBackend):
     """Many small problems: each call is one launch, whatever the size of the chunk."""
 
-    def __init__(self, cupy: Any, device: int, kernel: Any) -> None:
+    def __init__(self, cupy: Any, device: int, kernel: Any, extended: bool = False) -> None:
         super().__init__(cupy, f"cupy with CUDA kernels, on device {device}", device)
-        self.kernel = kernel
+        self.kernel, self.is_extended = kernel, extended
+
+    def extended(self, size: int) -> "CudaLanes | None":
+        return self.cached("extended", lambda: cuda_lanes(self.xp, self.device, extended=True))
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         code, tables, constants = self.cached(key, lambda: [*map(self.upload, program[:3])])
         places = [(a.data.ptr, 0 if a.shape[0] == 1 else a.nbytes // 8 // count) for a in arrays]
         arguments = self.upload(np.array(places, np.int64))
-        workspace = self.xp.empty(math.ceil(count / WARP) * WARP * program.cells, dtype=np.float64)
+        doubles = math.ceil(count / WARP) * WARP * program.cells * (1 + self.is_extended)
+        workspace = self.xp.empty(doubles, dtype=np.float64)
         # CuPy checks neither the number nor the widths of these.
         sizes = np.int64(len(program.constants)), np.int64(program.cells), np.int64(count)
         values = code, tables, constants, sizes[0], workspace, sizes[1], arguments, sizes[2]
@@ -76,6 +80,10 @@ class CudaLibraries(_OnDevice):
         kernels = "with cuBLAS, cuSOLVER and CUDA kernels" if lanes else "(portable, no kernels)"
         super().__init__(cupy, f"cupy {kernels}, on device {device}", device)
         self.lanes = lanes
+
+    def extended(self, size: int) -> CudaLanes | None:
+        """The libraries have no double-double, so even a large problem gets one thread."""
+        return None if self.lanes is None else self.lanes.extended(size)
 
     def _for_lanes(self, stack: Array) -> bool:
         many = math.prod(stack.shape[:-2]) >= 8
@@ -129,21 +137,21 @@ class CudaLibraries(_OnDevice):
         return solution * self.xp.where(inverted[..., None, None], mark, math.nan)
 
 
-def cuda_lanes(cupy: Any, device: int) -> CudaLanes | None:
+def cuda_lanes(cupy: Any, device: int, extended: bool = False) -> CudaLanes | None:
     """The kernels, compiled and checked once per device; None, with a warning, if they fail."""
     with _kernels_lock, cupy.cuda.Device(device):
-        if (cupy, device) not in _kernels:
-            _kernels[cupy, device] = _checked_kernel(cupy, device)
-        kernel = _kernels[cupy, device]
-    return None if kernel is None else CudaLanes(cupy, device, kernel)
+        if (cupy, device, extended) not in _kernels:
+            _kernels[cupy, device, extended] = _checked_kernel(cupy, device, extended)
+        kernel = _kernels[cupy, device, extended]
+    return None if kernel is None else CudaLanes(cupy, device, kernel, extended)
 
 
-def _checked_kernel(cupy: Any, device: int) -> Any:
+def _checked_kernel(cupy: Any, device: int, extended: bool) -> Any:
     try:
-        module = cupy.RawModule(code=cuda_source(), options=COMPILE_OPTIONS)
+        module = cupy.RawModule(code=cuda_source(extended), options=COMPILE_OPTIONS)
         kernel = module.get_function("run_program")
         fault = kernel_disagreement(
-            CudaLanes(cupy, device, kernel), CudaLibraries(cupy, device, None)
+            CudaLanes(cupy, device, kernel, extended), CudaLibraries(cupy, device, None)
         )
     except MemoryError:
         raise
@@ -151,9 +159,10 @@ def _checked_kernel(cupy: Any, device: int) -> Any:
         fault = f"they did not compile or launch: {error}"
     if fault is None:
         return kernel
+    instead = "Solves stay in double" if extended else "The portable CuPy code runs instead"
     warnings.warn(
-        f"gpusdp's CUDA kernels are off on device {device}, because {fault}. The portable CuPy "
-        "code runs instead. Please report this with the output of `gpusdp info --check`.",
+        f"gpusdp's {'double-double ' * extended}CUDA kernels are off on device {device}, because "
+        f"{fault}. {instead}. Please report this with the output of `gpusdp info --check`.",
         RuntimeWarning,
         stacklevel=2,
     )

@@ -30,12 +30,14 @@ def _collector_paused() -> Iterator[None]:
             gc.enable()
 
 
-def _program(key: Hashable, function: Callable[..., Any], arguments: Any) -> tuple[Program, Any]:
+def _program(
+    key: Hashable, function: Callable[..., Any], arguments: Any, extended: bool
+) -> tuple[Program, Any]:
     with _programs_lock:
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
             with _collector_paused():
-                found = trace(function, arguments)
+                found = trace(function, arguments, extended)
             while len(_programs) >= PROGRAMS_KEPT or (
                 len(_programs) > PROGRAMS_OF_A_SOLVE
                 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
@@ -52,8 +54,8 @@ class LaneBackend(Backend):
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         arrays: list[Array] = []
-        key = (function, flatten(arguments, arrays))
-        program, outputs = _program(key, function, arguments)
+        key = (function, self.is_extended, flatten(arguments, arrays))
+        program, outputs = _program(key, function, arguments, self.is_extended)
         count = max(array.shape[0] for array in arrays)
         arrays = [self.xp.ascontiguousarray(array) for array in arrays]
 

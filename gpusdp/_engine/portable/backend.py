@@ -33,6 +33,7 @@ class Backend:
 
     burst = 1  # iterations between two looks at which problems have finished
     reads_are_free = True  # whether Python can branch on an array without stalling a device
+    is_extended = False  # whether the arithmetic within a `call` is double-double
 
     def __init__(self, xp: Any, name: str, device: Any = None) -> None:
         self.xp, self.name, self.device = xp, name, device
@@ -111,6 +112,22 @@ class Backend:
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         """function(backend, *arguments). A backend with kernels runs it as one program."""
         return function(self, *arguments)
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of one operation."""
+        return 1e-32 if self.is_extended else 1e-16
+
+    def extended(self, size: int) -> "Backend | None":
+        """A backend on the same arrays that computes in double-double, for so many problems."""
+        return None
+
+    def for_later(self, tree: Any) -> Any:
+        """Results of a `call` in a form that keeps all their digits for `recalled` in another."""
+        return tree
+
+    def recalled(self, kept: Any) -> Any:
+        return kept
 
     def only_if(self, needed: Array, tree: Tree) -> Tree:
         """Marks results of a `call` that are read only for the problems where `needed` holds."""

@@ -1,6 +1,7 @@
 """The backend whose operations are instructions for the kernels."""
 
 import math
+import operator
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -33,12 +34,14 @@ class Output:
         self.shape, self.dtype = array.shape, array.dtype
 
 
-def trace(function: Callable[..., Any], arguments: tuple[Any, ...]) -> tuple[Program, Any]:
+def trace(
+    function: Callable[..., Any], arguments: tuple[Any, ...], extended: bool
+) -> tuple[Program, Any]:
     """The program for function(backend, *arguments), and the tree of its outputs.
 
     The program's arguments are the arrays of `arguments` followed by those of the outputs.
     """
-    tracer, inputs = Tracer(), list[Array]()
+    tracer, inputs = Tracer(extended), list[Array]()
     flatten(arguments, inputs)
     loaded = (tracer.argument(index, array) for index, array in enumerate(inputs))
     result = function(tracer, *refill(arguments, loaded))
@@ -56,9 +59,9 @@ def _packing(order: int, is_complex: bool) -> np.ndarray:
 class Tracer(Backend):
     """Records each operation of `Backend` instead of doing it."""
 
-    def __init__(self) -> None:
+    def __init__(self, extended: bool) -> None:
         super().__init__(Namespace, "tracer")
-        self.tape = Tape()
+        self.tape, self.is_extended = Tape(), extended
         self._guards: dict[int, tuple[Traced, Traced]] = {}
 
     def argument(self, index: int, example: Array) -> Traced:
@@ -88,6 +91,15 @@ class Tracer(Backend):
         cells = order * order * (1 + like.is_complex)
         buffer = self.tape.compute("IDENTITY", cells, 1, order, 0, -1, 0, field=like.is_complex)
         return like.like(buffer, (1,) * (like.ndim - 2) + (order, order))
+
+    def for_later(self, tree: Any) -> Any:
+        """A program's results are rounded to double, so the rest goes beside them."""
+        if not self.is_extended:
+            return tree
+        return tree, map_arrays(lambda array: elementwise("LOW_PART", array), tree)
+
+    def recalled(self, kept: Any) -> Any:
+        return map_arrays(operator.add, *kept) if self.is_extended else kept
 
     def only_if(self, needed: Array, tree: Tree) -> Tree:
         def guard(array: Traced) -> Traced:

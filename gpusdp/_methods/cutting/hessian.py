@@ -4,19 +4,21 @@ from ..._engine.trees import Array
 from ..._model.model import Model
 from ..schur import Solver
 
-SMALL_EIGENVALUE = 1e-14  # Cooper's delta, for a Hessian scaled to a unit diagonal
+SMALL_EIGENVALUE = 100  # roundings: Cooper's delta, for a Hessian scaled to a unit diagonal
 SHIFT_MARGIN = 1.01  # on the most negative eigenvalue, which is itself known only to rounding
 
 
 def _replace(model: Model, hessian: Array) -> Array:
     values, vectors = model.backend.eigenvectors(hessian)
-    floor = SMALL_EIGENVALUE * model.backend.largest(values)
+    floor = SMALL_EIGENVALUE * model.backend.rounding * model.backend.largest(values)
     return model.backend.multiply(vectors * model.xp.maximum(values, floor)[:, None, :], vectors.mT)
 
 
 def _shift(model: Model, hessian: Array) -> Array:
     backend = model.backend
-    shift = SMALL_EIGENVALUE + SHIFT_MARGIN * backend.negativity(hessian[:, None, ...])
+    shift = SMALL_EIGENVALUE * backend.rounding + SHIFT_MARGIN * backend.negativity(
+        hessian[:, None, ...]
+    )
     return hessian + backend.identity(hessian) * shift[:, :, None]
 
 

@@ -16,6 +16,7 @@ from .algorithms import ALGORITHMS, SHORT_STEP
 from .iterate import Iterate, iterate_at
 from .newton import NewtonSystem
 from .path_following import PathFollowing
+from .restart import point_near
 
 # A ray's defect counts as at least this many times tau, which stays up if there is a far solution.
 TAU_FACTOR = 100.0
@@ -69,6 +70,9 @@ class HomogeneousStage(Stage):
             return iterate_at(
                 model, Point(model.c * 0, cones.identity(), cones.identity(), one, one)
             )
+        if guide.dual is not None:
+            point, mu = point_near(model, guide)
+            return iterate_at(model, point._replace(kappa=mu))
         slack, dual = cones.diagonal(scales.slack), cones.diagonal(scales.reciprocal * scales.mu)
         return iterate_at(model, Point(model.c * 0, slack, dual, one, scales.mu))
 

@@ -26,7 +26,7 @@ REFINEMENTS = 10  # the factor is wrong in only a few directions, and each needs
 # A direction is good enough when its error is this share of the dual residual that it aims at.
 REFINED_SHARE = 0.05
 LEAST_REDUCTION = 0.01  # no step takes a residual lower than this share, whatever its target
-ROUNDING = 1e-15
+ROUNDINGS = 10  # in a dual residual
 VANISHING = (
     2.0  # kappa over tau, in equilibrated units, from which tau is taken to be on its way to 0
 )
@@ -172,7 +172,9 @@ class NewtonSystem:
 
         reduction = model.xp.maximum(target / self.mu, LEAST_REDUCTION)
         aim = model.norm(self.residuals.dual * weights) * reduction
-        enough = REFINED_SHARE * aim + ROUNDING * model.scales.cost * self.point.tau
+        enough = (
+            REFINED_SHARE * aim + ROUNDINGS * backend.rounding * model.scales.cost * self.point.tau
+        )
         error, start = model.norm(defect * weights), change[:3]
 
         def iterate() -> tuple[Any, ...]:

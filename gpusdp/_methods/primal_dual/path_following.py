@@ -11,6 +11,7 @@ from .. import measures
 from ..base import Goal, Method, Point, Stage, Standing, Stop
 from .iterate import Iterate, iterate_at, take_step
 from .newton import NewtonSystem
+from .restart import point_near
 
 START_FACTOR = 10.0  # this method converges well only from a start that dominates the solution
 # The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.
@@ -50,6 +51,8 @@ class PathFollowingStage(Stage):
 
     def start(self, model: Model, guide: Guide) -> Iterate:
         cones, scales, constant = model.cones, model.scales, model.backend.constant
+        if guide.dual is not None:
+            return iterate_at(model, point_near(model, guide)[0])
         if self.start_scale is None:
             slack = cones.diagonal(scales.slack * START_FACTOR)
             dual = cones.diagonal(scales.reciprocal * (scales.mu * START_FACTOR))

@@ -1,0 +1,9 @@
+// The kernels that follow numbers.h and the choice of a library, for a C++ compiler.
+// sources.py reads this list for CUDA.
+
+#include "products.h"
+#include "factors.h"
+#include "spectra.h"
+#include "dense.h"
+#include "sparse.h"
+#include "interpreter.h"

@@ -1,0 +1,24 @@
+"""A start near a point that an earlier run has reached."""
+
+from ..._engine.trees import Array
+from ..._model.model import Model
+from ..._problem.answer import Guide
+from ..base import Point
+
+# A run's last point is too close to the boundary to go on from. It is moved inside by this share
+# of its own size, or by so many times its violation if that is more.
+RETREAT, VIOLATION_MARGIN = 1e-6, 10.0
+
+
+def point_near(model: Model, guide: Guide) -> tuple[Point, Array]:
+    """With tau = 1 and kappa = 0, and its mu."""
+    cones, scales, xp, constant = model.cones, model.scales, model.xp, model.backend.constant
+    slack, dual = model.A0 + model.apply(guide.start), guide.dual
+    slack_size = 1 + xp.abs(model.slack_trace(slack)) / model.degree
+    dual_size = scales.mu + xp.abs(model.dual_trace(dual)) / model.degree
+    violation = cones.violation(model.equilibrated(slack)) / slack_size
+    share = xp.maximum(VIOLATION_MARGIN * violation, RETREAT)
+    slack = slack + cones.diagonal(scales.slack) * (share * slack_size)
+    dual = dual + cones.diagonal(scales.reciprocal) * (share * dual_size)
+    point = Point(guide.start, slack, dual, constant(1), constant(0))
+    return point, model.dot(slack, dual) / model.degree

@@ -1,5 +1,7 @@
 """Small problems with known answers."""
 
+import itertools
+
 import numpy as np
 
 from gpusdp import Diagonal, LMIProblem, StandardProblem
@@ -77,3 +79,29 @@ def rebuilt(problem, convert):
     return LMIProblem(
         convert(problem.c), [*map(convert, problem.A0)], [*map(convert, problem.A)], E, f
     )
+
+
+def sum_of_squares(polynomial, region, degree):
+    """Maximise t with polynomial - t = sum of g times a sum of squares, as minimise -t."""
+
+    def monomials(top):
+        powers = itertools.product(range(top + 1), repeat=len(next(iter(polynomial))))
+        return [power for power in powers if sum(power) <= top]
+
+    rows, A = {power: k for k, power in enumerate(monomials(degree))}, []
+    for g in [{monomials(0)[0]: 1}, *region]:
+        basis = np.array(monomials((degree - max(map(sum, g))) // 2))
+        A.append(np.zeros((len(rows), len(basis), len(basis))))
+        for (shift, weight), (i, j) in itertools.product(g.items(), np.ndindex(A[-1].shape[1:])):
+            A[-1][rows[tuple(basis[i] + basis[j] + shift)], i, j] += weight
+    b = [polynomial.get(power, 0.0) for power in rows]
+    return StandardProblem([0 * a[0] for a in A], A, b, np.eye(len(rows), 1), [-1.0])
+
+
+def motzkin():
+    return sum_of_squares({(4, 2): 1, (2, 4): 1, (2, 2): -3, (0, 0): 1}, [], 6)
+
+
+def half_line(degree=10):
+    """Waki, Nakata and Muramatsu: each relaxation of min x with x >= 0 and x^2 >= 1 gives 0."""
+    return sum_of_squares({(1,): 1}, [{(1,): 1}, {(2,): 1, (0,): -1}], degree)

@@ -16,7 +16,7 @@ from gpusdp._cli import main
 from gpusdp._diagnostics import compare as comparing
 
 from .checks import assert_proven
-from .problems import machacek
+from .problems import machacek, motzkin
 
 
 @pytest.fixture
@@ -247,3 +247,13 @@ def test_a_stopped_run_resumes_with_the_same_results(run, tmp_path, stop):
     resumed, unbroken = np.load("resumed.npz"), np.load("unbroken.npz")
     for name in unbroken:
         np.testing.assert_array_equal(resumed[name], unbroken[name])
+
+
+def test_a_reduced_status_is_a_claim_that_check_verifies(run):
+    gpusdp.write("m.npz", motzkin())
+    code, out, _ = run("solve m.npz -q -o out.npz --json --precision double --checkpoint saved")
+    assert (code, json.loads(out)[0]["status"]) == (0, "infeasible_reduced")
+    run("solve m.npz -q -o resumed.npz --precision double --checkpoint saved")
+    for name in ("out.npz", "resumed.npz"):
+        code, out, _ = run(f"check m.npz {name}")
+        assert code == 0 and out.startswith("infeasible_reduced: proven")

@@ -227,3 +227,25 @@ def test_mistakes_are_explained():
     ):
         with pytest.raises(ValueError, match=message):
             bridge.solve_batch(model, values)
+
+
+@pytest.mark.parametrize("fixed_by_equalities", [False, True])
+def test_singular_data_reaches_the_solver_exactly(fixed_by_equalities):
+    """The root fidelity of two pure states, which rounding would change in its fourth digit."""
+    rho, sigma = np.full((2, 2), 0.5), np.array([[0.5, -0.5j], [0.5j, 0.5]])
+    if fixed_by_equalities:
+        X = cp.Variable((4, 4), hermitian=True)
+        W, constraints = X[:2, 2:], [X >> 0, X[:2, :2] == rho, X[2:, 2:] == sigma]
+    else:
+        W = cp.Variable((2, 2), complex=True)
+        constraints = [cp.bmat([[rho, W], [W.H, sigma]]) >> 0]
+    problem = cp.Problem(cp.Maximize(cp.real(cp.trace(W))), constraints)
+    assert problem.solve(solver=bridge.GPUSDP()) == pytest.approx(0.5**0.5, abs=2e-8)
+    assert problem.status == "optimal"
+
+
+def test_a_reduced_certificate_is_infeasible_to_cvxpy():
+    X = cp.Variable((2, 2), PSD=True)
+    problem = cp.Problem(cp.Minimize(0), [X[0, 0] == 0, X[0, 1] == 1])
+    problem.solve(solver=bridge.GPUSDP())
+    assert (problem.status, inner_result(problem).status) == ("infeasible", "infeasible_reduced")

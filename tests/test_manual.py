@@ -22,7 +22,7 @@ LAYERS = [
     {"_run"},
     {"_certify", "_reductions", "_methods"},  # nor may these three import from each other
     {"_model"},
-    {"_cones"},
+    {"_cones", "_faces"},
     {"_problem"},
     {"_engine"},
 ]

@@ -8,13 +8,15 @@ import numpy as np
 from .._engine.arrays import to_host
 from .._engine.portable.backend import Backend
 from .._engine.trees import map_arrays
+from .._faces.entries import on_host
 from .._problem.answer import Answer
 from .._problem.form import Form
 from .._problem.problems import Problem
 from .._problem.result import Result
 from .._problem.settings import check_positive, plain_scalar
-from .._problem.status import CLAIMS, Status
+from .._problem.status import CLAIMS, REDUCED_CLAIMS, Status, ordinary
 from .._problem.validation import as_numbers
+from .reduced import reduced_claims_hold
 from .verdict import Certifier
 
 CHUNK_NUMBERS = 1 << 21  # of the problems' data and blocks, checked at once
@@ -24,8 +26,8 @@ def check(problem: Problem, result: Result, tol: float = 1e-8) -> Any:
     """For each problem: does the result's point or certificate bear out its status?
 
     Only `status` and the solution's arrays are read: x, Z and y, or X, y and u. So the result may
-    be another solver's, as in `Result(status="optimal", x=x, Z=[Z])`. A status that makes no claim
-    gives False.
+    be another solver's, as in `Result(status="optimal", x=x, Z=[Z])`. A reduced status also needs
+    `steps`, which are verified exactly. A status that makes no claim gives False.
 
     Returns:
         A bool; or for a batch, a NumPy array of them.
@@ -47,7 +49,7 @@ def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.
         )
     check_positive("tol", plain_scalar(tol), optional=False)
     form, backend = problem._form, Backend(np, "numpy", "cpu")
-    answer = _answer(form, result)
+    answer, steps = _answer(form, result), _steps(form, result)
     numbers = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
     numbers += sum(block.order**block.ndim for block in form.blocks) + form.n + 1
     width = max(1, CHUNK_NUMBERS // numbers)
@@ -60,6 +62,9 @@ def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.
             verdict = certifier.verdict(form.members(some), part, matrices=False)
             holds[some] = (verdict.status == part.status) & (part.status <= Status.UNBOUNDED)
             errors[some] = verdict.report.errors
+            if ((texts := steps[some]) != "").any():
+                claims = reduced_claims_hold(on_host(form.members(some)), part, texts, float(tol))
+                holds[some] |= claims
     return holds, errors
 
 
@@ -71,8 +76,18 @@ def _statuses(form: Form, result: Result) -> np.ndarray:
         raise ValueError(f"the result is for {given}, but the problem is {wanted}")
     words, status = words.astype(str).reshape(-1), np.full(form.size, Status.STALLED)
     for word in CLAIMS:
-        status[words == word] = Status[word.upper()]
+        status[words == word] = Status[ordinary(word).upper()]
     return status
+
+
+def _steps(form: Form, result: Result) -> np.ndarray:
+    """The text of each reduced claim's steps, and "" for any other status."""
+    is_reduced = np.isin(result.status, REDUCED_CLAIMS).reshape(-1)
+    if not is_reduced.any():
+        return np.full(form.size, "", object)
+    if result.steps is None or np.shape(result.steps) != np.shape(result.status):
+        raise ValueError("the result has no steps for each problem, which a reduced status needs")
+    return np.where(is_reduced, np.asarray(result.steps, object).reshape(-1), "")
 
 
 def _answer(form: Form, result: Result) -> Answer:
@@ -124,4 +139,4 @@ def _in_double(form: Form, answer: Answer) -> Answer:
     for block, given in zip(form.blocks, answer.Z, strict=True):
         given = given.astype(complex) if block.is_complex else given.real.astype(float)
         blocks.append(given if block.diagonal else (given + given.mT.conj()) / 2)
-    return answer._replace(x=answer.x.astype(float), Z=blocks, y=answer.y.astype(float))
+    return answer._replace(x=answer.x.astype(float), Z=tuple(blocks), y=answer.y.astype(float))

@@ -52,18 +52,29 @@ class Certifier:
         backend, status = self.backend, answer.status.copy()
         data = self.reader.statement(chunk)
         candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
-        masks, rays = [status == claim for claim in self.ray_statuses], None
-        for side, mask in enumerate(masks):
+        for side, mask in enumerate([status == claim for claim in self.ray_statuses]):
             if mask.any():
                 ray, holds = self._certified(data, candidate[side], mask)
                 candidate = candidate._replace(**{candidate._fields[side]: ray})
                 status[mask & ~holds] = Status.REFUTED
-        if any(mask.any() for mask in masks):
-            rays = Rays(*(backend.upload(mask[:, None] * 1.0) for mask in masks))
+        rays = self._rays(answer.status)
         measured = measure(backend, data, candidate, rays)
         worst = backend.read(measured.worst, len(status))
         status = self._of_points(status, worst, data, candidate)
         return Verdict(status, worst, self._report(chunk, candidate, measured, rays, matrices))
+
+    def report(self, chunk: Form, answer: Answer, matrices: bool) -> Report:
+        """The answer as it is, measured but not judged."""
+        candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
+        rays = self._rays(answer.status)
+        measured = measure(self.backend, self.reader.statement(chunk), candidate, rays)
+        return self._report(chunk, candidate, measured, rays, matrices)
+
+    def _rays(self, status: np.ndarray) -> Rays | None:
+        masks = [status == claim for claim in self.ray_statuses]
+        if not any(mask.any() for mask in masks):
+            return None
+        return Rays(*(self.backend.upload(mask[:, None] * 1.0) for mask in masks))
 
     def _of_points(
         self, status: np.ndarray, worst: np.ndarray, data: Data, candidate: Candidate

@@ -11,7 +11,7 @@ from .. import __version__, generators
 from .._formats import check_format, read
 from .._problem.problems import Problem
 from .._problem.recipe import Recipe
-from .._problem.status import CLAIMS
+from .._problem.status import ORDINARY_CLAIMS
 from .._run.options import METHODS, PRECISIONS
 
 PROVEN, UNPROVEN, BAD_INPUT, CANNOT_RUN, INTERRUPTED = 0, 1, 2, 3, 130
@@ -123,7 +123,9 @@ def parser() -> argparse.ArgumentParser:
     check = command("check", "say whether a solution, gpusdp's or another's, bears out its status")
     check.add_argument("problem", type=Path, metavar="PROBLEM")
     check.add_argument("solution", type=Path, metavar="SOLUTION", help=".npz, or in CSDP's format")
-    check.add_argument("--status", choices=CLAIMS, help="to test (default: the file's, or any)")
+    check.add_argument(
+        "--status", choices=ORDINARY_CLAIMS, help="to test (default: the file's, or any)"
+    )
     check.add_argument("--tol", type=float, default=1e-8, help="as for solve")
     check.add_argument("--json", action="store_true", help="print JSON, and nothing else")
 

@@ -14,7 +14,7 @@ from .._formats.solution import read_solution
 from .._formats.table import finite_or_none
 from .._problem.problems import Problem
 from .._problem.result import Result
-from .._problem.status import CLAIMS
+from .._problem.status import CLAIMS, ORDINARY_CLAIMS
 from .arguments import PROVEN, UNPROVEN
 
 SHOWN = 10  # of the problems of a batch that are not proven
@@ -36,7 +36,10 @@ def _readings(arguments: argparse.Namespace, problem: Problem) -> list[Result]:
         raise ValueError(f"{path}: a .csv file has no solution in it; use .npz or .sol")
     if problem.batch_size is not None:
         raise ValueError(f"{path}: a .sol file holds one solution, but the problem is a batch")
-    return [read_solution(path, problem._form, word) for word in ([status] if status else CLAIMS)]
+    return [
+        read_solution(path, problem._form, word)
+        for word in ([status] if status else ORDINARY_CLAIMS)
+    ]
 
 
 def check(arguments: argparse.Namespace) -> int:
@@ -71,6 +74,6 @@ def _text(record: dict[str, Any], statuses: np.ndarray, errors: np.ndarray) -> s
     if "status" in record:
         return line(0)
     lines = [f"{sum(record['proven'].values()):,} of {record['problems']:,} proven"]
-    lines += [f"  {status:<18}{count:>10,}" for status, count in record["proven"].items()]
+    lines += [f"  {status:<19}{count:>10,}" for status, count in record["proven"].items()]
     lines += [f"  problem {k}: {line(k)}" for k in record["unproven"][:SHOWN]]
     return "\n".join(lines + ["  ..."] * (len(record["unproven"]) > SHOWN))

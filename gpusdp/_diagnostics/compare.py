@@ -19,7 +19,7 @@ from .._formats import check_format
 from .._formats.files import atomic_writer
 from .._formats.table import csv_bytes, finite_or_none
 from .._problem.recipe import Recipe
-from .._problem.status import CLAIMS
+from .._problem.status import CLAIMS, ordinary
 from .._problem.validation import as_numbers
 from .._run.api import solve
 from .._run.options import Options
@@ -121,6 +121,7 @@ def _disagreement(
     first: tuple[np.ndarray, np.ndarray], second: tuple[np.ndarray, np.ndarray]
 ) -> float:
     """Between two runs' (statuses, objectives); infinite if they make different claims."""
+    first, second = ((ordinary(status), objective) for status, objective in (first, second))
     claimed = np.isin(first[0], CLAIMS) & np.isin(second[0], CLAIMS)
     if (first[0] != second[0])[claimed].any():
         return math.inf

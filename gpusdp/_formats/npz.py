@@ -44,7 +44,11 @@ def _result_arrays(result: Result) -> dict[str, Any]:
     arrays: dict[str, Any] = {"kind": "result"}
     for field in fields(result):
         value = getattr(result, field.name)
-        if isinstance(value, list):
+        if field.name == "steps" and np.ndim(value):  # most problems of a batch share theirs
+            texts = {text: place for place, text in enumerate(dict.fromkeys(value))}
+            arrays["steps.texts"] = np.array([*texts], str)
+            arrays["steps.places"] = np.array([texts[text] for text in value], int)
+        elif isinstance(value, list):
             arrays[f"{field.name}.count"] = len(value)
             arrays |= {f"{field.name}.{j}": block for j, block in enumerate(value)}
         elif isinstance(value, dict):
@@ -89,6 +93,8 @@ def _result(arrays: Mapping[str, Any]) -> Result:
     for name in _BLOCK_FIELDS:
         if f"{name}.count" in arrays:
             values[name] = [arrays[f"{name}.{j}"] for j in range(int(arrays[f"{name}.count"]))]
+    if "steps.texts" in arrays:
+        values["steps"] = arrays["steps.texts"].astype(object)[arrays["steps.places"]]
     history = {name[8:]: arrays[name] for name in arrays if name.startswith("history.")}
     values |= {name: str(value) for name, value in values.items() if isinstance(value, np.str_)}
     return Result(**values, history=history or None)
@@ -111,7 +117,7 @@ def load(file: IO[bytes]) -> LMIProblem | StandardProblem | Result:
     except (
         ValueError,
         TypeError,
-        KeyError,
+        LookupError,
         EOFError,
         OSError,
         RuntimeError,

@@ -16,7 +16,8 @@ class Result:
     To `check` another solver's answer, build one from `status` and the solution's arrays alone.
 
     Attributes:
-        status: "optimal", "infeasible", "unbounded", or a word that makes no claim.
+        status: "optimal", "infeasible", "unbounded", "optimal_reduced", "infeasible_reduced", or
+            a word that makes no claim.
         objective, dual_objective: +inf when infeasible, -inf when unbounded.
         iterations: How many the problem took.
         errors: The six DIMACS errors, measured on the caller's data.
@@ -24,6 +25,8 @@ class Result:
         x, S, Z, y: LMI form: the solution, slack blocks, dual blocks, and multipliers of E x = f.
         X, y, S, u: Standard form: the solution, dual vector, dual slack, and free variables.
         history: With history=True, host arrays by name, with one row per iterate.
+        steps: For a reduced status, the steps to the face as JSON text, which `check` verifies. A
+            batch has one text per problem, "" for other statuses. None if no status is reduced.
     """
 
     status: Any
@@ -39,6 +42,7 @@ class Result:
     y: Any = None
     u: Any = None
     history: Any = None
+    steps: Any = None
 
     def __getitem__(self, members: int | slice) -> "Result":
         """The result of one problem of the batch, or of a smaller batch."""
@@ -50,7 +54,9 @@ class Result:
 
         members = members if isinstance(members, slice) else operator.index(members)
         result = map_result(pick, replace(self, status=np.asarray(self.status)))
-        return result if isinstance(members, slice) else replace(result, status=str(result.status))
+        if isinstance(members, slice):
+            return result
+        return replace(result, status=str(result.status), steps=result.steps or None)
 
     def __repr__(self) -> str:
         if isinstance(self.status, str):

@@ -1,6 +1,7 @@
 """How a solve can end."""
 
 from enum import IntEnum
+from typing import Any
 
 import numpy as np
 
@@ -19,12 +20,16 @@ class Status(IntEnum):
     NO_INTERIOR = 9
     NO_CENTRE = 10  # the caller reads "unbounded"
     REFUTED = 11  # a certificate that failed its check; another attempt always replaces it
+    OPTIMAL_REDUCED = 12
+    INFEASIBLE_REDUCED = 13
 
 
 # A ray with defect d only shows that no solution is smaller than 1 / d, so a looser tol does not
 # loosen what a certificate must meet.
 RAY_TOLERANCE = 1e-8
-CLAIMS = ("optimal", "infeasible", "unbounded")
+ORDINARY_CLAIMS = ("optimal", "infeasible", "unbounded")
+REDUCED_CLAIMS = ("optimal_reduced", "infeasible_reduced")
+CLAIMS = ORDINARY_CLAIMS + REDUCED_CLAIMS
 _WORDS = {status: status.name.lower() for status in Status}
 _WORDS |= {Status.NO_CENTRE: "unbounded", Status.REFUTED: "stalled"}
 WORDS = np.array(["", *_WORDS.values()])  # by number
@@ -43,3 +48,8 @@ ADVICE = {
         "Try the default method"
     ),
 }
+
+
+def ordinary(words: Any) -> Any:
+    """A status or an array of them, with each reduced claim as the ordinary one."""
+    return np.char.replace(words, "_reduced", "")[()] if np.size(words) else words

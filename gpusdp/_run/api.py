@@ -15,8 +15,9 @@ from .._problem.form import Form
 from .._problem.problems import LMIProblem, Problem
 from .._problem.recipe import Recipe
 from .._problem.result import Center, Result
-from .batch import as_posed, solve_form
+from .batch import as_posed
 from .collect import Collector
+from .faces import solve_batch
 from .jobs import Job, job_of, per_problem
 from .lists import batch_alike
 from .options import Options
@@ -117,7 +118,7 @@ def _pieces(job: Job, options: Options) -> Iterator[Job]:
 
 def _solve_whole(job: Job, options: Options, advance: Callable[[int], None]) -> Result:
     if isinstance(job.source, Form) and options.executor is None:
-        return solve_form(job.source, job.guide, options, advance)
+        return solve_batch(job.source, job.guide, options, advance)
     collector, first = Collector(job.size), 0
     for result in solve_tasks(_pieces(job, options), options):
         collector.add(first, result)

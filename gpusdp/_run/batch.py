@@ -77,7 +77,7 @@ def _empty_result(form: Form, guide: Guide, options: Options) -> Result:
 def as_posed(result: Result, form: Form) -> Result:
     """In the caller's array library, and with a batch axis only if the problem has one."""
     if form.like is not None:
-        numbers = replace(result, status=None, history=None)
+        numbers = replace(result, status=None, history=None, steps=None)
         numbers = map_result(lambda array: convert_like(array, form.like), numbers)
-        result = replace(numbers, status=result.status, history=result.history)
+        result = replace(numbers, status=result.status, history=result.history, steps=result.steps)
     return result[0] if form.batch is None else result

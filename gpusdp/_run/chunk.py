@@ -1,5 +1,7 @@
 """Solves one chunk of a batch: a first attempt on all of it, and others on what that leaves."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from .._certify.verdict import Verdict
@@ -13,6 +15,7 @@ from .._problem.result import Result
 from .._problem.status import RAY_TOLERANCE, WORDS, Status
 from .._reductions.structure import Structure
 from .attempts import Approach, Attempter, without_objective
+from .collect import result_of
 from .reporting import Journal
 
 SHARP_RAY = 1e-13  # as near to rounding as a method can aim
@@ -97,21 +100,9 @@ class ChunkSolve:
         report, iterations = map_arrays(
             lambda array: backend.spread(array, size), (self.verdict.report, self.iterations)
         )
-        slacks, matrices = (
-            None if b is None else list(b) for b in (report.slacks, report.matrices)
-        )
-        names = ("y", "X", "u") if self.chunk.standard else ("x", "Z", "y")
-        return Result(
-            status=WORDS[self.verdict.status],
-            objective=report.objective[:, 0],
-            dual_objective=report.dual_objective[:, 0],
-            iterations=backend.xp.astype(iterations[:, 0], backend.xp.int64),
-            errors=report.errors,
-            backend=backend.name,
-            S=slacks,
-            history=history,
-            **dict(zip(names, (report.vector, matrices, report.multipliers), strict=True)),
-        )
+        iterations = backend.xp.astype(iterations[:, 0], backend.xp.int64)
+        found = result_of(self.chunk, self.verdict.status, report, iterations, backend.name)
+        return replace(found, history=history)
 
     def _having(self, *statuses: Status) -> np.ndarray:
         return np.isin(self.verdict.status, statuses)

@@ -1,4 +1,4 @@
-"""Gathers the results of chunks into arrays that are allocated once."""
+"""Makes the results of chunks, and gathers them into arrays that are allocated once."""
 
 import threading
 from dataclasses import replace
@@ -6,10 +6,30 @@ from typing import Any
 
 import numpy as np
 
+from .._certify.verdict import Report
 from .._engine.arrays import is_cupy, namespace_of, to_host
 from .._engine.trees import Array
+from .._problem.form import Form
 from .._problem.result import Result, map_result
+from .._problem.status import WORDS
 from .reporting import join_histories
+
+
+def result_of(
+    chunk: Form, status: np.ndarray, report: Report, iterations: Array, backend: str
+) -> Result:
+    slacks, matrices = (None if b is None else list(b) for b in (report.slacks, report.matrices))
+    names = ("y", "X", "u") if chunk.standard else ("x", "Z", "y")
+    return Result(
+        status=WORDS[status],
+        objective=report.objective[:, 0],
+        dual_objective=report.dual_objective[:, 0],
+        iterations=iterations,
+        errors=report.errors,
+        backend=backend,
+        S=slacks,
+        **dict(zip(names, (report.vector, matrices, report.multipliers), strict=True)),
+    )
 
 
 class Collector:
@@ -19,6 +39,7 @@ class Collector:
         self.size, self.on_host = size, on_host
         self._whole: Result | None = None
         self._histories: dict[int, Any] = {}
+        self._steps: np.ndarray | None = None
         self._backends: dict[str, None] = {}
         self._lock = threading.Lock()
 
@@ -29,13 +50,20 @@ class Collector:
         return namespace_of(sample).empty(shape, dtype=sample.dtype, device=sample.device)
 
     def add(self, first: int, result: Result) -> None:
-        history, result = result.history, replace(result, history=None)
+        history, steps = result.history, result.steps
+        # A stored chunk may be from a release whose longest status was shorter.
+        words = result.status.astype(WORDS.dtype, copy=False)
+        result = replace(result, status=words, history=None, steps=None)
         if self.on_host and not isinstance(result.errors, np.ndarray):
             result = map_result(to_host, result)
         with self._lock:
-            self._backends[result.backend] = None
+            self._backends |= dict.fromkeys(result.backend.split("; "))
             if history is not None:
                 self._histories[first] = history
+            if steps is not None and (steps != "").any():
+                if self._steps is None:
+                    self._steps = np.full(self.size, "", object)
+                self._steps[first : first + len(steps)] = steps
             if self._whole is None:
                 self._whole = map_result(self._allocate, result)
 
@@ -48,7 +76,19 @@ class Collector:
         assert self._whole is not None
         histories = [self._histories[first] for first in sorted(self._histories)]
         history = join_histories(histories) if histories else None
-        return replace(self._whole, history=history, backend="; ".join(self._backends))
+        backend = "; ".join(self._backends)
+        return replace(self._whole, history=history, steps=self._steps, backend=backend)
+
+
+def merged(parts: list[tuple[np.ndarray, Result]]) -> Result:
+    """On the host, from the results of sets of members that together make up a batch."""
+    members = np.concatenate([own for own, _ in parts])
+    collector, first = Collector(len(members)), 0
+    for own, result in parts:
+        collector.add(first, result)
+        first += len(own)
+    order = np.argsort(members)
+    return map_result(lambda array: array[order], collector.result())
 
 
 def is_on_host(array: Array) -> bool:

@@ -11,9 +11,9 @@ from .._engine.trees import map_arrays
 from .._problem.form import Form
 from .._problem.result import Result
 from .._problem.validation import usable_cores
-from .batch import solve_form
 from .collect import is_on_host
 from .cost import cpu_seconds
+from .faces import solve_batch
 from .jobs import Job
 from .options import Options
 
@@ -58,7 +58,7 @@ def _solve_task(job: Job, options: Options, module: str | None = None) -> Result
     options = replace(
         options, backend=importlib.import_module(module) if module else options.backend
     )
-    return solve_form(job.form(), job.guide, options, lambda _: None)
+    return solve_batch(job.form(), job.guide, options, lambda _: None)
 
 
 def _on_host(job: Job) -> Job:

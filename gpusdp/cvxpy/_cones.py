@@ -1,6 +1,7 @@
 """Undoes CVXPY's waste: repeated equalities, and Hermitian blocks at twice their order.
 
-Each cone gets orthonormal coordinates, so that the transposed change takes dual variables back.
+A cone's coordinates are entries of its block. Every change of them has powers of two for weights,
+so that a singular matrix stays exactly singular.
 """
 
 from typing import Any, NamedTuple
@@ -10,22 +11,24 @@ import scipy.sparse as sp
 
 from ._affine import Affine
 
-HALF_ROOT = 0.5**0.5
-
 
 class Cone(NamedTuple):
     rows: np.ndarray  # its coordinates among all
     shape: tuple[int, ...]  # of its block
     lift: Any  # from coordinates to the block's flattened entries
-    is_isometric: bool = True
+    fills_block: bool = True  # every Hermitian block has coordinates
 
-    def block(self, coordinates: np.ndarray) -> np.ndarray:
-        """Of shape ([B,] *shape), from coordinates of shape ([B,] rows)."""
-        return (self.lift @ coordinates.T).T.reshape(*coordinates.shape[:-1], *self.shape)
+    @property
+    def dual_lift(self) -> Any:
+        """To the block whose inner product with another is that of its coordinates."""
+        if not self.fills_block:
+            return self.lift
+        return self.lift @ sp.diags_array(1 / abs(self.lift).sum(axis=0))
 
-    def coordinates(self, block: np.ndarray) -> np.ndarray:
+    def coordinates(self, block: np.ndarray, is_dual: bool) -> np.ndarray:
+        """Of shape ([B,] rows). It undoes `dual_lift` if `is_dual`, and otherwise `lift`."""
         flat = block.reshape(*block.shape[: block.ndim - len(self.shape)], self.lift.shape[0])
-        return (self.lift.T.conj() @ flat.T).T.real
+        return ((self.lift if is_dual else self.dual_lift).T.conj() @ flat.T).T.real
 
 
 def linear_cone(rows: np.ndarray) -> Cone:
@@ -33,9 +36,9 @@ def linear_cone(rows: np.ndarray) -> Cone:
 
 
 def _symmetric_lift(order: int) -> Any:
-    """From CVXPY's scaled upper triangle, column by column."""
+    """From CVXPY's upper triangle, column by column."""
     column, row = np.tril_indices(order)
-    weight, place = np.where(row == column, 0.5, HALF_ROOT), np.arange(len(row))
+    weight, place = np.where(row == column, 0.5, 1), np.arange(len(row))
     entries = np.concatenate([row * order + column, column * order + row])
     return sp.csr_array(
         (np.tile(weight, 2), (entries, np.tile(place, 2))), (order * order, len(row))
@@ -45,7 +48,7 @@ def _symmetric_lift(order: int) -> Any:
 def _hermitian_lift(order: int) -> Any:
     row, column = np.tril_indices(order, -1)
     entries = np.concatenate([row * order + column, column * order + row])
-    weights = np.repeat([1j * HALF_ROOT, -1j * HALF_ROOT], len(row))
+    weights = np.repeat([1j, -1j], len(row))
     skew = sp.csr_array(
         (weights, (entries, np.tile(np.arange(len(row)), 2))), (order * order, len(row))
     )
@@ -66,10 +69,10 @@ def _from_embedding(half: int) -> Any:
     corners = ((0, 0), (half, half), (half, 0), (0, half))
     entries = np.concatenate([(row + down) * order + column + across for down, across in corners])
     weights = np.concatenate([lift.data.real, lift.data.real, lift.data.imag, -lift.data.imag])
-    embedded = sp.csr_array((weights * HALF_ROOT, (place, entries)), (half * half, order * order))
+    embedded = sp.csr_array((weights, (place, entries)), (half * half, order * order))
     change = embedded @ _symmetric_lift(order)
     change.eliminate_zeros()
-    return change
+    return change.sign() / 2  # each new coordinate is the mean of two old ones
 
 
 def _distinct_rows(rows: Any) -> Any:
@@ -81,9 +84,14 @@ def _distinct_rows(rows: Any) -> Any:
         (marks * signs[:, None])[used], axis=0, return_inverse=True, return_counts=True
     )
     kind = kind.ravel()
-    return sp.csr_array(
-        (signs[used] / np.sqrt(counts[kind]), (kind, used)), (len(counts), rows.shape[0])
-    )
+    weights = signs[used] / 2 ** np.ceil(np.log2(counts[kind]))
+    return sp.csr_array((weights, (kind, used)), (len(counts), rows.shape[0]))
+
+
+def dual_weights(dims: Any) -> np.ndarray:
+    """CVXPY wants a dual matrix's entries, which off the diagonal are half the multipliers."""
+    triangles = (1 / _symmetric_lift(order).sum(axis=0) for order in dims.psd)
+    return np.concatenate([np.ones(dims.zero + dims.nonneg + sum(dims.soc)), *triangles])
 
 
 def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
@@ -92,10 +100,10 @@ def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
     changes, cones = [_distinct_rows(matrix[: dims.zero])], list[Cone]()
     old, new = dims.zero, changes[0].shape[0]
 
-    def add(change: Any, shape: tuple[int, ...], lift: Any, is_isometric: bool = True) -> None:
+    def add(change: Any, shape: tuple[int, ...], lift: Any, fills_block: bool = True) -> None:
         nonlocal old, new
         changes.append(change)
-        cones.append(Cone(new + np.arange(change.shape[0]), shape, lift, is_isometric))
+        cones.append(Cone(new + np.arange(change.shape[0]), shape, lift, fills_block))
         new, old = new + change.shape[0], old + change.shape[1]
 
     if dims.nonneg:
@@ -106,7 +114,7 @@ def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
         size, half = order * (order + 1) // 2, order // 2
         if order % 2 == 0 and order > 2:
             rows, change = matrix[old : old + size], _from_embedding(half)
-            lost = abs(change.T @ (change @ rows) - rows) - 1e-14 * abs(rows)
+            lost = abs(2 * change.T @ (change @ rows) - rows) - 1e-14 * abs(rows)
             if not (lost.data > 0).any():
                 add(change, (half, half), _hermitian_lift(half))
                 continue

@@ -20,6 +20,8 @@ from ._translation import ConicSolution, Translation
 _STATUSES = {
     "optimal": settings.OPTIMAL,
     "infeasible": settings.INFEASIBLE,
+    "optimal_reduced": settings.OPTIMAL,
+    "infeasible_reduced": settings.INFEASIBLE,
     "unbounded": settings.UNBOUNDED,
     "inaccurate": settings.OPTIMAL_INACCURATE,
     "iteration_limit": settings.USER_LIMIT,
@@ -49,7 +51,7 @@ class GPUSDP(ConicSolver):
 
     SUPPORTED_CONSTRAINTS: ClassVar = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
-    PSD_SQRT2_SCALING = True
+    PSD_SQRT2_SCALING = False  # it would round the data, and a face must hold exactly
 
     def __init__(self, **options: Any) -> None:
         super().__init__()

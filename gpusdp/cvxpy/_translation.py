@@ -12,7 +12,7 @@ from .._problem.result import Result
 from .._run.api import checked_options, solve_with
 from .._run.options import Options
 from ._affine import Affine, Values
-from ._cones import Cone, linear_cone, tidy_cones
+from ._cones import Cone, dual_weights, linear_cone, tidy_cones
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
 AIM = 0.1
@@ -28,11 +28,13 @@ class ConicSolution:
     objective: np.ndarray
 
 
-def _block(cone: Cone, constant: np.ndarray, columns: Affine, values: Values) -> tuple[Any, Any]:
+def _block(
+    cone: Cone, lift: Any, constant: np.ndarray, columns: Affine, values: Values
+) -> tuple[Any, Any]:
     """A cone's block, from its coordinates' constant and their coefficients."""
     shape = (columns.shape[1], *cone.shape)
-    matrices = columns.premultiplied(cone.lift).T.evaluate(values, shape, sparse=True)
-    block = cone.block(constant)
+    matrices = columns.premultiplied(lift).T.evaluate(values, shape, sparse=True)
+    block = (lift @ constant.T).T.reshape(*constant.shape[:-1], *cone.shape)
     return Diagonal(block) if len(cone.shape) == 1 else block, matrices
 
 
@@ -41,7 +43,7 @@ class Translation:
         self.values, self.n = values, program.x.size
         data = Affine.from_tensor(program.A, (program.A.shape[0] // (self.n + 1), self.n + 1))
         self.change, self.equalities, self.cones = tidy_cones(data, program.cone_dims)
-        data = data.premultiplied(self.change)
+        data, self.dual_weights = data.premultiplied(self.change), dual_weights(program.cone_dims)
         self.G = data.columns(np.arange(self.n))
         self.h = data.columns(np.array([self.n])).evaluate(values, (data.shape[0],))
         cost = Affine.from_tensor(program.q, (self.n + 1, 1))
@@ -57,7 +59,7 @@ class Translation:
             result, x, z = self._solve_lmi(options)
         finite = np.isfinite(result.objective)
         objective = np.where(finite, (self.q * x).sum(axis=-1) + self.offset, result.objective)
-        return ConicSolution(result, x, (self.change.T @ z.T).T, objective)
+        return ConicSolution(result, x, (self.change.T @ z.T).T * self.dual_weights, objective)
 
     def _variable_cones(self) -> tuple[list[Cone], list[Cone], np.ndarray, np.ndarray]:
         """The cones whose coordinates are variables of their own, as in `X >> 0`, and the others.
@@ -82,7 +84,7 @@ class Translation:
                     [linear_cone(np.delete(cone.rows, first))] if len(first) < len(usable) else []
                 )
                 taken[column[cone.rows[first]]] = True
-            elif cone.is_isometric and len(first) == len(usable):
+            elif cone.fills_block and len(first) == len(usable):
                 own.append(cone)
                 taken[column[cone.rows]] = True
             else:
@@ -91,7 +93,8 @@ class Translation:
 
     def _solve_lmi(self, options: Options) -> tuple[Result, np.ndarray, np.ndarray]:
         blocks = [
-            _block(c, self.h[..., c.rows], self.G.rows(c.rows), self.values) for c in self.cones
+            _block(c, c.lift, self.h[..., c.rows], self.G.rows(c.rows), self.values)
+            for c in self.cones
         ]
         E = self.G.rows(np.arange(self.equalities)).evaluate(self.values, (self.equalities, self.n))
         problem = LMIProblem(
@@ -102,7 +105,10 @@ class Translation:
             -self.h[..., : self.equalities],
         )
         result = solve_with(problem, options)
-        duals = [cone.coordinates(block) for cone, block in zip(self.cones, result.Z, strict=True)]
+        duals = [
+            cone.coordinates(block, is_dual=True)
+            for cone, block in zip(self.cones, result.Z, strict=True)
+        ]
         return result, result.x, np.concatenate([result.y, *duals], axis=-1)
 
     def _solve_standard(
@@ -124,7 +130,8 @@ class Translation:
         for cone in own:
             variables, factors = column[cone.rows], 1 / scale[cone.rows]
             coefficients = by_variable.rows(variables).premultiplied(sp.diags_array(factors))
-            blocks.append(_block(cone, self.q[..., variables] * factors, coefficients, values))
+            cost = self.q[..., variables] * factors
+            blocks.append(_block(cone, cone.dual_lift, cost, coefficients, values))
         for cone in others:
             count, constant = len(cone.rows), len(values.table) - 1
             terms = (
@@ -133,7 +140,8 @@ class Translation:
                 [constant] * count,
                 -np.ones(count),
             )
-            blocks.append(_block(cone, np.zeros(count), Affine((count, len(rest)), *terms), values))
+            slack = Affine((count, len(rest)), *terms)
+            blocks.append(_block(cone, cone.dual_lift, np.zeros(count), slack, values))
         shift = np.zeros((*self.h.shape[:-1], self.n))  # x where the slacks of `own` are 0
         shift[..., column[own_rows]] = -self.h[..., own_rows] / scale[own_rows]
         b = -self.h[..., rest] - by_variable.T.times(values, shift)
@@ -147,6 +155,6 @@ class Translation:
         x, z = np.zeros((*lead, self.n)), np.zeros((*lead, self.G.shape[0]))
         x[..., free], z[..., rest] = result.u, result.y
         for cone, primal, dual in zip(own, result.X, result.S, strict=False):
-            x[..., column[cone.rows]] = cone.coordinates(primal) / scale[cone.rows]
-            z[..., cone.rows] = cone.coordinates(dual)
+            x[..., column[cone.rows]] = cone.coordinates(primal, is_dual=False) / scale[cone.rows]
+            z[..., cone.rows] = cone.coordinates(dual, is_dual=True)
         return result, x + shift * np.isfinite(result.objective)[..., None], z

@@ -26,19 +26,19 @@ INLINE Real logarithm(Real a) {
 #if defined(__AVX512F__)
 INLINE Real root(Real a) { return _mm512_maskz_sqrt_pd(0xFF, a); }
 INLINE Real fused(Real a, Real b, Real c) { return _mm512_fmadd_pd(a, b, c); }
-template <class Mask> INLINE bool any(Mask m) {
+template <class Mask> INLINE bool any_lane(Mask m) {
     return _mm512_test_epi64_mask(__m512i(m), __m512i(m));
 }
 #elif defined(__AVX2__)
 INLINE Real root(Real a) { return _mm256_sqrt_pd(a); }
 INLINE Real fused(Real a, Real b, Real c) { return _mm256_fmadd_pd(a, b, c); }
-template <class Mask> INLINE bool any(Mask m) { return _mm256_movemask_pd(__m256d(m)); }
+template <class Mask> INLINE bool any_lane(Mask m) { return _mm256_movemask_pd(__m256d(m)); }
 #else
 INLINE Real root(Real a) { return Real{__builtin_sqrt(a[0]), __builtin_sqrt(a[1])}; }
 INLINE Real fused(Real a, Real b, Real c) {
     return Real{__builtin_fma(a[0], b[0], c[0]), __builtin_fma(a[1], b[1], c[1])};
 }
-template <class Mask> INLINE bool any(Mask m) { return m[0] | m[1]; }
+template <class Mask> INLINE bool any_lane(Mask m) { return m[0] | m[1]; }
 #endif
 
 // Lanes past the end of the batch repeat its last problem, and so write what that one writes.

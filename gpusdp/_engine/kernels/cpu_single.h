@@ -10,7 +10,7 @@ INLINE Real splat(double value) { return value; }
 INLINE Real root(Real a) { return __builtin_sqrt(a); }
 INLINE Real fused(Real a, Real b, Real c) { return __builtin_fma(a, b, c); }
 INLINE Real logarithm(Real a) { return __builtin_log(a); }
-INLINE bool any(bool mask) { return mask; }
+INLINE bool any_lane(bool mask) { return mask; }
 
 struct Port {
     const Argument* arguments;

@@ -25,7 +25,7 @@ struct Cell {
 INLINE Real splat(double value) { return value; }
 INLINE Real root(Real a) { return sqrt(a); }
 INLINE Real logarithm(Real a) { return log(a); }
-INLINE bool any(bool mask) { return mask; }
+INLINE bool any_lane(bool mask) { return mask; }
 // The compiler never fuses this product into an addition.
 INLINE Real rounded_product(Real a, Real b) { return __dmul_rn(a, b); }
 INLINE Real product_error(Real a, Real b, Real product) { return fma(a, b, -product); }

@@ -24,7 +24,7 @@ template <class T> INLINE void unpack(const Cell* packed, Matrix<T> out, Index m
 template <class T> INLINE bool is_diagonal(Matrix<T> lower, Index m) {
     for (Index i = m - 1; i > 0; --i)
         for (Index j = 0; j < i; ++j)
-            if (any(entry_size(lower(i, j)) != splat(0))) return false;
+            if (any_lane(entry_size(lower(i, j)) != splat(0))) return false;
     return true;
 }
 

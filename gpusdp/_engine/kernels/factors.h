@@ -87,7 +87,7 @@ template <class T> KERNEL void eliminate(Matrix<T> a, Matrix<T> b, Index m, Inde
     for (Index p = 0; p < m; ++p) {
         for (Index i = p + 1; i < m; ++i) {
             Mask better = entry_size(a(i, p)) > entry_size(a(p, p));
-            if (!any(better)) continue;
+            if (!any_lane(better)) continue;
             swap_rows_where(better, a, p, i, p, m);
             swap_rows_where(better, b, p, i, 0, columns);
         }

@@ -65,8 +65,8 @@ INLINE bool copy_if_unanimous(const int* code, Cell* work) {
     const int *o = code + 2, count = o[1];
     if (code[1] > 10 || count < 8 || o[3] != 0 || o[5] != 1 || o[7] != 1) return false;
     const Mask chosen = Real(work[o[2]]) != splat(0);
-    if (any(chosen) && any(!chosen)) return false;
-    const Cell* source = work + o[any(chosen) ? 4 : 6];
+    if (any_lane(chosen) && any_lane(!chosen)) return false;
+    const Cell* source = work + o[any_lane(chosen) ? 4 : 6];
     Cell* out = work + o[0];
     if (out != source)
         for (int k = 0; k < count; ++k) out[k] = Real(source[k]);
@@ -263,7 +263,7 @@ INLINE void interpret(const int* code, const int* tables, Cell* work, const Port
         }
         case JUMP: next = code + o[0]; break;
         case JUMP_IF_NONE:
-            if (!any(Real(work[o[1]]) != splat(0))) next = code + o[0];
+            if (!any_lane(Real(work[o[1]]) != splat(0))) next = code + o[0];
             break;
         case STOP: return;
         case SOLVE_CHOLESKY:  // out, order, factor, right-hand side

@@ -113,8 +113,8 @@ INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matr
     for (Index i = 0; i < m; ++i) {
         const T factor = a(i, pivot) * reciprocal;
         for (Index j = 0; j <= i; ++j)
-            if (any(!(entry_size(a(i, j) - factor * a(pivot, j)) <=
-                      splat(1e-15) * entry_size(a(i, j)))))
+            if (any_lane(!(entry_size(a(i, j) - factor * a(pivot, j)) <=
+                           splat(1e-15) * entry_size(a(i, j)))))
                 return false;
     }
     product(p, a.from(0, pivot), row_major<T>(left.first, 1), m, 1, m, 0);

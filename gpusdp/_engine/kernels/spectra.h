@@ -82,7 +82,7 @@ KERNEL Real lowest_eigenvalue(Tridiagonal t, Index m, Real ceiling, double accur
     Real x = mean - root(spread * splat((m - 1.0) / m));  // exact up to order 2
     Real limit = ceiling / t.scale;
     Mask active = x < limit;
-    for (int round = 0; m > 2 && round < 400 && any(active); ++round) {
+    for (int round = 0; m > 2 && round < 400 && any_lane(active); ++round) {
         // The characteristic polynomial and two derivatives, by the three-term recurrence.
         Real p = splat(1), dp = splat(0), ddp = splat(0), q = dp, dq = dp, ddq = dp, worst = p;
         for (Index i = 0; i < m; ++i) {
@@ -117,7 +117,7 @@ KERNEL void all_eigenvalues(Tridiagonal t, Cell* out, Index m) {
         for (int round = 0; round < 60; ++round) {
             Real corner = e[last];
             Mask active = corner > splat(1e-32);
-            if (!any(active)) break;
+            if (!any_lane(active)) break;
             Real half = (Real(d[last - 1]) - Real(d[last])) * splat(0.5);
             Real radius = root(half * half + corner);
             Real shift =
@@ -168,7 +168,7 @@ KERNEL void diagonalise(Matrix<T> source, Matrix<T> a, Cell* values, Matrix<T> v
                 Real first = real_part(a(p, p)), second = real_part(a(q, q));
                 Mask active = square > splat(EPSILON * EPSILON / 5) * magnitude(first * second) +
                                            splat(EPSILON * EPSILON * 2e-29);
-                if (!any(active)) continue;
+                if (!any_lane(active)) continue;
                 rotated = true;
                 Real half = (second - first) * splat(0.5), radius = root(half * half + square);
                 Real ratio = splat(1) / choose(half < splat(0), half - radius, half + radius);

@@ -1,0 +1,65 @@
+"""Judges the claims that hold for a problem restricted to a face."""
+
+from operator import itemgetter
+
+import numpy as np
+
+from .._engine.portable.backend import Backend
+from .._engine.trees import map_arrays
+from .._faces.entries import on_host
+from .._faces.groups import by_face
+from .._faces.restriction import Restriction
+from .._faces.steps import Steps
+from .._problem.answer import Answer
+from .._problem.form import Form
+from .._problem.status import Status
+from .verdict import Certifier, Report
+
+ROOM = 100.0  # a point is interior if its least eigenvalue is so many times its equalities' error
+
+
+def reduced_claims_hold(form: Form, answer: Answer, texts: np.ndarray, tol: float) -> np.ndarray:
+    """For problems and answers on the host, with the ordinary statuses. The steps are replayed."""
+    holds = np.zeros(form.size, bool)
+    for text in set(texts.tolist()) - {""}:
+        members = np.flatnonzero(texts == text)
+        steps = Steps.parse(text)
+        for group, face in by_face(form, members, steps.kind, steps.replayed):
+            part = map_arrays(itemgetter(group), answer)
+            holds[group] = _holds(Restriction(form.members(group), face), part, steps.later, tol)
+    return holds
+
+
+def _holds(restriction: Restriction, answer: Answer, later: str, tol: float) -> np.ndarray:
+    backend, original = Backend(np, "numpy", "cpu"), restriction.original
+    # The point of the side that lies on the face must also be feasible as it was posed.
+    errors = Certifier(original, backend, tol).report(original, answer, matrices=False).errors
+    errors = errors[:, 2:4] if restriction.face.is_of_slack else errors[:, :2]
+    holds = (answer.status == Status.OPTIMAL) & (errors <= tol).all(axis=1)
+    if restriction.is_own_side:
+        holds |= answer.status == Status.INFEASIBLE
+    reduced, projected = restriction.reduced, restriction.projected(answer)
+    if later:
+        holds &= restriction.is_own_side and restriction.is_exact
+        texts = np.full(reduced.size, later, object)
+        return np.asarray(holds & reduced_claims_hold(on_host(reduced), projected, texts, tol))
+    verdict = Certifier(reduced, backend, tol).verdict(reduced, projected)
+    holds &= verdict.status == answer.status
+    return np.asarray(holds & (restriction.is_own_side or _is_interior(reduced, verdict.report)))
+
+
+def _is_interior(form: Form, report: Report) -> np.ndarray:
+    """A face of the dual relaxes the caller's problem, but not at a point that is interior.
+
+    Adding enough of the steps' matrices makes such a point feasible as posed, at the same cost.
+    """
+    error = report.errors[:, 0 if form.standard else 2]
+    is_interior = np.isfinite(error)
+    for block in (report.matrices if form.standard else report.slacks) or ():
+        if block.ndim == 3:
+            spectrum = np.linalg.eigvalsh(np.nan_to_num(block))
+            least, largest = spectrum[:, 0], spectrum[:, -1]
+        else:
+            least, largest = block.min(axis=1), np.zeros(1)
+        is_interior &= least > ROOM * error * (1 + largest) + np.finfo(float).eps * largest
+    return np.asarray(is_interior)

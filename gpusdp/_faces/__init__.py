@@ -1,0 +1,1 @@
+"""Faces of the cone to which a problem's data confines its solutions, and the proof of that."""

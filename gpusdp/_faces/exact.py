@@ -1,0 +1,78 @@
+"""Decides without rounding whether a matrix is semidefinite, and finds its null space."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# With a unit diagonal, an eigenvalue beyond this has its sign for certain. A pivot that is smaller
+# but not 0 is more likely the rounding of a singular matrix than meant, so nothing is concluded.
+CLEAR_PIVOT = 1e-10
+LARGEST_ELIMINATION = 3000  # rank times order; it takes about a second in Python's integers
+
+
+class Echelon(NamedTuple):
+    """The null space is that of `rows`, whose columns at `pivots` form the identity."""
+
+    pivots: np.ndarray
+    rows: np.ndarray
+
+
+def least_eigenvalue(matrices: np.ndarray) -> np.ndarray:
+    """Of each matrix scaled to a unit diagonal; -1 if its diagonal is not positive."""
+    diagonal = np.linalg.diagonal(matrices).real
+    roots = np.sqrt(np.where(diagonal > 0, diagonal, 1))
+    scaled = matrices / roots[..., None] / roots[..., None, :]
+    is_sound = (diagonal > 0).all(axis=-1) & (abs(scaled) < 2).all(axis=(-1, -2))
+    least = np.linalg.eigvalsh(np.where(is_sound[..., None, None], scaled, 0))[..., 0]
+    return np.where(is_sound, least, -1)
+
+
+def echelon(terms: np.ndarray) -> Echelon | None:
+    """Of the exact sum of a stack of Hermitian matrices, if its diagonal is positive.
+
+    None unless that sum is semidefinite, and clearly so.
+    """
+    order, least = terms.shape[-1], least_eigenvalue(terms.sum(axis=0))
+    if least > CLEAR_PIVOT:
+        return Echelon(np.arange(order), np.eye(order))
+    if least < -CLEAR_PIVOT:
+        return None
+    if not np.iscomplexobj(terms):
+        return _eliminate(_integers(terms).sum(axis=0), 1)
+    real = np.kron(terms.real, np.eye(2)) + np.kron(terms.imag, np.array([[0, -1], [1, 0]]))
+    found = _eliminate(_integers(real).sum(axis=0), 2)
+    if found is None:
+        return None
+    return Echelon(found.pivots[::2] // 2, found.rows[::2, ::2] + 1j * found.rows[1::2, ::2])
+
+
+def _integers(array: np.ndarray) -> np.ndarray:
+    """The numbers times one power of two that makes them all whole."""
+    distinct, places = np.unique(array, return_inverse=True)
+    ratios = [number.as_integer_ratio() for number in distinct.tolist()]
+    common = max(denominator for _, denominator in ratios)
+    whole = np.array([top * (common // bottom) for top, bottom in ratios], object)
+    return whole[places].reshape(array.shape)
+
+
+def _eliminate(matrix: np.ndarray, width: int) -> Echelon | None:
+    """Bareiss's fraction-free elimination on the diagonal, `width` neighbouring rows at a time.
+
+    A Hermitian matrix is semidefinite just if positive pivots bring the rest of it to 0.
+    """
+    original, divisor, pivots = matrix.diagonal().copy(), 1, list[int]()
+    rest = np.arange(len(matrix))
+    while len(rest) and matrix[rest, rest].max() > 0:
+        first = int(rest[matrix[rest, rest].argmax()])
+        for pivot in range(first, first + width):
+            value, row = matrix[pivot, pivot], matrix[pivot].copy()
+            is_clear = value * round(1 / CLEAR_PIVOT) > divisor * original[pivot]
+            if not is_clear or len(pivots) * len(matrix) > LARGEST_ELIMINATION * width**2:
+                return None
+            matrix = (matrix * value - np.outer(matrix[:, pivot], row)) // divisor
+            matrix[pivot], divisor = row, value
+            pivots.append(pivot)
+        rest = np.setdiff1d(rest, pivots)
+    if (matrix[rest] != 0).any():
+        return None
+    return Echelon(np.array(pivots), (matrix[pivots] / divisor).astype(float))

@@ -1,0 +1,74 @@
+"""The face of S that its zero diagonal entries and singular constant blocks leave."""
+
+from typing import Any
+
+import numpy as np
+
+from .._problem.form import Form
+from .entries import Entries
+from .exact import echelon
+from .face import Face
+
+
+class SlackFace(Face):
+    """A step names a block and rows of it, whose principal submatrix is constant and singular.
+
+    Then S v = 0 for each null vector v. These equalities may force variables to 0, which makes
+    more entries constant.
+    """
+
+    name, is_of_slack = "constant blocks", True
+
+    def __init__(self, form: Form) -> None:
+        super().__init__(form)
+        self._homogeneous = self.E if form.f is None else self.E[form.f == 0]
+        self.is_zero = np.zeros(form.n + 1, bool)  # of the variables, and never of the constant
+        self._find_zero_variables()
+
+    def varying(self) -> Entries:
+        entries = self.entries
+        return entries.where((entries.variable < self.n) & ~self.is_zero[entries.variable])
+
+    def constant(self) -> Entries:
+        return self.entries.where(self.entries.variable == self.n)
+
+    @staticmethod
+    def deciding_data(form: Form) -> list[tuple[np.ndarray, int]]:
+        constants = [(block.constant, block.ndim) for block in form.blocks]
+        return constants + ([] if form.f is None else [(form.f == 0, 1)])
+
+    def holds(self, step: Any) -> bool:
+        if (rows := self.rows_of(step)) is None:
+            return False
+        varying = self.varying()
+        if (np.isin(varying.row, rows) & np.isin(varying.column, rows)).any():
+            return False
+        matrix = self.constant().matrix(rows)
+        if len(rows) == 1:
+            return not matrix.any()
+        found = echelon(matrix[None])
+        return found is not None and len(found.pivots) < len(rows)
+
+    def _narrow(self, steps: list[list[int]]) -> None:
+        for rows in self._disjoint_rows(steps):
+            if len(rows) > 1 and (found := echelon(self.constant().matrix(rows)[None])):
+                rows = self._mix(rows, found)[1]
+            self.kept[rows] = False
+        if not self.mixing:
+            self._find_zero_variables()
+
+    def _find_zero_variables(self) -> None:
+        """An equation that has only one term left forces its variable to 0."""
+        lost = self.entries.where(~self.kept[self.entries.row])
+        places = 2 * (lost.row * len(self.kept) + lost.column.astype(np.int64))
+        real, imaginary = lost.value.real != 0, lost.value.imag != 0
+        own_equation, own_variable = np.nonzero(self._homogeneous)
+        equation = np.concatenate([places[real], places[imaginary] + 1, -1 - own_equation])
+        variable = np.concatenate([lost.variable[real], lost.variable[imaginary], own_variable])
+        while len(variable):
+            _, first, terms = np.unique(equation, return_index=True, return_counts=True)
+            alone = variable[first[terms == 1]]
+            self.is_zero[alone[alone < self.n]] = True
+            if not (known := self.is_zero[variable]).any():
+                return
+            equation, variable = equation[~known], variable[~known]

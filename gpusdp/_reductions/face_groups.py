@@ -1,0 +1,44 @@
+"""Finds the problems of a batch that have a face, in groups that share one."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from .._faces.constraint_face import ConstraintFace
+from .._faces.entries import on_host
+from .._faces.face import Face
+from .._faces.fixed_face import FixedFace
+from .._faces.groups import by_face
+from .._faces.slack_face import SlackFace
+from .._problem.form import Form
+from .face_signs import may_have_constraint_face, may_have_fixed_face, may_have_slack_face
+from .faces import constraint_face, fixed_face, slack_face
+
+SLAB_NUMBERS = 1 << 22  # of the problems' data and blocks, looked at or copied at a time
+_SEARCHES: tuple[tuple[type[Face], Callable[..., np.ndarray], Callable[..., Face | None]], ...] = (
+    (ConstraintFace, may_have_constraint_face, constraint_face),
+    (FixedFace, may_have_fixed_face, fixed_face),
+    (SlackFace, may_have_slack_face, slack_face),
+)
+
+
+def slabs(form: Form) -> Iterator[slice]:
+    numbers = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
+    numbers += sum(block.order**block.ndim for block in form.blocks)
+    width = max(1, SLAB_NUMBERS // numbers)
+    return (slice(first, first + width) for first in range(0, form.size, width))
+
+
+def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
+    """A problem gets the first face that is found. The side that the caller posed comes first."""
+    searches = sorted(_SEARCHES, key=lambda search: search[0].is_of_slack == form.standard)
+    for slab in slabs(form):
+        some = form.members(slab)
+        is_left = np.ones(some.size, bool)
+        for kind, may_have_face, face_of in searches:
+            if len(members := np.flatnonzero(is_left & may_have_face(some))):
+                some = on_host(some)
+                for group, face in by_face(some, members, kind, face_of):
+                    is_left[group] = False
+                    yield slab.start + group, face

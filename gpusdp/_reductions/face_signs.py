@@ -1,0 +1,155 @@
+"""Tells, from a few entries of each problem, which members of a batch may have a face.
+
+Nearly all have none, and must not pay for the search.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._engine.arrays import namespace_of, pick_members, to_host
+from .._engine.trees import Array
+from .._faces.entries import in_double, on_host
+from .._faces.exact import CLEAR_PIVOT, least_eigenvalue
+from .._faces.fixed_face import FixedFace
+from .._problem.form import Block, Form
+from .faces import fixed_blocks
+
+SLACK = 1 + 1e-9  # lets a singular minor through, whatever its rounding
+
+
+def _gather(array: Array, ndim: int, *index: np.ndarray) -> np.ndarray:
+    """These entries of each problem, on the host, with a batch axis of length 1 if shared."""
+    if isinstance(array, np.ndarray):
+        key: Any = (..., *index)
+        found = array[key]
+        return in_double(found if array.ndim > ndim else found[None])
+    xp, shape = namespace_of(array), array.shape[-ndim:]
+    places = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
+    where = {"device": array.device} if hasattr(xp, "__array_api_version__") else {}
+    flat = xp.reshape(array, (-1, math.prod(shape)))
+    found = xp.take(flat, xp.asarray(places.ravel(), **where), axis=1)
+    return in_double(found).reshape(-1, *places.shape)
+
+
+def _diagonals(block: Block, array: Array, variables: np.ndarray) -> np.ndarray:
+    rows = np.arange(block.order)
+    return _gather(array, block.ndim + 1, variables[:, None], *[rows] * block.ndim).real
+
+
+def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
+    """By problem and variable: is there a positive diagonal entry, a negative one, a bad minor?"""
+    array, order = block.coefficients, block.order
+    if sp.issparse(array):
+        variable, row, column = (array.coords[axis] for axis in (0, 1, -1))
+        is_diagonal, values = row == column, array.data
+        places = variable.astype(np.int64) * order + row
+        is_bare = ~np.isin(places, places[is_diagonal]) & (values != 0)
+        flags = is_diagonal & (values.real > 0), is_diagonal & (values.real < 0), is_bare
+        return tuple(np.isin(variables, variable[flag])[None] for flag in flags)
+    diagonal = _diagonals(block, array, variables)
+    positive, negative = (diagonal > 0).any(axis=-1), (diagonal < 0).any(axis=-1)
+    is_bad = positive & negative
+    if not block.diagonal and not is_bad.all():
+        rows, columns = np.tril_indices(order, -1)
+        roots = np.sqrt(abs(diagonal))
+        below = _gather(array, 3, variables[:, None], rows, columns)
+        is_bad = (abs(below) > SLACK * roots[..., rows] * roots[..., columns]).any(axis=-1)
+    return positive, negative, is_bad
+
+
+def may_have_constraint_face(form: Form) -> np.ndarray:
+    """A flag for each problem, or one for all: a costless variable's matrix looks semidefinite."""
+    hopeful = np.atleast_2d(to_host(form.c) == 0)
+    variables = np.flatnonzero(hopeful.any(axis=0))
+    hopeful = hopeful[:, variables]
+    positive = negative = np.zeros((1, len(variables)), bool)
+    for block in sorted(form.blocks, key=lambda block: not block.is_shared):
+        if not len(variables):
+            break
+        has_positive, has_negative, is_bad = _signs(block, variables)
+        positive, negative = positive | has_positive, negative | has_negative
+        hopeful = hopeful & ~is_bad & ~(positive & negative)
+        left = hopeful.any(axis=0)
+        variables, hopeful, positive, negative = (
+            a[..., left] for a in (variables, hopeful, positive, negative)
+        )
+    hopeful = hopeful & (positive | negative)
+    if form.E is not None and hopeful.any():
+        E = to_host(form.E.mT if form.standard else form.E)
+        hopeful = hopeful & ~E[..., variables].any(axis=-2)
+    return np.asarray(hopeful.any(axis=1))
+
+
+def may_have_fixed_face(form: Form) -> np.ndarray:
+    """A flag for each problem, or one for all. The first problem shows which blocks are fixed."""
+    flags, counts = np.zeros(1, bool), np.zeros(form.n, int)
+    for block in form.blocks:
+        array = block.coefficients if block.is_shared else block.coefficients[0, ...]
+        if sp.issparse(array):
+            counts += np.bincount(array.coords[0], minlength=form.n)
+        else:
+            counts += np.count_nonzero(to_host(array).reshape(form.n, -1), axis=1)
+        if counts.min() > 2:
+            return flags
+    # The smallest such block has two entries on the diagonal, and a pair off it.
+    if np.count_nonzero(counts == 1) < 2 or 2 not in counts:
+        return flags
+    face, c = FixedFace(on_host(form.members(0))), np.atleast_2d(in_double(form.c))
+    for rows in fixed_blocks(face):
+        flags = flags | (abs(least_eigenvalue(face.submatrix(rows, c))) <= CLEAR_PIVOT)
+    return flags
+
+
+def _free_variables(form: Form) -> np.ndarray:
+    """Those that no problem's equalities set to 0 outright."""
+    is_free = np.ones(form.n, bool)
+    if form.E is not None and (is_homogeneous := to_host(form.f) == 0).any():
+        terms = to_host(form.E.mT if form.standard else form.E) != 0
+        if (is_alone := is_homogeneous & (terms.sum(axis=-1) == 1)).any():
+            is_free = ~(terms & is_alone[..., None]).reshape(-1, form.n).any(axis=0)
+    return np.flatnonzero(is_free)
+
+
+def _constant_rows(block: Block, free: np.ndarray) -> np.ndarray:
+    """For each problem, or for all: the rows whose diagonal entry no free variable changes."""
+    array, rows = block.coefficients, np.arange(block.order)
+    if sp.issparse(array):
+        variable, row, column = array.coords
+        moved = (row == column) & (array.data != 0) & np.isin(variable, free)
+        return ~np.isin(rows, row[moved])[None]
+    if not len(free):
+        return np.ones((1, block.order), bool)
+    first = _diagonals(block, array if block.is_shared else array[0, ...], free)[0] != 0
+    if block.is_shared:
+        return ~first.any(axis=0)[None]
+    # A variable that changes an entry in the first problem nearly always does so in the others.
+    is_constant = _gather(array, 3, free[first.argmax(axis=0)], rows, rows) == 0
+    if len(members := np.flatnonzero(is_constant.any(axis=1))):
+        some = array if len(members) == len(is_constant) else pick_members(array, members)
+        is_constant[members] = ~_diagonals(block, some, free).any(axis=1)
+    return is_constant
+
+
+def _looks_singular(block: Block, is_constant: np.ndarray) -> np.ndarray:
+    """Whether the constant's submatrix on those rows may have a singular principal block."""
+    rows = np.flatnonzero(is_constant.any(axis=0))
+    is_constant = is_constant[:, rows]
+    matrices = _gather(block.constant, 2, rows[:, None], rows)
+    matrices = np.where(is_constant[:, :, None] & is_constant[:, None], matrices, np.eye(len(rows)))
+    diagonal = np.linalg.diagonal(matrices).real
+    flags = (diagonal == 0).any(axis=1)
+    is_linked = (np.count_nonzero(matrices, axis=(1, 2)) > len(rows)) & ~flags
+    flags[is_linked] = least_eigenvalue(matrices[is_linked]) <= CLEAR_PIVOT
+    return np.asarray(flags)
+
+
+def may_have_slack_face(form: Form) -> np.ndarray:
+    """A flag for each problem, or one for all: a constant principal block looks singular."""
+    flags, free = np.zeros(1, bool), _free_variables(form)
+    for block in form.blocks:
+        if not block.diagonal and (is_constant := _constant_rows(block, free)).any():
+            flags = flags | _looks_singular(block, is_constant)
+    return flags

@@ -1,0 +1,173 @@
+"""Solves a batch some of whose problems have no interior, each on the face that it lies in."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from operator import itemgetter
+
+import numpy as np
+
+from .._certify.reduced import reduced_claims_hold
+from .._certify.verdict import Certifier
+from .._engine.portable.backend import Backend
+from .._engine.trees import map_arrays
+from .._faces.entries import on_host
+from .._faces.face import Face
+from .._faces.steps import steps_text
+from .._methods.cutting.analytic_centre import AnalyticCentre
+from .._methods.primal_dual.homogeneous import Homogeneous
+from .._methods.primal_dual.path_following import PathFollowing
+from .._problem.answer import Answer, Guide
+from .._problem.form import Form
+from .._problem.result import Result, map_result
+from .._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
+from .._reductions.face_groups import face_groups, slabs
+from .._reductions.faces import FacialReduction
+from .batch import solve_form
+from .collect import Collector, merged, result_of
+from .cost import cpu_seconds
+from .options import Options
+
+# Two optimal values differ by a few tol if both are right, and by its root or more if one is not.
+AGREEMENT = 10.0
+# Up to this a problem is always solved as posed too: that dual is smaller than a completed one.
+SMALL_SECONDS = 0.05
+# A completion aims for this share of tol, and its rounding must stay within as much.
+COMPLETION_SHARE = 0.3
+
+Part = tuple[np.ndarray, Result]  # some members of a batch, and their result
+
+
+def solve_batch(
+    form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
+) -> Result:
+    """As `solve_form`, which it is unless a problem has a face."""
+    method = options.method
+    is_literal = isinstance(method, AnalyticCentre) or method._stalls_by_design
+    if is_literal or not form.size or not form.n or all(b.diagonal for b in form.blocks):
+        return solve_form(form, guide, options, advance)
+    with np.errstate(all="ignore"):
+        groups = [*face_groups(form)]
+        if not groups:
+            return solve_form(form, guide, options, advance)
+        parts, is_plain = list[Part](), np.ones(form.size, bool)
+        for members, face in groups:
+            solve = FaceSolve(on_host(form.members(members)), guide.members(members), face, options)
+            parts.append((members, solve.result()))
+            is_plain[members] = False
+            advance(len(members))
+    for slab in slabs(form):
+        if len(members := slab.start + np.flatnonzero(is_plain[slab])):
+            some = form.members(members), guide.members(members)
+            parts.append((members, solve_form(*some, options, advance)))
+    return merged(parts)
+
+
+class FaceSolve:
+    """For problems on the host that have one face."""
+
+    def __init__(self, form: Form, guide: Guide, face: Face, options: Options) -> None:
+        self.form, self.guide, self.face, self.options = form, guide, face, options
+        self.reduction, self.tol = FacialReduction(form, face), float(options.tol)
+        self.is_own_side = self.reduction.restriction.is_own_side
+        self.certifier = Certifier(form, Backend(np, "numpy", "cpu"), self.tol)
+
+    def result(self) -> Result:
+        """The answer of a solve as posed stands, unless the face gives a claim that differs."""
+        on_face = self._solve_on_face()
+        restored = self._restored(on_face)
+        is_proven, options = np.isin(restored.status, CLAIMS), self.options.for_part()
+        is_reduced = np.isin(restored.status, REDUCED_CLAIMS)
+        if is_proven.all() and not is_reduced.any() and cpu_seconds(self.form) > SMALL_SECONDS:
+            return restored
+        if is_proven.all() and options.precision == "auto":  # too dear for a second opinion
+            options = replace(options, precision="double")
+        posed = self._solve(solve_form, self.form, options)
+        posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
+        stands = ~is_proven | (posed.status == ordinary(restored.status))
+        parts = ((np.flatnonzero(stands), posed), (np.flatnonzero(~stands), restored))
+        return merged([(own, map_result(itemgetter(own), r)) for own, r in parts if len(own)])
+
+    def _is_contradicted(self, posed: Result, on_face: Result, is_proven: np.ndarray) -> np.ndarray:
+        """Without an interior, a point can meet tol and still be far from optimal."""
+        difference = abs(posed.objective - on_face.objective) / (1 + abs(on_face.objective))
+        is_exact = (posed.status == "optimal") & is_proven
+        allowed = np.where(is_exact, AGREEMENT * self.tol, AGREEMENT * math.sqrt(self.tol))
+        is_known = np.isin(on_face.status, [*CLAIMS, "inaccurate"])
+        return (
+            is_known & np.isin(posed.status, ["optimal", "inaccurate"]) & ~(difference <= allowed)
+        )
+
+    def _solve(self, solver: Callable[..., Result], form: Form, options: Options) -> Result:
+        """With its arrays on the host."""
+        collector = Collector(form.size)
+        collector.add(0, solver(form, self.guide, options, lambda _: None))
+        return collector.result()
+
+    def _solve_on_face(self) -> Result:
+        method = self.options.method
+        if not self.is_own_side and method == Homogeneous():
+            method = PathFollowing()  # the claim needs an interior point, and its iterates are such
+        options = self.options.for_part(method=method, matrices=True)
+        if options.verbose:
+            print(f"gpusdp found a face without {(~self.face.kept).sum()} of the blocks' rows")
+        may_repeat = self.is_own_side and self.reduction.restriction.is_exact
+        return self._solve(
+            solve_batch if may_repeat else solve_form, self.reduction.reduced, options
+        )
+
+    def _restored(self, on_face: Result) -> Result:
+        """With an ordinary claim where one holds, else with a reduced one, else with none."""
+        form, answer = self.form, self.reduction.restore(_answer(on_face, self.form))
+        claimed, completed = answer.status, self._best_completion(answer)
+        is_ordinary = self.certifier.verdict(form, completed, matrices=False).status == claimed
+        # The caller's own variables are best completed in any case. Dual ones are best left small.
+        answer = _where(is_ordinary | (not self.is_own_side), completed, answer)
+        later = [""] * form.size if on_face.steps is None else on_face.steps
+        texts = {text: steps_text(self.face, text) for text in set(later)}
+        steps = np.array([texts[text] for text in later], object)
+        steps[is_ordinary & self.is_own_side] = ""
+        holds = reduced_claims_hold(form, answer, steps, self.tol)
+        is_point = claimed == Status.OPTIMAL
+        if not self.is_own_side:  # a point may meet tol and yet have the dual's value, across a gap
+            is_ordinary &= np.where(is_point, holds, claimed == Status.INFEASIBLE)
+        reduced = np.where(is_point, Status.OPTIMAL_REDUCED, Status.INFEASIBLE_REDUCED)
+        status = np.select([is_ordinary, holds], [claimed, reduced], Status.STALLED)
+        steps[is_ordinary | ~holds] = ""
+        report = self.certifier.report(form, answer, self.options.matrices)
+        result = result_of(form, status, report, on_face.iterations, on_face.backend)
+        return replace(result, history=on_face.history, steps=steps)
+
+    def _best_completion(self, answer: Answer) -> Answer:
+        """The smallest whose errors are well within tol, or else the one with the least."""
+        best, least = answer, self._worst_error(answer)
+        aim = COMPLETION_SHARE * self.tol
+        for decade in range(math.ceil(math.log10(aim / np.finfo(float).eps))):
+            if not (is_short := least > aim).any():
+                break
+            candidate = self.reduction.completed(answer, 10.0**decade)
+            worst = self._worst_error(candidate)
+            is_better = is_short & (worst < least)
+            best, least = _where(is_better, candidate, best), np.where(is_better, worst, least)
+        return best
+
+    def _worst_error(self, answer: Answer) -> np.ndarray:
+        errors = self.certifier.report(self.form, answer, matrices=False).errors
+        return np.asarray(abs(errors).max(axis=1))
+
+
+def _where(chosen: np.ndarray, first: Answer, second: Answer) -> Answer:
+    def pick(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+        return np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b)
+
+    return map_arrays(pick, first, second)
+
+
+def _answer(result: Result, form: Form) -> Answer:
+    """With the ordinary status for a reduced one, and with 0 for a certificate's unused side."""
+    claimed, words = np.full(form.size, Status.STALLED), ordinary(result.status)
+    for claim in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
+        claimed[words == WORDS[claim]] = claim
+    names = ("y", "X", "u") if form.standard else ("x", "Z", "y")
+    vector, blocks, multipliers = (getattr(result, name) for name in names)
+    return Answer(claimed, None, *map_arrays(np.nan_to_num, (vector, tuple(blocks), multipliers)))

@@ -76,11 +76,13 @@ def _csdp(problems):
     return run
 
 
-def _clarabel(problems):
+def _clarabel(problems, **chosen):
     import clarabel
 
     settings = clarabel.DefaultSettings()
     settings.verbose, settings.max_threads = False, 1
+    for name, value in chosen.items():
+        setattr(settings, name, value)
     cones = [clarabel.PSDTriangleConeT(order) for order in _orders(problems[0])]
     zero = sp.csc_matrix((len(problems[0].c),) * 2)
     data = [(p.c, sp.csc_matrix(G), h) for p in problems for G, h in [_conic(p, np.tril_indices)]]

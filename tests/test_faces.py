@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import gpusdp
 from gpusdp import Diagonal, LMIProblem, Result, StandardProblem
 from gpusdp._faces import restriction
-from gpusdp._faces.exact import echelon
+from gpusdp._faces.exact import echelon, unless_regular
 from gpusdp._reductions import face_groups
 
 from .checks import assert_proven, host
@@ -175,6 +175,8 @@ def test_exact_elimination():
         for sign in (1, -1):
             nudged = matrix + sign * np.diag(np.spacing(matrix.diagonal().real))
             assert rank >= order or echelon(nudged[None]) is None
+            kept = unless_regular(np.array([matrix, nudged])).any(axis=(1, 2))
+            assert kept.tolist() == [len(found.pivots) < order, False]
 
 
 def mixed_batch():
@@ -198,9 +200,9 @@ def test_members_with_different_faces(solve):
 def test_a_face_is_found_once_for_shared_data(monkeypatch):
     searched = []
 
-    def counted(form):
-        searched.append(form.n)
-        return face_groups.constraint_face(form)
+    def counted(face):
+        searched.append(face.n)
+        return face_groups.narrow_by_constraints(face)
 
     searches = [(*s[:2], counted) for s in face_groups._SEARCHES[:1]]
     monkeypatch.setattr(face_groups, "_SEARCHES", searches)
@@ -268,3 +270,20 @@ def test_the_public_problems(data):
         problem = gpusdp.read(data / "no-interior" / f"{name}.mat")
         result = gpusdp.solve(problem)
         assert gpusdp.check(problem, result) and result.objective == pytest.approx(value, abs=1e-7)
+
+
+def test_sparse_data_on_a_face_that_is_not_one_of_rows():
+    dense = matsumoto(pure(1, 1, 2), pure(2, 1, 1))
+    for basis in (dense.A[0], dense.A[0][:6].real):
+        problem = LMIProblem(dense.c[: len(basis)], dense.A0, [sp.coo_array(basis)])
+        result = gpusdp.solve(problem)
+        assert gpusdp.check(problem, result) and result.objective == pytest.approx(0, abs=1e-7)
+
+
+def test_one_singular_member_among_others_with_the_same_signs():
+    rho = np.array([pure(1, 0.1) + np.diag([0, 1e-17]), pure(2, 1), pure(1, 1) + np.eye(2)] * 2)
+    problem = matsumoto(rho, pure(1, 2) + np.eye(2))
+    assert [members.tolist() for members, _ in face_groups.face_groups(problem._form)] == [[1, 4]]
+    A = np.array([[matrix, np.eye(2)] for matrix in rho])
+    groups = face_groups.face_groups(StandardProblem([np.eye(2)], [A], [0.0, 1])._form)
+    assert sorted((m.tolist(), face.kept.sum()) for m, face in groups) == [([1, 4], 1), ([2, 5], 0)]

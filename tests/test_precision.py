@@ -5,13 +5,14 @@ import numpy as np
 import pytest
 
 import gpusdp
-from gpusdp import LMIProblem, generators
+from benchmarks.hard_models import peak_gains
+from gpusdp import generators
 from gpusdp._engine.kernels import builds
 from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._run import precision
 
 from .checks import assert_proven
-from .problems import dual_of, machacek, unit
+from .problems import dual_of, machacek
 
 WITH_KERNELS = pytest.mark.parametrize(
     "options",
@@ -19,22 +20,6 @@ WITH_KERNELS = pytest.mark.parametrize(
     indirect=True,
 )
 needs_kernels = pytest.mark.skipif(not builds(), reason="double-double needs the kernels")
-
-
-def peak_gains(batch, order=4, seed=0):
-    """The bounded-real lemma for lightly damped plants, which is hard for double."""
-    rng = np.random.default_rng(seed)
-    F = rng.standard_normal((batch, order, order))
-    F -= (np.linalg.eigvals(F).real.max(axis=1) + 0.02)[:, None, None] * np.eye(order)
-    G, H = rng.standard_normal((2, batch, order))
-    basis = np.array([unit(order, i, j) for i, j in zip(*np.triu_indices(order), strict=True)])
-    A = np.zeros((batch, len(basis) + 1, order + 2, order + 2))
-    A[:, 1:, :order, :order] = -basis @ F[:, None]
-    A[:, 1:, :order, order] = -np.einsum("kij,bj->bki", basis, G)
-    A0 = np.zeros((batch, order + 2, order + 2))
-    A0[:, :order, -1] = -H
-    A[:, 0, [-2, -1], [-2, -1]] = 0.5
-    return LMIProblem(np.eye(len(basis) + 1)[0], [A0 + A0.mT], [A + A.mT])
 
 
 @pytest.fixture

@@ -21,10 +21,10 @@ ROOM = 100.0  # a point is interior if its least eigenvalue is so many times its
 def reduced_claims_hold(form: Form, answer: Answer, texts: np.ndarray, tol: float) -> np.ndarray:
     """For problems and answers on the host, with the ordinary statuses. The steps are replayed."""
     holds = np.zeros(form.size, bool)
-    for text in set(texts.tolist()) - {""}:
+    for text in set(texts.tolist()) - {""} if form.blocks else ():
         members = np.flatnonzero(texts == text)
         steps = Steps.parse(text)
-        for group, face in by_face(form, members, steps.kind, steps.replayed):
+        for group, face in by_face(form, members, steps.kind, steps.replay):
             part = map_arrays(itemgetter(group), answer)
             holds[group] = _holds(Restriction(form.members(group), face), part, steps.later, tol)
     return holds
@@ -35,6 +35,7 @@ def _holds(restriction: Restriction, answer: Answer, later: str, tol: float) -> 
     # The point of the side that lies on the face must also be feasible as it was posed.
     errors = Certifier(original, backend, tol).report(original, answer, matrices=False).errors
     errors = errors[:, 2:4] if restriction.face.is_of_slack else errors[:, :2]
+    errors = errors[:, :1] if later else errors  # a later face decides what is semidefinite
     holds = (answer.status == Status.OPTIMAL) & (errors <= tol).all(axis=1)
     if restriction.is_own_side:
         holds |= answer.status == Status.INFEASIBLE

@@ -1,14 +1,13 @@
 """The face of Z that semidefinite constraints with a zero right-hand side leave."""
 
 from collections import defaultdict
-from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from .._problem.form import Form
 from .entries import Entries
-from .exact import Echelon, echelon
+from .exact import CLEAR_PIVOT, Echelon, echelon, least_eigenvalue
 from .face import Face
 
 
@@ -24,12 +23,24 @@ class ConstraintFace(Face):
         super().__init__(form)
         self.is_costless = (form.c == 0) & ~self.E.any(axis=0)
         self._bounds = np.searchsorted(self.entries.variable, np.arange(form.n + 1))
-        self._echelons: dict[Hashable, Echelon | None] = {}
+        self._echelons: dict[tuple[tuple[int, ...], tuple[int, ...]], Echelon | None] = {}
         self._first_diagonal: dict[int, float] = {}
 
-    @staticmethod
-    def deciding_data(form: Form) -> list[tuple[np.ndarray, int]]:
-        return [(form.c == 0, 1)]
+    def values_read(self, batch: Form) -> list[np.ndarray]:
+        values = []
+        for variables, listed in self._echelons:
+            rows = np.array(listed)
+            if (block := batch.blocks[self.block_of[rows[0]]]).is_shared:
+                continue
+            for variable in variables:
+                matrices = self._submatrices(block.coefficients[:, variable], rows)
+                if len(variables) == 1:  # clearly definite ones are alike, and so are indefinite
+                    least = least_eigenvalue(matrices * np.sign(matrices[:, :1, :1].real))
+                    verdict = np.sign(least) * (abs(least) > CLEAR_PIVOT)
+                    matrices = np.where(verdict[:, None, None] == 0, matrices, 0)
+                    values.append(verdict)
+                values.append(matrices)
+        return values
 
     def direction(self, step: int) -> dict[int, float]:
         """A change of x that costs nothing, and adds a semidefinite matrix of size about 1 to S."""
@@ -59,7 +70,7 @@ class ConstraintFace(Face):
         return [rows[self.block_of[rows] == j] for j in np.unique(self.block_of[rows])]
 
     def _echelon(self, variables: list[int], rows: np.ndarray) -> Echelon | None:
-        if (key := (*variables, rows.tobytes())) not in self._echelons:
+        if (key := (tuple(variables), tuple(rows.tolist()))) not in self._echelons:
             terms = [self._signed(variable).matrix(rows) for variable in variables]
             self._echelons[key] = echelon(np.array(terms))
         return self._echelons[key]

@@ -8,6 +8,9 @@ import numpy as np
 # but not 0 is more likely the rounding of a singular matrix than meant, so nothing is concluded.
 CLEAR_PIVOT = 1e-10
 LARGEST_ELIMINATION = 3000  # rank times order; it takes about a second in Python's integers
+PRIME = 2147483629  # products of residues fit 64 bits, and 2 is not a square modulo it
+ROOT_OF_MINUS_ONE = pow(2, PRIME // 4, PRIME)
+LEAST_EXPONENT = -1074  # of a double
 
 
 class Echelon(NamedTuple):
@@ -25,6 +28,31 @@ def least_eigenvalue(matrices: np.ndarray) -> np.ndarray:
     is_sound = (diagonal > 0).all(axis=-1) & (abs(scaled) < 2).all(axis=(-1, -2))
     least = np.linalg.eigvalsh(np.where(is_sound[..., None, None], scaled, 0))[..., 0]
     return np.where(is_sound, least, -1)
+
+
+def unless_regular(matrices: np.ndarray) -> np.ndarray:
+    """A stack of matrices, with 0 for nearly all those that are not singular and semidefinite.
+
+    A semidefinite matrix is singular just if a leading minor is 0, which then is so modulo a prime.
+    """
+    is_kept = abs(least_eigenvalue(matrices)) <= CLEAR_PIVOT
+    rest = matrices[is_kept]
+    rest = (_residues(rest.real) + ROOT_OF_MINUS_ONE * _residues(rest.imag)) % PRIME
+    has_zero_minor = np.zeros(len(rest), bool)
+    while rest.size:
+        has_zero_minor |= rest[:, 0, 0] == 0
+        rest = (rest[:, 1:, 1:] * rest[:, :1, :1] - rest[:, 1:, :1] * rest[:, :1, 1:]) % PRIME
+    is_kept[is_kept] = has_zero_minor
+    return np.where(is_kept[:, None, None], matrices, 0)
+
+
+def _residues(array: np.ndarray) -> np.ndarray:
+    """Of the numbers times a power of two that makes any double whole."""
+    fractions, exponents = np.frexp(array)
+    distinct, places = np.unique(exponents, return_inverse=True)
+    powers = np.array([pow(2, e - LEAST_EXPONENT, PRIME) for e in distinct.tolist()], np.int64)
+    whole = (fractions * 2.0**53).astype(np.int64) % PRIME
+    return np.asarray(whole * powers[places].reshape(array.shape) % PRIME)
 
 
 def echelon(terms: np.ndarray) -> Echelon | None:

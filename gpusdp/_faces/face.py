@@ -35,10 +35,12 @@ class Face(ABC):
         # changed to it, so no round can follow.
         self.mixing: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
-    @staticmethod
     @abstractmethod
-    def deciding_data(form: Form) -> list[tuple[np.ndarray, int]]:
-        """What the face depends on beside A and E, with each array's axes for one problem."""
+    def values_read(self, batch: Form) -> list[np.ndarray]:
+        """What `holds` has read beside signs, but from these problems, with a batch axis.
+
+        Values that lead to the same verdict may be made equal.
+        """
 
     @abstractmethod
     def holds(self, step: Any) -> bool:
@@ -82,6 +84,11 @@ class Face(ABC):
             return None
         first, end = self.starts[block : block + 2]
         return first + np.array(rows) if rows[0] >= 0 and rows[-1] < end - first else None
+
+    def _submatrices(self, stack: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """Of a stack of the block that has these rows."""
+        own = rows - self.starts[self.block_of[rows[0]]]
+        return stack[:, own[:, None], own]
 
     def step_of(self, rows: np.ndarray) -> list[int]:
         block = int(self.block_of[rows[0]])

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._problem.form import Form
-from .exact import Echelon, echelon
+from .exact import Echelon, echelon, unless_regular
 from .face import Face
 
 
@@ -26,6 +26,7 @@ class FixedFace(Face):
         is_alone &= np.append(~self.E.any(axis=0), False)
         # By (row, column, 1 or i): the variable, and its matrix's entry there over that unit.
         self._fixing: dict[tuple[int, int, complex], tuple[int, float]] = {}
+        self._read: list[np.ndarray] = []
         lone = (array.tolist() for array in lower.where(is_alone[lower.variable]))
         for variable, row, column, value in zip(*lone, strict=True):
             unit, size = (1j, value.imag) if value.imag else (1, value.real)
@@ -33,9 +34,11 @@ class FixedFace(Face):
             if is_exact_divisor and value == unit * size:
                 self._fixing[row, column, unit] = variable, size
 
-    @staticmethod
-    def deciding_data(form: Form) -> list[tuple[np.ndarray, int]]:
-        return [(form.c, 1)]
+    def values_read(self, batch: Form) -> list[np.ndarray]:
+        divisors = [block.coefficients for block in batch.blocks if not block.is_shared]
+        if divisors:
+            return [*divisors, np.atleast_2d(batch.c)]
+        return [unless_regular(self.submatrix(rows, np.atleast_2d(batch.c))) for rows in self._read]
 
     def fixed_places(self) -> np.ndarray:
         """The (row, column) of each entry whose real part is fixed, on or below the diagonal."""
@@ -63,6 +66,7 @@ class FixedFace(Face):
         return whole if whole.imag.any() else whole.real
 
     def _singular(self, rows: np.ndarray) -> Echelon | None:
+        self._read.append(rows)
         found = echelon(self.submatrix(rows, self.c)[None])
         return found if found is not None and len(found.pivots) < len(rows) else None
 

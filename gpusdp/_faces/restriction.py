@@ -69,11 +69,10 @@ class _BlockMap:
 
     def _find_equalities(self, constant: Any, coefficients: Any) -> None:
         """One for each real or imaginary part outside the face that is not 0 in every problem."""
-        outer = constant[:, self.outside], coefficients[:, self.outside]
-        used = [
-            np.flatnonzero(sum(abs(getattr(array, part)).sum(axis=0) for array in outer))
-            for part in ("real", "imag")
-        ]
+        outer = [sp.coo_array(flat[:, self.outside]) for flat in (constant, coefficients)]
+        columns = np.concatenate([entries.coords[1] for entries in outer])
+        values = np.concatenate([entries.data for entries in outer])
+        used = np.unique(columns[values.real != 0]), np.unique(columns[values.imag != 0])
         self.places = self.outside[np.concatenate(used)]
         self.units = np.repeat([1, 1j], [len(each) for each in used])
         sides, rows = (a[:, self.places] for a in (constant, coefficients))

@@ -6,7 +6,7 @@ import numpy as np
 
 from .._problem.form import Form
 from .entries import Entries
-from .exact import echelon
+from .exact import echelon, unless_regular
 from .face import Face
 
 
@@ -21,6 +21,7 @@ class SlackFace(Face):
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
+        self._read: list[np.ndarray] = []
         self._homogeneous = self.E if form.f is None else self.E[form.f == 0]
         self.is_zero = np.zeros(form.n + 1, bool)  # of the variables, and never of the constant
         self._find_zero_variables()
@@ -32,10 +33,9 @@ class SlackFace(Face):
     def constant(self) -> Entries:
         return self.entries.where(self.entries.variable == self.n)
 
-    @staticmethod
-    def deciding_data(form: Form) -> list[tuple[np.ndarray, int]]:
-        constants = [(block.constant, block.ndim) for block in form.blocks]
-        return constants + ([] if form.f is None else [(form.f == 0, 1)])
+    def values_read(self, batch: Form) -> list[np.ndarray]:
+        constants = ((batch.blocks[self.block_of[rows[0]]].constant, rows) for rows in self._read)
+        return [unless_regular(self._submatrices(a, rows)) for a, rows in constants if a.ndim == 3]
 
     def holds(self, step: Any) -> bool:
         if (rows := self.rows_of(step)) is None:
@@ -44,8 +44,9 @@ class SlackFace(Face):
         if (np.isin(varying.row, rows) & np.isin(varying.column, rows)).any():
             return False
         matrix = self.constant().matrix(rows)
-        if len(rows) == 1:
-            return not matrix.any()
+        if len(rows) == 1 or self.is_linear[rows[0]]:
+            return len(rows) == 1 and not matrix.any()
+        self._read.append(rows)
         found = echelon(matrix[None])
         return found is not None and len(found.pivots) < len(rows)
 

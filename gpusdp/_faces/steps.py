@@ -3,7 +3,6 @@
 import json
 from typing import Any, NamedTuple
 
-from .._problem.form import Form
 from .constraint_face import ConstraintFace
 from .face import Face
 from .fixed_face import FixedFace
@@ -37,7 +36,6 @@ class Steps(NamedTuple):
                 f"the result's steps are not as gpusdp writes them: {text!r:.60}"
             ) from None
 
-    def replayed(self, form: Form) -> Face | None:
-        """The first face; None if its steps do not hold for this problem."""
-        face = self.kind(form) if form.blocks else None
-        return face if face and all(map(face.take, self.rounds)) else None
+    def replay(self, face: Face) -> bool:
+        """Whether the first face's steps hold. They narrow `face`, which is of their kind."""
+        return all(map(face.take, self.rounds))

@@ -13,13 +13,13 @@ from .._faces.groups import by_face
 from .._faces.slack_face import SlackFace
 from .._problem.form import Form
 from .face_signs import may_have_constraint_face, may_have_fixed_face, may_have_slack_face
-from .faces import constraint_face, fixed_face, slack_face
+from .faces import narrow_by_constants, narrow_by_constraints, narrow_by_fixed_blocks
 
 SLAB_NUMBERS = 1 << 22  # of the problems' data and blocks, looked at or copied at a time
-_SEARCHES: tuple[tuple[type[Face], Callable[..., np.ndarray], Callable[..., Face | None]], ...] = (
-    (ConstraintFace, may_have_constraint_face, constraint_face),
-    (FixedFace, may_have_fixed_face, fixed_face),
-    (SlackFace, may_have_slack_face, slack_face),
+_SEARCHES: tuple[tuple[type[Face], Callable[..., np.ndarray], Callable[..., bool]], ...] = (
+    (ConstraintFace, may_have_constraint_face, narrow_by_constraints),
+    (FixedFace, may_have_fixed_face, narrow_by_fixed_blocks),
+    (SlackFace, may_have_slack_face, narrow_by_constants),
 )
 
 
@@ -36,9 +36,9 @@ def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
     for slab in slabs(form):
         some = form.members(slab)
         is_left = np.ones(some.size, bool)
-        for kind, may_have_face, face_of in searches:
+        for kind, may_have_face, narrow in searches:
             if len(members := np.flatnonzero(is_left & may_have_face(some))):
                 some = on_host(some)
-                for group, face in by_face(some, members, kind, face_of):
+                for group, face in by_face(some, members, kind, narrow):
                     is_left[group] = False
                     yield slab.start + group, face

@@ -1,4 +1,7 @@
-"""Facial reduction: proposes steps until none is left, and lets `Face` verify them."""
+"""Facial reduction: proposes steps until none is left, and lets `Face` verify them.
+
+Each search narrows a face, and says whether the result is worth a reduction.
+"""
 
 from collections.abc import Iterator
 from functools import reduce
@@ -18,9 +21,8 @@ from .._problem.form import Form
 from .base import Reduction
 
 
-def constraint_face(form: Form) -> Face | None:
-    """Of one problem on the host. This is the sieve of Zhu, Pataki and Tran-Dinh, extended."""
-    face = ConstraintFace(form)
+def narrow_by_constraints(face: ConstraintFace) -> bool:
+    """This is the sieve of Zhu, Pataki and Tran-Dinh, extended to singular matrices."""
     while not face.mixing:
         steps = [variable for variable in _one_signed(face) if face.holds(variable)]
         before = face.kept.sum()
@@ -30,7 +32,7 @@ def constraint_face(form: Form) -> Face | None:
         if face.kept.sum() == before:
             break
     # Linear inequalities need no interior.
-    return face if (~face.kept & ~face.is_linear).any() else None
+    return bool((~face.kept & ~face.is_linear).any())
 
 
 def _one_signed(face: ConstraintFace) -> list[int]:
@@ -49,9 +51,7 @@ def _one_signed(face: ConstraintFace) -> list[int]:
     return list(np.flatnonzero(face.is_costless & (positive != negative) & ~bare).tolist())
 
 
-def slack_face(form: Form) -> Face | None:
-    """Of one problem on the host."""
-    face = SlackFace(form)
+def narrow_by_constants(face: SlackFace) -> bool:
     while not face.mixing:
         varying, constant = face.varying(), face.constant()
         is_fixed = face.kept & ~face.is_linear
@@ -65,7 +65,7 @@ def slack_face(form: Form) -> Face | None:
         if not steps or not face.take(steps):
             break
     # Rows that are 0 from end to end do no harm.
-    return face if (~face.kept[face.entries.row]).any() else None
+    return bool((~face.kept[face.entries.row]).any())
 
 
 def _constant_blocks(face: SlackFace, is_fixed: np.ndarray) -> Iterator[np.ndarray]:
@@ -77,11 +77,9 @@ def _constant_blocks(face: SlackFace, is_fixed: np.ndarray) -> Iterator[np.ndarr
     return _known_blocks(rows, links, varies)
 
 
-def fixed_face(form: Form) -> Face | None:
-    """Of one problem on the host."""
-    face = FixedFace(form)
+def narrow_by_fixed_blocks(face: FixedFace) -> bool:
     steps = [*filter(face.holds, map(face.step_of, fixed_blocks(face)))]
-    return face if steps and face.take(steps) else None
+    return bool(steps) and face.take(steps)
 
 
 def fixed_blocks(face: FixedFace) -> Iterator[np.ndarray]:

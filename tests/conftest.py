@@ -10,7 +10,7 @@ from gpusdp._engine.kernels import NOT_BUILT, builds
 from gpusdp._engine.launchers import cuda
 from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
-from gpusdp._run import plan
+from gpusdp._run import faces, plan
 
 from .cuda import double, host_kernels
 
@@ -72,6 +72,12 @@ def kernels(request):
 @pytest.fixture
 def solve(options):
     return functools.partial(gpusdp.solve, **options)
+
+
+@pytest.fixture
+def hidden_faces(monkeypatch):
+    """The methods meet each problem as posed, as they do when its data shows no face."""
+    monkeypatch.setattr(faces, "face_groups", lambda form: [])
 
 
 @pytest.fixture

@@ -101,7 +101,7 @@ def test_options_pass_through_and_statuses_come_back():
     assert cp.Problem(cp.Maximize(X[0, 0]), [X[1, 1] == 1]).solve(solver=bridge.GPUSDP()) == np.inf
 
 
-def test_a_model_without_a_claim_raises_with_the_cause_and_advice():
+def test_a_model_without_a_claim_raises_with_the_cause_and_advice(hidden_faces):
     x = cp.Variable()
     weakly_infeasible = cp.Problem(cp.Minimize(0), [cp.bmat([[x, 1], [1, 0]]) >> 0])
     with pytest.raises(cp.SolverError, match=r"'stalled' after \d+ iterations.*weakly.*Try"):

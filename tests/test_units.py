@@ -121,7 +121,7 @@ def test_a_loose_tolerance_does_not_loosen_a_certificate(method):
 
 
 @pytest.mark.parametrize("tol", [1e-8, 1e-3])
-def test_weak_infeasibility_is_never_near_a_solution(tol):
+def test_weak_infeasibility_is_never_near_a_solution(tol, hidden_faces):
     problem = LMIProblem(np.array([[0.0], [1]]), 3 * unit(2, 0, 1), unit(2, 0, 0)[None])
     assert set(gpusdp.solve(problem, tol=tol).status) == {"stalled"}
 
@@ -150,7 +150,7 @@ def test_rounding_in_a_redundant_constraint_of_the_standard_form():
 
 
 @pytest.mark.parametrize("method", ["homogeneous", "cut", "path-following"])
-def test_a_result_without_a_claim_has_a_finite_point(method):
+def test_a_result_without_a_claim_has_a_finite_point(method, hidden_faces):
     """Weakly infeasible; the same with an improving ray; and numbers whose squares overflow."""
     A0 = np.array(
         [unit(3, 0, 1), unit(3, 0, 1), np.diag([1e300, 1e-300, 1]) + unit(3, 0, 1, 1e299)]

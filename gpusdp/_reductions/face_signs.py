@@ -4,12 +4,13 @@ Nearly all have none, and must not pay for the search.
 """
 
 import math
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import namespace_of, pick_members, to_host
+from .._engine.arrays import is_cupy, namespace_of, pick_members, to_host
 from .._engine.trees import Array
 from .._faces.entries import in_double, on_host
 from .._faces.exact import CLEAR_PIVOT, least_eigenvalue
@@ -26,12 +27,12 @@ def _gather(array: Array, ndim: int, *index: np.ndarray) -> np.ndarray:
         key: Any = (..., *index)
         found = array[key]
         return in_double(found if array.ndim > ndim else found[None])
-    xp, shape = namespace_of(array), array.shape[-ndim:]
+    shape = array.shape[-ndim:]
     places = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
-    where = {"device": array.device} if hasattr(xp, "__array_api_version__") else {}
-    flat = xp.reshape(array, (-1, math.prod(shape)))
-    found = xp.take(flat, xp.asarray(places.ravel(), **where), axis=1)
-    return in_double(found).reshape(-1, *places.shape)
+    with array.device if is_cupy(array) else nullcontext():
+        flat = namespace_of(array).reshape(array, (-1, math.prod(shape)))
+        found = in_double(pick_members(flat.mT, places.ravel()))
+    return found.T.reshape(-1, *places.shape)
 
 
 def _diagonals(block: Block, array: Array, variables: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ import numpy as np
 
 from .._certify.reduced import reduced_claims_hold
 from .._certify.verdict import Certifier
+from .._engine.arrays import to_host
 from .._engine.portable.backend import Backend
 from .._engine.trees import map_arrays
 from .._faces.entries import on_host
@@ -52,7 +53,8 @@ def solve_batch(
             return solve_form(form, guide, options, advance)
         parts, is_plain = list[Part](), np.ones(form.size, bool)
         for members, face in groups:
-            solve = FaceSolve(on_host(form.members(members)), guide.members(members), face, options)
+            own = on_host(form.members(members)), map_arrays(to_host, guide.members(members))
+            solve = FaceSolve(*own, face, options)
             parts.append((members, solve.result()))
             is_plain[members] = False
             advance(len(members))

@@ -15,7 +15,7 @@ from gpusdp._run import plan
 
 from ..checks import assert_proven
 from ..conftest import ROOT
-from ..problems import rebuilt
+from ..problems import half_line, rebuilt
 from . import double, host_kernels
 
 pytestmark = pytest.mark.usefixtures("cupy_double")
@@ -262,3 +262,14 @@ def test_the_entry_point_under_address_sanitizer():
     assert run.returncode == 0 and "10 passed" in run.stdout, (
         run.stdout[-3000:] + run.stderr[-3000:]
     )
+
+
+def test_a_face_is_found_in_data_on_another_device(cupy_double):
+    problem = half_line()
+    with cupy_double.cuda.Device(1):
+        C, A = ([*map(cupy_double.asarray, blocks)] for blocks in (problem.C, problem.A))
+        vectors = (cupy_double.asarray(np.asarray(a)) for a in (problem.b, problem.F, problem.g))
+        on_device = gpusdp.StandardProblem(C, A, *vectors)
+    result = gpusdp.solve(on_device)
+    assert result.status == "optimal_reduced" and result.X[0].device.id == 1
+    assert gpusdp.check(problem, result)

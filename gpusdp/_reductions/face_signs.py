@@ -21,18 +21,33 @@ from .faces import fixed_blocks
 SLACK = 1 + 1e-9  # lets a singular minor through, whatever its rounding
 
 
-def _gather(array: Array, ndim: int, *index: np.ndarray) -> np.ndarray:
-    """These entries of each problem, on the host, with a batch axis of length 1 if shared."""
+def _on_its_device(array: Array) -> Any:
+    return array.device if is_cupy(array) else nullcontext()
+
+
+def _entries(array: Array, ndim: int, *index: np.ndarray) -> Array:
+    """These entries of each problem, with a batch axis of length 1 if the array is shared."""
     if isinstance(array, np.ndarray):
         key: Any = (..., *index)
-        found = array[key]
-        return in_double(found if array.ndim > ndim else found[None])
-    shape = array.shape[-ndim:]
+        return array[key] if array.ndim > ndim else array[key][None]
+    xp, shape = namespace_of(array), array.shape[-ndim:]
     places = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
-    with array.device if is_cupy(array) else nullcontext():
-        flat = namespace_of(array).reshape(array, (-1, math.prod(shape)))
-        found = in_double(pick_members(flat.mT, places.ravel()))
-    return found.T.reshape(-1, *places.shape)
+    with _on_its_device(array):
+        found = pick_members(xp.reshape(array, (-1, math.prod(shape))).mT, places.ravel())
+        return xp.reshape(found.mT, (-1, *places.shape))
+
+
+def _gather(array: Array, ndim: int, *index: np.ndarray) -> np.ndarray:
+    """The same, on the host."""
+    return np.asarray(in_double(_entries(array, ndim, *index)))
+
+
+def _zeros(array: Array) -> np.ndarray:
+    """Where a (problems, numbers) array is 0. If it is nowhere, none of it leaves its device."""
+    xp = namespace_of(array)
+    with _on_its_device(array):
+        has_zero = not bool(xp.all(xp.astype(array, xp.bool)))
+    return to_host(array) == 0 if has_zero else np.zeros((1, array.shape[1]), bool)
 
 
 def _diagonals(block: Block, array: Array, variables: np.ndarray) -> np.ndarray:
@@ -63,7 +78,7 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
 
 def may_have_constraint_face(form: Form) -> np.ndarray:
     """A flag for each problem, or one for all: a costless variable's matrix looks semidefinite."""
-    hopeful = np.atleast_2d(to_host(form.c) == 0)
+    hopeful = _zeros(form.c if form.c.ndim == 2 else form.c[None, :])
     variables = np.flatnonzero(hopeful.any(axis=0))
     hopeful = hopeful[:, variables]
     positive = negative = np.zeros((1, len(variables)), bool)
@@ -127,7 +142,7 @@ def _constant_rows(block: Block, free: np.ndarray) -> np.ndarray:
     if block.is_shared:
         return ~first.any(axis=0)[None]
     # A variable that changes an entry in the first problem nearly always does so in the others.
-    is_constant = _gather(array, 3, free[first.argmax(axis=0)], rows, rows) == 0
+    is_constant = _zeros(_entries(array, 3, free[first.argmax(axis=0)], rows, rows))
     if len(members := np.flatnonzero(is_constant.any(axis=1))):
         some = array if len(members) == len(is_constant) else pick_members(array, members)
         is_constant[members] = ~_diagonals(block, some, free).any(axis=1)

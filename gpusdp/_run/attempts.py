@@ -17,6 +17,10 @@ from .cost import estimate
 from .options import Options
 from .precision import Precision
 
+# The share of tol that double-double aims for. Rounding its answer to double needs some room; but
+# on an ill-posed problem the dual grows as the error falls, and with it that rounding.
+EXTENDED_AIM = 0.5
+
 
 class Approach(NamedTuple):
     """What may change from one attempt to the next."""
@@ -50,9 +54,10 @@ class Attempter:
                     members, chain.restore_record(record, members)
                 )
             )
-        goal = Goal(float(options.tol), options.tol * options.aim, ray_aim)
-        limits = driver.Limits(goal, options.max_iterations, budget or None)
         is_extended = budget or self.precision.is_forced
+        aim = EXTENDED_AIM if is_extended else options.aim
+        goal = Goal(float(options.tol), options.tol * aim, ray_aim)
+        limits = driver.Limits(goal, options.max_iterations, budget or None)
         backend = (self.precision.extended(chunk.size) if is_extended else None) or self.backend
         found = driver.solve(
             backend, chain.reduced, chain.carry(guide), spent, chunk.size, method, limits, watch

@@ -12,7 +12,7 @@ from .plan import BURST_SECONDS
 # A problem may take so many seconds in double-double, or so many times a typical solve in double.
 # Both are by the cost model and not by the clock, so that results do not depend on the machine.
 BUDGET_SECONDS, BUDGET_MULTIPLE = 4.0, 4.0
-LEAST_ITERATIONS = 8  # fewer would not get back to where double stopped
+LEAST_ITERATIONS = 12  # fewer would not get back to where double stopped
 GPU_THREAD_SLOWDOWN = 50.0  # one GPU thread on a large problem, over one CPU core
 
 

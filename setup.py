@@ -11,6 +11,8 @@ from setuptools.command.build_ext import build_ext
 
 FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
 FLAGS += ["-fno-strict-aliasing", "-fno-trapping-math", "-fno-wrapv", "-pthread"]
+# A processor remembers far more branches than jump targets, and a program has hundreds of each.
+FLAGS += ["-fno-jump-tables"]
 BUILDS = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):
     BUILDS["avx2"] = ["-mavx2", "-mfma"]
@@ -22,7 +24,7 @@ class SeparateBuilds(build_ext):
 
     def finalize_options(self):
         super().finalize_options()
-        self.parallel = self.parallel or os.cpu_count()
+        self.parallel = self.parallel or len(BUILDS)  # on two cores too, which then end together
 
     def build_extension(self, ext):
         own = copy.copy(self)

@@ -73,6 +73,10 @@ class Scaling:
         """1 / (the longest step inside the cone) for S and for Z. Below 0.9 it is only a bound."""
         raise NotImplementedError
 
+    def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
+        """Roughly the larger of `inverse_steps`, for a predictor: dZ = -Z - response(dS)."""
+        raise NotImplementedError
+
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
         """T such that sum_ab T[a][b] t^(a+b) is the squared distance, after a step t, of the
         spectrum of Z S from (1 - t) mu."""
@@ -110,6 +114,10 @@ class Cone:
     def row_additions(self, rows: Array) -> Array:
         """Like `row_products`, for logarithms."""
         return rows[..., :, None] + rows[..., None, :]
+
+    def rescaled_square(self, element: Array, rows: Array) -> Array:
+        """The squared norm of element * row_products(rows)."""
+        return self.backend.rescaled_square(element, rows)
 
     def row_reciprocals(self, energy: Array) -> Array:
         """1 / (the size of each row), given the squared size of each entry."""

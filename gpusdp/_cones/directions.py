@@ -6,6 +6,9 @@ from .._engine.trees import Array
 from .base import Cone, Metric, Pair, Scaling
 from .stacks import scaled
 
+# Up to this order a bound on the predictor's length costs no iterations; beyond, it is too loose.
+BOUNDED_ORDER = 40
+
 
 class Direction(Scaling):
     """Its default Schur build applies `response` to every constraint matrix in full."""
@@ -28,6 +31,9 @@ class Direction(Scaling):
             self.backend.relative_negativity(self.slack_inverse_factor, slack_change),
             self.backend.relative_negativity(self.dual_inverse_factor, dual_change),
         )
+
+    def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
+        return self.cone.xp.maximum(*self.inverse_steps(slack_change, dual_change))
 
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
         backend, lower = self.backend, self.pair.slack_factor
@@ -71,8 +77,16 @@ class HKM(Direction):
         return self.second_order(change, self.pair.Z)
 
     def second_order(self, slack_change: Array, dual_change: Array) -> Array:
-        product = self.backend.product(self.slack_inverse, slack_change, dual_change)
-        return self.backend.hermitian(product)
+        return self.backend.sandwich(self.slack_inverse, slack_change, dual_change)
+
+    def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
+        """Near the central path, each eigenvalue e of dS over S goes with -1 - e of dZ over Z.
+
+        So the longer of the two is 1/2 more than the greatest distance of an e from -1/2.
+        """
+        if self.cone.order > BOUNDED_ORDER:
+            return super().inverse_reach(slack_change, dual_change)
+        return self.backend.relative_radius(self.slack_inverse_factor, slack_change, -0.5) + 0.5
 
     def schur_share(self, operator: Any) -> Array:
         factors = self.slack_inverse_factor, self.pair.dual_factor

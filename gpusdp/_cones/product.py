@@ -49,6 +49,9 @@ class Cones:
         """After the change of units that multiplies each row, and its column, by its number."""
         return element * self.row_products(rows)
 
+    def rescaled_square(self, element: Stacks, rows: Stacks) -> Array:
+        return add_up(_for_each(self.members, "rescaled_square", element, rows))
+
     def factor(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "factor", element)
 
@@ -159,6 +162,10 @@ class Linearisation(Curvature):
         steps = _for_each(self.members, "inverse_steps", slack_change, dual_change)
         primal, dual = (reduce(self.xp.maximum, side) for side in zip(*steps, strict=True))
         return primal, dual
+
+    def inverse_reach(self, slack_change: Stacks, dual_change: Stacks) -> Array:
+        reaches = _for_each(self.members, "inverse_reach", slack_change, dual_change)
+        return reduce(self.xp.maximum, reaches)
 
     def deviation(self, slack_change: Stacks, dual_change: Stacks, mu: Array) -> list[list[Array]]:
         mus = [mu] * len(self.members)

@@ -64,7 +64,7 @@ class _LogDeterminant(Geometry):
         return self.backend.congruence(self.inverse_factor, change)
 
     def curvature(self, change: Array) -> Array:
-        return self.backend.hermitian(self.backend.product(self.inverse, change, self.inverse))
+        return self.backend.sandwich(self.inverse, change, self.inverse)
 
     def schur_share(self, operator: Any, weights: Array | None, derivatives: str) -> Array:
         if derivatives == "symmetric":

@@ -4,7 +4,7 @@ Every array has a leading batch axis, of length 1 if the batch shares it. Anythi
 a tuple nor an array is a setting: it is passed along, and must be hashable.
 """
 
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
 
 Array = Any
@@ -36,8 +36,3 @@ def flatten(tree: Any, arrays: list[Array]) -> Hashable:
             child = child.shape[1:], child.dtype
         key.append(child)
     return tuple(key)
-
-
-def refill(tree: Tree, arrays: Iterator[Array]) -> Tree:
-    """The tree with its arrays replaced, in the order that `flatten` lists them."""
-    return map_arrays(lambda _: next(arrays), tree)

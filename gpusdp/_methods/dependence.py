@@ -36,7 +36,7 @@ def find_dependent(model: Model) -> tuple[Array, Array]:
         # Pivots square the condition number, so test a generic combination on the data itself.
         generic = backend.upload(2 + np.sin(np.arange(suspects.shape[1], dtype=float))[None])
         probe = null_direction(suspects * sizes * generic)
-        moved = model.norm(model.equilibrated(model.apply(probe)))
+        moved = model.relative_norm(model.apply(probe))
         dependent = moved <= NULL_TOLERANCE * model.norm(probe / sizes)
         unexplained = suspects * (model.c - backend.matvec(gram, solve(model.c)))
         descent = null_direction(-unexplained * sizes * sizes)

@@ -17,15 +17,13 @@ from .dependence import find_dependent
 from .snapshot import snapshot
 
 TIMED_BURST = 4  # iterations between two looks at the clock
-# Starting within the first burst keeps the state in cache, but makes a second program of the bursts
-# after it, which fewer problems than this do not repay.
-FUSED_START_SIZE = 16
 
 
 class Limits(NamedTuple):
     goal: Goal
-    max_iterations: int | None  # earlier attempts and stages included
-    budget: int | None = None  # iterations of a stage, after which its best point must do
+    # These two are floats, so that a program takes them as arguments.
+    max_iterations: float | None  # earlier attempts and stages included
+    budget: float  # iterations of a stage, after which its best point must do
 
 
 class Watch(NamedTuple):
@@ -53,10 +51,13 @@ class Work(NamedTuple):
     """What a running problem needs beside that."""
 
     state: Any
-    progress: tally.Progress | None  # None before the first judgement
+    progress: tally.Progress
     pinned: Array
     iteration_limit: Array
     end_of_budget: Array
+
+
+Judgement = tuple[Outcome, tally.Progress]
 
 
 def solve(
@@ -99,9 +100,10 @@ def _run(
     """Runs one stage. It waits for the device once per burst of iterations."""
     expired, observer = watch
     burst = 1 if observer else min(backend.burst, TIMED_BURST) if expired else backend.burst
-    fused = burst > 1 and size >= FUSED_START_SIZE and stage.usually_iterates
-    passes = burst if fused and not (expired and expired()) else 0
-    outcome, work = backend.call(_start, data, stage, limits, *given, passes)
+    at_once = burst > 1 and stage.usually_iterates and not (expired and expired())
+    # A float is an argument of the program, where an integer makes a program of its own.
+    passes = float(burst) if burst > 1 else 1
+    outcome, work = backend.call(_start, data, stage, limits, *given, passes if at_once else 0)
     members, retired = np.arange(size), list[tuple[np.ndarray, Outcome]]()
     while True:
         stops = backend.read(outcome.stop, len(members))
@@ -119,7 +121,7 @@ def _run(
             retired.append((members[~running], backend.take(outcome, np.flatnonzero(~running))))
             data, outcome, work = backend.take((data, outcome, work), np.flatnonzero(running))
             members = members[running]
-        outcome, work = backend.call(_resume, data, stage, limits.goal, outcome, work, burst)
+        outcome, work = backend.call(_resume, data, stage, limits.goal, outcome, work, passes)
 
 
 def _start(
@@ -129,7 +131,7 @@ def _start(
     limits: Limits,
     guide: Guide,
     spent: Array,
-    passes: int,
+    passes: Any,
 ) -> tuple[Outcome, Any]:
     model, goal = data.bind(backend), limits.goal
     best = tally.nothing_yet(model)
@@ -140,52 +142,57 @@ def _start(
     limit = spent + stage.iteration_limit(model.degree)
     if limits.max_iterations is not None:
         limit = backend.constant(limits.max_iterations)
-    state = stage.start(model, guide)
-    work = Work(state, None, model.pinned, limit, spent + (limits.budget or measures.NO_PROOF))
-    outcome, work = _judged(model, stage, goal, spent, best, work)
-    outcome = outcome._replace(stop=backend.xp.where(best.rank < 0, float(Stop.DONE), outcome.stop))
-    return _iterate(model, stage, goal, outcome, work, passes)
+    progress, state = tally.no_progress_yet(model), stage.start(model, guide)
+    work = Work(state, progress, model.pinned, limit, spent + limits.budget)
+    # Each judgement counts an iteration, though none comes before the first.
+    outcome = Outcome(backend.indicator(best.rank < 0) * float(Stop.DONE), spent - 1, best)
+    return _iterate(model, stage, goal, outcome, work, passes, is_judged=False)
 
 
 def _resume(
-    backend: Backend, data: Data, stage: Stage, goal: Goal, outcome: Outcome, kept: Any, passes: int
+    backend: Backend, data: Data, stage: Stage, goal: Goal, outcome: Outcome, kept: Any, passes: Any
 ) -> tuple[Outcome, Any]:
     work = backend.recalled(kept)
     model = replace(data.bind(backend), pinned=work.pinned)
-    return _iterate(model, stage, goal, outcome, work, passes)
+    return _iterate(model, stage, goal, outcome, work, passes, is_judged=True)
 
 
 def _iterate(
-    model: Model, stage: Stage, goal: Goal, outcome: Outcome, work: Work, passes: int
+    model: Model, stage: Stage, goal: Goal, last: Outcome, work: Work, passes: Any, is_judged: bool
 ) -> tuple[Outcome, Any]:
-    """The outcome so far, and the work as `_resume` takes it."""
+    """The outcome after so many passes, and the work as `_resume` takes it.
 
-    def once(carry: tuple[Outcome, Work]) -> tuple[Outcome, Work]:
-        outcome, work = carry
-        work = work._replace(state=stage.step(model, work.state))
-        return _judged(model, stage, goal, outcome.iterations + 1, outcome.best, work)
+    The integers 0 and 1 need no loop, and keep the state of a problem that has stopped.
+    """
+    backend, seen, state = model.backend, (last, work.progress), work.state
 
-    backend = model.backend
-    if passes == 1:  # `_run` passes on only the problems that are running
-        outcome, work = once((outcome, work))
-    elif passes:
-        outcome, work = backend.while_loop(lambda c: c[0].stop == 0, once, (outcome, work), passes)
-    kept = backend.for_later(work)
-    kept = backend.only_if(outcome.stop == 0, kept) if passes > 1 else kept
+    def judged(seen: Judgement, state: Any) -> Judgement:
+        return _judged(model, stage, goal, seen[0], work._replace(state=state, progress=seen[1]))
+
+    def step(state: Any) -> Any:
+        return stage.step(model, state)
+
+    if is_loop := not isinstance(passes, int):
+        seen, state = backend.alternate(
+            judged, lambda seen: seen[0].stop == 0, step, (seen, state), passes, is_judged
+        )
+    else:  # `_run` passes on only the problems that are running
+        state = step(state) if passes else state
+        seen = judged(seen, state)
+    outcome, kept = seen[0], backend.for_later(work._replace(state=state, progress=seen[1]))
+    kept = backend.only_if(outcome.stop == 0, kept) if is_loop else kept
     return outcome._replace(best=tally.multiplied_out(model, outcome.best)), kept
 
 
-def _judged(
-    model: Model, stage: Stage, goal: Goal, iterations: Array, best: tally.Best, work: Work
-) -> tuple[Outcome, Work]:
+def _judged(model: Model, stage: Stage, goal: Goal, last: Outcome, work: Work) -> Judgement:
+    xp, iterations, point = model.xp, last.iterations + 1, stage.point(model, work.state)
     offer, own_stop, errors = stage.judge(model, work.state, goal)
-    progress = work.progress or tally.no_progress_yet(model, len(errors))
-    progress = tally.with_errors(model, progress, errors, best)
-    best = tally.with_offer(model, best, offer, stage.point(model, work.state), stage.keeps_last)
-    is_stuck = ~model.xp.isfinite(offer.rank) | (progress.idle >= stage.patience(model.degree))
+    progress = tally.with_errors(model, work.progress, errors, last.best)
+    best = tally.with_offer(model, last.best, offer, point, stage.keeps_last)
+    is_stuck = ~xp.isfinite(offer.rank) | (progress.idle >= stage.patience(model.degree))
     is_stuck = is_stuck | (iterations >= work.end_of_budget)
     stop = tally.reason_to_stop(model, own_stop, is_stuck, iterations >= work.iteration_limit)
-    return Outcome(stop, iterations, best), work._replace(progress=progress)
+    return Outcome(xp.where(last.stop == 0, stop, last.stop), iterations, best), progress
 
 
 def _with_free_direction(
@@ -195,7 +202,7 @@ def _with_free_direction(
     if goal.ray_aim is None:
         return best
     moved = model.apply(direction)
-    defects = model.norm(moved), model.norm(model.equilibrated(moved))
+    defects = model.norm(moved), model.relative_norm(moved)
     error = measures.unboundedness_error(model, direction, *defects)
     nothing = Offer(best.status, best.rank, *[model.backend.constant(0)] * 2)
     offer = measures.or_certificate(model, nothing, Status.UNBOUNDED, error, goal.ray_aim)

@@ -5,7 +5,6 @@ are those of the final check. Equilibrated units keep a problem with tiny data f
 early, or one with huge data from looking infeasible.
 """
 
-import math
 from typing import NamedTuple
 
 from .._cones.stacks import Stacks
@@ -46,7 +45,7 @@ def residuals_of(model: Model, point: Point) -> Residuals:
     primal = model.apply(point.x) + model.A0 * point.tau - point.S
     return Residuals(
         primal=primal,
-        relative_primal=model.norm(model.equilibrated(primal)),
+        relative_primal=model.relative_norm(primal),
         dual=model.c * point.tau - model.adjoint(point.Z),
         cost=model.dot(model.c, point.x),
         gain=-model.dot(model.A0, point.Z),
@@ -98,7 +97,7 @@ def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) ->
     drift, relative = _drift(model, point, residuals), error.equilibrated
     # A solution whose objective is as large as itself is only far: a drift would show in its gap.
     objective = xp.abs(residuals.cost) / (point.tau * model.scales.cost)
-    near = (relative <= math.sqrt(goal.tol)) & (drift <= LARGEST_DRIFT * (1 + objective))
+    near = (relative <= goal.tol**0.5) & (drift <= LARGEST_DRIFT * (1 + objective))
     passes = (relative <= STALLED_ALLOWANCE * goal.tol) & (drift <= LARGEST_DRIFT)
     status = xp.where(near, float(Status.INACCURATE), model.backend.constant(Status.STALLED))
     status = xp.where(passes, float(Status.OPTIMAL), status)
@@ -137,7 +136,7 @@ def unboundedness_error(model: Model, x: Array, defect: Array, relative_defect: 
 def growth_error(model: Model, point: Point, residuals: Residuals) -> RayError:
     """The `unboundedness_error` of an x that has grown until tau A0 is small beside A(x)."""
     defect = model.norm(residuals.primal) + point.tau * model.norm(model.A0)
-    relative = residuals.relative_primal + point.tau * model.norm(model.equilibrated(model.A0))
+    relative = residuals.relative_primal + point.tau * model.relative_norm(model.A0)
     return unboundedness_error(model, point.x, defect, relative)
 
 

@@ -18,16 +18,12 @@ def cholesky_solver(model: Model, matrix: Array, pinned: Array) -> Solver:
     backend = model.backend
     diagonal, pins = backend.diagonal(matrix), pinned * PIN
 
-    def attempt(shift: Array) -> tuple[Array, Array, Array]:
+    def attempt(shift: Array) -> tuple[Array, Array]:
         factor, pivots = backend.factor(matrix, diagonal * shift + pins)
-        return factor, pivots[:, -1:], shift
+        return factor, ~model.xp.isfinite(pivots[:, -1:])
 
-    factor, _, _ = backend.while_loop(
-        lambda last: ~model.xp.isfinite(last[1]),
-        lambda last: attempt(last[2] * SHIFT_GROWTH),
-        attempt(backend.constant(backend.rounding)),
-        SHIFT_RETRIES,
-    )
+    least = backend.constant(backend.rounding)
+    factor = backend.retry(attempt, lambda shift: shift * SHIFT_GROWTH, least, SHIFT_RETRIES)
     return lambda vector: backend.solve_factored(factor, vector)
 
 

@@ -11,6 +11,7 @@ from .._problem.status import Status
 from .base import Offer, Point, Stop
 from .measures import NO_PROOF
 
+MOST_ERRORS = 4  # that a stage reports
 PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
 # Once the error is this small, an idle iteration means that rounding has won. It counts as several.
 ENDGAME_ERROR, ENDGAME_IDLE_WEIGHT = 1e-5, 3.0
@@ -53,16 +54,16 @@ class Progress(NamedTuple):
     idle: Array  # iterations since one of them fell
 
 
-def no_progress_yet(model: Model, errors: int) -> Progress:
-    return Progress((model.backend.constant(NO_PROOF),) * errors, model.backend.constant(0))
+def no_progress_yet(model: Model) -> Progress:
+    return Progress((model.backend.constant(NO_PROOF),) * MOST_ERRORS, model.backend.constant(0))
 
 
 def with_errors(model: Model, last: Progress, errors: tuple[Array, ...], best: Best) -> Progress:
-    xp = model.xp
-    fell = [e < PROGRESS_FACTOR * low for e, low in zip(errors, last.records, strict=True)]
+    xp, (lows, unused) = model.xp, (last.records[: len(errors)], last.records[len(errors) :])
+    fell = [e < PROGRESS_FACTOR * low for e, low in zip(errors, lows, strict=True)]
     weight = xp.where(best.rank < ENDGAME_ERROR, ENDGAME_IDLE_WEIGHT, model.backend.constant(1))
     idle = xp.where(reduce(operator.or_, fell), 0.0, last.idle + weight)
-    return Progress(tuple(map(xp.where, fell, errors, last.records)), idle)
+    return Progress((*map(xp.where, fell, errors, lows), *unused), idle)
 
 
 def reason_to_stop(model: Model, own: Array, is_stuck: Array, is_out_of_iterations: Array) -> Array:

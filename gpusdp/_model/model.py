@@ -101,6 +101,10 @@ class Model:
         """Something shaped like S, in units of the size of S."""
         return self.cones.rescaled(element, self.scales.inverse_root)
 
+    def relative_norm(self, element: Stacks) -> Array:
+        """The norm of `equilibrated(element)`."""
+        return self.xp.sqrt(self.cones.rescaled_square(element, self.scales.inverse_root))
+
     def slack_trace(self, element: Stacks) -> Array:
         """The trace of something shaped like S, in those units."""
         return self.dot(self.cones.rows(element), self.scales.reciprocal)

@@ -1,5 +1,6 @@
 """One attempt on some problems: reduce, run a method, restore, and certify."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._methods.base import Goal, Method
 from .._methods.cutting.analytic_centre import AnalyticCentre
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
+from .._problem.settings import optional_float
 from .._reductions.structure import Structure
 from .cost import estimate
 from .options import Options
@@ -57,7 +59,7 @@ class Attempter:
         is_extended = budget or self.precision.is_forced
         aim = EXTENDED_AIM if is_extended else options.aim
         goal = Goal(float(options.tol), options.tol * aim, ray_aim)
-        limits = driver.Limits(goal, options.max_iterations, budget or None)
+        limits = driver.Limits(goal, optional_float(options.max_iterations), float(budget or math.inf))
         backend = (self.precision.extended(chunk.size) if is_extended else None) or self.backend
         found = driver.solve(
             backend, chain.reduced, chain.carry(guide), spent, chunk.size, method, limits, watch

@@ -3,8 +3,11 @@
 import importlib
 import os
 import platform
+import warnings
 from functools import cache
 from typing import Any, NamedTuple
+
+from .sources import definitions
 
 
 class Build(NamedTuple):
@@ -19,10 +22,20 @@ NOT_BUILT = "they were not compiled; install GCC or Clang, then reinstall gpusdp
 
 
 def _load(name: str) -> Any:
+    """None if it is missing, or would misread our programs."""
     try:
-        return importlib.import_module(f"{__name__}._{name}")
+        module = importlib.import_module(f"{__name__}._{name}")
     except ImportError:
         return None
+    if hasattr(module, "instructions") and module.instructions() == definitions():
+        return module
+    warnings.warn(
+        f"gpusdp's {name} kernels were built from another version's instructions, and are off. "
+        "Reinstall gpusdp to build them again.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return None
 
 
 @cache

@@ -10,7 +10,12 @@ enum { LANES = 2, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
 enum { LANES = 2, REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
 #endif
 
-enum { FIXED_ORDER = 5 };
+// A processor of the x86 family without AVX2 is too rare for the time that these take to compile.
+#if defined(__AVX2__) || !defined(__x86_64__)
+enum { REAL_FIXED_ORDER = 6, COMPLEX_FIXED_ORDER = 4 };
+#else
+enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0 };
+#endif
 
 typedef double Real __attribute__((vector_size(8 * LANES)));
 typedef Real Cell;

@@ -7,16 +7,29 @@
 #include <cmath>
 #include <future>
 #include <memory>
+#include <string>
 #include <vector>
 #if defined(__AVX2__)
 #include <immintrin.h>
 #endif
 
 #define INLINE inline __attribute__((always_inline))
-#define KERNEL __attribute__((noinline))
+#define KERNEL __attribute__((noinline, flatten))
 #define UNROLL _Pragma("GCC unroll 8")
+// No pass of the loop reads what an earlier one has written.
+#if defined(__clang__)
+#define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
+#else
+#define INDEPENDENT _Pragma("GCC ivdep")
+#endif
 
 namespace {
+
+// The instructions as the compiler saw them, a line for each.
+std::string definitions;
+#define DESCRIBE(Name, operands) \
+    [[maybe_unused]] const auto& listed##Name = definitions += #Name ", " operands "\n";
+#include "instructions.h"
 
 // One of the caller's arrays: problem k starts at first + k step. A shared array has step 0.
 struct Argument {
@@ -162,6 +175,8 @@ PyObject* exactly_hermitian(PyObject*, PyObject* args) {
     Py_END_ALLOW_THREADS return PyBool_FromLong(!differs);
 }
 
+PyObject* instructions(PyObject*, PyObject*) { return PyUnicode_FromString(definitions.c_str()); }
+
 PyObject* lane_count(PyObject*, PyObject*) { return PyLong_FromLong(lanes::LANES); }
 
 // The wider builds that this processor and operating system can run, best first.
@@ -179,6 +194,7 @@ PyMethodDef methods[] = {
     {"run", run, METH_VARARGS, nullptr},
     {"use_library", use_library, METH_O, nullptr},
     {"exactly_hermitian", exactly_hermitian, METH_VARARGS, nullptr},
+    {"instructions", instructions, METH_NOARGS, nullptr},
     {"lane_count", lane_count, METH_NOARGS, nullptr},
     {"wider_builds", wider_builds, METH_NOARGS, nullptr},
     {nullptr, nullptr, 0, nullptr},

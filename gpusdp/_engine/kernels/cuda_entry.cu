@@ -3,12 +3,15 @@
 #define INLINE __device__ __forceinline__
 #define KERNEL __device__ __noinline__
 #define UNROLL _Pragma("unroll")
+#define INDEPENDENT
+#define DESCRIBE(Name, operands)
 
 enum { WARP = 32 };
 
 namespace plain {
 
-enum { REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2, FIXED_ORDER = 0 };
+enum { REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
+enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0 };
 
 typedef double Real;
 typedef int Index;

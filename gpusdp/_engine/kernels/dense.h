@@ -1,24 +1,55 @@
-// Dense constraint matrices. Each is packed as reals: its diagonal, then the rows below it.
+// Dense constraint matrices. Each is packed as reals: its diagonal, then the rows below it. All the
+// blocks of one variable make a row.
 
 template <class T> INLINE Index packed_size(Index m) {
     return m + m * (m - 1) / 2 * Field<T>::cells;
 }
 
-template <class T> INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
-    for (Index i = 0; i < m; ++i) *out++ = real_part(a(i, i));
-    for (Index i = 1; i < m; ++i)
-        for (Index j = 0; j < i; ++j, out += Field<T>::cells)
-            store(out, a(i, j) * splat(off_diagonal_weight));
+template <class T> INLINE Index packed_place(Index i, Index j, Index m) {
+    return m + (i * (i - 1) / 2 + j) * Field<T>::cells;
 }
 
-template <class T> INLINE void unpack(const Cell* packed, Matrix<T> out, Index m) {
-    for (Index i = 0; i < m; ++i) out.set(i, i, Field<T>::from(*packed++));
-    for (Index i = 1; i < m; ++i)
-        for (Index j = 0; j < i; ++j, packed += Field<T>::cells) {
-            T entry = Field<T>::load(packed);
+template <int M, class T>
+INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
+    loop<M>(0, m, [&](Index i) {
+        out[i] = real_part(a(i, i));
+        loop<M>(0, i, [&](Index j) {
+            store(out + packed_place<T>(i, j, m), a(i, j) * splat(off_diagonal_weight));
+        });
+    });
+}
+
+template <int M, class T> INLINE void unpack(const Cell* packed, Matrix<T> out, Index m) {
+    loop<M>(0, m, [&](Index i) {
+        out.set(i, i, Field<T>::from(packed[i]));
+        loop<M>(0, i, [&](Index j) {
+            const T entry = Field<T>::load(packed + packed_place<T>(i, j, m));
             out.set(i, j, entry);
             out.set(j, i, conjugate(entry));
-        }
+        });
+    });
+}
+
+template <class T> KERNEL void execute(const Unpack op, Cell* work) {
+    for (Index b = 0; b < op.count; ++b)
+        unpack<0>(work + op.packed + b * packed_size<T>(op.order),
+                  member<T>(work + op.out, b, op.order), op.order);
+}
+
+template <class T, int M> KERNEL void execute(const DenseCombine op, Cell* work) {
+    const Index m = M ? M : op.order, packed = packed_size<T>(m);
+    Cell* sum = work + (m == 1 && Field<T>::cells == 1 ? op.out : op.scratch);
+    combine_rows(work + op.packed, work + op.x, sum, op.variables, op.count * packed);
+    if (sum == work + op.out) return;
+    for (Index b = 0; b < op.count; ++b)
+        unpack<M>(sum + b * packed, member<T>(work + op.out, b, m), m);
+}
+
+template <class T, int M> KERNEL void execute(const DenseInner op, Cell* work) {
+    const Index m = M ? M : op.order, packed = packed_size<T>(m);
+    for (Index b = 0; b < op.count; ++b)
+        pack<M>(member<T>(work + op.matrices, b, m), work + op.scratch + b * packed, m, 2);
+    dot_rows(work + op.packed, work + op.scratch, work + op.out, op.variables, op.count * packed);
 }
 
 template <class T> INLINE bool is_diagonal(Matrix<T> lower, Index m) {
@@ -28,7 +59,20 @@ template <class T> INLINE bool is_diagonal(Matrix<T> lower, Index m) {
     return true;
 }
 
-// out = l a r for diagonal l and r, as at the start of every run.
+constexpr double ROOT_OF_TWO = 1.4142135623730951;  // gives packed matrices their inner product
+
+// out = l a l', packed, for a packed a and a diagonal l, as at the start of every run.
+template <class T> INLINE void scale_packed(Matrix<T> l, const Cell* a, Cell* out, Index m) {
+    for (Index i = 0; i < m; ++i) {
+        const Real left = real_part(l(i, i));
+        out[i] = left * Real(a[i]) * left;
+        for (Index j = 0, place = packed_place<T>(i, 0, m); j < i; ++j, place += Field<T>::cells)
+            store(out + place,
+                  Field<T>::load(a + place) * left * real_part(l(j, j)) * splat(ROOT_OF_TWO));
+    }
+}
+
+// out = l a r for diagonal l and r.
 template <class T>
 INLINE void scale_sides(Matrix<T> l, Matrix<T> a, Matrix<T> r, Matrix<T> out, Index m) {
     for (Index i = 0; i < m; ++i) {
@@ -37,50 +81,59 @@ INLINE void scale_sides(Matrix<T> l, Matrix<T> a, Matrix<T> r, Matrix<T> out, In
     }
 }
 
-// out[i][j] = Re sum over blocks of <L A_i R, L A_j R>, with L and R lower triangular; a null
-// `right` stands for L'. The scaled matrices of `per_pass` blocks are made and used while they are
-// in cache. `work` holds three matrices and n rows of per_pass matrices plus a cell.
-template <class T>
-KERNEL void dense_schur(const Cell* constraints, Cell* left, Cell* right, Cell* work, Cell* result,
-                        Index n, Index blocks, Index m, Index per_pass) {
-    const Index packed = packed_size<T>(m), size = right ? m * m * Field<T>::cells : packed;
-    const Matrix<T> a = member<T>(work, 0, m), half = member<T>(work, 1, m);
-    const Matrix<T> whole = member<T>(work, 2, m);
-    // The odd row length spreads the rows over the cache's sets.
-    const Matrix<Real> scaled = row_major<Real>(member<T>(work, 3, m).first, per_pass * size | 1);
-    const Matrix<Real> out = row_major<Real>(result, n);
-    clear(result, n * n);
-    for (Index first = 0; first < blocks; first += per_pass) {
-        Index count = least(per_pass, blocks - first);
-        for (Index b = first; b < first + count; ++b) {
-            const Matrix<T> l = member<T>(left, b, m), r = right ? member<T>(right, b, m) : l;
-            const bool diagonal = is_diagonal(l, m) && is_diagonal(r, m);
-            for (Index i = 0; i < n; ++i) {
-                const Cell* source = constraints + (i * blocks + b) * packed;
-                Cell* target = scaled.at(i, (b - first) * size);
-                if (m == 1 && Field<T>::cells == 1) {
-                    *target = Real(left[b]) * Real(*source) * Real(right ? right[b] : left[b]);
-                    continue;
-                }
-                unpack(source, a, m);
-                if (right && diagonal) {
-                    scale_sides(l, a, r, row_major<T>(target, m), m);
-                } else if (right) {
-                    if (!small_products<T>(l.first, a.first, half.first, 1, m))
-                        product(l, a, half, m, m, m, LEFT_LOWER);
-                    if (!small_products<T>(half.first, r.first, target, 1, m))
-                        product(half, r, row_major<T>(target, m), m, m, m, RIGHT_LOWER);
-                } else {
-                    if (diagonal) scale_sides(l, a, l, whole, m);
-                    else lower_congruence(l, a, half, whole, m);
-                    pack(whole, target, m, 1.4142135623730951);
-                }
-            }
-        }
-        const Index slice = GRAM_SLICE;
-        for (Index k = 0; k < count * size; k += slice)
-            product(scaled.from(0, k), scaled.from(0, k).adjoint(), out, n, n,
-                    least(slice, count * size - k), ONLY_LOWER | ACCUMULATE);
+// Puts L A_i R of block b in row i of `scaled`; or, without R, L A_i L' packed.
+template <class T, int M>
+INLINE void scale_block(const DenseSchur& op, Cell* work, Index b, Matrix<Real> scaled) {
+    const Index m = M ? M : op.order, packed = packed_size<T>(m);
+    const bool has_right = op.right != NO_ARRAY;
+    const Matrix<T> l = member<T>(work + op.left, b, m);
+    const Matrix<T> r = member<T>(work + (has_right ? op.right : op.left), b, m);
+    const auto source = [&](Index i) { return work + op.packed + (i * op.count + b) * packed; };
+    const auto spare = [&](Index which) { return member<T>(work + op.scratch, which, m).first; };
+    if (m == 1 && Field<T>::cells == 1) {
+        const Real factor = Real(*l.first) * Real(*r.first);
+        for (Index i = 0; i < op.variables; ++i) scaled.set(i, 0, Real(*source(i)) * factor);
+        return;
     }
-    mirror_lower(out, n);
+    const bool diagonal = (!M || !has_right) && is_diagonal(l, m) && is_diagonal(r, m);
+    for (Index i = 0; i < op.variables; ++i) {
+        Cell* target = scaled.at(i, 0);
+        if (diagonal && !has_right) {
+            scale_packed(l, source(i), target, m);
+            continue;
+        }
+        Temporary<T, M> for_constraint, for_product;
+        const Matrix<T> a = for_constraint.or_else(spare(0), m);
+        const Matrix<T> partial = for_product.or_else(spare(1), m);
+        unpack<M>(source(i), a, m);
+        if (!has_right) {
+            lower_congruence<M>(l, a, spare(2), partial, m);
+            pack<M>(partial, target, m, ROOT_OF_TWO);
+        } else if (!M && diagonal) {
+            scale_sides(l, a, r, row_major<T>(target, m), m);
+        } else {
+            square_product<M, LEFT_LOWER>(l, a, partial, m);
+            square_product<M, RIGHT_LOWER>(partial, r, row_major<T>(target, m), m);
+        }
+    }
+}
+
+// out[i][j] = Re sum over blocks of <L A_i R, L A_j R>, with L and R lower triangular; no `right`
+// stands for L'. The scaled matrices of `per_pass` blocks are made and used while they are in
+// cache. The scratch holds three matrices, and for each variable per_pass matrices and a cell.
+template <class T, int M> KERNEL void execute(const DenseSchur op, Cell* work) {
+    const Index m = M ? M : op.order, n = op.variables;
+    const Index size = op.right == NO_ARRAY ? packed_size<T>(m) : m * m * Field<T>::cells;
+    // The odd row length spreads the rows over the cache's sets.
+    const Matrix<Real> scaled =
+        row_major<Real>(member<T>(work + op.scratch, 3, m).first, op.per_pass * size | 1);
+    const Matrix<Real> out = row_major<Real>(work + op.out, n);
+    clear(out.first, n * n);
+    for (Index first = 0; first < op.count; first += op.per_pass) {
+        const Index count = least(op.per_pass, op.count - first);
+        for (Index b = 0; b < count; ++b)
+            scale_block<T, M>(op, work, first + b, scaled.from(0, b * size));
+        add_gram(scaled, out, n, count * size);
+    }
+    mirror_lower<0>(out, n);
 }

@@ -3,73 +3,90 @@
 // The least width of a panel: wide_product.h needs several columns at once.
 constexpr Index PANEL = EPSILON < 1e-20 ? 8 : 1;
 
+enum { UNBLOCKED_ORDER = 12 };  // up to this, panels cost more than their products save
+
+// Finishes columns `first` to `last` of a Cholesky factor, which have had those before deducted.
+template <int M, class T> INLINE void factor_panel(Matrix<T> out, Index first, Index last, Index m) {
+    loop<M>(first, last, [&](Index j) {
+        Real pivot = real_part(out(j, j));
+        loop<M>(first, j, [&](Index k) { pivot -= inner(out(j, k), out(j, k)); });
+        pivot = root(choose((pivot > splat(0)) & (pivot < splat(1e308)), pivot, not_a_number()));
+        const Real reciprocal = splat(1) / pivot;
+        out.set(j, j, Field<T>::from(pivot));
+        loop<M>(first, j, [&](Index i) { out.set(i, j, number<T>(0)); });
+        loop<M>(j + 1, m, [&](Index i) {
+            T entry = out(i, j);
+            loop<M>(first, j,
+                    [&](Index k) { entry = add_product(entry, out(i, k), -conjugate(out(j, k))); });
+            out.set(i, j, entry * reciprocal);
+        });
+    });
+}
+
 // out out' = a + Diag(extra), reading the lower triangle. NaN always reaches the last pivot.
-template <class T> KERNEL void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
-    for (Index i = 0; i < m; ++i) {
-        for (Index j = 0; j <= i; ++j) out.set(i, j, a(i, j));
-        for (Index j = i + 1; j < m; ++j) out.set(i, j, number<T>(0));
-        if (extra) out.add(i, i, Field<T>::from(extra[i]));
-    }
+template <int M, class T>
+INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
+    loop<M>(0, m, [&](Index i) {
+        loop<M>(0, i + 1, [&](Index j) { out.set(i, j, a(i, j)); });
+        loop<M>(i + 1, m, [&](Index j) { out.set(i, j, number<T>(0)); });
+    });
+    if (extra) loop<M>(0, m, [&](Index i) { out.add(i, i, Field<T>::from(extra[i])); });
+    if constexpr (M > 0) return factor_panel<M>(out, 0, M, M);
     if (library_cholesky(out, m)) return;
-    const Index panel = m <= 12 ? m : most(PANEL, Field<T>::tile_columns);
+    const Index panel = m <= UNBLOCKED_ORDER ? m : most(PANEL, Field<T>::tile_columns);
     for (Index first = 0; first < m; first += panel) {
-        Index last = least(m, first + panel);
-        Matrix<T> below = out.from(first, 0);
+        const Index last = least(m, first + panel);
+        const Matrix<T> below = out.from(first, 0);
         if (first)
             product(below, below.adjoint(), out.from(first, first), m - first, last - first, first,
                     DEDUCT);
-        for (Index j = first; j < last; ++j) {
-            Real pivot = real_part(out(j, j));
-            for (Index k = first; k < j; ++k) pivot -= inner(out(j, k), out(j, k));
-            pivot =
-                root(choose((pivot > splat(0)) & (pivot < splat(1e308)), pivot, not_a_number()));
-            Real reciprocal = splat(1) / pivot;
-            out.set(j, j, Field<T>::from(pivot));
-            for (Index i = first; i < j; ++i) out.set(i, j, number<T>(0));
-            for (Index i = j + 1; i < m; ++i) {
-                T entry = out(i, j);
-                for (Index k = first; k < j; ++k)
-                    entry = add_product(entry, out(i, k), -conjugate(out(j, k)));
-                out.set(i, j, entry * reciprocal);
-            }
-        }
+        factor_panel<0>(out, first, last, m);
     }
 }
 
-template <class T> KERNEL void invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
+// Finishes rows `first` to `last` of an inverse. They hold the share of the rows before them.
+template <int M, class T>
+INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index first, Index last) {
+    loop<M>(first, last, [&](Index i) {
+        const Real reciprocal = splat(1) / real_part(lower(i, i));
+        loop<M>(0, i, [&](Index j) {
+            T sum = j < first ? out(i, j) : number<T>(0);
+            loop<M>(most(first, j), i,
+                    [&](Index k) { sum = add_product(sum, lower(i, k), out(k, j)); });
+            out.set(i, j, sum * -reciprocal);
+        });
+        out.set(i, i, Field<T>::from(reciprocal));
+    });
+}
+
+template <int M, class T> INLINE void invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
     if (library_invert_lower(lower, out, m)) return;
-    const Index panel = m <= 12 ? m : most(PANEL, Field<T>::tile_rows);
-    clear(out.first, m * m * Field<T>::cells);
+    loop<M>(0, m,
+            [&](Index i) { loop<M>(i + 1, m, [&](Index j) { out.set(i, j, number<T>(0)); }); });
+    if constexpr (M > 0) return invert_panel<M>(lower, out, 0, M);
+    const Index panel = m <= UNBLOCKED_ORDER ? m : most(PANEL, Field<T>::tile_rows);
     for (Index first = 0; first < m; first += panel) {
-        Index last = least(m, first + panel);
+        const Index last = least(m, first + panel);
         if (first)
             product(lower.from(first, 0), out, out.from(first, 0), last - first, first, first,
                     RIGHT_LOWER);
-        for (Index i = first; i < last; ++i) {
-            Real reciprocal = splat(1) / real_part(lower(i, i));
-            for (Index j = 0; j < i; ++j) {
-                T sum = out(i, j);
-                for (Index k = most(first, j); k < i; ++k)
-                    sum = add_product(sum, lower(i, k), out(k, j));
-                out.set(i, j, sum * -reciprocal);
-            }
-            out.set(i, i, Field<T>::from(reciprocal));
-        }
+        invert_panel<0>(lower, out, first, last);
     }
 }
 
-// x = (lower lower')^-1 b
-KERNEL void solve_cholesky(Matrix<Real> lower, const Cell* b, Cell* x, Index m) {
+// x = (lower lower')^-1 b, given the reciprocals of the diagonal.
+INLINE void solve_cholesky(Matrix<Real> lower, const Cell* reciprocals, const Cell* b, Cell* x,
+                           Index m) {
     if (library_solve_cholesky(lower, b, x, m)) return;
     for (Index i = 0; i < m; ++i) {
-        Real sum = b[i], reciprocal = splat(1) / lower(i, i);
+        Real sum = b[i];
         for (Index k = 0; k < i; ++k) sum -= lower(i, k) * Real(x[k]);
-        x[i] = sum * reciprocal;
+        x[i] = sum * Real(reciprocals[i]);
     }
     for (Index i = m - 1; i >= 0; --i) {
-        Real value = Real(x[i]) * (splat(1) / lower(i, i));
+        const Real value = Real(x[i]) * Real(reciprocals[i]);
         x[i] = value;
-        for (Index k = 0; k < i; ++k) x[k] = Real(x[k]) - lower(i, k) * value;
+        for (Index k = i - 1; k >= 0; --k) x[k] = Real(x[k]) - lower(i, k) * value;
     }
 }
 

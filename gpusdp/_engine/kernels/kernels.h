@@ -2,8 +2,11 @@
 // sources.py reads this list for CUDA.
 
 #include "products.h"
+#include "rows.h"
 #include "factors.h"
 #include "spectra.h"
+#include "elementwise.h"
+#include "stacks.h"
 #include "dense.h"
 #include "sparse.h"
 #include "interpreter.h"

@@ -112,7 +112,7 @@ template <class T> bool factor_by_halves(Matrix<T> a, int m) {
 }
 
 template <class T> void invert_by_halves(Matrix<T> a, int m) {
-    int half = m / 16 * 8, failure, step = leading(a);
+    int half = m / 16 * 8, failure = 0, step = leading(a);
     if (m <= 32) return call<T>(TRTRI, 'U', 'N', m, a.first, step, &failure);
     invert_by_halves(a, half);
     invert_by_halves(a.from(half, half), m - half);

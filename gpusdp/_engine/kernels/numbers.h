@@ -2,8 +2,8 @@
 //
 // The files named in sources.py are the kernels. They include nothing. Whoever builds them first
 // defines the lane: Real (one number per problem), Cell (how a Real lies in memory), Index, splat,
-// root, logarithm, any, the tile sizes, FIXED_ORDER, and the macros INLINE and KERNEL; and then
-// its precision, with double.h or double_double.h.
+// root, logarithm, any, the tile sizes, the fixed orders, and the macros INLINE, KERNEL, UNROLL and
+// INDEPENDENT; and then its precision, with double.h or double_double.h.
 
 INLINE Real not_a_number() { return splat(0) / splat(0); }
 INLINE Real magnitude(Real a) { return choose(a < splat(0), -a, a); }
@@ -54,12 +54,14 @@ template <class T> struct Field;
 
 template <> struct Field<Real> {
     enum { cells = 1, tile_rows = REAL_TILE_ROWS, tile_columns = REAL_TILE_COLUMNS };
+    enum { fixed_order = REAL_FIXED_ORDER };
     static INLINE Real load(const Cell* cell, double = 1) { return cell[0]; }
     static INLINE Real from(Real value) { return value; }
 };
 
 template <> struct Field<Complex> {
     enum { cells = 2, tile_rows = COMPLEX_TILE, tile_columns = COMPLEX_TILE };
+    enum { fixed_order = COMPLEX_FIXED_ORDER };
     static INLINE Complex load(const Cell* cell, double sign = 1) {
         return {cell[0], Real(cell[1]) * splat(sign)};
     }
@@ -90,15 +92,60 @@ template <class T> INLINE Matrix<T> member(Cell* stack, Index index, Index order
     return row_major<T>(stack + index * order * order * Field<T>::cells, order);
 }
 
-template <class T> INLINE void mirror_lower(Matrix<T> a, Index order) {
-    for (Index i = 0; i < order; ++i) {
-        for (Index j = 0; j < i; ++j) a.set(j, i, conjugate(a(i, j)));
-        if (Field<T>::cells == 2) a.set(i, i, Field<T>::from(real_part(a(i, i))));
+// Small orders are compiled one by one, since there a loop costs more than what is in it. Code that
+// takes an order M serves them all, and with M = 0 every other order too.
+
+template <int N> struct Fixed {
+    enum { value = N };
+};
+
+// use(Fixed<count>()), for a count from 1 to MOST.
+template <int MOST, class Use> INLINE void with_count(Index count, Use use) {
+    if constexpr (MOST > 1)
+        if (count < MOST) return with_count<MOST - 1>(count, use);
+    use(Fixed<MOST>());
+}
+
+template <class T, int M = Field<T>::fixed_order, class Use>
+INLINE void with_order(Index order, Use use) {
+    if constexpr (M < 2) use(Fixed<0>());
+    else if (order == M) use(Fixed<M>());
+    else with_order<T, M - 1>(order, use);
+}
+
+// body(begin), ..., body(end - 1). If M is not 0, end is at most M, and no loop is left.
+template <int M, class Body> INLINE void loop(Index begin, Index end, Body body) {
+    if constexpr (M == 0) {
+        for (Index i = begin; i < end; ++i) body(i);
+    } else {
+        UNROLL for (Index i = 0; i < M; ++i)
+            if (begin <= i && i < end) body(i);
     }
+}
+
+// A work matrix: in registers or on the stack if its order is fixed, and else in given scratch.
+template <class T, int M> struct Temporary {
+    Cell own[M * M * Field<T>::cells];
+    INLINE Matrix<T> or_else(Cell*, Index) { return row_major<T>(own, M); }
+};
+
+template <class T> struct Temporary<T, 0> {
+    INLINE Matrix<T> or_else(Cell* scratch, Index order) { return row_major<T>(scratch, order); }
+};
+
+template <int M, class T> INLINE void mirror_lower(Matrix<T> a, Index order) {
+    loop<M>(0, order, [&](Index i) {
+        loop<M>(0, i, [&](Index j) { a.set(j, i, conjugate(a(i, j))); });
+        if (Field<T>::cells == 2) a.set(i, i, Field<T>::from(real_part(a(i, i))));
+    });
 }
 
 INLINE void clear(Cell* cells, Index count) {
     for (Index i = 0; i < count; ++i) cells[i] = splat(0);
+}
+
+INLINE void copy(const Cell* source, Cell* target, Index count) {
+    for (Index i = 0; i < count; ++i) target[i] = Real(source[i]);
 }
 
 // For `product`. Triangular operands store their zeros, so these flags only save work.

@@ -67,35 +67,34 @@ KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, I
     }
 }
 
-// Square matrices of order M, each stored row by row. Nothing is left to decide at run time.
-template <class T, int M> KERNEL void fixed_products(Cell* a, Cell* b, Cell* out, Index count) {
-    for (Index k = 0; k < count; ++k) {
-        const Matrix<T> left = member<T>(a, k, M), right = member<T>(b, k, M);
-        for (int i = 0; i < M; ++i) {
+// The same for square matrices, whose order is M unless that is 0.
+template <int M, int FLAGS = 0, class T>
+INLINE void square_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
+    if constexpr (M == 0) product(a, b, out, m, m, m, FLAGS);
+    else
+        loop<M>(0, M, [&](Index i) {
+            const Index columns = FLAGS & ONLY_LOWER ? i + 1 : M;
             T sums[M];
-            UNROLL for (int j = 0; j < M; ++j) sums[j] = left(i, 0) * right(0, j);
-            UNROLL for (int l = 1; l < M; ++l)
-                UNROLL for (int j = 0; j < M; ++j)
-                    sums[j] = add_product(sums[j], left(i, l), right(l, j));
-            UNROLL for (int j = 0; j < M; ++j) member<T>(out, k, M).set(i, j, sums[j]);
-        }
-    }
+            loop<M>(0, columns, [&](Index j) {
+                const Index begin = most(FLAGS & LEFT_UPPER ? i : 0, FLAGS & RIGHT_LOWER ? j : 0);
+                const Index end =
+                    least(FLAGS & LEFT_LOWER ? i + 1 : M, FLAGS & RIGHT_UPPER ? j + 1 : M);
+                sums[j] = a(i, begin) * b(begin, j);
+                loop<M>(begin + 1, end,
+                        [&](Index k) { sums[j] = add_product(sums[j], a(i, k), b(k, j)); });
+            });
+            loop<M>(0, columns, [&](Index j) { out.set(i, j, sums[j]); });
+        });
 }
 
-// The products of two stacks, if their order is so small that choosing tiles would cost more.
-template <class T, int M = FIXED_ORDER>
-INLINE bool small_products(Cell* a, Cell* b, Cell* out, Index count, Index m) {
-    if constexpr (M < 2) return false;
-    else if (m == M) return fixed_products<T, M>(a, b, out, count), true;
-    else return small_products<T, M - 1>(a, b, out, count, m);
-}
-
-// The lower triangle of r x r', for a lower triangular r. `half` is a work matrix.
-template <class T>
-INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Matrix<T> half, Matrix<T> out, Index m) {
+// The lower triangle of r x r', for a lower triangular r. `scratch` holds a matrix.
+template <int M, class T>
+INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Cell* scratch, Matrix<T> out, Index m) {
+    Temporary<T, M> for_half;
+    const Matrix<T> half = for_half.or_else(scratch, m);
     // Both products tile their rows alike, so the second reads only what the first has written.
-    product(r, x, half, m, m, m, HAS_LIBRARY ? LEFT_LOWER : LEFT_LOWER | ONLY_LOWER);
-    product(half, r.adjoint(), out, m, m, m, RIGHT_UPPER | ONLY_LOWER);
+    square_product<M, HAS_LIBRARY ? LEFT_LOWER : LEFT_LOWER | ONLY_LOWER>(r, x, half, m);
+    square_product<M, RIGHT_UPPER | ONLY_LOWER>(half, r.adjoint(), out, m);
 }
 
 // out = (a + a') scale, in tiles that fit the cache. It may work in place.
@@ -109,4 +108,17 @@ template <class T> KERNEL void add_adjoint(Matrix<T> a, Matrix<T> out, Index m, 
                     out.set(j, i, conjugate(sum));
                     out.set(i, j, sum);
                 }
+}
+
+template <int M, class T> INLINE void hermitian_part(Matrix<T> a, Matrix<T> out, Index m) {
+    if constexpr (M == 0) add_adjoint(a, out, m, 0.5);
+    else
+        loop<M>(0, M, [&](Index i) {
+            out.set(i, i, Field<T>::from(real_part(a(i, i))));
+            loop<M>(0, i, [&](Index j) {
+                const T mean = (a(i, j) + conjugate(a(j, i))) * splat(0.5);
+                out.set(i, j, mean);
+                out.set(j, i, conjugate(mean));
+            });
+        });
 }

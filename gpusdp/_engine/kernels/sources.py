@@ -1,4 +1,4 @@
-"""The kernels' C++ text: the opcodes for the tracer, and the whole program for CUDA."""
+"""The kernels' C++ text: the instructions' definitions, and the whole program for CUDA."""
 
 import re
 from functools import cache
@@ -10,10 +10,11 @@ def _read(name: str) -> str:
 
 
 @cache
-def opcodes() -> dict[str, int]:
-    """The interpreter's instruction numbers, by name."""
-    names = _read("interpreter.h").split("enum Opcode {")[1].split("}")[0]
-    return {name: number for number, name in enumerate(re.findall(r"\w+", names))}
+def definitions() -> str:
+    """A line for each instruction, as the function `instructions` of a binary gives them."""
+    found = re.findall(r"^(INSTRUCTION|FUNCTIONS)\((.*?)\)", _read("instructions.h"), re.M | re.S)
+    lines = (text if macro == "INSTRUCTION" else f"Functions, {text}" for macro, text in found)
+    return "".join(" ".join(line.split()) + "\n" for line in lines)
 
 
 def cuda_source(extended: bool = False) -> str:
@@ -22,4 +23,5 @@ def cuda_source(extended: bool = False) -> str:
         _read("double_double.h") if extended else "using namespace plain;\n" + _read("double.h")
     )
     names = "numbers.h", "no_library.h", *re.findall(r'#include "(.+)"', _read("kernels.h"))
-    return _read("cuda_entry.cu").replace("// KERNELS", "\n".join([precision, *map(_read, names)]))
+    kernels = "\n".join([_read("instructions.h"), precision, *map(_read, names)])
+    return _read("cuda_entry.cu").replace("// KERNELS", kernels)

@@ -36,8 +36,10 @@ INLINE Real piece_inner(const Pattern& s, const Cell* values, Index piece, Matri
     return even + odd;
 }
 
-template <class T>
-KERNEL void sparse_combine(const Pattern s, const Cell* values, const Cell* x, Cell* result) {
+template <class T> KERNEL void execute(const SparseCombine op, Cell* work, const int* tables) {
+    const Pattern s(tables + op.pattern);
+    const Cell *values = work + op.values, *x = work + op.x;
+    Cell* result = work + op.out;
     clear(result, s.blocks * s.order * s.order * Field<T>::cells);
     for (Index b = 0; b < s.blocks; ++b) {
         const Matrix<T> out = member<T>(result, b, s.order);
@@ -52,8 +54,9 @@ KERNEL void sparse_combine(const Pattern s, const Cell* values, const Cell* x, C
     }
 }
 
-template <class T>
-KERNEL void sparse_inner(const Pattern s, const Cell* values, Cell* z, Cell* out) {
+template <class T> KERNEL void execute(const SparseInner op, Cell* work, const int* tables) {
+    const Pattern s(tables + op.pattern);
+    Cell *values = work + op.values, *z = work + op.matrices, *out = work + op.out;
     clear(out, s.n);
     for (Index b = 0; b < s.blocks; ++b)
         for (Index piece = s.block_start[b]; piece < s.block_start[b + 1]; ++piece) {
@@ -63,7 +66,9 @@ KERNEL void sparse_inner(const Pattern s, const Cell* values, Cell* z, Cell* out
 }
 
 // The values of the matrices whose entries are the squared moduli of these.
-template <class T> KERNEL void sparse_squared(const Pattern s, const Cell* values, Cell* out) {
+template <class T> KERNEL void execute(const SparseSquared op, Cell* work, const int* tables) {
+    const Pattern s(tables + op.pattern);
+    Cell *values = work + op.values, *out = work + op.out;
     for (Index e = 0; e < s.first_entry(s.block_start[s.blocks]); ++e) {
         const T value = value_of<T>(values, e);
         out[e] = inner(value, value) * splat(s.row[e] == s.column[e] ? 2 : 1);
@@ -173,13 +178,13 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
     else add_entries([&](Index r, Index c) { return from_columns(r, c, rank); });
 }
 
-// `work` has `work_cells`: a matrix, and 4 columns for each term of the largest piece.
-template <class T>
-KERNEL void sparse_schur(const Pattern s, const Cell* values, Cell* p, Cell* q, Cell* work,
-                         Index work_cells, Cell* result) {
+// The scratch holds a matrix, and 4 columns for each term of the largest piece.
+template <class T> KERNEL void execute(const SparseSchur op, Cell* work, const int* tables) {
+    const Pattern s(tables + op.pattern);
+    Cell *values = work + op.values, *p = work + op.p, *q = work + op.q, *result = work + op.out;
     const bool large = double(s.n) * s.first_entry(s.block_start[s.blocks]) > 2e6 && s.n > 256;
     // Threads take turns by variables, so that each has its own rows of the result.
-    share_out(large, work, work_cells, [=](Index part, Index parts, Cell* own) {
+    share_out(large, work + op.scratch, op.scratch_cells, [=](Index part, Index parts, Cell* own) {
         for (Index i = part; i < s.n; i += parts) clear(result + i * s.n, s.n);
         for (Index b = 0; b < s.blocks; ++b)
             for (Index first = s.block_start[b], j = first; j < s.block_start[b + 1]; ++j)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from ..kernels import Build
-from ..tracing.tape import Program
+from ..tracing.program import Program
 from ..trees import Array
 from .lanes import LaneBackend
 

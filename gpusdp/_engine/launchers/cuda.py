@@ -12,7 +12,7 @@ import numpy as np
 from ..arrays import is_cupy
 from ..kernels.sources import cuda_source
 from ..portable.backend import Backend
-from ..tracing.tape import Program
+from ..tracing.program import Program
 from ..trees import Array
 from .cuda_probe import require_libraries
 from .kernel_check import kernel_disagreement

@@ -7,10 +7,12 @@ from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
+import numpy as np
+
 from ..portable.backend import Backend
-from ..tracing.tape import Program
-from ..tracing.tracer import trace
-from ..trees import Array, Tree, flatten, map_arrays
+from ..tracing.compiler import compile_call, signature
+from ..tracing.program import Program
+from ..trees import Array, Tree, map_arrays
 
 PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
 PROGRAMS_OF_A_SOLVE = 6  # these stay however large they are
@@ -37,7 +39,7 @@ def _program(
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
             with _collector_paused():
-                found = trace(function, arguments, extended)
+                found = compile_call(function, arguments, extended)
             while len(_programs) >= PROGRAMS_KEPT or (
                 len(_programs) > PROGRAMS_OF_A_SOLVE
                 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
@@ -48,16 +50,20 @@ def _program(
 
 
 class LaneBackend(Backend):
-    """`call` traces its function once for each shape; other operations stay portable."""
+    """`call` compiles its function once for each shape; other operations stay portable."""
 
     burst = 24  # most problems finish in one, so their state never leaves the cache
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
-        arrays: list[Array] = []
-        key = (function, self.is_extended, flatten(arguments, arrays))
+        arrays, numbers = list[Array](), list[float]()
+        key = (function, self.is_extended, signature(arguments, arrays, numbers))
         program, outputs = _program(key, function, arguments, self.is_extended)
         count = max(array.shape[0] for array in arrays)
+        if any(array.shape[0] not in (1, count) for array in arrays):
+            raise ValueError("the arguments of a program have different batch sizes")
         arrays = [self.xp.ascontiguousarray(array) for array in arrays]
+        if numbers:
+            arrays.append(self.upload(np.array([numbers])))
 
         def allocate(output: Any) -> Array:
             arrays.append(self.xp.empty((count, *output.shape[1:]), dtype=output.dtype))

@@ -159,6 +159,47 @@ class Backend:
             carry = body(carry) if everyone else self.select(active, body(carry), carry)
         return carry
 
+    def retry(
+        self,
+        attempt: Callable[[Any], tuple[Tree, Array]],
+        adjust: Callable[[Any], Any],
+        setting: Any,
+        limit: int,
+    ) -> Tree:
+        """The result of attempt(setting), which also says where it failed.
+
+        There the setting is adjusted and the attempt made again, at most `limit` times.
+        """
+
+        def tried(setting: Any) -> tuple[Any, ...]:
+            return *attempt(setting), setting
+
+        return self.while_loop(
+            lambda last: last[1], lambda last: tried(adjust(last[2])), tried(setting), limit
+        )[0]
+
+    def alternate(
+        self,
+        look: Callable[[Any, Any], Any],
+        goes_on: Callable[[Any], Array],
+        advance: Callable[[Any], Any],
+        pair: tuple[Any, Any],
+        limit: Any,
+        is_seen: bool,
+    ) -> tuple[Any, Any]:
+        """Per problem, from (seen, state): seen = look(seen, state), unless the state `is_seen`.
+
+        Then while goes_on(seen), at most `limit` times: state = advance(state), and look again.
+        The state that is returned means nothing for the problems that do not go on.
+        """
+
+        def once(last: tuple[Any, Any]) -> tuple[Any, Any]:
+            state = advance(last[1])
+            return look(last[0], state), state
+
+        first = pair if is_seen else (look(*pair), pair[1])
+        return self.while_loop(lambda last: goes_on(last[0]), once, first, int(limit))
+
     def when(self, mask: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
         """Like `select`, but skips the computation if no problem needs it."""
         return self.while_loop(lambda _: mask, lambda _: compute(), otherwise, 1)
@@ -242,6 +283,15 @@ class Backend:
     def pairings(self, left: Array, right: Array) -> Array:
         """The matrix of Re <left_i, right_j>, for two families of shape (B, n, ...)."""
         return self.real(self.multiply(self._rows(left), self.adjoint(self._rows(right))))
+
+    def sandwich(self, left: Array, matrices: Array, right: Array) -> Array:
+        """The Hermitian part of left @ matrices @ right."""
+        return self.hermitian(self.product(left, matrices, right))
+
+    def rescaled_square(self, matrices: Array, rows: Array) -> Array:
+        """The squared norm of Diag(rows) @ matrices @ Diag(rows), for Hermitian `matrices`."""
+        rescaled = matrices * (rows[..., :, None] * rows[..., None, :])
+        return self.dot(rescaled, rescaled)
 
     def congruence(self, lower: Array, matrices: Array) -> Array:
         """lower @ matrices @ lower', for lower triangular `lower` and Hermitian `matrices`."""
@@ -355,6 +405,19 @@ class Backend:
         if stack.shape[-1] >= LANCZOS_ORDER:
             return self.xp.maximum(lanczos_negativity(self, lower, stack), LEAST_NEGATIVITY)
         return self.xp.maximum(self.negativity(self.congruence(lower, stack)), LEAST_NEGATIVITY)
+
+    def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
+        """A bound on how far from `centre` an eigenvalue of congruence(lower, stack) is.
+
+        It is from the mean and the variance of the squared distances (Wolkowicz and Styan, 1980).
+        """
+        xp, order, identity = self.xp, stack.shape[-1], self.identity(stack)
+        shifted = self.congruence(lower, stack) - identity * centre
+        squares = self.multiply(shifted, shifted)
+        mean = xp.sum(self.diagonal(squares), axis=-1) * (1 / order)
+        deviations = squares - identity * mean[..., None, None]
+        spread = xp.sqrt(self.block_dot(deviations, deviations) * ((order - 1) / order))
+        return xp.sqrt(self.largest(mean + spread))
 
     # Dense constraints, given as parts of shape (B, n, k, m, m)
 

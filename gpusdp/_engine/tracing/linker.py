@@ -1,56 +1,46 @@
-"""Turns a tape into a program: drops unused work and lays the buffers out in one workspace."""
+"""Turns a tape into a program: shortens it, and lays the buffers out in one workspace."""
 
 from collections import defaultdict
-from itertools import chain
+from itertools import compress
 
 import numpy as np
 
-from .tape import ALWAYS, BUFFER_SHIFT, REFERENCE, Program, Tape
+from .instructions import INSTRUCTIONS
+from .passes import COMBINE, Mentions, drop_commits, find_needed, join_combinations
+from .program import Program
+from .tape import Tape
 
 MOST_CELLS = 2**31 - 1
+_DISTANCE = INSTRUCTIONS["Jump"].position("distance")  # in either kind of jump
 
 
 def link(tape: Tape) -> Program:
-    tape.record("STOP")
-    lengths = np.array([instruction[1] for instruction in tape.instructions])
-    words = np.fromiter(chain.from_iterable(tape.instructions), np.int64, lengths.sum())
-    is_reference = words >= REFERENCE
-    owners = np.repeat(np.arange(len(lengths)), lengths)[is_reference]
-    buffers, offsets = np.divmod(words[is_reference] - REFERENCE, 1 << BUFFER_SHIFT)
+    tape.record("Stop", unused=0)
+    needed, readers = find_needed(tape)
+    join_combinations(tape, needed, readers)
+    kept, mentions = np.array(needed), Mentions(tape)
+    drop_commits(tape, kept, mentions)
 
-    kept = _needed(tape, owners, buffers)
-    first, last = _lifetimes(tape, owners[kept[owners]], buffers[kept[owners]])
+    live = kept[mentions.owners]
+    first, last = _lifetimes(tape, mentions.owners[live], mentions.buffers[live])
     # A copy of a buffer that is never read again takes over that buffer's place instead.
-    taken_over = {to: source for index, (source, to) in tape.moves.items() if last[source] == index}
-    kept[[index for index, (_, to) in tape.moves.items() if to in taken_over]] = False
-    places, cells = _place(tape.sizes, first, last, taken_over)
+    taken_over = {to: old for index, (old, to) in tape.entries.items() if last[old] == index}
+    kept[[index for index, (_, to) in tape.entries.items() if to in taken_over]] = False
+    words, lengths = mentions.words, mentions.lengths
+    starts = np.cumsum(lengths) - lengths
+    places, cells = _place(tape.sizes, first, last, taken_over, words[starts] == COMBINE.opcode)
     if cells > MOST_CELLS:
         raise MemoryError(
             f"one problem needs {8e-9 * cells:.0f} GB, too much for the kernels; try kernels=False"
         )
 
-    words[is_reference] = places[buffers] + offsets
-    old_starts, new_starts = (
-        np.cumsum(lengths) - lengths,
-        np.cumsum(lengths * kept) - lengths * kept,
-    )
+    words[mentions.positions] = places[mentions.buffers] + mentions.offsets
+    new_starts = np.cumsum(lengths * kept) - lengths * kept
     for jump, target in tape.jumps.items():
-        words[old_starts[jump] + 2] = new_starts[target] - new_starts[jump]
+        words[starts[jump] + _DISTANCE] = new_starts[target] - new_starts[jump]
     code = words[np.repeat(kept, lengths)].astype(np.int32)
-    return Program(code, np.concatenate(tape.tables), np.concatenate(tape.constants), cells)
-
-
-def _needed(tape: Tape, owners: np.ndarray, buffers: np.ndarray) -> np.ndarray:
-    edges, mentioned = (
-        np.searchsorted(owners, np.arange(len(tape.writes) + 1)).tolist(),
-        buffers.tolist(),
-    )
-    needed, kept = {ALWAYS}, np.zeros(len(tape.writes), bool)
-    for index in reversed(range(len(tape.writes))):
-        if tape.writes[index] in needed:
-            needed.update(mentioned[edges[index] : edges[index + 1]])
-            kept[index] = True
-    return kept
+    types = tuple(compress(tape.types, kept.tolist()))
+    return Program(code, np.concatenate(tape.tables), np.concatenate(tape.constants), cells, types)
 
 
 def _lifetimes(
@@ -68,11 +58,18 @@ def _lifetimes(
 
 
 def _place(
-    sizes: list[int], first: np.ndarray, last: np.ndarray, taken_over: dict[int, int]
+    sizes: list[int],
+    first: np.ndarray,
+    last: np.ndarray,
+    taken_over: dict[int, int],
+    works_in_place: np.ndarray,
 ) -> tuple[np.ndarray, int]:
     """Gives each buffer the most recently freed place that fits, which is likeliest in cache."""
     used, handed_on = np.flatnonzero(last >= 0), set(taken_over.values())
-    events = np.argsort(np.concatenate([2 * first[used], 2 * last[used] + 1]), kind="stable")
+    # An instruction that may write over its operands frees them before its result is placed.
+    is_early = works_in_place[last[used]] & (first[used] < last[used])
+    times = np.concatenate([3 * first[used] + 1, 3 * last[used] + 2 * ~is_early])
+    events = np.argsort(times, kind="stable")
     places, capacity, cells = [0] * len(sizes), list(sizes), sizes[0]
     free: dict[int, list[int]] = defaultdict(list)
     for ends, buffer in zip(

@@ -2,45 +2,43 @@
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from typing import NamedTuple
+from math import prod
 
 import numpy as np
 
-from ..kernels.sources import opcodes
+from .instructions import FUNCTIONS, INSTRUCTIONS
+from .kinds import COMPLEX, Type
 
 # An operand is one integer. From REFERENCE up it names a cell: the buffer's number is in the high
 # bits and the offset in the low ones, so that adding to a reference moves along its buffer.
 REFERENCE, BUFFER_SHIFT = 1 << 62, 36
 CONSTANTS = REFERENCE  # buffer 0, at the start of the workspace
-SCRATCH = REFERENCE - 1
 ALWAYS = -1
+_SCALAR = INSTRUCTIONS["Scalar"].opcode
 
 
 def buffer_of(reference: int) -> int:
     return (reference - REFERENCE) >> BUFFER_SHIFT
 
 
-class Program(NamedTuple):
-    """What interpreter.h runs."""
-
-    code: np.ndarray
-    tables: np.ndarray
-    constants: np.ndarray
-    cells: int  # in one lane's workspace
+def cells_of(type: Type) -> int:
+    return prod(type[1]) * (1 + (type[0] == COMPLEX))
 
 
 class Tape:
     """Records instructions, and shares the results of repeated ones."""
 
     def __init__(self) -> None:
-        self.instructions: list[tuple[int, ...]] = []  # (opcode, length, *operands)
+        self.instructions: list[tuple[int, ...]] = []  # (opcode, *operands)
+        self.types: list[Type | None] = []  # of what each writes
         self.writes: list[int] = []  # the buffer without whose readers each is dead, or ALWAYS
         self.jumps: dict[int, int] = {}  # from the index of a jump to that of its target
-        self.moves: dict[int, tuple[int, int]] = {}  # the copies of whole buffers: (from, to)
+        # By index, the copies of whole buffers, as (from, to), that the linker may find needless:
+        self.entries: dict[int, tuple[int, int]] = {}  # into a loop's carry, before the loop
+        self.commits: dict[int, tuple[int, int]] = {}  # into the carry, at the end of a pass
         self.sizes = [0]
         self.constants: list[np.ndarray] = [np.zeros(0)]
         self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
-        self._opcodes = opcodes()
         self._places: dict[Hashable, int] = {}
         self._results: dict[Hashable, int] = {}
 
@@ -49,10 +47,11 @@ class Tape:
         return REFERENCE + ((len(self.sizes) - 1) << BUFFER_SHIFT)
 
     def constant(self, values: float | np.ndarray) -> int:
-        key = values if isinstance(values, float) else ("constant", values.tobytes())
+        # The text tells -0 from 0.
+        key = (values or str(values)) if isinstance(values, float) else (values.tobytes(),)
         if key not in self._places:
             self._places[key] = CONSTANTS + self.sizes[0]
-            self.constants.append(np.ravel(values).view(float))
+            self.constants.append(np.array(values, ndmin=1, order="C").ravel().view(float))
             self.sizes[0] += len(self.constants[-1])
         return self._places[key]
 
@@ -63,36 +62,40 @@ class Tape:
             self.tables.append(numbers.astype(np.int32).ravel())
         return self._places[key]
 
-    def compute(
-        self, name: str, size: int, *operands: int, field: int | None = None, scratch: int = 0
-    ) -> int:
-        """Records an instruction that fills a new buffer. `field` is 1 for complex matrices.
-
-        With `scratch`, the operand SCRATCH stands for that many cells of work space.
-        """
-        key = (name, field, operands)
+    def compute(self, name: str, type: Type, **operands: int) -> int:
+        """Records an instruction that fills a new buffer. `scratch` is given as a size."""
+        key = (name, *operands.values())
         out = self._results.get(key)
         if out is None:
-            buffer = len(self.sizes)
-            self._results[key] = out = self.allocate(size)
-            if scratch:
-                space = self.allocate(scratch)
-                operands = tuple(space if each == SCRATCH else each for each in operands)
-            operands = (out, *operands) if field is None else (field, out, *operands)
-            self.instructions.append((self._opcodes[name], 2 + len(operands), *operands))
-            self.writes.append(buffer)
+            self._results[key] = out = self.allocate(cells_of(type))
+            if "scratch" in operands:
+                operands["scratch"] = self.allocate(operands["scratch"])
+            self.record(name, type, out, out=out, **operands)
         return out
 
-    def record(self, name: str, *operands: int, writes: int | None = None) -> int:
-        """Returns the instruction's index."""
-        self.instructions.append((self._opcodes[name], 2 + len(operands), *operands))
-        self.writes.append(ALWAYS if writes is None else buffer_of(writes))
+    def scalar(self, function: str, type: Type, a: int, b: int, c: int) -> int:
+        """As `compute`, made quick for what half of all instructions are."""
+        out = self._results.get(key := (function, a, b, c))
+        if out is None:
+            self.writes.append(len(self.sizes))
+            self._results[key] = out = self.allocate(1)
+            self.instructions.append((_SCALAR, FUNCTIONS[function], out, a, b, c))
+            self.types.append(type)
+        return out
+
+    def record(
+        self, name: str, type: Type | None = None, serves: int | None = None, /, **operands: int
+    ) -> int:
+        """Returns the instruction's index. It is dropped if nothing reads the buffer it serves."""
+        self.instructions.append(INSTRUCTIONS[name].encode(operands))
+        self.types.append(type)
+        self.writes.append(ALWAYS if serves is None else buffer_of(serves))
         return len(self.writes) - 1
 
     @contextmanager
     def unless_none(self, mask: int) -> Iterator[None]:
         """Code that is skipped if no lane has the mask, and whose results are not shared after."""
-        jump, outer = self.record("JUMP_IF_NONE", 0, mask), dict(self._results)
+        jump, outer = self.record("JumpIfNone", distance=0, mask=mask), dict(self._results)
         yield
         self.jumps[jump], self._results = len(self.instructions), outer
 
@@ -102,3 +105,6 @@ class Tape:
         outer = dict(self._results)
         yield len(self.instructions)
         self._results = outer
+
+    def jump_back(self, top: int) -> None:
+        self.jumps[self.record("Jump", distance=0)] = top

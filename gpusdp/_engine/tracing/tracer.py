@@ -1,7 +1,9 @@
-"""The backend whose operations are instructions for the kernels."""
+"""The backend whose operations are instructions for the kernels.
+
+The kernels trust their operands, so every operation checks its kinds and shapes here.
+"""
 
 import math
-import operator
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
 from typing import Any, NamedTuple
@@ -9,14 +11,18 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..pattern import Pattern
-from ..portable.backend import Backend
-from ..trees import Array, Tree, flatten, map_arrays, refill
-from .linker import link
-from .tape import SCRATCH, Program, Tape, buffer_of
-from .traced import Namespace, Traced, elementwise, merged_loops
+from ..portable.backend import LEAST_NEGATIVITY
+from ..trees import Array, Tree, flatten, map_arrays
+from .control import TracedLoops
+from .instructions import NO_ARRAY
+from .kinds import COMPLEX, REAL, TRUTH, Shape, Type, kind_of
+from .layouts import loop_operands, merged_loops
+from .namespace import Namespace
+from .traced import PER_PROBLEM, Traced, constant, elementwise
 
 # The dense Schur build takes small blocks together until a scaled constraint has this many numbers.
 GRAM_DEPTH = 64
+NUMBER: Type = (REAL, PER_PROBLEM)
 
 
 class Packed(NamedTuple):
@@ -24,82 +30,79 @@ class Packed(NamedTuple):
 
     numbers: Traced  # (1, n, k, packed size)
     order: int
-    is_complex: bool
+    kind: str
 
-
-class Output:
-    """Stands for one of a program's results in a tree."""
-
-    def __init__(self, array: Traced) -> None:
-        self.shape, self.dtype = array.shape, array.dtype
-
-
-def trace(
-    function: Callable[..., Any], arguments: tuple[Any, ...], extended: bool
-) -> tuple[Program, Any]:
-    """The program for function(backend, *arguments), and the tree of its outputs.
-
-    The program's arguments are the arrays of `arguments` followed by those of the outputs.
-    """
-    tracer, inputs = Tracer(extended), list[Array]()
-    flatten(arguments, inputs)
-    loaded = (tracer.argument(index, array) for index, array in enumerate(inputs))
-    result = function(tracer, *refill(arguments, loaded))
-    tracer.store(result, len(inputs))
-    return link(tracer.tape), map_arrays(Output, result)
+    @property
+    def element(self) -> Type:
+        return self.kind, (1, self.numbers.shape[2], self.order, self.order)
 
 
 def _packing(order: int, is_complex: bool) -> np.ndarray:
     """Where the numbers of a packed matrix lie in a full one."""
-    width, (i, j) = 1 + is_complex, np.tril_indices(order, -1)
+    width, (i, j) = 1 + is_complex, np.nonzero(np.tri(order, k=-1, dtype=bool))
     below = width * (i * order + j)[:, None] + np.arange(width)
     return np.concatenate([width * (order + 1) * np.arange(order), below.ravel()])
 
 
-class Tracer(Backend):
+def _operand(array: Traced | None, type: Type) -> int:
+    """Where a contiguous form of the array starts, if it is of that type."""
+    if array is None:
+        return NO_ARRAY
+    if array.type != type:
+        raise TypeError(f"the kernel wants {type[0]} {type[1]}, not {array.kind} {array.shape}")
+    return array.contiguous().start
+
+
+class Tracer(TracedLoops):
     """Records each operation of `Backend` instead of doing it."""
 
     def __init__(self, extended: bool) -> None:
-        super().__init__(Namespace, "tracer")
-        self.tape, self.is_extended = Tape(), extended
+        super().__init__()
+        self.is_extended = extended
         self._guards: dict[int, tuple[Traced, Traced]] = {}
 
-    def argument(self, index: int, example: Array) -> Traced:
-        shape, is_complex = (1, *example.shape[1:]), example.dtype == np.complex128
-        cells = math.prod(shape) * (1 + is_complex)
-        buffer = self.tape.compute("LOAD", cells, 0, index, 1, cells, 0, -1)
-        array = Traced(self.tape, buffer, shape, is_complex)
-        array.argument = index
+    def _new(self, name: str, type: Type, **operands: int) -> Traced:
+        return Traced(self.tape, self.tape.compute(name, type, **operands), type[1], type[0])
+
+    # Moving data
+
+    def argument(self, slot: int, dtype: Any, shape: Shape) -> Traced:
+        """One problem's share, whose shape is given, of one of the caller's arrays."""
+        kind = kind_of(dtype, (REAL, COMPLEX))
+        cells = math.prod(shape) * (1 + (kind == COMPLEX))
+        rows = {"out_step": 0, "rows": 1, "count": cells, "source_step": cells, "offsets": NO_ARRAY}
+        array = self._new("Load", (kind, (1, *shape)), source=slot, **rows)
+        array.slot = slot
         return array
 
-    def store(self, tree: Any, first_index: int) -> None:
+    def store(self, tree: Any, first_slot: int) -> None:
         arrays: list[Traced] = []
         flatten(tree, arrays)
-        for index, array in enumerate(arrays, first_index):
+        for slot, array in enumerate(arrays, first_slot):
+            if type(array) is not Traced or array.kind == TRUTH or array.shape[:1] != (1,):
+                raise TypeError("a program returns only traced numbers that have a batch axis")
             source, guard = array.contiguous().start, self._guards.get(id(array))
             with nullcontext() if guard is None else self.tape.unless_none(guard[1].start):
-                self.tape.record("STORE", source, array.cells, index)
+                self.tape.record("Store", target=slot, count=array.cells, source=source)
 
     def upload(self, host: np.ndarray) -> Array:
-        return Traced(self.tape, self.tape.constant(host), host.shape, host.dtype.kind == "c")
+        kind_of(host.dtype)
+        return constant(self.tape, host)
 
-    def constant(self, value: float, width: int = 1) -> Array:
-        return Traced(self.tape, self.tape.constant(float(value)), (1, width), steps=(0, 0))
-
-    def identity(self, like: Array) -> Array:
-        order = like.shape[-1]
-        cells = order * order * (1 + like.is_complex)
-        buffer = self.tape.compute("IDENTITY", cells, 1, order, 0, -1, 0, field=like.is_complex)
-        return like.like(buffer, (1,) * (like.ndim - 2) + (order, order))
+    def constant(self, value: Any, width: int = 1) -> Array:
+        start = value.start if type(value) is Traced else self.tape.constant(float(value))
+        return Traced(self.tape, start, (1, width), steps=(0, 0))
 
     def for_later(self, tree: Any) -> Any:
         """A program's results are rounded to double, so the rest goes beside them."""
         if not self.is_extended:
             return tree
-        return tree, map_arrays(lambda array: elementwise("LOW_PART", array), tree)
+        return tree, map_arrays(lambda array: elementwise("low part", array), tree)
 
     def recalled(self, kept: Any) -> Any:
-        return map_arrays(operator.add, *kept) if self.is_extended else kept
+        if not self.is_extended:
+            return kept
+        return map_arrays(lambda high, low: elementwise("+", high, low), *kept)
 
     def only_if(self, needed: Array, tree: Tree) -> Tree:
         def guard(array: Traced) -> Traced:
@@ -109,223 +112,245 @@ class Tracer(Backend):
 
         return map_arrays(guard, tree)
 
-    def while_loop(
-        self,
-        condition: Callable[[Tree], Array],
-        body: Callable[[Tree], Tree],
-        carry: Tree,
-        limit: int,
-    ) -> Tree:
-        tape = self.tape
-        carry = map_arrays(self._own_copy, carry)
-        passes = self._own_copy(self.constant(0)) if limit > 1 else None
-        with tape.loop() as top:
-            active = condition(carry) & (1.0 if passes is None else passes < limit)
-            with tape.unless_none(active.start):
-                self._commit(
-                    active, (carry, passes), (body(carry), None if passes is None else passes + 1)
-                )
-                if passes is not None:
-                    tape.jumps[tape.record("JUMP", 0)] = top
-        return carry
+    # Small conveniences
 
-    def _own_copy(self, array: Traced) -> Traced:
-        copy = elementwise("COPY", array, into=array.like(self.tape.allocate(array.cells)))
-        source = buffer_of(array.start)
-        if source and array.is_packed and self.tape.sizes[source] == array.cells:
-            self.tape.moves[len(self.tape.writes) - 1] = source, buffer_of(copy.start)
-        return copy
-
-    def _commit(self, active: Traced, carry: Any, update: Any) -> None:
-        """Overwrites the carry in the active lanes."""
-        olds, news = list[Traced](), list[Traced]()
-        if flatten(carry, olds) != flatten(update, news):
-            raise TypeError("the body of a loop changed the shape of its carry")
-        overwritten = {buffer_of(old.start) for old in olds}
-        changes = [
-            (old, elementwise("COPY", new) if buffer_of(new.start) in overwritten else new)
-            for old, new in zip(olds, news, strict=True)
-            if new is not old
-        ]
-        for old, new in changes:
-            elementwise("WHERE", active.view((), ()), new, old, into=old)
+    def is_complex(self, array: Array) -> bool:
+        return bool(array.is_complex)
 
     def indicator(self, mask: Array) -> Array:
-        return mask
+        if mask.kind != TRUTH:
+            raise TypeError(f"an indicator is of truth values, not of {mask.kind} ones")
+        return mask.retyped(REAL)
+
+    def identity(self, like: Array) -> Array:
+        order = like.shape[-1]
+        type = like.kind, (1,) * (like.ndim - 2) + (order, order)
+        return self._new("Identity", type, is_complex=like.is_complex, count=1, order=order)
 
     def squared(self, array: Array) -> Array:
+        if not array.is_complex:
+            return array * array
         parts = array.as_reals()
-        real, imaginary = parts[..., 0], parts[..., -1]
-        return real * real + imaginary * imaginary if array.is_complex else array * array
+        return parts[..., 0] * parts[..., 0] + parts[..., 1] * parts[..., 1]
 
     def dot(self, a: Array, b: Array) -> Array:
-        assert a.shape == b.shape
-        words = 1, a.cells, a.contiguous().start, 0, b.contiguous().start, 0
-        return Traced(self.tape, self.tape.compute("DOT", 1, *words), (1, 1))
+        type = (REAL, a.shape) if a.kind == TRUTH else a.type
+        return self._new("Dot", NUMBER, count=a.cells, a=_operand(a, type), b=_operand(b, type))
+
+    # Stacks of matrices
 
     def multiply(self, a: Array, b: Array) -> Array:
-        assert a.is_complex == b.is_complex
+        if a.kind != b.kind or a.kind == TRUTH or a.ndim != b.ndim or a.shape[-1] != b.mT.shape[-1]:
+            raise TypeError(f"the kernels cannot multiply {a.kind} {a.shape} by {b.kind} {b.shape}")
         stack, loops = merged_loops((a.shape[:-2], b.shape[:-2]), (a.steps[:-2], b.steps[:-2]))
-        outer, inner = [(1, 0, 0)] * (2 - len(loops)) + loops
+        if len(loops) > 2:
+            return self.multiply(*(x.broadcast_to(stack + x.shape[-2:]).contiguous() for x in (a, b)))
         (rows, depth), columns = a.shape[-2:], b.shape[-1]
-        words = [outer[0], inner[0], rows, columns, depth]
-        for index, factor in enumerate((a, b), 1):
-            words += factor.start, outer[index], inner[index], *factor.steps[-2:], factor.sign
-        shape = (*stack, rows, columns)
-        cells = math.prod(shape) * (1 + a.is_complex)
-        return a.like(self.tape.compute("PRODUCT", cells, *words, field=a.is_complex), shape)
-
-    def _on_each(
-        self, name: str, stack: Traced, cells: int, second: Traced | None = None, extra: int = 0
-    ) -> int:
-        order = stack.shape[-1]
-        return self.tape.compute(
-            name,
-            cells,
-            math.prod(stack.shape[:-2]),
-            order,
-            stack.contiguous().start,
-            -1 if second is None else second.contiguous().start,
-            SCRATCH,
-            extra,
-            field=stack.is_complex,
-            scratch=(2 * order + 3) * order * (1 + stack.is_complex),
+        return self._new(
+            "Product",
+            (a.kind, (*stack, rows, columns)),
+            **{"is_complex": a.is_complex, "rows": rows, "columns": columns, "depth": depth},
+            **{"a": a.start, "a_row": a.steps[-2], "a_column": a.steps[-1], "a_sign": a.sign},
+            **{"b": b.start, "b_row": b.steps[-2], "b_column": b.steps[-1], "b_sign": b.sign},
+            **loop_operands(loops, ("outer", "inner"), "ab"),
         )
 
-    def _map(self, name: str, stack: Traced, second: Traced | None = None) -> Traced:
-        return stack.like(self._on_each(name, stack, stack.cells, second))
+    def _on_stack(self, name: str, stack: Traced, type: Type | None = None, **rest: int) -> Traced:
+        """Its result is like the stack, unless a type is given."""
+        if stack.kind == TRUTH or stack.ndim < 3 or stack.shape[-1] != stack.shape[-2]:
+            raise TypeError(f"{name} is of square matrices, not of {stack.kind} {stack.shape}")
+        sizes = {"count": math.prod(stack.shape[:-2]), "order": stack.shape[-1]}
+        matrices = {"is_complex": stack.is_complex, "matrices": stack.contiguous().start}
+        return self._new(name, type or stack.type, **sizes, **matrices, **rest)
+
+    @staticmethod
+    def _room(stack: Traced, matrices: int, tridiagonals: int = 0) -> int:
+        """Cells of scratch for so many of the stack's matrices, and one row more."""
+        order, width = stack.shape[-1], 1 + stack.is_complex
+        return (matrices * order + 1) * order * width + tridiagonals * (2 * order + 3)
+
+    @staticmethod
+    def _for_each(factors: Traced | None, stack: Traced) -> int:
+        return _operand(factors if factors is None else factors.broadcast_to(stack.shape), stack.type)
 
     def hermitian(self, matrices: Array) -> Array:
-        return self._map("HERMITIAN", matrices)
+        return self._on_stack("Hermitian", matrices)
+
+    def sandwich(self, left: Array, matrices: Array, right: Array) -> Array:
+        sides = {"left": self._for_each(left, matrices), "right": self._for_each(right, matrices)}
+        return self._on_stack("Sandwich", matrices, **sides, scratch=self._room(matrices, 1))
 
     def congruence(self, lower: Array, matrices: Array) -> Array:
-        return self._map("CONGRUENCE", matrices, Namespace.broadcast_to(lower, matrices.shape))
+        factors, room = self._for_each(lower, matrices), self._room(matrices, 1)
+        return self._on_stack("Congruence", matrices, lower=factors, scratch=room)
+
+    def rescaled_square(self, matrices: Array, rows: Array) -> Array:
+        scales = _operand(rows, (REAL, matrices.shape[:-1]))
+        return self._on_stack("RescaledSquare", matrices, NUMBER, rows=scales)
 
     def lower_gram(self, lower: Array) -> Array:
-        return self._map("LOWER_GRAM", lower)
+        return self._on_stack("LowerGram", lower)
 
     def cholesky(self, matrices: Array) -> Array:
-        return self._map("CHOLESKY", matrices)
+        return self._on_stack("Cholesky", matrices, extra_diagonal=NO_ARRAY)
 
     def invert_lower(self, lower: Array) -> Array:
-        return self._map("INVERT_LOWER", lower)
+        return self._on_stack("InvertLower", lower)
 
     def factor(self, matrix: Array, extra_diagonal: Array) -> tuple[Array, Array]:
-        lower = self._map("CHOLESKY", matrix, extra_diagonal)
+        extra = _operand(extra_diagonal, (REAL, (1, matrix.shape[-1])))
+        _operand(matrix, (REAL, (1, *matrix.shape[-2:])))
+        lower = self._on_stack("Cholesky", matrix, extra_diagonal=extra)
         return lower, self.diagonal(lower)
 
     def solve_factored(self, factor: Array, vector: Array) -> Array:
-        n, right_side = vector.cells, vector.contiguous().start
-        return vector.like(self.tape.compute("SOLVE_CHOLESKY", n, n, factor.start, right_side))
+        n = vector.shape[-1]
+        return self._new(
+            "SolveFactored",
+            vector.type,
+            order=n,
+            lower=_operand(factor, (REAL, (1, n, n))),
+            reciprocal_pivots=(1 / self.diagonal(factor)).start,
+            right_side=_operand(vector, (REAL, (1, n))),
+        )
 
     def solve(self, matrices: Array, right_sides: Array) -> Array:
-        cells, columns = right_sides.cells, right_sides.shape[-1]
-        return right_sides.like(self._on_each("SOLVE", matrices, cells, right_sides, columns))
+        columns = right_sides.shape[-1]
+        sides = _operand(right_sides, (matrices.kind, (*matrices.shape[:-1], columns)))
+        operands = {"columns": columns, "right_sides": sides, "scratch": self._room(matrices, 1)}
+        return self._on_stack("Solve", matrices, right_sides.type, **operands)
 
     def eigenvalues(self, matrices: Array) -> Array:
-        shape = matrices.shape[:-1]
-        return Traced(self.tape, self._on_each("EIGENVALUES", matrices, math.prod(shape)), shape)
+        type = REAL, matrices.shape[:-1]
+        return self._on_stack("Eigenvalues", matrices, type, scratch=self._room(matrices, 2, 1))
 
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
         shape = matrices.shape[:-1]
-        buffer = self._on_each("EIGENVECTORS", matrices, matrices.cells + math.prod(shape))
-        return Traced(self.tape, buffer + matrices.cells, shape), matrices.like(buffer)
+        type = REAL, (1, matrices.cells + math.prod(shape))
+        start = self._on_stack("Eigenvectors", matrices, type, scratch=self._room(matrices, 1)).start
+        vectors = Traced(self.tape, start, matrices.shape, matrices.kind)
+        return Traced(self.tape, start + matrices.cells, shape), vectors
+
+    def _negativity(self, stack: Traced, lower: Traced | None, least: float) -> Traced:
+        room = self._room(stack, 2, math.prod(stack.shape[:-2]))
+        operands = {"lower": self._for_each(lower, stack), "least": self.tape.constant(least)}
+        return self._on_stack("Negativity", stack, NUMBER, **operands, scratch=room)
 
     def negativity(self, stack: Array) -> Array:
-        return Traced(self.tape, self._on_each("NEGATIVITY", stack, 1), (1, 1))
+        return self._negativity(stack, None, 0.0)
 
     def relative_negativity(self, lower: Array, stack: Array) -> Array:
-        return Traced(self.tape, self._on_each("NEGATIVITY", stack, 1, lower), (1, 1))
+        return self._negativity(stack, lower, LEAST_NEGATIVITY)
+
+    def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
+        operands = {"lower": self._for_each(lower, stack), "centre": self.constant(centre).start}
+        return self._on_stack(
+            "RelativeRadius", stack, NUMBER, **operands, scratch=self._room(stack, 2)
+        )
+
+    # Dense constraints
 
     def bind_dense(self, parts: Sequence[Array]) -> Packed:
         """Loads one triangle of each matrix, straight from the caller's arrays."""
-        n, order, is_complex = parts[0].shape[1], parts[0].shape[-1], parts[0].is_complex
-        packing, blocks = _packing(order, is_complex), sum(part.shape[2] for part in parts)
-        row, full = blocks * len(packing), order * order * (1 + is_complex)
+        kind, (_, n, _, order, _) = parts[0].type
+        packing, blocks = _packing(order, kind == COMPLEX), sum(part.shape[2] for part in parts)
+        row, full = blocks * len(packing), order * order * (1 + (kind == COMPLEX))
         buffer, offset = self.tape.allocate(n * row), 0
         for part in parts:
+            if part.slot is None or part.type != (kind, (1, n, part.shape[2], order, order)):
+                raise TypeError("dense constraints are arguments that differ only in their blocks")
             table = (full * np.arange(part.shape[2])[:, None] + packing).ravel()
-            words = row, part.argument, n, len(table), part.cells // n, self.tape.table(table)
-            self.tape.record("LOAD", buffer + offset, *words, writes=buffer)
+            self.tape.record(
+                "Load",
+                (REAL, (1, n, len(table))),
+                buffer,
+                **{"out": buffer + offset, "out_step": row, "rows": n, "count": len(table)},
+                **{"source": part.slot, "source_step": part.cells // n},
+                offsets=self.tape.table(table),
+            )
             offset += len(table)
-        numbers = Traced(self.tape, buffer, (1, n, blocks, len(packing)))
-        return Packed(numbers, order, is_complex)
+        return Packed(Traced(self.tape, buffer, (1, n, blocks, len(packing))), order, kind)
 
-    def _unpack(self, dense: Packed, numbers: Traced) -> Traced:
-        stack, order = numbers.shape[:-1], dense.order
-        cells = math.prod(stack) * order * order * (1 + dense.is_complex)
-        words = math.prod(stack), order, numbers.start, -1, 0
-        buffer = self.tape.compute("UNPACK", cells, *words, field=dense.is_complex)
-        return Traced(self.tape, buffer, (*stack, order, order), dense.is_complex)
+    def _dense(self, name: str, dense: Packed, type: Type, **rest: int) -> Traced:
+        _, n, blocks, _ = dense.numbers.shape
+        sizes = {"variables": n, "count": blocks, "order": dense.order}
+        is_complex = dense.kind == COMPLEX
+        return self._new(name, type, is_complex=is_complex, packed=dense.numbers.start, **sizes, **rest)
 
     def dense_matrices(self, dense: Packed) -> Array:
-        return self._unpack(dense, dense.numbers)
+        stack, order = dense.numbers.shape[:-1], dense.order
+        return self._new(
+            "Unpack",
+            (dense.kind, (*stack, order, order)),
+            is_complex=dense.kind == COMPLEX,
+            count=math.prod(stack),
+            order=order,
+            packed=dense.numbers.start,
+        )
 
     def dense_squared(self, dense: Packed) -> Packed:
         squares, order = dense.numbers * dense.numbers, dense.order
-        if dense.is_complex and order > 1:
+        if dense.kind == COMPLEX and order > 1:
             below = squares[..., order::2] + squares[..., order + 1 :: 2]
             squares = Namespace.concat([squares[..., :order], below], axis=-1)
-        return Packed(squares, order, False)
+        return Packed(squares, order, REAL)
 
     def dense_mapped(self, dense: Packed, function: Callable[[Array], Array]) -> Packed:
-        return dense._replace(numbers=function(dense.numbers).contiguous())
+        start = _operand(function(dense.numbers), dense.numbers.type)
+        return dense._replace(numbers=Traced(self.tape, start, dense.numbers.shape))
 
     def dense_combine(self, dense: Packed, x: Array) -> Array:
-        row = self.multiply(x[:, None, :], self._rows(dense.numbers))
-        return self._unpack(dense, Namespace.reshape(row, (1, *dense.numbers.shape[2:])))
+        n, room = dense.numbers.shape[1], math.prod(dense.numbers.shape[2:])
+        weights = _operand(x, (REAL, (1, n)))
+        return self._dense("DenseCombine", dense, dense.element, x=weights, scratch=room)
 
     def dense_inner(self, dense: Packed, stack: Array) -> Array:
-        rows = self._rows(dense.numbers)
-        length = rows.shape[-1]
-        column = Traced(self.tape, self._on_each("PACK", stack, length), (1, length, 1))
-        return self.multiply(rows, column)[:, :, 0]
+        n, room = dense.numbers.shape[1], math.prod(dense.numbers.shape[2:])
+        matrices = _operand(stack, dense.element)
+        return self._dense("DenseInner", dense, (REAL, (1, n)), matrices=matrices, scratch=room)
 
     def dense_schur(self, dense: Packed, left: Array, right: Array | None) -> Array:
         _, n, blocks, packed = dense.numbers.shape
+        sides = {"left": _operand(left, dense.element), "right": _operand(right, dense.element)}
         full = left.cells // blocks
         size = packed if right is None else full
         per_pass = min(blocks, max(1, (GRAM_DEPTH if n < 64 else 4 * GRAM_DEPTH) // size))
-        words = (
-            dense.numbers.start,
-            left.contiguous().start,
-            -1 if right is None else right.contiguous().start,
-            SCRATCH,
-            *(n, blocks, dense.order, per_pass),
+        room = 3 * full + n * (per_pass * size + 1)
+        return self._dense(
+            "DenseSchur", dense, (REAL, (1, n, n)), **sides, per_pass=per_pass, scratch=room
         )
-        scratch = 3 * full + n * (per_pass * size + 1)
-        buffer = self.tape.compute(
-            "DENSE_SCHUR", n * n, *words, field=dense.is_complex, scratch=scratch
-        )
-        return Traced(self.tape, buffer, (1, n, n))
 
-    def _sparse(self, name: str, pattern: Pattern, cells: int, *arrays: Traced) -> int:
-        is_complex = arrays[0].is_complex
-        words = [self.tape.table(pattern.table, pattern), *(a.contiguous().start for a in arrays)]
-        scratch = pattern.schur_work * (1 + is_complex) if name == "SPARSE_SCHUR" else 0
-        return self.tape.compute(
-            name,
-            cells,
-            *words,
-            SCRATCH if scratch else 0,
-            scratch,
-            field=is_complex,
-            scratch=scratch,
-        )
+    # Sparse constraints
+
+    def _sparse(
+        self, name: str, pattern: Pattern, values: Traced, type: Type, **rest: int
+    ) -> Traced:
+        numbers = _operand(values, (COMPLEX if values.is_complex else REAL, (1, len(pattern.row))))
+        table = self.tape.table(pattern.table, pattern)
+        return self._new(name, type, is_complex=values.is_complex, pattern=table, values=numbers, **rest)
+
+    @staticmethod
+    def _element(pattern: Pattern, values: Traced) -> Type:
+        return values.kind, (1, pattern.blocks, pattern.order, pattern.order)
 
     def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
-        shape = (1, pattern.blocks, pattern.order, pattern.order)
-        cells = math.prod(shape) * (1 + values.is_complex)
-        return values.like(self._sparse("SPARSE_COMBINE", pattern, cells, values, x), shape)
+        element, weights = self._element(pattern, values), _operand(x, (REAL, (1, pattern.n)))
+        return self._sparse("SparseCombine", pattern, values, element, x=weights)
 
     def sparse_inner(self, pattern: Pattern, values: Array, stack: Array) -> Array:
-        start = self._sparse("SPARSE_INNER", pattern, pattern.n, values, stack)
-        return Traced(self.tape, start, (1, pattern.n))
+        matrices = _operand(stack, self._element(pattern, values))
+        return self._sparse("SparseInner", pattern, values, (REAL, (1, pattern.n)), matrices=matrices)
 
     def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
-        start = self._sparse("SPARSE_SQUARED", pattern, values.shape[1], values)
-        return Traced(self.tape, start, values.shape)
+        return self._sparse("SparseSquared", pattern, values, (REAL, values.shape))
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
-        start = self._sparse("SPARSE_SCHUR", pattern, pattern.n**2, values, p, q)
-        return Traced(self.tape, start, (1, pattern.n, pattern.n))
+        element, room = self._element(pattern, values), pattern.schur_work * (1 + values.is_complex)
+        return self._sparse(
+            "SparseSchur",
+            pattern,
+            values,
+            (REAL, (1, pattern.n, pattern.n)),
+            **{"p": _operand(p, element), "q": _operand(q, element)},
+            **{"scratch": room, "scratch_cells": room},
+        )

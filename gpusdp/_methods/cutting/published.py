@@ -34,8 +34,8 @@ class Published(CuttingStage):
 
     def step(self, model: Model, state: CutState) -> CutState:
         constant, last = model.backend.constant, state.cut
-        weight = constant(self.weight) if self.weight else adaptive.next_weight(model, last)
-        epsilon = constant(self.epsilon) if self.epsilon else adaptive.next_epsilon(last)
+        weight = adaptive.next_weight(model, last) if self.weight is None else constant(self.weight)
+        epsilon = adaptive.next_epsilon(last) if self.epsilon is None else constant(self.epsilon)
         cut = new_cut(model, state, weight, epsilon)
 
         newton = NewtonStep(model, self.variant, state.position, (cut.term(model),))

@@ -28,8 +28,8 @@ def _mehrotra(system: NewtonSystem, linearise: Linearise) -> Iterate:
     model, xp = system.model, system.model.xp
     lags = _residual_lags(system)
     system.hold_tau(lags)
-    predictor = system.solve(target=0.0, eta=1.0, refine=False)
-    reach = 1 / xp.maximum(system.inverse_step(predictor), 1.0)
+    predictor = system.predictor()
+    reach = 1 / xp.maximum(system.inverse_reach(predictor), 1.0)
     sigma = (1 - reach) * (1 - CENTRING_SLOPE * reach)
     change = system.solve(sigma * system.mu, xp.where(lags, 1.0, 1 - sigma), predictor)
     fraction = CAUTIOUS_FRACTION + (BOLD_FRACTION - CAUTIOUS_FRACTION) * reach

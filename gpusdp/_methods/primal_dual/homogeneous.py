@@ -99,7 +99,7 @@ class HomogeneousStage(Stage):
             )
             growth = measures.growth_error(model, point, residuals)
             growth = growth._replace(
-                floor=floor * model.norm(model.equilibrated(model.A0)) / growth.gain
+                floor=floor * model.relative_norm(model.A0) / growth.gain
             )
             farkas = measures.infeasibility_error(model, point.Z, image, residuals.gain)
             rays = {
@@ -150,5 +150,5 @@ def _unless_inside(model: Model, point: Point, error: measures.RayError) -> meas
 
 
 def _is_well_inside(model: Model, slack: Stacks) -> Array:
-    margin = measures.EXACT * model.norm(model.equilibrated(slack))
+    margin = measures.EXACT * model.relative_norm(slack)
     return model.cones.is_interior(slack - model.cones.diagonal(model.scales.slack) * margin)

@@ -8,10 +8,8 @@ from ..._model.model import Model
 from ..base import Point
 from ..measures import Residuals, residuals_of
 
-BACKTRACKS, BACKTRACK_FACTOR = (
-    3,
-    0.8,
-)  # down to half the step; beyond that the direction is at fault
+# Down to half the step; beyond that the direction is at fault.
+BACKTRACKS, BACKTRACK_FACTOR = 3, 0.8
 
 
 class Iterate(NamedTuple):
@@ -38,13 +36,12 @@ def moved(point: Point, change: Point, primal_length: Any, dual_length: Any = No
 def take_step(model: Model, point: Point, change: Point, *lengths: Array) -> Iterate:
     """Moves, and comes back a little if rounding or an estimated length has left the cones."""
 
-    def attempt(lengths: tuple[Array, ...]) -> tuple[Any, ...]:
-        return *_factored(model, moved(point, change, *lengths)), lengths
+    def attempt(lengths: tuple[Array, ...]) -> tuple[tuple[Point, Stacks, Stacks], Array]:
+        found = _factored(model, moved(point, change, *lengths))
+        return found, ~(model.cones.is_factored(found[1]) & model.cones.is_factored(found[2]))
 
-    arrived, slack_factor, dual_factor, _ = model.backend.while_loop(
-        lambda last: ~(model.cones.is_factored(last[1]) & model.cones.is_factored(last[2])),
-        lambda last: attempt(tuple(length * BACKTRACK_FACTOR for length in last[3])),
-        attempt(lengths),
-        BACKTRACKS,
-    )
-    return Iterate(arrived, slack_factor, dual_factor, residuals_of(model, arrived))
+    def shorter(lengths: tuple[Array, ...]) -> tuple[Array, ...]:
+        return tuple(length * BACKTRACK_FACTOR for length in lengths)
+
+    arrived, *factors = model.backend.retry(attempt, shorter, lengths, BACKTRACKS)
+    return Iterate(arrived, *factors, residuals_of(model, arrived))

@@ -12,10 +12,12 @@ A method that is not homogeneous has dtau = 0, and neither the third equation no
 """
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from ..._cones.base import Pair
 from ..._cones.product import Linearisation
+from ..._cones.stacks import Stacks
 from ..._engine.trees import Array
 from ..._model.model import Model
 from ..base import Point
@@ -27,9 +29,8 @@ REFINEMENTS = 10  # the factor is wrong in only a few directions, and each needs
 REFINED_SHARE = 0.05
 LEAST_REDUCTION = 0.01  # no step takes a residual lower than this share, whatever its target
 ROUNDINGS = 10  # in a dual residual
-VANISHING = (
-    2.0  # kappa over tau, in equilibrated units, from which tau is taken to be on its way to 0
-)
+# Kappa over tau, in equilibrated units, from which tau is taken to be on its way to 0.
+VANISHING = 2.0
 
 
 class _Refinement(NamedTuple):
@@ -39,6 +40,18 @@ class _Refinement(NamedTuple):
     defect: Array  # of the current
     search: Array  # the last direction, and its image divided by its curvature
     image: Array
+
+
+class _Border(NamedTuple):
+    """Tau's column B of the system. The elements are times tau, which saves a pass over each."""
+
+    shift: Array
+    column: Stacks
+    response: Stacks  # H(column)
+    coupling: Array  # A*(response)
+    square: Array  # column . response
+    with_full: Array  # column . (Z + H(r_p))
+    with_dual: Array  # column . Z, and what the shift leaves of tau c.x
 
 
 class NewtonSystem:
@@ -51,98 +64,99 @@ class NewtonSystem:
         self.scaling = Linearisation(model.cones, direction, pair)
         solver = cholesky_solver if self.scaling.is_symmetric else general_solver
         self.solve_schur = solver(model, model.constraints.schur(self.scaling), model.pinned)
-        self.residual_response = self.scaling.response(residuals.primal)
+        self.full_response = point.Z + self.scaling.response(residuals.primal)  # H(S + r_p)
+        self.full_image = model.adjoint(self.full_response)
         complementarity = residuals.complementarity + point.tau * point.kappa
         self.mu = complementarity / (model.degree + homogeneous)
         if homogeneous:
-            self._border_with_tau()
+            self._eliminate_tau(self._border())
 
-    def _border_with_tau(self) -> None:
-        """Adds tau's row and column to the Schur system.
-
-        Near a solution A0 is almost a combination of the A_i, and eliminating tau would cancel
+    def _border(self) -> _Border:
+        """Near a solution A0 is almost a combination of the A_i, and eliminating tau would cancel
         every digit. So write dx = u + shift dtau with shift = x / tau, which turns tau's column
         into B = (S + r_p) / tau. When tau is on its way to 0, it is the shift that would cancel.
         """
-        model, point, scaling = self.model, self.point, self.scaling
+        model, point, full = self.model, self.point, self.full_response
+
+        def unshifted() -> _Border:
+            column = model.A0 * point.tau
+            response = self.scaling.response(column)
+            sums = model.dot(column, response), model.dot(column, full)
+            with_dual = (self.residuals.cost - self.residuals.gain) * point.tau
+            return _Border(point.x * 0, column, response, model.adjoint(response), *sums, with_dual)
+
+        column = point.S + self.residuals.primal
+        square = model.dot(column, full)
+        with_dual = self.residuals.complementarity + model.dot(self.residuals.primal, point.Z)
+        shift = point.x * (1 / point.tau)
+        shifted = _Border(shift, column, full, self.full_image, square, square, with_dual)
         vanishing = point.kappa > point.tau * model.scales.mu * VANISHING
-        reciprocal = 1 / point.tau
-        shifted = (
-            point.x * reciprocal,
-            (point.S + self.residuals.primal) * reciprocal,
-            (point.Z + self.residual_response) * reciprocal,
-        )
-        self.shift, self.column, self.column_response = model.backend.when(
-            vanishing, lambda: (point.x * 0, model.A0, scaling.response(model.A0)), shifted
-        )
-        self.gap_residual = (
-            point.kappa
-            + model.dot(self.column, point.Z)
-            + model.xp.where(vanishing, self.residuals.cost, 0.0)
-        )
-        coupling = transposed = model.adjoint(self.column_response)
-        if not scaling.is_symmetric:
-            transposed = model.adjoint(scaling.transposed_response(self.column))
-        self.row = transposed - model.c
-        self.tau_effect = self.solve_schur(coupling + model.c)
-        self.tau_pivot = (
-            model.dot(self.column, self.column_response)
-            - model.dot(self.row, self.tau_effect)
-            + point.kappa * reciprocal
-        )
+        return model.backend.when(vanishing, unshifted, shifted)
+
+    def _eliminate_tau(self, border: _Border) -> None:
+        model, self.border, self.per_tau = self.model, border, 1 / self.point.tau
+        transposed = border.coupling
+        if not self.scaling.is_symmetric:
+            transposed = model.adjoint(self.scaling.transposed_response(border.column))
+        self.row = transposed * self.per_tau - model.c
+        self.tau_effect = self.solve_schur(border.coupling * self.per_tau + model.c)
+        own = (border.square * self.per_tau + self.point.kappa) * self.per_tau
+        self.tau_pivot = own - model.dot(self.row, self.tau_effect)
 
     def hold_tau(self, held: Array) -> None:
         """For these problems, drops the third equation and solves with dtau = 0."""
         self.tau_pivot = self.model.xp.where(held, math.inf, self.tau_pivot)
 
-    def solve(
-        self, target: Any, eta: Any, predictor: Point | None = None, refine: bool = True
-    ) -> Point:
+    def predictor(self) -> Point:
+        """`solve` for target 0 and eta 1, without refinement, from the sums that are at hand."""
+        point, primal = self.point, self.residuals.primal
+        u, tau, kappa = self._unknowns(
+            -self.full_image, lambda: -self.border.with_full, 1.0, -point.tau * point.kappa
+        )
+        slack = self._with_column(primal, tau) + self.model.apply(u)
+        return self._unshifted(Point(u, slack, -point.Z - self.scaling.response(slack), tau, kappa))
+
+    def solve(self, target: Any, eta: Any, predictor: Point | None = None) -> Point:
         """The direction towards Z S = target I that removes the share eta of the residuals."""
-        model, point, residuals = self.model, self.point, self.residuals
-        if isinstance(target, float) and (target, eta) == (0, 1):  # the border has this sum already
-            dual = -(point.Z + self.residual_response)
-        else:
-            dual = self.scaling.slack_inverse * target - point.Z - self.residual_response * eta
+        model, point, scaling = self.model, self.point, self.scaling
+        # What the last two equations ask for when u and dtau are 0.
+        dual = scaling.slack_inverse * target - point.Z * (1 - eta) - self.full_response * eta
         product = target - point.tau * point.kappa
         if predictor is not None:
-            dual = dual - self.scaling.second_order(predictor.S, predictor.Z)
+            dual = dual - scaling.second_order(predictor.S, predictor.Z)
             product = product - predictor.tau * predictor.kappa
-        # Start from what the other equations ask for when u and dtau are 0, then correct it.
-        zero = model.backend.constant(0)
-        kappa = product / point.tau if self.homogeneous else zero
-        change = Point(model.c * 0, residuals.primal * eta, dual, zero, kappa)
-        change = self._corrected(change, self._defects(change, eta))
-        if refine:
-            change = self._refined(change, eta, target)
-        return change._replace(x=change.x + self.shift * change.tau) if self.homogeneous else change
-
-    def _defects(self, change: Point, eta: Any) -> tuple[Array, Array]:
-        """By how much a direction, whose x holds u, misses the second and third equations."""
-        model = self.model
-        dual = model.adjoint(change.Z) - model.c * change.tau - self.residuals.dual * eta
-        if not self.homogeneous:
-            return dual, change.tau
-        gap = change.kappa + model.dot(model.c, change.x) + model.dot(self.column, change.Z)
-        return dual, gap + self.gap_residual * eta
-
-    def _corrected(self, change: Point, defects: tuple[Array, Array]) -> Point:
-        """Removes the defects, and keeps the other three equations as they are."""
-        model = self.model
-        u = self.solve_schur(defects[0])
+        u, tau, kappa = self._unknowns(
+            model.adjoint(dual), lambda: model.dot(self.border.column, dual), eta, product
+        )
+        moved = model.apply(u)
+        response = scaling.response(moved)
+        slack = self._with_column(self.residuals.primal * eta, tau) + moved
         if self.homogeneous:
-            tau = (defects[1] - model.dot(self.row, u)) / self.tau_pivot
-            u = u - self.tau_effect * tau
-            change = Point(
-                change.x,
-                change.S + self.column * tau,
-                change.Z - self.column_response * tau,
-                change.tau + tau,
-                change.kappa - tau * self.point.kappa / self.point.tau,
-            )
-        slack = model.apply(u)
-        dual = change.Z - self.scaling.response(slack)
-        return change._replace(x=change.x + u, S=change.S + slack, Z=dual)
+            dual = dual - self.border.response * (tau * self.per_tau)
+        change = Point(u, slack, dual - response, tau, kappa)
+        return self._unshifted(self._refined(change, eta, target))
+
+    def _unknowns(
+        self, image: Array, with_column: Callable[[], Array], eta: Any, product: Array
+    ) -> tuple[Array, Array, Array]:
+        """u, dtau and dkappa, given A*(dZ) and column . dZ for the dZ that goes with u = dtau = 0,
+        and the right side of the last equation."""
+        model, kappa = self.model, self.point.kappa
+        u = self.solve_schur(image - self.residuals.dual * eta)
+        if not self.homogeneous:
+            return u, model.backend.constant(0), model.backend.constant(0)
+        gap = (product + with_column() + self.border.with_dual * eta) * self.per_tau + kappa * eta
+        tau = (gap - model.dot(self.row, u)) / self.tau_pivot
+        return u - self.tau_effect * tau, tau, (product - tau * kappa) * self.per_tau
+
+    def _with_column(self, slack: Stacks, tau: Array) -> Stacks:
+        return slack + self.border.column * (tau * self.per_tau) if self.homogeneous else slack
+
+    def _unshifted(self, change: Point) -> Point:
+        """With dx in the place of u."""
+        if not self.homogeneous:
+            return change
+        return change._replace(x=change.x + self.border.shift * change.tau)
 
     def _refined(self, change: Point, eta: Any, target: Any) -> Point:
         """Conjugate gradients against the operator, with the Schur factor as preconditioner.
@@ -150,7 +164,8 @@ class NewtonSystem:
         Late in a run that factor is wrong in a few directions, where plain refinement stagnates.
         """
         model, backend = self.model, self.model.backend
-        weights, defect = model.scales.variable * (1 - model.pinned), self._defects(change, eta)[0]
+        weights = model.scales.variable * (1 - model.pinned)
+        defect = model.adjoint(change.Z) - model.c * change.tau - self.residuals.dual * eta
 
         def improve(last: _Refinement) -> _Refinement:
             guess = self.solve_schur(last.defect)
@@ -175,15 +190,16 @@ class NewtonSystem:
         enough = (
             REFINED_SHARE * aim + ROUNDINGS * backend.rounding * model.scales.cost * self.point.tau
         )
-        error, start = model.norm(defect * weights), change[:3]
+        error = model.norm(defect * weights)
 
-        def iterate() -> tuple[Any, ...]:
+        def iterate(start: tuple[Any, ...]) -> tuple[Any, ...]:
             first = _Refinement(start, start, error, defect, defect * 0, defect * 0)
             return backend.while_loop(
                 lambda last: last.error > enough, improve, first, REFINEMENTS
             ).best
 
-        return Point(*backend.when(error > enough, iterate, start), change.tau, change.kappa)
+        refined = backend.while_loop(lambda _: error > enough, iterate, change[:3], 1)
+        return Point(*refined, change.tau, change.kappa)
 
     def inverse_steps(self, change: Point) -> tuple[Array, Array]:
         """1 / (distance to the boundary), for S and for Z."""
@@ -191,5 +207,12 @@ class NewtonSystem:
 
     def inverse_step(self, change: Point) -> Array:
         """1 / (distance to the boundary) for the whole of a homogeneous point."""
-        scalars = -change.tau / self.point.tau, -change.kappa / self.point.kappa
-        return self.model.largest([*self.inverse_steps(change), *scalars])
+        return self._with_scalars(change, *self.inverse_steps(change))
+
+    def inverse_reach(self, predictor: Point) -> Array:
+        """Roughly `inverse_step`, at less cost."""
+        return self._with_scalars(predictor, self.scaling.inverse_reach(predictor.S, predictor.Z))
+
+    def _with_scalars(self, change: Point, *of_cones: Array) -> Array:
+        scalars = -change.tau * self.per_tau, -change.kappa / self.point.kappa
+        return self.model.largest([*of_cones, *scalars])

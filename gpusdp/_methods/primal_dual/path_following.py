@@ -63,7 +63,7 @@ class PathFollowingStage(Stage):
     def step(self, model: Model, state: Iterate) -> Iterate:
         xp, point = model.xp, state.point
         system = NewtonSystem(model, self.direction, state, homogeneous=False)
-        predictor = system.solve(target=0.0, eta=1.0, refine=False)
+        predictor = system.predictor()
         primal, dual = (1 / xp.maximum(inverse, 1.0) for inverse in system.inverse_steps(predictor))
         predicted = model.dot(point.S + predictor.S * primal, point.Z + predictor.Z * dual)
         ratio = xp.minimum(xp.maximum(predicted / state.residuals.complementarity, 0.0), 1.0)

@@ -1,0 +1,127 @@
+// The instructions that treat an array as a list of real numbers.
+
+#define FUNCTION(name, expression) \
+    case name: return use([](Real a, Real b, Real c) -> Real { return expression; })
+
+// Calls `use` with the function, so that each gets a loop of its own.
+template <class Use> INLINE void with_function(Function function, Use use) {
+    switch (function) {
+        FUNCTION(MULTIPLY_ADD, c + a * b);
+        FUNCTION(MULTIPLY, a * b);
+        FUNCTION(ADD, a + b);
+        FUNCTION(SUBTRACT, a - b);
+        FUNCTION(MULTIPLY_DEDUCT, c - a * b);
+        FUNCTION(DIVIDE, a / b);
+        FUNCTION(COPY, a);
+        FUNCTION(WHERE, choose(a != splat(0), b, c));
+        FUNCTION(MAXIMUM, larger(a, b));
+        FUNCTION(MINIMUM, smaller(a, b));
+        FUNCTION(LESS, choose(a < b, splat(1), splat(0)));
+        FUNCTION(LESS_EQUAL, choose(a <= b, splat(1), splat(0)));
+        FUNCTION(EQUAL, choose(a == b, splat(1), splat(0)));
+        FUNCTION(ABSOLUTE, magnitude(a));
+        FUNCTION(SQUARE_ROOT, root(a));
+        FUNCTION(LOGARITHM, logarithm(a));
+        FUNCTION(LOW_PART, low_part(a));
+    }
+}
+
+#undef FUNCTION
+
+// Half of a program is scalars, in long runs. This does one run, and gives what follows it.
+KERNEL const int* run_scalars(const Scalar* op, Cell* work) {
+    do {
+        const Real a = work[op->a], b = work[op->b], c = work[op->c];
+        with_function(op->function, [&](auto function) { work[op->out] = function(a, b, c); });
+    } while ((++op)->opcode == Scalar::OPCODE);
+    return &op->opcode;
+}
+
+KERNEL void execute(const Elementwise op, Cell* work) {
+    with_function(op.function, [&](auto function) {
+        const bool is_contiguous = op.a_inner == 1 && op.b_inner == 1 && op.c_inner == 1;
+        Cell* out = work + op.out;
+        for (Index i = 0; i < op.outer; ++i)
+            for (Index j = 0; j < op.middle; ++j, out += op.inner) {
+                const Cell* a = work + op.a + i * op.a_outer + j * op.a_middle;
+                const Cell* b = work + op.b + i * op.b_outer + j * op.b_middle;
+                const Cell* c = work + op.c + i * op.c_outer + j * op.c_middle;
+                // A lane of one problem gets vector code from the compiler, if it knows the steps.
+                if (HAS_LIBRARY && is_contiguous)
+                    for (Index k = 0; k < op.inner; ++k) out[k] = function(a[k], b[k], c[k]);
+                else
+                    for (Index k = 0; k < op.inner; ++k)
+                        out[k] = function(a[k * op.a_inner], b[k * op.b_inner], c[k * op.c_inner]);
+            }
+    });
+}
+
+// The result may lie over any of the arrays, from its start or before it.
+KERNEL void execute(const Combine& op, Cell* work) {
+    with_count<4>(op.terms, [&](auto fixed) {
+        constexpr int TERMS = decltype(fixed)::value;
+        const auto weight = [&](In cell, Step sign) {
+            return sign < 0 ? -Real(work[cell]) : Real(work[cell]);
+        };
+        const Real weights[] = {weight(op.a_weight, op.a_sign), weight(op.b_weight, op.b_sign),
+                                weight(op.c_weight, op.c_sign), weight(op.d_weight, op.d_sign)};
+        const Cell* arrays[] = {work + op.a, work + op.b, work + op.c, work + op.d};
+        Cell* out = work + op.out;
+        const Index count = op.count;
+        INDEPENDENT for (Index k = 0; k < count; ++k) {
+            Real sum = weights[0] * Real(arrays[0][k]);
+            UNROLL for (int t = 1; t < TERMS; ++t) sum = sum + weights[t] * Real(arrays[t][k]);
+            out[k] = sum;
+        }
+    });
+}
+
+KERNEL void execute(const Choose op, Cell* work) {
+    const Mask mask = Real(work[op.mask]) != splat(0);
+    const Cell *chosen = work + op.chosen, *other = work + op.other;
+    Cell* out = work + op.out;
+    if (any_lane(mask) && any_lane(!mask)) {
+        for (Index k = 0; k < op.count; ++k) out[k] = choose(mask, Real(chosen[k]), Real(other[k]));
+        return;
+    }
+    const Cell* source = any_lane(mask) ? chosen : other;  // the other need not be read
+    if (source != out) copy(source, out, op.count);
+}
+
+// Joins term(0), ..., term(count - 1). Four chains hide the latency.
+template <class Add, class Join> INLINE Real fold(Index count, Real start, Add add, Join join) {
+    Real w = start, x = start, y = start, z = start;
+    Index k = 0;
+    for (; k + 3 < count; k += 4)
+        w = add(w, k), x = add(x, k + 1), y = add(y, k + 2), z = add(z, k + 3);
+    for (; k < count; ++k) w = add(w, k);
+    return join(join(w, x), join(y, z));
+}
+
+template <class Reduction, class Join>
+INLINE void reduce_rows(const Reduction& op, Cell* work, Real start, Join join) {
+    for (Index i = 0; i < op.rows; ++i) {
+        const Cell* row = work + op.source + i * op.count;
+        const auto add = [&](Real sum, Index k) { return join(sum, row[k]); };
+        work[op.out + i] = fold(op.count, start, add, join);
+    }
+}
+
+KERNEL void execute(const Sum op, Cell* work) {
+    reduce_rows(op, work, splat(0), [](Real a, Real b) { return a + b; });
+}
+
+KERNEL void execute(const Largest op, Cell* work) {
+    reduce_rows(op, work, splat(-1) / splat(0), [](Real a, Real b) { return larger(a, b); });
+}
+
+KERNEL void execute(const Dot op, Cell* work) {
+    const Cell *a = work + op.a, *b = work + op.b;
+    const auto add = [&](Real sum, Index k) { return sum + Real(a[k]) * Real(b[k]); };
+    work[op.out] = fold(op.count, splat(0), add, [](Real x, Real y) { return x + y; });
+}
+
+KERNEL void execute(const Place op, Cell* work) {
+    for (Index i = 0; i < op.rows; ++i)
+        copy(work + op.source + i * op.count, work + op.out + i * op.out_step, op.count);
+}

@@ -1,0 +1,182 @@
+// The instructions on stacks of matrices. M is their order if that is fixed when compiling, or 0.
+
+template <class T> INLINE Matrix<T> strided(Cell* first, Step row, Step column, Step sign) {
+    return {first, row, column, double(sign)};
+}
+
+template <class T> KERNEL void execute(const Product op, Cell* work) {
+    Cell* out = work + op.out;
+    for (Index i = 0; i < op.outer; ++i)
+        for (Index j = 0; j < op.inner; ++j, out += op.rows * op.columns * Field<T>::cells) {
+            Cell* a = work + op.a + i * op.a_outer + j * op.a_inner;
+            Cell* b = work + op.b + i * op.b_outer + j * op.b_inner;
+            product(strided<T>(a, op.a_row, op.a_column, op.a_sign),
+                    strided<T>(b, op.b_row, op.b_column, op.b_sign), row_major<T>(out, op.columns),
+                    op.rows, op.columns, op.depth, 0);
+        }
+}
+
+template <class T> KERNEL void execute(const Identity op, Cell* work) {
+    const Index m = op.order;
+    clear(work + op.out, op.count * m * m * Field<T>::cells);
+    for (Index b = 0; b < op.count; ++b)
+        for (Index i = 0; i < m; ++i) member<T>(work + op.out, b, m).set(i, i, number<T>(1));
+}
+
+template <class T> KERNEL void execute(const Hermitian op, Cell* work) {
+    const Index m = op.order;
+    for (Index b = 0; b < op.count; ++b)
+        add_adjoint(member<T>(work + op.matrices, b, m), member<T>(work + op.out, b, m), m, 0.5);
+}
+
+template <class T, int M> KERNEL void execute(const Sandwich op, Cell* work) {
+    const Index m = M ? M : op.order;
+    for (Index b = 0; b < op.count; ++b) {
+        const auto block = [&](int stack) { return member<T>(work + stack, b, m); };
+        Temporary<T, M> for_half, for_whole;
+        const Matrix<T> half = for_half.or_else(work + op.scratch, m);
+        const Matrix<T> whole = for_whole.or_else(block(op.out).first, m);
+        // From the right, since the library looks for zeros in a left factor.
+        square_product<M>(block(op.matrices), block(op.right), half, m);
+        square_product<M>(block(op.left), half, whole, m);
+        hermitian_part<M>(whole, block(op.out), m);
+    }
+}
+
+template <class T, int M> KERNEL void execute(const Congruence op, Cell* work) {
+    const Index m = M ? M : op.order;
+    for (Index b = 0; b < op.count; ++b) {
+        const auto block = [&](int stack) { return member<T>(work + stack, b, m); };
+        lower_congruence<M>(block(op.lower), block(op.matrices), work + op.scratch, block(op.out),
+                            m);
+        mirror_lower<M>(block(op.out), m);
+    }
+}
+
+template <class T, int M> KERNEL void execute(const RescaledSquare op, Cell* work) {
+    const Index m = M ? M : op.order;
+    Real total = splat(0);
+    for (Index b = 0; b < op.count; ++b) {
+        const Matrix<T> a = member<T>(work + op.matrices, b, m);
+        const Cell* rows = work + op.rows + b * m;
+        loop<M>(0, m, [&](Index i) {
+            const Real own = rows[i];
+            Real below = splat(0);
+            loop<M>(0, i, [&](Index j) {
+                const T entry = a(i, j) * (own * Real(rows[j]));
+                below += inner(entry, entry);
+            });
+            const T diagonal = a(i, i) * (own * own);
+            total += splat(2) * below + inner(diagonal, diagonal);
+        });
+    }
+    work[op.out] = total;
+}
+
+template <class T, int M> KERNEL void execute(const Cholesky op, Cell* work) {
+    const Index m = M ? M : op.order;
+    const Cell* extra = op.extra_diagonal == NO_ARRAY ? nullptr : work + op.extra_diagonal;
+    for (Index b = 0; b < op.count; ++b)
+        cholesky<M>(member<T>(work + op.matrices, b, m), extra, member<T>(work + op.out, b, m), m);
+}
+
+template <class T, int M> KERNEL void execute(const InvertLower op, Cell* work) {
+    const Index m = M ? M : op.order;
+    for (Index b = 0; b < op.count; ++b)
+        invert_lower<M>(member<T>(work + op.matrices, b, m), member<T>(work + op.out, b, m), m);
+}
+
+template <class T, int M> KERNEL void execute(const LowerGram op, Cell* work) {
+    const Index m = M ? M : op.order;
+    for (Index b = 0; b < op.count; ++b) {
+        const Matrix<T> lower = member<T>(work + op.matrices, b, m);
+        const Matrix<T> out = member<T>(work + op.out, b, m);
+        square_product<M, LEFT_UPPER | RIGHT_LOWER | ONLY_LOWER>(lower.adjoint(), lower, out, m);
+        mirror_lower<M>(out, m);
+    }
+}
+
+KERNEL void execute(const SolveFactored op, Cell* work) {
+    solve_cholesky(row_major<Real>(work + op.lower, op.order), work + op.reciprocal_pivots,
+                   work + op.right_side, work + op.out, op.order);
+}
+
+template <class T> KERNEL void execute(const Solve op, Cell* work) {
+    const Index m = op.order, size = m * op.columns * Field<T>::cells;
+    copy(work + op.right_sides, work + op.out, op.count * size);
+    for (Index b = 0; b < op.count; ++b) {
+        copy(member<T>(work + op.matrices, b, m).first, work + op.scratch, m * m * Field<T>::cells);
+        eliminate(row_major<T>(work + op.scratch, m),
+                  row_major<T>(work + op.out + b * size, op.columns), m, op.columns);
+    }
+}
+
+// The scratch of the next four holds two matrices and a row, and then a Tridiagonal for each block.
+template <class T> INLINE Tridiagonal tridiagonal_in(Cell* scratch, Index block, Index m) {
+    return Tridiagonal(scratch + (2 * m + 1) * m * Field<T>::cells, block, m);
+}
+
+template <class T, int M> KERNEL void execute(const Eigenvalues op, Cell* work) {
+    const Index m = M ? M : op.order;
+    const Tridiagonal reduced = tridiagonal_in<T>(work + op.scratch, 0, m);
+    for (Index b = 0; b < op.count; ++b) {
+        tridiagonalise_scaled<M>(member<T>(work + op.matrices, b, m), work + op.scratch, reduced, m);
+        all_eigenvalues(reduced, work + op.out + b * m, m);
+    }
+}
+
+template <class T> KERNEL void execute(const Eigenvectors op, Cell* work) {
+    const Index m = op.order;
+    Cell* values = member<T>(work + op.out, op.count, m).first;
+    for (Index b = 0; b < op.count; ++b)
+        diagonalise(member<T>(work + op.matrices, b, m), row_major<T>(work + op.scratch, m),
+                    values + b * m, member<T>(work + op.out, b, m), m);
+}
+
+constexpr double STEP_ACCURACY = 1e-4;  // a step goes at most 0.995 of the way, so this is enough
+
+template <class T, int M> KERNEL void execute(const Negativity op, Cell* work) {
+    const Index m = M ? M : op.order;
+    const bool is_relative = op.lower != NO_ARRAY;
+    Cell* scratch = work + op.scratch;
+    Real lowest = -Real(work[op.least]);
+    Index reduced = 0;
+    for (Index b = 0; b < op.count; ++b) {
+        const Matrix<T> a = member<T>(work + op.matrices, b, m);
+        Cell* lower = is_relative ? member<T>(work + op.lower, b, m).first : nullptr;
+        if (library_lowest(a, lower, row_major<T>(scratch, m), m, lowest)) continue;
+        const Tridiagonal out = tridiagonal_in<T>(scratch, reduced++, m);
+        if (is_relative) {
+            Temporary<T, M> for_whitened;
+            const Matrix<T> whitened = for_whitened.or_else(scratch, m);
+            Cell* rest = member<T>(scratch, 1, m).first;
+            lower_congruence<M>(row_major<T>(lower, m), a, rest, whitened, m);
+            tridiagonalise<M>(whitened, rest, out, m);
+            *out.scale = splat(1);  // only eigenvalues near -1 or below it matter
+        } else {
+            tridiagonalise_scaled<M>(a, scratch, out, m);
+        }
+    }
+    Cell* first = tridiagonal_in<T>(scratch, 0, m).diagonal;
+    work[op.out] =
+        splat(0) - lowest_eigenvalue<M>(first, reduced, m, lowest, is_relative ? STEP_ACCURACY : 0);
+}
+
+template <class T, int M> KERNEL void execute(const RelativeRadius op, Cell* work) {
+    const Index m = M ? M : op.order;
+    const T centre = Field<T>::from(work[op.centre]);
+    Real largest = splat(0);
+    for (Index b = 0; b < op.count; ++b) {
+        Temporary<T, M> for_shifted, for_square;
+        const Matrix<T> shifted = for_shifted.or_else(work + op.scratch, m);
+        Cell* rest = member<T>(work + op.scratch, 1, m).first;
+        lower_congruence<M>(member<T>(work + op.lower, b, m), member<T>(work + op.matrices, b, m),
+                            rest, shifted, m);
+        loop<M>(0, m, [&](Index i) { shifted.add(i, i, -centre); });
+        mirror_lower<M>(shifted, m);
+        const Matrix<T> square = for_square.or_else(rest, m);
+        square_product<M, ONLY_LOWER>(shifted, shifted, square, m);
+        largest = larger(largest, eigenvalue_ceiling<M>(square, m));
+    }
+    work[op.out] = root(largest);
+}

@@ -1,0 +1,73 @@
+"""From a function and examples of its arguments to a program.
+
+The arguments are a tree (see trees.py), which may also hold frozen dataclasses. Its arrays and its
+floats are the program's inputs. Everything else, integers included, is compiled in.
+"""
+
+from collections.abc import Callable, Hashable, Iterator
+from typing import Any
+
+from ..trees import Array, map_arrays
+from .linker import link
+from .program import Program
+from .traced import Traced
+from .tracer import Tracer
+
+
+class Output:
+    """Stands for one of a program's results in a tree."""
+
+    def __init__(self, array: Traced) -> None:
+        self.shape, self.dtype = array.shape, array.dtype
+
+
+def _is_record(value: Any) -> bool:
+    return hasattr(type(value), "__dataclass_fields__")
+
+
+def signature(tree: Any, arrays: list[Array], numbers: list[float]) -> Hashable:
+    """Collects the inputs, and returns a key that is equal just where one program serves."""
+    key: list[Any] = [type(tree)]
+    for child in tree if isinstance(tree, tuple) else vars(tree).values():
+        if isinstance(child, float):
+            numbers.append(child)
+            child = float
+        elif hasattr(child, "shape"):
+            arrays.append(child)
+            child = child.shape[1:], child.dtype
+        elif isinstance(child, tuple) or _is_record(child):
+            child = signature(child, arrays, numbers)
+        key.append(child)
+    return tuple(key)
+
+
+def _with_inputs(tree: Any, arrays: Iterator[Traced], numbers: Iterator[Traced]) -> Any:
+    if isinstance(tree, float):
+        return next(numbers)
+    if hasattr(tree, "shape"):
+        return next(arrays)
+    if isinstance(tree, tuple):
+        return tuple.__new__(type(tree), [_with_inputs(child, arrays, numbers) for child in tree])
+    if _is_record(tree):
+        return type(tree)(**{k: _with_inputs(v, arrays, numbers) for k, v in vars(tree).items()})
+    return tree
+
+
+def compile_call(
+    function: Callable[..., Any], arguments: tuple[Any, ...], extended: bool
+) -> tuple[Program, Any]:
+    """The program for function(backend, *arguments), and the tree of its outputs.
+
+    Its slots are the arrays of `arguments`, one array of their floats if there are any, and then
+    the outputs.
+    """
+    tracer, arrays, numbers = Tracer(extended), list[Array](), list[float]()
+    signature(arguments, arrays, numbers)
+    loaded = (tracer.argument(slot, a.dtype, tuple(a.shape[1:])) for slot, a in enumerate(arrays))
+    scalars = []
+    if numbers:
+        together = tracer.argument(len(arrays), float, (len(numbers),))
+        scalars = [together.view((), (), offset) for offset in range(len(numbers))]
+    result = function(tracer, *_with_inputs(arguments, loaded, iter(scalars)))
+    tracer.store(result, len(arrays) + bool(numbers))
+    return link(tracer.tape), map_arrays(Output, result)

@@ -13,6 +13,7 @@ FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-fno-math-errno", "-ff
 FLAGS += ["-fno-strict-aliasing", "-fno-trapping-math", "-fno-wrapv", "-pthread"]
 # A processor remembers far more branches than jump targets, and a program has hundreds of each.
 FLAGS += ["-fno-jump-tables"]
+FLAGS += ["-fno-builtin"]  # a short loop must not become a call of memcpy or memset
 BUILDS = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):
     BUILDS["avx2"] = ["-mavx2", "-mfma"]

@@ -10,6 +10,8 @@ enum { LANES = 2, REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
 enum { LANES = 2, REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
 #endif
 
+enum { MOST_GROUPS = 4 };
+
 // A processor of the x86 family without AVX2 is too rare for the time that these take to compile.
 #if defined(__AVX2__) || !defined(__x86_64__)
 enum { REAL_FIXED_ORDER = 6, COMPLEX_FIXED_ORDER = 4 };

@@ -14,7 +14,8 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
-#define KERNEL __attribute__((noinline, flatten))
+#define INLINED __attribute__((always_inline))  // the same for a lambda
+#define KERNEL __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
 // No pass of the loop reads what an earlier one has written.
 #if defined(__clang__)
@@ -99,33 +100,49 @@ public:
     long long step(size_t i) const { return rows(i) > 1 ? doubles(i) / rows(i) : 0; }
 };
 
-template <class Cell, class Port, class Splat, class Interpret>
-void run_groups(const Arrays& arrays, long long count, long long width, Splat splat,
-                Interpret interpret) {
+// What `run` is given: (code, tables, constants, workspace, *arguments).
+struct Launch {
+    Arrays arrays;
+    long long count, cells;  // problems, and the size of one lane's workspace
+    int groups;              // that go through the program together
+};
+
+template <class Cell, class Port, class Groups, class Splat, class Interpret>
+void run_groups(const Launch& launch, long long width, Splat splat, Interpret interpret) {
+    const Arrays& arrays = launch.arrays;
     std::vector<Argument> arguments;
     for (size_t i = 4; i < arrays.size(); ++i)
         arguments.push_back({arrays.data<double>(i), arrays.step(i)});
     // The caller leaves room for this alignment.
     Cell* work = reinterpret_cast<Cell*>((size_t(arrays.data<char>(3)) + 63) & ~size_t(63));
-    for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = splat(arrays.data<double>(2)[i]);
-    for (long long first = 0; first < count; first += width)
-        interpret(arrays.data<int>(0), arrays.data<int>(1), work,
-                  Port{arguments.data(), first, count});
+    Groups groups = {};
+    Port ports[std::size(groups.work)];
+    const int most = std::min<int>(launch.groups, std::size(groups.work));
+    for (int group = 0; group < most; ++group, work += launch.cells) {
+        groups.work[group] = work;
+        for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = splat(arrays.data<double>(2)[i]);
+    }
+    for (long long first = 0; first < launch.count;) {
+        for (groups.count = 0; groups.count < most && first < launch.count; first += width)
+            ports[groups.count++] = Port{arguments.data(), first, launch.count};
+        interpret(arrays.data<int>(0), arrays.data<int>(1), groups, ports);
+    }
 }
 
-#define RUN(lane, width)                                                                   \
-    run_groups<lane::Cell, lane::Port>(                                                    \
-        arrays, count, width, [](double value) { return lane::splat(value); },             \
+#define RUN(lane, width)                                                 \
+    run_groups<lane::Cell, lane::Port, lane::Groups>(                    \
+        launch, width, [](double value) { return lane::splat(value); }, \
         [](auto... arguments) { lane::interpret(arguments...); })
 
-// run(count, threads, extended, (code, tables, constants, workspace, *arguments)). With threads = 0
-// the problems share the lanes; otherwise they go one by one, each with so many threads.
+// run(count, cells, groups, threads, extended, arrays); see Launch. With threads = 0 the problems
+// share the lanes; otherwise they go one by one, each with so many threads.
 PyObject* run(PyObject*, PyObject* args) {
-    long long count;
+    Launch launch;
     int threads, extended;
     PyObject* tuple;
-    Arrays arrays;
-    if (!PyArg_ParseTuple(args, "LipO", &count, &threads, &extended, &tuple) || !arrays.open(tuple))
+    if (!PyArg_ParseTuple(args, "LLiipO", &launch.count, &launch.cells, &launch.groups, &threads,
+                          &extended, &tuple) ||
+        !launch.arrays.open(tuple))
         return nullptr;
     bool out_of_memory = false;
     Py_BEGIN_ALLOW_THREADS try {

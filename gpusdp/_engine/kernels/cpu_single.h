@@ -1,7 +1,7 @@
 // The CPU's lane for one problem at a time.
 
 enum { REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
-enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0 };
+enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0, MOST_GROUPS = 1 };
 
 typedef double Real;
 typedef double Cell;

@@ -3,6 +3,7 @@
 #define INLINE __device__ __forceinline__
 #define KERNEL __device__ __noinline__
 #define UNROLL _Pragma("unroll")
+#define INLINED
 #define INDEPENDENT
 #define DESCRIBE(Name, operands)
 
@@ -11,7 +12,7 @@ enum { WARP = 32 };
 namespace plain {
 
 enum { REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };
-enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0 };
+enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0, MOST_GROUPS = 1 };
 
 typedef double Real;
 typedef int Index;
@@ -63,5 +64,6 @@ extern "C" __global__ void run_program(const int* code, const int* tables, const
     const long long doubles = cells * (sizeof(Cell) / sizeof(double));  // of a warp
     Cell* work = reinterpret_cast<Cell*>(workspace + thread / WARP * doubles + thread % WARP);
     for (long long i = 0; i < constant_count; ++i) work[i] = splat(constants[i]);
-    interpret(code, tables, work, Port{arguments, thread});
+    const Port port = {arguments, thread};
+    interpret(code, tables, Groups{{work}, 1}, &port);
 }

@@ -11,18 +11,18 @@ template <class T> INLINE Index packed_place(Index i, Index j, Index m) {
 
 template <int M, class T>
 INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
-    loop<M>(0, m, [&](Index i) {
+    loop<M>(0, m, [&](Index i) INLINED {
         out[i] = real_part(a(i, i));
-        loop<M>(0, i, [&](Index j) {
+        loop<M>(0, i, [&](Index j) INLINED {
             store(out + packed_place<T>(i, j, m), a(i, j) * splat(off_diagonal_weight));
         });
     });
 }
 
 template <int M, class T> INLINE void unpack(const Cell* packed, Matrix<T> out, Index m) {
-    loop<M>(0, m, [&](Index i) {
+    loop<M>(0, m, [&](Index i) INLINED {
         out.set(i, i, Field<T>::from(packed[i]));
-        loop<M>(0, i, [&](Index j) {
+        loop<M>(0, i, [&](Index j) INLINED {
             const T entry = Field<T>::load(packed + packed_place<T>(i, j, m));
             out.set(i, j, entry);
             out.set(j, i, conjugate(entry));
@@ -88,8 +88,8 @@ INLINE void scale_block(const DenseSchur& op, Cell* work, Index b, Matrix<Real> 
     const bool has_right = op.right != NO_ARRAY;
     const Matrix<T> l = member<T>(work + op.left, b, m);
     const Matrix<T> r = member<T>(work + (has_right ? op.right : op.left), b, m);
-    const auto source = [&](Index i) { return work + op.packed + (i * op.count + b) * packed; };
-    const auto spare = [&](Index which) { return member<T>(work + op.scratch, which, m).first; };
+    const auto source = [&](Index i) INLINED { return work + op.packed + (i * op.count + b) * packed; };
+    const auto spare = [&](Index which) INLINED { return member<T>(work + op.scratch, which, m).first; };
     if (m == 1 && Field<T>::cells == 1) {
         const Real factor = Real(*l.first) * Real(*r.first);
         for (Index i = 0; i < op.variables; ++i) scaled.set(i, 0, Real(*source(i)) * factor);

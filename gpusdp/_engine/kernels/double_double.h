@@ -9,7 +9,7 @@ typedef plain::Index Index;
 using plain::any_lane;
 
 enum { REAL_TILE_ROWS = 2, REAL_TILE_COLUMNS = 2, COMPLEX_TILE = 1 };
-enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0 };
+enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0, MOST_GROUPS = 1 };
 constexpr double EPSILON = 2.5e-32;
 
 struct Real {

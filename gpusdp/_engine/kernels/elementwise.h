@@ -28,51 +28,84 @@ template <class Use> INLINE void with_function(Function function, Use use) {
 
 #undef FUNCTION
 
+// The workspaces of the lane groups that are at one instruction.
+struct Groups {
+    Cell* work[MOST_GROUPS];
+    int count;
+
+    template <class Body> INLINE void each(Body body) const {
+        int group = 0;
+        do body(work[group]);
+        while (MOST_GROUPS > 1 && ++group < count);
+    }
+};
+
 // Half of a program is scalars, in long runs. This does one run, and gives what follows it.
-KERNEL const int* run_scalars(const Scalar* op, Cell* work) {
-    do {
-        const Real a = work[op->a], b = work[op->b], c = work[op->c];
-        with_function(op->function, [&](auto function) { work[op->out] = function(a, b, c); });
-    } while ((++op)->opcode == Scalar::OPCODE);
+KERNEL const int* run_scalars(const Scalar* op, const Groups& running) {
+    with_count<MOST_GROUPS>(running.count, [&](auto fixed) INLINED {
+        const Groups groups = running;
+        do {
+            const Index out = op->out, a = op->a, b = op->b, c = op->c;
+            with_function(op->function, [&](auto function) INLINED {
+                UNROLL for (int group = 0; group < decltype(fixed)::value; ++group) {
+                    Cell* work = groups.work[group];
+                    work[out] = function(work[a], work[b], work[c]);
+                }
+            });
+        } while ((++op)->opcode == Scalar::OPCODE);
+    });
     return &op->opcode;
 }
 
-KERNEL void execute(const Elementwise op, Cell* work) {
-    with_function(op.function, [&](auto function) {
-        const bool is_contiguous = op.a_inner == 1 && op.b_inner == 1 && op.c_inner == 1;
-        Cell* out = work + op.out;
-        for (Index i = 0; i < op.outer; ++i)
-            for (Index j = 0; j < op.middle; ++j, out += op.inner) {
-                const Cell* a = work + op.a + i * op.a_outer + j * op.a_middle;
-                const Cell* b = work + op.b + i * op.b_outer + j * op.b_middle;
-                const Cell* c = work + op.c + i * op.c_outer + j * op.c_middle;
-                // A lane of one problem gets vector code from the compiler, if it knows the steps.
-                if (HAS_LIBRARY && is_contiguous)
-                    for (Index k = 0; k < op.inner; ++k) out[k] = function(a[k], b[k], c[k]);
-                else
-                    for (Index k = 0; k < op.inner; ++k)
-                        out[k] = function(a[k * op.a_inner], b[k * op.b_inner], c[k * op.c_inner]);
-            }
+template <class Function> KERNEL void run_nested(const Elementwise op, Cell* work, Function function) {
+    Cell* out = work + op.out;
+    for (Index i = 0; i < op.outer; ++i)
+        for (Index j = 0; j < op.middle; ++j) {
+            const Cell* a = work + op.a + i * op.a_outer + j * op.a_middle;
+            const Cell* b = work + op.b + i * op.b_outer + j * op.b_middle;
+            const Cell* c = work + op.c + i * op.c_outer + j * op.c_middle;
+            for (Index k = 0; k < op.inner; ++k)
+                *out++ = function(a[k * op.a_inner], b[k * op.b_inner], c[k * op.c_inner]);
+        }
+}
+
+KERNEL void execute(const Elementwise& op, const Groups& groups) {
+    const Index count = op.inner, a = op.a, b = op.b, c = op.c, out = op.out;
+    const Index a_step = op.a_inner, b_step = op.b_inner, c_step = op.c_inner;
+    // A lane of one problem gets vector code from the compiler, if that knows the steps.
+    const bool is_contiguous = HAS_LIBRARY && a_step == 1 && b_step == 1 && c_step == 1;
+    with_function(op.function, [&](auto function) INLINED {
+        groups.each([&](Cell* work) INLINED {
+            if (op.middle > 1) run_nested(op, work, function);
+            else if (is_contiguous)
+                for (Index k = 0; k < count; ++k)
+                    work[out + k] = function(work[a + k], work[b + k], work[c + k]);
+            else
+                for (Index k = 0; k < count; ++k)
+                    work[out + k] = function(work[a + k * a_step], work[b + k * b_step],
+                                             work[c + k * c_step]);
+        });
     });
 }
 
 // The result may lie over any of the arrays, from its start or before it.
-KERNEL void execute(const Combine& op, Cell* work) {
-    with_count<4>(op.terms, [&](auto fixed) {
+KERNEL void execute(const Combine& op, const Groups& groups) {
+    const Index count = op.count, out = op.out, arrays[] = {op.a, op.b, op.c, op.d};
+    const In cells[] = {op.a_weight, op.b_weight, op.c_weight, op.d_weight};
+    const Step signs[] = {op.a_sign, op.b_sign, op.c_sign, op.d_sign};
+    with_count<4>(op.terms, [&](auto fixed) INLINED {
         constexpr int TERMS = decltype(fixed)::value;
-        const auto weight = [&](In cell, Step sign) {
-            return sign < 0 ? -Real(work[cell]) : Real(work[cell]);
-        };
-        const Real weights[] = {weight(op.a_weight, op.a_sign), weight(op.b_weight, op.b_sign),
-                                weight(op.c_weight, op.c_sign), weight(op.d_weight, op.d_sign)};
-        const Cell* arrays[] = {work + op.a, work + op.b, work + op.c, work + op.d};
-        Cell* out = work + op.out;
-        const Index count = op.count;
-        INDEPENDENT for (Index k = 0; k < count; ++k) {
-            Real sum = weights[0] * Real(arrays[0][k]);
-            UNROLL for (int t = 1; t < TERMS; ++t) sum = sum + weights[t] * Real(arrays[t][k]);
-            out[k] = sum;
-        }
+        groups.each([&](Cell* work) INLINED {
+            Real weights[TERMS];
+            UNROLL for (int t = 0; t < TERMS; ++t)
+                weights[t] = Real(work[cells[t]]) * splat(signs[t]);
+            INDEPENDENT for (Index k = 0; k < count; ++k) {
+                Real sum = weights[0] * Real(work[arrays[0] + k]);
+                UNROLL for (int t = 1; t < TERMS; ++t)
+                    sum = sum + weights[t] * Real(work[arrays[t] + k]);
+                work[out + k] = sum;
+            }
+        });
     });
 }
 

@@ -7,17 +7,17 @@ enum { UNBLOCKED_ORDER = 12 };  // up to this, panels cost more than their produ
 
 // Finishes columns `first` to `last` of a Cholesky factor, which have had those before deducted.
 template <int M, class T> INLINE void factor_panel(Matrix<T> out, Index first, Index last, Index m) {
-    loop<M>(first, last, [&](Index j) {
+    loop<M>(first, last, [&](Index j) INLINED {
         Real pivot = real_part(out(j, j));
-        loop<M>(first, j, [&](Index k) { pivot -= inner(out(j, k), out(j, k)); });
+        loop<M>(first, j, [&](Index k) INLINED { pivot -= inner(out(j, k), out(j, k)); });
         pivot = root(choose((pivot > splat(0)) & (pivot < splat(1e308)), pivot, not_a_number()));
         const Real reciprocal = splat(1) / pivot;
         out.set(j, j, Field<T>::from(pivot));
-        loop<M>(first, j, [&](Index i) { out.set(i, j, number<T>(0)); });
-        loop<M>(j + 1, m, [&](Index i) {
+        loop<M>(first, j, [&](Index i) INLINED { out.set(i, j, number<T>(0)); });
+        loop<M>(j + 1, m, [&](Index i) INLINED {
             T entry = out(i, j);
             loop<M>(first, j,
-                    [&](Index k) { entry = add_product(entry, out(i, k), -conjugate(out(j, k))); });
+                    [&](Index k) INLINED { entry = add_product(entry, out(i, k), -conjugate(out(j, k))); });
             out.set(i, j, entry * reciprocal);
         });
     });
@@ -26,11 +26,11 @@ template <int M, class T> INLINE void factor_panel(Matrix<T> out, Index first, I
 // out out' = a + Diag(extra), reading the lower triangle. NaN always reaches the last pivot.
 template <int M, class T>
 INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
-    loop<M>(0, m, [&](Index i) {
-        loop<M>(0, i + 1, [&](Index j) { out.set(i, j, a(i, j)); });
-        loop<M>(i + 1, m, [&](Index j) { out.set(i, j, number<T>(0)); });
+    loop<M>(0, m, [&](Index i) INLINED {
+        loop<M>(0, i + 1, [&](Index j) INLINED { out.set(i, j, a(i, j)); });
+        loop<M>(i + 1, m, [&](Index j) INLINED { out.set(i, j, number<T>(0)); });
     });
-    if (extra) loop<M>(0, m, [&](Index i) { out.add(i, i, Field<T>::from(extra[i])); });
+    if (extra) loop<M>(0, m, [&](Index i) INLINED { out.add(i, i, Field<T>::from(extra[i])); });
     if constexpr (M > 0) return factor_panel<M>(out, 0, M, M);
     if (library_cholesky(out, m)) return;
     const Index panel = m <= UNBLOCKED_ORDER ? m : most(PANEL, Field<T>::tile_columns);
@@ -47,12 +47,12 @@ INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
 // Finishes rows `first` to `last` of an inverse. They hold the share of the rows before them.
 template <int M, class T>
 INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index first, Index last) {
-    loop<M>(first, last, [&](Index i) {
+    loop<M>(first, last, [&](Index i) INLINED {
         const Real reciprocal = splat(1) / real_part(lower(i, i));
-        loop<M>(0, i, [&](Index j) {
+        loop<M>(0, i, [&](Index j) INLINED {
             T sum = j < first ? out(i, j) : number<T>(0);
             loop<M>(most(first, j), i,
-                    [&](Index k) { sum = add_product(sum, lower(i, k), out(k, j)); });
+                    [&](Index k) INLINED { sum = add_product(sum, lower(i, k), out(k, j)); });
             out.set(i, j, sum * -reciprocal);
         });
         out.set(i, i, Field<T>::from(reciprocal));
@@ -62,7 +62,7 @@ INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index first, Index last
 template <int M, class T> INLINE void invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
     if (library_invert_lower(lower, out, m)) return;
     loop<M>(0, m,
-            [&](Index i) { loop<M>(i + 1, m, [&](Index j) { out.set(i, j, number<T>(0)); }); });
+            [&](Index i) INLINED { loop<M>(i + 1, m, [&](Index j) INLINED { out.set(i, j, number<T>(0)); }); });
     if constexpr (M > 0) return invert_panel<M>(lower, out, 0, M);
     const Index panel = m <= UNBLOCKED_ORDER ? m : most(PANEL, Field<T>::tile_rows);
     for (Index first = 0; first < m; first += panel) {

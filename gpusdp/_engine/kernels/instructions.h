@@ -55,7 +55,9 @@ INSTRUCTION(Store, Slot target; Count count; In source)
 // Control
 
 INSTRUCTION(Jump, Distance distance)
+// A group none of whose lanes has the mask waits at a Rejoin, while the others go on to it.
 INSTRUCTION(JumpIfNone, Distance distance; In mask)
+INSTRUCTION(Rejoin, Flag unused)
 INSTRUCTION(Stop, Flag unused)
 
 // Stacks of `count` matrices. Backend, in portable/backend.py, says what each one computes.

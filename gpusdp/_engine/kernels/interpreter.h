@@ -1,4 +1,7 @@
-// Runs a program, whose instructions are in instructions.h, on one lane group.
+// Runs a program, whose instructions are in instructions.h, on a few lane groups.
+//
+// The groups take each instruction in turn. So they share the cost of decoding it, and the
+// processor works on one while another waits for a result.
 
 enum { PREFETCHED = 4096 };  // numbers of each problem's array; more would not stay in the cache
 
@@ -16,7 +19,7 @@ KERNEL void execute(const Load op, Cell* work, const int* tables, const Port& po
     }
 }
 
-template <class Port> KERNEL void execute(const Store op, Cell* work, const Port& port) {
+template <class Port> KERNEL void execute(const Store op, Cell* work, const int*, const Port& port) {
     const auto target = port.open(op.target);
     for (Index k = 0; k < op.count; ++k) target.write(k, work[op.source + k]);
 }
@@ -26,17 +29,55 @@ KERNEL void execute(const Gather op, Cell* work, const int* tables) {
         work[op.out + k] = Real(work[op.source + tables[op.offsets + k]]);
 }
 
-template <class Op, class... Rest> INLINE void by_field(const Op& op, Rest... rest) {
-    if (op.is_complex) execute<Complex>(op, rest...);
-    else execute<Real>(op, rest...);
+template <class Op, class... Rest>
+INLINE void by_field(const Op& op, const Groups& groups, Rest... rest) {
+    if (op.is_complex) groups.each([&](Cell* work) INLINED { execute<Complex>(op, work, rest...); });
+    else groups.each([&](Cell* work) INLINED { execute<Real>(op, work, rest...); });
 }
 
-template <class Op> INLINE void by_field_and_order(const Op& op, Cell* work) {
-    if (op.is_complex)
-        with_order<Complex>(op.order,
-                            [&](auto m) { execute<Complex, decltype(m)::value>(op, work); });
-    else with_order<Real>(op.order, [&](auto m) { execute<Real, decltype(m)::value>(op, work); });
+template <class T, class Op> INLINE void by_order(const Op& op, const Groups& groups) {
+    with_order<T>(op.order, [&](auto m) INLINED {
+        groups.each([&](Cell* work) INLINED { execute<T, decltype(m)::value>(op, work); });
+    });
 }
+
+template <class Op> INLINE void by_field_and_order(const Op& op, const Groups& groups) {
+    if (op.is_complex) by_order<Complex>(op, groups);
+    else by_order<Real>(op, groups);
+}
+
+template <class Op, class... Rest> INLINE void for_all(const Op& op, const Groups& groups, Rest... rest) {
+    groups.each([&](Cell* work) INLINED { execute(op, work, rest...); });
+}
+
+// Which of the groups are running, and where the others wait.
+struct Crew {
+    Groups all, running;
+    const int* waits_at[MOST_GROUPS];
+
+    INLINE explicit Crew(const Groups& groups) : all(groups), running(groups), waits_at{} {}
+
+    template <class Body> INLINE void each_running(Body body) const {
+        for (int group = 0; group < least(all.count, MOST_GROUPS); ++group)
+            if (!waits_at[group]) body(group, all.work[group]);
+    }
+    INLINE void count_running() {
+        running.count = 0;
+        each_running([&](int, Cell* work) INLINED { running.work[running.count++] = work; });
+    }
+    // Whether any group is left.
+    INLINE bool skip_to(const int* place, In mask) {
+        each_running([&](int group, Cell* work) INLINED {
+            waits_at[group] = any_lane(Real(work[mask]) != splat(0)) ? nullptr : place;
+        });
+        count_running();
+        return running.count;
+    }
+    INLINE void rejoin(const int* place) {
+        for (const int*& own : waits_at) own = own == place ? nullptr : own;
+        count_running();
+    }
+};
 
 #define CASE(Name, statement)                                  \
     case Name::OPCODE: {                                       \
@@ -46,48 +87,54 @@ template <class Op> INLINE void by_field_and_order(const Op& op, Cell* work) {
         break;                                                 \
     }
 
+// There is a port for each group.
 template <class Port>
-INLINE void interpret(const int* code, const int* tables, Cell* work, const Port& port) {
+INLINE void interpret(const int* code, const int* tables, const Groups& all, const Port* ports) {
+    Crew crew(all);
+    const Groups& groups = crew.running;
+    const auto through_ports = [&](const auto& op) INLINED {
+        crew.each_running([&](int group, Cell* work) INLINED { execute(op, work, tables, ports[group]); });
+    };
     for (;;) {
-        if (*code == Scalar::OPCODE)
-            code = run_scalars(reinterpret_cast<const Scalar*>(code), work);
+        if (*code == Scalar::OPCODE) code = run_scalars(reinterpret_cast<const Scalar*>(code), groups);
         switch (*code) {
-            CASE(Elementwise, execute(op, work));
-            CASE(Combine, execute(op, work));
-            CASE(Choose, execute(op, work));
-            CASE(Sum, execute(op, work));
-            CASE(Largest, execute(op, work));
-            CASE(Dot, execute(op, work));
-            CASE(Gather, execute(op, work, tables));
-            CASE(Place, execute(op, work));
-            CASE(Load, execute(op, work, tables, port));
-            CASE(Store, execute(op, work, port));
+            CASE(Elementwise, execute(op, groups));
+            CASE(Combine, execute(op, groups));
+            CASE(Choose, for_all(op, groups));
+            CASE(Sum, for_all(op, groups));
+            CASE(Largest, for_all(op, groups));
+            CASE(Dot, for_all(op, groups));
+            CASE(Gather, for_all(op, groups, tables));
+            CASE(Place, for_all(op, groups));
+            CASE(Load, through_ports(op));
+            CASE(Store, through_ports(op));
             CASE(Jump, code = &op.opcode + op.distance);
             CASE(JumpIfNone,
-                 if (!any_lane(Real(work[op.mask]) != splat(0))) code = &op.opcode + op.distance);
-            CASE(Product, by_field(op, work));
-            CASE(Identity, by_field(op, work));
-            CASE(Hermitian, by_field(op, work));
-            CASE(Sandwich, by_field_and_order(op, work));
-            CASE(Congruence, by_field_and_order(op, work));
-            CASE(RescaledSquare, by_field_and_order(op, work));
-            CASE(Cholesky, by_field_and_order(op, work));
-            CASE(InvertLower, by_field_and_order(op, work));
-            CASE(LowerGram, by_field_and_order(op, work));
-            CASE(SolveFactored, execute(op, work));
-            CASE(Solve, by_field(op, work));
-            CASE(Eigenvalues, by_field_and_order(op, work));
-            CASE(Eigenvectors, by_field(op, work));
-            CASE(Negativity, by_field_and_order(op, work));
-            CASE(RelativeRadius, by_field_and_order(op, work));
-            CASE(Unpack, by_field(op, work));
-            CASE(DenseCombine, by_field_and_order(op, work));
-            CASE(DenseInner, by_field_and_order(op, work));
-            CASE(DenseSchur, by_field_and_order(op, work));
-            CASE(SparseCombine, by_field(op, work, tables));
-            CASE(SparseInner, by_field(op, work, tables));
-            CASE(SparseSquared, by_field(op, work, tables));
-            CASE(SparseSchur, by_field(op, work, tables));
+                 if (!crew.skip_to(&op.opcode + op.distance, op.mask)) code = &op.opcode + op.distance);
+            CASE(Rejoin, crew.rejoin(&op.opcode));
+            CASE(Product, by_field(op, groups));
+            CASE(Identity, by_field(op, groups));
+            CASE(Hermitian, by_field(op, groups));
+            CASE(Sandwich, by_field_and_order(op, groups));
+            CASE(Congruence, by_field_and_order(op, groups));
+            CASE(RescaledSquare, by_field_and_order(op, groups));
+            CASE(Cholesky, by_field_and_order(op, groups));
+            CASE(InvertLower, by_field_and_order(op, groups));
+            CASE(LowerGram, by_field_and_order(op, groups));
+            CASE(SolveFactored, for_all(op, groups));
+            CASE(Solve, by_field(op, groups));
+            CASE(Eigenvalues, by_field_and_order(op, groups));
+            CASE(Eigenvectors, by_field(op, groups));
+            CASE(Negativity, by_field_and_order(op, groups));
+            CASE(RelativeRadius, by_field_and_order(op, groups));
+            CASE(Unpack, by_field(op, groups));
+            CASE(DenseCombine, by_field_and_order(op, groups));
+            CASE(DenseInner, by_field_and_order(op, groups));
+            CASE(DenseSchur, by_field_and_order(op, groups));
+            CASE(SparseCombine, by_field(op, groups, tables));
+            CASE(SparseInner, by_field(op, groups, tables));
+            CASE(SparseSquared, by_field(op, groups, tables));
+            CASE(SparseSchur, by_field(op, groups, tables));
         default: return;  // Stop
         }
     }

@@ -134,8 +134,8 @@ template <class T> struct Temporary<T, 0> {
 };
 
 template <int M, class T> INLINE void mirror_lower(Matrix<T> a, Index order) {
-    loop<M>(0, order, [&](Index i) {
-        loop<M>(0, i, [&](Index j) { a.set(j, i, conjugate(a(i, j))); });
+    loop<M>(0, order, [&](Index i) INLINED {
+        loop<M>(0, i, [&](Index j) INLINED { a.set(j, i, conjugate(a(i, j))); });
         if (Field<T>::cells == 2) a.set(i, i, Field<T>::from(real_part(a(i, i))));
     });
 }

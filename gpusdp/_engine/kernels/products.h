@@ -72,18 +72,18 @@ template <int M, int FLAGS = 0, class T>
 INLINE void square_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
     if constexpr (M == 0) product(a, b, out, m, m, m, FLAGS);
     else
-        loop<M>(0, M, [&](Index i) {
+        loop<M>(0, M, [&](Index i) INLINED {
             const Index columns = FLAGS & ONLY_LOWER ? i + 1 : M;
             T sums[M];
-            loop<M>(0, columns, [&](Index j) {
+            loop<M>(0, columns, [&](Index j) INLINED {
                 const Index begin = most(FLAGS & LEFT_UPPER ? i : 0, FLAGS & RIGHT_LOWER ? j : 0);
                 const Index end =
                     least(FLAGS & LEFT_LOWER ? i + 1 : M, FLAGS & RIGHT_UPPER ? j + 1 : M);
                 sums[j] = a(i, begin) * b(begin, j);
                 loop<M>(begin + 1, end,
-                        [&](Index k) { sums[j] = add_product(sums[j], a(i, k), b(k, j)); });
+                        [&](Index k) INLINED { sums[j] = add_product(sums[j], a(i, k), b(k, j)); });
             });
-            loop<M>(0, columns, [&](Index j) { out.set(i, j, sums[j]); });
+            loop<M>(0, columns, [&](Index j) INLINED { out.set(i, j, sums[j]); });
         });
 }
 
@@ -113,9 +113,9 @@ template <class T> KERNEL void add_adjoint(Matrix<T> a, Matrix<T> out, Index m, 
 template <int M, class T> INLINE void hermitian_part(Matrix<T> a, Matrix<T> out, Index m) {
     if constexpr (M == 0) add_adjoint(a, out, m, 0.5);
     else
-        loop<M>(0, M, [&](Index i) {
+        loop<M>(0, M, [&](Index i) INLINED {
             out.set(i, i, Field<T>::from(real_part(a(i, i))));
-            loop<M>(0, i, [&](Index j) {
+            loop<M>(0, i, [&](Index j) INLINED {
                 const T mean = (a(i, j) + conjugate(a(j, i))) * splat(0.5);
                 out.set(i, j, mean);
                 out.set(j, i, conjugate(mean));

@@ -5,7 +5,7 @@
 template <int MOST, class Use> INLINE void in_runs(Index rows, Use use) {
     for (Index first = 0, height; first < rows; first += height) {
         height = tile_extent(rows - first, MOST);
-        with_count<MOST>(height, [&](auto fixed) { use(first, fixed); });
+        with_count<MOST>(height, [&](auto fixed) INLINED { use(first, fixed); });
     }
 }
 
@@ -16,7 +16,7 @@ KERNEL void combine_rows(Cell* rows, Cell* x, Cell* out, Index count, Index leng
     if (library_product(row_major<Real>(x, count), row_major<Real>(rows, length),
                         row_major<Real>(out, length), Index(1), length, count, 0))
         return;
-    in_runs<RUN_OF_ROWS>(count, [&](Index first, auto fixed) {
+    in_runs<RUN_OF_ROWS>(count, [&](Index first, auto fixed) INLINED {
         constexpr int ROWS = decltype(fixed)::value;
         const Cell* run = rows + first * length;
         Real weights[ROWS];
@@ -35,7 +35,7 @@ KERNEL void dot_rows(Cell* rows, Cell* vector, Cell* out, Index count, Index len
     if (library_product(row_major<Real>(rows, length), row_major<Real>(vector, 1),
                         row_major<Real>(out, 1), count, Index(1), length, 0))
         return;
-    in_runs<RUN_OF_ROWS>(count, [&](Index first, auto fixed) {
+    in_runs<RUN_OF_ROWS>(count, [&](Index first, auto fixed) INLINED {
         constexpr int ROWS = decltype(fixed)::value;
         const Cell* run = rows + first * length;
         Real sums[ROWS];
@@ -52,15 +52,15 @@ KERNEL void dot_rows(Cell* rows, Cell* vector, Cell* out, Index count, Index len
 // Adds row_i . row_j to the lower triangle of `out`, for ROWS rows.
 template <int ROWS> INLINE void add_triangle(Matrix<Real> rows, Matrix<Real> out, Index length) {
     Real sums[ROWS][ROWS];
-    loop<ROWS>(0, ROWS, [&](Index i) { loop<ROWS>(0, i + 1, [&](Index j) { sums[i][j] = splat(0); }); });
+    loop<ROWS>(0, ROWS, [&](Index i) INLINED { loop<ROWS>(0, i + 1, [&](Index j) INLINED { sums[i][j] = splat(0); }); });
     for (Index k = 0; k < length; ++k) {
         Real entries[ROWS];
-        loop<ROWS>(0, ROWS, [&](Index i) {
+        loop<ROWS>(0, ROWS, [&](Index i) INLINED {
             entries[i] = rows.first[i * rows.row_step + k];
-            loop<ROWS>(0, i + 1, [&](Index j) { sums[i][j] = add_product(sums[i][j], entries[i], entries[j]); });
+            loop<ROWS>(0, i + 1, [&](Index j) INLINED { sums[i][j] = add_product(sums[i][j], entries[i], entries[j]); });
         });
     }
-    loop<ROWS>(0, ROWS, [&](Index i) { loop<ROWS>(0, i + 1, [&](Index j) { out.add(i, j, sums[i][j]); }); });
+    loop<ROWS>(0, ROWS, [&](Index i) INLINED { loop<ROWS>(0, i + 1, [&](Index j) INLINED { out.add(i, j, sums[i][j]); }); });
 }
 
 // The same for any number of rows. What is above the diagonal is left undefined.
@@ -70,7 +70,7 @@ KERNEL void add_gram(Matrix<Real> rows, Matrix<Real> out, Index count, Index len
         return;
     for (Index k = 0, slice; k < length; k += slice) {
         slice = tile_extent(length - k, GRAM_SLICE);
-        in_runs<RUN_OF_ROWS>(count, [&](Index first, auto fixed) {
+        in_runs<RUN_OF_ROWS>(count, [&](Index first, auto fixed) INLINED {
             constexpr int ROWS = decltype(fixed)::value;
             add_triangle<ROWS>(rows.from(first, k), out.from(first, first), slice);
             product(rows.from(first, k), rows.from(0, k).adjoint(), out.from(first, 0), ROWS, first,

@@ -4,8 +4,8 @@
 // Divides the lower triangle by its largest entry, which it returns, so that squares are safe.
 template <int M, class T> INLINE Real normalise_lower(Matrix<T> a, Matrix<T> out, Index m) {
     Real size = splat(1e-290), poison = splat(0);
-    loop<M>(0, m, [&](Index i) {
-        loop<M>(0, i + 1, [&](Index j) {
+    loop<M>(0, m, [&](Index i) INLINED {
+        loop<M>(0, i + 1, [&](Index j) INLINED {
             const Real entry = entry_size(a(i, j));
             size = choose(entry > size, entry, size);
             poison += entry * splat(0);
@@ -13,8 +13,8 @@ template <int M, class T> INLINE Real normalise_lower(Matrix<T> a, Matrix<T> out
     });
     size += poison;
     const Real reciprocal = splat(1) / size;
-    loop<M>(0, m, [&](Index i) {
-        loop<M>(0, i + 1, [&](Index j) { out.set(i, j, a(i, j) * reciprocal); });
+    loop<M>(0, m, [&](Index i) INLINED {
+        loop<M>(0, i + 1, [&](Index j) INLINED { out.set(i, j, a(i, j) * reciprocal); });
     });
     return size;
 }
@@ -23,12 +23,12 @@ template <int M, class T> INLINE Real normalise_lower(Matrix<T> a, Matrix<T> out
 // Styan, 1980). It is exact up to order 2, and reads the lower triangle.
 template <int M, class T> INLINE Real eigenvalue_ceiling(Matrix<T> a, Index m) {
     Real mean = splat(0), spread = splat(0);
-    loop<M>(0, m, [&](Index i) { mean += real_part(a(i, i)); });
+    loop<M>(0, m, [&](Index i) INLINED { mean += real_part(a(i, i)); });
     mean *= splat(1.0 / m);
-    loop<M>(0, m, [&](Index i) {
+    loop<M>(0, m, [&](Index i) INLINED {
         const Real deviation = real_part(a(i, i)) - mean;
         Real below = splat(0);
-        loop<M>(0, i, [&](Index j) { below += inner(a(i, j), a(i, j)); });
+        loop<M>(0, i, [&](Index j) INLINED { below += inner(a(i, j), a(i, j)); });
         spread += deviation * deviation + splat(2) * below;
     });
     return mean + root(spread * splat((m - 1.0) / m));
@@ -58,22 +58,22 @@ template <int M, class T> INLINE void reflect(Matrix<T> a, Matrix<T> w, Index r,
     }
     u.set(0, r - 1, last + phase * norm);
     const Real beta = choose(square > splat(1e-200), splat(1) / (square + norm * size), splat(0));
-    loop<M>(0, r, [&](Index i) {
+    loop<M>(0, r, [&](Index i) INLINED {
         const T along = conjugate(u(0, i));
         T sum = along * real_part(a(i, i));
-        loop<M>(0, i, [&](Index j) {
+        loop<M>(0, i, [&](Index j) INLINED {
             sum = add_product(sum, a(i, j), conjugate(u(0, j)));
             w.set(0, j, add_product(w(0, j), conjugate(a(i, j)), along));
         });
         w.set(0, i, sum);
     });
     Real overlap = splat(0);
-    loop<M>(0, r, [&](Index i) { overlap += inner(conjugate(u(0, i)), w(0, i)); });
+    loop<M>(0, r, [&](Index i) INLINED { overlap += inner(conjugate(u(0, i)), w(0, i)); });
     overlap *= beta * splat(0.5);
-    loop<M>(0, r, [&](Index i) {
+    loop<M>(0, r, [&](Index i) INLINED {
         const T v = conjugate(u(0, i)), q = (w(0, i) - v * overlap) * beta;
         w.set(0, i, q);
-        loop<M>(0, i + 1, [&](Index j) {
+        loop<M>(0, i + 1, [&](Index j) INLINED {
             a.set(i, j, add_product(add_product(a(i, j), -v, conjugate(w(0, j))), -q, u(0, j)));
         });
     });
@@ -85,10 +85,10 @@ INLINE void tridiagonalise(Matrix<T> a, Cell* scratch, const Tridiagonal& out, I
     if (library_tridiagonalise(a, out.diagonal, out.coupling, m)) return;
     Temporary<T, M> for_row;
     const Matrix<T> row = for_row.or_else(scratch, m);
-    loop<M>(0, m, [&](Index done) {
+    loop<M>(0, m, [&](Index done) INLINED {
         const Index r = m - 1 - done;
         Real square = splat(0);
-        loop<M>(0, r, [&](Index j) { square += inner(a(r, j), a(r, j)); });
+        loop<M>(0, r, [&](Index j) INLINED { square += inner(a(r, j), a(r, j)); });
         out.diagonal[r] = real_part(a(r, r));
         out.coupling[r] = square;
         if (r > 1) reflect<M>(a, row, r, square);
@@ -109,12 +109,12 @@ KERNEL void tridiagonalise_scaled(Matrix<T> source, Cell* scratch, const Tridiag
 // Sets the floor of the search as `eigenvalue_ceiling` would, and gives an upper bound.
 template <int M> INLINE Real start_search(const Tridiagonal& t, Index m) {
     Real mean = splat(0), spread = splat(0), least_entry = t.diagonal[0];
-    loop<M>(0, m, [&](Index i) {
+    loop<M>(0, m, [&](Index i) INLINED {
         const Real entry = t.diagonal[i];
         mean += entry, least_entry = choose(entry < least_entry, entry, least_entry);
     });
     mean *= splat(1.0 / m);
-    loop<M>(0, m, [&](Index i) {
+    loop<M>(0, m, [&](Index i) INLINED {
         const Real deviation = Real(t.diagonal[i]) - mean;
         spread += deviation * deviation + splat(2) * Real(t.coupling[i]);
     });
@@ -131,7 +131,7 @@ INLINE Real raise_floor(const Tridiagonal& t, Index m, Mask active, double accur
     // The characteristic polynomial and two derivatives, by the three-term recurrence.
     Real p = Real(t.diagonal[0]) - x, dp = splat(-1), ddp = splat(0), worst = p;
     Real q = splat(1), dq = ddp, ddq = ddp;
-    loop<M>(1, m, [&](Index i) {
+    loop<M>(1, m, [&](Index i) INLINED {
         const Real d = Real(t.diagonal[i]) - x, e = t.coupling[i];
         const Real next = d * p - e * q, dnext = d * dp - (e * dq + p);
         const Real ddnext = d * ddp - (e * ddq + splat(2) * dp);

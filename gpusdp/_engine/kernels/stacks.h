@@ -59,10 +59,10 @@ template <class T, int M> KERNEL void execute(const RescaledSquare op, Cell* wor
     for (Index b = 0; b < op.count; ++b) {
         const Matrix<T> a = member<T>(work + op.matrices, b, m);
         const Cell* rows = work + op.rows + b * m;
-        loop<M>(0, m, [&](Index i) {
+        loop<M>(0, m, [&](Index i) INLINED {
             const Real own = rows[i];
             Real below = splat(0);
-            loop<M>(0, i, [&](Index j) {
+            loop<M>(0, i, [&](Index j) INLINED {
                 const T entry = a(i, j) * (own * Real(rows[j]));
                 below += inner(entry, entry);
             });
@@ -172,7 +172,7 @@ template <class T, int M> KERNEL void execute(const RelativeRadius op, Cell* wor
         Cell* rest = member<T>(work + op.scratch, 1, m).first;
         lower_congruence<M>(member<T>(work + op.lower, b, m), member<T>(work + op.matrices, b, m),
                             rest, shifted, m);
-        loop<M>(0, m, [&](Index i) { shifted.add(i, i, -centre); });
+        loop<M>(0, m, [&](Index i) INLINED { shifted.add(i, i, -centre); });
         mirror_lower<M>(shifted, m);
         const Matrix<T> square = for_square.or_else(rest, m);
         square_product<M, ONLY_LOWER>(shifted, shifted, square, m);

@@ -12,6 +12,10 @@ from ..tracing.program import Program
 from ..trees import Array
 from .lanes import LaneBackend
 
+
+# Lane groups go through a program together while their workspaces leave half of a core's cache free.
+MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu_lanes.h
+
 # In the order of enum Routine in library.h.
 ROUTINES = (
     *("dgemm", "zgemm", "dtrmm", "ztrmm", "dtrsm", "ztrsm", "dsyrk", "zherk"),
@@ -45,10 +49,12 @@ class CpuKernels(LaneBackend):
         return self.cached(("extended", threads), lambda: CpuKernels(self.build, threads, True))
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
-        needed = program.cells * (1 if self.threads else self.build.lanes) * (1 + self.is_extended)
-        needed += 8  # room to align it
+        cells = program.cells | 1  # an odd size keeps the groups out of each other's cache sets
+        doubles = cells * (1 if self.threads else self.build.lanes) * (1 + self.is_extended)
+        groups = max(1, min(MOST_GROUPS, int(GROUPS_BYTES / (8 * doubles))))
+        needed = groups * doubles + 8  # room to align it
         if len(getattr(self._local, "workspace", ())) < needed:
             self._local.workspace = ()  # so that the old one is freed first
             self._local.workspace = np.empty(needed)
         fixed = program.code, program.tables, program.constants, self._local.workspace
-        self.build.module.run(count, self.threads, self.is_extended, (*fixed, *arrays))
+        self.build.module.run(count, cells, groups, self.threads, self.is_extended, (*fixed, *arrays))

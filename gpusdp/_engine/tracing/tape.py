@@ -97,7 +97,7 @@ class Tape:
         """Code that is skipped if no lane has the mask, and whose results are not shared after."""
         jump, outer = self.record("JumpIfNone", distance=0, mask=mask), dict(self._results)
         yield
-        self.jumps[jump], self._results = len(self.instructions), outer
+        self.jumps[jump], self._results = self.record("Rejoin", unused=0), outer
 
     @contextmanager
     def loop(self) -> Iterator[int]:

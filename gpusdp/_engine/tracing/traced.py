@@ -28,6 +28,7 @@ class Traced:
     # What it was made from, where a later operation can do better with that:
     factors: "tuple[Traced, Traced] | None" = None
     choice: "tuple[Traced, Traced, Traced] | None" = None
+    needed_where: int | None = None  # a mask, if it is an output that not every problem needs
     slot: int | None = None  # if it is a whole input, which can be loaded in other layouts
 
     def __init__(

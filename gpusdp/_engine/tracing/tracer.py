@@ -6,6 +6,7 @@ The kernels trust their operands, so every operation checks its kinds and shapes
 import math
 from collections.abc import Callable, Sequence
 from contextlib import nullcontext
+from itertools import groupby
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -59,7 +60,6 @@ class Tracer(TracedLoops):
     def __init__(self, extended: bool) -> None:
         super().__init__()
         self.is_extended = extended
-        self._guards: dict[int, tuple[Traced, Traced]] = {}
 
     def _new(self, name: str, type: Type, **operands: int) -> Traced:
         return Traced(self.tape, self.tape.compute(name, type, **operands), type[1], type[0])
@@ -78,12 +78,14 @@ class Tracer(TracedLoops):
     def store(self, tree: Any, first_slot: int) -> None:
         arrays: list[Traced] = []
         flatten(tree, arrays)
-        for slot, array in enumerate(arrays, first_slot):
-            if type(array) is not Traced or array.kind == TRUTH or array.shape[:1] != (1,):
-                raise TypeError("a program returns only traced numbers that have a batch axis")
-            source, guard = array.contiguous().start, self._guards.get(id(array))
-            with nullcontext() if guard is None else self.tape.unless_none(guard[1].start):
-                self.tape.record("Store", target=slot, count=array.cells, source=source)
+        if any(type(a) is not Traced or a.kind == TRUTH or a.shape[:1] != (1,) for a in arrays):
+            raise TypeError("a program returns only traced numbers that have a batch axis")
+        slots = enumerate(arrays, first_slot)
+        for mask, run in groupby(slots, lambda each: each[1].needed_where):
+            with nullcontext() if mask is None else self.tape.unless_none(mask):
+                for slot, array in run:
+                    source = array.contiguous().start
+                    self.tape.record("Store", target=slot, count=array.cells, source=source)
 
     def upload(self, host: np.ndarray) -> Array:
         kind_of(host.dtype)
@@ -107,7 +109,7 @@ class Tracer(TracedLoops):
     def only_if(self, needed: Array, tree: Tree) -> Tree:
         def guard(array: Traced) -> Traced:
             alias = array.view(array.shape, array.steps)
-            self._guards[id(alias)] = (alias, needed)
+            alias.needed_where = needed.start
             return alias
 
         return map_arrays(guard, tree)

@@ -32,6 +32,11 @@ std::string definitions;
     [[maybe_unused]] const auto& listed##Name = definitions += #Name ", " operands "\n";
 #include "instructions.h"
 
+template <class T> INLINE T* opaque(T* pointer) {
+    asm("" : "+r"(pointer));
+    return pointer;
+}
+
 // One of the caller's arrays: problem k starts at first + k step. A shared array has step 0.
 struct Argument {
     double* first;

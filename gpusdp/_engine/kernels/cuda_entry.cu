@@ -9,6 +9,8 @@
 
 enum { WARP = 32 };
 
+template <class T> INLINE T* opaque(T* pointer) { return pointer; }
+
 namespace plain {
 
 enum { REAL_TILE_ROWS = 4, REAL_TILE_COLUMNS = 4, COMPLEX_TILE = 2 };

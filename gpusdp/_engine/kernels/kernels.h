@@ -2,6 +2,7 @@
 // sources.py reads this list for CUDA.
 
 #include "products.h"
+#include "squares.h"
 #include "rows.h"
 #include "factors.h"
 #include "spectra.h"

@@ -54,14 +54,14 @@ template <class T> struct Field;
 
 template <> struct Field<Real> {
     enum { cells = 1, tile_rows = REAL_TILE_ROWS, tile_columns = REAL_TILE_COLUMNS };
-    enum { fixed_order = REAL_FIXED_ORDER };
+    enum { fixed_order = REAL_FIXED_ORDER, square_tile = REAL_FIXED_ORDER ? REAL_TILE_COLUMNS : 0 };
     static INLINE Real load(const Cell* cell, double = 1) { return cell[0]; }
     static INLINE Real from(Real value) { return value; }
 };
 
 template <> struct Field<Complex> {
     enum { cells = 2, tile_rows = COMPLEX_TILE, tile_columns = COMPLEX_TILE };
-    enum { fixed_order = COMPLEX_FIXED_ORDER };
+    enum { fixed_order = COMPLEX_FIXED_ORDER, square_tile = COMPLEX_FIXED_ORDER ? COMPLEX_TILE : 0 };
     static INLINE Complex load(const Cell* cell, double sign = 1) {
         return {cell[0], Real(cell[1]) * splat(sign)};
     }
@@ -80,6 +80,10 @@ template <class T> struct Matrix {
     INLINE void set(Index i, Index j, T value) const { store(at(i, j), value); }
     INLINE void add(Index i, Index j, T value) const { set(i, j, (*this)(i, j) + value); }
     INLINE Matrix from(Index i, Index j) const { return {at(i, j), row_step, column_step, sign}; }
+    // As `from`. A compiler would fold this sum into every later address, and compute each anew.
+    INLINE Matrix anchored(Index i, Index j) const {
+        return {opaque(at(i, j)), row_step, column_step, sign};
+    }
     INLINE Matrix adjoint() const { return {first, column_step, row_step, -sign}; }
 };
 

@@ -6,25 +6,25 @@ INLINE void product_tile(const Matrix<T>& a, const Matrix<T>& b, const Matrix<T>
     T sums[ROWS][COLUMNS];
     UNROLL for (int i = 0; i < ROWS; ++i)
         UNROLL for (int j = 0; j < COLUMNS; ++j) sums[i][j] = number<T>(0);
-    const Cell *left = a.at(row, begin), *right = b.at(begin, column);
-    for (Index k = begin; k < end; ++k, left += a.column_step, right += b.row_step) {
+    Matrix<T> left = a.anchored(row, begin), right = b.anchored(begin, column);
+    for (Index rest = end - begin; rest > 0; --rest) {
         T factors[COLUMNS];
-        UNROLL for (int j = 0; j < COLUMNS; ++j)
-            factors[j] = Field<T>::load(right + j * b.column_step, b.sign);
+        UNROLL for (int j = 0; j < COLUMNS; ++j) factors[j] = right(0, j);
         UNROLL for (int i = 0; i < ROWS; ++i) {
-            T entry = Field<T>::load(left + i * a.row_step, a.sign);
+            const T entry = left(i, 0);
             UNROLL for (int j = 0; j < COLUMNS; ++j)
                 sums[i][j] = add_product(sums[i][j], entry, factors[j]);
         }
+        left = left.anchored(0, 1), right = right.anchored(1, 0);
     }
-    const Matrix<T> corner = {out.at(row, column), out.row_step, Field<T>::cells, 1};
+    Matrix<T> line = {opaque(out.at(row, column)), out.row_step, Field<T>::cells, 1};
     if (flags & (ACCUMULATE | DEDUCT)) {
-        Real sign = splat(flags & DEDUCT ? -1 : 1);
-        UNROLL for (int i = 0; i < ROWS; ++i)
-            UNROLL for (int j = 0; j < COLUMNS; ++j) corner.add(i, j, sums[i][j] * sign);
+        const Real sign = splat(flags & DEDUCT ? -1 : 1);
+        UNROLL for (int i = 0; i < ROWS; ++i, line = line.anchored(1, 0))
+            UNROLL for (int j = 0; j < COLUMNS; ++j) line.add(0, j, sums[i][j] * sign);
     } else {
-        UNROLL for (int i = 0; i < ROWS; ++i)
-            UNROLL for (int j = 0; j < COLUMNS; ++j) corner.set(i, j, sums[i][j]);
+        UNROLL for (int i = 0; i < ROWS; ++i, line = line.anchored(1, 0))
+            UNROLL for (int j = 0; j < COLUMNS; ++j) line.set(0, j, sums[i][j]);
     }
 }
 
@@ -67,36 +67,6 @@ KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, I
     }
 }
 
-// The same for square matrices, whose order is M unless that is 0.
-template <int M, int FLAGS = 0, class T>
-INLINE void square_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
-    if constexpr (M == 0) product(a, b, out, m, m, m, FLAGS);
-    else
-        loop<M>(0, M, [&](Index i) INLINED {
-            const Index columns = FLAGS & ONLY_LOWER ? i + 1 : M;
-            T sums[M];
-            loop<M>(0, columns, [&](Index j) INLINED {
-                const Index begin = most(FLAGS & LEFT_UPPER ? i : 0, FLAGS & RIGHT_LOWER ? j : 0);
-                const Index end =
-                    least(FLAGS & LEFT_LOWER ? i + 1 : M, FLAGS & RIGHT_UPPER ? j + 1 : M);
-                sums[j] = a(i, begin) * b(begin, j);
-                loop<M>(begin + 1, end,
-                        [&](Index k) INLINED { sums[j] = add_product(sums[j], a(i, k), b(k, j)); });
-            });
-            loop<M>(0, columns, [&](Index j) INLINED { out.set(i, j, sums[j]); });
-        });
-}
-
-// The lower triangle of r x r', for a lower triangular r. `scratch` holds a matrix.
-template <int M, class T>
-INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Cell* scratch, Matrix<T> out, Index m) {
-    Temporary<T, M> for_half;
-    const Matrix<T> half = for_half.or_else(scratch, m);
-    // Both products tile their rows alike, so the second reads only what the first has written.
-    square_product<M, HAS_LIBRARY ? LEFT_LOWER : LEFT_LOWER | ONLY_LOWER>(r, x, half, m);
-    square_product<M, RIGHT_UPPER | ONLY_LOWER>(half, r.adjoint(), out, m);
-}
-
 // out = (a + a') scale, in tiles that fit the cache. It may work in place.
 template <class T> KERNEL void add_adjoint(Matrix<T> a, Matrix<T> out, Index m, double scale) {
     const Index tile = 16;
@@ -108,17 +78,4 @@ template <class T> KERNEL void add_adjoint(Matrix<T> a, Matrix<T> out, Index m, 
                     out.set(j, i, conjugate(sum));
                     out.set(i, j, sum);
                 }
-}
-
-template <int M, class T> INLINE void hermitian_part(Matrix<T> a, Matrix<T> out, Index m) {
-    if constexpr (M == 0) add_adjoint(a, out, m, 0.5);
-    else
-        loop<M>(0, M, [&](Index i) INLINED {
-            out.set(i, i, Field<T>::from(real_part(a(i, i))));
-            loop<M>(0, i, [&](Index j) INLINED {
-                const T mean = (a(i, j) + conjugate(a(j, i))) * splat(0.5);
-                out.set(i, j, mean);
-                out.set(j, i, conjugate(mean));
-            });
-        });
 }

@@ -1,0 +1,118 @@
+// Products of contiguous square matrices, of which an iteration is mostly made. Their flags are known
+// when compiling, so no zero of a triangular factor is multiplied. An upper triangular factor is
+// the adjoint of a lower one.
+
+// The rows of `a` times the columns of `b`, both from their start. A triangular factor has a corner,
+// at `corner`, along which one more row or column takes part each time. On the diagonal, LOWER
+// leaves out what is above it.
+template <class T, int FLAGS, int ROWS, int COLUMNS, bool LOWER>
+INLINE void square_tile(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index corner, Index m) {
+    constexpr bool BY_ROWS = FLAGS & (LEFT_LOWER | LEFT_UPPER);
+    constexpr bool BY_COLUMNS = !BY_ROWS && FLAGS & (RIGHT_LOWER | RIGHT_UPPER);
+    constexpr bool OPENS = !(FLAGS & (LEFT_LOWER | RIGHT_UPPER));  // the corner is the sum's start
+    constexpr int CORNER = BY_ROWS ? ROWS : BY_COLUMNS ? COLUMNS : 1;
+    T sums[ROWS][COLUMNS];
+    Matrix<T> left = a.anchored(0, corner), right = b.anchored(corner, 0);
+    // k is the place in the corner, or -1 outside it.
+    const auto add_next = [&](int k) INLINED {
+        T factors[COLUMNS];
+        UNROLL for (int j = 0; j < COLUMNS; ++j) factors[j] = right(0, j);
+        UNROLL for (int i = 0; i < ROWS; ++i)
+            UNROLL for (int j = 0; j < (LOWER ? i + 1 : COLUMNS); ++j) {
+                const int own = BY_ROWS ? i : BY_COLUMNS ? j : 0;
+                if (k == (OPENS ? own : 0)) sums[i][j] = left(i, 0) * factors[j];
+                else if (k < 0 || (OPENS ? own < k : k <= own))
+                    sums[i][j] = add_product(sums[i][j], left(i, 0), factors[j]);
+            }
+        left = left.anchored(0, 1), right = right.anchored(1, 0);
+    };
+    UNROLL for (int k = 0; k < CORNER; ++k) add_next(k);
+    if (!OPENS) left = a, right = b;
+    for (Index rest = OPENS ? m - corner - CORNER : corner; rest > 0; --rest) add_next(-1);
+    UNROLL for (int i = 0; i < ROWS; ++i, out = out.anchored(1, 0))
+        UNROLL for (int j = 0; j < (LOWER ? i + 1 : COLUMNS); ++j) out.set(0, j, sums[i][j]);
+}
+
+// The tiles of ROWS rows, from one column up to another.
+template <class T, int FLAGS, int ROWS, int COLUMNS, bool LOWER = false>
+KERNEL void square_strip(Cell* left, Cell* right, Cell* result, Index row, Index begin, Index end,
+                         Index m) {
+    const Matrix<T> stored[] = {row_major<T>(left, m), row_major<T>(right, m)};
+    const Matrix<T> a = (FLAGS & LEFT_UPPER ? stored[0].adjoint() : stored[0]).anchored(row, 0);
+    const Matrix<T> b = FLAGS & RIGHT_UPPER ? stored[1].adjoint() : stored[1];
+    const Matrix<T> out = row_major<T>(result, m).anchored(row, 0);
+    for (Index column = begin; column < end; column += COLUMNS) {
+        const Index corner = FLAGS & (LEFT_LOWER | LEFT_UPPER)     ? row
+                             : FLAGS & (RIGHT_LOWER | RIGHT_UPPER) ? column
+                                                                   : 0;
+        square_tile<T, FLAGS, ROWS, COLUMNS, LOWER>(a, b.anchored(0, column), out.anchored(0, column),
+                                                    corner, m);
+    }
+}
+
+// Rows and columns are cut alike: into tiles of WIDE up to `narrow_from`, and then of one less.
+template <class T, int FLAGS, int WIDE>
+INLINE void tiled_square(Cell* a, Cell* b, Cell* out, Index narrow_from, Index m) {
+    const auto strips = [&](auto fixed, Index begin, Index end) INLINED {
+        constexpr int ROWS = decltype(fixed)::value;
+        for (Index row = begin; row < end; row += ROWS) {
+            const Index last = FLAGS & ONLY_LOWER ? row : m, middle = least(narrow_from, last);
+            if (middle) square_strip<T, FLAGS, ROWS, WIDE>(a, b, out, row, 0, middle, m);
+            if (middle < last) square_strip<T, FLAGS, ROWS, WIDE - 1>(a, b, out, row, middle, last, m);
+            if constexpr (FLAGS & ONLY_LOWER)
+                square_strip<T, FLAGS, ROWS, ROWS, true>(a, b, out, row, row, row + ROWS, m);
+        }
+    };
+    strips(Fixed<WIDE>(), 0, narrow_from);
+    strips(Fixed<WIDE - 1>(), narrow_from, m);
+}
+
+// out = a b, of order M unless that is 0.
+template <int M, int FLAGS = 0, class T>
+INLINE void square_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
+    constexpr int TILE = Field<T>::square_tile;
+    if constexpr (M > 0) {
+        loop<M>(0, M, [&](Index i) INLINED {
+            const Index columns = FLAGS & ONLY_LOWER ? i + 1 : M;
+            T sums[M];
+            loop<M>(0, columns, [&](Index j) INLINED {
+                const Index begin = most(FLAGS & LEFT_UPPER ? i : 0, FLAGS & RIGHT_LOWER ? j : 0);
+                const Index end =
+                    least(FLAGS & LEFT_LOWER ? i + 1 : M, FLAGS & RIGHT_UPPER ? j + 1 : M);
+                sums[j] = a(i, begin) * b(begin, j);
+                loop<M>(begin + 1, end,
+                        [&](Index k) INLINED { sums[j] = add_product(sums[j], a(i, k), b(k, j)); });
+            });
+            loop<M>(0, columns, [&](Index j) INLINED { out.set(i, j, sums[j]); });
+        });
+        return;
+    } else if constexpr (TILE > 0) {
+        const Index narrow_from = m - (TILE - 1) * ((TILE - m % TILE) % TILE);
+        if (narrow_from >= 0)
+            return tiled_square<T, FLAGS, TILE>(a.first, b.first, out.first, narrow_from, m);
+    }
+    product(a, b, out, m, m, m, FLAGS);
+}
+
+// The lower triangle of r x r', for a lower triangular r. `scratch` holds a matrix.
+template <int M, class T>
+INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Cell* scratch, Matrix<T> out, Index m) {
+    Temporary<T, M> for_half;
+    const Matrix<T> half = for_half.or_else(scratch, m);
+    // Both products are tiled alike, so the second reads only what the first has written.
+    square_product<M, HAS_LIBRARY ? LEFT_LOWER : LEFT_LOWER | ONLY_LOWER>(r, x, half, m);
+    square_product<M, RIGHT_UPPER | ONLY_LOWER>(half, r.adjoint(), out, m);
+}
+
+template <int M, class T> INLINE void hermitian_part(Matrix<T> a, Matrix<T> out, Index m) {
+    if constexpr (M == 0) add_adjoint(a, out, m, 0.5);
+    else
+        loop<M>(0, M, [&](Index i) INLINED {
+            out.set(i, i, Field<T>::from(real_part(a(i, i))));
+            loop<M>(0, i, [&](Index j) INLINED {
+                const T mean = (a(i, j) + conjugate(a(j, i))) * splat(0.5);
+                out.set(i, j, mean);
+                out.set(j, i, conjugate(mean));
+            });
+        });
+}

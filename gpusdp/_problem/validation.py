@@ -15,6 +15,7 @@ from .._engine.trees import Array
 # Asymmetry, relative to a matrix's largest entry, that rounding can explain; by bytes per real.
 ROUNDING = {2: 1e-2, 4: 1e-5, 8: 1e-10}
 SLAB = 1 << 21  # numbers checked at once
+THREADED_NUMBERS = 1 << 19  # fewer are checked before a thread has started
 
 
 def usable_cores() -> int:
@@ -60,7 +61,10 @@ def check_numbers(
         return True
     has_rows = array.ndim > 2 * hermitian
     rows = array.shape[0] if has_rows else 1
-    width = max(1, SLAB * rows // math.prod(array.shape))
+    numbers = math.prod(array.shape)
+    cores = usable_cores() if isinstance(array, np.ndarray) and numbers > THREADED_NUMBERS else 1
+    slab_numbers = min(SLAB, max(THREADED_NUMBERS // 2, math.ceil(numbers / cores)))
+    width = math.ceil(slab_numbers * rows / numbers)
 
     def check(first: int) -> bool:
         slab = array[first : min(first + width, rows), ...] if has_rows else array
@@ -75,9 +79,9 @@ def check_numbers(
         return False
 
     starts = range(0, rows, width)
-    if len(starts) == 1 or not isinstance(array, np.ndarray):
+    if len(starts) == 1 or cores == 1:
         return all([check(first) for first in starts])  # noqa: C419  (every slab must be checked)
-    with ThreadPoolExecutor(usable_cores()) as pool:
+    with ThreadPoolExecutor(cores) as pool:
         return all(list(pool.map(check, starts)))
 
 

@@ -1,13 +1,13 @@
 """Solves one batch in this process, chunk by chunk."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
 
 from .._engine.arrays import convert_like
 from .._engine.blas_threads import blas_threads
+from .._engine.team import run_tasks
 from .._problem.answer import Guide
 from .._problem.form import Form
 from .._problem.result import Result, map_result
@@ -53,13 +53,10 @@ def solve_form(
         with np.errstate(all="ignore"):
             attempter = Attempter(form, structure, plan.backend, options)
         starts = range(0, size, plan.chunk_size)
-        if plan.workers == 1 or len(starts) == 1:
+        if plan.workers == 1:
             work(0, size)
         else:
-            with ThreadPoolExecutor(plan.workers) as pool:
-                list(
-                    pool.map(lambda first: work(first, min(size, first + plan.chunk_size)), starts)
-                )
+            run_tasks(lambda first: work(first, min(size, first + plan.chunk_size)), starts, plan.workers)
     return collector.result()
 
 

@@ -23,17 +23,17 @@ from .._reductions.structure import Structure
 from .cost import FITTED_LANES, TYPICAL_ITERATIONS, Cost, estimate, lane_seconds, single_seconds
 from .options import Options
 
-CHUNK_BYTES = 48e6  # of working memory for one thread's chunk
-PORTABLE_CHUNK_BYTES = 4 * CHUNK_BYTES  # each operation there has a cost that only size repays
+CHUNK_BYTES = 64e6  # of working memory for one thread's chunk
+PORTABLE_CHUNK_BYTES = 3 * CHUNK_BYTES  # each operation there has a cost that only size repays
 PORTABLE_SLOWDOWN = 10  # over the kernels
 CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
 # What a problem holds outside the lanes' workspace: its data, state and answer.
 HELD_BLOCKS, HELD_VECTORS, HELD_SCALARS = 12, 10, 50
-CHUNKS_PER_WORKER = 8  # so that the threads end at about the same time
-LEVELLED_SECONDS = 5e-4  # an iteration of a batch that takes less is not worth sharing out
-LOCK_SHARERS = 8  # threads, beyond which chunks must lengthen for them not to queue for the lock
-CHUNK_SECONDS = 0.15  # a chunk shorter than this spends a visible share under the interpreter lock
+THREADED_SECONDS = 4e-3  # of work for each thread; less does not repay starting it
+# A chunk costs a few milliseconds under the interpreter lock, and progress shows only between two.
+SHORTEST_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 2.0
 BURST_SECONDS = 6.0  # by the estimate, which is high for large blocks; an interrupt waits this long
+LONE_BURST = 1000
 THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
 # On a GPU, one thread does a whole problem, so the kernels need many problems, and light ones.
@@ -46,7 +46,7 @@ AUTO_GPU_SECONDS = 5.0  # on the CPU, from which starting CUDA and compiling can
 class Plan(NamedTuple):
     backend: Backend
     chunk_size: int
-    workers: int  # chunks that run at once
+    workers: int  # threads, which run a chunk each or help with one
     blas: tuple[int, str]  # threads, and the library whose BLAS gets them
 
 
@@ -55,23 +55,13 @@ def _portable_name(name: str, options: Options) -> str:
     return f"{name} (portable, no kernels{': ' + NOT_BUILT if missing else ''})"
 
 
-def _level_chunks(size: int, width: int, seconds: float, member_bytes: float, workers: int) -> int:
-    """Enough chunks to keep the threads level, but none so short that Python shows.
-
-    `seconds` is for one iteration of `width` problems, which always go together.
-    """
+def _chunk_size(size: int, width: int, seconds: float, member_bytes: float, workers: int) -> int:
+    """As few equal chunks as memory and patience allow, and one for each worker if Python's time
+    would not show. `seconds` is for the whole batch, and `width` problems always go together."""
     groups = math.ceil(size / width)
-    shortest = math.ceil(
-        CHUNK_SECONDS * max(1, workers / LOCK_SHARERS) / (TYPICAL_ITERATIONS * seconds)
-    )
-    count = min(
-        max(shortest, groups // (CHUNKS_PER_WORKER * workers)),
-        max(1, int(CHUNK_BYTES / width / member_bytes)),
-    )
-    if seconds * groups > LEVELLED_SECONDS:
-        rounds = math.ceil(groups / count / workers)
-        count = math.ceil(groups / rounds / workers)
-    return count * width
+    needed = max(size * member_bytes / CHUNK_BYTES, seconds / LONGEST_CHUNK_SECONDS)
+    levelled = min(workers * math.ceil(needed / workers), seconds / SHORTEST_CHUNK_SECONDS)
+    return width * max(1, math.ceil(groups / math.ceil(max(needed, levelled))))
 
 
 def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> tuple[Plan, float]:
@@ -95,20 +85,20 @@ def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> 
         if together * math.ceil(size / build.lanes / threads) < seconds * math.ceil(size / workers):
             seconds, width = together, build.lanes
     backend = CpuKernels(build, 0 if width > 1 else each)
-    backend.burst = max(2, min(backend.burst, int(BURST_SECONDS / seconds)))
+    # Bursts let the unfinished problems of many groups close ranks; a lone group needs none.
+    longest = backend.burst if size > width > 1 else LONE_BURST
+    backend.burst = max(2, min(longest, int(BURST_SECONDS / seconds)))
     held = 8 * (
         HELD_BLOCKS * cost.entries
         + HELD_VECTORS * structure.n
         + cost.constraint_numbers
         + HELD_SCALARS
     )
-    plan = Plan(
-        backend,
-        _level_chunks(size, width, seconds, held, workers),
-        workers,
-        (each, "scipy"),
-    )
-    return plan, TYPICAL_ITERATIONS * seconds * math.ceil(size / width / workers)
+    groups = math.ceil(size / width)
+    total = TYPICAL_ITERATIONS * seconds * groups
+    workers = max(1, min(workers, groups, int(total / THREADED_SECONDS)))
+    plan = Plan(backend, _chunk_size(size, width, total, held, workers), workers, (each, "scipy"))
+    return plan, TYPICAL_ITERATIONS * seconds * math.ceil(groups / workers)
 
 
 def _on_gpu(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:

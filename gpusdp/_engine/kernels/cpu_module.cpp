@@ -105,8 +105,9 @@ public:
     long long step(size_t i) const { return rows(i) > 1 ? doubles(i) / rows(i) : 0; }
 };
 
-// What `run` is given: (code, tables, constants, workspace, *arguments).
+// What `run` is given. Threads may share a launch, each with its own workspace.
 struct Launch {
+    enum { CODE, TABLES, CONSTANTS, CLAIMED, WORKSPACE, FIRST_ARGUMENT };
     Arrays arrays;
     long long count, cells;  // problems, and the size of one lane's workspace
     int groups;              // that go through the program together
@@ -116,21 +117,21 @@ template <class Cell, class Port, class Groups, class Splat, class Interpret>
 void run_groups(const Launch& launch, long long width, Splat splat, Interpret interpret) {
     const Arrays& arrays = launch.arrays;
     std::vector<Argument> arguments;
-    for (size_t i = 4; i < arrays.size(); ++i)
+    for (size_t i = Launch::FIRST_ARGUMENT; i < arrays.size(); ++i)
         arguments.push_back({arrays.data<double>(i), arrays.step(i)});
-    // The caller leaves room for this alignment.
-    Cell* work = reinterpret_cast<Cell*>((size_t(arrays.data<char>(3)) + 63) & ~size_t(63));
     Groups groups = {};
     Port ports[std::size(groups.work)];
     const int most = std::min<int>(launch.groups, std::size(groups.work));
-    for (int group = 0; group < most; ++group, work += launch.cells) {
-        groups.work[group] = work;
-        for (long long i = 0; i < arrays.doubles(2); ++i) work[i] = splat(arrays.data<double>(2)[i]);
+    for (int group = 0; group < most; ++group) {
+        groups.work[group] = arrays.data<Cell>(Launch::WORKSPACE) + group * launch.cells;
+        for (long long i = 0; i < arrays.doubles(Launch::CONSTANTS); ++i)
+            groups.work[group][i] = splat(arrays.data<double>(Launch::CONSTANTS)[i]);
     }
-    for (long long first = 0; first < launch.count;) {
+    long long first, *claimed = arrays.data<long long>(Launch::CLAIMED);
+    while ((first = __atomic_fetch_add(claimed, most * width, __ATOMIC_RELAXED)) < launch.count) {
         for (groups.count = 0; groups.count < most && first < launch.count; first += width)
             ports[groups.count++] = Port{arguments.data(), first, launch.count};
-        interpret(arrays.data<int>(0), arrays.data<int>(1), groups, ports);
+        interpret(arrays.data<int>(Launch::CODE), arrays.data<int>(Launch::TABLES), groups, ports);
     }
 }
 
@@ -175,8 +176,37 @@ PyObject* use_library(PyObject*, PyObject* capsules) {
     Py_RETURN_NONE;
 }
 
-// exactly_hermitian(order, is_complex, (matrices,)): whether all are finite and equal their
-// adjoint. A difference is 0 only for equal, finite numbers, so one test covers both.
+INLINE unsigned long long bits_of(double value) {
+    unsigned long long bits;
+    __builtin_memcpy(&bits, &value, sizeof bits);
+    return bits;
+}
+
+// Whether all the matrices are finite and equal their adjoint. A difference is 0 only for equal,
+// finite numbers, so one test covers both.
+template <int WIDTH> bool are_hermitian(const double* a, const double* end, long long m) {
+    unsigned long long bits = 0;  // of all the differences
+    const auto compare = [&](const double* below, const double* above) INLINED {
+        bits |= bits_of(below[0] - above[0]);
+        if (WIDTH == 2) bits |= bits_of(below[1] + above[1]);
+    };
+    // Short rows are slow to loop over, so small matrices go by a list of their pairs.
+    std::vector<std::pair<int, int>> pairs;
+    for (int i = 0; i < m && m <= 64; ++i)
+        for (int j = 0; j <= i; ++j) pairs.emplace_back((i * m + j) * WIDTH, (j * m + i) * WIDTH);
+    for (const long long size = m * m * WIDTH; a < end && !(bits << 1); a += size) {
+        if (pairs.empty())
+            for (long long i = 0; i < m; ++i)
+                for (long long j = 0; j <= i; ++j)
+                    compare(a + (i * m + j) * WIDTH, a + (j * m + i) * WIDTH);
+        else
+            for (long long k = 0; k < size; k += 8) __builtin_prefetch(a + size + 512 + k);
+        for (const auto& [below, above] : pairs) compare(a + below, a + above);
+    }
+    return !(bits << 1);  // without the sign, since -0 is 0 too
+}
+
+// exactly_hermitian(order, is_complex, (matrices,))
 PyObject* exactly_hermitian(PyObject*, PyObject* args) {
     long long m;
     int is_complex;
@@ -184,17 +214,10 @@ PyObject* exactly_hermitian(PyObject*, PyObject* args) {
     Arrays arrays;
     if (!PyArg_ParseTuple(args, "LpO", &m, &is_complex, &tuple) || !arrays.open(tuple))
         return nullptr;
-    bool differs = false;
-    Py_BEGIN_ALLOW_THREADS const long long width = is_complex ? 2 : 1;
-    const double *a = arrays.data<double>(0), *end = a + arrays.doubles(0);
-    for (; a < end && !differs; a += m * m * width)
-        for (long long i = 0; i < m; ++i)
-            for (long long j = 0; j <= i; ++j) {
-                const double *below = a + (i * m + j) * width, *above = a + (j * m + i) * width;
-                differs |= below[0] - above[0] != 0;
-                if (is_complex) differs |= below[1] + above[1] != 0;
-            }
-    Py_END_ALLOW_THREADS return PyBool_FromLong(!differs);
+    const double *first = arrays.data<double>(0), *end = first + arrays.doubles(0);
+    bool holds;
+    Py_BEGIN_ALLOW_THREADS holds = (is_complex ? are_hermitian<2> : are_hermitian<1>)(first, end, m);
+    Py_END_ALLOW_THREADS return PyBool_FromLong(holds);
 }
 
 PyObject* instructions(PyObject*, PyObject*) { return PyUnicode_FromString(definitions.c_str()); }

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from ..kernels import Build
+from ..team import share
 from ..tracing.program import Program
 from ..trees import Array
 from .lanes import LaneBackend
@@ -15,6 +16,7 @@ from .lanes import LaneBackend
 
 # Lane groups go through a program together while their workspaces leave half of a core's cache free.
 MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu_lanes.h
+CACHE_LINE = 64
 
 # In the order of enum Routine in library.h.
 ROUTINES = (
@@ -50,11 +52,26 @@ class CpuKernels(LaneBackend):
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         cells = program.cells | 1  # an odd size keeps the groups out of each other's cache sets
-        doubles = cells * (1 if self.threads else self.build.lanes) * (1 + self.is_extended)
+        width = 1 if self.threads else self.build.lanes
+        doubles = cells * width * (1 + self.is_extended)
         groups = max(1, min(MOST_GROUPS, int(GROUPS_BYTES / (8 * doubles))))
-        needed = groups * doubles + 8  # room to align it
-        if len(getattr(self._local, "workspace", ())) < needed:
+        claimed = np.zeros(1, np.int64)  # problems that some thread has taken
+
+        def run() -> None:
+            fixed = program.code, program.tables, program.constants, claimed
+            workspace = self._workspace(groups * doubles)
+            sizes = count, cells, groups, self.threads
+            self.build.module.run(*sizes, self.is_extended, (*fixed, workspace, *arrays))
+
+        if count > groups * width:
+            share(run)
+        else:
+            run()
+
+    def _workspace(self, doubles: int) -> np.ndarray:
+        """This thread's own. It starts on a cache line."""
+        if len(getattr(self._local, "workspace", ())) < doubles:
             self._local.workspace = ()  # so that the old one is freed first
-            self._local.workspace = np.empty(needed)
-        fixed = program.code, program.tables, program.constants, self._local.workspace
-        self.build.module.run(count, cells, groups, self.threads, self.is_extended, (*fixed, *arrays))
+            whole = np.empty(doubles + CACHE_LINE // 8)
+            self._local.workspace = whole[-whole.ctypes.data % CACHE_LINE // 8 :]
+        return self._local.workspace

@@ -29,9 +29,19 @@ class Semidefinite(Cone):
         diagonal = self.rows(energy)
         r = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0.0)
         r = backend.positive(r, 1 / backend.positive(weighted_sums(r)))
-        for _ in range(RUIZ_ROUNDS):
-            r = r / xp.sqrt(xp.maximum(r * weighted_sums(r) * (1 / (IMBALANCE * self.order)), 1.0))
-        mean = xp.sum(r * weighted_sums(r), axis=-1, keepdims=True) * (1 / self.order)
+        allowed = IMBALANCE * self.order
+
+        def mend(last: tuple[Array, Array]) -> tuple[Array, Array]:
+            r = last[0] / xp.sqrt(xp.maximum(last[1] * (1 / allowed), 1.0))
+            return r, r * weighted_sums(r)
+
+        r, sums = backend.while_loop(
+            lambda last: backend.largest(last[1]) > allowed,
+            mend,
+            (r, r * weighted_sums(r)),
+            RUIZ_ROUNDS,
+        )
+        mean = xp.sum(sums, axis=-1, keepdims=True) * (1 / self.order)
         return r / xp.sqrt(backend.positive(mean))
 
     def factor(self, element: Array) -> Array:

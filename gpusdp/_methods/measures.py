@@ -66,7 +66,7 @@ def solution_error(model: Model, point: Point, residuals: Residuals) -> Solution
     gaps = xp.abs(residuals.cost - residuals.gain) * tau, xp.abs(true_complementarity)
     gap = model.largest([*gaps, residuals.complementarity]) / (tau * tau)
     relative = (
-        (residuals.relative_primal + HIDDEN_ROUNDING * model.norm(point.x / scales.variable)) / tau,
+        (residuals.relative_primal + HIDDEN_ROUNDING * model.relative_size(point.x)) / tau,
         model.norm(residuals.dual * scales.variable) / (tau * scales.cost),
     )
     equilibrated = xp.maximum(
@@ -86,7 +86,7 @@ def solution_error(model: Model, point: Point, residuals: Residuals) -> Solution
 
 def _drift(model: Model, point: Point, residuals: Residuals) -> Array:
     scales = model.scales
-    primal = residuals.relative_primal * model.norm(point.x / scales.variable)
+    primal = residuals.relative_primal * model.relative_size(point.x)
     dual_size = model.dual_trace(point.Z) / (scales.mu * model.degree)
     dual = model.norm(residuals.dual * scales.variable) / scales.cost * dual_size
     return model.xp.maximum(primal, dual) / (point.tau * point.tau)
@@ -129,7 +129,7 @@ def infeasibility_error(model: Model, Z: Stacks, image: Array, gain: Array) -> R
 def unboundedness_error(model: Model, x: Array, defect: Array, relative_defect: Array) -> RayError:
     """Given bounds on how far A(x) is from the cones."""
     scales = model.scales
-    size = model.norm(x / scales.variable) * scales.cost
+    size = model.relative_size(x) * scales.cost
     return _ray_error(model, -model.dot(model.c, x), size, defect, relative_defect * scales.cost)
 
 

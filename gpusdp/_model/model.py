@@ -105,6 +105,10 @@ class Model:
         """The norm of `equilibrated(element)`."""
         return self.xp.sqrt(self.cones.rescaled_square(element, self.scales.inverse_root))
 
+    def relative_size(self, x: Array) -> Array:
+        """The norm of x, in units of the variables' sizes."""
+        return self.norm(x * (1 / self.scales.variable))
+
     def slack_trace(self, element: Stacks) -> Array:
         """The trace of something shaped like S, in those units."""
         return self.dot(self.cones.rows(element), self.scales.reciprocal)

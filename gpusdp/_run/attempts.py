@@ -59,7 +59,9 @@ class Attempter:
         is_extended = budget or self.precision.is_forced
         aim = EXTENDED_AIM if is_extended else options.aim
         goal = Goal(float(options.tol), options.tol * aim, ray_aim)
-        limits = driver.Limits(goal, optional_float(options.max_iterations), float(budget or math.inf))
+        limits = driver.Limits(
+            goal, optional_float(options.max_iterations), float(budget or math.inf)
+        )
         backend = (self.precision.extended(chunk.size) if is_extended else None) or self.backend
         found = driver.solve(
             backend, chain.reduced, chain.carry(guide), spent, chunk.size, method, limits, watch

@@ -56,7 +56,9 @@ def solve_form(
         if plan.workers == 1:
             work(0, size)
         else:
-            run_tasks(lambda first: work(first, min(size, first + plan.chunk_size)), starts, plan.workers)
+            run_tasks(
+                lambda first: work(first, min(size, first + plan.chunk_size)), starts, plan.workers
+            )
     return collector.result()
 
 

@@ -135,8 +135,8 @@ void run_groups(const Launch& launch, long long width, Splat splat, Interpret in
     }
 }
 
-#define RUN(lane, width)                                                 \
-    run_groups<lane::Cell, lane::Port, lane::Groups>(                    \
+#define RUN(lane, width)                                                \
+    run_groups<lane::Cell, lane::Port, lane::Groups>(                   \
         launch, width, [](double value) { return lane::splat(value); }, \
         [](auto... arguments) { lane::interpret(arguments...); })
 
@@ -216,7 +216,8 @@ PyObject* exactly_hermitian(PyObject*, PyObject* args) {
         return nullptr;
     const double *first = arrays.data<double>(0), *end = first + arrays.doubles(0);
     bool holds;
-    Py_BEGIN_ALLOW_THREADS holds = (is_complex ? are_hermitian<2> : are_hermitian<1>)(first, end, m);
+    Py_BEGIN_ALLOW_THREADS holds =
+        (is_complex ? are_hermitian<2> : are_hermitian<1>)(first, end, m);
     Py_END_ALLOW_THREADS return PyBool_FromLong(holds);
 }
 

@@ -88,8 +88,10 @@ INLINE void scale_block(const DenseSchur& op, Cell* work, Index b, Matrix<Real> 
     const bool has_right = op.right != NO_ARRAY;
     const Matrix<T> l = member<T>(work + op.left, b, m);
     const Matrix<T> r = member<T>(work + (has_right ? op.right : op.left), b, m);
-    const auto source = [&](Index i) INLINED { return work + op.packed + (i * op.count + b) * packed; };
-    const auto spare = [&](Index which) INLINED { return member<T>(work + op.scratch, which, m).first; };
+    const auto source = [&](Index i)
+                            INLINED { return work + op.packed + (i * op.count + b) * packed; };
+    const auto spare = [&](Index which)
+                           INLINED { return member<T>(work + op.scratch, which, m).first; };
     if (m == 1 && Field<T>::cells == 1) {
         const Real factor = Real(*l.first) * Real(*r.first);
         for (Index i = 0; i < op.variables; ++i) scaled.set(i, 0, Real(*source(i)) * factor);

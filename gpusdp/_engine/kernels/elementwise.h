@@ -57,7 +57,8 @@ KERNEL const int* run_scalars(const Scalar* op, const Groups& running) {
     return &op->opcode;
 }
 
-template <class Function> KERNEL void run_nested(const Elementwise op, Cell* work, Function function) {
+template <class Function>
+KERNEL void run_nested(const Elementwise op, Cell* work, Function function) {
     Cell* out = work + op.out;
     for (Index i = 0; i < op.outer; ++i)
         for (Index j = 0; j < op.middle; ++j) {
@@ -82,8 +83,8 @@ KERNEL void execute(const Elementwise& op, const Groups& groups) {
                     work[out + k] = function(work[a + k], work[b + k], work[c + k]);
             else
                 for (Index k = 0; k < count; ++k)
-                    work[out + k] = function(work[a + k * a_step], work[b + k * b_step],
-                                             work[c + k * c_step]);
+                    work[out + k] =
+                        function(work[a + k * a_step], work[b + k * b_step], work[c + k * c_step]);
         });
     });
 }
@@ -97,12 +98,12 @@ KERNEL void execute(const Combine& op, const Groups& groups) {
         constexpr int TERMS = decltype(fixed)::value;
         groups.each([&](Cell* work) INLINED {
             Real weights[TERMS];
-            UNROLL for (int t = 0; t < TERMS; ++t)
-                weights[t] = Real(work[cells[t]]) * splat(signs[t]);
+            UNROLL for (int t = 0; t < TERMS; ++t) weights[t] =
+                Real(work[cells[t]]) * splat(signs[t]);
             INDEPENDENT for (Index k = 0; k < count; ++k) {
                 Real sum = weights[0] * Real(work[arrays[0] + k]);
-                UNROLL for (int t = 1; t < TERMS; ++t)
-                    sum = sum + weights[t] * Real(work[arrays[t] + k]);
+                UNROLL for (int t = 1; t < TERMS; ++t) sum =
+                    sum + weights[t] * Real(work[arrays[t] + k]);
                 work[out + k] = sum;
             }
         });

@@ -1,5 +1,5 @@
-// The instructions of a program. Python reads this file too (tracing/instructions.py), and refuses a
-// binary that was built from other definitions.
+// The instructions of a program. Python reads this file too (tracing/instructions.py), and refuses
+// a binary that was built from other definitions.
 //
 // An instruction is its opcode and then its operands, each one int. Matrices lie row by row, and a
 // complex number takes two cells. Truth values are 0 and 1.

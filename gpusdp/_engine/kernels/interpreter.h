@@ -19,7 +19,8 @@ KERNEL void execute(const Load op, Cell* work, const int* tables, const Port& po
     }
 }
 
-template <class Port> KERNEL void execute(const Store op, Cell* work, const int*, const Port& port) {
+template <class Port>
+KERNEL void execute(const Store op, Cell* work, const int*, const Port& port) {
     const auto target = port.open(op.target);
     for (Index k = 0; k < op.count; ++k) target.write(k, work[op.source + k]);
 }
@@ -31,7 +32,8 @@ KERNEL void execute(const Gather op, Cell* work, const int* tables) {
 
 template <class Op, class... Rest>
 INLINE void by_field(const Op& op, const Groups& groups, Rest... rest) {
-    if (op.is_complex) groups.each([&](Cell* work) INLINED { execute<Complex>(op, work, rest...); });
+    if (op.is_complex)
+        groups.each([&](Cell* work) INLINED { execute<Complex>(op, work, rest...); });
     else groups.each([&](Cell* work) INLINED { execute<Real>(op, work, rest...); });
 }
 
@@ -46,7 +48,8 @@ template <class Op> INLINE void by_field_and_order(const Op& op, const Groups& g
     else by_order<Real>(op, groups);
 }
 
-template <class Op, class... Rest> INLINE void for_all(const Op& op, const Groups& groups, Rest... rest) {
+template <class Op, class... Rest>
+INLINE void for_all(const Op& op, const Groups& groups, Rest... rest) {
     groups.each([&](Cell* work) INLINED { execute(op, work, rest...); });
 }
 
@@ -93,10 +96,12 @@ INLINE void interpret(const int* code, const int* tables, const Groups& all, con
     Crew crew(all);
     const Groups& groups = crew.running;
     const auto through_ports = [&](const auto& op) INLINED {
-        crew.each_running([&](int group, Cell* work) INLINED { execute(op, work, tables, ports[group]); });
+        crew.each_running([&](int group, Cell* work)
+                              INLINED { execute(op, work, tables, ports[group]); });
     };
     for (;;) {
-        if (*code == Scalar::OPCODE) code = run_scalars(reinterpret_cast<const Scalar*>(code), groups);
+        if (*code == Scalar::OPCODE)
+            code = run_scalars(reinterpret_cast<const Scalar*>(code), groups);
         switch (*code) {
             CASE(Elementwise, execute(op, groups));
             CASE(Combine, execute(op, groups));
@@ -109,8 +114,8 @@ INLINE void interpret(const int* code, const int* tables, const Groups& all, con
             CASE(Load, through_ports(op));
             CASE(Store, through_ports(op));
             CASE(Jump, code = &op.opcode + op.distance);
-            CASE(JumpIfNone,
-                 if (!crew.skip_to(&op.opcode + op.distance, op.mask)) code = &op.opcode + op.distance);
+            CASE(JumpIfNone, if (!crew.skip_to(&op.opcode + op.distance, op.mask)) code =
+                                 &op.opcode + op.distance);
             CASE(Rejoin, crew.rejoin(&op.opcode));
             CASE(Product, by_field(op, groups));
             CASE(Identity, by_field(op, groups));

@@ -61,7 +61,10 @@ template <> struct Field<Real> {
 
 template <> struct Field<Complex> {
     enum { cells = 2, tile_rows = COMPLEX_TILE, tile_columns = COMPLEX_TILE };
-    enum { fixed_order = COMPLEX_FIXED_ORDER, square_tile = COMPLEX_FIXED_ORDER ? COMPLEX_TILE : 0 };
+    enum {
+        fixed_order = COMPLEX_FIXED_ORDER,
+        square_tile = COMPLEX_FIXED_ORDER ? COMPLEX_TILE : 0
+    };
     static INLINE Complex load(const Cell* cell, double sign = 1) {
         return {cell[0], Real(cell[1]) * splat(sign)};
     }
@@ -122,8 +125,7 @@ template <int M, class Body> INLINE void loop(Index begin, Index end, Body body)
     if constexpr (M == 0) {
         for (Index i = begin; i < end; ++i) body(i);
     } else {
-        UNROLL for (Index i = 0; i < M; ++i)
-            if (begin <= i && i < end) body(i);
+        UNROLL for (Index i = 0; i < M; ++i) if (begin <= i && i < end) body(i);
     }
 }
 

@@ -4,16 +4,16 @@ template <class T, int ROWS, int COLUMNS>
 INLINE void product_tile(const Matrix<T>& a, const Matrix<T>& b, const Matrix<T>& out, Index row,
                          Index column, Index begin, Index end, int flags) {
     T sums[ROWS][COLUMNS];
-    UNROLL for (int i = 0; i < ROWS; ++i)
-        UNROLL for (int j = 0; j < COLUMNS; ++j) sums[i][j] = number<T>(0);
+    UNROLL for (int i = 0; i < ROWS; ++i) UNROLL for (int j = 0; j < COLUMNS; ++j) sums[i][j] =
+        number<T>(0);
     Matrix<T> left = a.anchored(row, begin), right = b.anchored(begin, column);
     for (Index rest = end - begin; rest > 0; --rest) {
         T factors[COLUMNS];
         UNROLL for (int j = 0; j < COLUMNS; ++j) factors[j] = right(0, j);
         UNROLL for (int i = 0; i < ROWS; ++i) {
             const T entry = left(i, 0);
-            UNROLL for (int j = 0; j < COLUMNS; ++j)
-                sums[i][j] = add_product(sums[i][j], entry, factors[j]);
+            UNROLL for (int j = 0; j < COLUMNS; ++j) sums[i][j] =
+                add_product(sums[i][j], entry, factors[j]);
         }
         left = left.anchored(0, 1), right = right.anchored(1, 0);
     }

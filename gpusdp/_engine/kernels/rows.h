@@ -23,8 +23,8 @@ KERNEL void combine_rows(Cell* rows, Cell* x, Cell* out, Index count, Index leng
         UNROLL for (int i = 0; i < ROWS; ++i) weights[i] = x[first + i];
         for (Index k = 0; k < length; ++k) {
             Real sum = first ? Real(out[k]) : splat(0);
-            UNROLL for (int i = 0; i < ROWS; ++i)
-                sum = add_product(sum, weights[i], Real(run[i * length + k]));
+            UNROLL for (int i = 0; i < ROWS; ++i) sum =
+                add_product(sum, weights[i], Real(run[i * length + k]));
             out[k] = sum;
         }
     });
@@ -42,8 +42,8 @@ KERNEL void dot_rows(Cell* rows, Cell* vector, Cell* out, Index count, Index len
         UNROLL for (int i = 0; i < ROWS; ++i) sums[i] = splat(0);
         for (Index k = 0; k < length; ++k) {
             const Real entry = vector[k];
-            UNROLL for (int i = 0; i < ROWS; ++i)
-                sums[i] = add_product(sums[i], entry, Real(run[i * length + k]));
+            UNROLL for (int i = 0; i < ROWS; ++i) sums[i] =
+                add_product(sums[i], entry, Real(run[i * length + k]));
         }
         UNROLL for (int i = 0; i < ROWS; ++i) out[first + i] = sums[i];
     });
@@ -52,15 +52,21 @@ KERNEL void dot_rows(Cell* rows, Cell* vector, Cell* out, Index count, Index len
 // Adds row_i . row_j to the lower triangle of `out`, for ROWS rows.
 template <int ROWS> INLINE void add_triangle(Matrix<Real> rows, Matrix<Real> out, Index length) {
     Real sums[ROWS][ROWS];
-    loop<ROWS>(0, ROWS, [&](Index i) INLINED { loop<ROWS>(0, i + 1, [&](Index j) INLINED { sums[i][j] = splat(0); }); });
+    loop<ROWS>(0, ROWS, [&](Index i) INLINED {
+        loop<ROWS>(0, i + 1, [&](Index j) INLINED { sums[i][j] = splat(0); });
+    });
     for (Index k = 0; k < length; ++k) {
         Real entries[ROWS];
         loop<ROWS>(0, ROWS, [&](Index i) INLINED {
             entries[i] = rows.first[i * rows.row_step + k];
-            loop<ROWS>(0, i + 1, [&](Index j) INLINED { sums[i][j] = add_product(sums[i][j], entries[i], entries[j]); });
+            loop<ROWS>(0, i + 1, [&](Index j) INLINED {
+                sums[i][j] = add_product(sums[i][j], entries[i], entries[j]);
+            });
         });
     }
-    loop<ROWS>(0, ROWS, [&](Index i) INLINED { loop<ROWS>(0, i + 1, [&](Index j) INLINED { out.add(i, j, sums[i][j]); }); });
+    loop<ROWS>(0, ROWS, [&](Index i) INLINED {
+        loop<ROWS>(0, i + 1, [&](Index j) INLINED { out.add(i, j, sums[i][j]); });
+    });
 }
 
 // The same for any number of rows. What is above the diagonal is left undefined.

@@ -128,14 +128,47 @@ INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matr
     return true;
 }
 
+// What `schur_row` adds for entry f of its piece, by one formula for each pair of entries.
+template <class T>
+INLINE void add_entry_pairs(const Pattern& s, const Cell* values, Index f, Index begin, Index own,
+                            Index end, Matrix<T> p, Matrix<T> q, Cell* out) {
+    const Matrix<T> p_row = p.anchored(s.row[f], 0), p_column = p.anchored(s.column[f], 0);
+    const Matrix<T> q_row = q.anchored(s.row[f], 0), q_column = q.anchored(s.column[f], 0);
+    const auto add = [&](Index from, Index to, T value) INLINED {
+        for (Index e = from; e < to; ++e) {
+            const Index r = s.row[e], c = s.column[e];
+            const T direct = add_product(conjugate(p_row(0, r)) * q_column(0, c), p_column(0, c),
+                                         conjugate(q_row(0, r)));
+            const T crossed = add_product(conjugate(p_column(0, r)) * q_row(0, c), p_row(0, c),
+                                          conjugate(q_column(0, r)));
+            const T entry = add_product(value * direct, conjugate(value), crossed);
+            out[s.owner[e]] = Real(out[s.owner[e]]) + inner(value_of<T>(values, e), entry);
+        }
+    };
+    add(begin, own, value_of<T>(values, f));
+    add(own, end, value_of<T>(values, f) * splat(0.5));
+}
+
+// A product of low rank costs about as much before it starts as so many of its terms.
+enum { PRODUCT_OVERHEAD = 150 };
+
 // Adds Re tr(A_i P A_j Q) to `out`, for piece j and the pieces i that precede it in its block, and
 // half of it for i = j. The formula suits the piece: entry by entry, low rank, or dense.
 template <class T>
 INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j, Matrix<T> p,
                       Matrix<T> q, Cell* work, Cell* out) {
-    const Index m = s.order, cells = Field<T>::cells,
-                asked = s.first_entry(j + 1) - s.first_entry(first);
+    const Index begin = s.first_entry(first), own = s.first_entry(j), end = s.first_entry(j + 1);
+    const Index m = s.order, cells = Field<T>::cells, asked = end - begin;
     Index rank = 2 * (s.piece_start[j + 1] - s.piece_start[j]);
+    // Form all of P A Q + Q A P when that is cheaper than only the entries that are asked for.
+    const auto is_cheaper_whole = [&] {
+        const double per_entry = HAS_LIBRARY ? 1 + rank / 6.0 : rank + 1.0;
+        return 4.0 * asked * rank > m * m * per_entry + PRODUCT_OVERHEAD;
+    };
+    if (2 * (end - own) == rank && !is_cheaper_whole()) {  // no two entries make one term
+        for (Index f = own; f < end; ++f) add_entry_pairs(s, values, f, begin, own, end, p, q, out);
+        return;
+    }
     const Matrix<T> y = row_major<T>(work, m), left = {y.at(m, 0), cells, m * cells, 1};
     const Matrix<T> right = left.from(0, rank);
     if (!HAS_LIBRARY || rank < 8 + m / 4) {
@@ -147,11 +180,8 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
         product(p, y.from(m, 0), y, m, m, m, 0);
         rank = 0;
     }
-    // Form all of P A Q + Q A P when that is cheaper than only the entries that are asked for.
-    const bool whole =
-        !rank || 4.0 * asked * rank > m * m * (HAS_LIBRARY ? 1 + rank / 6.0 : rank + 1.0);
+    const bool whole = !rank || is_cheaper_whole();
     if (whole && rank) product(left, right.adjoint(), y, m, m, rank, 0);
-    const Index begin = s.first_entry(first), own = s.first_entry(j), end = s.first_entry(j + 1);
     if (whole && asked > 4 * (j - first)) {  // long pieces: one sum for each
         add_adjoint(y, y, m, 1);
         for (Index i = first; i <= j; ++i)

@@ -37,13 +37,16 @@ template <int M, class T> INLINE Real eigenvalue_ceiling(Matrix<T> a, Index m) {
 // One of a stack of tridiagonal matrices, each of which takes 2 m + 3 cells.
 struct Tridiagonal {
     Cell* diagonal;
-    Cell* coupling;  // coupling[i] is the squared modulus of entry (i, i - 1)
-    Cell* scale;     // of the eigenvalues
+    Cell* coupling;         // coupling[i] is the squared modulus of entry (i, i - 1)
+    Cell* scale;            // of the eigenvalues
     Cell *floor, *is_open;  // for the search: a lower bound, and whether it may still rise
 
     INLINE Tridiagonal(Cell* stack, Index index, Index m)
-        : diagonal(stack + index * (2 * m + 3)), coupling(diagonal + m), scale(coupling + m),
-          floor(scale + 1), is_open(floor + 1) {}
+        : diagonal(stack + index * (2 * m + 3)),
+          coupling(diagonal + m),
+          scale(coupling + m),
+          floor(scale + 1),
+          is_open(floor + 1) {}
 };
 
 // One Householder reflection, which clears row r of `a` up to its last two entries.
@@ -146,7 +149,8 @@ INLINE Real raise_floor(const Tridiagonal& t, Index m, Mask active, double accur
     const Real g = -dp, h = dp * dp - p * ddp;  // times p, and times its square
     // The small term keeps rounding from overshooting a cluster.
     const Real discriminant = splat(m - 1.0) * (order * h - g * g + order * splat(2e-15) * g * g);
-    const Real step = order * p / (g + root(choose(discriminant > splat(0), discriminant, splat(0))));
+    const Real step =
+        order * p / (g + root(choose(discriminant > splat(0), discriminant, splat(0))));
     const Real distance = p * g / h;
     active = active & (worst > splat(0)) & (step > splat(0));
     *t.floor = choose(active, x + step, x);
@@ -158,7 +162,8 @@ INLINE Real raise_floor(const Tridiagonal& t, Index m, Mask active, double accur
 // min(ceiling, the smallest eigenvalue of a stack), from below. The blocks take their steps in
 // turn, so that these overlap in the processor, and one drops out when another is surely lower.
 template <int M>
-KERNEL Real lowest_eigenvalue(Cell* stack, Index count, Index order, Real ceiling, double accuracy) {
+KERNEL Real lowest_eigenvalue(Cell* stack, Index count, Index order, Real ceiling,
+                              double accuracy) {
     const Index m = M ? M : order;
     Real upper = ceiling;
     const auto lower_to = [&](Real bound) { upper = choose(bound < upper, bound, upper); };

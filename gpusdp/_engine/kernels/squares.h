@@ -1,10 +1,10 @@
-// Products of contiguous square matrices, of which an iteration is mostly made. Their flags are known
-// when compiling, so no zero of a triangular factor is multiplied. An upper triangular factor is
-// the adjoint of a lower one.
+// Products of contiguous square matrices, of which an iteration is mostly made. Their flags are
+// known when compiling, so no zero of a triangular factor is multiplied. An upper triangular factor
+// is the adjoint of a lower one.
 
-// The rows of `a` times the columns of `b`, both from their start. A triangular factor has a corner,
-// at `corner`, along which one more row or column takes part each time. On the diagonal, LOWER
-// leaves out what is above it.
+// The rows of `a` times the columns of `b`, both from their start. A triangular factor has a
+// corner, at `corner`, along which one more row or column takes part each time. On the diagonal,
+// LOWER leaves out what is above it.
 template <class T, int FLAGS, int ROWS, int COLUMNS, bool LOWER>
 INLINE void square_tile(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index corner, Index m) {
     constexpr bool BY_ROWS = FLAGS & (LEFT_LOWER | LEFT_UPPER);
@@ -19,11 +19,11 @@ INLINE void square_tile(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index corner, I
         UNROLL for (int j = 0; j < COLUMNS; ++j) factors[j] = right(0, j);
         UNROLL for (int i = 0; i < ROWS; ++i)
             UNROLL for (int j = 0; j < (LOWER ? i + 1 : COLUMNS); ++j) {
-                const int own = BY_ROWS ? i : BY_COLUMNS ? j : 0;
-                if (k == (OPENS ? own : 0)) sums[i][j] = left(i, 0) * factors[j];
-                else if (k < 0 || (OPENS ? own < k : k <= own))
-                    sums[i][j] = add_product(sums[i][j], left(i, 0), factors[j]);
-            }
+            const int own = BY_ROWS ? i : BY_COLUMNS ? j : 0;
+            if (k == (OPENS ? own : 0)) sums[i][j] = left(i, 0) * factors[j];
+            else if (k < 0 || (OPENS ? own < k : k <= own))
+                sums[i][j] = add_product(sums[i][j], left(i, 0), factors[j]);
+        }
         left = left.anchored(0, 1), right = right.anchored(1, 0);
     };
     UNROLL for (int k = 0; k < CORNER; ++k) add_next(k);
@@ -45,8 +45,8 @@ KERNEL void square_strip(Cell* left, Cell* right, Cell* result, Index row, Index
         const Index corner = FLAGS & (LEFT_LOWER | LEFT_UPPER)     ? row
                              : FLAGS & (RIGHT_LOWER | RIGHT_UPPER) ? column
                                                                    : 0;
-        square_tile<T, FLAGS, ROWS, COLUMNS, LOWER>(a, b.anchored(0, column), out.anchored(0, column),
-                                                    corner, m);
+        square_tile<T, FLAGS, ROWS, COLUMNS, LOWER>(a, b.anchored(0, column),
+                                                    out.anchored(0, column), corner, m);
     }
 }
 
@@ -58,7 +58,8 @@ INLINE void tiled_square(Cell* a, Cell* b, Cell* out, Index narrow_from, Index m
         for (Index row = begin; row < end; row += ROWS) {
             const Index last = FLAGS & ONLY_LOWER ? row : m, middle = least(narrow_from, last);
             if (middle) square_strip<T, FLAGS, ROWS, WIDE>(a, b, out, row, 0, middle, m);
-            if (middle < last) square_strip<T, FLAGS, ROWS, WIDE - 1>(a, b, out, row, middle, last, m);
+            if (middle < last)
+                square_strip<T, FLAGS, ROWS, WIDE - 1>(a, b, out, row, middle, last, m);
             if constexpr (FLAGS & ONLY_LOWER)
                 square_strip<T, FLAGS, ROWS, ROWS, true>(a, b, out, row, row, row + ROWS, m);
         }

@@ -120,7 +120,8 @@ template <class T, int M> KERNEL void execute(const Eigenvalues op, Cell* work) 
     const Index m = M ? M : op.order;
     const Tridiagonal reduced = tridiagonal_in<T>(work + op.scratch, 0, m);
     for (Index b = 0; b < op.count; ++b) {
-        tridiagonalise_scaled<M>(member<T>(work + op.matrices, b, m), work + op.scratch, reduced, m);
+        tridiagonalise_scaled<M>(member<T>(work + op.matrices, b, m), work + op.scratch, reduced,
+                                 m);
         all_eigenvalues(reduced, work + op.out + b * m, m);
     }
 }

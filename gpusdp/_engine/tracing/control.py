@@ -72,15 +72,18 @@ class TracedLoops(Backend):
     ) -> tuple[Any, Any]:
         """Each function is traced once. A lane that has stopped goes on advancing, unheeded."""
         is_new = constant(self.tape, np.full(PER_PROBLEM, not is_seen))
-        (seen, state), is_new, passes = self._own((pair, is_new, self.constant(0)))
-        with self.tape.loop() as top:
-            with self._only_for(is_new):
-                update = look(seen, state)
-            active = self._going(self.xp.where(is_new, goes_on(update), goes_on(seen)), passes, limit)
-            self._commit(seen, update, is_new)
-            with self.tape.unless_none(active.start), self._only_for(active):
-                self._commit((state, is_new, passes), (advance(state), active, passes + 1))
-                self.tape.jump_back(top)
+        with self.tape.hoisting():
+            (seen, state), is_new, passes = self._own((pair, is_new, self.constant(0)))
+            with self.tape.loop() as top:
+                with self._only_for(is_new):
+                    update = look(seen, state)
+                active = self._going(
+                    self.xp.where(is_new, goes_on(update), goes_on(seen)), passes, limit
+                )
+                self._commit(seen, update, is_new)
+                with self.tape.unless_none(active.start), self._only_for(active):
+                    self._commit((state, is_new, passes), (advance(state), active, passes + 1))
+                    self.tape.jump_back(top)
         return seen, state
 
     def _going(self, mask: Traced, passes: Traced | None, limit: Any) -> Traced:
@@ -139,5 +142,9 @@ class TracedLoops(Backend):
                     "Scalar", old.type, function=FUNCTIONS["WHERE"], out=old.start, **operands
                 )
             else:
-                operands = {"mask": mask.start, "chosen": new.contiguous().start, "other": old.start}
+                operands = {
+                    "mask": mask.start,
+                    "chosen": new.contiguous().start,
+                    "other": old.start,
+                }
                 self.tape.record("Choose", old.type, out=old.start, count=old.cells, **operands)

@@ -1,6 +1,6 @@
 """A list of instructions over numbered buffers."""
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterable, Iterator
 from contextlib import contextmanager
 from math import prod
 
@@ -25,6 +25,20 @@ def cells_of(type: Type) -> int:
     return prod(type[1]) * (1 + (type[0] == COMPLEX))
 
 
+class _Hoisting:
+    def __init__(self, first_new: int) -> None:
+        self.first_new = first_new  # every buffer from before has a lower reference
+        self.buffers: set[int] = set()
+        self.results: dict[Hashable, int] = {}
+        self.instructions: list[tuple[tuple[int, ...], Type, int]] = []
+
+    def covers(self, operands: Iterable[int]) -> bool:
+        for operand in operands:
+            if operand >= self.first_new and buffer_of(operand) not in self.buffers:
+                return False
+        return True
+
+
 class Tape:
     """Records instructions, and shares the results of repeated ones."""
 
@@ -41,6 +55,7 @@ class Tape:
         self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
         self._places: dict[Hashable, int] = {}
         self._results: dict[Hashable, int] = {}
+        self._hoisting: _Hoisting | None = None
 
     def allocate(self, size: int) -> int:
         self.sizes.append(size)
@@ -67,6 +82,8 @@ class Tape:
         key = (name, *operands.values())
         out = self._results.get(key)
         if out is None:
+            if self._hoisting and len(type[1]) <= 2 and self._hoisting.covers(operands.values()):
+                return self._hoisted(key, name, type, operands)
             self._results[key] = out = self.allocate(cells_of(type))
             if "scratch" in operands:
                 operands["scratch"] = self.allocate(operands["scratch"])
@@ -77,11 +94,48 @@ class Tape:
         """As `compute`, made quick for what half of all instructions are."""
         out = self._results.get(key := (function, a, b, c))
         if out is None:
+            if self._hoisting and self._hoisting.covers((a, b, c)):
+                operands = {"function": FUNCTIONS[function], "a": a, "b": b, "c": c}
+                return self._hoisted(key, "Scalar", type, operands)
             self.writes.append(len(self.sizes))
             self._results[key] = out = self.allocate(1)
             self.instructions.append((_SCALAR, FUNCTIONS[function], out, a, b, c))
             self.types.append(type)
         return out
+
+    def _hoisted(self, key: Hashable, name: str, type: Type, operands: dict[str, int]) -> int:
+        assert self._hoisting is not None
+        results = self._hoisting.results
+        if key not in results:
+            results[key] = out = self.allocate(cells_of(type))
+            self._hoisting.buffers.add(buffer_of(out))
+            if "scratch" in operands:
+                operands["scratch"] = self.allocate(operands["scratch"])
+            words = INSTRUCTIONS[name].encode(operands | {"out": out})
+            self._hoisting.instructions.append((words, type, buffer_of(out)))
+        return results[key]
+
+    @contextmanager
+    def hoisting(self) -> Iterator[None]:
+        """Numbers and vectors that depend only on what exists now are computed here, and not
+        where they are asked for. Nothing that exists now may change within the block."""
+        if self._hoisting is not None:
+            yield
+            return
+        place, self._hoisting = len(self.instructions), _Hoisting(self.allocate(1))
+        yield
+        hoisted, self._hoisting = self._hoisting.instructions, None
+        for own, column in zip(
+            (self.instructions, self.types, self.writes), zip(*hoisted, strict=True), strict=False
+        ):
+            own[place:place] = column
+
+        def moved(index: int) -> int:
+            return index + len(hoisted) * (index >= place)
+
+        self.jumps = {moved(jump): moved(target) for jump, target in self.jumps.items()}
+        self.entries = {moved(index): copy for index, copy in self.entries.items()}
+        self.commits = {moved(index): copy for index, copy in self.commits.items()}
 
     def record(
         self, name: str, type: Type | None = None, serves: int | None = None, /, **operands: int

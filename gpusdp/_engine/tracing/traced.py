@@ -280,7 +280,9 @@ def elementwise(operation: str, *given: Any, is_internal: bool = False) -> Trace
         # A real factor or mask acts on both parts of a number, and anything else on the first.
         scales = {"MULTIPLY": 2, "DIVIDE": 2, "MULTIPLY_ADD": 2, "MULTIPLY_DEDUCT": 2, "WHERE": 1}
         acting = scales.get(function, 0)
-        operands = [(x if i < acting else x.as_complex()).as_reals() for i, x in enumerate(operands)]
+        operands = [
+            (x if i < acting else x.as_complex()).as_reals() for i, x in enumerate(operands)
+        ]
     return Traced(tape, _over_cells(function, (kind, shape), operands), shape, kind)
 
 

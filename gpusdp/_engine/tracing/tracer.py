@@ -146,7 +146,9 @@ class Tracer(TracedLoops):
             raise TypeError(f"the kernels cannot multiply {a.kind} {a.shape} by {b.kind} {b.shape}")
         stack, loops = merged_loops((a.shape[:-2], b.shape[:-2]), (a.steps[:-2], b.steps[:-2]))
         if len(loops) > 2:
-            return self.multiply(*(x.broadcast_to(stack + x.shape[-2:]).contiguous() for x in (a, b)))
+            return self.multiply(
+                *(x.broadcast_to(stack + x.shape[-2:]).contiguous() for x in (a, b))
+            )
         (rows, depth), columns = a.shape[-2:], b.shape[-1]
         return self._new(
             "Product",
@@ -173,7 +175,9 @@ class Tracer(TracedLoops):
 
     @staticmethod
     def _for_each(factors: Traced | None, stack: Traced) -> int:
-        return _operand(factors if factors is None else factors.broadcast_to(stack.shape), stack.type)
+        return _operand(
+            factors if factors is None else factors.broadcast_to(stack.shape), stack.type
+        )
 
     def hermitian(self, matrices: Array) -> Array:
         return self._on_stack("Hermitian", matrices)
@@ -229,7 +233,9 @@ class Tracer(TracedLoops):
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
         shape = matrices.shape[:-1]
         type = REAL, (1, matrices.cells + math.prod(shape))
-        start = self._on_stack("Eigenvectors", matrices, type, scratch=self._room(matrices, 1)).start
+        start = self._on_stack(
+            "Eigenvectors", matrices, type, scratch=self._room(matrices, 1)
+        ).start
         vectors = Traced(self.tape, start, matrices.shape, matrices.kind)
         return Traced(self.tape, start + matrices.cells, shape), vectors
 
@@ -277,7 +283,9 @@ class Tracer(TracedLoops):
         _, n, blocks, _ = dense.numbers.shape
         sizes = {"variables": n, "count": blocks, "order": dense.order}
         is_complex = dense.kind == COMPLEX
-        return self._new(name, type, is_complex=is_complex, packed=dense.numbers.start, **sizes, **rest)
+        return self._new(
+            name, type, is_complex=is_complex, packed=dense.numbers.start, **sizes, **rest
+        )
 
     def dense_matrices(self, dense: Packed) -> Array:
         stack, order = dense.numbers.shape[:-1], dense.order
@@ -329,7 +337,9 @@ class Tracer(TracedLoops):
     ) -> Traced:
         numbers = _operand(values, (COMPLEX if values.is_complex else REAL, (1, len(pattern.row))))
         table = self.tape.table(pattern.table, pattern)
-        return self._new(name, type, is_complex=values.is_complex, pattern=table, values=numbers, **rest)
+        return self._new(
+            name, type, is_complex=values.is_complex, pattern=table, values=numbers, **rest
+        )
 
     @staticmethod
     def _element(pattern: Pattern, values: Traced) -> Type:
@@ -341,7 +351,9 @@ class Tracer(TracedLoops):
 
     def sparse_inner(self, pattern: Pattern, values: Array, stack: Array) -> Array:
         matrices = _operand(stack, self._element(pattern, values))
-        return self._sparse("SparseInner", pattern, values, (REAL, (1, pattern.n)), matrices=matrices)
+        return self._sparse(
+            "SparseInner", pattern, values, (REAL, (1, pattern.n)), matrices=matrices
+        )
 
     def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
         return self._sparse("SparseSquared", pattern, values, (REAL, values.shape))

@@ -86,7 +86,9 @@ class Centring(Stage):
             decrement < NEAR_DECREMENT, float(Status.INACCURATE), constant(Status.STALLED)
         )
         status = xp.where(
-            decrement <= xp.maximum(constant(goal.tol), ROUNDED_DECREMENT), float(Status.OPTIMAL), status
+            decrement <= xp.maximum(constant(goal.tol), ROUNDED_DECREMENT),
+            float(Status.OPTIMAL),
+            status,
         )
         ended = (decrement <= goal.tol) | (state.levelled_off > 0) | (state.left_region > 0)
         stop = backend.indicator(ended) * float(Stop.DONE)

@@ -98,9 +98,7 @@ class HomogeneousStage(Stage):
                 point.tau * TAU_FACTOR * model.scales.cost,
             )
             growth = measures.growth_error(model, point, residuals)
-            growth = growth._replace(
-                floor=floor * model.relative_norm(model.A0) / growth.gain
-            )
+            growth = growth._replace(floor=floor * model.relative_norm(model.A0) / growth.gain)
             farkas = measures.infeasibility_error(model, point.Z, image, residuals.gain)
             rays = {
                 Status.UNBOUNDED: _unless_inside(model, point, growth),

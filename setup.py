@@ -16,6 +16,7 @@ FLAGS += ["-fno-jump-tables"]
 FLAGS += ["-fno-builtin"]  # a short loop must not become a call of memcpy or memset
 BUILDS = {"baseline": []}
 if sysconfig.get_platform().endswith("x86_64"):
+    BUILDS["baseline"] = ["-O1"]  # few processors need it, and this halves its time to build
     BUILDS["avx2"] = ["-mavx2", "-mfma"]
     BUILDS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
 

@@ -6,6 +6,7 @@ python benchmarks/batches.py [WORKLOAD ...]
 import sys
 import time
 from collections import Counter
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import peers
@@ -23,9 +24,12 @@ from common import (
 from threadpoolctl import threadpool_limits
 
 import gpusdp
-from gpusdp._engine.launchers.lanes import LaneBackend
+from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._reductions.structure import Structure
 from gpusdp._run.cost import estimate
+
+PROBE_SECONDS = 1e-4
+LARGE_BATCH_FACTOR = 4  # the lock matters to batches that would occupy many cores
 
 
 def against_peers(problems):
@@ -39,11 +43,12 @@ def against_peers(problems):
         "cut / first peer",
         "Unproven",
     )
-    table = []
+    table, right = [], {}
     for name, problem in problems.items():
         (speed, result), (cut_speed, cut_result) = rate(problem), rate(problem, 1, method="cut")
         sample = problem[: max(8, problem.batch_size // 25)]
-        theirs = [peers.rate(peer, sample, 3 if peer == "csdp" else 1) for peer in names]
+        measured = [peers.measure(peer, sample, 3 if peer == "csdp" else 1) for peer in names]
+        theirs, right[name] = [m.rate for m in measured], [m.right for m in measured]
         table.append(
             [speed / other for other in theirs] + [cut_speed / other for other in theirs[:1]]
         )
@@ -62,6 +67,9 @@ def against_peers(problems):
         *(f"{geometric_mean(column):.1f}" for column in zip(*table, strict=True)),
         "",
     )
+    heading(f"The peers' answers that hold to {peers.PEER_TOL}", "Workload", *names)
+    for name, shares in right.items():
+        row(name, *(f"{share:.0%}" for share in shares))
 
 
 def product_rate():
@@ -71,18 +79,33 @@ def product_rate():
         return 1e9 / timed(lambda: matrix @ matrix, 9)[0]
 
 
+def locked_share(function):
+    """The share of its time that `function` spends in Python, and so under the interpreter lock.
+
+    A second thread tries the lock at random moments. If it has to wait, the lock was held.
+    """
+    waits, interval = [], sys.getswitchinterval()
+    sys.setswitchinterval(1.0)  # so that the holder is not made to let go
+    with ThreadPoolExecutor(1) as pool:
+        started, solve = time.perf_counter(), pool.submit(function)
+        while not solve.done():
+            before = time.perf_counter()
+            time.sleep(PROBE_SECONDS)
+            waits.append(time.perf_counter() - before)
+    sys.setswitchinterval(interval)
+    usual = np.median(waits)
+    return sum(wait - usual for wait in waits) / (time.perf_counter() - started)
+
+
 def where_the_time_goes(problems):
     stages = "validation", "iterations", "final check", "Python and copying"
-    heading("One thread's time", "Workload", *stages, "Share of product rate", "Two threads / one")
-    spent, call, peak = Counter(), LaneBackend.call, product_rate()
+    others = "Under the lock", "Share of product rate", "Two threads / one"
+    heading("One thread's time", "Workload", *stages, *others)
+    spent, launch, peak = Counter(), CpuKernels.launch, product_rate()
 
-    def timed_call(backend, function, *arguments):
-        started = time.perf_counter()
-        result = call(backend, function, *arguments)
-        spent["final check" if "_certify" in function.__module__ else "iterations"] += (
-            time.perf_counter() - started
-        )
-        return result
+    def timed_launch(backend, key, *arguments):
+        stage = "final check" if "_certify" in key[0].__module__ else "iterations"
+        spent[stage] += timed(lambda: launch(backend, key, *arguments), 1)[0]
 
     for name, problem in problems.items():
         # Alternating, because a shared machine's speed drifts.
@@ -91,19 +114,20 @@ def where_the_time_goes(problems):
             for _ in range(5)
         ]
         spent.clear()
-        spent["validation"] = timed(lambda p=problem: gpusdp.LMIProblem(p.c, p.A0, p.A))[0]
-        LaneBackend.call = timed_call
-        total, result = timed(lambda p=problem: solve_afresh(p, threads=1), 1)
-        LaneBackend.call = call
+        CpuKernels.launch = timed_launch
+        total, result = timed(lambda p=problem: gpusdp.solve(p, threads=1), 1)
+        CpuKernels.launch = launch
         spent["Python and copying"] = total - spent.total()
-        cost = estimate(Structure(problem._form), False)
+        spent["validation"] = timed(lambda p=problem: gpusdp.LMIProblem(p.c, p.A0, p.A))[0]
+        cost, total = estimate(Structure(problem._form), False), spent.total()
         share = (cost.dense_work + cost.sparse_work) * result.iterations.sum() / total / peak
-        speedup = np.median([one / two for one, two in pairs])
+        large = WORKLOADS[name](LARGE_BATCH_FACTOR * problem.batch_size)
         row(
             name,
             *(f"{spent[stage] / total:.0%}" for stage in stages),
+            f"{locked_share(lambda p=large: gpusdp.solve(p, threads=1)):.1%}",
             f"{share:.0%}",
-            f"{speedup:.2f}",
+            f"{np.median([one / two for one, two in pairs]):.2f}",
         )
     print(f"\nOne core multiplies matrices at {2e-9 * peak:.0f} GFLOP/s.")
 
@@ -121,7 +145,9 @@ def one_problem(problems):
             timed(lambda p=problem[0]: solve_afresh(p), repeats)[0] for repeats in (1, 21)
         )
         theirs = (
-            1 / peers.rate("cvxopt", problem[:1], 11) if "cvxopt" in peers.installed() else np.nan
+            1 / peers.measure("cvxopt", problem[:1], 11).rate
+            if "cvxopt" in peers.installed()
+            else np.nan
         )
         row(name, f"{1e3 * first:.0f}", f"{1e3 * later:.1f}", f"{theirs / later:.1f}")
 

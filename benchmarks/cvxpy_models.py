@@ -1,4 +1,4 @@
-"""solve_batch beside a CVXPY loop over Clarabel, and the cost of going through CVXPY.
+"""solve_batch and a loop over GPUSDP, beside a loop over Clarabel; and the cost of CVXPY.
 
 python benchmarks/cvxpy_models.py
 """
@@ -12,6 +12,7 @@ from gpusdp import generators
 from gpusdp.cvxpy import GPUSDP, solve_batch
 
 PROBLEMS, STATES, ORDER, NODES = 5000, 4, 4, 200
+LOOP = 200
 
 
 def discrimination_model():
@@ -53,6 +54,37 @@ def batch_against_loop():
     row(f"{ours:.2f}", f"{theirs:.1f}", f"{theirs / ours:.0f}", f"{abs(found - wanted).max():.0e}")
 
 
+def state_model():
+    model, states = discrimination_model()
+    blocks = generators.state_discrimination(STATES, ORDER, batch=LOOP).A0
+    return model, {state: -block for state, block in zip(states, blocks, strict=True)}
+
+
+def regulator_model():
+    """The linear-quadratic regulator's value matrix, as the largest that the Riccati LMI allows."""
+    F, G = cp.Parameter((ORDER, ORDER)), cp.Parameter((ORDER, 2))
+    P, rng = cp.Variable((ORDER, ORDER), symmetric=True), np.random.default_rng(0)
+    riccati = cp.bmat([[F.T @ P + P @ F + np.eye(ORDER), P @ G], [G.T @ P, np.eye(2)]])
+    values = {given: rng.standard_normal((LOOP, *given.shape)) for given in (F, G)}
+    return cp.Problem(cp.Maximize(cp.trace(P)), [riccati >> 0]), values
+
+
+def one_at_a_time():
+    heading("A loop of solves", "Model", "GPUSDP, ms", "Clarabel, ms", "Ratio", "Median difference")
+    for name, build in {"discrimination": state_model, "regulator": regulator_model}.items():
+        # A model for each solver, since CVXPY keeps one compiled form. They take turns.
+        runs, found = [(*build(), solver) for solver in (GPUSDP(), "CLARABEL")], []
+        for k in range(LOOP):
+            for model, values, solver in runs:
+                for parameter, value in values.items():
+                    parameter.value = value[k]
+                found.append(timed(lambda m=model, s=solver: m.solve(solver=s), 1))
+        seconds, objectives = np.reshape(found, (LOOP, 2, 2))[1:].T
+        ours, theirs = 1e3 * seconds.mean(axis=1)
+        difference = np.median(abs(objectives[0] / objectives[1] - 1))
+        row(name, f"{ours:.1f}", f"{theirs:.1f}", f"{ours / theirs:.2f}", f"{difference:.0e}")
+
+
 def max_cut_both_ways():
     direct, X = generators.max_cut(NODES), cp.Variable((NODES, NODES), PSD=True)
     model = cp.Problem(cp.Maximize(cp.sum(cp.multiply(-direct.A0[0], X))), [cp.diag(X) == 1])
@@ -80,4 +112,5 @@ def max_cut_both_ways():
 if __name__ == "__main__":
     print_machine()
     batch_against_loop()
+    one_at_a_time()
     max_cut_both_ways()

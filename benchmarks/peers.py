@@ -1,7 +1,8 @@
 """Other solvers on a batch of LMIs with full blocks, each on every core.
 
 Install them with pip install ".[peers]" and, for CSDP, the package coinor-csdp. Converting the data
-is not timed. A complex block is embedded in a real one of twice its order.
+is not timed, and neither is checking their answers. A complex block is embedded in a real one of
+twice its order.
 """
 
 import contextlib
@@ -15,13 +16,17 @@ import time
 from concurrent.futures import ProcessPoolExecutor
 from functools import cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from threadpoolctl import threadpool_limits
 
 import gpusdp
+from gpusdp._formats.solution import read_solution
 from gpusdp._problem.validation import usable_cores
+
+PEER_TOL = 1e-5  # loose, since each peer stops by its own measures, some at 1e-6 or 1e-7
 
 
 def _real_members(batch):
@@ -46,7 +51,28 @@ def _orders(problem):
     return [len(block) for block in problem.A0]
 
 
-# Each of these prepares its problems, and returns a function that solves them all.
+def _result(problem, status, x, Z):
+    """Given the word for the peer's status. Any that names no ray offers the point as a solution."""
+    claims = {"dualinfeasible": "unbounded", "unbounded": "unbounded", "infeasible": "infeasible"}
+    text = str(status).lower().replace(" ", "").replace("_", "")
+    claim = next((claim for word, claim in claims.items() if word in text), "optimal")
+    x = np.zeros(len(problem.c)) if x is None else np.ravel(x)
+    Z = [np.zeros_like(block) for block in problem.A0] if Z is None else Z
+    return gpusdp.Result(status=claim, x=x, Z=[(block + block.T) / 2 for block in Z])
+
+
+def _conic_result(problem, status, x, z, triangle):
+    Z, z = [], np.array(z)
+    for order in _orders(problem):
+        (i, j), block = triangle(order), np.zeros((order, order))
+        block[i, j] = block[j, i] = z[: len(i)] / np.where(i == j, 1, np.sqrt(2))
+        Z.append(block)
+        z = z[len(i) :]
+    return _result(problem, status, x, Z)
+
+
+# Each of these prepares its problems. It returns a function that solves them all, and one that
+# makes a `Result` from a problem and its share of what the first returns.
 
 
 def _csdp(problems):
@@ -65,15 +91,20 @@ def _csdp(problems):
         )
         library.read_prob(b"next.dat-s", *map(byref, loaded[-1]), 0)
 
-    def run():
-        for data in loaded:
-            point = [byref(each) for each in (Blocks(), ctypes.c_void_p(), Blocks())]
-            library.initsoln(*data, *point)
-            library.easy_sdp(
-                *data, ctypes.c_double(), *point, byref(ctypes.c_double()), byref(ctypes.c_double())
-            )
+    def solve(data):
+        point = Blocks(), ctypes.c_void_p(), Blocks()
+        library.initsoln(*data, *map(byref, point))
+        objectives = byref(ctypes.c_double()), byref(ctypes.c_double())
+        code = library.easy_sdp(*data, ctypes.c_double(), *map(byref, point), *objectives)
+        return code, data[:2], point
 
-    return run
+    def read(problem, found):
+        code, sizes, point = found
+        library.write_sol(b"next.sol", *sizes, *point)
+        answer = read_solution(Path("next.sol"), problem._form, "optimal")
+        return _result(problem, {1: "unbounded", 2: "infeasible"}.get(code), answer.x, answer.Z)
+
+    return lambda: [*map(solve, loaded)], read
 
 
 def _clarabel(problems, **chosen):
@@ -86,7 +117,10 @@ def _clarabel(problems, **chosen):
     cones = [clarabel.PSDTriangleConeT(order) for order in _orders(problems[0])]
     zero = sp.csc_matrix((len(problems[0].c),) * 2)
     data = [(p.c, sp.csc_matrix(G), h) for p in problems for G, h in [_conic(p, np.tril_indices)]]
-    return lambda: [clarabel.DefaultSolver(zero, *each, cones, settings).solve() for each in data]
+    return (
+        lambda: [clarabel.DefaultSolver(zero, *each, cones, settings).solve() for each in data],
+        lambda p, found: _conic_result(p, found.status, found.x, found.z, np.tril_indices),
+    )
 
 
 def _scs(problems):
@@ -101,7 +135,10 @@ def _scs(problems):
         {"eps_abs": 1e-7, "eps_rel": 1e-7, "verbose": False},
         {"s": _orders(problems[0])},
     )
-    return lambda: [scs.solve(each, cones, **settings) for each in data]
+    return (
+        lambda: [scs.solve(each, cones, **settings) for each in data],
+        lambda p, own: _conic_result(p, own["info"]["status"], own["x"], own["y"], np.triu_indices),
+    )
 
 
 def _cvxopt(problems):
@@ -113,12 +150,16 @@ def _cvxopt(problems):
 
     data = [*map(convert, problems)]
 
-    def run():
-        for each in data:
-            with contextlib.suppress(ArithmeticError):
-                solvers.sdp(**each, options={"show_progress": False})
+    def solve(each):
+        with contextlib.suppress(ArithmeticError):
+            return solvers.sdp(**each, options={"show_progress": False})
+        return dict.fromkeys(("status", "x", "zs"))
 
-    return run
+    def read(problem, found):
+        Z = found["zs"] and [np.array(block) for block in found["zs"]]
+        return _result(problem, found["status"], found["x"], Z)
+
+    return lambda: [*map(solve, data)], read
 
 
 def _moreau(problems):
@@ -136,7 +177,13 @@ def _moreau(problems):
     solver = moreau.CompiledSolver(
         n, len(used), [0] * (n + 1), [], pattern.indptr, pattern.indices, cones, settings
     )
-    return lambda: (solver.setup(np.zeros((size, 0)), values), solver.solve(c, h))
+
+    def run():
+        solver.setup(np.zeros((size, 0)), values)
+        found = solver.solve(c, h)
+        return zip(solver.info.status, found.x, found.z, strict=True)
+
+    return run, lambda p, found: _conic_result(p, found[0].name, *found[1:], np.tril_indices)
 
 
 PEERS = {"csdp": _csdp, "moreau": _moreau, "clarabel": _clarabel, "scs": _scs, "cvxopt": _cvxopt}
@@ -150,17 +197,19 @@ def installed():
     ]
 
 
-def _seconds(name, batch, repeats):
+def _measure(name, batch, repeats):
+    """The seconds, and how many of the answers `gpusdp.check` accepts."""
     problems = _real_members(batch)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
-        PEERS[name](problems[:1])()
-        run, seconds = PEERS[name](problems), []
+        PEERS[name](problems[:1])[0]()
+        (run, read), seconds = PEERS[name](problems), []
         with threadpool_limits(1):
             for _ in range(repeats):
                 started = time.perf_counter()
-                run()
+                found = run()
                 seconds.append(time.perf_counter() - started)
-    return np.median(seconds)
+        pairs = zip(problems, found, strict=True)
+        return np.median(seconds), sum(gpusdp.check(p, read(p, f), PEER_TOL) for p, f in pairs)
 
 
 @cache
@@ -168,11 +217,17 @@ def _pool():
     return ProcessPoolExecutor(usable_cores(), multiprocessing.get_context("spawn"))
 
 
-def rate(name, batch, repeats=3):
-    """Problems per second. Moreau has its own threads; the others get one process per core."""
+class Measurement(NamedTuple):
+    rate: float  # problems per second
+    right: float  # the share of the answers that hold to PEER_TOL
+
+
+def measure(name, batch, repeats=3):
+    """Moreau has its own threads; the others get one process per core."""
     shares = 1 if name == "moreau" else min(usable_cores(), batch.batch_size)
     edges = np.linspace(0, batch.batch_size, shares + 1).astype(int)
     jobs = [
-        _pool().submit(_seconds, name, batch[a:b], repeats) for a, b in itertools.pairwise(edges)
+        _pool().submit(_measure, name, batch[a:b], repeats) for a, b in itertools.pairwise(edges)
     ]
-    return batch.batch_size / max(job.result() for job in jobs)
+    seconds, right = zip(*(job.result() for job in jobs), strict=True)
+    return Measurement(batch.batch_size / max(seconds), sum(right) / batch.batch_size)

@@ -11,7 +11,6 @@ import subprocess
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import peers
 from common import heading, print_machine, row, timed
 from hard_models import MODELS
@@ -33,11 +32,9 @@ def csdp(problem):
 
 def clarabel(problem):
     tolerances = dict.fromkeys(("tol_gap_abs", "tol_gap_rel", "tol_feas"), ASKED)
-    (found,) = peers.PEERS["clarabel"]([problem], **tolerances)()
-    Z = np.zeros_like(problem.A0[0])
-    i, j = np.tril_indices(len(Z))
-    Z[i, j] = Z[j, i] = np.array(found.z) / np.where(i == j, 1, np.sqrt(2))
-    return np.array(found.x), Z
+    run, read = peers.PEERS["clarabel"]([problem], **tolerances)
+    found = read(problem, *run())
+    return found.x, found.Z[0]
 
 
 def peer_share(solver, batch):

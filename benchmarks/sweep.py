@@ -42,19 +42,20 @@ def ratio(n, orders, size):
     problem = generators.random_lmi(n, orders, batch=size)
     speed, result = rate(problem, 9 if size < 100 and n * sum(orders) < 300 else 3)
     sample = problem[: max(4, min(size // 16 * 2, 400))]
-    return speed / peers.rate("csdp", sample), size, unproven(problem, result)
+    theirs = peers.measure("csdp", sample)
+    return speed / theirs.rate, size, unproven(problem, result), f"{theirs.right:.0%}"
 
 
 if __name__ == "__main__":
     print_machine()
     figure, panels = pyplot.subplots(2, 2, figsize=(9, 6), sharey=True, layout="constrained")
     for (title, (points, shape)), panel in zip(SWEEPS.items(), panels.flat, strict=True):
-        heading(title, "Point", "Times CSDP", "Batch", "Unproven")
+        heading(title, "Point", "Times CSDP", "Batch", "Unproven", "CSDP right")
         ratios = []
         for point in points:
-            found, size, faults = ratio(*shape(point))
+            found, *rest = ratio(*shape(point))
             ratios.append(found)
-            row(point, f"{found:.1f}", size, faults)
+            row(point, f"{found:.1f}", *rest)
         panel.loglog(points, ratios, "o-", markersize=4)
         panel.axhline(1, color="black", linewidth=0.8)
         panel.set(xlabel=title, yticks=[1, 3, 10, 30], yticklabels=["1", "3", "10", "30"])

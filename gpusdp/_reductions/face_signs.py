@@ -4,8 +4,9 @@ Nearly all have none, and must not pay for the search.
 """
 
 import math
+from collections.abc import Callable, Iterable
 from contextlib import nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -76,32 +77,67 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
     return positive, negative, is_bad
 
 
+def _bare_variables(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
+    """As `_signs`, from a varying block's zeros alone: a row with a 0 on the diagonal is bad."""
+    is_nonzero = to_host(block.coefficients)[:, variables] != 0
+    is_bare = np.zeros(is_nonzero.shape[:2], bool)
+    if not block.diagonal:
+        is_bare = (is_nonzero.any(axis=-1) & ~np.linalg.diagonal(is_nonzero)).any(axis=-1)
+    return np.zeros_like(is_bare), np.zeros_like(is_bare), is_bare
+
+
+class _Suspects(NamedTuple):
+    """Costless variables whose matrices may be semidefinite. The flags are by problem and variable."""
+
+    variables: np.ndarray
+    hopeful: np.ndarray
+    positive: np.ndarray  # some diagonal entry is
+    negative: np.ndarray
+
+    def narrowed(self, blocks: Iterable[Block], signs: Callable[..., Any] = _signs) -> "_Suspects":
+        variables, hopeful, positive, negative = self
+        for block in blocks:
+            if not len(variables):
+                break
+            has_positive, has_negative, is_bad = signs(block, variables)
+            positive, negative = positive | has_positive, negative | has_negative
+            hopeful = hopeful & ~is_bad & ~(positive & negative)
+            left = hopeful.any(axis=0)
+            variables, hopeful, positive, negative = (
+                a[..., left] for a in (variables, hopeful, positive, negative)
+            )
+        return _Suspects(variables, hopeful, positive, negative)
+
+    def flags(self, form: Form) -> np.ndarray:
+        """Once the blocks that differ by problem have been looked at too."""
+        variables, hopeful, positive, negative = self.narrowed(_varying(form))
+        hopeful = hopeful & (positive | negative)
+        if form.E is not None and hopeful.any():
+            E = to_host(form.E.mT if form.standard else form.E)
+            hopeful = hopeful & ~E[..., variables].any(axis=-2)
+        return np.asarray(hopeful.any(axis=1))
+
+
+def _varying(form: Form) -> list[Block]:
+    return [block for block in form.blocks if not block.is_shared]
+
+
+def _suspects_by_shared_blocks(form: Form) -> _Suspects:
+    costless = _zeros(form.c if form.c.ndim == 2 else form.c[None, :])
+    variables = np.flatnonzero(costless.any(axis=0))
+    no_sign = np.zeros((1, len(variables)), bool)
+    suspects = _Suspects(variables, costless[:, variables], no_sign, no_sign)
+    return suspects.narrowed(block for block in form.blocks if block.is_shared)
+
+
 def may_have_constraint_face(form: Form) -> np.ndarray:
     """A flag for each problem, or one for all: a costless variable's matrix looks semidefinite."""
-    hopeful = _zeros(form.c if form.c.ndim == 2 else form.c[None, :])
-    variables = np.flatnonzero(hopeful.any(axis=0))
-    hopeful = hopeful[:, variables]
-    positive = negative = np.zeros((1, len(variables)), bool)
-    for block in sorted(form.blocks, key=lambda block: not block.is_shared):
-        if not len(variables):
-            break
-        has_positive, has_negative, is_bad = _signs(block, variables)
-        positive, negative = positive | has_positive, negative | has_negative
-        hopeful = hopeful & ~is_bad & ~(positive & negative)
-        left = hopeful.any(axis=0)
-        variables, hopeful, positive, negative = (
-            a[..., left] for a in (variables, hopeful, positive, negative)
-        )
-    hopeful = hopeful & (positive | negative)
-    if form.E is not None and hopeful.any():
-        E = to_host(form.E.mT if form.standard else form.E)
-        hopeful = hopeful & ~E[..., variables].any(axis=-2)
-    return np.asarray(hopeful.any(axis=1))
+    return _suspects_by_shared_blocks(form).flags(form)
 
 
-def may_have_fixed_face(form: Form) -> np.ndarray:
-    """A flag for each problem, or one for all. The first problem shows which blocks are fixed."""
-    flags, counts = np.zeros(1, bool), np.zeros(form.n, int)
+def _fixed_blocks(form: Form) -> list[Any]:
+    """As the first problem's zeros show them, each with the face that they are rows of."""
+    counts = np.zeros(form.n, int)
     for block in form.blocks:
         array = block.coefficients if block.is_shared else block.coefficients[0, ...]
         if sp.issparse(array):
@@ -109,13 +145,20 @@ def may_have_fixed_face(form: Form) -> np.ndarray:
         else:
             counts += np.count_nonzero(to_host(array).reshape(form.n, -1), axis=1)
         if counts.min() > 2:
-            return flags
+            return []
     # The smallest such block has two entries on the diagonal, and a pair off it.
     if np.count_nonzero(counts == 1) < 2 or 2 not in counts:
-        return flags
-    face, c = FixedFace(on_host(form.members(0))), np.atleast_2d(in_double(form.c))
-    for rows in fixed_blocks(face):
-        flags = flags | (abs(least_eigenvalue(face.submatrix(rows, c))) <= CLEAR_PIVOT)
+        return []
+    face = FixedFace(on_host(form.members(0)))
+    return [(face, rows) for rows in fixed_blocks(face)]
+
+
+def may_have_fixed_face(form: Form) -> np.ndarray:
+    """A flag for each problem, or one for all: a block that the costs fix looks singular."""
+    flags = np.zeros(1, bool)
+    for face, rows in _fixed_blocks(form):
+        submatrices = face.submatrix(rows, np.atleast_2d(in_double(form.c)))
+        flags = flags | (abs(least_eigenvalue(submatrices)) <= CLEAR_PIVOT)
     return flags
 
 
@@ -169,3 +212,19 @@ def may_have_slack_face(form: Form) -> np.ndarray:
         if not block.diagonal and (is_constant := _constant_rows(block, free)).any():
             flags = flags | _looks_singular(block, is_constant)
     return flags
+
+
+def screen_for_like(form: Form) -> Callable[[Form], bool]:
+    """A quick test of whether a face may be found, for problems that have the same shared arrays as
+    this one, and their zeros in the same places."""
+    free = _free_variables(form)
+    for block in (block for block in form.blocks if not block.diagonal):
+        is_constant, is_shared = _constant_rows(block, free), block.constant.ndim == 2
+        if is_constant.any() and (not is_shared or _looks_singular(block, is_constant).any()):
+            return lambda _: True
+    # Ones fix whatever any other numbers in their places could.
+    arrays = [(to_host(a) != 0) * 1.0 if a.ndim > ndim else a for a, ndim in form.arrays()]
+    if _fixed_blocks(form.with_arrays(arrays, form.batch)):
+        return lambda _: True
+    suspects = _suspects_by_shared_blocks(form).narrowed(_varying(form), _bare_variables)
+    return lambda like: bool(len(suspects.variables) and suspects.flags(like).any())

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import fields
 from itertools import compress
 from typing import Any, overload
 
@@ -19,20 +18,20 @@ from .batch import as_posed
 from .collect import Collector
 from .faces import solve_batch
 from .jobs import Job, job_of, per_problem
+from .kept import Kept
 from .lists import batch_alike
-from .options import Options
+from .options import PUBLIC, Options
 from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
 
 WHOLE_TASK_SIZE = 256  # problems, below which splitting a batch costs more than it gains
 
 
-def checked_options(given: dict[str, Any], aim: float = 1.0) -> Options:
-    known = [field.name for field in fields(Options) if field.init and not field.metadata]
+def checked_options(given: dict[str, Any], aim: float = 1.0, kept: Kept | None = None) -> Options:
     for name in given:
-        if name not in known:
-            raise TypeError(f"unknown option {name!r}; the options are {', '.join(known)}")
-    return Options(**given, aim=aim)
+        if name not in PUBLIC:
+            raise TypeError(f"unknown option {name!r}; the options are {', '.join(PUBLIC)}")
+    return Options(**given, aim=aim, kept=kept)
 
 
 @overload

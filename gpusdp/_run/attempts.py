@@ -33,16 +33,22 @@ class Approach(NamedTuple):
     budget: int = 0  # if not 0, so many iterations in double-double
 
 
-class Attempter:
-    """Holds what all attempts on one batch share."""
+class Setup:
+    """What all attempts on one batch share."""
 
     def __init__(
         self, form: Form, structure: Structure, backend: Backend, options: Options
     ) -> None:
-        self.structure, self.backend, self.options = structure, backend, options
+        self.structure, self.backend = structure, backend
         cost = estimate(structure, options.method._expands_constraints())
         self.precision = Precision(backend, cost, options)
         self.certifier = Certifier(form, backend, float(options.tol))
+
+
+class Attempter:
+    def __init__(self, setup: Setup, options: Options) -> None:
+        self.structure, self.backend, self.options = setup.structure, setup.backend, options
+        self.precision, self.certifier = setup.precision, setup.certifier
 
     def answer(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch

@@ -12,7 +12,7 @@ from .._problem.answer import Guide
 from .._problem.form import Form
 from .._problem.result import Result, map_result
 from .._reductions.structure import Structure
-from .attempts import Attempter
+from .attempts import Attempter, Setup
 from .chunk import solve_chunk
 from .collect import Collector, is_on_host
 from .options import Options
@@ -25,8 +25,8 @@ def solve_form(
     """The result always has a batch axis; `as_posed` gives the caller's view of it."""
     if form.batch == 0:
         return _empty_result(form, guide, options)
-    structure, size = Structure(form), form.size
-    plan = make_plan(form, structure, options)
+    structure, size = options.made("structure", lambda: Structure(form)), form.size
+    plan = options.made("plan", lambda: make_plan(form, structure, options))
     collector = Collector(size, on_host=all(is_on_host(array) for array, _ in form.arrays()))
     largest, logged = plan.chunk_size, options.verbose and form.batch is None
 
@@ -51,7 +51,8 @@ def solve_form(
         print(f"gpusdp on {plan.backend.name}, with {options.method}")
     with plan.backend.activated(), blas_threads(*plan.blas):
         with np.errstate(all="ignore"):
-            attempter = Attempter(form, structure, plan.backend, options)
+            setup = options.made("setup", lambda: Setup(form, structure, plan.backend, options))
+        attempter = Attempter(setup, options)
         starts = range(0, size, plan.chunk_size)
         if plan.workers == 1:
             work(0, size)

@@ -14,7 +14,7 @@ from .._problem.form import Form
 from .._problem.result import Result
 from .._problem.status import RAY_TOLERANCE, WORDS, Status
 from .._reductions.structure import Structure
-from .attempts import Approach, Attempter, without_objective
+from .attempts import Approach, Attempter, Setup, without_objective
 from .collect import result_of
 from .reporting import Journal
 
@@ -74,7 +74,7 @@ class ChunkSolve:
             return
         backend, chunk = self.backend, self.chunk.members(members)
         form, options = without_objective(chunk), self.options.for_part(matrices=True)
-        attempter = Attempter(form, Structure(form), backend, options)
+        attempter = Attempter(Setup(form, Structure(form), backend, options), options)
         second = ChunkSolve(attempter, form, Guide(), Watch(self.watch.expired))
         second.settle(
             first_approach(Homogeneous(), options.tol), backend.take(self.iterations, members)

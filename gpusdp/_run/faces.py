@@ -23,6 +23,7 @@ from .._problem.form import Form
 from .._problem.result import Result, map_result
 from .._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
 from .._reductions.face_groups import face_groups, slabs
+from .._reductions.face_signs import screen_for_like
 from .._reductions.faces import FacialReduction
 from .batch import solve_form
 from .collect import Collector, merged, result_of
@@ -48,7 +49,7 @@ def solve_batch(
     if is_literal or not form.size or not form.n or all(b.diagonal for b in form.blocks):
         return solve_form(form, guide, options, advance)
     with np.errstate(all="ignore"):
-        groups = [*face_groups(form)]
+        groups = [] if _is_plain(form, options) else [*face_groups(form)]
         if not groups:
             return solve_form(form, guide, options, advance)
         parts, is_plain = list[Part](), np.ones(form.size, bool)
@@ -61,8 +62,15 @@ def solve_batch(
     for slab in slabs(form):
         if len(members := slab.start + np.flatnonzero(is_plain[slab])):
             some = form.members(members), guide.members(members)
-            parts.append((members, solve_form(*some, options, advance)))
+            parts.append((members, solve_form(*some, options.for_part(), advance)))
     return merged(parts)
+
+
+def _is_plain(form: Form, options: Options) -> bool:
+    """Whether what earlier solves have kept shows that the problem has no face."""
+    if options.kept is None:
+        return False
+    return not options.made("screen", lambda: screen_for_like(form))(form)
 
 
 class FaceSolve:

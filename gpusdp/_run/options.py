@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 from .._methods.base import Method
@@ -10,6 +10,7 @@ from .._methods.cutting.method import Cut
 from .._methods.primal_dual.homogeneous import Homogeneous
 from .._methods.primal_dual.path_following import PathFollowing
 from .._problem.settings import check_choice, check_count, check_positive, make_scalars_plain
+from .kept import Kept, Made
 
 METHODS: dict[str, Callable[..., Method]] = {
     "homogeneous": Homogeneous,
@@ -40,6 +41,8 @@ class Options:
     executor: Any = None
     # Not the caller's: the share of tol that iterations go on to, if they can.
     aim: float = field(default=1.0, metadata={"private": True})
+    # Not the caller's either: what earlier solves of a like problem have worked out.
+    kept: Kept | None = field(default=None, metadata={"private": True})
     started: float = field(default_factory=time.monotonic, init=False)
 
     def __post_init__(self) -> None:
@@ -77,4 +80,14 @@ class Options:
 
     def for_part(self, **changes: Any) -> "Options":
         """For a piece of the work: it reports no progress, and has only the time that is left."""
-        return replace(self, progress=False, time_limit=self.seconds_left(), **changes)
+        return replace(self, progress=False, time_limit=self.seconds_left(), kept=None, **changes)
+
+    def made(self, name: str, make: Callable[[], Made]) -> Made:
+        """What `make` gives, or what it gave in the last solve that was `kept`, with like options."""
+        if self.kept is None:
+            return make()
+        hardware = self.backend, self.kernels, self.device, self.threads, self.chunk_size
+        return self.kept.made(name, (self.method, self.tol, self.precision, hardware), make)
+
+
+PUBLIC = [field.name for field in fields(Options) if field.init and not field.metadata]

@@ -65,31 +65,59 @@ class Affine:
     def columns(self, chosen: np.ndarray) -> "Affine":
         return self.T.rows(chosen).T
 
-    def evaluate(self, values: Values, shape: tuple[int, ...], sparse: bool = False) -> Any:
-        """Reshaped by rows. It has a batch axis only if it varies; if not, it may stay sparse."""
-        place = self.row * self.shape[1] + self.column
-        if values.varies[self.parameter].any():
-            used, row = np.unique(place, return_inverse=True)
-            weights = sp.csr_array(
-                (self.value, (row, self.parameter)), (len(used), len(values.table))
-            )
-            batch = np.zeros((values.table.shape[1], math.prod(shape)), self.value.dtype)
-            batch[:, used] = (weights @ values.table).T
-            return batch.reshape(len(batch), *shape)
-        numbers = self.value * values.table[self.parameter, 0]
-        if not math.prod(shape):
-            return np.zeros(shape)
-        shared = sp.coo_array((numbers, np.unravel_index(place, shape)), shape=shape)
-        return shared if sparse else shared.toarray()
+    def scaled(self, factors: np.ndarray) -> "Affine":
+        """Each row times its factor."""
+        terms = self.row, self.column, self.parameter, self.value * factors[self.row]
+        return Affine(self.shape, *terms)
 
-    def times(self, values: Values, vectors: np.ndarray) -> np.ndarray:
-        """The product with vectors of shape ([B,] columns)."""
-        if not vectors.any():
-            return np.zeros(self.shape[0])
-        table = values.table if values.varies[self.parameter].any() else values.table[:, :1]
-        terms = self.value[:, None] * table[self.parameter] * np.atleast_2d(vectors).T[self.column]
-        by_row = sp.csr_array(
-            (np.ones(len(terms)), (self.row, np.arange(len(terms)))), (self.shape[0], len(terms))
-        )
-        product = (by_row @ terms).T
-        return product if len(product) > 1 else product[0]
+    def __neg__(self) -> "Affine":
+        return self.scaled(-np.ones(self.shape[0]))
+
+
+class Formula:
+    """An `Affine`, reshaped by rows, as a function of the table of `Values`.
+
+    It has a batch axis only if it varies; if not, it may stay sparse.
+    """
+
+    def __init__(
+        self, affine: Affine, values: Values, shape: tuple[int, ...], sparse: bool = False
+    ) -> None:
+        place, self.shape = affine.row * affine.shape[1] + affine.column, shape
+        self.varies = bool(values.varies[affine.parameter].any())
+        if self.varies:
+            self.used, row = np.unique(place, return_inverse=True)
+            size = len(self.used), len(values.table)
+            self.weights = sp.csr_array((affine.value, (row, affine.parameter)), size)
+            return
+        numbers = affine.value * values.table[affine.parameter, 0]
+        if sparse and math.prod(shape):
+            self.fixed = sp.coo_array((numbers, np.unravel_index(place, shape)), shape=shape)
+        else:
+            self.fixed = np.zeros(shape, numbers.dtype)
+            np.add.at(self.fixed.reshape(-1), place, numbers)
+
+    def __call__(self, table: np.ndarray) -> Any:
+        if not self.varies:
+            return self.fixed
+        batch = np.zeros((table.shape[1], math.prod(self.shape)), self.weights.dtype)
+        batch[:, self.used] = (self.weights @ table).T
+        return batch.reshape(len(batch), *self.shape)
+
+
+class Product:
+    """matrix @ vector, as a function of the table and of the vector's `Formula` for it."""
+
+    def __init__(self, matrix: Affine, vector: Affine, values: Values) -> None:
+        kept = np.flatnonzero(np.isin(matrix.column, vector.row))
+        self.column, self.parameter = matrix.column[kept], matrix.parameter[kept]
+        terms = matrix.value[kept], (matrix.row[kept], np.arange(len(kept)))
+        self.by_row = sp.csr_array(terms, (matrix.shape[0], len(kept)))
+        self.varies = bool(values.varies[self.parameter].any())
+
+    def __call__(self, table: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        if not len(self.column):
+            return np.zeros(self.by_row.shape[0])
+        parameters = table[self.parameter] if self.varies else table[self.parameter, :1]
+        product = (self.by_row @ (parameters * np.atleast_2d(vectors).T[self.column])).T
+        return product if self.varies or vectors.ndim > 1 else product[0]

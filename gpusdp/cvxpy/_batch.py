@@ -12,8 +12,9 @@ from cvxpy.reductions.solution import Solution
 from .._problem.validation import as_numbers, check_numbers
 from ._affine import Values
 from ._linear_maps import apply_to_rows, dense
+from ._loop import solve_once
 from ._solver import GPUSDP, split_duals
-from ._translation import ConicSolution, Translation
+from ._translation import ConicSolution
 
 
 class BatchResult:
@@ -191,7 +192,7 @@ def solve_batch(problem: Any, values: Mapping[Any, Any], **options: Any) -> Batc
         GPUSDP(), enforce_dpp=True
     )
     table = _parameter_table(problem, compiled, batches, max(1, size))
-    solution = Translation(compiled[0][cvxpy.settings.PARAM_PROB], table).solve(
-        **options | {"matrices": True}
+    solution = solve_once(
+        compiled[0][cvxpy.settings.PARAM_PROB], table, options | {"matrices": True}
     )
     return BatchResult(problem, compiled, solution, size)

@@ -4,7 +4,9 @@ A cone's coordinates are entries of its block. Every change of them has powers o
 so that a singular matrix stays exactly singular.
 """
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -12,23 +14,28 @@ import scipy.sparse as sp
 from ._affine import Affine
 
 
-class Cone(NamedTuple):
+@dataclass(eq=False)
+class Cone:
     rows: np.ndarray  # its coordinates among all
     shape: tuple[int, ...]  # of its block
     lift: Any  # from coordinates to the block's flattened entries
     fills_block: bool = True  # every Hermitian block has coordinates
 
-    @property
+    @cached_property
     def dual_lift(self) -> Any:
         """To the block whose inner product with another is that of its coordinates."""
         if not self.fills_block:
             return self.lift
         return self.lift @ sp.diags_array(1 / abs(self.lift).sum(axis=0))
 
+    @cached_property
+    def _lowerings(self) -> tuple[Any, Any]:
+        return self.dual_lift.T.conj(), self.lift.T.conj()
+
     def coordinates(self, block: np.ndarray, is_dual: bool) -> np.ndarray:
         """Of shape ([B,] rows). It undoes `dual_lift` if `is_dual`, and otherwise `lift`."""
         flat = block.reshape(*block.shape[: block.ndim - len(self.shape)], self.lift.shape[0])
-        return ((self.lift if is_dual else self.dual_lift).T.conj() @ flat.T).T.real
+        return (self._lowerings[is_dual] @ flat.T).T.real
 
 
 def linear_cone(rows: np.ndarray) -> Cone:
@@ -107,7 +114,7 @@ def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
         new, old = new + change.shape[0], old + change.shape[1]
 
     if dims.nonneg:
-        add(sp.eye_array(dims.nonneg), *linear_cone(np.arange(dims.nonneg))[1:])
+        add(sp.eye_array(dims.nonneg), (dims.nonneg,), sp.eye_array(dims.nonneg, format="csr"))
     for order in dims.soc:
         add(sp.eye_array(order), (order, order), _arrow_lift(order), False)
     for order in dims.psd:

@@ -14,8 +14,8 @@ from cvxpy.utilities.psd_utils import TriangleKind
 
 from .._problem.result import Result
 from .._problem.status import ADVICE
-from ._affine import Values
-from ._translation import ConicSolution, Translation
+from ._loop import solve_program
+from ._translation import ConicSolution
 
 _STATUSES = {
     "optimal": settings.OPTIMAL,
@@ -59,9 +59,10 @@ class GPUSDP(ConicSolver):
 
     # CVXPY keeps a compiled model for as long as the solver compares equal.
     def __eq__(self, other: object) -> bool:
-        return other is self or (
-            isinstance(other, GPUSDP) and not self._options and not other._options
-        )
+        if not isinstance(other, GPUSDP) or other._options.keys() != self._options.keys():
+            return False
+        pairs = ((value, other._options[name]) for name, value in self._options.items())
+        return all(a is b or (type(a) is type(b) in (int, float, str) and a == b) for a, b in pairs)
 
     def __hash__(self) -> int:
         return hash(GPUSDP)
@@ -95,8 +96,7 @@ class GPUSDP(ConicSolver):
             table[first : first + parameter.size, 0] = np.ravel(parameter.value, order="F")
         options = {"verbose": bool(verbose), **self._options, **solver_opts, "matrices": True}
         options.pop("use_quad_obj", None)  # CVXPY's own
-        solution = Translation(program, Values(table, np.zeros(len(table), bool))).solve(**options)
-        return solution, time.perf_counter() - started
+        return solve_program(program, table, options), time.perf_counter() - started
 
     def invert(self, solution: tuple[ConicSolution, float], inverse_data: Any) -> Solution:
         found, seconds = solution

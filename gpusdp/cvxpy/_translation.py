@@ -1,17 +1,18 @@
-"""CVXPY's conic program, min q.x + d with G x + h in the cones, as the smaller of our forms."""
+"""CVXPY's conic program, min q.x + d with G x + h in the cones, as the smaller of our forms.
+
+A translation is made once. It gives the problem for any values of the parameters that vary.
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._problem.form import Diagonal
-from .._problem.problems import LMIProblem, StandardProblem
+from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
-from .._run.api import checked_options, solve_with
-from .._run.options import Options
-from ._affine import Affine, Values
+from ._affine import Affine, Formula, Product, Values
 from ._cones import Cone, dual_weights, linear_cone, tidy_cones
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
@@ -28,133 +29,162 @@ class ConicSolution:
     objective: np.ndarray
 
 
-def _block(
-    cone: Cone, lift: Any, constant: np.ndarray, columns: Affine, values: Values
-) -> tuple[Any, Any]:
-    """A cone's block, from its coordinates' constant and their coefficients."""
-    shape = (columns.shape[1], *cone.shape)
-    matrices = columns.premultiplied(lift).T.evaluate(values, shape, sparse=True)
-    block = (lift @ constant.T).T.reshape(*constant.shape[:-1], *cone.shape)
-    return Diagonal(block) if len(cone.shape) == 1 else block, matrices
+class _Conic:
+    """The program in tidy coordinates."""
 
-
-class Translation:
     def __init__(self, program: Any, values: Values) -> None:
         self.values, self.n = values, program.x.size
         data = Affine.from_tensor(program.A, (program.A.shape[0] // (self.n + 1), self.n + 1))
-        self.change, self.equalities, self.cones = tidy_cones(data, program.cone_dims)
-        data, self.dual_weights = data.premultiplied(self.change), dual_weights(program.cone_dims)
-        self.G = data.columns(np.arange(self.n))
-        self.h = data.columns(np.array([self.n])).evaluate(values, (data.shape[0],))
-        cost = Affine.from_tensor(program.q, (self.n + 1, 1))
-        self.q = cost.rows(np.arange(self.n)).evaluate(values, (self.n,))
-        self.offset = cost.rows(np.array([self.n])).evaluate(values, (1,))[..., 0]
+        change, self.equalities, self.cones = tidy_cones(data, program.cone_dims)
+        self.dual_change = sp.csr_array(sp.diags_array(dual_weights(program.cone_dims)) @ change.T)
+        data = data.premultiplied(change)
+        self.G, self.h = data.columns(np.arange(self.n)), data.columns(np.array([self.n]))
+        self.cost = Affine.from_tensor(program.q, (self.n + 1, 1))
 
-    def solve(self, **given: Any) -> ConicSolution:
-        options = checked_options(given, AIM)
-        own, others, column, scale = self._variable_cones()
-        if self.G.shape[0] - sum(len(cone.rows) for cone in own) < self.n:
-            result, x, z = self._solve_standard(own, others, column, scale, options)
+    def vector(self, column: Affine) -> Formula:
+        return Formula(column, self.values, column.shape[:1])
+
+    def matrix(self, affine: Affine) -> Formula:
+        return Formula(affine, self.values, affine.shape)
+
+    def block(self, cone: Cone, lift: Any, constant: Affine, columns: Affine) -> list[Formula]:
+        """A cone's block, from its coordinates' constant and their coefficients."""
+        shape = (columns.shape[1], *cone.shape)
+        return [
+            Formula(constant.premultiplied(lift), self.values, cone.shape),
+            Formula(columns.premultiplied(lift).T, self.values, shape, sparse=True),
+        ]
+
+
+class _Split(NamedTuple):
+    own: list[Cone]  # whose coordinates are variables of their own, as in `X >> 0`
+    others: list[Cone]
+    column: np.ndarray  # for each row of the first kind: its variable,
+    scale: np.ndarray  # and that variable's coefficient
+
+
+def _split_cones(conic: _Conic) -> _Split:
+    G, size, values = conic.G, conic.G.shape[0], conic.values
+    simple = np.bincount(G.row, minlength=size) == 1
+    simple[G.row[values.varies[G.parameter]]] = False
+    column, scale = np.zeros(size, int), np.zeros(size)
+    column[G.row], scale[G.row] = G.column, G.value * values.table[G.parameter, 0]
+    simple &= scale != 0
+    taken, own, others = np.zeros(conic.n, bool), [], []
+    for cone in sorted(conic.cones, key=lambda cone: (-len(cone.shape), -len(cone.rows))):
+        usable = simple[cone.rows] & ~taken[column[cone.rows]]
+        first = np.flatnonzero(usable)[np.unique(column[cone.rows[usable]], return_index=True)[1]]
+        if len(cone.shape) == 1:  # inequalities can go their own ways
+            own += [linear_cone(cone.rows[first])] if len(first) else []
+            others += [linear_cone(np.delete(cone.rows, first))] if len(first) < len(usable) else []
+            taken[column[cone.rows[first]]] = True
+        elif cone.fills_block and len(first) == len(usable):
+            own.append(cone)
+            taken[column[cone.rows]] = True
         else:
-            result, x, z = self._solve_lmi(options)
-        finite = np.isfinite(result.objective)
-        objective = np.where(finite, (self.q * x).sum(axis=-1) + self.offset, result.objective)
-        return ConicSolution(result, x, (self.change.T @ z.T).T * self.dual_weights, objective)
+            others.append(cone)
+    return _Split(own, others, column, scale)
 
-    def _variable_cones(self) -> tuple[list[Cone], list[Cone], np.ndarray, np.ndarray]:
-        """The cones whose coordinates are variables of their own, as in `X >> 0`, and the others.
 
-        Also, for each row of the first kind, its variable and that variable's coefficient.
-        """
-        G, size = self.G, self.G.shape[0]
-        simple = np.bincount(G.row, minlength=size) == 1
-        simple[G.row[self.values.varies[G.parameter]]] = False
-        column, scale = np.zeros(size, int), np.zeros(size)
-        column[G.row], scale[G.row] = G.column, G.value * self.values.table[G.parameter, 0]
-        simple &= scale != 0
-        taken, own, others = np.zeros(self.n, bool), [], []
-        for cone in sorted(self.cones, key=lambda cone: (-len(cone.shape), -len(cone.rows))):
-            usable = simple[cone.rows] & ~taken[column[cone.rows]]
-            first = np.flatnonzero(usable)[
-                np.unique(column[cone.rows[usable]], return_index=True)[1]
-            ]
-            if len(cone.shape) == 1:  # inequalities can go their own ways
-                own += [linear_cone(cone.rows[first])] if len(first) else []
-                others += (
-                    [linear_cone(np.delete(cone.rows, first))] if len(first) < len(usable) else []
-                )
-                taken[column[cone.rows[first]]] = True
-            elif cone.fills_block and len(first) == len(usable):
-                own.append(cone)
-                taken[column[cone.rows]] = True
-            else:
-                others.append(cone)
-        return own, others, column, scale
+class Translation:
+    """A `table` is that of `Values`."""
 
-    def _solve_lmi(self, options: Options) -> tuple[Result, np.ndarray, np.ndarray]:
-        blocks = [
-            _block(c, c.lift, self.h[..., c.rows], self.G.rows(c.rows), self.values)
-            for c in self.cones
+    def __init__(self, conic: _Conic, cones: list[Cone]) -> None:
+        self.cones, self.n, self.dual_change = cones, conic.n, conic.dual_change
+        self.cost = conic.vector(conic.cost)
+
+    def arrays(self, table: np.ndarray) -> list[Any]:
+        """In the order of `Form.arrays`. Just those that vary have a batch axis, and are new."""
+        raise NotImplementedError
+
+    def problem(self, arrays: list[Any]) -> Problem:
+        constants = [
+            Diagonal(array) if len(cone.shape) == 1 else array
+            for cone, array in zip(self.cones, arrays[1:-2:2], strict=True)
         ]
-        E = self.G.rows(np.arange(self.equalities)).evaluate(self.values, (self.equalities, self.n))
-        problem = LMIProblem(
-            self.q,
-            [b[0] for b in blocks],
-            [b[1] for b in blocks],
-            E,
-            -self.h[..., : self.equalities],
-        )
-        result = solve_with(problem, options)
-        duals = [
-            cone.coordinates(block, is_dual=True)
-            for cone, block in zip(self.cones, result.Z, strict=True)
-        ]
-        return result, result.x, np.concatenate([result.y, *duals], axis=-1)
+        return self._posed(arrays[0], constants, arrays[2:-2:2], *arrays[-2:])
 
-    def _solve_standard(
-        self,
-        own: list[Cone],
-        others: list[Cone],
-        column: np.ndarray,
-        scale: np.ndarray,
-        options: Options,
-    ) -> tuple[Result, np.ndarray, np.ndarray]:
-        """X holds the cones' slacks, and there is one constraint for each row not in `own`."""
-        values, own_rows = (
-            self.values,
-            np.concatenate([np.zeros(0, int), *(cone.rows for cone in own)]),
-        )
-        rest = np.setdiff1d(np.arange(self.G.shape[0]), own_rows)
-        free, by_variable = np.setdiff1d(np.arange(self.n), column[own_rows]), self.G.rows(rest).T
-        blocks = []
-        for cone in own:
+    def solution(self, result: Result, table: np.ndarray) -> ConicSolution:
+        (x, z), cost = self._restored(result, table), self.cost(table)
+        value = (cost[..., :-1] * x).sum(axis=-1) + cost[..., -1]
+        objective = np.where(np.isfinite(result.objective), value, result.objective)
+        return ConicSolution(result, x, (self.dual_change @ z.T).T, objective)
+
+    def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
+        raise NotImplementedError
+
+    def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """x, and z in tidy coordinates."""
+        raise NotImplementedError
+
+
+class _AsLMI(Translation):
+    def __init__(self, conic: _Conic) -> None:
+        super().__init__(conic, conic.cones)
+        equalities, G, h = np.arange(conic.equalities), conic.G, conic.h
+        self.formulas = [conic.vector(conic.cost.rows(np.arange(conic.n)))]
+        for cone in self.cones:
+            self.formulas += conic.block(cone, cone.lift, h.rows(cone.rows), G.rows(cone.rows))
+        self.formulas += conic.matrix(G.rows(equalities)), conic.vector(-h.rows(equalities))
+
+    def arrays(self, table: np.ndarray) -> list[Any]:
+        return [formula(table) for formula in self.formulas]
+
+    def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
+        return LMIProblem(c, constants, coefficients, E, f)
+
+    def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        duals = (c.coordinates(Z, is_dual=True) for c, Z in zip(self.cones, result.Z, strict=True))
+        return result.x, np.concatenate([result.y, *duals], axis=-1)
+
+
+class _AsStandard(Translation):
+    """X holds the cones' slacks, and there is one constraint for each row not in `own`."""
+
+    def __init__(self, conic: _Conic, split: _Split) -> None:
+        super().__init__(conic, split.own + split.others)
+        self.split, self.rows, column, scale = split, conic.G.shape[0], split.column, split.scale
+        own_rows = np.concatenate([np.zeros(0, int), *(cone.rows for cone in split.own)])
+        self.rest = rest = np.setdiff1d(np.arange(self.rows), own_rows)
+        self.free = np.setdiff1d(np.arange(self.n), column[own_rows])
+        by_variable, self.formulas = conic.G.rows(rest).T, list[Formula]()
+        for cone in split.own:
             variables, factors = column[cone.rows], 1 / scale[cone.rows]
-            coefficients = by_variable.rows(variables).premultiplied(sp.diags_array(factors))
-            cost = self.q[..., variables] * factors
-            blocks.append(_block(cone, cone.dual_lift, cost, coefficients, values))
-        for cone in others:
-            count, constant = len(cone.rows), len(values.table) - 1
-            terms = (
-                np.arange(count),
-                np.searchsorted(rest, cone.rows),
-                [constant] * count,
-                -np.ones(count),
-            )
-            slack = Affine((count, len(rest)), *terms)
-            blocks.append(_block(cone, cone.dual_lift, np.zeros(count), slack, values))
-        shift = np.zeros((*self.h.shape[:-1], self.n))  # x where the slacks of `own` are 0
-        shift[..., column[own_rows]] = -self.h[..., own_rows] / scale[own_rows]
-        b = -self.h[..., rest] - by_variable.T.times(values, shift)
-        F = by_variable.rows(free).T.evaluate(values, (len(rest), len(free)))
-        problem = StandardProblem(
-            [b[0] for b in blocks], [b[1] for b in blocks], b, F, self.q[..., free]
-        )
-        result = solve_with(problem, options)
+            terms = (a.rows(variables).scaled(factors) for a in (conic.cost, by_variable))
+            self.formulas += conic.block(cone, cone.dual_lift, *terms)
+        for cone in split.others:
+            count, one = len(cone.rows), len(conic.values.table) - 1
+            places = np.arange(count), np.searchsorted(rest, cone.rows)
+            slack = Affine((count, len(rest)), *places, [one] * count, -np.ones(count))
+            no_cost = Affine((count, 1), [], [], [], np.zeros(0))
+            self.formulas += conic.block(cone, cone.dual_lift, no_cost, slack)
+        self.formulas.append(conic.matrix(by_variable.rows(self.free).T))
+        self.formulas.append(conic.vector(conic.cost.rows(self.free)))
+        # The x at which the slacks of `own` are 0.
+        h = conic.h.rows(own_rows).scaled(-1 / scale[own_rows])
+        shift = Affine((self.n, 1), column[own_rows][h.row], h.column, h.parameter, h.value)
+        self.shift, self.sides = conic.vector(shift), conic.vector(-conic.h.rows(rest))
+        self.shifted = Product(by_variable.T, shift, conic.values)
 
-        lead = result.y.shape[:-1]
-        x, z = np.zeros((*lead, self.n)), np.zeros((*lead, self.G.shape[0]))
-        x[..., free], z[..., rest] = result.u, result.y
+    def arrays(self, table: np.ndarray) -> list[Any]:
+        b = self.sides(table) - self.shifted(table, self.shift(table))
+        return [b, *(formula(table) for formula in self.formulas)]
+
+    def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
+        return StandardProblem(constants, coefficients, c, E, f)
+
+    def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        lead, (own, _, column, scale) = result.y.shape[:-1], self.split
+        x, z = np.zeros((*lead, self.n)), np.zeros((*lead, self.rows))
+        x[..., self.free], z[..., self.rest] = result.u, result.y
         for cone, primal, dual in zip(own, result.X, result.S, strict=False):
             x[..., column[cone.rows]] = cone.coordinates(primal, is_dual=False) / scale[cone.rows]
             z[..., cone.rows] = cone.coordinates(dual, is_dual=True)
-        return result, x + shift * np.isfinite(result.objective)[..., None], z
+        return x + self.shift(table) * np.isfinite(result.objective)[..., None], z
+
+
+def translate(program: Any, values: Values) -> Translation:
+    conic = _Conic(program, values)
+    split = _split_cones(conic)
+    constraints = conic.G.shape[0] - sum(len(cone.rows) for cone in split.own)
+    return _AsStandard(conic, split) if constraints < conic.n else _AsLMI(conic)

@@ -157,7 +157,7 @@ def test_faulty_kernels_warn_and_the_portable_path_runs(fault):
     else:
         double.state.after_kernel = lambda arguments: None
         source = cuda.cuda_source().replace(
-            "out.set(j, j, Field<T>::from(pivot));", "out.set(j, j, Field<T>::from(pivot * 1.001));"
+            "a.set(i, i, Field<T>::from(pivot));", "a.set(i, i, Field<T>::from(pivot * 1.001));"
         )
     problem = copies(3)
     with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match=fault):

@@ -18,7 +18,7 @@ template <class T, class Use> INLINE void in_panels(Index m, Use use) {
 
 // Replaces `rows` rows, whose first `width` make a Hermitian matrix, by the same of its factor.
 template <int M, class T> INLINE void factor_panel(Matrix<T> a, Index width, Index rows) {
-    Real reciprocals[M ? M : PANEL<T>];
+    Real reciprocals[M ? M : PANEL<T>] = {};
     const auto solve_row = [&](Matrix<T> row, Index columns) INLINED {
         loop<M>(0, columns, [&](Index j) INLINED {
             T entry = row(0, j);
@@ -62,7 +62,7 @@ INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
 // earlier columns hold the product of these rows of `lower` and the inverse so far.
 template <int M, class T>
 INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index height, Index before) {
-    Real reciprocals[M ? M : PANEL<T>];
+    Real reciprocals[M ? M : PANEL<T>] = {};
     loop<M>(0, height, [&](Index i) INLINED {
         reciprocals[i] = splat(1) / real_part(lower(i, i));
         loop<M>(0, i, [&](Index j) INLINED {
@@ -75,7 +75,7 @@ INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index height, Index bef
     });
     for (Index j = -before; j < 0; ++j) {
         const Matrix<T> column = out.anchored(0, j);
-        T found[M ? M : PANEL<T>];
+        T found[M ? M : PANEL<T>] = {};
         loop<M>(0, height, [&](Index i) INLINED {
             T sum = column(i, 0);
             loop<M>(0, i, [&](Index k) INLINED { sum = add_product(sum, lower(i, k), found[k]); });

@@ -1,7 +1,8 @@
 // The instructions of a program. Python reads this file too (tracing/instructions.py), and refuses
 // a binary that was built from other definitions.
 //
-// An instruction is its opcode and then its operands, each one int. Matrices lie row by row, and a
+// A definition gives a name, an opcode and operands, each of which is one int in a program.
+// Matrices lie row by row, and a
 // complex number takes two cells. Truth values are 0 and 1.
 
 typedef int In, Out, Scratch;  // the first cell of an array in the workspace; NO_ARRAY if left out
@@ -9,15 +10,15 @@ typedef int Table;             // an offset into the program's integer tables
 typedef int Slot;              // which of the caller's arrays
 typedef int Count, Step, Flag, Distance, Function;
 
-enum { NO_ARRAY = -1, FIRST_OPCODE = __COUNTER__ + 1 };
+enum { NO_ARRAY = -1 };
 
-#define INSTRUCTION(Name, ...)                        \
-    struct Name {                                     \
-        enum { OPCODE = __COUNTER__ - FIRST_OPCODE }; \
-        int opcode;                                   \
-        __VA_ARGS__;                                  \
-    };                                                \
-    DESCRIBE(Name, #__VA_ARGS__)
+#define INSTRUCTION(Name, number, ...) \
+    struct Name {                      \
+        enum { OPCODE = number };      \
+        int opcode;                    \
+        __VA_ARGS__;                   \
+    };                                 \
+    DESCRIBE(Name, #number ", " #__VA_ARGS__)
 #define FUNCTIONS(...)    \
     enum { __VA_ARGS__ }; \
     DESCRIBE(Functions, #__VA_ARGS__)
@@ -30,79 +31,80 @@ FUNCTIONS(MULTIPLY_ADD, MULTIPLY, ADD, SUBTRACT, MULTIPLY_DEDUCT, DIVIDE, COPY, 
 
 // Arithmetic
 
-INSTRUCTION(Scalar, Function function; Out out; In a, b, c)
+INSTRUCTION(Scalar, 0, Function function; Out out; In a, b, c)
 // Three nested loops over strided inputs. The result is contiguous.
-INSTRUCTION(Elementwise, Function function; Out out; In a, b, c; Count outer, middle, inner;
+INSTRUCTION(Elementwise, 1, Function function; Out out; In a, b, c; Count outer, middle, inner;
             Step a_outer, a_middle, a_inner, b_outer, b_middle, b_inner, c_outer, c_middle, c_inner)
 // The sum of the first `terms` arrays, each times its weight and its sign, 1 or -1.
-INSTRUCTION(Combine, Out out; Count count, terms; In a, a_weight; Step a_sign; In b, b_weight;
+INSTRUCTION(Combine, 2, Out out; Count count, terms; In a, a_weight; Step a_sign; In b, b_weight;
             Step b_sign; In c, c_weight; Step c_sign; In d, d_weight; Step d_sign)
 // One truth value decides for the whole array.
-INSTRUCTION(Choose, Out out; Count count; In mask, chosen, other)
-INSTRUCTION(Sum, Out out; Count rows, count; In source)
-INSTRUCTION(Largest, Out out; Count rows, count; In source)
-INSTRUCTION(Dot, Out out; Count count; In a, b)
+INSTRUCTION(Choose, 3, Out out; Count count; In mask, chosen, other)
+INSTRUCTION(Sum, 4, Out out; Count rows, count; In source)
+INSTRUCTION(Largest, 5, Out out; Count rows, count; In source)
+INSTRUCTION(Dot, 6, Out out; Count count; In a, b)
 
 // Moving numbers
 
-INSTRUCTION(Gather, Out out; Count count; In source; Table offsets)
-INSTRUCTION(Place, Out out; Step out_step; Count rows, count; In source)
+INSTRUCTION(Gather, 7, Out out; Count count; In source; Table offsets)
+INSTRUCTION(Place, 8, Out out; Step out_step; Count rows, count; In source)
 // Without a table of offsets, a row is read from its start.
-INSTRUCTION(Load, Out out; Step out_step; Count rows, count; Slot source; Step source_step;
+INSTRUCTION(Load, 9, Out out; Step out_step; Count rows, count; Slot source; Step source_step;
             Table offsets)
-INSTRUCTION(Store, Slot target; Count count; In source)
+INSTRUCTION(Store, 10, Slot target; Count count; In source)
 
 // Control
 
-INSTRUCTION(Jump, Distance distance)
+INSTRUCTION(Jump, 11, Distance distance)
 // A group none of whose lanes has the mask waits at a Rejoin, while the others go on to it.
-INSTRUCTION(JumpIfNone, Distance distance; In mask)
-INSTRUCTION(Rejoin, Flag unused)
-INSTRUCTION(Stop, Flag unused)
+INSTRUCTION(JumpIfNone, 12, Distance distance; In mask)
+INSTRUCTION(Rejoin, 13, Flag unused)
+INSTRUCTION(Stop, 14, Flag unused)
 
 // Stacks of `count` matrices. Backend, in portable/backend.py, says what each one computes.
 
 // Two nested loops over strided factors. A sign of -1 conjugates its factor.
-INSTRUCTION(Product, Flag is_complex; Out out; Count outer, inner, rows, columns, depth;
+INSTRUCTION(Product, 15, Flag is_complex; Out out; Count outer, inner, rows, columns, depth;
             In a; Step a_outer, a_inner, a_row, a_column, a_sign;
             In b; Step b_outer, b_inner, b_row, b_column, b_sign)
-INSTRUCTION(Identity, Flag is_complex; Out out; Count count, order)
-INSTRUCTION(Hermitian, Flag is_complex; Out out; Count count, order; In matrices)
-INSTRUCTION(Sandwich, Flag is_complex; Out out; Count count, order; In matrices, left, right;
+INSTRUCTION(Identity, 16, Flag is_complex; Out out; Count count, order)
+INSTRUCTION(Hermitian, 17, Flag is_complex; Out out; Count count, order; In matrices)
+INSTRUCTION(Sandwich, 18, Flag is_complex; Out out; Count count, order; In matrices, left, right;
             Scratch scratch)
-INSTRUCTION(Congruence, Flag is_complex; Out out; Count count, order; In matrices, lower;
+INSTRUCTION(Congruence, 19, Flag is_complex; Out out; Count count, order; In matrices, lower;
             Scratch scratch)
-INSTRUCTION(RescaledSquare, Flag is_complex; Out out; Count count, order; In matrices, rows)
-INSTRUCTION(Cholesky, Flag is_complex; Out out; Count count, order; In matrices, extra_diagonal)
-INSTRUCTION(InvertLower, Flag is_complex; Out out; Count count, order; In matrices)
-INSTRUCTION(LowerGram, Flag is_complex; Out out; Count count, order; In matrices)
-INSTRUCTION(SolveFactored, Out out; Count order; In lower, reciprocal_pivots, right_side)
-INSTRUCTION(Solve, Flag is_complex; Out out; Count count, order, columns; In matrices, right_sides;
+INSTRUCTION(RescaledSquare, 20, Flag is_complex; Out out; Count count, order; In matrices, rows)
+INSTRUCTION(Cholesky, 21, Flag is_complex; Out out; Count count, order; In matrices, extra_diagonal)
+INSTRUCTION(InvertLower, 22, Flag is_complex; Out out; Count count, order; In matrices)
+INSTRUCTION(LowerGram, 23, Flag is_complex; Out out; Count count, order; In matrices)
+INSTRUCTION(SolveFactored, 24, Out out; Count order; In lower, reciprocal_pivots, right_side)
+INSTRUCTION(Solve, 25, Flag is_complex; Out out; Count count, order, columns;
+            In matrices, right_sides; Scratch scratch)
+INSTRUCTION(Eigenvalues, 26, Flag is_complex; Out out; Count count, order; In matrices;
             Scratch scratch)
-INSTRUCTION(Eigenvalues, Flag is_complex; Out out; Count count, order; In matrices; Scratch scratch)
 // The values follow the vectors in `out`.
-INSTRUCTION(Eigenvectors, Flag is_complex; Out out; Count count, order; In matrices;
+INSTRUCTION(Eigenvectors, 27, Flag is_complex; Out out; Count count, order; In matrices;
             Scratch scratch)
 // With `lower` it is the relative negativity. It is never below `least`.
-INSTRUCTION(Negativity, Flag is_complex; Out out; Count count, order; In matrices, lower, least;
+INSTRUCTION(Negativity, 28, Flag is_complex; Out out; Count count, order; In matrices, lower, least;
             Scratch scratch)
-INSTRUCTION(RelativeRadius, Flag is_complex; Out out; Count count, order;
+INSTRUCTION(RelativeRadius, 29, Flag is_complex; Out out; Count count, order;
             In matrices, lower, centre; Scratch scratch)
 
 // Constraints on `variables` variables: packed as dense.h says, or by a pattern as sparse.h does.
 
-INSTRUCTION(Unpack, Flag is_complex; Out out; Count count, order; In packed)
-INSTRUCTION(DenseCombine, Flag is_complex; Out out; Count variables, count, order; In packed, x;
+INSTRUCTION(Unpack, 30, Flag is_complex; Out out; Count count, order; In packed)
+INSTRUCTION(DenseCombine, 31, Flag is_complex; Out out; Count variables, count, order; In packed, x;
             Scratch scratch)
-INSTRUCTION(DenseInner, Flag is_complex; Out out; Count variables, count, order;
+INSTRUCTION(DenseInner, 32, Flag is_complex; Out out; Count variables, count, order;
             In packed, matrices; Scratch scratch)
-INSTRUCTION(DenseSchur, Flag is_complex; Out out; Count variables, count, order, per_pass;
+INSTRUCTION(DenseSchur, 33, Flag is_complex; Out out; Count variables, count, order, per_pass;
             In packed, left, right; Scratch scratch)
-INSTRUCTION(SparseCombine, Flag is_complex; Out out; Table pattern; In values, x)
-INSTRUCTION(SparseInner, Flag is_complex; Out out; Table pattern; In values, matrices)
-INSTRUCTION(SparseSquared, Flag is_complex; Out out; Table pattern; In values)
-INSTRUCTION(SparseSchur, Flag is_complex; Out out; Table pattern; In values, p, q; Scratch scratch;
-            Count scratch_cells)
+INSTRUCTION(SparseCombine, 34, Flag is_complex; Out out; Table pattern; In values, x)
+INSTRUCTION(SparseInner, 35, Flag is_complex; Out out; Table pattern; In values, matrices)
+INSTRUCTION(SparseSquared, 36, Flag is_complex; Out out; Table pattern; In values)
+INSTRUCTION(SparseSchur, 37, Flag is_complex; Out out; Table pattern; In values, p, q;
+            Scratch scratch; Count scratch_cells)
 
 // clang-format on
 

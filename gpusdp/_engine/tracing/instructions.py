@@ -8,8 +8,9 @@ NO_ARRAY = -1
 
 
 class Definition:
-    def __init__(self, name: str, opcode: int, declarations: str) -> None:
-        self.name, self.opcode = name, opcode
+    def __init__(self, name: str, text: str) -> None:
+        opcode, declarations = text.split(", ", 1)
+        self.name, self.opcode = name, int(opcode)
         self.roles: dict[str, str] = {}  # of each operand, in order: In, Out, Count and so on
         for declaration in declarations.split(";"):
             role, *operands = declaration.replace(",", " ").split()
@@ -32,6 +33,4 @@ class Definition:
 
 _LISTED = dict(line.split(", ", 1) for line in definitions().splitlines())
 FUNCTIONS = {name: number for number, name in enumerate(_LISTED.pop("Functions").split(", "))}
-INSTRUCTIONS = {
-    name: Definition(name, opcode, text) for opcode, (name, text) in enumerate(_LISTED.items())
-}
+INSTRUCTIONS = {name: Definition(name, text) for name, text in _LISTED.items()}

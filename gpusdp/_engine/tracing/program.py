@@ -20,7 +20,8 @@ class Program(NamedTuple):
 
     def instructions(self) -> Iterator[tuple[int, Definition, dict[str, int]]]:
         """Each with its place in the code, and its operands by name."""
-        words, place, by_opcode = tuple(self.code.tolist()), 0, list(INSTRUCTIONS.values())
+        words, place = tuple(self.code.tolist()), 0
+        by_opcode = {definition.opcode: definition for definition in INSTRUCTIONS.values()}
         while place < len(words):
             definition = by_opcode[words[place]]
             end = place + 1 + len(definition.roles)

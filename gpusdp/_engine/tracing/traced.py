@@ -122,7 +122,8 @@ class Traced:
                 offset += step * (chosen if isinstance(chosen, int) else chosen.start)
                 if isinstance(chosen, range):
                     kept.append((len(chosen), step * chosen.step * (len(chosen) > 1)))
-        if key[0] is not ... and key[0] != slice(None) and buffer_of(self.start):
+        first = key[1] if key[0] is ... and named == self.ndim else key[0]
+        if first is not ... and first != slice(None) and buffer_of(self.start):
             raise IndexError("the kernels cannot index the batch axis")
         kept += axes
         return self.view(tuple(n for n, _ in kept), tuple(step for _, step in kept), offset)

@@ -175,9 +175,13 @@ class Tracer(TracedLoops):
 
     @staticmethod
     def _for_each(factors: Traced | None, stack: Traced) -> int:
-        return _operand(
-            factors if factors is None else factors.broadcast_to(stack.shape), stack.type
-        )
+        """An operand with a matrix for each of the stack's."""
+        if factors is not None and (factors.ndim, factors.shape[-2:]) == (
+            stack.ndim,
+            stack.shape[-2:],
+        ):
+            factors = factors.broadcast_to(stack.shape)
+        return _operand(factors, stack.type)
 
     def hermitian(self, matrices: Array) -> Array:
         return self._on_stack("Hermitian", matrices)

@@ -1,0 +1,91 @@
+"""Solves one compiled model again and again, and keeps what its parameters cannot change.
+
+Each solve is posed as a batch of one, in which the arrays that depend on a parameter have the batch
+axis. So the solves are like the chunks of one batch, and share a translation, structure and plan.
+"""
+
+from dataclasses import replace
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from .._problem.problems import Problem
+from .._run.api import checked_options, solve_with
+from .._run.kept import Kept
+from ._affine import Values
+from ._translation import AIM, ConicSolution, translate
+
+# Coefficients that vary are dense. Beyond so many numbers, it is better to translate each time.
+DENSE_NUMBERS = 200_000
+
+
+class _Loop:
+    def __init__(self, program: Any, table: np.ndarray) -> None:
+        varies = np.arange(len(table)) < len(table) - 1
+        self.translation = translate(program, Values(table, varies))
+        self.first: Problem | None = None  # of the solves that have the present zeros
+        self.zeros, self.kept = b"", Kept()
+
+    def solve(self, table: np.ndarray, given: dict[str, Any]) -> ConicSolution:
+        problem = self._problem(self.translation.arrays(table))
+        is_batch = problem.batch_size is not None
+        if given.get("verbose"):  # a batch has no line for each iteration
+            result = solve_with(problem[0] if is_batch else problem, checked_options(given, AIM))
+        else:
+            result = solve_with(problem, checked_options(given, AIM, self.kept))
+            result = result[0] if is_batch else result
+        found = self.translation.solution(result, table)
+        return replace(found, x=found.x.ravel(), objective=found.objective.ravel()[0])
+
+    def _problem(self, arrays: list[Any]) -> Problem:
+        if self.first is not None and self.first.batch_size is None:
+            return self.first
+        if self.first is not None:
+            form = self.first._form
+            known = [
+                (new, True) if old.ndim > ndim else (old, False)
+                for new, (old, ndim) in zip(arrays, form.arrays(), strict=True)
+            ]
+            zeros = _zeros([array for array, is_new in known if is_new])
+            if zeros == self.zeros:  # the translation makes no matrix that is not Hermitian
+                return self.first._from_form(form.with_arrays([array for array, _ in known], 1))
+        self.first, self.kept = self.translation.problem(arrays), Kept()
+        self.zeros = _zeros([a for a, ndim in self.first._form.arrays() if a.ndim > ndim]) or b""
+        return self.first
+
+
+def _zeros(arrays: list[np.ndarray]) -> bytes | None:
+    """Where they are; None if a number is not finite."""
+    numbers = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
+    return (numbers == 0).tobytes() if np.isfinite(numbers).all() else None
+
+
+def _has_large_varying_coefficients(program: Any) -> bool:
+    dims, n, tensor = program.cone_dims, program.x.size, program.A
+    entries = dims.zero + dims.nonneg + sum(order * order for order in [*dims.soc, *dims.psd])
+    if entries * n <= DENSE_NUMBERS:
+        return False
+    places, parameters = tensor.nonzero()
+    of_coefficients = places < tensor.shape[0] // (n + 1) * n
+    return bool((parameters[of_coefficients] < program.total_param_size).any())
+
+
+_loops: WeakKeyDictionary[Any, _Loop | None] = WeakKeyDictionary()
+
+
+def solve_program(program: Any, table: np.ndarray, given: dict[str, Any]) -> ConicSolution:
+    """For one table of parameters, of shape (length, 1)."""
+    if program not in _loops:
+        _loops[program] = (
+            None if _has_large_varying_coefficients(program) else _Loop(program, table)
+        )
+    if (loop := _loops[program]) is not None:
+        return loop.solve(table, given)
+    return solve_once(program, Values(table, np.zeros(len(table), bool)), given)
+
+
+def solve_once(program: Any, values: Values, given: dict[str, Any]) -> ConicSolution:
+    options, translation = checked_options(given, AIM), translate(program, values)
+    problem = translation.problem(translation.arrays(values.table))
+    return translation.solution(solve_with(problem, options), values.table)

@@ -52,7 +52,7 @@ def _orders(problem):
 
 
 def _result(problem, status, x, Z):
-    """Given the word for the peer's status. Any that names no ray offers the point as a solution."""
+    """Given the word for the peer's status. Any that names no ray offers a solution."""
     claims = {"dualinfeasible": "unbounded", "unbounded": "unbounded", "infeasible": "infeasible"}
     text = str(status).lower().replace(" ", "").replace("_", "")
     claim = next((claim for word, claim in claims.items() if word in text), "optimal")

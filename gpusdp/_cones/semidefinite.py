@@ -15,34 +15,10 @@ IMBALANCE = 100.0  # a row may outweigh its diagonal entry by this much per colu
 
 class Semidefinite(Cone):
     def row_reciprocals(self, energy: Array) -> Array:
-        """r such that the rows of r_i r_j energy_ij sum to 1 on average.
-
-        It comes from the diagonal, so that it follows any diagonal congruence exactly. Ruiz's
+        """It comes from the diagonal, so that it follows any diagonal congruence exactly. Ruiz's
         iteration mends only rows whose diagonal is far too small: balancing them all would distort
-        arrow blocks.
-        """
-        backend, xp = self.backend, self.xp
-
-        def weighted_sums(r: Array) -> Array:
-            return backend.multiply(energy, r[..., None])[..., 0]
-
-        diagonal = self.rows(energy)
-        r = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0.0)
-        r = backend.positive(r, 1 / backend.positive(weighted_sums(r)))
-        allowed = IMBALANCE * self.order
-
-        def mend(last: tuple[Array, Array]) -> tuple[Array, Array]:
-            r = last[0] / xp.sqrt(xp.maximum(last[1] * (1 / allowed), 1.0))
-            return r, r * weighted_sums(r)
-
-        r, sums = backend.while_loop(
-            lambda last: backend.largest(last[1]) > allowed,
-            mend,
-            (r, r * weighted_sums(r)),
-            RUIZ_ROUNDS,
-        )
-        mean = xp.sum(sums, axis=-1, keepdims=True) * (1 / self.order)
-        return r / xp.sqrt(backend.positive(mean))
+        arrow blocks."""
+        return self.backend.balanced_rows(energy, IMBALANCE, RUIZ_ROUNDS)
 
     def factor(self, element: Array) -> Array:
         return self.backend.cholesky(element)

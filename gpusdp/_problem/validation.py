@@ -24,8 +24,8 @@ def usable_cores() -> int:
 
 def kind_of(array: Array) -> str:
     """NumPy's letter for the array's kind of number."""
-    if isinstance(array.dtype, np.dtype):
-        return array.dtype.kind
+    if isinstance(dtype := array.dtype, np.dtype):
+        return dtype.kind
     xp = namespace_of(array)
     kinds = {"c": "complex floating", "f": "real floating"}
     return next((k for k, name in kinds.items() if xp.isdtype(array.dtype, name)), "i")

@@ -34,7 +34,7 @@ def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
     """A problem gets the first face that is found. The side that the caller posed comes first."""
     searches = sorted(_SEARCHES, key=lambda search: search[0].is_of_slack == form.standard)
     for slab in slabs(form):
-        some = form.members(slab)
+        some = form if slab.stop >= form.size and not slab.start else form.members(slab)
         is_left = np.ones(some.size, bool)
         for kind, may_have_face, narrow in searches:
             if len(members := np.flatnonzero(is_left & may_have_face(some))):

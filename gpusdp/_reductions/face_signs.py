@@ -87,7 +87,7 @@ def _bare_variables(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
 
 
 class _Suspects(NamedTuple):
-    """Costless variables whose matrices may be semidefinite. The flags are by problem and variable."""
+    """Costless variables whose matrices may be semidefinite, with flags by problem and variable."""
 
     variables: np.ndarray
     hopeful: np.ndarray
@@ -132,6 +132,8 @@ def _suspects_by_shared_blocks(form: Form) -> _Suspects:
 
 def may_have_constraint_face(form: Form) -> np.ndarray:
     """A flag for each problem, or one for all: a costless variable's matrix looks semidefinite."""
+    if isinstance(form.c, np.ndarray) and form.c.all():
+        return np.zeros(1, bool)
     return _suspects_by_shared_blocks(form).flags(form)
 
 
@@ -181,6 +183,8 @@ def _constant_rows(block: Block, free: np.ndarray) -> np.ndarray:
         return ~np.isin(rows, row[moved])[None]
     if not len(free):
         return np.ones((1, block.order), bool)
+    if isinstance(array, np.ndarray) and array[..., free[0], :, :].diagonal(0, -2, -1).all():
+        return np.zeros((1, block.order), bool)  # as for any dense data
     first = _diagonals(block, array if block.is_shared else array[0, ...], free)[0] != 0
     if block.is_shared:
         return ~first.any(axis=0)[None]

@@ -67,7 +67,7 @@ class Piece(NamedTuple):
         return loaded if self.block.exact else backend.hermitian(loaded)
 
     def _in_own_field(self, backend: Backend, array: Array) -> Array:
-        return array if self.is_complex else backend.real(array)
+        return backend.real(array) if self.part.order == 1 else array
 
     def _cut_out(self, backend: Backend, array: Array, ndim: int) -> Array:
         xp, block, part = backend.xp, self.block, self.part
@@ -110,7 +110,9 @@ class Splitting(Reduction):
 
     def _whole(self, block: Block, found: list[tuple[Part, Array]]) -> Array:
         """With zeros between the parts."""
-        backend = self.backend
+        backend, (part, stack) = self.backend, found[0]
+        if part.order == block.order > 1:
+            return stack[:, 0, ...]
         flat = backend.join([backend.flat(backend.asarray(z, block.is_complex)) for _, z in found])
         if not block.diagonal and found[0][0].order < block.order:
             places = np.concatenate([_places(part, block.order) for part, _ in found])

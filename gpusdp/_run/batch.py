@@ -37,7 +37,12 @@ def solve_form(
             some = slice(first, first + count)
             try:
                 with np.errstate(all="ignore"):
-                    result = solve_chunk(attempter, form.members(some), guide.members(some), logged)
+                    part = (
+                        (form, guide)
+                        if count == size
+                        else (form.members(some), guide.members(some))
+                    )
+                    result = solve_chunk(attempter, *part, logged)
                 collector.add(first, result)
             except MemoryError:
                 if count == 1:

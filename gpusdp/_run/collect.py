@@ -64,6 +64,9 @@ class Collector:
                 if self._steps is None:
                     self._steps = np.full(self.size, "", object)
                 self._steps[first : first + len(steps)] = steps
+            if len(words) == self.size and isinstance(result.errors, np.ndarray):
+                self._whole = map_result(np.ndarray.copy, result)  # of views, which may be shared
+                return
             if self._whole is None:
                 self._whole = map_result(self._allocate, result)
 

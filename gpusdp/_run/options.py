@@ -83,7 +83,7 @@ class Options:
         return replace(self, progress=False, time_limit=self.seconds_left(), kept=None, **changes)
 
     def made(self, name: str, make: Callable[[], Made]) -> Made:
-        """What `make` gives, or what it gave in the last solve that was `kept`, with like options."""
+        """What `make` gives, or what it gave in the last `kept` solve with like options."""
         if self.kept is None:
             return make()
         hardware = self.backend, self.kernels, self.device, self.threads, self.chunk_size

@@ -91,7 +91,7 @@ class Formula:
             self.weights = sp.csr_array((affine.value, (row, affine.parameter)), size)
             return
         numbers = affine.value * values.table[affine.parameter, 0]
-        if sparse and math.prod(shape):
+        if sparse and all(shape):
             self.fixed = sp.coo_array((numbers, np.unravel_index(place, shape)), shape=shape)
         else:
             self.fixed = np.zeros(shape, numbers.dtype)

@@ -135,8 +135,8 @@ template <class Add, class Join> INLINE Real fold(Index count, Real start, Add a
 template <class Reduction, class Join>
 INLINE void reduce_rows(const Reduction& op, Cell* work, Real start, Join join) {
     for (Index i = 0; i < op.rows; ++i) {
-        const Cell* row = work + op.source + i * op.count;
-        const auto add = [&](Real sum, Index k) { return join(sum, row[k]); };
+        const Cell* row = work + op.source + i * op.row_step;
+        const auto add = [&](Real sum, Index k) { return join(sum, row[k * op.step]); };
         work[op.out + i] = fold(op.count, start, add, join);
     }
 }

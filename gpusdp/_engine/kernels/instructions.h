@@ -2,7 +2,7 @@
 // a binary that was built from other definitions.
 //
 // A definition gives a name, an opcode and operands, each of which is one int in a program.
-// Matrices lie row by row, and a
+// `out` comes first and `scratch` last. Matrices lie row by row, and a
 // complex number takes two cells. Truth values are 0 and 1.
 
 typedef int In, Out, Scratch;  // the first cell of an array in the workspace; NO_ARRAY if left out
@@ -31,17 +31,17 @@ FUNCTIONS(MULTIPLY_ADD, MULTIPLY, ADD, SUBTRACT, MULTIPLY_DEDUCT, DIVIDE, COPY, 
 
 // Arithmetic
 
-INSTRUCTION(Scalar, 0, Function function; Out out; In a, b, c)
+INSTRUCTION(Scalar, 0, Out out; Function function; In a, b, c)
 // Three nested loops over strided inputs. The result is contiguous.
-INSTRUCTION(Elementwise, 1, Function function; Out out; In a, b, c; Count outer, middle, inner;
+INSTRUCTION(Elementwise, 1, Out out; Function function; In a, b, c; Count outer, middle, inner;
             Step a_outer, a_middle, a_inner, b_outer, b_middle, b_inner, c_outer, c_middle, c_inner)
 // The sum of the first `terms` arrays, each times its weight and its sign, 1 or -1.
 INSTRUCTION(Combine, 2, Out out; Count count, terms; In a, a_weight; Step a_sign; In b, b_weight;
             Step b_sign; In c, c_weight; Step c_sign; In d, d_weight; Step d_sign)
 // One truth value decides for the whole array.
 INSTRUCTION(Choose, 3, Out out; Count count; In mask, chosen, other)
-INSTRUCTION(Sum, 4, Out out; Count rows, count; In source)
-INSTRUCTION(Largest, 5, Out out; Count rows, count; In source)
+INSTRUCTION(Sum, 4, Out out; Count rows, count; In source; Step row_step, step)
+INSTRUCTION(Largest, 5, Out out; Count rows, count; In source; Step row_step, step)
 INSTRUCTION(Dot, 6, Out out; Count count; In a, b)
 
 // Moving numbers
@@ -64,47 +64,49 @@ INSTRUCTION(Stop, 14, Flag unused)
 // Stacks of `count` matrices. Backend, in portable/backend.py, says what each one computes.
 
 // Two nested loops over strided factors. A sign of -1 conjugates its factor.
-INSTRUCTION(Product, 15, Flag is_complex; Out out; Count outer, inner, rows, columns, depth;
+INSTRUCTION(Product, 15, Out out; Flag is_complex; Count outer, inner, rows, columns, depth;
             In a; Step a_outer, a_inner, a_row, a_column, a_sign;
             In b; Step b_outer, b_inner, b_row, b_column, b_sign)
-INSTRUCTION(Identity, 16, Flag is_complex; Out out; Count count, order)
-INSTRUCTION(Hermitian, 17, Flag is_complex; Out out; Count count, order; In matrices)
-INSTRUCTION(Sandwich, 18, Flag is_complex; Out out; Count count, order; In matrices, left, right;
+INSTRUCTION(Identity, 16, Out out; Flag is_complex; Count count, order)
+INSTRUCTION(Hermitian, 17, Out out; Flag is_complex; Count count, order; In matrices)
+INSTRUCTION(Sandwich, 18, Out out; Flag is_complex; Count count, order; In matrices, left, right;
             Scratch scratch)
-INSTRUCTION(Congruence, 19, Flag is_complex; Out out; Count count, order; In matrices, lower;
+INSTRUCTION(Congruence, 19, Out out; Flag is_complex; Count count, order; In matrices, lower;
             Scratch scratch)
-INSTRUCTION(RescaledSquare, 20, Flag is_complex; Out out; Count count, order; In matrices, rows)
-INSTRUCTION(Cholesky, 21, Flag is_complex; Out out; Count count, order; In matrices, extra_diagonal)
-INSTRUCTION(InvertLower, 22, Flag is_complex; Out out; Count count, order; In matrices)
-INSTRUCTION(LowerGram, 23, Flag is_complex; Out out; Count count, order; In matrices)
-INSTRUCTION(SolveFactored, 24, Out out; Count order; In lower, reciprocal_pivots, right_side)
-INSTRUCTION(Solve, 25, Flag is_complex; Out out; Count count, order, columns;
+INSTRUCTION(RescaledSquare, 20, Out out; Flag is_complex; Count count, order; In matrices, rows)
+INSTRUCTION(BalancedRows, 21, Out out; Flag is_complex; Count count, order, rounds;
+            In matrices, imbalance; Scratch scratch)
+INSTRUCTION(Cholesky, 22, Out out; Flag is_complex; Count count, order; In matrices, extra_diagonal)
+INSTRUCTION(InvertLower, 23, Out out; Flag is_complex; Count count, order; In matrices)
+INSTRUCTION(LowerGram, 24, Out out; Flag is_complex; Count count, order; In matrices)
+INSTRUCTION(SolveFactored, 25, Out out; Count order; In lower, reciprocal_pivots, right_side)
+INSTRUCTION(Solve, 26, Out out; Flag is_complex; Count count, order, columns;
             In matrices, right_sides; Scratch scratch)
-INSTRUCTION(Eigenvalues, 26, Flag is_complex; Out out; Count count, order; In matrices;
+INSTRUCTION(Eigenvalues, 27, Out out; Flag is_complex; Count count, order; In matrices;
             Scratch scratch)
 // The values follow the vectors in `out`.
-INSTRUCTION(Eigenvectors, 27, Flag is_complex; Out out; Count count, order; In matrices;
+INSTRUCTION(Eigenvectors, 28, Out out; Flag is_complex; Count count, order; In matrices;
             Scratch scratch)
 // With `lower` it is the relative negativity. It is never below `least`.
-INSTRUCTION(Negativity, 28, Flag is_complex; Out out; Count count, order; In matrices, lower, least;
+INSTRUCTION(Negativity, 29, Out out; Flag is_complex; Count count, order; In matrices, lower, least;
             Scratch scratch)
-INSTRUCTION(RelativeRadius, 29, Flag is_complex; Out out; Count count, order;
+INSTRUCTION(RelativeRadius, 30, Out out; Flag is_complex; Count count, order;
             In matrices, lower, centre; Scratch scratch)
 
 // Constraints on `variables` variables: packed as dense.h says, or by a pattern as sparse.h does.
 
-INSTRUCTION(Unpack, 30, Flag is_complex; Out out; Count count, order; In packed)
-INSTRUCTION(DenseCombine, 31, Flag is_complex; Out out; Count variables, count, order; In packed, x;
+INSTRUCTION(Unpack, 31, Out out; Flag is_complex; Count count, order; In packed)
+INSTRUCTION(DenseCombine, 32, Out out; Flag is_complex; Count variables, count, order; In packed, x;
             Scratch scratch)
-INSTRUCTION(DenseInner, 32, Flag is_complex; Out out; Count variables, count, order;
+INSTRUCTION(DenseInner, 33, Out out; Flag is_complex; Count variables, count, order;
             In packed, matrices; Scratch scratch)
-INSTRUCTION(DenseSchur, 33, Flag is_complex; Out out; Count variables, count, order, per_pass;
+INSTRUCTION(DenseSchur, 34, Out out; Flag is_complex; Count variables, count, order, per_pass;
             In packed, left, right; Scratch scratch)
-INSTRUCTION(SparseCombine, 34, Flag is_complex; Out out; Table pattern; In values, x)
-INSTRUCTION(SparseInner, 35, Flag is_complex; Out out; Table pattern; In values, matrices)
-INSTRUCTION(SparseSquared, 36, Flag is_complex; Out out; Table pattern; In values)
-INSTRUCTION(SparseSchur, 37, Flag is_complex; Out out; Table pattern; In values, p, q;
-            Scratch scratch; Count scratch_cells)
+INSTRUCTION(SparseCombine, 35, Out out; Flag is_complex; Table pattern; In values, x)
+INSTRUCTION(SparseInner, 36, Out out; Flag is_complex; Table pattern; In values, matrices)
+INSTRUCTION(SparseSquared, 37, Out out; Flag is_complex; Table pattern; In values)
+INSTRUCTION(SparseSchur, 38, Out out; Flag is_complex; Table pattern; In values, p, q;
+            Count scratch_cells; Scratch scratch)
 
 // clang-format on
 

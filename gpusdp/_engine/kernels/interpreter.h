@@ -123,6 +123,7 @@ INLINE void interpret(const int* code, const int* tables, const Groups& all, con
             CASE(Sandwich, by_field_and_order(op, groups));
             CASE(Congruence, by_field_and_order(op, groups));
             CASE(RescaledSquare, by_field_and_order(op, groups));
+            CASE(BalancedRows, for_all(op, groups));
             CASE(Cholesky, by_field_and_order(op, groups));
             CASE(InvertLower, by_field_and_order(op, groups));
             CASE(LowerGram, by_field_and_order(op, groups));

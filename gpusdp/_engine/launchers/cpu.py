@@ -13,8 +13,7 @@ from ..tracing.program import Program
 from ..trees import Array
 from .lanes import LaneBackend
 
-
-# Lane groups go through a program together while their workspaces leave half of a core's cache free.
+# Lane groups go through a program together while their workspaces fill under half of a cache.
 MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu_lanes.h
 CACHE_LINE = 64
 

@@ -293,6 +293,25 @@ class Backend:
         rescaled = matrices * (rows[..., :, None] * rows[..., None, :])
         return self.dot(rescaled, rescaled)
 
+    def balanced_rows(self, energy: Array, imbalance: float, rounds: int) -> Array:
+        """r such that the rows of r_i r_j energy_ij sum to 1 on average.
+
+        It starts from the diagonal. So many rounds of Ruiz's iteration then lower the rows that sum
+        to more than `imbalance` for each column.
+        """
+        xp, order = self.xp, energy.shape[-1]
+
+        def weighted_sums(r: Array) -> Array:
+            return self.multiply(energy, r[..., None])[..., 0]
+
+        diagonal = self.diagonal(energy)
+        r = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0.0)
+        r = self.positive(r, 1 / self.positive(weighted_sums(r)))
+        for _ in range(rounds):
+            r = r / xp.sqrt(xp.maximum(r * weighted_sums(r) * (1 / (imbalance * order)), 1.0))
+        mean = xp.sum(r * weighted_sums(r), axis=-1, keepdims=True) * (1 / order)
+        return r / xp.sqrt(self.positive(mean))
+
     def congruence(self, lower: Array, matrices: Array) -> Array:
         """lower @ matrices @ lower', for lower triangular `lower` and Hermitian `matrices`."""
         return self.hermitian(self.multiply(self.multiply(lower, matrices), self.adjoint(lower)))

@@ -10,12 +10,15 @@ from typing import Any
 import numpy as np
 
 from ..portable.backend import Backend
-from ..trees import Array, Tree, flatten, map_arrays
+from ..trees import Array, Tree, map_arrays
 from .instructions import FUNCTIONS
 from .kinds import TRUTH
+from .layouts import PER_PROBLEM, layout_of
 from .namespace import Namespace
-from .tape import Tape, buffer_of
-from .traced import PER_PROBLEM, Traced, constant, elementwise
+from .tape import ALWAYS, Tape, buffer_of
+from .traced import SCALAR, Traced, constant, elementwise
+
+_COPY, _WHERE = FUNCTIONS["COPY"], FUNCTIONS["WHERE"]
 
 
 class TracedLoops(Backend):
@@ -24,6 +27,14 @@ class TracedLoops(Backend):
         self.tape = Tape()
         self._wanted: Traced | None = None  # the lanes whose results will be kept, if not all
 
+    def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:
+        _require_condition(mask)
+
+        def pick(a: Traced, b: Traced) -> Traced:
+            return a if a is b else self.xp.where(mask.view((1,) * a.ndim, None), a, b)
+
+        return map_arrays(pick, chosen, other)
+
     def while_loop(
         self,
         condition: Callable[[Tree], Array],
@@ -31,10 +42,11 @@ class TracedLoops(Backend):
         carry: Tree,
         limit: int,
     ) -> Tree:
-        carry, passes = self._own((carry, self.constant(0) if limit > 1 else None))
         if limit < 1:
             return carry
-        with self.tape.loop() as top:
+        carry, passes = self._own((carry, self.constant(0) if limit > 1 else None))
+        top = len(self.tape.entries)
+        with self.tape.apart():  # what the condition has computed from the carry goes stale
             active = self._going(condition(carry), passes, limit)
             with self.tape.unless_none(active.start), self._only_for(active):
                 self._commit(carry, body(carry), active)
@@ -52,13 +64,13 @@ class TracedLoops(Backend):
     ) -> Tree:
         """A lane that has succeeded just repeats its attempt, so no result is copied."""
         setting, passes = self._own((setting, self.constant(0)))
-        with self.tape.loop() as top:
-            result, failed = attempt(setting)
-            again = self._going(failed, passes, limit)
-            with self.tape.unless_none(again.start):
-                self._commit(setting, adjust(setting), again)
-                self._commit(passes, passes + 1)
-                self.tape.jump_back(top)
+        top = len(self.tape.entries)
+        result, failed = attempt(setting)
+        again = self._going(failed, passes, limit)
+        with self.tape.unless_none(again.start):
+            self._commit(setting, adjust(setting), again)
+            self._commit(passes, passes + 1)
+            self.tape.jump_back(top)
         return result
 
     def alternate(
@@ -71,24 +83,23 @@ class TracedLoops(Backend):
         is_seen: bool,
     ) -> tuple[Any, Any]:
         """Each function is traced once. A lane that has stopped goes on advancing, unheeded."""
-        is_new = constant(self.tape, np.full(PER_PROBLEM, not is_seen))
-        with self.tape.hoisting():
+        tape, is_new = self.tape, constant(self.tape, np.full(PER_PROBLEM, not is_seen))
+        with tape.hoisting(), tape.apart():
             (seen, state), is_new, passes = self._own((pair, is_new, self.constant(0)))
-            with self.tape.loop() as top:
-                with self._only_for(is_new):
-                    update = look(seen, state)
-                active = self._going(
-                    self.xp.where(is_new, goes_on(update), goes_on(seen)), passes, limit
-                )
-                self._commit(seen, update, is_new)
-                with self.tape.unless_none(active.start), self._only_for(active):
-                    self._commit((state, is_new, passes), (advance(state), active, passes + 1))
-                    self.tape.jump_back(top)
+            top = len(tape.entries)
+            with self._only_for(is_new):
+                update = look(seen, state)
+            wants_more = self.xp.where(is_new, goes_on(update), goes_on(seen))
+            active = self._going(wants_more, passes, limit)
+            self._commit(seen, update, is_new)
+            with tape.unless_none(active.start), self._only_for(active):
+                self._commit((state, is_new, passes), (advance(state), active, passes + 1))
+                tape.jump_back(top)
         return seen, state
 
     def _going(self, mask: Traced, passes: Traced | None, limit: Any) -> Traced:
-        if mask.type != (TRUTH, PER_PROBLEM):
-            raise TypeError(f"a condition is a truth value per problem, not {mask.type}")
+        """In a buffer of its own, so that no commit changes it."""
+        _require_condition(mask)
         mask = mask if passes is None else mask & (passes < limit)
         mask = mask if self._wanted is None else mask & self._wanted
         return elementwise("copy", mask) if passes is self._wanted is None else mask
@@ -102,49 +113,60 @@ class TracedLoops(Backend):
 
     def _own(self, tree: Tree) -> Tree:
         def copy(array: Traced) -> Traced:
-            own = Traced(self.tape, self.tape.allocate(array.cells), array.shape, array.kind)
-            self._overwrite(own, array, self.tape.entries)
+            layout = layout_of(array.kind, array.shape)
+            own = Traced(self.tape, self.tape.allocate(layout.cells), layout)
+            self._overwrite(own, array, self.tape.takings)
             return own
 
         return map_arrays(copy, tree)
 
     def _overwrite(self, old: Traced, new: Traced, copies: dict[int, tuple[int, int]]) -> None:
-        tape, source = self.tape, new.contiguous().start
-        if old.cells == 1:
-            operands = {"function": FUNCTIONS["COPY"], "a": source, "b": source, "c": source}
-            index = tape.record("Scalar", old.type, out=old.start, **operands)
+        tape, type, cells = self.tape, old.layout.type, old.layout.cells
+        if cells == 1:
+            source = new.start
+            tape.entries.append(((SCALAR, old.start, _COPY, source, source, source), type, ALWAYS))
         else:
-            operands = {"out_step": 0, "rows": 1, "count": old.cells, "source": source}
-            index = tape.record("Place", old.type, out=old.start, **operands)
-        if buffer_of(source) and tape.sizes[buffer_of(source)] == old.cells:
-            copies[index] = buffer_of(source), buffer_of(old.start)
+            source = new.contiguous().start
+            tape.record(
+                "Place", type, out=old.start, out_step=0, rows=1, count=cells, source=source
+            )
+        if (buffer := buffer_of(source)) and tape.sizes[buffer] == cells:
+            copies[len(tape.entries) - 1] = buffer, buffer_of(old.start)
 
     def _commit(self, carry: Any, update: Any, active: Traced | None = None) -> None:
         """Overwrites the carry: in the active lanes, or in all."""
-        olds, news = list[Traced](), list[Traced]()
-        if flatten(carry, olds) != flatten(update, news):
-            raise TypeError("the body of a loop changed the shape or the kind of its carry")
-        overwritten, changes = {buffer_of(old.start) for old in olds}, []
-        for old, new in zip(olds, news, strict=True):
-            if new is old:
-                continue
+        tape, pairs, changes = self.tape, _changed(carry, update), []
+        overwritten = {buffer_of(old.start) for old, _ in pairs}
+        for old, new in pairs:
             mask = active
             if active is not None and new.choice and new.choice[2] is old:  # one pass does both
-                mask, new = active & new.choice[0].view(PER_PROBLEM, (0, 0)), new.choice[1]
+                mask, new = active & new.choice[0].view(PER_PROBLEM, None), new.choice[1]
             is_at_risk = buffer_of(new.start) in overwritten
             changes.append((old, elementwise("copy", new) if is_at_risk else new, mask))
         for old, new, mask in changes:
+            type, cells, out = old.layout.type, old.layout.cells, old.start
             if mask is None:
-                self._overwrite(old, new, self.tape.commits)
-            elif old.cells == 1:
-                operands = {"a": mask.start, "b": new.start, "c": old.start}
-                self.tape.record(
-                    "Scalar", old.type, function=FUNCTIONS["WHERE"], out=old.start, **operands
+                self._overwrite(old, new, tape.commits)
+            elif cells == 1:
+                tape.entries.append(
+                    ((SCALAR, out, _WHERE, mask.start, new.start, out), type, ALWAYS)
                 )
             else:
-                operands = {
-                    "mask": mask.start,
-                    "chosen": new.contiguous().start,
-                    "other": old.start,
-                }
-                self.tape.record("Choose", old.type, out=old.start, count=old.cells, **operands)
+                arrays = {"chosen": new.contiguous().start, "other": out}
+                tape.record("Choose", type, out=out, count=cells, mask=mask.start, **arrays)
+
+
+def _require_condition(mask: Traced) -> None:
+    if mask.layout.type != (TRUTH, PER_PROBLEM):
+        raise TypeError(f"a condition is a truth value per problem, not {mask.layout.type}")
+
+
+def _changed(carry: Any, update: Any) -> list[tuple[Traced, Traced]]:
+    """The arrays of a carry that a pass has changed, each with its new value."""
+    if carry is update:
+        return []
+    if type(carry) is type(update) is Traced and carry.layout.type == update.layout.type:
+        return [(carry, update)]
+    if isinstance(carry, tuple) and isinstance(update, tuple) and len(carry) == len(update):
+        return [pair for pairs in map(_changed, carry, update) for pair in pairs]
+    raise TypeError("the body of a loop changed the shape or the kind of its carry")

@@ -15,13 +15,21 @@ class Definition:
         for declaration in declarations.split(";"):
             role, *operands = declaration.replace(",", " ").split()
             self.roles |= dict.fromkeys(operands, role)
+        self._after_out = itemgetter("opcode", *(name for name in self.roles if name != "out"))
         self._in_order = itemgetter("opcode", *self.roles)
 
-    def encode(self, operands: dict[str, int]) -> tuple[int, ...]:
-        """The opcode and the operands, as the interpreter reads them."""
-        if operands.keys() != self.roles.keys():
+    def encode(self, operands: dict[str, int], without_out: bool = False) -> tuple[int, ...]:
+        """The opcode and the operands, as the interpreter reads them. It takes the dictionary."""
+        if len(operands) + without_out != len(self.roles):
             raise TypeError(f"{self.name} takes {list(self.roles)}, not {list(operands)}")
-        return self._in_order(operands | {"opcode": self.opcode})
+        operands["opcode"] = self.opcode
+        return (self._after_out if without_out else self._in_order)(operands)
+
+    def led_by(self, *names: str) -> int:
+        """The opcode, for code that is in a hurry and gives these first operands by position."""
+        if list(self.roles)[: len(names)] != list(names):
+            raise TypeError(f"{self.name} takes {list(self.roles)}, not {list(names)}")
+        return self.opcode
 
     def decode(self, words: tuple[int, ...]) -> dict[str, int]:
         return dict(zip(self.roles, words[1:], strict=False))

@@ -1,27 +1,44 @@
 """The arithmetic of shapes and steps."""
 
-import math
 from functools import lru_cache
 
-from .kinds import Shape
+from .kinds import COMPLEX, REAL, Shape
+
+PER_PROBLEM = (1, 1)
+
+
+class Layout:
+    """All of a traced array but its place. Equal layouts are mostly one object: a quick key."""
+
+    def __init__(self, kind: str, shape: Shape, steps: Shape | None, sign: int) -> None:
+        cells, packed = 1 + (kind == COMPLEX), []
+        for length in reversed(shape):
+            packed.append(cells * (length > 1))  # a step of 0 lets an axis broadcast
+            cells *= length
+        self.kind, self.shape, self.type, self.cells = kind, shape, (kind, shape), cells
+        self.steps = tuple(packed[::-1]) if steps is None else steps
+        self.sign = sign  # -1 if it is the conjugate of what the buffer holds
+        self.is_packed = sign > 0 and self.steps == tuple(packed[::-1])
+        self.is_number = kind == REAL and shape == PER_PROBLEM
+        self.is_scalar = kind == REAL and shape in (PER_PROBLEM, ())
 
 
 @lru_cache(4096)
-def packed_steps(shape: Shape, width: int) -> Shape:
-    """The steps of a contiguous array. An axis of length 1 has step 0, so it broadcasts."""
-    return tuple(width * math.prod(shape[i + 1 :]) * (n > 1) for i, n in enumerate(shape))
+def layout_of(kind: str, shape: Shape, steps: Shape | None = None, sign: int = 1) -> Layout:
+    return Layout(kind, shape, steps, sign)
 
 
-@lru_cache(4096)
 def broadcast(shapes: tuple[Shape, ...]) -> Shape:
-    rank = max(map(len, shapes))
-    axes = [*zip(*[(1,) * (rank - len(each)) + each for each in shapes], strict=True)]
-    if any(len({1, *lengths}) > 2 for lengths in axes):
-        raise ValueError(f"the shapes {' and '.join(map(str, shapes))} do not broadcast")
-    return tuple(map(max, axes))
+    result = max(shapes, key=len)
+    for shape in shapes:
+        if shape and shape != result:
+            pairs = [*zip((1,) * (len(result) - len(shape)) + shape, result, strict=True)]
+            if [a for a, b in pairs if a != b and a != 1 != b]:
+                raise ValueError(f"the shapes {' and '.join(map(str, shapes))} do not broadcast")
+            result = tuple(map(max, pairs))
+    return result
 
 
-@lru_cache(4096)
 def merged_loops(shapes: tuple[Shape, ...], steps: tuple[Shape, ...]) -> tuple[Shape, list[Shape]]:
     """The broadcast shape, and the fewest loops that cover it: (count, step of each operand)."""
     shape = broadcast(shapes)
@@ -30,17 +47,12 @@ def merged_loops(shapes: tuple[Shape, ...], steps: tuple[Shape, ...]) -> tuple[S
     for count, *along in zip(shape, *padded, strict=True):
         if count == 1:
             continue
-        if loops and loops[-1][1:] == tuple(step * count for step in along):
+        if loops and loops[-1][1:] == tuple([step * count for step in along]):
             count *= loops.pop()[0]
         loops.append((count, *along))
     return shape, loops
 
 
-def loop_operands(loops: list[Shape], levels: tuple[str, ...], arrays: str) -> dict[str, int]:
-    """Loops under the names that an instruction has for them, such as `inner` and `a_inner`."""
-    idle = [(1,) + (0,) * len(arrays)] * (len(levels) - len(loops))
-    named = {}
-    for level, (count, *steps) in zip(levels, idle + loops, strict=True):
-        named[level] = count
-        named |= {f"{array}_{level}": step for array, step in zip(arrays, steps, strict=True)}
-    return named
+def padded_loops(loops: list[Shape], depth: int, arrays: int) -> list[Shape]:
+    """The counts of so many nested loops, and then the steps of each array along them."""
+    return [*zip(*[(1,) + (0,) * arrays] * (depth - len(loops)), *loops, strict=True)]

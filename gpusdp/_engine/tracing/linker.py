@@ -6,9 +6,10 @@ from itertools import compress
 import numpy as np
 
 from .instructions import INSTRUCTIONS
-from .passes import COMBINE, Mentions, drop_commits, find_needed, join_combinations
+from .passes import Code, drop_commits, drop_unused, join_combinations
 from .program import Program
-from .tape import Tape
+from .tape import BUFFER_SHIFT, Tape
+from .traced import COMBINE
 
 MOST_CELLS = 2**31 - 1
 _DISTANCE = INSTRUCTIONS["Jump"].position("distance")  # in either kind of jump
@@ -16,38 +17,37 @@ _DISTANCE = INSTRUCTIONS["Jump"].position("distance")  # in either kind of jump
 
 def link(tape: Tape) -> Program:
     tape.record("Stop", unused=0)
-    needed, readers = find_needed(tape)
-    join_combinations(tape, needed, readers)
-    kept, mentions = np.array(needed), Mentions(tape)
-    drop_commits(tape, kept, mentions)
+    code = Code(tape)
+    for shorten in (drop_unused, join_combinations, drop_commits):
+        shorten(code)
 
-    live = kept[mentions.owners]
-    first, last = _lifetimes(tape, mentions.owners[live], mentions.buffers[live])
+    words, kept, (positions, owners, buffers) = code.words, code.kept, code.mentions()
+    first, last = _lifetimes(tape, owners, buffers)
     # A copy of a buffer that is never read again takes over that buffer's place instead.
-    taken_over = {to: old for index, (old, to) in tape.entries.items() if last[old] == index}
-    kept[[index for index, (_, to) in tape.entries.items() if to in taken_over]] = False
-    words, lengths = mentions.words, mentions.lengths
-    starts = np.cumsum(lengths) - lengths
-    places, cells = _place(tape.sizes, first, last, taken_over, words[starts] == COMBINE.opcode)
+    ends = last.tolist()
+    taken_over = {to: old for index, (old, to) in tape.takings.items() if ends[old] == index}
+    kept[[index for index, (_, to) in tape.takings.items() if to in taken_over]] = False
+    sizes = [len(tape.constants), *tape.sizes[1:]]
+    places, cells = _place(sizes, first, last, taken_over, words[code.starts] == COMBINE)
     if cells > MOST_CELLS:
         raise MemoryError(
             f"one problem needs {8e-9 * cells:.0f} GB, too much for the kernels; try kernels=False"
         )
 
-    words[mentions.positions] = places[mentions.buffers] + mentions.offsets
-    new_starts = np.cumsum(lengths * kept) - lengths * kept
-    for jump, target in tape.jumps.items():
-        words[starts[jump] + _DISTANCE] = new_starts[target] - new_starts[jump]
-    code = words[np.repeat(kept, lengths)].astype(np.int32)
-    types = tuple(compress(tape.types, kept.tolist()))
-    return Program(code, np.concatenate(tape.tables), np.concatenate(tape.constants), cells, types)
+    words[positions] = places[buffers] + words[positions] % (1 << BUFFER_SHIFT)
+    new_starts = np.cumsum(code.lengths * kept) - code.lengths * kept
+    jumps, targets = np.array([*tape.jumps.items()], int).reshape(-1, 2).T
+    words[code.starts[jumps] + _DISTANCE] = new_starts[targets] - new_starts[jumps]
+    linked = words[np.repeat(kept, code.lengths)].astype(np.int32)
+    types = tuple(compress(code.types, kept.tolist()))
+    return Program(linked, np.concatenate(tape.tables), np.array(tape.constants), cells, types)
 
 
 def _lifetimes(
     tape: Tape, owners: np.ndarray, buffers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The first and last instruction that needs each buffer; the last is -1 if none does."""
-    first, last = np.full(len(tape.sizes), len(tape.writes)), np.full(len(tape.sizes), -1)
+    first, last = np.full(len(tape.sizes), len(tape.entries)), np.full(len(tape.sizes), -1)
     np.minimum.at(first, buffers, owners)
     np.maximum.at(last, buffers, owners)
     for jump, top in sorted(tape.jumps.items()):
@@ -72,24 +72,20 @@ def _place(
     events = np.argsort(times, kind="stable")
     places, capacity, cells = [0] * len(sizes), list(sizes), sizes[0]
     free: dict[int, list[int]] = defaultdict(list)
-    for ends, buffer in zip(
-        (events >= len(used)).tolist(), np.tile(used, 2)[events].tolist(), strict=True
-    ):
-        size = capacity[buffer]
-        if ends:
-            if buffer not in handed_on:
-                free[size].append(places[buffer])
-        elif buffer in taken_over:
-            places[buffer], capacity[buffer] = (
-                places[taken_over[buffer]],
-                capacity[taken_over[buffer]],
-            )
+    for event in np.concatenate([used, -used])[events].tolist():  # negative where a buffer ends
+        if event < 0:
+            if -event not in handed_on:
+                free[capacity[-event]].append(places[-event])
+        elif event in taken_over:
+            places[event], capacity[event] = places[taken_over[event]], capacity[taken_over[event]]
+        elif free[size := sizes[event]]:
+            places[event] = free[size].pop()
+        elif larger := [s for s in free if size < s <= 4 * size and free[s]] if size > 1 else []:
+            capacity[event] = min(larger)
+            places[event] = free[capacity[event]].pop()
         else:
-            if not free[size]:
-                size = min((s for s in free if free[s] and size < s <= 4 * size), default=size)
-            if not free[size]:
-                cells += -cells % 8 if size > 64 else 0  # on a cache line, for BLAS
-                free[size].append(cells)
-                cells += size
-            places[buffer], capacity[buffer] = free[size].pop(), size
+            places[event] = cells = cells + (
+                -cells % 8 if size > 64 else 0
+            )  # a cache line, for BLAS
+            cells += size
     return np.array(places), cells

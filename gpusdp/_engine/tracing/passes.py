@@ -1,87 +1,101 @@
-"""What makes a recorded program shorter. Each pass works on a tape's instructions, by index."""
+"""What makes a recorded program shorter. Each pass works on its words, and drops instructions."""
 
 from itertools import chain
 
 import numpy as np
 
-from .instructions import INSTRUCTIONS
 from .tape import ALWAYS, BUFFER_SHIFT, REFERENCE, Tape, buffer_of
-from .traced import TERM_OPERANDS, combination
-
-COMBINE = INSTRUCTIONS["Combine"]
+from .traced import COMBINE, MOST_TERMS, combination
 
 
-class Mentions:
-    """Every operand that names a cell, in the order of the code."""
+class Code:
+    """A tape's instructions as one array."""
 
     def __init__(self, tape: Tape) -> None:
-        self.lengths = np.fromiter(map(len, tape.instructions), np.int64)
-        self.words = np.fromiter(chain.from_iterable(tape.instructions), np.int64)
-        self.positions = np.flatnonzero(self.words >= REFERENCE)  # among the words
-        self.owners = np.repeat(np.arange(len(self.lengths)), self.lengths)[self.positions]
-        references = self.words[self.positions] - REFERENCE
-        self.buffers, self.offsets = np.divmod(references, 1 << BUFFER_SHIFT)
+        instructions, self.types, serves = zip(*tape.entries, strict=True)
+        self.tape, self.serves = tape, np.array(serves)
+        self.lengths = np.fromiter(map(len, instructions), np.int64, len(instructions))
+        self.words = np.fromiter(chain.from_iterable(instructions), np.int64, self.lengths.sum())
+        self.starts = np.cumsum(self.lengths) - self.lengths
+        self.kept = np.ones(len(instructions), bool)
+        self._owner = np.repeat(np.arange(len(instructions)), self.lengths)
+
+    def mentions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """For each kept operand that names a cell: its position, instruction and buffer."""
+        positions = np.flatnonzero((self.words >= REFERENCE) & self.kept[self._owner])
+        return (
+            positions,
+            self._owner[positions],
+            (self.words[positions] - REFERENCE) >> BUFFER_SHIFT,
+        )
 
 
-def find_needed(tape: Tape) -> tuple[list[bool], dict[int, int]]:
-    """For each instruction, whether any output depends on it. And how many read each buffer."""
-    readers, kept = {ALWAYS: 1}, [False] * len(tape.writes)
-    for index in reversed(range(len(tape.writes))):
-        if (own := tape.writes[index]) in readers:
-            kept[index] = True
-            for buffer in {w >> BUFFER_SHIFT for w in tape.instructions[index] if w >= REFERENCE}:
-                if (buffer := buffer - (REFERENCE >> BUFFER_SHIFT)) != own:
-                    readers[buffer] = readers.get(buffer, 0) + 1
-    return kept, readers
+def drop_unused(code: Code) -> None:
+    _, owners, buffers = code.mentions()
+    edges = np.searchsorted(owners, np.arange(len(code.kept) + 1)).tolist()
+    needed, mentioned, serves = {ALWAYS}, buffers.tolist(), code.serves.tolist()
+    for index in reversed(range(len(serves))):
+        if serves[index] in needed:
+            needed.update(mentioned[edges[index] : edges[index + 1]])
+        else:
+            code.kept[index] = False
 
 
-def join_combinations(tape: Tape, kept: list[bool], readers: dict[int, int]) -> None:
+def join_combinations(code: Code) -> None:
     """A sum whose first term is a sum that nothing else reads takes over that one's terms.
 
     The order of the additions stays, and so does the result.
     """
-    one, targets = tape.constant(1.0), set(tape.jumps.values())
-    made: dict[int, tuple[int, int, list[tuple[int, int, int]]]] = {}  # index, count and terms
-    for index, words in enumerate(tape.instructions):
-        if index in targets or tape.writes[index] == ALWAYS:
-            made.clear()  # operands may have changed, or the earlier sum may not have run
-        if words[0] != COMBINE.opcode or not kept[index]:
-            continue
-        operands = COMBINE.decode(words)
-        out, count = operands["out"], operands["count"]
-        terms = [(operands[a], operands[w], operands[s]) for a, w, s in TERM_OPERANDS]
-        terms = terms[: operands["terms"]]
-        is_plain_sum = all(weight == one for _, weight, _ in terms)
-        for (array, weight, sign), *rest in [terms, terms[::-1]][: 1 + is_plain_sum]:
-            maker, length, earlier = made.get(array, (0, 0, []))
-            is_private = readers.get(buffer_of(array)) == 1 and all(
-                buffer_of(cell) != buffer_of(array) for term in rest for cell in term[:2]
-            )
-            fits = length == count and len(earlier) + len(rest) <= len(TERM_OPERANDS)
-            if weight == one and is_private and fits:
-                terms = [(a, w, s * sign) for a, w, s in earlier] + rest
-                joined = {"out": out, "count": count} | combination(terms)
-                tape.instructions[index], kept[maker] = COMBINE.encode(joined), False
+    tape, (_, owners, buffers) = code.tape, code.mentions()
+    last_reader = np.zeros(len(tape.sizes), int)
+    last_reader[buffers] = owners
+    first_reader, is_read = last_reader.copy(), buffers != code.serves[owners]
+    first_reader[buffers[is_read][::-1]] = owners[is_read][::-1]
+    has_one_reader = (first_reader == last_reader).tolist()
+    # Past a jump or a write in place, operands may have changed, or the first sum may not have run.
+    is_barrier = code.serves == ALWAYS
+    is_barrier[list(tape.jumps.values())] = True
+    stretches, one = np.cumsum(is_barrier).tolist(), tape.number(1.0)
+    made: dict[tuple[int, int, int], tuple[int, tuple[int, ...]]] = {}  # index and terms
+    for index in np.flatnonzero((code.words[code.starts] == COMBINE) & code.kept).tolist():
+        _, out, count, number, *rest = tape.entries[index][0]
+        terms = tuple(rest[: 3 * number])
+        may_swap = number == 2 and terms[1] == terms[4] == one
+        for array, weight, sign, *others in (terms, terms[3:] + terms[:3])[: 1 + may_swap]:
+            maker, earlier = made.get((array, count, stretches[index]), (None, ()))
+            if maker is None or weight != one or len(earlier) + len(others) > 3 * MOST_TERMS:
+                continue
+            own = buffer_of(array)
+            if has_one_reader[own] and own not in map(buffer_of, others):
+                signed = [word * sign if k % 3 == 2 else word for k, word in enumerate(earlier)]
+                terms, start = (*signed, *others), code.starts[index]
+                code.words[start + 2 : start + code.lengths[index]] = combination(count, terms)
+                code.kept[maker] = False
                 break
-        made[out] = index, count, terms
+        made[out, count, stretches[index]] = index, terms
 
 
-def drop_commits(tape: Tape, kept: np.ndarray, mentions: Mentions) -> None:
+def drop_commits(code: Code) -> None:
     """A pass's new value is made in the carry's own place, if by then nothing needs the old one."""
-    live = kept[mentions.owners]
-    owners, buffers = mentions.owners[live], mentions.buffers[live]
+    tape = code.tape
+    carries = {to for _, to in tape.takings.values()}
+    commits = [
+        (index, new, old)
+        for index, (new, old) in tape.commits.items()
+        if tape.sizes[new] > 1 and new not in carries
+    ]
+    if not commits:
+        return
+    positions, owners, buffers = code.mentions()
     loops = [(top, jump) for jump, top in tape.jumps.items() if top < jump]
-    renamed, carries = np.arange(len(tape.sizes)), {to for _, to in tape.entries.values()}
-    for index, (new, old) in tape.commits.items():
-        if tape.sizes[new] == 1 or renamed[new] != new or new in carries:
-            continue
-        uses = owners[buffers == new]
-        own_top = max(top for top, jump in loops if top <= index <= jump)
+    for index, new, old in commits:
+        is_new = buffers == new
+        first, last = owners[is_new][[0, -1]].tolist()
+        own_top = max([top for top, jump in loops if top <= index <= jump])
         # An inner loop may come back to what stands before the value is made.
-        born = min([uses[0], *(top for top, jump in loops if top <= uses[0] <= jump < index)])
-        of_old = owners[buffers == old]
-        exits = [jump for jump, target in tape.jumps.items() if born <= jump < index < target]
-        is_needed = ((born <= of_old) & (of_old < index)).any() or exits
-        if born >= own_top and uses[-1] == index and not is_needed:
-            renamed[new], kept[index] = old, False
-    mentions.buffers = renamed[mentions.buffers]
+        born = min([first, *[top for top, jump in loops if top <= first <= jump < index]])
+        may_leave = [jump for jump, target in tape.jumps.items() if born <= jump < index < target]
+        is_needed = may_leave or any(born <= use < index for use in owners[buffers == old].tolist())
+        if born >= own_top and last == index and not is_needed:
+            code.words[positions[is_new]] += (old - new) << BUFFER_SHIFT
+            code.kept[index] = False

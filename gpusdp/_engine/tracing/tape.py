@@ -1,73 +1,76 @@
 """A list of instructions over numbered buffers."""
 
-from collections.abc import Hashable, Iterable, Iterator
+from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
-from math import prod
 
 import numpy as np
 
-from .instructions import FUNCTIONS, INSTRUCTIONS
-from .kinds import COMPLEX, Type
+from .instructions import INSTRUCTIONS
+from .kinds import Type
 
 # An operand is one integer. From REFERENCE up it names a cell: the buffer's number is in the high
 # bits and the offset in the low ones, so that adding to a reference moves along its buffer.
 REFERENCE, BUFFER_SHIFT = 1 << 62, 36
 CONSTANTS = REFERENCE  # buffer 0, at the start of the workspace
+FIRST_BUFFER = REFERENCE + (1 << BUFFER_SHIFT)
 ALWAYS = -1
-_SCALAR = INSTRUCTIONS["Scalar"].opcode
+
+Words = tuple[int, ...]
+# An instruction's words, the type that it writes, and the buffer that it serves. It is dead unless
+# something reads that buffer, or it is ALWAYS.
+Entry = tuple[Words, Type | None, int]
 
 
 def buffer_of(reference: int) -> int:
     return (reference - REFERENCE) >> BUFFER_SHIFT
 
 
-def cells_of(type: Type) -> int:
-    return prod(type[1]) * (1 + (type[0] == COMPLEX))
-
-
 class _Hoisting:
     def __init__(self, first_new: int) -> None:
         self.first_new = first_new  # every buffer from before has a lower reference
-        self.buffers: set[int] = set()
-        self.results: dict[Hashable, int] = {}
-        self.instructions: list[tuple[tuple[int, ...], Type, int]] = []
+        self.results: dict[Words, int] = {}
+        self.outs: set[int] = set()
+        self.entries: list[Entry] = []
 
-    def covers(self, operands: Iterable[int]) -> bool:
-        for operand in operands:
-            if operand >= self.first_new and buffer_of(operand) not in self.buffers:
-                return False
-        return True
+    def covers(self, words: Words) -> bool:
+        newest = max(words)
+        if newest not in self.outs:
+            return newest < self.first_new
+        return all(word < self.first_new or word in self.outs for word in words)
 
 
 class Tape:
     """Records instructions, and shares the results of repeated ones."""
 
     def __init__(self) -> None:
-        self.instructions: list[tuple[int, ...]] = []  # (opcode, *operands)
-        self.types: list[Type | None] = []  # of what each writes
-        self.writes: list[int] = []  # the buffer without whose readers each is dead, or ALWAYS
+        self.entries: list[Entry] = []
         self.jumps: dict[int, int] = {}  # from the index of a jump to that of its target
         # By index, the copies of whole buffers, as (from, to), that the linker may find needless:
-        self.entries: dict[int, tuple[int, int]] = {}  # into a loop's carry, before the loop
+        self.takings: dict[int, tuple[int, int]] = {}  # into a loop's carry, before the loop
         self.commits: dict[int, tuple[int, int]] = {}  # into the carry, at the end of a pass
         self.sizes = [0]
-        self.constants: list[np.ndarray] = [np.zeros(0)]
+        self.constants: list[float] = []
         self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
         self._places: dict[Hashable, int] = {}
-        self._results: dict[Hashable, int] = {}
+        self._results: dict[Words, int] = {}
         self._hoisting: _Hoisting | None = None
 
     def allocate(self, size: int) -> int:
         self.sizes.append(size)
         return REFERENCE + ((len(self.sizes) - 1) << BUFFER_SHIFT)
 
-    def constant(self, values: float | np.ndarray) -> int:
-        # The text tells -0 from 0.
-        key = (values or str(values)) if isinstance(values, float) else (values.tobytes(),)
+    def number(self, value: float) -> int:
+        """The cell of a constant."""
+        key = value or str(value)  # which tells -0 from 0
         if key not in self._places:
-            self._places[key] = CONSTANTS + self.sizes[0]
-            self.constants.append(np.array(values, ndmin=1, order="C").ravel().view(float))
-            self.sizes[0] += len(self.constants[-1])
+            self._places[key] = CONSTANTS + len(self.constants)
+            self.constants.append(value)
+        return self._places[key]
+
+    def numbers(self, values: np.ndarray) -> int:
+        if (key := ("numbers", values.tobytes())) not in self._places:
+            self._places[key] = CONSTANTS + len(self.constants)
+            self.constants += values.ravel().view(float).tolist()
         return self._places[key]
 
     def table(self, numbers: np.ndarray, key: Hashable = None) -> int:
@@ -77,43 +80,33 @@ class Tape:
             self.tables.append(numbers.astype(np.int32).ravel())
         return self._places[key]
 
-    def compute(self, name: str, type: Type, **operands: int) -> int:
-        """Records an instruction that fills a new buffer. `scratch` is given as a size."""
-        key = (name, *operands.values())
-        out = self._results.get(key)
-        if out is None:
-            if self._hoisting and len(type[1]) <= 2 and self._hoisting.covers(operands.values()):
-                return self._hoisted(key, name, type, operands)
-            self._results[key] = out = self.allocate(cells_of(type))
-            if "scratch" in operands:
-                operands["scratch"] = self.allocate(operands["scratch"])
-            self.record(name, type, out, out=out, **operands)
+    def compute(self, words: Words, type: Type, cells: int, has_scratch: bool = False) -> int:
+        """Records an instruction that fills a new buffer. Its words lack `out`, and give the size
+        of any scratch in the place of that."""
+        out = self._results.get(words)
+        if out is not None:
+            return out
+        entries, results, hoisting = self.entries, self._results, self._hoisting
+        buffer = len(self.sizes)
+        out = REFERENCE + (buffer << BUFFER_SHIFT)
+        if hoisting and len(type[1]) <= 2 and hoisting.covers(words):
+            if words in hoisting.results:
+                return hoisting.results[words]
+            entries, results = hoisting.entries, hoisting.results
+            hoisting.outs.add(out)
+        self.sizes.append(cells)
+        results[words] = out
+        rest = (*words[1:-1], self.allocate(words[-1])) if has_scratch else words[1:]
+        entries.append(((words[0], out, *rest), type, buffer))
         return out
 
-    def scalar(self, function: str, type: Type, a: int, b: int, c: int) -> int:
-        """As `compute`, made quick for what half of all instructions are."""
-        out = self._results.get(key := (function, a, b, c))
-        if out is None:
-            if self._hoisting and self._hoisting.covers((a, b, c)):
-                operands = {"function": FUNCTIONS[function], "a": a, "b": b, "c": c}
-                return self._hoisted(key, "Scalar", type, operands)
-            self.writes.append(len(self.sizes))
-            self._results[key] = out = self.allocate(1)
-            self.instructions.append((_SCALAR, FUNCTIONS[function], out, a, b, c))
-            self.types.append(type)
-        return out
-
-    def _hoisted(self, key: Hashable, name: str, type: Type, operands: dict[str, int]) -> int:
-        assert self._hoisting is not None
-        results = self._hoisting.results
-        if key not in results:
-            results[key] = out = self.allocate(cells_of(type))
-            self._hoisting.buffers.add(buffer_of(out))
-            if "scratch" in operands:
-                operands["scratch"] = self.allocate(operands["scratch"])
-            words = INSTRUCTIONS[name].encode(operands | {"out": out})
-            self._hoisting.instructions.append((words, type, buffer_of(out)))
-        return results[key]
+    def record(
+        self, name: str, type: Type | None = None, serves: int | None = None, /, **operands: int
+    ) -> int:
+        """Returns the instruction's index. It is dropped if nothing reads the buffer it serves."""
+        words = INSTRUCTIONS[name].encode(operands)
+        self.entries.append((words, type, ALWAYS if serves is None else buffer_of(serves)))
+        return len(self.entries) - 1
 
     @contextmanager
     def hoisting(self) -> Iterator[None]:
@@ -122,43 +115,31 @@ class Tape:
         if self._hoisting is not None:
             yield
             return
-        place, self._hoisting = len(self.instructions), _Hoisting(self.allocate(1))
+        place, self._hoisting = len(self.entries), _Hoisting(self.allocate(1))
         yield
-        hoisted, self._hoisting = self._hoisting.instructions, None
-        for own, column in zip(
-            (self.instructions, self.types, self.writes), zip(*hoisted, strict=True), strict=False
-        ):
-            own[place:place] = column
+        hoisted, self._hoisting = self._hoisting.entries, None
+        self.entries[place:place] = hoisted
 
         def moved(index: int) -> int:
             return index + len(hoisted) * (index >= place)
 
         self.jumps = {moved(jump): moved(target) for jump, target in self.jumps.items()}
-        self.entries = {moved(index): copy for index, copy in self.entries.items()}
+        self.takings = {moved(index): copy for index, copy in self.takings.items()}
         self.commits = {moved(index): copy for index, copy in self.commits.items()}
 
-    def record(
-        self, name: str, type: Type | None = None, serves: int | None = None, /, **operands: int
-    ) -> int:
-        """Returns the instruction's index. It is dropped if nothing reads the buffer it serves."""
-        self.instructions.append(INSTRUCTIONS[name].encode(operands))
-        self.types.append(type)
-        self.writes.append(ALWAYS if serves is None else buffer_of(serves))
-        return len(self.writes) - 1
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """Code whose results are not shared after it."""
+        outer = self._results.copy()
+        yield
+        self._results = outer
 
     @contextmanager
     def unless_none(self, mask: int) -> Iterator[None]:
-        """Code that is skipped if no lane has the mask, and whose results are not shared after."""
-        jump, outer = self.record("JumpIfNone", distance=0, mask=mask), dict(self._results)
+        """The same, and skipped by a group none of whose lanes has the mask."""
+        jump, outer = self.record("JumpIfNone", distance=0, mask=mask), self._results.copy()
         yield
         self.jumps[jump], self._results = self.record("Rejoin", unused=0), outer
-
-    @contextmanager
-    def loop(self) -> Iterator[int]:
-        """Gives the index to jump back to. A loop's condition is not valid after it either."""
-        outer = dict(self._results)
-        yield len(self.instructions)
-        self._results = outer
 
     def jump_back(self, top: int) -> None:
         self.jumps[self.record("Jump", distance=0)] = top

@@ -17,12 +17,13 @@ from ..trees import Array, Tree, flatten, map_arrays
 from .control import TracedLoops
 from .instructions import NO_ARRAY
 from .kinds import COMPLEX, REAL, TRUTH, Shape, Type, kind_of
-from .layouts import loop_operands, merged_loops
-from .namespace import Namespace
-from .traced import PER_PROBLEM, Traced, constant, elementwise
+from .layouts import PER_PROBLEM, layout_of, merged_loops, padded_loops
+from .namespace import Namespace, reduced
+from .traced import Traced, computed, constant, elementwise
 
 # The dense Schur build takes small blocks together until a scaled constraint has this many numbers.
 GRAM_DEPTH = 64
+_PRODUCT_LOOPS = "outer", "inner", "a_outer", "a_inner", "b_outer", "b_inner"
 NUMBER: Type = (REAL, PER_PROBLEM)
 
 
@@ -49,9 +50,14 @@ def _operand(array: Traced | None, type: Type) -> int:
     """Where a contiguous form of the array starts, if it is of that type."""
     if array is None:
         return NO_ARRAY
-    if array.type != type:
+    if array.layout.type != type:
         raise TypeError(f"the kernel wants {type[0]} {type[1]}, not {array.kind} {array.shape}")
     return array.contiguous().start
+
+
+def _require_square(name: str, stack: Traced) -> None:
+    if stack.kind == TRUTH or stack.ndim < 3 or stack.shape[-1] != stack.shape[-2]:
+        raise TypeError(f"{name} is of square matrices, not of {stack.kind} {stack.shape}")
 
 
 class Tracer(TracedLoops):
@@ -61,9 +67,6 @@ class Tracer(TracedLoops):
         super().__init__()
         self.is_extended = extended
 
-    def _new(self, name: str, type: Type, **operands: int) -> Traced:
-        return Traced(self.tape, self.tape.compute(name, type, **operands), type[1], type[0])
-
     # Moving data
 
     def argument(self, slot: int, dtype: Any, shape: Shape) -> Traced:
@@ -71,7 +74,7 @@ class Tracer(TracedLoops):
         kind = kind_of(dtype, (REAL, COMPLEX))
         cells = math.prod(shape) * (1 + (kind == COMPLEX))
         rows = {"out_step": 0, "rows": 1, "count": cells, "source_step": cells, "offsets": NO_ARRAY}
-        array = self._new("Load", (kind, (1, *shape)), source=slot, **rows)
+        array = computed(self.tape, "Load", (kind, (1, *shape)), source=slot, **rows)
         array.slot = slot
         return array
 
@@ -85,15 +88,15 @@ class Tracer(TracedLoops):
             with nullcontext() if mask is None else self.tape.unless_none(mask):
                 for slot, array in run:
                     source = array.contiguous().start
-                    self.tape.record("Store", target=slot, count=array.cells, source=source)
+                    self.tape.record("Store", target=slot, count=array.layout.cells, source=source)
 
     def upload(self, host: np.ndarray) -> Array:
         kind_of(host.dtype)
         return constant(self.tape, host)
 
     def constant(self, value: Any, width: int = 1) -> Array:
-        start = value.start if type(value) is Traced else self.tape.constant(float(value))
-        return Traced(self.tape, start, (1, width), steps=(0, 0))
+        start = value.start if type(value) is Traced else self.tape.number(float(value))
+        return Traced(self.tape, start, layout_of(REAL, (1, width), (0, 0)))
 
     def for_later(self, tree: Any) -> Any:
         """A program's results are rounded to double, so the rest goes beside them."""
@@ -108,7 +111,7 @@ class Tracer(TracedLoops):
 
     def only_if(self, needed: Array, tree: Tree) -> Tree:
         def guard(array: Traced) -> Traced:
-            alias = array.view(array.shape, array.steps)
+            alias = array.view(array.shape, array.layout.steps)
             alias.needed_where = needed.start
             return alias
 
@@ -127,7 +130,24 @@ class Tracer(TracedLoops):
     def identity(self, like: Array) -> Array:
         order = like.shape[-1]
         type = like.kind, (1,) * (like.ndim - 2) + (order, order)
-        return self._new("Identity", type, is_complex=like.is_complex, count=1, order=order)
+        return computed(
+            self.tape, "Identity", type, is_complex=like.is_complex, count=1, order=order
+        )
+
+    def real(self, array: Array) -> Array:
+        return Namespace.real(array)
+
+    def total(self, array: Array) -> Array:
+        return reduced("Sum", array, array.ndim - 1)
+
+    def largest(self, array: Array) -> Array:
+        return reduced("Largest", array, array.ndim - 1)
+
+    def diagonal(self, matrices: Array) -> Array:
+        _require_square("A diagonal", matrices)
+        *stack, row, column = matrices.layout.steps
+        layout = layout_of(REAL, matrices.shape[:-1], (*stack, row + column))
+        return Traced(self.tape, matrices.start, layout)
 
     def squared(self, array: Array) -> Array:
         if not array.is_complex:
@@ -136,36 +156,49 @@ class Tracer(TracedLoops):
         return parts[..., 0] * parts[..., 0] + parts[..., 1] * parts[..., 1]
 
     def dot(self, a: Array, b: Array) -> Array:
-        type = (REAL, a.shape) if a.kind == TRUTH else a.type
-        return self._new("Dot", NUMBER, count=a.cells, a=_operand(a, type), b=_operand(b, type))
+        type = (REAL, a.shape) if a.kind == TRUTH else a.layout.type
+        return computed(
+            self.tape, "Dot", NUMBER, count=a.layout.cells, a=_operand(a, type), b=_operand(b, type)
+        )
 
     # Stacks of matrices
 
     def multiply(self, a: Array, b: Array) -> Array:
         if a.kind != b.kind or a.kind == TRUTH or a.ndim != b.ndim or a.shape[-1] != b.mT.shape[-1]:
             raise TypeError(f"the kernels cannot multiply {a.kind} {a.shape} by {b.kind} {b.shape}")
-        stack, loops = merged_loops((a.shape[:-2], b.shape[:-2]), (a.steps[:-2], b.steps[:-2]))
+        stack, loops = merged_loops(
+            (a.shape[:-2], b.shape[:-2]), (a.layout.steps[:-2], b.layout.steps[:-2])
+        )
         if len(loops) > 2:
             return self.multiply(
                 *(x.broadcast_to(stack + x.shape[-2:]).contiguous() for x in (a, b))
             )
         (rows, depth), columns = a.shape[-2:], b.shape[-1]
-        return self._new(
+        return computed(
+            self.tape,
             "Product",
             (a.kind, (*stack, rows, columns)),
-            **{"is_complex": a.is_complex, "rows": rows, "columns": columns, "depth": depth},
-            **{"a": a.start, "a_row": a.steps[-2], "a_column": a.steps[-1], "a_sign": a.sign},
-            **{"b": b.start, "b_row": b.steps[-2], "b_column": b.steps[-1], "b_sign": b.sign},
-            **loop_operands(loops, ("outer", "inner"), "ab"),
+            is_complex=a.is_complex,
+            rows=rows,
+            columns=columns,
+            depth=depth,
+            a=a.start,
+            a_row=a.layout.steps[-2],
+            a_column=a.layout.steps[-1],
+            a_sign=a.layout.sign,
+            b=b.start,
+            b_row=b.layout.steps[-2],
+            b_column=b.layout.steps[-1],
+            b_sign=b.layout.sign,
+            **dict(zip(_PRODUCT_LOOPS, sum(padded_loops(loops, 2, 2), ()), strict=True)),
         )
 
     def _on_stack(self, name: str, stack: Traced, type: Type | None = None, **rest: int) -> Traced:
         """Its result is like the stack, unless a type is given."""
-        if stack.kind == TRUTH or stack.ndim < 3 or stack.shape[-1] != stack.shape[-2]:
-            raise TypeError(f"{name} is of square matrices, not of {stack.kind} {stack.shape}")
+        _require_square(name, stack)
         sizes = {"count": math.prod(stack.shape[:-2]), "order": stack.shape[-1]}
         matrices = {"is_complex": stack.is_complex, "matrices": stack.contiguous().start}
-        return self._new(name, type or stack.type, **sizes, **matrices, **rest)
+        return computed(self.tape, name, type or stack.layout.type, **sizes, **matrices, **rest)
 
     @staticmethod
     def _room(stack: Traced, matrices: int, tridiagonals: int = 0) -> int:
@@ -181,14 +214,18 @@ class Tracer(TracedLoops):
             stack.shape[-2:],
         ):
             factors = factors.broadcast_to(stack.shape)
-        return _operand(factors, stack.type)
+        return _operand(factors, stack.layout.type)
 
     def hermitian(self, matrices: Array) -> Array:
         return self._on_stack("Hermitian", matrices)
 
     def sandwich(self, left: Array, matrices: Array, right: Array) -> Array:
-        sides = {"left": self._for_each(left, matrices), "right": self._for_each(right, matrices)}
-        return self._on_stack("Sandwich", matrices, **sides, scratch=self._room(matrices, 1))
+        p, q, room = (
+            self._for_each(left, matrices),
+            self._for_each(right, matrices),
+            self._room(matrices, 1),
+        )
+        return self._on_stack("Sandwich", matrices, left=p, right=q, scratch=room)
 
     def congruence(self, lower: Array, matrices: Array) -> Array:
         factors, room = self._for_each(lower, matrices), self._room(matrices, 1)
@@ -197,6 +234,12 @@ class Tracer(TracedLoops):
     def rescaled_square(self, matrices: Array, rows: Array) -> Array:
         scales = _operand(rows, (REAL, matrices.shape[:-1]))
         return self._on_stack("RescaledSquare", matrices, NUMBER, rows=scales)
+
+    def balanced_rows(self, energy: Array, imbalance: float, rounds: int) -> Array:
+        _operand(energy, (REAL, energy.shape))
+        limits = {"imbalance": self.tape.number(imbalance), "rounds": rounds}
+        type = REAL, energy.shape[:-1]
+        return self._on_stack("BalancedRows", energy, type, **limits, scratch=energy.shape[-1])
 
     def lower_gram(self, lower: Array) -> Array:
         return self._on_stack("LowerGram", lower)
@@ -215,9 +258,10 @@ class Tracer(TracedLoops):
 
     def solve_factored(self, factor: Array, vector: Array) -> Array:
         n = vector.shape[-1]
-        return self._new(
+        return computed(
+            self.tape,
             "SolveFactored",
-            vector.type,
+            vector.layout.type,
             order=n,
             lower=_operand(factor, (REAL, (1, n, n))),
             reciprocal_pivots=(1 / self.diagonal(factor)).start,
@@ -228,7 +272,7 @@ class Tracer(TracedLoops):
         columns = right_sides.shape[-1]
         sides = _operand(right_sides, (matrices.kind, (*matrices.shape[:-1], columns)))
         operands = {"columns": columns, "right_sides": sides, "scratch": self._room(matrices, 1)}
-        return self._on_stack("Solve", matrices, right_sides.type, **operands)
+        return self._on_stack("Solve", matrices, right_sides.layout.type, **operands)
 
     def eigenvalues(self, matrices: Array) -> Array:
         type = REAL, matrices.shape[:-1]
@@ -236,16 +280,16 @@ class Tracer(TracedLoops):
 
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
         shape = matrices.shape[:-1]
-        type = REAL, (1, matrices.cells + math.prod(shape))
+        type = REAL, (1, matrices.layout.cells + math.prod(shape))
         start = self._on_stack(
             "Eigenvectors", matrices, type, scratch=self._room(matrices, 1)
         ).start
-        vectors = Traced(self.tape, start, matrices.shape, matrices.kind)
-        return Traced(self.tape, start + matrices.cells, shape), vectors
+        vectors = Traced(self.tape, start, layout_of(*matrices.layout.type))
+        return Traced(self.tape, start + matrices.layout.cells, layout_of(REAL, shape)), vectors
 
     def _negativity(self, stack: Traced, lower: Traced | None, least: float) -> Traced:
         room = self._room(stack, 2, math.prod(stack.shape[:-2]))
-        operands = {"lower": self._for_each(lower, stack), "least": self.tape.constant(least)}
+        operands = {"lower": self._for_each(lower, stack), "least": self.tape.number(least)}
         return self._on_stack("Negativity", stack, NUMBER, **operands, scratch=room)
 
     def negativity(self, stack: Array) -> Array:
@@ -264,36 +308,49 @@ class Tracer(TracedLoops):
 
     def bind_dense(self, parts: Sequence[Array]) -> Packed:
         """Loads one triangle of each matrix, straight from the caller's arrays."""
-        kind, (_, n, _, order, _) = parts[0].type
+        kind, (_, n, _, order, _) = parts[0].layout.type
         packing, blocks = _packing(order, kind == COMPLEX), sum(part.shape[2] for part in parts)
         row, full = blocks * len(packing), order * order * (1 + (kind == COMPLEX))
         buffer, offset = self.tape.allocate(n * row), 0
         for part in parts:
-            if part.slot is None or part.type != (kind, (1, n, part.shape[2], order, order)):
+            if part.slot is None or part.layout.type != (kind, (1, n, part.shape[2], order, order)):
                 raise TypeError("dense constraints are arguments that differ only in their blocks")
             table = (full * np.arange(part.shape[2])[:, None] + packing).ravel()
             self.tape.record(
                 "Load",
                 (REAL, (1, n, len(table))),
                 buffer,
-                **{"out": buffer + offset, "out_step": row, "rows": n, "count": len(table)},
-                **{"source": part.slot, "source_step": part.cells // n},
+                out=buffer + offset,
+                out_step=row,
+                rows=n,
+                count=len(table),
+                source=part.slot,
+                source_step=part.layout.cells // n,
                 offsets=self.tape.table(table),
             )
             offset += len(table)
-        return Packed(Traced(self.tape, buffer, (1, n, blocks, len(packing))), order, kind)
+        return Packed(
+            Traced(self.tape, buffer, layout_of(REAL, (1, n, blocks, len(packing)))), order, kind
+        )
 
     def _dense(self, name: str, dense: Packed, type: Type, **rest: int) -> Traced:
         _, n, blocks, _ = dense.numbers.shape
         sizes = {"variables": n, "count": blocks, "order": dense.order}
         is_complex = dense.kind == COMPLEX
-        return self._new(
-            name, type, is_complex=is_complex, packed=dense.numbers.start, **sizes, **rest
+        return computed(
+            self.tape,
+            name,
+            type,
+            is_complex=is_complex,
+            packed=dense.numbers.start,
+            **sizes,
+            **rest,
         )
 
     def dense_matrices(self, dense: Packed) -> Array:
         stack, order = dense.numbers.shape[:-1], dense.order
-        return self._new(
+        return computed(
+            self.tape,
             "Unpack",
             (dense.kind, (*stack, order, order)),
             is_complex=dense.kind == COMPLEX,
@@ -310,8 +367,10 @@ class Tracer(TracedLoops):
         return Packed(squares, order, REAL)
 
     def dense_mapped(self, dense: Packed, function: Callable[[Array], Array]) -> Packed:
-        start = _operand(function(dense.numbers), dense.numbers.type)
-        return dense._replace(numbers=Traced(self.tape, start, dense.numbers.shape))
+        start = _operand(function(dense.numbers), dense.numbers.layout.type)
+        return dense._replace(
+            numbers=Traced(self.tape, start, layout_of(REAL, dense.numbers.shape))
+        )
 
     def dense_combine(self, dense: Packed, x: Array) -> Array:
         n, room = dense.numbers.shape[1], math.prod(dense.numbers.shape[2:])
@@ -326,7 +385,7 @@ class Tracer(TracedLoops):
     def dense_schur(self, dense: Packed, left: Array, right: Array | None) -> Array:
         _, n, blocks, packed = dense.numbers.shape
         sides = {"left": _operand(left, dense.element), "right": _operand(right, dense.element)}
-        full = left.cells // blocks
+        full = left.layout.cells // blocks
         size = packed if right is None else full
         per_pass = min(blocks, max(1, (GRAM_DEPTH if n < 64 else 4 * GRAM_DEPTH) // size))
         room = 3 * full + n * (per_pass * size + 1)
@@ -341,8 +400,14 @@ class Tracer(TracedLoops):
     ) -> Traced:
         numbers = _operand(values, (COMPLEX if values.is_complex else REAL, (1, len(pattern.row))))
         table = self.tape.table(pattern.table, pattern)
-        return self._new(
-            name, type, is_complex=values.is_complex, pattern=table, values=numbers, **rest
+        return computed(
+            self.tape,
+            name,
+            type,
+            is_complex=values.is_complex,
+            pattern=table,
+            values=numbers,
+            **rest,
         )
 
     @staticmethod
@@ -369,6 +434,8 @@ class Tracer(TracedLoops):
             pattern,
             values,
             (REAL, (1, pattern.n, pattern.n)),
-            **{"p": _operand(p, element), "q": _operand(q, element)},
-            **{"scratch": room, "scratch_cells": room},
+            p=_operand(p, element),
+            q=_operand(q, element),
+            scratch=room,
+            scratch_cells=room,
         )

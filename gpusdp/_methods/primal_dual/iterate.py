@@ -43,5 +43,5 @@ def take_step(model: Model, point: Point, change: Point, *lengths: Array) -> Ite
     def shorter(lengths: tuple[Array, ...]) -> tuple[Array, ...]:
         return tuple(length * BACKTRACK_FACTOR for length in lengths)
 
-    arrived, *factors = model.backend.retry(attempt, shorter, lengths, BACKTRACKS)
-    return Iterate(arrived, *factors, residuals_of(model, arrived))
+    factored = model.backend.retry(attempt, shorter, lengths, BACKTRACKS)
+    return Iterate(*factored, residuals_of(model, factored[0]))

@@ -80,6 +80,8 @@ class Certifier:
         self, status: np.ndarray, worst: np.ndarray, data: Data, candidate: Candidate
     ) -> np.ndarray:
         """A point is near a solution if its errors say so, as posed or equilibrated."""
+        if (worst <= self.tol).all():
+            return status
         near = math.sqrt(self.tol)
         status[(status == Status.OPTIMAL) & (worst > self.tol)] = Status.INACCURATE
         members = np.flatnonzero((status == Status.INACCURATE) & (worst > near))

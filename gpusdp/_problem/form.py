@@ -38,7 +38,7 @@ class Block(NamedTuple):
 
     @property
     def is_complex(self) -> bool:
-        return "c" in (kind_of(self.constant), kind_of(self.coefficients))
+        return kind_of(self.constant) == "c" or kind_of(self.coefficients) == "c"
 
     @property
     def is_shared(self) -> bool:

@@ -2,7 +2,6 @@
 
 import numbers
 from collections.abc import Collection
-from dataclasses import fields
 from typing import Any
 
 
@@ -14,8 +13,9 @@ def plain_scalar(value: Any) -> Any:
 
 def make_scalars_plain(settings: Any) -> None:
     """For every field of a frozen dataclass."""
-    for field in fields(settings):
-        object.__setattr__(settings, field.name, plain_scalar(getattr(settings, field.name)))
+    for name, value in vars(settings).items():
+        if hasattr(value, "item"):
+            object.__setattr__(settings, name, plain_scalar(value))
 
 
 def check_choice(name: str, value: Any, choices: Collection[str]) -> None:
@@ -36,8 +36,10 @@ def check_positive(name: str, value: Any, optional: bool = True) -> None:
 
 
 def check_count(name: str, value: Any, least: int) -> None:
+    if value is None:
+        return
     is_count = isinstance(value, numbers.Integral) and not isinstance(value, bool)
-    if value is not None and not (is_count and int(value) >= least):
+    if not (is_count and int(value) >= least):
         raise ValueError(f"{name} must be a whole number, at least {least}, not {value!r}")
 
 

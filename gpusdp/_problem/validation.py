@@ -9,13 +9,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import adopt, namespace_of, to_host
-from .._engine.kernels import best_build
+from .._engine.kernels import builds
 from .._engine.trees import Array
 
 # Asymmetry, relative to a matrix's largest entry, that rounding can explain; by bytes per real.
 ROUNDING = {2: 1e-2, 4: 1e-5, 8: 1e-10}
 SLAB = 1 << 21  # numbers checked at once
 THREADED_NUMBERS = 1 << 19  # fewer are checked before a thread has started
+_DOUBLES = np.dtype(float), np.dtype(complex)
 
 
 def usable_cores() -> int:
@@ -33,6 +34,8 @@ def kind_of(array: Array) -> str:
 
 def as_numbers(name: str, value: Any, real: bool = False) -> Array:
     """An array of numbers; a SciPy sparse one stays sparse."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":  # the usual case, made quick
+        return value
     try:
         array = sp.coo_array(value) if sp.issparse(value) else adopt(value)
     except ValueError as error:
@@ -55,7 +58,10 @@ def check_numbers(
     array: Array, name: str, block: int | None, batched: bool, hermitian: bool
 ) -> bool:
     """Raises unless all is finite and, if asked, Hermitian to rounding. True if exactly so."""
-    if sp.issparse(array):
+    if type(array) is np.ndarray and 0 < array.size <= THREADED_NUMBERS:
+        if _is_exact(array, hermitian):
+            return True
+    elif sp.issparse(array):
         return _check_sparse(array, name, block, hermitian)
     if not math.prod(array.shape):
         return True
@@ -86,10 +92,11 @@ def check_numbers(
 
 
 def _is_exact(array: Array, hermitian: bool) -> bool:
-    xp, build, is_complex = namespace_of(array), best_build(), kind_of(array) == "c"
-    if xp is np and hermitian and build and array.dtype in (np.float64, np.complex128):
+    is_complex = kind_of(array) == "c"
+    if hermitian and isinstance(array, np.ndarray) and array.dtype in _DOUBLES and builds():
         matrices = np.ascontiguousarray(array)
-        return bool(build.module.exactly_hermitian(array.shape[-1], is_complex, (matrices,)))
+        return bool(builds()[0].module.exactly_hermitian(array.shape[-1], is_complex, (matrices,)))
+    xp = namespace_of(array)
     if kind_of(array) in "fc" and not bool(xp.all(xp.isfinite(array))):
         return False
     return not hermitian or bool(xp.all(array == (xp.conj(array.mT) if is_complex else array.mT)))

@@ -145,7 +145,7 @@ def _fixed_blocks(form: Form) -> list[Any]:
         if sp.issparse(array):
             counts += np.bincount(array.coords[0], minlength=form.n)
         else:
-            counts += np.count_nonzero(to_host(array).reshape(form.n, -1), axis=1)
+            counts += (to_host(array).reshape(form.n, -1) != 0).sum(axis=1)
         if counts.min() > 2:
             return []
     # The smallest such block has two entries on the diagonal, and a pair off it.

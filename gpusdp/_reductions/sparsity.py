@@ -52,6 +52,8 @@ def _nonzero(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
 def _coordinates(block: Block) -> tuple[np.ndarray, ...] | None:
     """(variable, row, column, source) of the constraints' nonzeros; None if plainly dense."""
     array = block.coefficients
+    if isinstance(array, np.ndarray) and (array if block.is_shared else array[0]).all():
+        return None
     if sp.issparse(array):
         coords, source = array.coords, np.arange(array.nnz)
     else:

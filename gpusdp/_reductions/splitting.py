@@ -72,6 +72,8 @@ class Piece(NamedTuple):
     def _cut_out(self, backend: Backend, array: Array, ndim: int) -> Array:
         xp, block, part = backend.xp, self.block, self.part
         matrices = self._load(backend, array, ndim)
+        if part.order == block.order > 1:
+            return matrices[..., None, :, :]
         lead = matrices.shape[: -block.ndim]
         if not block.diagonal and part.order < block.order:
             index = backend.upload(_places(part, block.order))

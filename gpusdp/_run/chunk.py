@@ -102,7 +102,7 @@ class ChunkSolve:
         )
         iterations = backend.xp.astype(iterations[:, 0], backend.xp.int64)
         found = result_of(self.chunk, self.verdict.status, report, iterations, backend.name)
-        return replace(found, history=history)
+        return found if history is None else replace(found, history=history)
 
     def _having(self, *statuses: Status) -> np.ndarray:
         return np.isin(self.verdict.status, statuses)

@@ -47,7 +47,7 @@ class Plan(NamedTuple):
     backend: Backend
     chunk_size: int
     workers: int  # threads, which run a chunk each or help with one
-    blas: tuple[int, str]  # threads, and the library whose BLAS gets them
+    blas: tuple[int, str] | None  # threads, and the library whose BLAS gets them; if any is used
 
 
 def _portable_name(name: str, options: Options) -> str:
@@ -97,7 +97,8 @@ def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> 
     groups = math.ceil(size / width)
     total = TYPICAL_ITERATIONS * seconds * groups
     workers = max(1, min(workers, groups, int(total / THREADED_SECONDS)))
-    plan = Plan(backend, _chunk_size(size, width, total, held, workers), workers, (each, "scipy"))
+    blas = (each, "scipy") if width == 1 or structure.has_equalities else None
+    plan = Plan(backend, _chunk_size(size, width, total, held, workers), workers, blas)
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(groups / workers)
 
 

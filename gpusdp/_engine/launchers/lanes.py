@@ -58,10 +58,10 @@ class LaneBackend(Backend):
         arrays, numbers = list[Array](), list[float]()
         key = (function, self.is_extended, signature(arguments, arrays, numbers))
         program, outputs = _program(key, function, arguments, self.is_extended)
-        count = max(array.shape[0] for array in arrays)
-        if any(array.shape[0] not in (1, count) for array in arrays):
+        sizes = {array.shape[0] for array in arrays}
+        if len(sizes - {1}) > 1:
             raise ValueError("the arguments of a program have different batch sizes")
-        arrays = [self.xp.ascontiguousarray(array) for array in arrays]
+        count, arrays = max(sizes), [*map(self.xp.ascontiguousarray, arrays)]
         if numbers:
             arrays.append(self.upload(np.array([numbers])))
 

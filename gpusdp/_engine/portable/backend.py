@@ -50,7 +50,7 @@ class Backend:
     def asarray(self, array: Array, is_complex: bool = False) -> Array:
         """Any of the caller's arrays, here and in double precision."""
         dtype = self.xp.complex128 if is_complex else self.xp.float64
-        if not self.owns(array):
+        if not (self.xp is np and type(array) is np.ndarray) and not self.owns(array):
             array = self.upload(np.asarray(to_host(array), complex if is_complex else float))
         return array if array.dtype == dtype else self.xp.astype(array, dtype)
 

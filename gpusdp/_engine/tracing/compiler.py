@@ -29,13 +29,15 @@ def signature(tree: Any, arrays: list[Array], numbers: list[float]) -> Hashable:
     """Collects the inputs, and returns a key that is equal just where one program serves."""
     key: list[Any] = [type(tree)]
     for child in tree if isinstance(tree, tuple) else vars(tree).values():
-        if isinstance(child, float):
-            numbers.append(child)
-            child = float
-        elif hasattr(child, "shape"):
+        if isinstance(child, tuple):
+            child = signature(child, arrays, numbers)
+        elif hasattr(child, "shape") and not isinstance(child, float):
             arrays.append(child)
             child = child.shape[1:], child.dtype
-        elif isinstance(child, tuple) or _is_record(child):
+        elif isinstance(child, float):
+            numbers.append(child)
+            child = float
+        elif _is_record(child):
             child = signature(child, arrays, numbers)
         key.append(child)
     return tuple(key)

@@ -29,6 +29,8 @@ class _Checker:
         self._batch_source, self.like = "", None
 
     def convert(self, label: str, value: Any, real: bool = False, dense: bool = True) -> Array:
+        if type(value) is np.ndarray:
+            return as_numbers(label, value, real)
         if self.like is None and is_foreign(value) and not sp.issparse(value):
             self.like = value
         array = as_numbers(label, value, real)

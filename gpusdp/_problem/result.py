@@ -3,7 +3,7 @@
 import operator
 from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -50,13 +50,15 @@ class Result:
             raise TypeError("this result has no batch axis to index")
 
         def pick(array: Any) -> Any:
-            return array[members] if isinstance(array, np.ndarray) else array[members, ...]
+            if isinstance(array, np.ndarray):
+                return array[members]
+            return array[members, ...]
 
         members = members if isinstance(members, slice) else operator.index(members)
-        result = map_result(pick, replace(self, status=np.asarray(self.status)))
-        if isinstance(members, slice):
-            return result
-        return replace(result, status=str(result.status), steps=result.steps or None)
+        picked = _mapped(pick, vars(self) | {"status": np.asarray(self.status)})
+        if not isinstance(members, slice):
+            picked |= {"status": str(picked["status"]), "steps": picked["steps"] or None}
+        return Result(**picked)
 
     def __repr__(self) -> str:
         if isinstance(self.status, str):
@@ -81,19 +83,21 @@ class Center:
     history: Any = None
 
 
+def _mapped(function: Callable[..., Any], fields: dict[str, Any], *others: Any) -> dict[str, Any]:
+    mapped = dict(fields)
+    for name, value in fields.items():
+        if value is None or name == "backend":
+            continue
+        rest = [other[name] for other in others] if others else ()
+        if isinstance(value, list):
+            mapped[name] = [*map(function, value, *rest)]
+        elif isinstance(value, dict):
+            mapped[name] = _mapped(function, value, *rest)
+        else:
+            mapped[name] = function(value, *rest)
+    return mapped
+
+
 def map_result(function: Callable[..., Any], result: Result, *others: Result) -> Result:
     """The result with `function` applied to each array and its counterparts in `others`."""
-
-    def visit(value: Any, *rest: Any) -> Any:
-        if isinstance(value, list):
-            return [visit(*each) for each in zip(value, *rest, strict=True)]
-        if isinstance(value, dict):
-            return {name: visit(value[name], *(r[name] for r in rest)) for name in value}
-        return None if value is None else function(value, *rest)
-
-    arrays = {
-        name: visit(value, *[getattr(other, name) for other in others])
-        for name, value in vars(result).items()
-        if name != "backend"
-    }
-    return Result(**arrays, backend=result.backend)
+    return Result(**_mapped(function, vars(result), *map(vars, others)))

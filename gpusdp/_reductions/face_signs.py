@@ -177,7 +177,7 @@ def _free_variables(form: Form) -> np.ndarray:
 def _constant_rows(block: Block, free: np.ndarray) -> np.ndarray:
     """For each problem, or for all: the rows whose diagonal entry no free variable changes."""
     array, rows = block.coefficients, np.arange(block.order)
-    if sp.issparse(array):
+    if not isinstance(array, np.ndarray) and sp.issparse(array):
         variable, row, column = array.coords
         moved = (row == column) & (array.data != 0) & np.isin(variable, free)
         return ~np.isin(rows, row[moved])[None]

@@ -53,7 +53,8 @@ class Collector:
         history, steps = result.history, result.steps
         # A stored chunk may be from a release whose longest status was shorter.
         words = result.status.astype(WORDS.dtype, copy=False)
-        result = replace(result, status=words, history=None, steps=None)
+        if words is not result.status or history is not None or steps is not None:
+            result = replace(result, status=words, history=None, steps=None)
         if self.on_host and not isinstance(result.errors, np.ndarray):
             result = map_result(to_host, result)
         with self._lock:
@@ -80,6 +81,8 @@ class Collector:
         histories = [self._histories[first] for first in sorted(self._histories)]
         history = join_histories(histories) if histories else None
         backend = "; ".join(self._backends)
+        if history is None and self._steps is None and backend == self._whole.backend:
+            return self._whole
         return replace(self._whole, history=history, steps=self._steps, backend=backend)
 
 

@@ -41,7 +41,7 @@ class Rates(NamedTuple):
         return sum(rate * count for rate, count in zip(self, (1, *cost[:5]), strict=True))
 
 
-LANE_RATES = Rates(1.5e-5, 1.4e-9, 5e-9, 5e-7, 0.0, 2e-8)
+LANE_RATES = Rates(1.2e-5, 1.2e-9, 4e-9, 3e-7, 0.0, 2e-8)
 SINGLE_RATES = Rates(1e-5, 1.2e-10, 3e-9, 3.5e-7, 2.5e-6, 1.2e-8)
 EXTENDED_RATES = Rates(3e-5, 4e-10, 8e-9, 1.5e-6, 5e-6, 6e-8)
 

@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 
 from ..portable.backend import Backend
-from ..tracing.compiler import compile_call, signature
+from ..tracing.compiler import Outputs, compile_call, signature
 from ..tracing.program import Program
-from ..trees import Array, Tree, map_arrays
+from ..trees import Array, Tree
 
 PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
 PROGRAMS_OF_A_SOLVE = 6  # these stay however large they are
-_programs: OrderedDict[Hashable, tuple[Program, Any]] = OrderedDict()
+_programs: OrderedDict[Hashable, tuple[Program, Outputs]] = OrderedDict()
 _programs_lock = threading.Lock()
 
 
@@ -34,7 +34,7 @@ def _collector_paused() -> Iterator[None]:
 
 def _program(
     key: Hashable, function: Callable[..., Any], arguments: Any, extended: bool
-) -> tuple[Program, Any]:
+) -> tuple[Program, Outputs]:
     with _programs_lock:
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
@@ -65,13 +65,10 @@ class LaneBackend(Backend):
         if numbers:
             arrays.append(self.upload(np.array([numbers])))
 
-        def allocate(output: Any) -> Array:
-            arrays.append(self.xp.empty((count, *output.shape[1:]), dtype=output.dtype))
-            return arrays[-1]
-
-        result = map_arrays(allocate, outputs)
-        self.launch(key, program, count, arrays)
-        return result
+        empty = self.xp.empty
+        results = [empty((count, *shape), dtype=dtype) for shape, dtype in outputs.types]
+        self.launch(key, program, count, arrays + results)
+        return outputs.arrange(results)
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         """Runs the program on `count` problems, given its contiguous inputs and outputs."""

@@ -5,20 +5,32 @@ floats are the program's inputs. Everything else, integers included, is compiled
 """
 
 from collections.abc import Callable, Hashable, Iterator
+from operator import itemgetter
 from typing import Any
 
-from ..trees import Array, map_arrays
+from ..trees import Array
 from .linker import link
 from .program import Program
 from .traced import Traced
 from .tracer import Tracer
 
 
-class Output:
-    """Stands for one of a program's results in a tree."""
+class Outputs:
+    """A program's results: each one's shape for one problem and its dtype, and their tree."""
 
-    def __init__(self, array: Traced) -> None:
-        self.shape, self.dtype = array.shape, array.dtype
+    def __init__(self, tree: Any) -> None:
+        self.types: list[tuple[tuple[int, ...], Any]] = []
+        self.arrange = self._arranger(tree)
+
+    def _arranger(self, tree: Any) -> Callable[[list[Array]], Any]:
+        """The function from a list of all the results to this part of the tree."""
+        if isinstance(tree, Traced):
+            self.types.append((tree.shape[1:], tree.dtype))
+            return itemgetter(len(self.types) - 1)
+        if not isinstance(tree, tuple):
+            return lambda _: tree
+        kind, parts = type(tree), [*map(self._arranger, tree)]
+        return lambda results: tuple.__new__(kind, [part(results) for part in parts])
 
 
 def _is_record(value: Any) -> bool:
@@ -57,8 +69,8 @@ def _with_inputs(tree: Any, arrays: Iterator[Traced], numbers: Iterator[Traced])
 
 def compile_call(
     function: Callable[..., Any], arguments: tuple[Any, ...], extended: bool
-) -> tuple[Program, Any]:
-    """The program for function(backend, *arguments), and the tree of its outputs.
+) -> tuple[Program, Outputs]:
+    """The program for function(backend, *arguments), and its outputs.
 
     Its slots are the arrays of `arguments`, one array of their floats if there are any, and then
     the outputs.
@@ -72,4 +84,4 @@ def compile_call(
         scalars = [together.view((), (), offset) for offset in range(len(numbers))]
     result = function(tracer, *_with_inputs(arguments, loaded, iter(scalars)))
     tracer.store(result, len(arrays) + bool(numbers))
-    return link(tracer.tape), map_arrays(Output, result)
+    return link(tracer.tape), Outputs(result)

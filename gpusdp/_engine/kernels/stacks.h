@@ -168,7 +168,7 @@ template <class T> KERNEL void execute(const Eigenvectors op, Cell* work) {
                     values + b * m, member<T>(work + op.out, b, m), m);
 }
 
-constexpr double STEP_ACCURACY = 1e-4;  // a step goes at most 0.995 of the way, so this is enough
+constexpr double STEP_ACCURACY = 1e-4;  // a step goes at most 0.999 of the way, so this is enough
 
 template <class T, int M> KERNEL void execute(const Negativity op, Cell* work) {
     const Index m = M ? M : op.order;

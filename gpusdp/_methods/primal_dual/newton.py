@@ -116,15 +116,20 @@ class NewtonSystem:
         slack = self._with_column(primal, tau) + self.model.apply(u)
         return self._unshifted(Point(u, slack, -point.Z - self.scaling.response(slack), tau, kappa))
 
-    def solve(self, target: Any, eta: Any, predictor: Point | None = None) -> Point:
-        """The direction towards Z S = target I that removes the share eta of the residuals."""
+    def solve(
+        self, target: Any, eta: Any, predictor: Point | None = None, weight: Any = 1.0
+    ) -> Point:
+        """The direction towards Z S = target I that removes the share eta of the residuals.
+
+        A predictor gives the second-order term, which then has that weight.
+        """
         model, point, scaling = self.model, self.point, self.scaling
         # What the last two equations ask for when u and dtau are 0.
         dual = scaling.slack_inverse * target - point.Z * (1 - eta) - self.full_response * eta
         product = target - point.tau * point.kappa
         if predictor is not None:
-            dual = dual - scaling.second_order(predictor.S, predictor.Z)
-            product = product - predictor.tau * predictor.kappa
+            dual = dual - scaling.second_order(predictor.S, predictor.Z) * weight
+            product = product - predictor.tau * predictor.kappa * weight
         u, tau, kappa = self._unknowns(
             model.adjoint(dual), lambda: model.dot(self.border.column, dual), eta, product
         )

@@ -3,10 +3,10 @@
 python benchmarks/batches.py [WORKLOAD ...]
 """
 
+import signal
 import sys
 import time
 from collections import Counter
-from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import peers
@@ -28,7 +28,7 @@ from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._reductions.structure import Structure
 from gpusdp._run.cost import estimate
 
-PROBE_SECONDS = 1e-4
+PROBE_SECONDS = 2e-4
 LARGE_BATCH_FACTOR = 4  # the lock matters to batches that would occupy many cores
 
 
@@ -82,19 +82,16 @@ def product_rate():
 def locked_share(function):
     """The share of its time that `function` spends in Python, and so under the interpreter lock.
 
-    A second thread tries the lock at random moments. If it has to wait, the lock was held.
+    A signal is handled at once in Python, and otherwise when the call into C returns. So the short
+    gaps between those of a fast timer add up to Python's time, with that of short NumPy calls.
     """
-    waits, interval = [], sys.getswitchinterval()
-    sys.setswitchinterval(1.0)  # so that the holder is not made to let go
-    with ThreadPoolExecutor(1) as pool:
-        started, solve = time.perf_counter(), pool.submit(function)
-        while not solve.done():
-            before = time.perf_counter()
-            time.sleep(PROBE_SECONDS)
-            waits.append(time.perf_counter() - before)
-    sys.setswitchinterval(interval)
-    usual = np.median(waits)
-    return sum(wait - usual for wait in waits) / (time.perf_counter() - started)
+    moments = []
+    signal.signal(signal.SIGALRM, lambda *_: moments.append(time.perf_counter()))
+    signal.setitimer(signal.ITIMER_REAL, PROBE_SECONDS, PROBE_SECONDS)
+    seconds, _ = timed(function, 1)
+    signal.setitimer(signal.ITIMER_REAL, 0)
+    gaps = np.diff(moments)
+    return gaps[gaps < 1.5 * PROBE_SECONDS].sum() / seconds
 
 
 def where_the_time_goes(problems):

@@ -81,7 +81,7 @@ def solve(
                 backend.take((data, given), members) if len(members) < size else (data, given)
             )
             new = _run(backend, part, given, len(members), stage, limits, watch.of_subset(members))
-            outcome = backend.gather([(np.arange(size), outcome), (members, new)])
+            outcome = backend.overwritten(outcome, size, members, new)
     stop, offered = (backend.read(a, size).astype(int) for a in (outcome.stop, outcome.best.status))
     is_ray = (offered == Status.INFEASIBLE) | (offered == Status.UNBOUNDED)
     status = np.where(is_ray | (stop == Stop.DONE), offered, stop)

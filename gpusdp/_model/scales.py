@@ -125,5 +125,5 @@ def find_scales(
         part: Any = backend.take(data, members)
         guess = backend.xp.exp(backend.call(log_squared_sizes, part))
         found = backend.call(_from_guess, part, guess)
-        scales = backend.gather([(np.arange(size), scales), (members, found)])
+        scales = backend.overwritten(scales, size, members, found)
     return scales, by_logarithms

@@ -29,6 +29,7 @@ PORTABLE_SLOWDOWN = 10  # over the kernels
 CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
 # What a problem holds outside the lanes' workspace: its data, state and answer.
 HELD_BLOCKS, HELD_VECTORS, HELD_SCALARS = 12, 10, 50
+COPIED_SHARE = 0.25  # of constraints that are read in place: those of problems that are tried again
 THREADED_SECONDS = 4e-3  # of work for each thread; less does not repay starting it
 # A chunk costs a few milliseconds under the interpreter lock, and progress shows only between two.
 SHORTEST_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 2.0
@@ -64,6 +65,14 @@ def _chunk_size(size: int, width: int, seconds: float, member_bytes: float, work
     return width * max(1, math.ceil(groups / math.ceil(max(needed, levelled))))
 
 
+def _is_read_in_place(form: Form, structure: Structure) -> bool:
+    """Whether the kernels take the caller's own constraint arrays, and not a chunk's copy."""
+    arrays = [block.coefficients for block in form.blocks if not block.is_shared]
+    return all(part.nonzeros is None for part in structure.parts) and all(
+        isinstance(a, np.ndarray) and a.dtype.char in "dD" and a.flags.c_contiguous for a in arrays
+    )
+
+
 def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> tuple[Plan, float]:
     """The plan, and the seconds that it should take."""
     size, threads = form.batch or 1, options.threads or usable_cores()
@@ -88,12 +97,8 @@ def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> 
     # Bursts let the unfinished problems of many groups close ranks; a lone group needs none.
     longest = backend.burst if size > width > 1 else LONE_BURST
     backend.burst = max(2, min(longest, int(BURST_SECONDS / seconds)))
-    held = 8 * (
-        HELD_BLOCKS * cost.entries
-        + HELD_VECTORS * structure.n
-        + cost.constraint_numbers
-        + HELD_SCALARS
-    )
+    copied = cost.constraint_numbers * (COPIED_SHARE if _is_read_in_place(form, structure) else 1)
+    held = 8 * (HELD_BLOCKS * cost.entries + HELD_VECTORS * structure.n + copied + HELD_SCALARS)
     groups = math.ceil(size / width)
     total = TYPICAL_ITERATIONS * seconds * groups
     workers = max(1, min(workers, groups, int(total / THREADED_SECONDS)))

@@ -59,6 +59,7 @@ namespace single {
 #include "cpu_exact.h"
 #include "double.h"
 #include "numbers.h"
+#include "along_rows.h"
 #include "library.h"
 #include "kernels.h"
 }  // namespace single

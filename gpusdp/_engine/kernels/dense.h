@@ -122,13 +122,14 @@ INLINE void scale_block(const DenseSchur& op, Cell* work, Index b, Matrix<Real> 
 
 // out[i][j] = Re sum over blocks of <L A_i R, L A_j R>, with L and R lower triangular; no `right`
 // stands for L'. The scaled matrices of `per_pass` blocks are made and used while they are in
-// cache. The scratch holds three matrices, and for each variable per_pass matrices and a cell.
+// cache. The scratch holds three matrices, and for each variable per_pass matrices and 8 cells.
 template <class T, int M> KERNEL void execute(const DenseSchur op, Cell* work) {
     const Index m = M ? M : op.order, n = op.variables;
     const Index size = op.right == NO_ARRAY ? packed_size<T>(m) : m * m * Field<T>::cells;
-    // The odd row length spreads the rows over the cache's sets.
-    const Matrix<Real> scaled =
-        row_major<Real>(member<T>(work + op.scratch, 3, m).first, op.per_pass * size | 1);
+    // An odd number of cache lines in a row spreads the rows over the cache's sets.
+    constexpr Index CELLS_OF_A_LINE = HAS_LIBRARY ? 8 : 1;
+    const Matrix<Real> scaled = row_major<Real>(member<T>(work + op.scratch, 3, m).first,
+                                                op.per_pass * size | CELLS_OF_A_LINE);
     const Matrix<Real> out = row_major<Real>(work + op.out, n);
     clear(out.first, n * n);
     for (Index first = 0; first < op.count; first += op.per_pass) {

@@ -69,6 +69,10 @@ bool library_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index 
     if (!left.flag || !right.flag) return false;
     const int m = rows, n = columns, k = depth, target = leading(out);
     const bool fresh = !(flags & (ACCUMULATE | DEDUCT)), large = least(m, least(n, k)) >= 48;
+    if constexpr (Field<T>::cells == 1)
+        if (flags == (ONLY_LOWER | ACCUMULATE) && a.first == b.first && left.flag == 'N' &&
+            n < 24 && k >= 256)
+            return add_gram_by_rows(a, out, n, k), true;
     const T alpha = number<T>(flags & DEDUCT ? -1 : 1), beta = number<T>(!fresh);
     if (large && !flags && left.flag == 'N' && right.flag == 'N' &&
         sparse_product(a, b, out, m, n, k))
@@ -145,6 +149,9 @@ bool library_solve_cholesky(Matrix<Real> lower, const Cell* b, Cell* x, Index m)
 
 template <class T>
 bool library_tridiagonalise(Matrix<T> a, Cell* diagonal, Cell* coupling, Index m) {
+    if constexpr (Field<T>::cells == 1)
+        if (10 <= m && m <= VECTOR_ORDER)
+            return tridiagonalise_by_rows(a, diagonal, coupling, m), true;
     if (m < 24 || !routines[SYTRD]) return false;
     std::vector<T> work(33 * m);
     int failure, order = m;

@@ -90,6 +90,19 @@ class Backend:
 
         return self.take(map_arrays(concatenate, *(tree for _, tree in pieces)), source)
 
+    def overwritten(self, whole: Tree, size: int, members: np.ndarray, part: Tree) -> Tree:
+        """A batch of `size` with these members replaced. It may change the arrays of `whole`."""
+        if self.xp is not np:
+            return self.gather([(np.arange(size), whole), (members, part)])
+
+        def write(old: np.ndarray, new: np.ndarray) -> np.ndarray:
+            is_own = len(old) == size and old.flags.owndata
+            result = old if is_own else np.array(self.spread(old, size))
+            result[members] = new
+            return result
+
+        return map_arrays(write, whole, part)
+
     def read(self, numbers: Array, size: int) -> np.ndarray:
         """A number per problem, as a host vector of length `size`."""
         host = self.download(numbers)[:, 0]

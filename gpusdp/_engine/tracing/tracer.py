@@ -388,7 +388,7 @@ class Tracer(TracedLoops):
         full = left.layout.cells // blocks
         size = packed if right is None else full
         per_pass = min(blocks, max(1, (GRAM_DEPTH if n < 64 else 4 * GRAM_DEPTH) // size))
-        room = 3 * full + n * (per_pass * size + 1)
+        room = 3 * full + n * (per_pass * size + 8)
         return self._dense(
             "DenseSchur", dense, (REAL, (1, n, n)), **sides, per_pass=per_pass, scratch=room
         )

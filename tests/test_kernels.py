@@ -174,6 +174,49 @@ def test_step_estimates_are_close_to_the_true_step(kernels, is_complex):
             )
 
 
+def fused_operations(backend, lower, change, other, rows):
+    return (
+        backend.sandwich(other, change, backend.lower_gram(lower)),
+        backend.relative_radius(lower, change, -0.5),
+        backend.rescaled_square(change, rows),
+    )
+
+
+@FIELDS
+def test_fused_operations_and_the_bound_on_a_spectrum(kernels, is_complex):
+    rng = np.random.default_rng(7)
+    for order in orders_for(kernels):
+        definite, change, other = (
+            with_spectra(rng, rng.uniform(low, 3, (6, order)), is_complex).reshape(
+                3, 2, order, order
+            )
+            for low in (1, -3, -3)
+        )
+        lower, rows = np.linalg.cholesky(definite), rng.uniform(0.1, 9, (3, 2, order))
+        found, wanted = both(kernels, fused_operations, lower, change, other, rows)
+        for pair in zip(found, wanted, strict=True):
+            assert_close(*pair)
+        radius = abs(np.linalg.eigvalsh(lower @ change @ lower.mT.conj()) + 0.5).max(axis=(1, 2))
+        assert (radius <= found[1][:, 0] * (1 + 1e-12)).all()
+        assert (found[1][:, 0] <= radius * (1 + 1e-12) * max(1, order - 1) ** 0.25).all()
+
+
+def row_balance(backend, energy):
+    return (backend.balanced_rows(energy, 100.0, 3),)
+
+
+def test_rows_balance_with_tiny_diagonals_gaps_and_empty_rows(kernels):
+    rng = np.random.default_rng(8)
+    for order in (1, 2, 3, 7, 20):
+        energy = PORTABLE.hermitian(rng.random((9, 2, order, order)))
+        energy[1, 0, 0, 0], energy[2, 1, -1, -1], energy[3] = 1e-12, 0, 0
+        energy[4, 0, 0, :] = energy[4, 0, :, 0] = 0
+        (found,), (wanted,) = both(kernels, row_balance, energy)
+        np.testing.assert_allclose(found, wanted, rtol=1e-12)
+        sums = (found[..., :, None] * energy * found[..., None, :]).sum(axis=-1)
+        np.testing.assert_allclose(sums[5:].mean(axis=-1), 1)
+
+
 def dense_operations(backend, first, second, x, stack, left, right):
     dense = backend.bind_dense((first, second))
     schur = backend.dense_schur(dense, left, right)
@@ -293,6 +336,30 @@ def test_control_flow_and_broadcasting(kernels):
         *both(kernels, collatz, rng.uniform(1, 300, (21, 1)), rng.random((21, 3))), strict=True
     ):
         np.testing.assert_allclose(found, wanted, rtol=1e-13)
+
+
+def countdown(backend, passes, weights):
+    """Each problem adds up its own weights, as many times as it says."""
+
+    def look(seen, state):
+        return state[0], state[1] + weights
+
+    def advance(state):
+        return state[0] - 1, state[1] + weights * backend.total(weights)
+
+    pair = (passes, weights * 0.0), (passes, weights * 0.0)
+    return backend.alternate(look, lambda seen: seen[0] > 0, advance, pair, 25.0, False)[0]
+
+
+@pytest.mark.parametrize("width", [3, 20_000])  # several groups run together, or one at a time
+def test_problems_that_change_lanes_keep_their_own_numbers(kernels, width):
+    rng = np.random.default_rng(9)
+    passes = rng.geometric(0.15, (150, 1)) - 1.0
+    weights = rng.integers(-9, 9, (150, width)).astype(float)
+    done = np.minimum(passes, 25)
+    for left, total in both(kernels, countdown, passes, weights):
+        assert np.array_equal(left, passes - done)
+        assert np.array_equal(total, weights * (1 + done * weights.sum(axis=1, keepdims=True)))
 
 
 def test_the_first_use_probe_passes(kernels):

@@ -31,10 +31,11 @@ CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Sc
 HELD_BLOCKS, HELD_VECTORS, HELD_SCALARS = 12, 10, 50
 COPIED_SHARE = 0.25  # of constraints that are read in place: those of problems that are tried again
 THREADED_SECONDS = 4e-3  # of work for each thread; less does not repay starting it
-# A chunk costs a few milliseconds under the interpreter lock, and progress shows only between two.
-SHORTEST_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 2.0
+# A chunk costs a few milliseconds under the interpreter lock. But progress shows only between two,
+# and a time limit should leave some of them finished.
+SHORTEST_CHUNK_SECONDS, WATCHED_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 0.2, 2.0
 BURST_SECONDS = 6.0  # by the estimate, which is high for large blocks; an interrupt waits this long
-LONE_BURST = 1000
+LONGEST_BURST = 300  # the kernels regroup by themselves, so this only keeps an interrupt near
 THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
 # On a GPU, one thread does a whole problem, so the kernels need many problems, and light ones.
@@ -56,13 +57,10 @@ def _portable_name(name: str, options: Options) -> str:
     return f"{name} (portable, no kernels{': ' + NOT_BUILT if missing else ''})"
 
 
-def _chunk_size(size: int, width: int, seconds: float, member_bytes: float, workers: int) -> int:
-    """As few equal chunks as memory and patience allow, and one for each worker if Python's time
-    would not show. `seconds` is for the whole batch, and `width` problems always go together."""
-    groups = math.ceil(size / width)
-    needed = max(size * member_bytes / CHUNK_BYTES, seconds / LONGEST_CHUNK_SECONDS)
+def _chunk_count(needed: float, seconds: float, workers: int) -> int:
+    """As few as are needed, but as many for each worker, if Python's time would not show then."""
     levelled = min(workers * math.ceil(needed / workers), seconds / SHORTEST_CHUNK_SECONDS)
-    return width * max(1, math.ceil(groups / math.ceil(max(needed, levelled))))
+    return math.ceil(max(needed, levelled))
 
 
 def _is_read_in_place(form: Form, structure: Structure) -> bool:
@@ -89,21 +87,23 @@ def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> 
         )
         plan = Plan(backend, chunk, workers, (each, "numpy"))
         return plan, PORTABLE_SLOWDOWN * TYPICAL_ITERATIONS * seconds * size / workers
-    if 8 * numbers * build.lanes < LANE_BYTES:
+    if 2 * 8 * numbers * build.lanes < LANE_BYTES:  # one group works, and one may wait
         together = lane_seconds(cost) * (build.lanes / FITTED_LANES) ** 0.5
         if together * math.ceil(size / build.lanes / threads) < seconds * math.ceil(size / workers):
             seconds, width = together, build.lanes
     backend = CpuKernels(build, 0 if width > 1 else each)
-    # Bursts let the unfinished problems of many groups close ranks; a lone group needs none.
-    longest = backend.burst if size > width > 1 else LONE_BURST
-    backend.burst = max(2, min(longest, int(BURST_SECONDS / seconds)))
     copied = cost.constraint_numbers * (COPIED_SHARE if _is_read_in_place(form, structure) else 1)
     held = 8 * (HELD_BLOCKS * cost.entries + HELD_VECTORS * structure.n + copied + HELD_SCALARS)
     groups = math.ceil(size / width)
     total = TYPICAL_ITERATIONS * seconds * groups
     workers = max(1, min(workers, groups, int(total / THREADED_SECONDS)))
+    is_watched = options.progress or options.time_limit is not None
+    longest = WATCHED_CHUNK_SECONDS if is_watched else LONGEST_CHUNK_SECONDS
+    chunks = _chunk_count(max(size * held / CHUNK_BYTES, total / longest), total, workers)
+    each_chunk = math.ceil(groups / chunks)
+    backend.burst = max(2, min(LONGEST_BURST, int(BURST_SECONDS / (seconds * each_chunk))))
     blas = (each, "scipy") if width == 1 or structure.has_equalities else None
-    plan = Plan(backend, _chunk_size(size, width, total, held, workers), workers, blas)
+    plan = Plan(backend, each_chunk * width, workers, blas)
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(groups / workers)
 
 

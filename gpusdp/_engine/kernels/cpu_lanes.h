@@ -51,7 +51,13 @@ template <class Mask> INLINE bool any_lane(Mask m) { return m[0] | m[1]; }
 // Lanes past the end of the batch repeat its last problem, and so write what that one writes.
 struct Port {
     const Argument* arguments;
-    long long first, count;
+    long long problems[LANES];
+
+    Port() = default;
+    Port(const Argument* arguments, long long first, long long count) : arguments(arguments) {
+        for (int lane = 0; lane < LANES; ++lane)
+            problems[lane] = first + lane < count ? first + lane : count - 1;
+    }
 
     struct Rows {
         double* row[LANES];
@@ -72,10 +78,8 @@ struct Port {
 
     INLINE Rows open(int index) const {
         Rows rows;
-        for (int lane = 0; lane < LANES; ++lane) {
-            long long problem = first + lane < count ? first + lane : count - 1;
-            rows.row[lane] = arguments[index].first + problem * arguments[index].step;
-        }
+        for (int lane = 0; lane < LANES; ++lane)
+            rows.row[lane] = arguments[index].first + problems[lane] * arguments[index].step;
         return rows;
     }
 };

@@ -51,6 +51,7 @@ namespace lanes {
 #include "numbers.h"
 #include "no_library.h"
 #include "kernels.h"
+#include "regrouping.h"
 }  // namespace lanes
 
 // One problem at a time, when it is too large or too lonely for that.
@@ -106,58 +107,75 @@ public:
     long long step(size_t i) const { return rows(i) > 1 ? doubles(i) / rows(i) : 0; }
 };
 
-// What `run` is given. Threads may share a launch, each with its own workspace.
+// What `run` is given. Threads may share a launch, each with its own workspaces.
 struct Launch {
-    enum { CODE, TABLES, CONSTANTS, CLAIMED, WORKSPACE, FIRST_ARGUMENT };
+    enum { CODE, TABLES, CONSTANTS, CLAIMED, WORKSPACES, FIRST_ARGUMENT };
     Arrays arrays;
     long long count, cells;  // problems, and the size of one lane's workspace
-    int groups;              // that go through the program together
+    int together;            // groups that go through the program together
+    std::vector<Argument> arguments;
+
+    const int* code() const { return arrays.data<int>(CODE); }
+    const int* tables() const { return arrays.data<int>(TABLES); }
+
+    // Each with the constants in its first cells.
+    template <class Cell, class Splat> std::vector<Cell*> workspaces(Splat splat) const {
+        std::vector<Cell*> found(arrays.doubles(WORKSPACES) * sizeof(double) / sizeof(Cell) /
+                                 cells);
+        for (size_t k = 0; k < found.size(); ++k) {
+            found[k] = arrays.data<Cell>(WORKSPACES) + k * cells;
+            for (long long i = 0; i < arrays.doubles(CONSTANTS); ++i)
+                found[k][i] = splat(arrays.data<double>(CONSTANTS)[i]);
+        }
+        return found;
+    }
+
+    // Gives the port the next problems that no thread has taken, if there are any.
+    template <class Port> bool claim(Port& port, long long width) const {
+        const long long first =
+            __atomic_fetch_add(arrays.data<long long>(CLAIMED), width, __ATOMIC_RELAXED);
+        port = Port{arguments.data(), first, count};
+        return first < count;
+    }
 };
 
-template <class Cell, class Port, class Groups, class Splat, class Interpret>
-void run_groups(const Launch& launch, long long width, Splat splat, Interpret interpret) {
-    const Arrays& arrays = launch.arrays;
-    std::vector<Argument> arguments;
-    for (size_t i = Launch::FIRST_ARGUMENT; i < arrays.size(); ++i)
-        arguments.push_back({arrays.data<double>(i), arrays.step(i)});
-    Groups groups = {};
-    Port ports[std::size(groups.work)];
-    const int most = std::min<int>(launch.groups, std::size(groups.work));
-    for (int group = 0; group < most; ++group) {
-        groups.work[group] = arrays.data<Cell>(Launch::WORKSPACE) + group * launch.cells;
-        for (long long i = 0; i < arrays.doubles(Launch::CONSTANTS); ++i)
-            groups.work[group][i] = splat(arrays.data<double>(Launch::CONSTANTS)[i]);
-    }
-    long long first, *claimed = arrays.data<long long>(Launch::CLAIMED);
-    while ((first = __atomic_fetch_add(claimed, most * width, __ATOMIC_RELAXED)) < launch.count) {
-        for (groups.count = 0; groups.count < most && first < launch.count; first += width)
-            ports[groups.count++] = Port{arguments.data(), first, launch.count};
-        interpret(arrays.data<int>(Launch::CODE), arrays.data<int>(Launch::TABLES), groups, ports);
-    }
+// Group by group, each to its end.
+#define RUN(lane, plain, width)                                                    \
+    do {                                                                           \
+        const auto splat = [](double value) { return lane::splat(value); };        \
+        const lane::Groups group = {{launch.workspaces<lane::Cell>(splat)[0]}, 1}; \
+        for (plain::Port next; launch.claim(next, width);) {                       \
+            const lane::Port port{next};                                           \
+            lane::interpret(launch.code(), launch.tables(), group, &port);         \
+        }                                                                          \
+    } while (false)
+
+void run_in_lanes(const Launch& launch) {
+    auto workspaces =
+        launch.workspaces<lanes::Cell>([](double value) { return lanes::splat(value); });
+    lanes::Regrouping(launch.code(), launch.tables(), workspaces.data(), launch.together)
+        .run_all([&](lanes::Port& port) { return launch.claim(port, lanes::LANES); });
 }
 
-#define RUN(lane, width)                                                \
-    run_groups<lane::Cell, lane::Port, lane::Groups>(                   \
-        launch, width, [](double value) { return lane::splat(value); }, \
-        [](auto... arguments) { lane::interpret(arguments...); })
-
-// run(count, cells, groups, threads, extended, arrays); see Launch. With threads = 0 the problems
+// run(count, cells, together, threads, extended, arrays); see Launch. With threads = 0 the problems
 // share the lanes; otherwise they go one by one, each with so many threads.
 PyObject* run(PyObject*, PyObject* args) {
     Launch launch;
     int threads, extended;
     PyObject* tuple;
-    if (!PyArg_ParseTuple(args, "LLiipO", &launch.count, &launch.cells, &launch.groups, &threads,
+    if (!PyArg_ParseTuple(args, "LLiipO", &launch.count, &launch.cells, &launch.together, &threads,
                           &extended, &tuple) ||
         !launch.arrays.open(tuple))
         return nullptr;
     bool out_of_memory = false;
     Py_BEGIN_ALLOW_THREADS try {
         single::threads = threads;
-        if (extended && threads) RUN(extended_single, 1);
-        else if (extended) RUN(extended_lanes, lanes::LANES);
-        else if (threads) RUN(single, 1);
-        else RUN(lanes, lanes::LANES);
+        for (size_t i = Launch::FIRST_ARGUMENT; i < launch.arrays.size(); ++i)
+            launch.arguments.push_back({launch.arrays.data<double>(i), launch.arrays.step(i)});
+        if (extended && threads) RUN(extended_single, single, 1);
+        else if (extended) RUN(extended_lanes, lanes, lanes::LANES);
+        else if (threads) RUN(single, single, 1);
+        else run_in_lanes(launch);
     } catch (const std::bad_alloc&) {
         out_of_memory = true;
     }

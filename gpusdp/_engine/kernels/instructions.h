@@ -59,53 +59,56 @@ INSTRUCTION(Jump, 11, Distance distance)
 // A group none of whose lanes has the mask waits at a Rejoin, while the others go on to it.
 INSTRUCTION(JumpIfNone, 12, Distance distance; In mask)
 INSTRUCTION(Rejoin, 13, Flag unused)
-INSTRUCTION(Stop, 14, Flag unused)
+// Here problems may change lanes and groups (regrouping.h). Those with the mask go on. The table has
+// (first, count) for each run of cells that holds something, and ends with a count of 0.
+INSTRUCTION(Regroup, 14, In mask; Table live)
+INSTRUCTION(Stop, 15, Flag unused)
 
 // Stacks of `count` matrices. Backend, in portable/backend.py, says what each one computes.
 
 // Two nested loops over strided factors. A sign of -1 conjugates its factor.
-INSTRUCTION(Product, 15, Out out; Flag is_complex; Count outer, inner, rows, columns, depth;
+INSTRUCTION(Product, 16, Out out; Flag is_complex; Count outer, inner, rows, columns, depth;
             In a; Step a_outer, a_inner, a_row, a_column, a_sign;
             In b; Step b_outer, b_inner, b_row, b_column, b_sign)
-INSTRUCTION(Identity, 16, Out out; Flag is_complex; Count count, order)
-INSTRUCTION(Hermitian, 17, Out out; Flag is_complex; Count count, order; In matrices)
-INSTRUCTION(Sandwich, 18, Out out; Flag is_complex; Count count, order; In matrices, left, right;
+INSTRUCTION(Identity, 17, Out out; Flag is_complex; Count count, order)
+INSTRUCTION(Hermitian, 18, Out out; Flag is_complex; Count count, order; In matrices)
+INSTRUCTION(Sandwich, 19, Out out; Flag is_complex; Count count, order; In matrices, left, right;
             Scratch scratch)
-INSTRUCTION(Congruence, 19, Out out; Flag is_complex; Count count, order; In matrices, lower;
+INSTRUCTION(Congruence, 20, Out out; Flag is_complex; Count count, order; In matrices, lower;
             Scratch scratch)
-INSTRUCTION(RescaledSquare, 20, Out out; Flag is_complex; Count count, order; In matrices, rows)
-INSTRUCTION(BalancedRows, 21, Out out; Flag is_complex; Count count, order, rounds;
+INSTRUCTION(RescaledSquare, 21, Out out; Flag is_complex; Count count, order; In matrices, rows)
+INSTRUCTION(BalancedRows, 22, Out out; Flag is_complex; Count count, order, rounds;
             In matrices, imbalance; Scratch scratch)
-INSTRUCTION(Cholesky, 22, Out out; Flag is_complex; Count count, order; In matrices, extra_diagonal)
-INSTRUCTION(InvertLower, 23, Out out; Flag is_complex; Count count, order; In matrices)
-INSTRUCTION(LowerGram, 24, Out out; Flag is_complex; Count count, order; In matrices)
-INSTRUCTION(SolveFactored, 25, Out out; Count order; In lower, reciprocal_pivots, right_side)
-INSTRUCTION(Solve, 26, Out out; Flag is_complex; Count count, order, columns;
+INSTRUCTION(Cholesky, 23, Out out; Flag is_complex; Count count, order; In matrices, extra_diagonal)
+INSTRUCTION(InvertLower, 24, Out out; Flag is_complex; Count count, order; In matrices)
+INSTRUCTION(LowerGram, 25, Out out; Flag is_complex; Count count, order; In matrices)
+INSTRUCTION(SolveFactored, 26, Out out; Count order; In lower, reciprocal_pivots, right_side)
+INSTRUCTION(Solve, 27, Out out; Flag is_complex; Count count, order, columns;
             In matrices, right_sides; Scratch scratch)
-INSTRUCTION(Eigenvalues, 27, Out out; Flag is_complex; Count count, order; In matrices;
+INSTRUCTION(Eigenvalues, 28, Out out; Flag is_complex; Count count, order; In matrices;
             Scratch scratch)
 // The values follow the vectors in `out`.
-INSTRUCTION(Eigenvectors, 28, Out out; Flag is_complex; Count count, order; In matrices;
+INSTRUCTION(Eigenvectors, 29, Out out; Flag is_complex; Count count, order; In matrices;
             Scratch scratch)
 // With `lower` it is the relative negativity. It is never below `least`.
-INSTRUCTION(Negativity, 29, Out out; Flag is_complex; Count count, order; In matrices, lower, least;
+INSTRUCTION(Negativity, 30, Out out; Flag is_complex; Count count, order; In matrices, lower, least;
             Scratch scratch)
-INSTRUCTION(RelativeRadius, 30, Out out; Flag is_complex; Count count, order;
+INSTRUCTION(RelativeRadius, 31, Out out; Flag is_complex; Count count, order;
             In matrices, lower, centre; Scratch scratch)
 
 // Constraints on `variables` variables: packed as dense.h says, or by a pattern as sparse.h does.
 
-INSTRUCTION(Unpack, 31, Out out; Flag is_complex; Count count, order; In packed)
-INSTRUCTION(DenseCombine, 32, Out out; Flag is_complex; Count variables, count, order; In packed, x;
+INSTRUCTION(Unpack, 32, Out out; Flag is_complex; Count count, order; In packed)
+INSTRUCTION(DenseCombine, 33, Out out; Flag is_complex; Count variables, count, order; In packed, x;
             Scratch scratch)
-INSTRUCTION(DenseInner, 33, Out out; Flag is_complex; Count variables, count, order;
+INSTRUCTION(DenseInner, 34, Out out; Flag is_complex; Count variables, count, order;
             In packed, matrices; Scratch scratch)
-INSTRUCTION(DenseSchur, 34, Out out; Flag is_complex; Count variables, count, order, per_pass;
+INSTRUCTION(DenseSchur, 35, Out out; Flag is_complex; Count variables, count, order, per_pass;
             In packed, left, right; Scratch scratch)
-INSTRUCTION(SparseCombine, 35, Out out; Flag is_complex; Table pattern; In values, x)
-INSTRUCTION(SparseInner, 36, Out out; Flag is_complex; Table pattern; In values, matrices)
-INSTRUCTION(SparseSquared, 37, Out out; Flag is_complex; Table pattern; In values)
-INSTRUCTION(SparseSchur, 38, Out out; Flag is_complex; Table pattern; In values, p, q;
+INSTRUCTION(SparseCombine, 36, Out out; Flag is_complex; Table pattern; In values, x)
+INSTRUCTION(SparseInner, 37, Out out; Flag is_complex; Table pattern; In values, matrices)
+INSTRUCTION(SparseSquared, 38, Out out; Flag is_complex; Table pattern; In values)
+INSTRUCTION(SparseSchur, 39, Out out; Flag is_complex; Table pattern; In values, p, q;
             Count scratch_cells; Scratch scratch)
 
 // clang-format on

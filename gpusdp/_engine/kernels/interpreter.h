@@ -90,9 +90,10 @@ struct Crew {
         break;                                                 \
     }
 
-// There is a port for each group.
+// There is a port for each group. It returns null at the end, or a Regroup if it `pauses` at that.
 template <class Port>
-INLINE void interpret(const int* code, const int* tables, const Groups& all, const Port* ports) {
+INLINE const Regroup* interpret(const int* code, const int* tables, const Groups& all,
+                                const Port* ports, bool pauses = false) {
     Crew crew(all);
     const Groups& groups = crew.running;
     const auto through_ports = [&](const auto& op) INLINED {
@@ -117,6 +118,7 @@ INLINE void interpret(const int* code, const int* tables, const Groups& all, con
             CASE(JumpIfNone, if (!crew.skip_to(&op.opcode + op.distance, op.mask)) code =
                                  &op.opcode + op.distance);
             CASE(Rejoin, crew.rejoin(&op.opcode));
+            CASE(Regroup, if (pauses) return &op);
             CASE(Product, by_field(op, groups));
             CASE(Identity, by_field(op, groups));
             CASE(Hermitian, by_field(op, groups));
@@ -141,7 +143,7 @@ INLINE void interpret(const int* code, const int* tables, const Groups& all, con
             CASE(SparseInner, by_field(op, groups, tables));
             CASE(SparseSquared, by_field(op, groups, tables));
             CASE(SparseSchur, by_field(op, groups, tables));
-        default: return;  // Stop
+        default: return nullptr;  // Stop
         }
     }
 }

@@ -1,5 +1,6 @@
 """The kernels on a CPU. A program runs without the interpreter lock."""
 
+import math
 import threading
 from collections.abc import Hashable
 from functools import cache
@@ -53,16 +54,20 @@ class CpuKernels(LaneBackend):
         cells = program.cells | 1  # an odd size keeps the groups out of each other's cache sets
         width = 1 if self.threads else self.build.lanes
         doubles = cells * width * (1 + self.is_extended)
-        groups = max(1, min(MOST_GROUPS, int(GROUPS_BYTES / (8 * doubles))))
+        together, workspaces = 1, 1
+        if not self.threads and not self.is_extended:
+            fitting = max(1, int(GROUPS_BYTES / (8 * doubles)))
+            together = min(MOST_GROUPS, fitting, math.ceil(count / width))
+            workspaces = together + 1  # regrouping.h keeps one group waiting
         claimed = np.zeros(1, np.int64)  # problems that some thread has taken
 
         def run() -> None:
             fixed = program.code, program.tables, program.constants, claimed
-            workspace = self._workspace(groups * doubles)
-            sizes = count, cells, groups, self.threads
+            workspace = self._workspace(workspaces * doubles)
+            sizes = count, cells, together, self.threads
             self.build.module.run(*sizes, self.is_extended, (*fixed, workspace, *arrays))
 
-        if count > groups * width:
+        if count > together * width:
             share(run)
         else:
             run()
@@ -73,4 +78,4 @@ class CpuKernels(LaneBackend):
             self._local.workspace = ()  # so that the old one is freed first
             whole = np.empty(doubles + CACHE_LINE // 8)
             self._local.workspace = whole[-whole.ctypes.data % CACHE_LINE // 8 :]
-        return self._local.workspace
+        return self._local.workspace[:doubles]

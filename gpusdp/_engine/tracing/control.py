@@ -26,6 +26,7 @@ class TracedLoops(Backend):
         super().__init__(Namespace, "tracer")
         self.tape = Tape()
         self._wanted: Traced | None = None  # the lanes whose results will be kept, if not all
+        self._may_regroup = True  # at one place in a program, which no other loop is around
 
     def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:
         _require_condition(mask)
@@ -47,7 +48,9 @@ class TracedLoops(Backend):
         carry, passes = self._own((carry, self.constant(0) if limit > 1 else None))
         top = len(self.tape.entries)
         with self.tape.apart():  # what the condition has computed from the carry goes stale
+            may_regroup, self._may_regroup = self._may_regroup, False
             active = self._going(condition(carry), passes, limit)
+            self._may_regroup = may_regroup
             with self.tape.unless_none(active.start), self._only_for(active):
                 self._commit(carry, body(carry), active)
                 if passes is not None:
@@ -65,7 +68,9 @@ class TracedLoops(Backend):
         """A lane that has succeeded just repeats its attempt, so no result is copied."""
         setting, passes = self._own((setting, self.constant(0)))
         top = len(self.tape.entries)
+        may_regroup, self._may_regroup = self._may_regroup, False
         result, failed = attempt(setting)
+        self._may_regroup = may_regroup
         again = self._going(failed, passes, limit)
         with self.tape.unless_none(again.start):
             self._commit(setting, adjust(setting), again)
@@ -92,6 +97,9 @@ class TracedLoops(Backend):
             wants_more = self.xp.where(is_new, goes_on(update), goes_on(seen))
             active = self._going(wants_more, passes, limit)
             self._commit(seen, update, is_new)
+            if self._wanted is None and self._may_regroup:
+                tape.record("Regroup", mask=active.start, live=0)  # the linker gives it its table
+                self._may_regroup = False
             with tape.unless_none(active.start), self._only_for(active):
                 self._commit((state, is_new, passes), (advance(state), active, passes + 1))
                 tape.jump_back(top)

@@ -13,6 +13,7 @@ from .traced import COMBINE
 
 MOST_CELLS = 2**31 - 1
 _DISTANCE = INSTRUCTIONS["Jump"].position("distance")  # in either kind of jump
+_REGROUP = INSTRUCTIONS["Regroup"]
 
 
 def link(tape: Tape) -> Program:
@@ -35,12 +36,24 @@ def link(tape: Tape) -> Program:
         )
 
     words[positions] = places[buffers] + words[positions] % (1 << BUFFER_SHIFT)
+    for index in np.flatnonzero(words[code.starts] == _REGROUP.opcode).tolist():
+        is_live = (first <= index) & (index <= last)
+        runs = _runs(places[is_live], np.array(sizes)[is_live])
+        words[code.starts[index] + _REGROUP.position("live")] = tape.table(runs)
     new_starts = np.cumsum(code.lengths * kept) - code.lengths * kept
     jumps, targets = np.array([*tape.jumps.items()], int).reshape(-1, 2).T
     words[code.starts[jumps] + _DISTANCE] = new_starts[targets] - new_starts[jumps]
     linked = words[np.repeat(kept, code.lengths)].astype(np.int32)
     types = tuple(compress(code.types, kept.tolist()))
     return Program(linked, np.concatenate(tape.tables), np.array(tape.constants), cells, types)
+
+
+def _runs(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
+    """(first, count) for each run of cells that these buffers fill, and then (0, 0)."""
+    starts, ends = np.sort(places), np.sort(places + sizes)
+    gaps = np.flatnonzero(starts[1:] > ends[:-1])
+    firsts, lasts = starts[[0, *(gaps + 1)]], ends[[*gaps, -1]]
+    return np.array([*zip(firsts, lasts - firsts, strict=True), (0, 0)])
 
 
 def _lifetimes(

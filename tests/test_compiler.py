@@ -67,7 +67,7 @@ OPERATIONS = [
     plain(lambda a, b: a[..., ::-1]),
     plain(lambda a, b: a[:, :1, ...]),
     plain(lambda a, b: a[..., None]),
-    plain(lambda a, b: a[..., 0]),
+    plain(lambda a, b: a[..., -1][..., None]),
     plain(lambda a, b: (a < b) & ~(b <= 0.1)),
     plain(lambda a, b: (a != 0.77) | (a > b)),
     plain(lambda a, b: a**2),

@@ -17,6 +17,7 @@
 #define INLINED __attribute__((always_inline))  // the same for a lambda
 #define KERNEL __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
+#define ROLLED
 // No pass of the loop reads what an earlier one has written.
 #if defined(__clang__)
 #define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")

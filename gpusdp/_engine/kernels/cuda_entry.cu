@@ -3,6 +3,7 @@
 #define INLINE __device__ __forceinline__
 #define KERNEL __device__ __noinline__
 #define UNROLL _Pragma("unroll")
+#define ROLLED _Pragma("unroll 1")  // or the compiler unrolls every loop, and takes minutes
 #define INLINED
 #define INDEPENDENT
 #define DESCRIBE(Name, operands)

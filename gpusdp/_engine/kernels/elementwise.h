@@ -60,14 +60,13 @@ KERNEL const int* run_scalars(const Scalar* op, const Groups& running) {
 template <class Function>
 KERNEL void run_nested(const Elementwise op, Cell* work, Function function) {
     Cell* out = work + op.out;
-    for (Index i = 0; i < op.outer; ++i)
-        for (Index j = 0; j < op.middle; ++j) {
-            const Cell* a = work + op.a + i * op.a_outer + j * op.a_middle;
-            const Cell* b = work + op.b + i * op.b_outer + j * op.b_middle;
-            const Cell* c = work + op.c + i * op.c_outer + j * op.c_middle;
-            for (Index k = 0; k < op.inner; ++k)
-                *out++ = function(a[k * op.a_inner], b[k * op.b_inner], c[k * op.c_inner]);
-        }
+    ROLLED for (Index i = 0; i < op.outer; ++i) ROLLED for (Index j = 0; j < op.middle; ++j) {
+        const Cell* a = work + op.a + i * op.a_outer + j * op.a_middle;
+        const Cell* b = work + op.b + i * op.b_outer + j * op.b_middle;
+        const Cell* c = work + op.c + i * op.c_outer + j * op.c_middle;
+        ROLLED for (Index k = 0; k < op.inner; ++k)* out++ =
+            function(a[k * op.a_inner], b[k * op.b_inner], c[k * op.c_inner]);
+    }
 }
 
 KERNEL void execute(const Elementwise& op, const Groups& groups) {
@@ -79,12 +78,11 @@ KERNEL void execute(const Elementwise& op, const Groups& groups) {
         groups.each([&](Cell* work) INLINED {
             if (op.middle > 1) run_nested(op, work, function);
             else if (is_contiguous)
-                for (Index k = 0; k < count; ++k)
-                    work[out + k] = function(work[a + k], work[b + k], work[c + k]);
+                ROLLED for (Index k = 0; k < count; ++k) work[out + k] =
+                    function(work[a + k], work[b + k], work[c + k]);
             else
-                for (Index k = 0; k < count; ++k)
-                    work[out + k] =
-                        function(work[a + k * a_step], work[b + k * b_step], work[c + k * c_step]);
+                ROLLED for (Index k = 0; k < count; ++k) work[out + k] =
+                    function(work[a + k * a_step], work[b + k * b_step], work[c + k * c_step]);
         });
     });
 }

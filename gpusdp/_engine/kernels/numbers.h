@@ -1,9 +1,9 @@
 // Real and complex numbers over one lane type, and strided views of matrices of them.
 //
-// The files named in sources.py are the kernels. They include nothing. Whoever builds them first
+// The files named in kernels.h are the kernels. They include nothing. Whoever builds them first
 // defines the lane: Real (one number per problem), Cell (how a Real lies in memory), Index, splat,
-// root, logarithm, any, the tile sizes, the fixed orders, and the macros INLINE, KERNEL, UNROLL and
-// INDEPENDENT; and then its precision, with double.h or double_double.h.
+// root, logarithm, any_lane, opaque, the tile sizes, the fixed orders, MOST_GROUPS, and the macros
+// that cpu_module.cpp starts with; and then its precision, with double.h or double_double.h.
 
 INLINE Real not_a_number() { return splat(0) / splat(0); }
 INLINE Real magnitude(Real a) { return choose(a < splat(0), -a, a); }
@@ -123,7 +123,7 @@ INLINE void with_order(Index order, Use use) {
 // body(begin), ..., body(end - 1). If M is not 0, end is at most M, and no loop is left.
 template <int M, class Body> INLINE void loop(Index begin, Index end, Body body) {
     if constexpr (M == 0) {
-        for (Index i = begin; i < end; ++i) body(i);
+        ROLLED for (Index i = begin; i < end; ++i) body(i);
     } else {
         UNROLL for (Index i = 0; i < M; ++i) if (begin <= i && i < end) body(i);
     }

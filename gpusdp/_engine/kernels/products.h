@@ -7,7 +7,7 @@ INLINE void product_tile(const Matrix<T>& a, const Matrix<T>& b, const Matrix<T>
     UNROLL for (int i = 0; i < ROWS; ++i) UNROLL for (int j = 0; j < COLUMNS; ++j) sums[i][j] =
         number<T>(0);
     Matrix<T> left = a.anchored(row, begin), right = b.anchored(begin, column);
-    for (Index rest = end - begin; rest > 0; --rest) {
+    ROLLED for (Index rest = end - begin; rest > 0; --rest) {
         T factors[COLUMNS];
         UNROLL for (int j = 0; j < COLUMNS; ++j) factors[j] = right(0, j);
         UNROLL for (int i = 0; i < ROWS; ++i) {

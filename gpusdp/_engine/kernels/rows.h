@@ -55,7 +55,7 @@ template <int ROWS> INLINE void add_triangle(Matrix<Real> rows, Matrix<Real> out
     loop<ROWS>(0, ROWS, [&](Index i) INLINED {
         loop<ROWS>(0, i + 1, [&](Index j) INLINED { sums[i][j] = splat(0); });
     });
-    for (Index k = 0; k < length; ++k) {
+    ROLLED for (Index k = 0; k < length; ++k) {
         Real entries[ROWS];
         loop<ROWS>(0, ROWS, [&](Index i) INLINED {
             entries[i] = rows.first[i * rows.row_step + k];

@@ -135,7 +135,7 @@ INLINE void add_entry_pairs(const Pattern& s, const Cell* values, Index f, Index
     const Matrix<T> p_row = p.anchored(s.row[f], 0), p_column = p.anchored(s.column[f], 0);
     const Matrix<T> q_row = q.anchored(s.row[f], 0), q_column = q.anchored(s.column[f], 0);
     const auto add = [&](Index from, Index to, T value) INLINED {
-        for (Index e = from; e < to; ++e) {
+        ROLLED for (Index e = from; e < to; ++e) {
             const Index r = s.row[e], c = s.column[e];
             const T direct = add_product(conjugate(p_row(0, r)) * q_column(0, c), p_column(0, c),
                                          conjugate(q_row(0, r)));

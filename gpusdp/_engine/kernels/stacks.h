@@ -77,33 +77,34 @@ KERNEL void execute(const BalancedRows op, Cell* work) {
     const Index m = op.order;
     const Real allowed = Real(work[op.imbalance]) * splat(m), one = splat(1);
     const auto positive = [](Real a, Real otherwise) { return choose(a > splat(0), a, otherwise); };
-    for (Index b = 0; b < op.count; ++b) {
+    ROLLED for (Index b = 0; b < op.count; ++b) {
         Cell *energy = work + op.matrices + b * m * m, *r = work + op.out + b * m;
         Cell* sums = work + op.scratch;
         Mask has_gap = one < one;
-        for (Index i = 0; i < m; ++i) {
+        ROLLED for (Index i = 0; i < m; ++i) {
             const Real diagonal = energy[i * m + i];
             r[i] = choose(diagonal > splat(0), one / root(diagonal), splat(0));
             has_gap = has_gap | !(Real(r[i]) > splat(0));
         }
         if (any_lane(has_gap)) {
             dot_rows(energy, r, sums, m, m);
-            for (Index i = 0; i < m; ++i) r[i] = positive(r[i], one / positive(sums[i], one));
+            ROLLED for (Index i = 0; i < m; ++i) r[i] =
+                positive(r[i], one / positive(sums[i], one));
         }
         Real total;
-        for (Index round = 0;; ++round) {
+        ROLLED for (Index round = 0;; ++round) {
             dot_rows(energy, r, sums, m, m);
             Real largest = total = splat(0);
-            for (Index i = 0; i < m; ++i) {
+            ROLLED for (Index i = 0; i < m; ++i) {
                 const Real sum = Real(sums[i]) * Real(r[i]);
                 sums[i] = sum, total += sum, largest = larger(largest, sum);
             }
             if (round == op.rounds || !any_lane(largest > allowed)) break;
-            for (Index i = 0; i < m; ++i)
-                r[i] = Real(r[i]) / root(larger(Real(sums[i]) / allowed, one));
+            ROLLED for (Index i = 0; i < m; ++i) r[i] =
+                Real(r[i]) / root(larger(Real(sums[i]) / allowed, one));
         }
         const Real factor = one / root(positive(total * splat(1.0 / m), one));
-        for (Index i = 0; i < m; ++i) r[i] = Real(r[i]) * factor;
+        ROLLED for (Index i = 0; i < m; ++i) r[i] = Real(r[i]) * factor;
     }
 }
 

@@ -16,7 +16,7 @@ INLINE double sum_of(Vector entries) {
     return entries[0];
 }
 
-// What `tridiagonalise` in spectra.h does, on a copy that has both triangles and padded rows.
+// What `tridiagonalise` in tridiagonal.h does, on a copy that has both triangles and padded rows.
 KERNEL void tridiagonalise_by_rows(Matrix<Real> source, Cell* diagonal, Cell* coupling, Index m) {
     union Row {
         Vector vectors[VECTOR_ORDER / WIDTH];

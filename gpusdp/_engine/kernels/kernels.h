@@ -1,10 +1,12 @@
 // The kernels that follow numbers.h and the choice of a library, for a C++ compiler.
 // sources.py reads this list for CUDA.
 
+#include "orders.h"
 #include "products.h"
 #include "squares.h"
 #include "rows.h"
 #include "factors.h"
+#include "tridiagonal.h"
 #include "spectra.h"
 #include "elementwise.h"
 #include "stacks.h"

@@ -99,53 +99,6 @@ template <class T> INLINE Matrix<T> member(Cell* stack, Index index, Index order
     return row_major<T>(stack + index * order * order * Field<T>::cells, order);
 }
 
-// Small orders are compiled one by one, since there a loop costs more than what is in it. Code that
-// takes an order M serves them all, and with M = 0 every other order too.
-
-template <int N> struct Fixed {
-    enum { value = N };
-};
-
-// use(Fixed<count>()), for a count from 1 to MOST.
-template <int MOST, class Use> INLINE void with_count(Index count, Use use) {
-    if constexpr (MOST > 1)
-        if (count < MOST) return with_count<MOST - 1>(count, use);
-    use(Fixed<MOST>());
-}
-
-template <class T, int M = Field<T>::fixed_order, class Use>
-INLINE void with_order(Index order, Use use) {
-    if constexpr (M < 2) use(Fixed<0>());
-    else if (order == M) use(Fixed<M>());
-    else with_order<T, M - 1>(order, use);
-}
-
-// body(begin), ..., body(end - 1). If M is not 0, end is at most M, and no loop is left.
-template <int M, class Body> INLINE void loop(Index begin, Index end, Body body) {
-    if constexpr (M == 0) {
-        ROLLED for (Index i = begin; i < end; ++i) body(i);
-    } else {
-        UNROLL for (Index i = 0; i < M; ++i) if (begin <= i && i < end) body(i);
-    }
-}
-
-// A work matrix: in registers or on the stack if its order is fixed, and else in given scratch.
-template <class T, int M> struct Temporary {
-    Cell own[M * M * Field<T>::cells];
-    INLINE Matrix<T> or_else(Cell*, Index) { return row_major<T>(own, M); }
-};
-
-template <class T> struct Temporary<T, 0> {
-    INLINE Matrix<T> or_else(Cell* scratch, Index order) { return row_major<T>(scratch, order); }
-};
-
-template <int M, class T> INLINE void mirror_lower(Matrix<T> a, Index order) {
-    loop<M>(0, order, [&](Index i) INLINED {
-        loop<M>(0, i, [&](Index j) INLINED { a.set(j, i, conjugate(a(i, j))); });
-        if (Field<T>::cells == 2) a.set(i, i, Field<T>::from(real_part(a(i, i))));
-    });
-}
-
 INLINE void clear(Cell* cells, Index count) {
     for (Index i = 0; i < count; ++i) cells[i] = splat(0);
 }

@@ -1,0 +1,192 @@
+// The tridiagonal form of Hermitian matrices, and from it their smallest eigenvalue. A lane that has
+// converged is frozen while the others go on, so no member's result depends on its neighbours.
+
+// Divides the lower triangle by its largest entry, which it returns, so that squares are safe.
+template <int M, class T> INLINE Real normalise_lower(Matrix<T> a, Matrix<T> out, Index m) {
+    Real size = splat(1e-290), poison = splat(0);
+    loop<M>(0, m, [&](Index i) INLINED {
+        loop<M>(0, i + 1, [&](Index j) INLINED {
+            const Real entry = entry_size(a(i, j));
+            size = choose(entry > size, entry, size);
+            poison += entry * splat(0);
+        });
+    });
+    size += poison;
+    const Real reciprocal = splat(1) / size;
+    loop<M>(0, m, [&](Index i) INLINED {
+        loop<M>(0, i + 1, [&](Index j) INLINED { out.set(i, j, a(i, j) * reciprocal); });
+    });
+    return size;
+}
+
+// The largest eigenvalue is at most this, by the mean and the variance of all (Wolkowicz and
+// Styan, 1980). It is exact up to order 2, and reads the lower triangle.
+template <int M, class T> INLINE Real eigenvalue_ceiling(Matrix<T> a, Index m) {
+    Real mean = splat(0), spread = splat(0);
+    loop<M>(0, m, [&](Index i) INLINED { mean += real_part(a(i, i)); });
+    mean *= splat(1.0 / m);
+    loop<M>(0, m, [&](Index i) INLINED {
+        const Real deviation = real_part(a(i, i)) - mean;
+        Real below = splat(0);
+        loop<M>(0, i, [&](Index j) INLINED { below += inner(a(i, j), a(i, j)); });
+        spread += deviation * deviation + splat(2) * below;
+    });
+    return mean + root(spread * splat((m - 1.0) / m));
+}
+
+// One of a stack of tridiagonal matrices, each of which takes 2 m + 3 cells.
+struct Tridiagonal {
+    Cell* diagonal;
+    Cell* coupling;         // coupling[i] is the squared modulus of entry (i, i - 1)
+    Cell* scale;            // of the eigenvalues
+    Cell *floor, *is_open;  // for the search: a lower bound, and whether it may still rise
+
+    INLINE Tridiagonal(Cell* stack, Index index, Index m)
+        : diagonal(stack + index * (2 * m + 3)),
+          coupling(diagonal + m),
+          scale(coupling + m),
+          floor(scale + 1),
+          is_open(floor + 1) {}
+};
+
+// One Householder reflection, which clears row r of `a` up to its last two entries.
+template <int M, class T> INLINE void reflect(Matrix<T> a, Matrix<T> w, Index r, Real square) {
+    const Matrix<T> u = a.from(r, 0);  // the conjugate of the reflector, built in row r
+    const T last = u(0, r - 1);
+    Real norm = root(square), size = entry_size(last);
+    T phase = choose(real_part(last) < splat(0), number<T>(-1), number<T>(1));
+    if constexpr (Field<T>::cells == 2) {
+        size = root(inner(last, last));
+        phase = choose(size > splat(1e-140), last * (splat(1) / size), phase);
+    }
+    u.set(0, r - 1, last + phase * norm);
+    const Real beta = choose(square > splat(1e-200), splat(1) / (square + norm * size), splat(0));
+    loop<M>(0, r, [&](Index i) INLINED {
+        const T along = conjugate(u(0, i));
+        T sum = along * real_part(a(i, i));
+        loop<M>(0, i, [&](Index j) INLINED {
+            sum = add_product(sum, a(i, j), conjugate(u(0, j)));
+            w.set(0, j, add_product(w(0, j), conjugate(a(i, j)), along));
+        });
+        w.set(0, i, sum);
+    });
+    Real overlap = splat(0);
+    loop<M>(0, r, [&](Index i) INLINED { overlap += inner(conjugate(u(0, i)), w(0, i)); });
+    overlap *= beta * splat(0.5);
+    loop<M>(0, r, [&](Index i) INLINED {
+        const T v = conjugate(u(0, i)), q = (w(0, i) - v * overlap) * beta;
+        w.set(0, i, q);
+        loop<M>(0, i + 1, [&](Index j) INLINED {
+            a.set(i, j, add_product(add_product(a(i, j), -v, conjugate(w(0, j))), -q, u(0, j)));
+        });
+    });
+}
+
+// Reduces the lower triangle of `a`, which it destroys. `scratch` holds a row.
+template <int M, class T>
+INLINE void tridiagonalise(Matrix<T> a, Cell* scratch, const Tridiagonal& out, Index m) {
+    if (library_tridiagonalise(a, out.diagonal, out.coupling, m)) return;
+    Temporary<T, M> for_row;
+    const Matrix<T> row = for_row.or_else(scratch, m);
+    loop<M>(0, m, [&](Index done) INLINED {
+        const Index r = m - 1 - done;
+        Real square = splat(0);
+        loop<M>(0, r, [&](Index j) INLINED { square += inner(a(r, j), a(r, j)); });
+        out.diagonal[r] = real_part(a(r, r));
+        out.coupling[r] = square;
+        if (r > 1) reflect<M>(a, row, r, square);
+    });
+}
+
+// For a matrix of any size, which it leaves as it is. `scratch` holds a matrix and a row.
+template <int M, class T>
+KERNEL void tridiagonalise_scaled(Matrix<T> source, Cell* scratch, const Tridiagonal out,
+                                  Index order) {
+    const Index m = M ? M : order;
+    Temporary<T, M> for_copy;
+    const Matrix<T> a = for_copy.or_else(scratch, m);
+    *out.scale = normalise_lower<M>(row_major<T>(source.first, m), a, m);
+    tridiagonalise<M>(a, member<T>(scratch, 1, m).first, out, m);
+}
+
+// Sets the floor of the search as `eigenvalue_ceiling` would, and gives an upper bound.
+template <int M> INLINE Real start_search(const Tridiagonal& t, Index m) {
+    Real mean = splat(0), spread = splat(0), least_entry = t.diagonal[0];
+    loop<M>(0, m, [&](Index i) INLINED {
+        const Real entry = t.diagonal[i];
+        mean += entry, least_entry = choose(entry < least_entry, entry, least_entry);
+    });
+    mean *= splat(1.0 / m);
+    loop<M>(0, m, [&](Index i) INLINED {
+        const Real deviation = Real(t.diagonal[i]) - mean;
+        spread += deviation * deviation + splat(2) * Real(t.coupling[i]);
+    });
+    *t.floor = mean - root(spread * splat((m - 1.0) / m));
+    *t.is_open = splat(1);
+    return least_entry;
+}
+
+// Raises the floor by one step of Laguerre's method, and gives an upper bound. With g and h the
+// sums of 1 / (eigenvalue - floor) and of its square, g / h bounds the distance that is left.
+template <int M>
+INLINE Real raise_floor(const Tridiagonal& t, Index m, Mask active, double accuracy) {
+    const Real x = *t.floor, order = splat(double(m));
+    // The characteristic polynomial and two derivatives, by the three-term recurrence.
+    Real p = Real(t.diagonal[0]) - x, dp = splat(-1), ddp = splat(0), worst = p;
+    Real q = splat(1), dq = ddp, ddq = ddp;
+    loop<M>(1, m, [&](Index i) INLINED {
+        const Real d = Real(t.diagonal[i]) - x, e = t.coupling[i];
+        const Real next = d * p - e * q, dnext = d * dp - (e * dq + p);
+        const Real ddnext = d * ddp - (e * ddq + splat(2) * dp);
+        q = p, dq = dp, ddq = ddp, p = next, dp = dnext, ddp = ddnext;
+        worst = choose(p < worst, p, worst);
+        if (i % 8 == 7) {
+            const Real rescale = splat(1) / p;
+            p *= rescale, dp *= rescale, ddp *= rescale;
+            q *= rescale, dq *= rescale, ddq *= rescale;
+        }
+    });
+    const Real g = -dp, h = dp * dp - p * ddp;  // times p, and times its square
+    // The small term keeps rounding from overshooting a cluster.
+    const Real discriminant = splat(m - 1.0) * (order * h - g * g + order * splat(2e-15) * g * g);
+    const Real step =
+        order * p / (g + root(choose(discriminant > splat(0), discriminant, splat(0))));
+    const Real distance = p * g / h;
+    active = active & (worst > splat(0)) & (step > splat(0));
+    *t.floor = choose(active, x + step, x);
+    const Real allowed = step + splat(accuracy) * magnitude(x + step) + splat(4e-16);
+    *t.is_open = choose(active & (distance > allowed), splat(1), splat(0));
+    return choose(active, x + distance, splat(1) / splat(0));
+}
+
+// min(ceiling, the smallest eigenvalue of a stack), from below. The blocks take their steps in
+// turn, so that these overlap in the processor, and one drops out when another is surely lower.
+template <int M>
+KERNEL Real lowest_eigenvalue(Cell* stack, Index count, Index order, Real ceiling,
+                              double accuracy) {
+    const Index m = M ? M : order;
+    Real upper = ceiling;
+    const auto lower_to = [&](Real bound) { upper = choose(bound < upper, bound, upper); };
+    for (Index b = 0; b < count; ++b) {
+        const Tridiagonal t(stack, b, m);
+        lower_to(start_search<M>(t, m) * Real(*t.scale));
+    }
+    bool is_searching = m > 2;
+    for (int round = 0; is_searching && round < 400; ++round) {
+        const Real known = upper;
+        is_searching = false;
+        for (Index b = 0; b < count; ++b) {
+            const Tridiagonal t(stack, b, m);
+            const Real scale = *t.scale;
+            const Mask active = (Real(*t.is_open) > splat(0)) & (Real(*t.floor) * scale < known);
+            if (!any_lane(active)) continue;
+            is_searching = true;
+            lower_to(raise_floor<M>(t, m, active, accuracy) * scale);
+        }
+    }
+    for (Index b = 0; b < count; ++b) {
+        const Tridiagonal t(stack, b, m);
+        ceiling = smaller(ceiling, Real(*t.floor) * Real(*t.scale));
+    }
+    return ceiling;
+}

@@ -54,7 +54,10 @@ template <class T> struct Field;
 
 template <> struct Field<Real> {
     enum { cells = 1, tile_rows = REAL_TILE_ROWS, tile_columns = REAL_TILE_COLUMNS };
-    enum { fixed_order = REAL_FIXED_ORDER, square_tile = REAL_FIXED_ORDER ? REAL_TILE_COLUMNS : 0 };
+    enum {
+        fixed_order = REAL_FIXED_ORDER,
+        square_tile = REAL_FIXED_ORDER > 0 ? REAL_TILE_COLUMNS : 0
+    };
     static INLINE Real load(const Cell* cell, double = 1) { return cell[0]; }
     static INLINE Real from(Real value) { return value; }
 };
@@ -63,7 +66,7 @@ template <> struct Field<Complex> {
     enum { cells = 2, tile_rows = COMPLEX_TILE, tile_columns = COMPLEX_TILE };
     enum {
         fixed_order = COMPLEX_FIXED_ORDER,
-        square_tile = COMPLEX_FIXED_ORDER ? COMPLEX_TILE : 0
+        square_tile = COMPLEX_FIXED_ORDER > 0 ? COMPLEX_TILE : 0
     };
     static INLINE Complex load(const Cell* cell, double sign = 1) {
         return {cell[0], Real(cell[1]) * splat(sign)};

@@ -57,7 +57,7 @@ class Result:
         members = members if isinstance(members, slice) else operator.index(members)
         picked = _mapped(pick, vars(self) | {"status": np.asarray(self.status)})
         if not isinstance(members, slice):
-            picked |= {"status": str(picked["status"]), "steps": picked["steps"] or None}
+            picked |= {"status": str(picked["status"]), "steps": picked.get("steps") or None}
         return Result(**picked)
 
     def __repr__(self) -> str:

@@ -1,7 +1,6 @@
 """Solves one batch in this process, chunk by chunk."""
 
 from collections.abc import Callable
-from contextlib import nullcontext
 from dataclasses import replace
 
 import numpy as np
@@ -55,7 +54,7 @@ def solve_form(
 
     if options.verbose:
         print(f"gpusdp on {plan.backend.name}, with {options.method}")
-    with plan.backend.activated(), blas_threads(*plan.blas) if plan.blas else nullcontext():
+    with plan.backend.activated(), blas_threads(*plan.blas):
         with np.errstate(all="ignore"):
             setup = options.made("setup", lambda: Setup(form, structure, plan.backend, options))
         attempter = Attempter(setup, options)

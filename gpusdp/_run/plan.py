@@ -49,7 +49,7 @@ class Plan(NamedTuple):
     backend: Backend
     chunk_size: int
     workers: int  # threads, which run a chunk each or help with one
-    blas: tuple[int, str] | None  # threads, and the library whose BLAS gets them; if any is used
+    blas: tuple[int, str]  # threads, and the library whose BLAS gets them
 
 
 def _portable_name(name: str, options: Options) -> str:
@@ -102,8 +102,7 @@ def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> 
     chunks = _chunk_count(max(size * held / CHUNK_BYTES, total / longest), total, workers)
     each_chunk = math.ceil(groups / chunks)
     backend.burst = max(2, min(LONGEST_BURST, int(BURST_SECONDS / (seconds * each_chunk))))
-    blas = (each, "scipy") if width == 1 or structure.has_equalities else None
-    plan = Plan(backend, each_chunk * width, workers, blas)
+    plan = Plan(backend, each_chunk * width, workers, (each, "scipy"))
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(groups / workers)
 
 

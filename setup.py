@@ -19,6 +19,9 @@ if sysconfig.get_platform().endswith("x86_64"):
     BUILDS["baseline"] = ["-O1"]  # few processors need it, and this halves its time to build
     BUILDS["avx2"] = ["-mavx2", "-mfma"]
     BUILDS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
+# The baseline says which others the processor can run, so it is always built.
+if wanted := os.environ.get("GPUSDP_BUILDS"):
+    BUILDS = {name: BUILDS[name] for name in BUILDS if name in ["baseline", *wanted.split(",")]}
 
 
 class SeparateBuilds(build_ext):

@@ -1,6 +1,6 @@
 """Each way of installing gives a package that solves a batch outside the checkout.
 
-These compile the kernels three times, so they run only with `pytest -m packaging`.
+These compile the kernels, so they run only with `pytest -m packaging`. The wheel has every build.
 """
 
 import json
@@ -49,13 +49,14 @@ def test_a_distribution(tmp_path, kind):
     run(sys.executable, "-m", "build", f"--{kind}", "-o", tmp_path / "dist", clean_copy(tmp_path))
     (built,) = (tmp_path / "dist").iterdir()
     assert kind == "sdist" or "abi3" in built.name
-    assert install_and_solve(built, tmp_path).endswith("kernels")
+    assert install_and_solve(built, tmp_path, GPUSDP_BUILDS="baseline").endswith("kernels")
 
 
 def test_a_git_url(tmp_path):
     if not (ROOT / ".git").exists():
         pytest.skip("this is not a git checkout")
-    assert install_and_solve(f"git+{ROOT.as_uri()}", tmp_path).endswith("kernels")
+    ran = install_and_solve(f"git+{ROOT.as_uri()}", tmp_path, GPUSDP_BUILDS="baseline")
+    assert ran.endswith("kernels") and "avx" not in ran
 
 
 def test_without_a_compiler(tmp_path):

@@ -2,8 +2,8 @@
 // a binary that was built from other definitions.
 //
 // A definition gives a name, an opcode and operands, each of which is one int in a program.
-// `out` comes first and `scratch` last. Matrices lie row by row, and a
-// complex number takes two cells. Truth values are 0 and 1.
+// `out` comes first and `scratch` last. Matrices lie row by row, and a complex number takes two
+// cells. Truth values are 0 and 1.
 
 typedef int In, Out, Scratch;  // the first cell of an array in the workspace; NO_ARRAY if left out
 typedef int Table;             // an offset into the program's integer tables

@@ -162,6 +162,7 @@ def test_a_real_number_meets_a_complex_one_as_its_real_part(kernels):
     ("function", "message"),
     [
         (lambda b, z, x, m: b.xp.abs(z), "no 'abs' of complex"),
+        (lambda b, z, x, m: b.xp.conj(x > 0), "no 'conj' of truth"),
         (lambda b, z, x, m: z * z, "of complex and complex"),
         (lambda b, z, x, m: x / z, "of real and complex"),
         (lambda b, z, x, m: b.indicator(z < 1), "no '<' of complex"),

@@ -77,6 +77,8 @@ class Namespace:
 
     @staticmethod
     def conj(array: Traced) -> Traced:
+        if array.kind == TRUTH:
+            raise TypeError("the kernels have no 'conj' of truth arrays")
         if not array.is_complex:
             return array
         return Traced(

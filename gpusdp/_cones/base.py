@@ -54,6 +54,7 @@ class Scaling:
     where (dS', dZ') is Mehrotra's predictor. Always, response(S) = Z.
     """
 
+    cone: "Cone"
     slack_inverse: Array
 
     def response(self, change: Array) -> Array:
@@ -75,7 +76,7 @@ class Scaling:
 
     def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
         """Roughly the larger of `inverse_steps`, for a predictor: dZ = -Z - response(dS)."""
-        raise NotImplementedError
+        return self.cone.xp.maximum(*self.inverse_steps(slack_change, dual_change))
 
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
         """T such that sum_ab T[a][b] t^(a+b) is the squared distance, after a step t, of the

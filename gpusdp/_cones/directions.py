@@ -6,7 +6,7 @@ from .._engine.trees import Array
 from .base import Cone, Metric, Pair, Scaling
 from .stacks import scaled
 
-# Up to this order a bound on the predictor's length costs no iterations; beyond, it is too loose.
+# A bound on the predictor's length serves well on small blocks, and loosens with the order.
 BOUNDED_ORDER = 40
 
 
@@ -31,9 +31,6 @@ class Direction(Scaling):
             self.backend.relative_negativity(self.slack_inverse_factor, slack_change),
             self.backend.relative_negativity(self.dual_inverse_factor, dual_change),
         )
-
-    def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
-        return self.cone.xp.maximum(*self.inverse_steps(slack_change, dual_change))
 
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
         backend, lower = self.backend, self.pair.slack_factor

@@ -66,9 +66,6 @@ class _Ratios(Scaling):
         violation = self.cone.violation
         return violation(slack_change * self.slack_inverse), violation(dual_change / self.pair.Z)
 
-    def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
-        return self.cone.xp.maximum(*self.inverse_steps(slack_change, dual_change))
-
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
         S, Z, centre = self.pair.S, self.pair.Z, mu[..., None, None]
         terms = (

@@ -50,9 +50,7 @@ class Result:
             raise TypeError("this result has no batch axis to index")
 
         def pick(array: Any) -> Any:
-            if isinstance(array, np.ndarray):
-                return array[members]
-            return array[members, ...]
+            return array[members] if isinstance(array, np.ndarray) else array[members, ...]
 
         members = members if isinstance(members, slice) else operator.index(members)
         picked = _mapped(pick, vars(self) | {"status": np.asarray(self.status)})
@@ -90,7 +88,7 @@ def _mapped(function: Callable[..., Any], fields: dict[str, Any], *others: Any) 
             continue
         rest = [other[name] for other in others] if others else ()
         if isinstance(value, list):
-            mapped[name] = [*map(function, value, *rest)]
+            mapped[name] = [function(*each) for each in zip(value, *rest, strict=True)]
         elif isinstance(value, dict):
             mapped[name] = _mapped(function, value, *rest)
         else:

@@ -6,17 +6,16 @@ the member at fault gets NaN.
 """
 
 import math
-from collections.abc import Callable, Hashable, Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
-from ..arrays import namespace_of, to_host
 from ..pattern import Pattern
-from ..trees import Array, Tree, map_arrays
+from ..trees import Array
 from . import sparse
+from .control import Control
 from .lanczos import LANCZOS_ORDER, lanczos_negativity
 
 LIBRARY_FAILURES = (np.linalg.LinAlgError, RuntimeError)
@@ -28,103 +27,10 @@ SCHUR_SLAB = 1 << 23
 LEAST_NEGATIVITY = 0.9
 
 
-class Backend:
+class Backend(Control):
     """Batched linear algebra on one array-API namespace and device."""
 
-    burst = 1  # iterations between two looks at which problems have finished
-    reads_are_free = True  # whether Python can branch on an array without stalling a device
     is_extended = False  # whether the arithmetic within a `call` is double-double
-
-    def __init__(self, xp: Any, name: str, device: Any = None) -> None:
-        self.xp, self.name, self.device = xp, name, device
-        self._cache: dict[Hashable, Any] = {}
-
-    # Moving data
-
-    def upload(self, host: np.ndarray) -> Array:
-        return self.xp.asarray(host, device=self.device)
-
-    def download(self, array: Array) -> np.ndarray:
-        return to_host(array)
-
-    def asarray(self, array: Array, is_complex: bool = False) -> Array:
-        """Any of the caller's arrays, here and in double precision."""
-        dtype = self.xp.complex128 if is_complex else self.xp.float64
-        if not (self.xp is np and type(array) is np.ndarray) and not self.owns(array):
-            array = self.upload(np.asarray(to_host(array), complex if is_complex else float))
-        return array if array.dtype == dtype else self.xp.astype(array, dtype)
-
-    def load(self, array: Array, ndim: int, is_complex: bool = False) -> Array:
-        """Like `asarray`, and with a batch axis, given the number of axes of one problem's."""
-        loaded = self.asarray(array, is_complex)
-        return loaded if array.ndim > ndim else loaded[None, ...]
-
-    def owns(self, array: Array) -> bool:
-        return namespace_of(array) is self.xp and getattr(array, "device", None) == self.device
-
-    def activated(self) -> AbstractContextManager[Any]:
-        """The context in which this backend's arrays must be used."""
-        return nullcontext()
-
-    def cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
-        if key not in self._cache:
-            self._cache[key] = make()
-        return self._cache[key]
-
-    def take(self, tree: Tree, members: np.ndarray) -> Tree:
-        """The given members of a batch. Shared arrays stay shared."""
-        index = self.upload(members)
-        return map_arrays(lambda a: a if a.shape[0] == 1 else self.xp.take(a, index, axis=0), tree)
-
-    def gather(self, pieces: Sequence[tuple[np.ndarray, Tree]]) -> Tree:
-        """One batch from (members, tree) pairs that cover it. A later pair overrides an earlier."""
-        if len(pieces) == 1:
-            return pieces[0][1]
-        members = np.concatenate([members for members, _ in pieces])
-        source = np.empty(members.max() + 1, np.int64)
-        source[members] = np.arange(len(members))
-
-        def concatenate(*arrays: Array) -> Array:
-            spread = [self.spread(a, len(m)) for a, (m, _) in zip(arrays, pieces, strict=True)]
-            return self.xp.concat(spread, axis=0)
-
-        return self.take(map_arrays(concatenate, *(tree for _, tree in pieces)), source)
-
-    def overwritten(self, whole: Tree, size: int, members: np.ndarray, part: Tree) -> Tree:
-        """A batch of `size` with these members replaced. It may change the arrays of `whole`."""
-        if self.xp is not np:
-            return self.gather([(np.arange(size), whole), (members, part)])
-
-        def write(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            is_own = len(old) == size > 1 and old.flags.owndata  # and no cached constant
-            result = old if is_own else np.array(self.spread(old, size))
-            result[members] = new
-            return result
-
-        return map_arrays(write, whole, part)
-
-    def read(self, numbers: Array, size: int) -> np.ndarray:
-        """A number per problem, as a host vector of length `size`."""
-        host = self.download(numbers)[:, 0]
-        return host if len(host) == size else np.repeat(host, size)
-
-    def spread(self, array: Array, size: int) -> Array:
-        if array.shape[0] == size:
-            return array
-        return self.xp.broadcast_to(array, (size, *array.shape[1:]))
-
-    def join(self, arrays: Sequence[Array], axis: int = 1) -> Array:
-        """Concatenates along an axis other than the batch's, whether or not the arrays share it."""
-        if len(arrays) == 1:
-            return arrays[0]
-        size = max(a.shape[0] for a in arrays)
-        return self.xp.concat([self.spread(a, size) for a in arrays], axis=axis)
-
-    # Control
-
-    def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
-        """function(backend, *arguments). A backend with kernels runs it as one program."""
-        return function(self, *arguments)
 
     @property
     def rounding(self) -> float:
@@ -134,88 +40,6 @@ class Backend:
     def extended(self, size: int) -> "Backend | None":
         """A backend on the same arrays that computes in double-double, for so many problems."""
         return None
-
-    def for_later(self, tree: Any) -> Any:
-        """Results of a `call` in a form that keeps all their digits for `recalled` in another."""
-        return tree
-
-    def recalled(self, kept: Any) -> Any:
-        return kept
-
-    def only_if(self, needed: Array, tree: Tree) -> Tree:
-        """Marks results of a `call` that are read only for the problems where `needed` holds."""
-        return tree
-
-    def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:
-        """Per problem, `chosen` where `mask` holds and `other` elsewhere."""
-
-        def pick(a: Array, b: Array) -> Array:
-            if a is b:
-                return a
-            return self.xp.where(self.xp.reshape(mask, (-1,) + (1,) * (a.ndim - 1)), a, b)
-
-        return map_arrays(pick, chosen, other)
-
-    def while_loop(
-        self,
-        condition: Callable[[Tree], Array],
-        body: Callable[[Tree], Tree],
-        carry: Tree,
-        limit: int,
-    ) -> Tree:
-        """Per problem: carry = body(carry) while the condition holds, at most `limit` times."""
-        for _ in range(limit):
-            active = condition(carry)
-            if self.reads_are_free and not bool(self.xp.any(active)):
-                break
-            everyone = self.reads_are_free and bool(self.xp.all(active))
-            carry = body(carry) if everyone else self.select(active, body(carry), carry)
-        return carry
-
-    def retry(
-        self,
-        attempt: Callable[[Any], tuple[Tree, Array]],
-        adjust: Callable[[Any], Any],
-        setting: Any,
-        limit: int,
-    ) -> Tree:
-        """The result of attempt(setting), which also says where it failed.
-
-        There the setting is adjusted and the attempt made again, at most `limit` times.
-        """
-
-        def tried(setting: Any) -> tuple[Any, ...]:
-            return *attempt(setting), setting
-
-        return self.while_loop(
-            lambda last: last[1], lambda last: tried(adjust(last[2])), tried(setting), limit
-        )[0]
-
-    def alternate(
-        self,
-        look: Callable[[Any, Any], Any],
-        goes_on: Callable[[Any], Array],
-        advance: Callable[[Any], Any],
-        pair: tuple[Any, Any],
-        limit: Any,
-        is_seen: bool,
-    ) -> tuple[Any, Any]:
-        """Per problem, from (seen, state): seen = look(seen, state), unless the state `is_seen`.
-
-        Then while goes_on(seen), at most `limit` times: state = advance(state), and look again.
-        The state that is returned means nothing for the problems that do not go on.
-        """
-
-        def once(last: tuple[Any, Any]) -> tuple[Any, Any]:
-            state = advance(last[1])
-            return look(last[0], state), state
-
-        first = pair if is_seen else (look(*pair), pair[1])
-        return self.while_loop(lambda last: goes_on(last[0]), once, first, int(limit))
-
-    def when(self, mask: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-        """Like `select`, but skips the computation if no problem needs it."""
-        return self.while_loop(lambda _: mask, lambda _: compute(), otherwise, 1)
 
     # Small conveniences
 

@@ -55,7 +55,7 @@ template <class T, int M> KERNEL void execute(const DenseInner op, Cell* work) {
 template <class T> INLINE bool is_diagonal(Matrix<T> lower, Index m) {
     for (Index i = m - 1; i > 0; --i)
         for (Index j = 0; j < i; ++j)
-            if (any_lane(entry_size(lower(i, j)) != splat(0))) return false;
+            if (any_lane(is_nonzero(lower(i, j)))) return false;
     return true;
 }
 

@@ -1,104 +1,81 @@
 // Cholesky factors, their inverses, and linear solves. A member that fails gets NaN.
 
-// Factors are made in panels of at most this many columns or rows, which are finished in registers.
-// wide_product.h needs eight columns at once.
-template <class T>
-constexpr int PANEL = Field<T>::square_tile ? Field<T>::square_tile
-                      : EPSILON < 1e-20     ? 8
-                                            : 4;
+// A lane without square tiles makes factors in panels of so many columns or rows, and leaves most of
+// the work to `product`. wide_product.h needs eight columns at once.
+enum { PANEL = EPSILON < 1e-20 ? 8 : 4 };
 
-// Calls use(first, width, Fixed<width>()) for each panel; with Fixed<0> if orders are not fixed.
-template <class T, class Use> INLINE void in_panels(Index m, Use use) {
-    for (Index first = 0, width; first < m; first += width) {
-        width = tile_extent(m - first, PANEL<T>);
-        if constexpr (Field<T>::square_tile == 0) use(first, width, Fixed<0>());
-        else with_count<PANEL<T>>(width, [&](auto fixed) INLINED { use(first, width, fixed); });
+// Replaces `rows` rows, whose first `width` make a Hermitian matrix, by the same of its factor.
+template <class T> INLINE void factor_panel(Matrix<T> a, Index width, Index rows) {
+    Real reciprocals[PANEL] = {};
+    ROLLED for (Index i = 0; i < rows; ++i) {
+        ROLLED for (Index j = 0; j < least(i, width); ++j) {
+            T entry = a(i, j);
+            ROLLED for (Index k = 0; k < j; ++k) entry =
+                add_product(entry, a(i, k), -conjugate(a(j, k)));
+            a.set(i, j, entry * reciprocals[j]);
+        }
+        if (i >= width) continue;
+        Real square = real_part(a(i, i));
+        ROLLED for (Index k = 0; k < i; ++k) square -= inner(a(i, k), a(i, k));
+        const Real pivot = pivot_of(square);
+        reciprocals[i] = splat(1) / pivot;
+        a.set(i, i, Field<T>::from(pivot));
+        ROLLED for (Index j = i + 1; j < width; ++j) a.set(i, j, number<T>(0));
     }
 }
 
-// Replaces `rows` rows, whose first `width` make a Hermitian matrix, by the same of its factor.
-template <int M, class T> INLINE void factor_panel(Matrix<T> a, Index width, Index rows) {
-    Real reciprocals[M ? M : PANEL<T>] = {};
-    const auto solve_row = [&](Matrix<T> row, Index columns) INLINED {
-        loop<M>(0, columns, [&](Index j) INLINED {
-            T entry = row(0, j);
-            loop<M>(0, j, [&](Index k) INLINED {
-                entry = add_product(entry, row(0, k), -conjugate(a(j, k)));
-            });
-            row.set(0, j, entry * reciprocals[j]);
-        });
-    };
-    loop<M>(0, width, [&](Index i) INLINED {
-        solve_row(a.from(i, 0), i);
-        Real pivot = real_part(a(i, i));
-        loop<M>(0, i, [&](Index k) INLINED { pivot -= inner(a(i, k), a(i, k)); });
-        pivot = root(choose((pivot > splat(0)) & (pivot < splat(1e308)), pivot, not_a_number()));
-        reciprocals[i] = splat(1) / pivot;
-        a.set(i, i, Field<T>::from(pivot));
-        loop<M>(i + 1, width, [&](Index j) INLINED { a.set(i, j, number<T>(0)); });
-    });
-    for (Index i = width; i < rows; ++i) solve_row(a.anchored(i, 0), width);
+template <class T> INLINE void factor_in_panels(Matrix<T> a, Index m) {
+    for (Index first = 0, width; first < m; first += width) {
+        width = tile_extent(m - first, PANEL);
+        const Matrix<T> below = a.from(first, 0), panel = a.anchored(first, first);
+        if (first) product(below, below.adjoint(), panel, m - first, width, first, DEDUCT);
+        factor_panel(panel, width, m - first);
+    }
 }
 
 // out out' = a + Diag(extra), reading the lower triangle. NaN always reaches the last pivot.
 template <int M, class T>
 INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
-    loop<M>(0, m, [&](Index i) INLINED {
-        loop<M>(0, i + 1, [&](Index j) INLINED { out.set(i, j, a(i, j)); });
-        loop<M>(i + 1, m, [&](Index j) INLINED { out.set(i, j, number<T>(0)); });
-    });
-    if (extra) loop<M>(0, m, [&](Index i) INLINED { out.add(i, i, Field<T>::from(extra[i])); });
-    if constexpr (M > 0) factor_panel<M>(out, M, M);
-    else if (!library_cholesky(out, m))
-        in_panels<T>(m, [&](Index first, Index width, auto fixed) INLINED {
-            constexpr int WIDTH = decltype(fixed)::value;
-            const Matrix<T> below = out.from(first, 0), panel = out.anchored(first, first);
-            if (first) product(below, below.adjoint(), panel, m - first, width, first, DEDUCT);
-            factor_panel<WIDTH>(panel, WIDTH ? WIDTH : width, m - first);
-        });
+    if constexpr (Field<T>::square_tile > 0) {
+        cholesky_by_tiles<M>(a, extra, out, m);
+    } else {
+        ROLLED for (Index i = 0; i < m; ++i) {
+            ROLLED for (Index j = 0; j <= i; ++j) out.set(i, j, a(i, j));
+            ROLLED for (Index j = i + 1; j < m; ++j) out.set(i, j, number<T>(0));
+            if (extra) out.add(i, i, Field<T>::from(extra[i]));
+        }
+        if (!library_cholesky(out, m)) factor_in_panels(out, m);
+    }
 }
 
 // `lower` and `out` start on the diagonal. Finishes `height` rows of the inverse, whose `before`
 // earlier columns hold the product of these rows of `lower` and the inverse so far.
-template <int M, class T>
+template <class T>
 INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index height, Index before) {
-    Real reciprocals[M ? M : PANEL<T>] = {};
-    loop<M>(0, height, [&](Index i) INLINED {
-        reciprocals[i] = splat(1) / real_part(lower(i, i));
-        loop<M>(0, i, [&](Index j) INLINED {
-            T sum = lower(i, j) * reciprocals[j];
-            loop<M>(j + 1, i,
-                    [&](Index k) INLINED { sum = add_product(sum, lower(i, k), out(k, j)); });
-            out.set(i, j, sum * -reciprocals[i]);
-        });
-        out.set(i, i, Field<T>::from(reciprocals[i]));
-    });
-    for (Index j = -before; j < 0; ++j) {
-        const Matrix<T> column = out.anchored(0, j);
-        T found[M ? M : PANEL<T>] = {};
-        loop<M>(0, height, [&](Index i) INLINED {
-            T sum = column(i, 0);
-            loop<M>(0, i, [&](Index k) INLINED { sum = add_product(sum, lower(i, k), found[k]); });
-            column.set(i, 0, found[i] = sum * -reciprocals[i]);
-        });
+    ROLLED for (Index i = 0; i < height; ++i) {
+        const Real reciprocal = splat(1) / real_part(lower(i, i));
+        ROLLED for (Index j = -before; j < i; ++j) {
+            T sum = j < 0 ? out(i, j) : number<T>(0);
+            ROLLED for (Index k = most(j, 0); k < i; ++k) sum =
+                add_product(sum, lower(i, k), out(k, j));
+            out.set(i, j, sum * -reciprocal);
+        }
+        out.set(i, i, Field<T>::from(reciprocal));
     }
 }
 
 template <int M, class T> INLINE void invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
     if (library_invert_lower(lower, out, m)) return;
-    loop<M>(0, m, [&](Index i) INLINED {
-        loop<M>(i + 1, m, [&](Index j) INLINED { out.set(i, j, number<T>(0)); });
-    });
-    if constexpr (M > 0) invert_panel<M>(lower, out, M, 0);
+    clear_upper<M>(out, m);
+    if constexpr (Field<T>::square_tile > 0) invert_by_tiles<M>(lower, out, m);
     else
-        in_panels<T>(m, [&](Index first, Index height, auto fixed) INLINED {
-            constexpr int HEIGHT = decltype(fixed)::value;
+        for (Index first = 0, height; first < m; first += height) {
+            height = tile_extent(m - first, PANEL);
             if (first)
                 product(lower.from(first, 0), out, out.from(first, 0), height, first, first,
                         RIGHT_LOWER);
-            invert_panel<HEIGHT>(lower.anchored(first, first), out.anchored(first, first),
-                                 HEIGHT ? HEIGHT : height, first);
-        });
+            invert_panel(lower.anchored(first, first), out.anchored(first, first), height, first);
+        }
 }
 
 // x = (lower lower')^-1 b, given the reciprocals of the diagonal.

@@ -3,8 +3,10 @@
 
 #include "orders.h"
 #include "products.h"
+#include "tiles.h"
 #include "squares.h"
 #include "rows.h"
+#include "factor_tiles.h"
 #include "factors.h"
 #include "tridiagonal.h"
 #include "spectra.h"

@@ -36,6 +36,8 @@ INLINE Real inner(Real a, Real b) { return a * b; }
 INLINE Real inner(Complex a, Complex b) { return a.re * b.re + a.im * b.im; }
 INLINE Real entry_size(Real a) { return magnitude(a); }
 INLINE Real entry_size(Complex a) { return magnitude(a.re) + magnitude(a.im); }
+INLINE auto is_nonzero(Real a) { return a != splat(0); }
+INLINE Mask is_nonzero(Complex a) { return is_nonzero(a.re) | is_nonzero(a.im); }
 INLINE Complex choose(Mask mask, Complex a, Complex b) {
     return {choose(mask, a.re, b.re), choose(mask, a.im, b.im)};
 }

@@ -43,12 +43,16 @@ template <class T> KERNEL void execute(const SparseCombine op, Cell* work, const
     clear(result, s.blocks * s.order * s.order * Field<T>::cells);
     for (Index b = 0; b < s.blocks; ++b) {
         const Matrix<T> out = member<T>(result, b, s.order);
-        for (Index piece = s.block_start[b]; piece < s.block_start[b + 1]; ++piece) {
-            Real weight = x[s.variable[piece]];
-            for (Index e = s.first_entry(piece); e < s.first_entry(piece + 1); ++e) {
-                T entry = value_of<T>(values, e) * weight;
-                out.add(s.row[e], s.column[e], entry);
-                out.add(s.column[e], s.row[e], conjugate(entry));
+        const Index end = s.first_entry(s.block_start[b + 1]);
+        for (Index e = s.first_entry(s.block_start[b]); e < end; ++e) {
+            const Index row = s.row[e], column = s.column[e];
+            const T entry = value_of<T>(values, e) * Real(x[s.owner[e]]);
+            if (row == column) {
+                out.add(row, row, entry + conjugate(entry));
+            } else {
+                const T sum = out(row, column) + entry;
+                out.set(row, column, sum);
+                out.set(column, row, conjugate(sum));
             }
         }
     }
@@ -58,11 +62,18 @@ template <class T> KERNEL void execute(const SparseInner op, Cell* work, const i
     const Pattern s(tables + op.pattern);
     Cell *values = work + op.values, *z = work + op.matrices, *out = work + op.out;
     clear(out, s.n);
-    for (Index b = 0; b < s.blocks; ++b)
-        for (Index piece = s.block_start[b]; piece < s.block_start[b + 1]; ++piece) {
-            Cell* sum = out + s.variable[piece];
-            *sum = Real(*sum) + splat(2) * piece_inner(s, values, piece, member<T>(z, b, s.order));
-        }
+    for (Index b = 0; b < s.blocks; ++b) {
+        const Matrix<T> block = member<T>(z, b, s.order);
+        const Index first = s.block_start[b], last = s.block_start[b + 1];
+        const Index begin = s.first_entry(first), end = s.first_entry(last);
+        const auto add = [&](Cell* sum, Real half) INLINED { *sum = Real(*sum) + splat(2) * half; };
+        if (end - begin < 2 * (last - first))  // pieces this short do not repay a loop each
+            for (Index e = begin; e < end; ++e)
+                add(out + s.owner[e], inner(value_of<T>(values, e), block(s.row[e], s.column[e])));
+        else
+            for (Index piece = first; piece < last; ++piece)
+                add(out + s.variable[piece], piece_inner(s, values, piece, block));
+    }
 }
 
 // The values of the matrices whose entries are the squared moduli of these.

@@ -95,6 +95,32 @@ INLINE void square_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
     product(a, b, out, m, m, m, FLAGS);
 }
 
+// out = a b, row by row, for as long as the rows of `a` are nearly all zeros, as those of sparse
+// constraints are. False if one is not. The sums have the order of `square_product`'s.
+template <class T> INLINE bool skipping_zeros(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
+    constexpr int FEW = 3;  // beyond so many nonzeros in a row, tiles are faster at modest orders
+    ROLLED for (Index i = 0; i < m; ++i) {
+        Index columns[FEW] = {}, count = 0;
+        ROLLED for (Index k = 0; k < m; ++k) {
+            if (!any_lane(is_nonzero(a(i, k)))) continue;
+            if (count == FEW) return false;
+            columns[count++] = k;
+        }
+        with_count<FEW>(most(count, 1), [&](auto fixed) INLINED {
+            constexpr int TERMS = decltype(fixed)::value;
+            T factors[TERMS];
+            UNROLL for (int t = 0; t < TERMS; ++t) factors[t] = a(i, columns[t]);
+            ROLLED for (Index j = 0; j < m; ++j) {
+                T sum = factors[0] * b(columns[0], j);
+                UNROLL for (int t = 1; t < TERMS; ++t) sum =
+                    add_product(sum, factors[t], b(columns[t], j));
+                out.set(i, j, sum);
+            }
+        });
+    }
+    return true;
+}
+
 // The lower triangle of r x r', for a lower triangular r. `scratch` holds a matrix.
 template <int M, class T>
 INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Cell* scratch, Matrix<T> out, Index m) {
@@ -103,6 +129,33 @@ INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Cell* scratch, Matrix<T> 
     // Both products are tiled alike, so the second reads only what the first has written.
     square_product<M, HAS_LIBRARY ? LEFT_LOWER : LEFT_LOWER | ONLY_LOWER>(r, x, half, m);
     square_product<M, RIGHT_UPPER | ONLY_LOWER>(half, r.adjoint(), out, m);
+}
+
+// out = the Hermitian part of a b. A tile takes in its mirror image's sums.
+template <class T> KERNEL void hermitian_product(Cell* left, Cell* right, Cell* result, Index m) {
+    const Matrix<T> a = row_major<T>(left, m), b = row_major<T>(right, m);
+    const Matrix<T> out = row_major<T>(result, m);
+    const Real factor = splat(-0.5);  // since tiles deduct
+    in_tile_bands<0, T>(m, [&](Index first, auto fixed) INLINED {
+        constexpr int HEIGHT = decltype(fixed)::value, WIDTH = Field<T>::square_tile;
+        ROLLED for (Index column = 0; column < first; column += WIDTH) {
+            Tile<T, HEIGHT, WIDTH> tile;
+            tile.each([&](T& entry, int, int) INLINED { entry = number<T>(0); });
+            tile.deduct(a.anchored(first, 0), b.anchored(0, column), m);
+            tile.deduct(b.adjoint().anchored(first, 0), a.adjoint().anchored(0, column), m);
+            const Matrix<T> below = out.anchored(first, column), above = out.anchored(column, first);
+            tile.each([&](T& entry, int i, int j) INLINED {
+                below.set(i, j, entry * factor), above.set(j, i, conjugate(entry * factor));
+            });
+        }
+        Tile<T, HEIGHT, HEIGHT> tile;
+        tile.each([&](T& entry, int, int) INLINED { entry = number<T>(0); });
+        tile.deduct(a.anchored(first, 0), b.anchored(0, first), m);
+        const Matrix<T> corner = out.anchored(first, first);
+        tile.each([&](T& entry, int i, int j) INLINED {
+            corner.set(i, j, (entry + conjugate(tile.entries[j][i])) * factor);
+        });
+    });
 }
 
 template <int M, class T> INLINE void hermitian_part(Matrix<T> a, Matrix<T> out, Index m) {

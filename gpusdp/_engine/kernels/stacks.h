@@ -36,10 +36,15 @@ template <class T, int M> KERNEL void execute(const Sandwich op, Cell* work) {
         Temporary<T, M> for_half, for_whole;
         const Matrix<T> half = for_half.or_else(work + op.scratch, m);
         const Matrix<T> whole = for_whole.or_else(block(op.out).first, m);
-        // From the right, since the library looks for zeros in a left factor.
-        square_product<M>(block(op.matrices), block(op.right), half, m);
-        square_product<M>(block(op.left), half, whole, m);
-        hermitian_part<M>(whole, block(op.out), m);
+        // From the right, since zeros are looked for in a left factor; by the library, if any.
+        if (M || HAS_LIBRARY || !skipping_zeros(block(op.matrices), block(op.right), half, m))
+            square_product<M>(block(op.matrices), block(op.right), half, m);
+        if constexpr (!M && Field<T>::square_tile > 0) {
+            hermitian_product<T>(block(op.left).first, half.first, whole.first, m);
+        } else {
+            square_product<M>(block(op.left), half, whole, m);
+            hermitian_part<M>(whole, block(op.out), m);
+        }
     }
 }
 

@@ -49,6 +49,44 @@ struct Tridiagonal {
           is_open(floor + 1) {}
 };
 
+// use(first, height, Fixed<its bound>()) for runs of rows, which share their reads of two vectors.
+template <int M, class T, class Use> INLINE void in_bands(Index rows, Use use) {
+    if constexpr (M > 0) use(0, rows, Fixed<M>());
+    else
+        in_runs<Field<T>::tile_rows>(
+            rows, [&](Index first, auto fixed) INLINED { use(first, fixed.value, fixed); });
+}
+
+// w = a conj(u), from the lower triangle of the first r rows.
+template <int M, class T>
+INLINE void hermitian_image(Matrix<T> a, Matrix<T> u, Matrix<T> w, Index r) {
+    in_bands<M, T>(r, [&](Index first, Index height, auto fixed) INLINED {
+        constexpr int H = decltype(fixed)::value;
+        const Matrix<T> band = a.from(first, 0), corner = a.from(first, first);
+        T along[H], sums[H];
+        loop<H>(0, height, [&](Index i) INLINED {
+            along[i] = conjugate(u(0, first + i));
+            sums[i] = along[i] * real_part(corner(i, i));
+            loop<H>(0, i, [&](Index j) INLINED {
+                const T entry = corner(i, j);
+                sums[i] = add_product(sums[i], entry, along[j]);
+                sums[j] = add_product(sums[j], conjugate(entry), along[i]);
+            });
+        });
+        ROLLED for (Index j = 0; j < first; ++j) {
+            const T own = conjugate(u(0, j));
+            T sum = w(0, j);
+            loop<H>(0, height, [&](Index i) INLINED {
+                const T entry = band(i, j);
+                sums[i] = add_product(sums[i], entry, own);
+                sum = add_product(sum, conjugate(entry), along[i]);
+            });
+            w.set(0, j, sum);
+        }
+        loop<H>(0, height, [&](Index i) INLINED { w.set(0, first + i, sums[i]); });
+    });
+}
+
 // One Householder reflection, which clears row r of `a` up to its last two entries.
 template <int M, class T> INLINE void reflect(Matrix<T> a, Matrix<T> w, Index r, Real square) {
     const Matrix<T> u = a.from(r, 0);  // the conjugate of the reflector, built in row r
@@ -61,24 +99,34 @@ template <int M, class T> INLINE void reflect(Matrix<T> a, Matrix<T> w, Index r,
     }
     u.set(0, r - 1, last + phase * norm);
     const Real beta = choose(square > splat(1e-200), splat(1) / (square + norm * size), splat(0));
-    loop<M>(0, r, [&](Index i) INLINED {
-        const T along = conjugate(u(0, i));
-        T sum = along * real_part(a(i, i));
-        loop<M>(0, i, [&](Index j) INLINED {
-            sum = add_product(sum, a(i, j), conjugate(u(0, j)));
-            w.set(0, j, add_product(w(0, j), conjugate(a(i, j)), along));
-        });
-        w.set(0, i, sum);
-    });
+    hermitian_image<M>(a, u, w, r);
     Real overlap = splat(0);
     loop<M>(0, r, [&](Index i) INLINED { overlap += inner(conjugate(u(0, i)), w(0, i)); });
     overlap *= beta * splat(0.5);
-    loop<M>(0, r, [&](Index i) INLINED {
-        const T v = conjugate(u(0, i)), q = (w(0, i) - v * overlap) * beta;
-        w.set(0, i, q);
-        loop<M>(0, i + 1, [&](Index j) INLINED {
-            a.set(i, j, add_product(add_product(a(i, j), -v, conjugate(w(0, j))), -q, u(0, j)));
+    in_bands<M, T>(r, [&](Index first, Index height, auto fixed) INLINED {
+        constexpr int H = decltype(fixed)::value;
+        const Matrix<T> band = a.from(first, 0);
+        T v[H], q[H];
+        const auto updated = [&](Index i, Index j, T v_j, T q_j) INLINED {
+            return add_product(add_product(band(i, j), -v[i], conjugate(q_j)), -q[i],
+                               conjugate(v_j));
+        };
+        loop<H>(0, height, [&](Index i) INLINED {
+            v[i] = conjugate(u(0, first + i));
+            q[i] = (w(0, first + i) - v[i] * overlap) * beta;
         });
+        loop<H>(0, height, [&](Index i) INLINED {
+            w.set(0, first + i, q[i]);
+            loop<H>(0, i + 1, [&](Index j) INLINED {
+                band.set(i, first + j, updated(i, first + j, v[j], q[j]));
+            });
+        });
+        ROLLED for (Index j = 0; j < first; ++j) {
+            const T v_j = conjugate(u(0, j)), q_j = w(0, j);
+            T found[H];
+            loop<H>(0, height, [&](Index i) INLINED { found[i] = updated(i, j, v_j, q_j); });
+            loop<H>(0, height, [&](Index i) INLINED { band.set(i, j, found[i]); });
+        }
     });
 }
 

@@ -113,8 +113,7 @@ class NewtonSystem:
         u, tau, kappa = self._unknowns(
             -self.full_image, lambda: -self.border.with_full, 1.0, -point.tau * point.kappa
         )
-        slack = self._with_column(primal, tau) + self.model.apply(u)
-        return self._unshifted(Point(u, slack, -point.Z - self.scaling.response(slack), tau, kappa))
+        return self._unshifted(self._completed(Point(u, primal, -self.full_response, tau, kappa)))
 
     def solve(
         self, target: Any, eta: Any, predictor: Point | None = None, weight: Any = 1.0
@@ -133,12 +132,7 @@ class NewtonSystem:
         u, tau, kappa = self._unknowns(
             model.adjoint(dual), lambda: model.dot(self.border.column, dual), eta, product
         )
-        moved = model.apply(u)
-        response = scaling.response(moved)
-        slack = self._with_column(self.residuals.primal * eta, tau) + moved
-        if self.homogeneous:
-            dual = dual - self.border.response * (tau * self.per_tau)
-        change = Point(u, slack, dual - response, tau, kappa)
+        change = self._completed(Point(u, self.residuals.primal * eta, dual, tau, kappa))
         return self._unshifted(self._refined(change, eta, target))
 
     def _unknowns(
@@ -154,8 +148,14 @@ class NewtonSystem:
         tau = (gap - model.dot(self.row, u)) / self.tau_pivot
         return u - self.tau_effect * tau, tau, (product - tau * kappa) * self.per_tau
 
-    def _with_column(self, slack: Stacks, tau: Array) -> Stacks:
-        return slack + self.border.column * (tau * self.per_tau) if self.homogeneous else slack
+    def _completed(self, change: Point) -> Point:
+        """Given the dS and dZ that go with u = dtau = 0. Only A(u), often sparse, is multiplied."""
+        moved, slack, dual = self.model.apply(change.x), change.S, change.Z
+        response = self.scaling.response(moved)
+        if self.homogeneous:
+            slack = slack + self.border.column * (change.tau * self.per_tau)
+            dual = dual - self.border.response * (change.tau * self.per_tau)
+        return change._replace(S=slack + moved, Z=dual - response)
 
     def _unshifted(self, change: Point) -> Point:
         """With dx in the place of u."""

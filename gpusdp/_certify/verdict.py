@@ -118,6 +118,7 @@ class Certifier:
         if len(failed):
             trimmed, mended = backend.call(certified_ray, *backend.take(part, failed), tol)
             holds[members[failed]] = backend.read(mended, len(failed)) > 0
+            # Not `overwritten`: the ray may be the caller's own array.
             ray = backend.gather([(np.arange(size), ray), (members[failed], trimmed)])
         return ray, holds
 

@@ -74,6 +74,11 @@ class Scaling:
         """1 / (the longest step inside the cone) for S and for Z. Below 0.9 it is only a bound."""
         raise NotImplementedError
 
+    def inverse_step(self, slack_change: Array, dual_change: Array, least: Array) -> Array:
+        """The largest of `inverse_steps` and `least`."""
+        maximum = self.cone.xp.maximum
+        return maximum(maximum(*self.inverse_steps(slack_change, dual_change)), least)
+
     def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
         """Roughly the larger of `inverse_steps`, for a predictor: dZ = -Z - response(dS)."""
         return self.cone.xp.maximum(*self.inverse_steps(slack_change, dual_change))

@@ -32,6 +32,11 @@ class Direction(Scaling):
             self.backend.relative_negativity(self.dual_inverse_factor, dual_change),
         )
 
+    def inverse_step(self, slack_change: Array, dual_change: Array, least: Array) -> Array:
+        negativity = self.backend.relative_negativity
+        least = negativity(self.dual_inverse_factor, dual_change, least)
+        return negativity(self.slack_inverse_factor, slack_change, least)
+
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
         backend, lower = self.backend, self.pair.slack_factor
         centre = scaled(self.cone.identity(), mu)

@@ -163,6 +163,11 @@ class Linearisation(Curvature):
         primal, dual = (reduce(self.xp.maximum, side) for side in zip(*steps, strict=True))
         return primal, dual
 
+    def inverse_step(self, slack_change: Stacks, dual_change: Stacks, least: Array) -> Array:
+        for scaling, *changes in zip(self.members, slack_change, dual_change, strict=True):
+            least = scaling.inverse_step(*changes, least)
+        return least
+
     def inverse_reach(self, slack_change: Stacks, dual_change: Stacks) -> Array:
         reaches = _for_each(self.members, "inverse_reach", slack_change, dual_change)
         return reduce(self.xp.maximum, reaches)

@@ -39,6 +39,13 @@ class Watch(NamedTuple):
         return self._replace(observer=lambda members, record: observer(chosen[members], record))
 
 
+class Passes(NamedTuple):
+    """How far one call iterates. 0 or 1 passes need no loop, and keep a stopped problem's state."""
+
+    count: Any  # a float if it `loops`, so that one program serves every count
+    loops: bool = False
+
+
 class Outcome(NamedTuple):
     """What is left of a problem when its stage has stopped."""
 
@@ -101,9 +108,9 @@ def _run(
     expired, observer = watch
     burst = 1 if observer else min(backend.burst, TIMED_BURST) if expired else backend.burst
     at_once = burst > 1 and stage.usually_iterates and not (expired and expired())
-    # A float is an argument of the program, where an integer makes a program of its own.
-    passes = float(burst) if burst > 1 else 1
-    outcome, work = backend.call(_start, data, stage, limits, *given, passes if at_once else 0)
+    passes = Passes(float(burst), loops=True) if burst > 1 else Passes(1)
+    first_passes = passes if at_once else Passes(0)
+    outcome, work = backend.call(_start, data, stage, limits, *given, first_passes)
     members, retired = np.arange(size), list[tuple[np.ndarray, Outcome]]()
     while True:
         stops = backend.read(outcome.stop, len(members))
@@ -131,7 +138,7 @@ def _start(
     limits: Limits,
     guide: Guide,
     spent: Array,
-    passes: Any,
+    passes: Passes,
 ) -> tuple[Outcome, Any]:
     model, goal = data.bind(backend), limits.goal
     best = tally.nothing_yet(model)
@@ -150,7 +157,13 @@ def _start(
 
 
 def _resume(
-    backend: Backend, data: Data, stage: Stage, goal: Goal, outcome: Outcome, kept: Any, passes: Any
+    backend: Backend,
+    data: Data,
+    stage: Stage,
+    goal: Goal,
+    outcome: Outcome,
+    kept: Any,
+    passes: Passes,
 ) -> tuple[Outcome, Any]:
     work = backend.recalled(kept)
     model = replace(data.bind(backend), pinned=work.pinned)
@@ -158,12 +171,15 @@ def _resume(
 
 
 def _iterate(
-    model: Model, stage: Stage, goal: Goal, last: Outcome, work: Work, passes: Any, is_judged: bool
+    model: Model,
+    stage: Stage,
+    goal: Goal,
+    last: Outcome,
+    work: Work,
+    passes: Passes,
+    is_judged: bool,
 ) -> tuple[Outcome, Any]:
-    """The outcome after so many passes, and the work as `_resume` takes it.
-
-    The integers 0 and 1 need no loop, and keep the state of a problem that has stopped.
-    """
+    """The outcome after so many passes, and the work as `_resume` takes it."""
     backend, seen, state = model.backend, (last, work.progress), work.state
 
     def judged(seen: Judgement, state: Any) -> Judgement:
@@ -172,15 +188,15 @@ def _iterate(
     def step(state: Any) -> Any:
         return stage.step(model, state)
 
-    if is_loop := not isinstance(passes, int):
+    if passes.loops:
         seen, state = backend.alternate(
-            judged, lambda seen: seen[0].stop == 0, step, (seen, state), passes, is_judged
+            judged, lambda seen: seen[0].stop == 0, step, (seen, state), passes.count, is_judged
         )
     else:  # `_run` passes on only the problems that are running
-        state = step(state) if passes else state
+        state = step(state) if passes.count else state
         seen = judged(seen, state)
     outcome, kept = seen[0], backend.for_later(work._replace(state=state, progress=seen[1]))
-    kept = backend.only_if(outcome.stop == 0, kept) if is_loop else kept
+    kept = backend.only_if(outcome.stop == 0, kept) if passes.loops else kept
     return outcome._replace(best=tally.multiplied_out(model, outcome.best)), kept
 
 

@@ -24,6 +24,9 @@ from .base import Reduction
 from .sparsity import SPARSE_DENSITY, Part
 from .splitting import Piece, SplitForm
 
+# Shared constraints of up to so many numbers cost less in another stack than a stack of their own.
+ABSORBED_NUMBERS = 400
+
 
 class Group:
     """Parts that are stacked and worked on together. One group serves every chunk of a batch."""
@@ -36,6 +39,20 @@ class Group:
         self.blocks = sum(len(part.rows) for part in parts.values())
         self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
         self._shared: DenseData | SparseData | None = None
+        self._absorbed: Group | None = None
+
+    def absorbing(self, shared: "Group") -> "Group":
+        """This dense group with the parts of one that has the same order and field."""
+        kind = self.order, self.is_complex, self.is_shared
+        joined = Group(self.n, self.parts | shared.parts, kind, is_sparse=False)
+        joined._absorbed = shared
+        return joined
+
+    @property
+    def shows_independence(self) -> bool:
+        """Whether it alone shows that every problem's constraints are linearly independent."""
+        own = self._absorbed or self
+        return own.is_shared and own.is_sparse and own.pattern.has_private_entries
 
     @cached_property
     def pattern(self) -> Pattern:
@@ -79,6 +96,17 @@ def find_groups(form: Form, parts: list[Part]) -> list[Group]:
         sparse = listed if 0 < nonzeros <= SPARSE_DENSITY * area else {}
         dense = {index: part for index, part in members.items() if index not in sparse}
         groups += [Group(form.n, own, kind, own is sparse) for own in (sparse, dense) if own]
+    return _with_small_ones_absorbed(groups)
+
+
+def _with_small_ones_absorbed(groups: list[Group]) -> list[Group]:
+    hosts = {(g.order, g.is_complex): g for g in groups if not g.is_shared and not g.is_sparse}
+    for small in [group for group in groups if group.is_shared]:
+        numbers = small.n * small.blocks * small.order**2 * (1 + small.is_complex)
+        if numbers <= ABSORBED_NUMBERS and (
+            host := hosts.pop((small.order, small.is_complex), None)
+        ):
+            groups = [host.absorbing(small) if g is host else g for g in groups if g is not small]
     return groups
 
 
@@ -100,9 +128,7 @@ class Stacking(Reduction):
             tuple(cones),
             Stacks(constants),
             StackedData(tuple(operators)),
-            independent=any(
-                g.is_shared and g.is_sparse and g.pattern.has_private_entries for g in groups
-            ),
+            independent=any(group.shows_independence for group in groups),
         )
 
     def carry(self, guide: Guide) -> Guide:

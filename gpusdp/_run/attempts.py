@@ -47,28 +47,27 @@ class Setup:
 
 class Attempter:
     def __init__(self, setup: Setup, options: Options) -> None:
-        self.structure, self.backend, self.options = setup.structure, setup.backend, options
-        self.precision, self.certifier = setup.precision, setup.certifier
+        self.setup, self.options = setup, options
 
     def answer(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
     ) -> Answer:
         """To the problems as they were posed, but not yet checked."""
-        options, (method, ray_aim, other_guess, budget) = self.options, approach
-        chain = self.structure.reduce(chunk, self.backend, other_guess, ray_aim is not None)
+        setup, options, (method, ray_aim, other_guess, budget) = self.setup, self.options, approach
+        chain = setup.structure.reduce(chunk, setup.backend, other_guess, ray_aim is not None)
         if (observer := watch.observer) is not None:
             watch = watch._replace(
                 observer=lambda members, record: observer(
                     members, chain.restore_record(record, members)
                 )
             )
-        is_extended = budget or self.precision.is_forced
+        is_extended = budget or setup.precision.is_forced
         aim = EXTENDED_AIM if is_extended else options.aim
         goal = Goal(float(options.tol), options.tol * aim, ray_aim)
         limits = driver.Limits(
             goal, optional_float(options.max_iterations), float(budget or math.inf)
         )
-        backend = (self.precision.extended(chunk.size) if is_extended else None) or self.backend
+        backend = (setup.precision.extended(chunk.size) if is_extended else None) or setup.backend
         found = driver.solve(
             backend, chain.reduced, chain.carry(guide), spent, chunk.size, method, limits, watch
         )
@@ -77,10 +76,10 @@ class Attempter:
     def attempt(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
     ) -> tuple[Verdict, Answer]:
-        answer = self.answer(chunk, guide, spent, approach, watch)
+        setup, answer = self.setup, self.answer(chunk, guide, spent, approach, watch)
         if isinstance(approach.method, AnalyticCentre):
-            return self.certifier.centre_verdict(chunk, answer, guide.weights), answer
-        return self.certifier.verdict(chunk, answer, self.options.matrices), answer
+            return setup.certifier.centre_verdict(chunk, answer, guide.weights), answer
+        return setup.certifier.verdict(chunk, answer, self.options.matrices), answer
 
 
 def without_objective(form: Form) -> Form:

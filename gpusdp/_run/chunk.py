@@ -32,7 +32,11 @@ class ChunkSolve:
     """The best verdict so far on each problem of a chunk."""
 
     def __init__(self, attempter: Attempter, chunk: Form, guide: Guide, watch: Watch) -> None:
-        self.attempter, self.backend, self.options = attempter, attempter.backend, attempter.options
+        self.attempter, self.backend, self.options = (
+            attempter,
+            attempter.setup.backend,
+            attempter.options,
+        )
         self.chunk, self.guide, self.watch = chunk, guide, watch
 
     def settle(self, approach: Approach, spent: Array) -> None:
@@ -45,7 +49,7 @@ class ChunkSolve:
         if (self.verdict.status <= Status.UNBOUNDED).all():
             return
         is_near = self._having(Status.INACCURATE)
-        budget = 0 if method._stalls_by_design else self.attempter.precision.iterations
+        budget = 0 if method._stalls_by_design else self.attempter.setup.precision.iterations
         # A ray that just fails its check may pass once it has converged further, which the
         # homogeneous model's rays do best.
         self._again(self._having(Status.REFUTED), Approach(Homogeneous(), SHARP_RAY))
@@ -83,14 +87,13 @@ class ChunkSolve:
 
         status, report = second.verdict.status, second.verdict.report
         others = np.flatnonzero(status != Status.OPTIMAL)
-        if len(
-            others
-        ):  # a certificate of infeasibility, or the best point, serves the original too
+        # A certificate of infeasibility, or the best point, serves the original too.
+        if len(others):
             status = np.where(status == Status.INACCURATE, Status.STALLED, status)
             arrays = backend.take(
                 (None, report.vector, report.matrices, report.multipliers), others
             )
-            verdict = self.attempter.certifier.verdict(
+            verdict = self.attempter.setup.certifier.verdict(
                 chunk.members(others), Answer(status[others], *arrays), self.options.matrices
             )
             self._adopt(members[others], verdict)
@@ -131,6 +134,7 @@ class ChunkSolve:
         self.verdict = Verdict(status, worst, self._with(report, members, new.report))
 
     def _with(self, whole: Tree, members: np.ndarray, part: Tree) -> Tree:
+        """A copy, since the first attempt's answer may still be needed."""
         return self.backend.gather([(np.arange(self.chunk.size), whole), (members, part)])
 
 
@@ -140,7 +144,7 @@ def first_approach(method: Method, tol: float) -> Approach:
 
 def solve_chunk(attempter: Attempter, chunk: Form, guide: Guide, logged: bool) -> Result:
     """The result has a batch axis. If `logged`, each iterate of its one problem is printed."""
-    backend, options = attempter.backend, attempter.options
+    backend, options = attempter.setup.backend, attempter.options
     journal = Journal(chunk.size, logged) if options.history or logged else None
     expired = None if options.time_limit is None else lambda: options.seconds_left() == 0
     solve = ChunkSolve(

@@ -1,7 +1,7 @@
 // Cholesky factors, their inverses, and linear solves. A member that fails gets NaN.
 
-// A lane without square tiles makes factors in panels of so many columns or rows, and leaves most of
-// the work to `product`. wide_product.h needs eight columns at once.
+// A lane without square tiles makes factors in panels of so many columns or rows, and leaves most
+// of the work to `product`. wide_product.h needs eight columns at once.
 enum { PANEL = EPSILON < 1e-20 ? 8 : 4 };
 
 // Replaces `rows` rows, whose first `width` make a Hermitian matrix, by the same of its factor.

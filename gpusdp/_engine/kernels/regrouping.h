@@ -51,7 +51,7 @@ class Regrouping {
 
     // Moves the problems that go on in `giver` to finished lanes of `taker`, and those back.
     void trade(Group& giver, Group& taker) {
-        int given[THIN], taken[THIN], count = 0;
+        int given[THIN] = {}, taken[THIN] = {}, count = 0;
         for (int lane = 0, free = 0; lane < LANES; ++lane) {
             if (!goes_on(giver, lane)) continue;
             while (goes_on(taker, free)) ++free;

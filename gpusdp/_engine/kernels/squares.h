@@ -143,7 +143,8 @@ template <class T> KERNEL void hermitian_product(Cell* left, Cell* right, Cell* 
             tile.each([&](T& entry, int, int) INLINED { entry = number<T>(0); });
             tile.deduct(a.anchored(first, 0), b.anchored(0, column), m);
             tile.deduct(b.adjoint().anchored(first, 0), a.adjoint().anchored(0, column), m);
-            const Matrix<T> below = out.anchored(first, column), above = out.anchored(column, first);
+            const Matrix<T> below = out.anchored(first, column),
+                            above = out.anchored(column, first);
             tile.each([&](T& entry, int i, int j) INLINED {
                 below.set(i, j, entry * factor), above.set(j, i, conjugate(entry * factor));
             });

@@ -1,5 +1,5 @@
-// The tridiagonal form of Hermitian matrices, and from it their smallest eigenvalue. A lane that has
-// converged is frozen while the others go on, so no member's result depends on its neighbours.
+// The tridiagonal form of Hermitian matrices, and from it their smallest eigenvalue. A lane that
+// has converged is frozen while the others go on, so no member's result depends on its neighbours.
 
 // Divides the lower triangle by its largest entry, which it returns, so that squares are safe.
 template <int M, class T> INLINE Real normalise_lower(Matrix<T> a, Matrix<T> out, Index m) {

@@ -106,10 +106,11 @@ class CudaLibraries(_OnDevice):
             return self._by_block("invert_lower", lower)
         return super().invert_lower(lower)
 
-    def relative_negativity(self, lower: Array, stack: Array) -> Array:
-        if self._for_lanes(stack):
-            return self.largest(self._by_block("relative_negativity", lower, stack))
-        return super().relative_negativity(lower, stack)
+    def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
+        if not self._for_lanes(stack):
+            return super().relative_negativity(lower, stack, least)
+        found = self.largest(self._by_block("relative_negativity", lower, stack))
+        return found if least is None else self.xp.maximum(found, least)
 
     def library(self, name: str, matrices: Array) -> Any:
         xp, stack = self.xp, matrices.shape[:-2]

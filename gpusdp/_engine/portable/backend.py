@@ -253,14 +253,15 @@ class Backend(Control):
         """max(0, -smallest eigenvalue) over a problem's stack."""
         return self.xp.maximum(self.largest(-self.eigenvalues(stack)), 0.0)
 
-    def relative_negativity(self, lower: Array, stack: Array) -> Array:
+    def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
         """An estimate, meant to err high, of the negativity of congruence(lower, stack).
 
-        It is at least LEAST_NEGATIVITY.
+        It is never below `least`, or LEAST_NEGATIVITY. The higher that is, the shorter the search.
         """
+        least = LEAST_NEGATIVITY if least is None else least
         if stack.shape[-1] >= LANCZOS_ORDER:
-            return self.xp.maximum(lanczos_negativity(self, lower, stack), LEAST_NEGATIVITY)
-        return self.xp.maximum(self.negativity(self.congruence(lower, stack)), LEAST_NEGATIVITY)
+            return self.xp.maximum(lanczos_negativity(self, lower, stack), least)
+        return self.xp.maximum(self.negativity(self.congruence(lower, stack)), least)
 
     def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
         """A bound on how far from `centre` an eigenvalue of congruence(lower, stack) is.

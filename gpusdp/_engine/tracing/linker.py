@@ -97,8 +97,7 @@ def _place(
             capacity[event] = min(larger)
             places[event] = free[capacity[event]].pop()
         else:
-            places[event] = cells = cells + (
-                -cells % 8 if size > 64 else 0
-            )  # a cache line, for BLAS
+            padding = -cells % 8 if size > 64 else 0  # to a cache line, for BLAS
+            places[event] = cells = cells + padding
             cells += size
     return np.array(places), cells

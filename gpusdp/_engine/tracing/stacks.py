@@ -1,6 +1,7 @@
 """The backend's operations on stacks of matrices, as instructions."""
 
 import math
+from typing import Any
 
 from ..portable.backend import LEAST_NEGATIVITY
 from ..trees import Array
@@ -159,16 +160,17 @@ class TracedStacks(TracedLoops):
         vectors = Traced(self.tape, start, layout_of(*matrices.layout.type))
         return Traced(self.tape, start + matrices.layout.cells, layout_of(REAL, shape)), vectors
 
-    def _negativity(self, stack: Traced, lower: Traced | None, least: float) -> Traced:
+    def _negativity(self, stack: Traced, lower: Traced | None, least: Any) -> Traced:
         room = self._room(stack, 2, math.prod(stack.shape[:-2]))
-        operands = {"lower": self._for_each(lower, stack), "least": self.tape.number(least)}
+        operands = {"lower": self._for_each(lower, stack), "least": operand(least, NUMBER)}
         return self._on_stack("Negativity", stack, NUMBER, **operands, scratch=room)
 
     def negativity(self, stack: Array) -> Array:
-        return self._negativity(stack, None, 0.0)
+        return self._negativity(stack, None, self.constant(0))
 
-    def relative_negativity(self, lower: Array, stack: Array) -> Array:
-        return self._negativity(stack, lower, LEAST_NEGATIVITY)
+    def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
+        least = self.constant(LEAST_NEGATIVITY) if least is None else least
+        return self._negativity(stack, lower, least)
 
     def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
         operands = {"lower": self._for_each(lower, stack), "centre": self.constant(centre).start}

@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 from ..._cones.base import Pair
 from ..._cones.product import Linearisation
 from ..._cones.stacks import Stacks
+from ..._engine.portable.backend import LEAST_NEGATIVITY
 from ..._engine.trees import Array
 from ..._model.model import Model
 from ..base import Point
@@ -212,12 +213,14 @@ class NewtonSystem:
 
     def inverse_step(self, change: Point) -> Array:
         """1 / (distance to the boundary) for the whole of a homogeneous point."""
-        return self._with_scalars(change, *self.inverse_steps(change))
+        return self.scaling.inverse_step(
+            change.S, change.Z, self._with_scalars(change, LEAST_NEGATIVITY)
+        )
 
     def inverse_reach(self, predictor: Point) -> Array:
         """Roughly `inverse_step`, at less cost."""
         return self._with_scalars(predictor, self.scaling.inverse_reach(predictor.S, predictor.Z))
 
-    def _with_scalars(self, change: Point, *of_cones: Array) -> Array:
+    def _with_scalars(self, change: Point, of_cones: Any) -> Array:
         scalars = -change.tau * self.per_tau, -change.kappa / self.point.kappa
-        return self.model.largest([*of_cones, *scalars])
+        return self.model.largest([*scalars, of_cones])

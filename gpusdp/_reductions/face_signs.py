@@ -183,7 +183,7 @@ def _constant_rows(block: Block, free: np.ndarray) -> np.ndarray:
         return ~np.isin(rows, row[moved])[None]
     if not len(free):
         return np.ones((1, block.order), bool)
-    if isinstance(array, np.ndarray) and array[..., free[0], :, :].diagonal(0, -2, -1).all():
+    if isinstance(array, np.ndarray) and (array[..., free[0], :, :].diagonal(0, -2, -1) != 0).all():
         return np.zeros((1, block.order), bool)  # as for any dense data
     first = _diagonals(block, array if block.is_shared else array[0, ...], free)[0] != 0
     if block.is_shared:

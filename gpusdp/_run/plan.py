@@ -23,8 +23,8 @@ from .._reductions.structure import Structure
 from .cost import FITTED_LANES, TYPICAL_ITERATIONS, Cost, estimate, lane_seconds, single_seconds
 from .options import Options
 
-CHUNK_BYTES = 64e6  # of working memory for one thread's chunk
-PORTABLE_CHUNK_BYTES = 3 * CHUNK_BYTES  # each operation there has a cost that only size repays
+CHUNK_BYTES = 256e6  # of arrays for one thread's chunk, half of which are seldom written
+PORTABLE_CHUNK_BYTES = 192e6  # each operation there has a cost that only size repays
 PORTABLE_SLOWDOWN = 10  # over the kernels
 CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
 # What a problem holds outside the lanes' workspace: its data, state and answer.
@@ -32,9 +32,10 @@ HELD_BLOCKS, HELD_VECTORS, HELD_SCALARS = 12, 10, 50
 COPIED_SHARE = 0.25  # of constraints that are read in place: those of problems that are tried again
 THREADED_SECONDS = 4e-3  # of work for each thread; less does not repay starting it
 # A chunk costs a few milliseconds under the interpreter lock. But progress shows only between two,
-# and a time limit should leave some of them finished.
-SHORTEST_CHUNK_SECONDS, WATCHED_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 0.2, 2.0
-BURST_SECONDS = 6.0  # by the estimate, which is high for large blocks; an interrupt waits this long
+# and a time limit should leave some of them finished. The cost model's seconds are about four times
+# the clock's.
+SHORTEST_CHUNK_SECONDS, WATCHED_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 0.2, 6.0
+BURST_SECONDS = 12.0  # an interrupt waits this long
 LONGEST_BURST = 300  # the kernels regroup by themselves, so this only keeps an interrupt near
 THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take

@@ -33,6 +33,12 @@ def cupy_double(monkeypatch):
     return module
 
 
+@pytest.fixture
+def slow_cpu(monkeypatch):
+    """The planner believes that any GPU is quicker, so "auto" takes it for a few problems."""
+    monkeypatch.setattr(plan, "CLOCK_SHARE", 1e9)
+
+
 @pytest.fixture(params=[*PATHS, *GPU_PATHS])
 def options(request, monkeypatch):
     """The options that select each way of running a solve."""

@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from gpusdp import Diagonal, LMIProblem, StandardProblem
+from gpusdp import Diagonal, LMIProblem, StandardProblem, generators
 
 
 def machacek():
@@ -79,6 +79,12 @@ def rebuilt(problem, convert):
     return LMIProblem(
         convert(problem.c), [*map(convert, problem.A0)], [*map(convert, problem.A)], E, f
     )
+
+
+def copies(size):
+    """Equal problems, so that they take the same iterations whatever their number."""
+    one = generators.random_lmi(3, (3, 3), batch=1)
+    return rebuilt(one, lambda array: np.repeat(array, size, axis=0))
 
 
 def sum_of_squares(polynomial, region, degree):

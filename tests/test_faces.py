@@ -245,7 +245,9 @@ def test_the_duals_value_is_no_answer_across_a_gap():
 def test_a_broken_restriction_makes_no_claim(monkeypatch):
     changed = restriction._BlockMap._changed
     monkeypatch.setattr(
-        restriction._BlockMap, "_changed", lambda self, a: changed(self, a) * (a.ndim - 1)
+        restriction._BlockMap,
+        "_changed",
+        lambda self, a, *rest: changed(self, a, *rest) * (a.ndim - 1),
     )
     problem = bisection(8)
     assert gpusdp.solve(problem).status == "stalled"

@@ -178,3 +178,21 @@ def test_a_cluster_survives_the_loss_of_a_worker(capsys):
     assert seen == list(range(16, 961, 16))
     assert_proven(recipe.build(), result, "optimal")
     assert "optimal                   20" in capsys.readouterr().out
+
+
+def test_workers_that_join_a_cluster_get_tasks():
+    class Cluster(ThreadPoolExecutor):
+        """As a Dask client, it tells its size. That grows from 1 to 4 with the second task."""
+
+        submitted, all_busy = 0, threading.Barrier(4, timeout=30)
+
+        def nthreads(self):
+            return dict.fromkeys(range(1 if self.submitted < 2 else 4), 1)
+
+        def submit(self, function, *arguments):
+            self.submitted += 1
+            return super().submit(lambda: self.all_busy.wait() * 0 or function(*arguments))
+
+    recipe = generators.Recipe(generators.random_lmi, 32, n=2, orders=(2,))
+    with Cluster(4) as cluster:
+        assert_proven(recipe.build(), gpusdp.solve(recipe, executor=cluster, chunk_size=4))

@@ -1,12 +1,13 @@
 """Judges the claims that hold for a problem restricted to a face."""
 
-from operator import itemgetter
+from functools import partial
 
 import numpy as np
 
-from .._engine.portable.backend import Backend
+from .._engine.arrays import pick_members, to_host
+from .._engine.nearby import backend_beside
 from .._engine.trees import map_arrays
-from .._faces.entries import on_host
+from .._faces.entries import at_hand
 from .._faces.groups import by_face
 from .._faces.restriction import Restriction
 from .._faces.steps import Steps
@@ -19,21 +20,22 @@ ROOM = 100.0  # a point is interior if its least eigenvalue is so many times its
 
 
 def reduced_claims_hold(form: Form, answer: Answer, texts: np.ndarray, tol: float) -> np.ndarray:
-    """For problems and answers on the host, with the ordinary statuses. The steps are replayed."""
+    """For problems `at_hand` and answers with the ordinary statuses. The steps are replayed."""
     holds = np.zeros(form.size, bool)
     for text in set(texts.tolist()) - {""} if form.blocks else ():
         members = np.flatnonzero(texts == text)
         steps = Steps.parse(text)
         for group, face in by_face(form, members, steps.kind, steps.replay):
-            part = map_arrays(itemgetter(group), answer)
+            part = map_arrays(partial(pick_members, chosen=group), answer)
             holds[group] = _holds(Restriction(form.members(group), face), part, steps.later, tol)
     return holds
 
 
 def _holds(restriction: Restriction, answer: Answer, later: str, tol: float) -> np.ndarray:
-    backend, original = Backend(np, "numpy", "cpu"), restriction.original
+    backend, original = backend_beside(answer.x), restriction.original
     # The point of the side that lies on the face must also be feasible as it was posed.
-    errors = Certifier(original, backend, tol).report(original, answer, matrices=False).errors
+    report = Certifier(original, backend, tol).report(original, answer, matrices=False)
+    errors = to_host(report.errors)
     errors = errors[:, 2:4] if restriction.face.is_of_slack else errors[:, :2]
     errors = errors[:, :1] if later else errors  # a later face decides what is semidefinite
     holds = (answer.status == Status.OPTIMAL) & (errors <= tol).all(axis=1)
@@ -43,7 +45,7 @@ def _holds(restriction: Restriction, answer: Answer, later: str, tol: float) -> 
     if later:
         holds &= restriction.is_own_side and restriction.is_exact
         texts = np.full(reduced.size, later, object)
-        return np.asarray(holds & reduced_claims_hold(on_host(reduced), projected, texts, tol))
+        return np.asarray(holds & reduced_claims_hold(at_hand(reduced), projected, texts, tol))
     verdict = Certifier(reduced, backend, tol).verdict(reduced, projected)
     holds &= verdict.status == answer.status
     return np.asarray(holds & (restriction.is_own_side or _is_interior(reduced, verdict.report)))
@@ -54,13 +56,14 @@ def _is_interior(form: Form, report: Report) -> np.ndarray:
 
     Adding enough of the steps' matrices makes such a point feasible as posed, at the same cost.
     """
-    error = report.errors[:, 0 if form.standard else 2]
+    error, backend = (
+        to_host(report.errors)[:, 0 if form.standard else 2],
+        backend_beside(report.errors),
+    )
     is_interior = np.isfinite(error)
     for block in (report.matrices if form.standard else report.slacks) or ():
-        if block.ndim == 3:
-            spectrum = np.linalg.eigvalsh(np.nan_to_num(block))
-            least, largest = spectrum[:, 0], spectrum[:, -1]
-        else:
-            least, largest = block.min(axis=1), np.zeros(1)
+        spectrum = backend.eigenvalues(block) if block.ndim == 3 else block
+        least = -to_host(backend.largest(-spectrum))[:, 0]
+        largest = to_host(backend.largest(spectrum))[:, 0] if block.ndim == 3 else np.zeros(1)
         is_interior &= least > ROOM * error * (1 + largest) + np.finfo(float).eps * largest
     return np.asarray(is_interior)

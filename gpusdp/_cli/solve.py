@@ -95,7 +95,7 @@ class Run:
         saved = {first for first in starts if checkpoint and checkpoint.has(index, first)}
         job = self.jobs[index]
         pieces = (job if whole else job.part(slice(k, k + step)) for k in starts if k not in saved)
-        solved = stream_jobs(pieces, None, Options(**self.settings, verbose=verbose))
+        solved = stream_jobs(pieces, job.size, Options(**self.settings, verbose=verbose))
         for first in starts:
             if checkpoint and first in saved:
                 yield first, checkpoint.load(index, first), True

@@ -9,7 +9,12 @@ from typing import Any, NamedTuple
 
 from .._engine.kernels import NOT_BUILT, best_build, builds
 from .._engine.launchers import cuda
-from .._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
+from .._engine.launchers.cuda_probe import (
+    BackendUnavailable,
+    device_number,
+    require_cupy,
+    require_libraries,
+)
 from .._engine.memory import host_memory, readable
 from .._problem.validation import usable_cores
 
@@ -75,7 +80,8 @@ def configurations(backend: Any, device: int | None = None) -> list[Configuratio
         return [Configuration(backend, False, "array-API namespace")]
     try:
         cupy = require_cupy()
-        device = cuda.usable_device(cupy, device)
+        device = device_number(cupy, device)
+        require_libraries(cupy, device)
     except BackendUnavailable as error:
         return [Configuration(backend, kernels, str(error), False) for kernels in (True, False)]
     works = cuda.cuda_lanes(cupy, device) is not None

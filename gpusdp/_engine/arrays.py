@@ -1,11 +1,15 @@
 """Arrays of any library: where they live, and how they get to the host and back."""
 
+import math
 import sys
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import array_api_compat
 import numpy as np
 
+from .launchers.cuda_probe import require_cupy
+from .launchers.cuda_staging import upload
 from .trees import Array
 
 _DLPACK_CUDA = (2, 13)  # device memory and managed memory
@@ -15,6 +19,17 @@ _REFUSALS = (TypeError, ValueError, RuntimeError, BufferError, AttributeError)
 def is_cupy(array: Array) -> bool:
     cupy = sys.modules.get("cupy")
     return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+def beside(array: Array) -> AbstractContextManager[Any]:
+    """The context in which to compute on an array: CuPy works only on the current GPU."""
+    return array.device if is_cupy(array) else nullcontext()
+
+
+def _gpu_of(value: Any) -> int | None:
+    """The number of the GPU that holds an array of any library."""
+    kind, number = value.__dlpack_device__() if hasattr(value, "__dlpack_device__") else (0, 0)
+    return int(number) if kind in _DLPACK_CUDA else None
 
 
 def is_foreign(value: Any) -> bool:
@@ -36,10 +51,9 @@ def adopt(value: Any) -> Array:
     if is_cupy(value):
         return value
     value = value.detach() if hasattr(value, "detach") else value
-    if hasattr(value, "__dlpack_device__") and value.__dlpack_device__()[0] in _DLPACK_CUDA:
-        from .launchers.cuda_probe import require_cupy
-
-        return require_cupy().from_dlpack(value)
+    if (gpu := _gpu_of(value)) is not None:
+        with (cupy := require_cupy()).cuda.Device(gpu):
+            return cupy.from_dlpack(value)
     try:
         return np.asarray(value)
     except _REFUSALS:
@@ -58,14 +72,17 @@ def to_host(array: Array) -> np.ndarray:
 
 def convert_like(array: Array, like: Array) -> Array:
     """`array` in the library and on the device of `like`."""
+    if is_cupy(like):
+        with like.device:
+            if is_cupy(array):
+                return namespace_of(like).asarray(array)
+            return upload(namespace_of(like), like.device.id, to_host(array))
     if type(array) is type(like):
         return array
     xp = namespace_of(like)
-    if is_cupy(like):
-        with like.device:
-            return xp.asarray(to_host(array))
-    if is_cupy(array) and like.__dlpack_device__()[0] in _DLPACK_CUDA:
-        return xp.from_dlpack(array)
+    if is_cupy(array) and (gpu := _gpu_of(like)) is not None:
+        with (cupy := namespace_of(array)).cuda.Device(gpu):
+            return xp.from_dlpack(cupy.asarray(array))
     return xp.asarray(to_host(array), device=array_api_compat.device(like))
 
 
@@ -78,3 +95,15 @@ def pick_members(array: Array, chosen: int | slice | np.ndarray) -> Array:
         with array.device:
             return xp.take(array, xp.asarray(chosen), axis=0)
     return xp.take(array, xp.asarray(chosen, device=array_api_compat.device(array)), axis=0)
+
+
+def entries_at(array: Array, ndim: int, *index: np.ndarray) -> Array:
+    """These entries of each problem, with a batch axis of length 1 if the array is shared."""
+    if isinstance(array, np.ndarray):
+        key: Any = (..., *index)
+        return array[key] if array.ndim > ndim else array[key][None]
+    xp, shape = namespace_of(array), array.shape[-ndim:]
+    places = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
+    with beside(array):
+        found = pick_members(xp.reshape(array, (-1, math.prod(shape))).mT, places.ravel())
+        return xp.reshape(found.mT, (found.shape[1], *places.shape))

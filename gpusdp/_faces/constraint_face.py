@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.arrays import namespace_of
+from .._engine.trees import Array
 from .._problem.form import Form
 from .entries import Entries
-from .exact import CLEAR_PIVOT, Echelon, echelon, least_eigenvalue
+from .exact import CLEAR_PIVOT, Echelon, echelon, least_eigenvalue, only_those
 from .face import Face
 
 
@@ -26,7 +28,7 @@ class ConstraintFace(Face):
         self._echelons: dict[tuple[tuple[int, ...], tuple[int, ...]], Echelon | None] = {}
         self._first_diagonal: dict[int, float] = {}
 
-    def values_read(self, batch: Form) -> list[np.ndarray]:
+    def values_read(self, batch: Form) -> list[Array]:
         values = []
         for variables, listed in self._echelons:
             rows = np.array(listed)
@@ -35,9 +37,11 @@ class ConstraintFace(Face):
             for variable in variables:
                 matrices = self._submatrices(block.coefficients[:, variable], rows)
                 if len(variables) == 1:  # clearly definite ones are alike, and so are indefinite
-                    least = least_eigenvalue(matrices * np.sign(matrices[:, :1, :1].real))
+                    xp = namespace_of(matrices)
+                    is_negative = xp.real(matrices[:, :1, :1]) < 0
+                    least = least_eigenvalue(xp.where(is_negative, -matrices, matrices))
                     verdict = np.sign(least) * (abs(least) > CLEAR_PIVOT)
-                    matrices = np.where(verdict[:, None, None] == 0, matrices, 0)
+                    matrices = only_those(verdict == 0, matrices)
                     values.append(verdict)
                 values.append(matrices)
         return values

@@ -5,9 +5,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import to_host
+from .._engine.arrays import is_cupy, to_host
+from .._engine.nearby import backend_beside
+from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._problem.form import Block, Form
+from .._problem.validation import kind_of
 
 
 class Entries(NamedTuple):
@@ -37,17 +40,39 @@ def in_double(array: Array) -> Any:
 
 def on_host(form: Form) -> Form:
     """With all arrays in double precision, and all matrices exactly Hermitian."""
-    form = form.with_arrays([in_double(array) for array, _ in form.arrays()], form.batch)
+    arrays = [in_double(array) for array, _ in form.arrays()]
+    return _made_exact(form.with_arrays(arrays, form.batch))._replace(like=None)
+
+
+def at_hand(form: Form) -> Form:
+    """As `on_host`, but if an array with a batch axis is on a GPU, all such are on that one."""
+    batched = [array for array, ndim in form.arrays() if array.ndim > ndim]
+    if not any(map(is_cupy, batched)):
+        return on_host(form)
+    with (backend := backend_beside(*batched)).activated():
+        arrays = [
+            backend.asarray(array, kind_of(array) == "c") if array.ndim > ndim else in_double(array)
+            for array, ndim in form.arrays()
+        ]
+        return _made_exact(form.with_arrays(arrays, form.batch))
+
+
+def backend_of(form: Form) -> Backend:
+    """For a form that is `at_hand`."""
+    return backend_beside(*(array for array, _ in form.arrays()))
+
+
+def _made_exact(form: Form) -> Form:
     blocks = tuple(
         b if b.exact else Block(_hermitian(b.constant), _hermitian(b.coefficients), b.diagonal)
         for b in form.blocks
     )
-    return form._replace(blocks=blocks, like=None)
+    return form._replace(blocks=blocks)
 
 
 def _hermitian(array: Any) -> Any:
     if not sp.issparse(array):
-        return (array + array.mT.conj()) / 2
+        return backend_beside(array).hermitian(array)
     variable, row, column = array.coords
     coords = np.tile(variable, 2), np.append(row, column), np.append(column, row)
     mean = sp.coo_array((np.append(array.data, array.data.conj()) / 2, coords), array.shape)

@@ -4,6 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .._engine.arrays import pick_members, to_host
+from .._engine.nearby import backend_beside
+from .._engine.trees import Array
+
 # With a unit diagonal, an eigenvalue beyond this has its sign for certain. A pivot that is smaller
 # but not 0 is more likely the rounding of a singular matrix than meant, so nothing is concluded.
 CLEAR_PIVOT = 1e-10
@@ -20,22 +24,31 @@ class Echelon(NamedTuple):
     rows: np.ndarray
 
 
-def least_eigenvalue(matrices: np.ndarray) -> np.ndarray:
+def least_eigenvalue(matrices: Array) -> np.ndarray:
     """Of each matrix scaled to a unit diagonal; -1 if its diagonal is not positive."""
-    diagonal = np.linalg.diagonal(matrices).real
-    roots = np.sqrt(np.where(diagonal > 0, diagonal, 1))
-    scaled = matrices / roots[..., None] / roots[..., None, :]
-    is_sound = (diagonal > 0).all(axis=-1) & (abs(scaled) < 2).all(axis=(-1, -2))
-    least = np.linalg.eigvalsh(np.where(is_sound[..., None, None], scaled, 0))[..., 0]
-    return np.where(is_sound, least, -1)
+    with (backend := backend_beside(matrices)).activated():
+        xp, diagonal = backend.xp, backend.diagonal(matrices)
+        roots = xp.sqrt(backend.positive(diagonal))
+        scaled = matrices / roots[..., None] / roots[..., None, :]
+        is_sound = xp.all(diagonal > 0, axis=-1) & xp.all(xp.abs(scaled) < 2, axis=(-1, -2))
+        spectra = backend.library("eigvalsh", xp.where(is_sound[..., None, None], scaled, 0))
+        return to_host(xp.where(is_sound, spectra[..., 0], -1))
 
 
-def unless_regular(matrices: np.ndarray) -> np.ndarray:
+def only_those(chosen: np.ndarray, matrices: Array) -> np.ndarray:
+    """A stack on the host with 0 for the others, which need not leave their device."""
+    kept = np.zeros(matrices.shape, matrices.dtype)
+    kept[chosen] = to_host(pick_members(matrices, np.flatnonzero(chosen)))
+    return kept
+
+
+def unless_regular(matrices: Array) -> np.ndarray:
     """A stack of matrices, with 0 for nearly all those that are not singular and semidefinite.
 
     A semidefinite matrix is singular just if a leading minor is 0, which then is so modulo a prime.
     """
     is_kept = abs(least_eigenvalue(matrices)) <= CLEAR_PIVOT
+    matrices = only_those(is_kept, matrices)
     rest = matrices[is_kept]
     rest = (_residues(rest.real) + ROOT_OF_MINUS_ONE * _residues(rest.imag)) % PRIME
     has_zero_minor = np.zeros(len(rest), bool)

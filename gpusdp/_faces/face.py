@@ -10,6 +10,8 @@ from typing import Any, ClassVar
 import numpy as np
 import scipy.sparse as sp
 
+from .._engine.arrays import entries_at
+from .._engine.trees import Array
 from .._problem.form import Form
 from .entries import Entries, entries_of
 from .exact import Echelon
@@ -36,7 +38,7 @@ class Face(ABC):
         self.mixing: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     @abstractmethod
-    def values_read(self, batch: Form) -> list[np.ndarray]:
+    def values_read(self, batch: Form) -> list[Array]:
         """What `holds` has read beside signs, but from these problems, with a batch axis.
 
         Values that lead to the same verdict may be made equal.
@@ -85,10 +87,10 @@ class Face(ABC):
         first, end = self.starts[block : block + 2]
         return first + np.array(rows) if rows[0] >= 0 and rows[-1] < end - first else None
 
-    def _submatrices(self, stack: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _submatrices(self, stack: Array, rows: np.ndarray) -> Array:
         """Of a stack of the block that has these rows."""
         own = rows - self.starts[self.block_of[rows[0]]]
-        return stack[:, own[:, None], own]
+        return entries_at(stack, 2, own[:, None], own)
 
     def step_of(self, rows: np.ndarray) -> list[int]:
         block = int(self.block_of[rows[0]])

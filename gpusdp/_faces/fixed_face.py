@@ -6,6 +6,9 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.arrays import entries_at
+from .._engine.nearby import backend_beside
+from .._engine.trees import Array
 from .._problem.form import Form
 from .exact import Echelon, echelon, unless_regular
 from .face import Face
@@ -34,11 +37,12 @@ class FixedFace(Face):
             if is_exact_divisor and value == unit * size:
                 self._fixing[row, column, unit] = variable, size
 
-    def values_read(self, batch: Form) -> list[np.ndarray]:
+    def values_read(self, batch: Form) -> list[Array]:
+        c = batch.c if batch.c.ndim == 2 else batch.c[None]
         divisors = [block.coefficients for block in batch.blocks if not block.is_shared]
         if divisors:
-            return [*divisors, np.atleast_2d(batch.c)]
-        return [unless_regular(self.submatrix(rows, np.atleast_2d(batch.c))) for rows in self._read]
+            return [*divisors, c]
+        return [unless_regular(self.submatrix(rows, c)) for rows in self._read]
 
     def fixed_places(self) -> np.ndarray:
         """The (row, column) of each entry whose real part is fixed, on or below the diagonal."""
@@ -57,13 +61,20 @@ class FixedFace(Face):
             for (i, j), key in zip(places, keys, strict=True):
                 yield int(i), int(j), unit, *self._fixing[key]
 
-    def submatrix(self, rows: np.ndarray, c: np.ndarray) -> np.ndarray:
-        """For each of these right-hand sides; 0 if the constraints do not fix it."""
-        half = np.zeros((*c.shape[:-1], len(rows), len(rows)), complex)
+    def submatrix(self, rows: np.ndarray, c: Array) -> Array:
+        """For each of these right-hand sides, where they are; 0 if no constraints fix it."""
+        shape = (2, len(rows), len(rows))  # real and imaginary parts
+        variables, weights = np.zeros(shape, int), np.zeros(shape)
         for i, j, unit, variable, size in self._parts(rows):
-            half[..., i, j] += unit * c[..., variable] / (2 * size)
-        whole = half + half.mT.conj()
-        return whole if whole.imag.any() else whole.real
+            place = int(unit == 1j), i, j
+            variables[place], weights[place] = variable, 1 / (2 * size)
+        with (backend := backend_beside(c)).activated():
+            parts = backend.asarray(entries_at(c, 1, variables)) * backend.upload(weights)
+            half, imaginary = parts[:, 0, ...], parts[:, 1, ...]
+            if bool(backend.xp.any(imaginary != 0)):
+                half = half + imaginary * 1j
+            whole = half + backend.adjoint(half)
+        return whole if c.ndim == 2 else whole[0, ...]
 
     def _singular(self, rows: np.ndarray) -> Echelon | None:
         self._read.append(rows)

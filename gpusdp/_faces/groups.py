@@ -10,44 +10,54 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.arrays import namespace_of, pick_members, to_host
+from .._engine.trees import Array
 from .._problem.form import Form
+from .entries import backend_of, on_host
 from .face import Face
 
 
-def _alike(members: np.ndarray, arrays: list[np.ndarray]) -> list[np.ndarray]:
+def _alike(members: np.ndarray, arrays: list[Array]) -> list[np.ndarray]:
     """Groups in which each array's rows are equal. The first has the first member."""
-    arrays = [array.reshape(len(array), -1) for array in arrays if len(array) > 1]
-    if all((array == array[0]).all() for array in arrays):
-        return [members]
+    flat = [
+        namespace_of(a).reshape(a, (a.shape[0], -1)) for a in arrays if a.shape[0] > 1 and a.size
+    ]
+    # Rows are told by how they differ from the first, so that equal ones stay on their device.
+    differs = [to_host(namespace_of(a).any(a != a[:1, :], axis=1)) for a in flat]
+    others = np.flatnonzero(np.any(differs, axis=0))
+    flat = [to_host(pick_members(a, others)) for a, d in zip(flat, differs, strict=True) if d.any()]
     groups = defaultdict(list)
-    for k, member in enumerate(members.tolist()):
-        groups[tuple(array[k].tobytes() for array in arrays)].append(member)
-    return [*map(np.array, groups.values())]
+    for k, member in enumerate(members[others].tolist()):
+        groups[tuple(array[k].tobytes() for array in flat)].append(member)
+    return [np.delete(members, others), *map(np.array, groups.values())]
 
 
-def _signs(form: Form, kind: type[Face]) -> list[np.ndarray]:
+def _signs(form: Form, kind: type[Face]) -> list[Array]:
     """Where the arrays that differ by problem are 0, and the signs on their matrices' diagonals."""
-    vectors = [(form.f if kind.is_of_slack else form.c, 1), (form.E, 2)]
+    vectors, backend = [(form.f if kind.is_of_slack else form.c, 1), (form.E, 2)], backend_of(form)
     signs = [array != 0 for array, ndim in vectors if array is not None and array.ndim > ndim]
     for block in form.blocks:
         stacks = [] if block.is_shared else [block.coefficients]
         if kind.is_of_slack and block.constant.ndim > block.ndim:
             stacks.append(block.constant)
         for array in stacks:
-            diagonal = array if block.diagonal else np.linalg.diagonal(array)
-            signs += [array.real != 0, array.imag != 0, diagonal.real > 0]
+            real, diagonal = (
+                backend.real(array),
+                array if block.diagonal else backend.diagonal(array),
+            )
+            signs += [real != 0, array != real, diagonal > 0]
     return signs
 
 
 def by_face(
     form: Form, members: np.ndarray, kind: type[Face], narrow: Callable[[Any], bool]
 ) -> list[tuple[np.ndarray, Face]]:
-    """In groups, those members for whose face `narrow` gives True. The form is on the host."""
+    """In groups, those members for whose face `narrow` gives True. The form is `at_hand`."""
     groups: dict[Hashable, tuple[list[int], Face]] = {}
     pending = _alike(members, _signs(form.members(members), kind))
     while pending:
         some = pending.pop()
-        face = kind(form.members(int(some[0])))
+        face = kind(on_host(form.members(int(some[0]))))
         is_found = narrow(face)
         same, *others = _alike(some, face.values_read(form.members(some)) if len(some) > 1 else [])
         pending += others

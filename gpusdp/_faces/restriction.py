@@ -4,11 +4,15 @@ The variables stay as they are. In the face's basis each block loses some rows a
 slack's side, the entries that it loses become equalities, whose multipliers are those entries of Z.
 """
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._engine.arrays import namespace_of, to_host
+from .._engine.nearby import backend_beside
+from .._engine.trees import Array
 from .._problem.answer import Answer
 from .._problem.form import Block, Form
 from .face import Face
@@ -17,13 +21,54 @@ CANCELLED = 2e-15  # a sum this small beside its terms is the rounding of 0
 DATA_BITS, CHANGE_BITS = 32, 20  # together they fit a double
 
 
-def _is_short(flat: Any, change: Any, terms: Any) -> bool:
-    """Whether the numbers have so few digits that `flat @ change` rounds nothing."""
-    largest = sp.coo_array(terms).max(axis=1).toarray().ravel()
-    entries = sp.coo_array(flat)
-    scaled = entries.data / 2.0 ** np.frexp(largest)[1][entries.coords[0]]
-    wholes = scaled * 2.0**DATA_BITS, change.data * 2.0**CHANGE_BITS
-    return all((numbers == numbers.round()).all() for numbers in wholes)
+def _is_whole(numbers: Array, bits: int) -> bool:
+    xp, shifted = namespace_of(numbers), numbers * 2.0**bits
+    return bool(xp.all(shifted == xp.round(shifted)))
+
+
+def _binades(largest: np.ndarray) -> np.ndarray:
+    return np.asarray(2.0 ** np.frexp(largest)[1])
+
+
+def _changed_shared(flat: Any, change: Any) -> tuple[Any, bool]:
+    """flat @ change, which may be sparse, and whether the data has few enough digits for that."""
+    changed, terms = flat @ change, abs(flat) @ abs(change)
+    cleaned, entries = changed * (abs(changed) > CANCELLED * terms), sp.coo_array(flat)
+    sizes = _binades(sp.coo_array(terms).max(axis=1).toarray().ravel())
+    is_short = _is_whole(entries.data / sizes[entries.coords[0]], DATA_BITS)
+    return cleaned, is_short and not abs(changed - cleaned).sum()
+
+
+def _changed_stack(flat: Array, basis: np.ndarray) -> tuple[Array, bool]:
+    """The same for the matrices of a batch, where they are."""
+    backend = backend_beside(flat)
+    xp, right = backend.xp, backend.upload(basis)
+    matrices = xp.reshape(flat, (-1, *basis.shape))
+    changed = backend.flat(backend.adjoint(right) @ matrices @ right)
+    terms = backend.flat(xp.abs(right).mT @ xp.abs(matrices) @ xp.abs(right))
+    cleaned = xp.where(xp.abs(changed) > CANCELLED * terms, changed, 0.0)
+    sizes = backend.upload(_binades(to_host(backend.largest(terms))))
+    return cleaned, _is_whole(flat / sizes, DATA_BITS) and bool(xp.all(changed == cleaned))
+
+
+def _columns(flat: Any, places: np.ndarray) -> Array:
+    """As a dense array."""
+    if sp.issparse(flat):
+        return flat[:, places].toarray()
+    backend = backend_beside(flat)
+    return backend.xp.take(flat, backend.upload(places), axis=1)
+
+
+def _nonzero_parts(flat: Any, places: np.ndarray) -> np.ndarray:
+    """For the real and the imaginary part of these columns: whether any row has a nonzero."""
+    if sp.issparse(flat):
+        entries, found = sp.coo_array(flat[:, places]), np.zeros((2, len(places)), bool)
+        for used, part in zip(found, (entries.data.real, entries.data.imag), strict=True):
+            used[entries.coords[1][part != 0]] = True
+        return found
+    xp, columns = namespace_of(flat), _columns(flat, places)
+    real = xp.real(columns)
+    return np.array([to_host(xp.any(flags, axis=0)) for flags in (real != 0, columns != real)])
 
 
 class _BlockMap:
@@ -36,7 +81,8 @@ class _BlockMap:
         lower = inside | True if block.diagonal else np.tri(block.order, dtype=bool)
         self.inside = np.flatnonzero(inside)
         self.outside = np.flatnonzero(~inside & lower & has_equalities)
-        constant, coefficients = self._changed(block.constant), self._changed(block.coefficients)
+        constant = self._changed(block.constant, block.constant.ndim > block.ndim)
+        coefficients = self._changed(block.coefficients, not block.is_shared)
         self.reduced = Block(
             self._restricted(constant, block.constant),
             self._restricted(coefficients, block.coefficients),
@@ -45,22 +91,27 @@ class _BlockMap:
         )
         self._find_equalities(constant, coefficients)
 
-    def _changed(self, array: Any) -> Any:
+    def _changed(self, array: Any, is_batched: bool) -> Any:
         """T* array T, with one flattened matrix in each row."""
-        flat = array.reshape((-1, self.size))
-        flat = flat.tocsr() if sp.issparse(flat) else flat
+        if sp.issparse(array):
+            flat = array.reshape((-1, self.size)).tocsr()
+        else:
+            flat = namespace_of(array).reshape(array, (-1, self.size))
         if self.basis is None:
             return flat
         change = sp.kron(self.basis.conj(), self.basis, format="csr")
-        changed, terms = flat @ change, abs(flat) @ abs(change)
-        cleaned = changed * (abs(changed) > CANCELLED * terms)
-        self.is_exact &= _is_short(flat, change, terms) and not abs(changed - cleaned).sum()
-        return cleaned
+        changed, is_exact = (
+            _changed_stack(flat, self.basis.toarray())
+            if is_batched
+            else _changed_shared(flat, change)
+        )
+        self.is_exact &= is_exact and _is_whole(change.data, CHANGE_BITS)
+        return changed
 
     def _restricted(self, flat: Any, like: Any) -> Any:
         shape = (*like.shape[: -self.block.ndim], *(self.order,) * self.block.ndim)
         if not sp.issparse(flat):
-            return flat[:, self.inside].reshape(shape)
+            return namespace_of(flat).reshape(_columns(flat, self.inside), shape)
         chosen = flat[:, self.inside].tocoo()
         chosen.eliminate_zeros()
         chosen = chosen.reshape(shape) if self.order else chosen
@@ -69,50 +120,57 @@ class _BlockMap:
 
     def _find_equalities(self, constant: Any, coefficients: Any) -> None:
         """One for each real or imaginary part outside the face that is not 0 in every problem."""
-        outer = [sp.coo_array(flat[:, self.outside]) for flat in (constant, coefficients)]
-        columns = np.concatenate([entries.coords[1] for entries in outer])
-        values = np.concatenate([entries.data for entries in outer])
-        used = np.unique(columns[values.real != 0]), np.unique(columns[values.imag != 0])
-        self.places = self.outside[np.concatenate(used)]
-        self.units = np.repeat([1, 1j], [len(each) for each in used])
-        sides, rows = (a[:, self.places] for a in (constant, coefficients))
-        rows = rows.toarray() if sp.issparse(rows) else rows
-        self.f, self.E = (
-            (part * self.units.conj()).real.reshape(
-                *like.shape[: -self.block.ndim], len(self.units)
-            )
-            for part, like in ((-sides, self.block.constant), (rows, self.block.coefficients))
-        )
+        used = _nonzero_parts(constant, self.outside) | _nonzero_parts(coefficients, self.outside)
+        is_imaginary, columns = np.nonzero(used)
+        self.places, self.units = self.outside[columns], np.where(is_imaginary, 1j, 1)
 
-    def _moved(self, matrices: np.ndarray, back: bool) -> np.ndarray:
+        def parts(flat: Any, like: Any) -> Array:
+            found = self._parts(flat)
+            shape = (*like.shape[: -self.block.ndim], len(self.units))
+            return namespace_of(found).reshape(found, shape)
+
+        self.f = -parts(constant, self.block.constant)
+        self.E = parts(coefficients, self.block.coefficients)
+
+    def _parts(self, flat: Any) -> Array:
+        """Of each row, the real or imaginary part that goes with each equality."""
+        columns = _columns(flat, self.places)
+        backend = backend_beside(columns)
+        return backend.xp.real(columns * backend.upload(self.units.conj()))
+
+    def _moved(self, matrices: Array, back: bool) -> Array:
         if self.basis is None:
             return matrices
-        basis = self.basis.toarray()
-        basis = basis if back else 2 * np.eye(len(basis)) - basis
-        moved = basis @ matrices @ basis.T.conj()
-        return (moved + moved.mT.conj()) / 2
+        backend, basis = backend_beside(matrices), self.basis.toarray()
+        basis = backend.upload(basis if back else 2 * np.eye(len(basis)) - basis)
+        return backend.hermitian(basis @ matrices @ backend.adjoint(basis))
 
-    def lifted(self, inner: np.ndarray | None, multipliers: np.ndarray) -> np.ndarray:
-        block, count = self.block, len(multipliers)
-        flat = np.zeros((count, self.size), complex)
-        np.add.at(flat.T, self.places, (multipliers * self.units).T)
-        if inner is not None:
-            flat[:, self.inside] = inner.reshape(count, -1)
-        whole = flat.reshape(count, *(block.order,) * block.ndim)
-        whole = whole if block.is_complex else whole.real
-        return whole if block.diagonal else self._moved((whole + whole.mT.conj()) / 2, True)
+    def lifted(self, inner: Array | None, multipliers: Array) -> Array:
+        block, backend, count = self.block, backend_beside(multipliers), multipliers.shape[0]
+        given = [backend.constant(0), multipliers * backend.upload(self.units)]
+        source = backend.join(given if inner is None else [*given, backend.flat(inner)])
+        # Each entry is the sum of two of those numbers, of which the first is 0.
+        index, is_imaginary = np.zeros((2, self.size), int), self.units.imag.astype(int)
+        index[is_imaginary, self.places] = 1 + np.arange(len(self.places))
+        index[0, self.inside] = 1 + len(self.places) + np.arange(len(self.inside))
+        flat = _columns(source, index[0]) + _columns(source, index[1])
+        whole = backend.xp.reshape(flat, (count, *(block.order,) * block.ndim))
+        whole = whole if block.is_complex else backend.real(whole)
+        return whole if block.diagonal else self._moved(backend.hermitian(whole), True)
 
-    def projected(self, whole: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def projected(self, whole: Array) -> tuple[Array, Array]:
         """Undoes `lifted`."""
-        flat = self._moved(whole, False).reshape(len(whole), self.size)
+        backend = backend_beside(whole)
+        flat = backend.flat(self._moved(whole, False))
         is_single = self.block.diagonal | (self.places % (self.block.order + 1) == 0)
-        multipliers = (flat[:, self.places] * self.units.conj()).real * (2 - is_single)
-        inner = flat[:, self.inside].reshape(len(whole), *(self.order,) * self.block.ndim)
-        return inner if self.reduced.is_complex else inner.real, multipliers
+        multipliers = self._parts(flat) * backend.upload(2.0 - is_single)
+        shape = (whole.shape[0], *(self.order,) * self.block.ndim)
+        inner = backend.xp.reshape(_columns(flat, self.inside), shape)
+        return inner if self.reduced.is_complex else backend.real(inner), multipliers
 
 
 class Restriction:
-    """Of a batch on the host, all of whose problems have this face."""
+    """Of a batch that is `at_hand`, all of whose problems have this face."""
 
     def __init__(self, form: Form, face: Face) -> None:
         self.original, self.face = form, face
@@ -138,13 +196,15 @@ class Restriction:
         if form.E is not None:
             columns, sides = [form.E if form.standard else form.E.mT, *columns], [form.f, *sides]
         E = _joined(columns)
-        return form._replace(E=E if form.standard else np.ascontiguousarray(E.mT), f=_joined(sides))
+        return form._replace(
+            E=E if form.standard else namespace_of(E).ascontiguousarray(E.mT), f=_joined(sides)
+        )
 
     def lifted(self, answer: Answer) -> Answer:
         """From an answer to the reduced problems."""
         y = answer.x[:, :0] if answer.y is None else answer.y
         ends = np.cumsum([self._given, *(len(each.places) for each in self._maps)])
-        given, *shares = np.split(y, ends[:-1], axis=1)
+        given, *shares = (y[:, first:end] for first, end in pairwise([0, *ends.tolist()]))
         inner = iter(answer.Z)
         blocks = [
             each.lifted(next(inner) if each.order else None, share)
@@ -159,7 +219,8 @@ class Restriction:
         return answer._replace(Z=blocks, y=_joined([answer.y, *(y for _, y in pairs)]))
 
 
-def _joined(arrays: list[np.ndarray]) -> np.ndarray:
+def _joined(arrays: list[Array]) -> Array:
     """Along the last axis; with a batch axis if any of them has one."""
-    lead = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    return np.concatenate([np.broadcast_to(a, (*lead, a.shape[-1])) for a in arrays], axis=-1)
+    backend, lead = backend_beside(*arrays), np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
+    whole = [backend.xp.broadcast_to(backend.asarray(a), (*lead, a.shape[-1])) for a in arrays]
+    return backend.xp.concat(whole, axis=-1)

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.arrays import pick_members
+from .._engine.arrays import is_cupy, pick_members
 from .._engine.trees import Array
 from .validation import kind_of
 
@@ -65,6 +65,13 @@ class Form(NamedTuple):
     def size(self) -> int:
         """The number of problems."""
         return 1 if self.batch is None else self.batch
+
+    @property
+    def gpu(self) -> int | None:
+        """The number of the GPU that holds the first array that is on one."""
+        if self.like is None:
+            return None
+        return next((int(a.device.id) for a, _ in self.arrays() if is_cupy(a)), None)
 
     def arrays(self) -> Iterator[tuple[Array, int]]:
         """Each array, with the number of axes that it has for one problem."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import adopt, namespace_of, to_host
+from .._engine.arrays import adopt, beside, is_cupy, namespace_of, to_host
 from .._engine.kernels import builds
 from .._engine.trees import Array
 
@@ -74,8 +74,11 @@ def check_numbers(
 
     def check(first: int) -> bool:
         slab = array[first : min(first + width, rows), ...] if has_rows else array
-        if _is_exact(slab, hermitian):
-            return True
+        with beside(slab):
+            if _is_exact(slab, hermitian):
+                return True
+            if is_cupy(slab) and hermitian and _is_nearly_hermitian(slab):
+                return False
         fault = _first_fault(to_host(slab), hermitian)
         if fault is not None:
             index, cause = fault
@@ -100,6 +103,14 @@ def _is_exact(array: Array, hermitian: bool) -> bool:
     if kind_of(array) in "fc" and not bool(xp.all(xp.isfinite(array))):
         return False
     return not hermitian or bool(xp.all(array == (xp.conj(array.mT) if is_complex else array.mT)))
+
+
+def _is_nearly_hermitian(array: Array) -> bool:
+    """Whether `_first_fault` would find none, decided where the array is."""
+    xp = namespace_of(array)
+    wide = xp.astype(array, xp.complex128 if kind_of(array) == "c" else xp.float64)
+    limit = xp.max(xp.abs(wide), axis=(-2, -1), keepdims=True) * _allowance(array.dtype)
+    return bool(xp.all(xp.isfinite(wide) & (xp.abs(wide - xp.conj(wide.mT)) <= limit)))
 
 
 def _allowance(dtype: np.dtype) -> float:

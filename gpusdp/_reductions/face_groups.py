@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._faces.constraint_face import ConstraintFace
-from .._faces.entries import on_host
+from .._faces.entries import at_hand, backend_of
 from .._faces.face import Face
 from .._faces.fixed_face import FixedFace
 from .._faces.groups import by_face
@@ -38,7 +38,8 @@ def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
         is_left = np.ones(some.size, bool)
         for kind, may_have_face, narrow in searches:
             if len(members := np.flatnonzero(is_left & may_have_face(some))):
-                some = on_host(some)
-                for group, face in by_face(some, members, kind, narrow):
+                with backend_of(some := at_hand(some)).activated():
+                    groups = by_face(some, members, kind, narrow)
+                for group, face in groups:
                     is_left[group] = False
                     yield slab.start + group, face

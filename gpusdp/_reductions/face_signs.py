@@ -3,57 +3,61 @@
 Nearly all have none, and must not pay for the search.
 """
 
-import math
 from collections.abc import Callable, Iterable
-from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import is_cupy, namespace_of, pick_members, to_host
+from .._engine.arrays import beside, entries_at, is_cupy, namespace_of, pick_members, to_host
+from .._engine.nearby import backend_beside
 from .._engine.trees import Array
 from .._faces.entries import in_double, on_host
 from .._faces.exact import CLEAR_PIVOT, least_eigenvalue
 from .._faces.fixed_face import FixedFace
 from .._problem.form import Block, Form
+from .._problem.validation import kind_of
 from .faces import fixed_blocks
 
 SLACK = 1 + 1e-9  # lets a singular minor through, whatever its rounding
 
 
-def _on_its_device(array: Array) -> Any:
-    return array.device if is_cupy(array) else nullcontext()
+def _in_double(array: Array) -> Array:
+    """On its GPU, or else on the host."""
+    if not is_cupy(array):
+        return in_double(array)
+    with array.device:
+        return backend_beside(array).asarray(array, kind_of(array) == "c")
 
 
-def _entries(array: Array, ndim: int, *index: np.ndarray) -> Array:
-    """These entries of each problem, with a batch axis of length 1 if the array is shared."""
-    if isinstance(array, np.ndarray):
-        key: Any = (..., *index)
-        return array[key] if array.ndim > ndim else array[key][None]
-    xp, shape = namespace_of(array), array.shape[-ndim:]
-    places = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
-    with _on_its_device(array):
-        found = pick_members(xp.reshape(array, (-1, math.prod(shape))).mT, places.ravel())
-        return xp.reshape(found.mT, (-1, *places.shape))
+def _with_batch_axis(vector: Array) -> Array:
+    return vector if vector.ndim == 2 else vector[None, :]
 
 
-def _gather(array: Array, ndim: int, *index: np.ndarray) -> np.ndarray:
-    """The same, on the host."""
-    return np.asarray(in_double(_entries(array, ndim, *index)))
+def _gather(array: Array, ndim: int, *index: np.ndarray) -> Array:
+    return _in_double(entries_at(array, ndim, *index))
+
+
+def _any(array: Array, axis: int | tuple[int, ...]) -> np.ndarray:
+    """Where there is a nonzero along the axis. Only these flags leave the array's device."""
+    xp = namespace_of(array)
+    with beside(array):
+        return to_host(xp.any(xp.astype(array, xp.bool), axis=axis))
 
 
 def _zeros(array: Array) -> np.ndarray:
-    """Where a (problems, numbers) array is 0. If it is nowhere, none of it leaves its device."""
+    """Where a (problems, numbers) array is 0; in one row if that is nowhere."""
     xp = namespace_of(array)
-    with _on_its_device(array):
-        has_zero = not bool(xp.all(xp.astype(array, xp.bool)))
-    return to_host(array) == 0 if has_zero else np.zeros((1, array.shape[1]), bool)
+    with beside(array):
+        is_nonzero = xp.astype(array, xp.bool)
+        has_zero = not bool(xp.all(is_nonzero))
+    return ~to_host(is_nonzero) if has_zero else np.zeros((1, array.shape[1]), bool)
 
 
-def _diagonals(block: Block, array: Array, variables: np.ndarray) -> np.ndarray:
+def _diagonals(block: Block, array: Array, variables: np.ndarray) -> Array:
     rows = np.arange(block.order)
-    return _gather(array, block.ndim + 1, variables[:, None], *[rows] * block.ndim).real
+    found = _gather(array, block.ndim + 1, variables[:, None], *[rows] * block.ndim)
+    return namespace_of(found).real(found)
 
 
 def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
@@ -66,14 +70,16 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
         is_bare = ~np.isin(places, places[is_diagonal]) & (values != 0)
         flags = is_diagonal & (values.real > 0), is_diagonal & (values.real < 0), is_bare
         return tuple(np.isin(variables, variable[flag])[None] for flag in flags)
-    diagonal = _diagonals(block, array, variables)
-    positive, negative = (diagonal > 0).any(axis=-1), (diagonal < 0).any(axis=-1)
-    is_bad = positive & negative
-    if not block.diagonal and not is_bad.all():
-        rows, columns = np.tril_indices(order, -1)
-        roots = np.sqrt(abs(diagonal))
-        below = _gather(array, 3, variables[:, None], rows, columns)
-        is_bad = (abs(below) > SLACK * roots[..., rows] * roots[..., columns]).any(axis=-1)
+    with beside(array):
+        diagonal = _diagonals(block, array, variables)
+        positive, negative = _any(diagonal > 0, -1), _any(diagonal < 0, -1)
+        is_bad, xp = positive & negative, namespace_of(diagonal)
+        if not block.diagonal and not is_bad.all():
+            rows, columns = np.tril_indices(order, -1)
+            roots = xp.sqrt(xp.abs(diagonal))
+            left, right = (xp.take(roots, xp.asarray(index), axis=-1) for index in (rows, columns))
+            below = _gather(array, 3, variables[:, None], rows, columns)
+            is_bad = _any(xp.abs(below) > SLACK * left * right, -1)
     return positive, negative, is_bad
 
 
@@ -113,8 +119,7 @@ class _Suspects(NamedTuple):
         variables, hopeful, positive, negative = self.narrowed(_varying(form))
         hopeful = hopeful & (positive | negative)
         if form.E is not None and hopeful.any():
-            E = to_host(form.E.mT if form.standard else form.E)
-            hopeful = hopeful & ~E[..., variables].any(axis=-2)
+            hopeful = hopeful & ~_any(form.E, -1 if form.standard else -2)[..., variables]
         return np.asarray(hopeful.any(axis=1))
 
 
@@ -123,7 +128,7 @@ def _varying(form: Form) -> list[Block]:
 
 
 def _suspects_by_shared_blocks(form: Form) -> _Suspects:
-    costless = _zeros(form.c if form.c.ndim == 2 else form.c[None, :])
+    costless = _zeros(_with_batch_axis(form.c))
     variables = np.flatnonzero(costless.any(axis=0))
     no_sign = np.zeros((1, len(variables)), bool)
     suspects = _Suspects(variables, costless[:, variables], no_sign, no_sign)
@@ -159,19 +164,20 @@ def may_have_fixed_face(form: Form) -> np.ndarray:
     """A flag for each problem, or one for all: a block that the costs fix looks singular."""
     flags = np.zeros(1, bool)
     for face, rows in _fixed_blocks(form):
-        submatrices = face.submatrix(rows, np.atleast_2d(in_double(form.c)))
+        submatrices = face.submatrix(rows, _in_double(_with_batch_axis(form.c)))
         flags = flags | (abs(least_eigenvalue(submatrices)) <= CLEAR_PIVOT)
     return flags
 
 
 def _free_variables(form: Form) -> np.ndarray:
     """Those that no problem's equalities set to 0 outright."""
-    is_free = np.ones(form.n, bool)
-    if form.E is not None and (is_homogeneous := to_host(form.f) == 0).any():
-        terms = to_host(form.E.mT if form.standard else form.E) != 0
-        if (is_alone := is_homogeneous & (terms.sum(axis=-1) == 1)).any():
-            is_free = ~(terms & is_alone[..., None]).reshape(-1, form.n).any(axis=0)
-    return np.flatnonzero(is_free)
+    if form.E is None or not (is_homogeneous := _zeros(_with_batch_axis(form.f))).any():
+        return np.arange(form.n)
+    E = _in_double(form.E.mT if form.standard else form.E)
+    with (backend := backend_beside(E)).activated():
+        xp, terms = backend.xp, E != 0
+        is_alone = backend.upload(is_homogeneous) & (xp.sum(terms, axis=-1) == 1)
+        return np.flatnonzero(~_any(terms & is_alone[..., None], (0, 1)))
 
 
 def _constant_rows(block: Block, free: np.ndarray) -> np.ndarray:
@@ -185,14 +191,14 @@ def _constant_rows(block: Block, free: np.ndarray) -> np.ndarray:
         return np.ones((1, block.order), bool)
     if isinstance(array, np.ndarray) and (array[..., free[0], :, :].diagonal(0, -2, -1) != 0).all():
         return np.zeros((1, block.order), bool)  # as for any dense data
-    first = _diagonals(block, array if block.is_shared else array[0, ...], free)[0] != 0
+    first = to_host(_diagonals(block, array if block.is_shared else array[0, ...], free))[0] != 0
     if block.is_shared:
         return ~first.any(axis=0)[None]
     # A variable that changes an entry in the first problem nearly always does so in the others.
-    is_constant = _zeros(_entries(array, 3, free[first.argmax(axis=0)], rows, rows))
+    is_constant = _zeros(entries_at(array, 3, free[first.argmax(axis=0)], rows, rows))
     if len(members := np.flatnonzero(is_constant.any(axis=1))):
         some = array if len(members) == len(is_constant) else pick_members(array, members)
-        is_constant[members] = ~_diagonals(block, some, free).any(axis=1)
+        is_constant[members] = ~_any(_diagonals(block, some, free), 1)
     return is_constant
 
 
@@ -201,11 +207,13 @@ def _looks_singular(block: Block, is_constant: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(is_constant.any(axis=0))
     is_constant = is_constant[:, rows]
     matrices = _gather(block.constant, 2, rows[:, None], rows)
-    matrices = np.where(is_constant[:, :, None] & is_constant[:, None], matrices, np.eye(len(rows)))
-    diagonal = np.linalg.diagonal(matrices).real
-    flags = (diagonal == 0).any(axis=1)
-    is_linked = (np.count_nonzero(matrices, axis=(1, 2)) > len(rows)) & ~flags
-    flags[is_linked] = least_eigenvalue(matrices[is_linked]) <= CLEAR_PIVOT
+    with (backend := backend_beside(matrices)).activated():
+        xp, own, identity = backend.xp, backend.upload(is_constant), backend.identity(matrices)
+        matrices = xp.where(own[:, :, None] & own[:, None, :], matrices, identity)
+        flags = _any(backend.diagonal(matrices) == 0, 1)
+        is_linked = _any(matrices * (1 - identity), (1, 2)) & ~flags
+    if len(linked := np.flatnonzero(is_linked)):
+        flags[linked] = least_eigenvalue(pick_members(matrices, linked)) <= CLEAR_PIVOT
     return np.asarray(flags)
 
 

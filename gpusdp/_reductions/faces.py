@@ -11,6 +11,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._engine.arrays import namespace_of, to_host
+from .._engine.nearby import backend_beside
 from .._faces.constraint_face import ConstraintFace
 from .._faces.face import Face
 from .._faces.fixed_face import FixedFace
@@ -106,7 +108,7 @@ def _known_blocks(rows: np.ndarray, links: np.ndarray, varies: np.ndarray) -> It
 
 
 class FacialReduction(Reduction):
-    """Of a batch on the host, all of whose problems have this face."""
+    """Of a batch that is `at_hand`, all of whose problems have this face."""
 
     def __init__(self, form: Form, face: Face) -> None:
         self.restriction, self.face = Restriction(form, face), face
@@ -125,18 +127,19 @@ class FacialReduction(Reduction):
         size, count = 1 + self._largest_datum(), len(face.rounds)
         weights = [size * growth ** (k / count) for k in range(count, 0, -1)]
         steps = [(step, w) for each, w in zip(face.rounds, weights, strict=True) for step in each]
+        upload = backend_beside(restored.x).upload
         if isinstance(face, ConstraintFace | FixedFace):
-            vector, sense = restored.x.copy(), -1 if form.standard else 1
+            shift, sense = np.zeros((len(size), form.n)), -1 if form.standard else 1
             for step, weight in steps:
                 for variable, change in face.direction(step).items():
-                    vector[:, variable] += sense * weight * change
-            return restored._replace(x=vector)
+                    shift[:, variable] += sense * weight * change
+            return restored._replace(x=restored.x + upload(shift))
         blocks: list[Any] = [*restored.Z]
         for (j, *rows), weight in steps:
             basis = face.basis(j)
             basis = np.eye(form.blocks[j].order) if basis is None else basis.toarray()
             null = basis[:, [row for row in rows if not face.kept[face.starts[j] + row]]]
-            blocks[j] = blocks[j] + weight[:, None, None] * (null @ null.T.conj())
+            blocks[j] = blocks[j] + upload(weight[:, None, None]) * upload(null @ null.T.conj())
         return restored._replace(Z=tuple(blocks))
 
     def _largest_datum(self) -> np.ndarray:
@@ -145,5 +148,8 @@ class FacialReduction(Reduction):
         arrays = (
             [(form.c, 1)] if self.face.is_of_slack else [(b.constant, b.ndim) for b in form.blocks]
         )
-        sizes = (abs(array).max(axis=tuple(range(-ndim, 0))) for array, ndim in arrays)
+        sizes = []
+        for array, ndim in arrays:
+            xp = namespace_of(array)
+            sizes.append(to_host(xp.max(xp.abs(array), axis=tuple(range(-ndim, 0)))))
         return np.atleast_1d(reduce(np.maximum, sizes))

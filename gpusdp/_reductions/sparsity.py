@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from .._engine.arrays import namespace_of, to_host
+from .._engine.arrays import beside, namespace_of, to_host
 from .._engine.trees import Array
 from .._problem.form import Block, Form
 from .._problem.validation import SLAB
@@ -45,7 +45,8 @@ def _nonzero(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
     width, found = max(1, SLAB // math.prod(array.shape[1:])), False
     for first in range(0, array.shape[0], width):
         slab = array[first : min(first + width, array.shape[0]), ...]
-        found = found | xp.any(xp.astype(slab, xp.bool), axis=0)
+        with beside(array):
+            found = found | xp.any(xp.astype(slab, xp.bool), axis=0)
     return to_host(found)
 
 

@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.arrays import beside
 from .._problem.answer import Answer, Guide, Record
 from .._problem.form import Form
 from .._problem.status import Status
@@ -23,7 +24,8 @@ def as_lmi(form: Form) -> Form:
         return form
     if form.E is not None:
         g: Any = form.f
-        form = form._replace(E=form.E.mT, f=-(g if kind_of(g) == "f" else g * 1.0))
+        with beside(g):
+            form = form._replace(E=form.E.mT, f=-(g if kind_of(g) == "f" else g * 1.0))
     return form._replace(standard=False)
 
 

@@ -1,22 +1,26 @@
 """Solves one batch in this process, chunk by chunk."""
 
 from collections.abc import Callable
-from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
 from .._engine.arrays import convert_like
 from .._engine.blas_threads import blas_threads
+from .._engine.launchers.cuda import OnDevice
 from .._engine.team import run_tasks
 from .._problem.answer import Guide
 from .._problem.form import Form
-from .._problem.result import Result, map_result
+from .._problem.result import Result
 from .._reductions.structure import Structure
 from .attempts import Attempter, Setup
 from .chunk import solve_chunk
-from .collect import Collector, is_on_host
+from .collect import Collector, is_on_host, with_numbers
+from .fallback import GpuFailure, guarded, handed_to_cpu, warn_of
+from .jobs import Job
 from .options import Options
 from .plan import make_plan
+from .uploads import ChunkSource, chunk_source
 
 
 def solve_form(
@@ -25,47 +29,68 @@ def solve_form(
     """The result always has a batch axis; `as_posed` gives the caller's view of it."""
     if form.batch == 0:
         return _empty_result(form, guide, options)
-    structure, size = options.made("structure", lambda: Structure(form)), form.size
-    plan = options.made("plan", lambda: make_plan(form, structure, options))
-    collector = Collector(size, on_host=all(is_on_host(array) for array, _ in form.arrays()))
-    largest, logged = plan.chunk_size, options.verbose and form.batch is None
+    batch = _BatchSolve(form, guide, options, advance)
+    try:
+        batch.run()
+    except GpuFailure as failure:
+        done, job = batch.done, Job(form, guide)
+        rest = job.part(slice(done, form.size)) if done else job
+        on_cpu = handed_to_cpu(rest, options, failure, batch.collector.move_to_host)
+        batch.collector.add(done, solve_form(*on_cpu, advance))
+    return batch.collector.result()
 
-    def work(first: int, end: int) -> None:
-        nonlocal largest
+
+class _BatchSolve:
+    def __init__(
+        self, form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
+    ) -> None:
+        self.form, self.guide, self.options, self.advance = form, guide, options, advance
+        on_host = all(is_on_host(array) for array, _ in form.arrays())
+        self.collector = Collector(form.size, on_host)
+        self.done = 0  # with one worker, as on a GPU: the problems before this have finished
+
+    def run(self) -> None:
+        form, options, is_auto = self.form, self.options, self.options.backend == "auto"
+        with guarded(is_auto and form.gpu is not None):
+            structure = options.made("structure", lambda: Structure(form))
+        plan = options.made("plan", lambda: make_plan(form, structure, options))
+        backend, size, self.largest = plan.backend, form.size, plan.chunk_size
+        self.may_fall_back = is_auto and isinstance(backend, OnDevice)
+        if options.verbose:
+            print(f"gpusdp on {backend.name}, with {options.method}")
+        with backend.activated(), blas_threads(*plan.blas), chunk_source(form, backend) as source:
+            with np.errstate(all="ignore"), guarded(self.may_fall_back):
+                setup = options.made("setup", lambda: Setup(form, structure, backend, options))
+            work = partial(self._work, Attempter(setup, options), source)
+            if plan.workers == 1:
+                work(0, size)
+            else:
+                step = plan.chunk_size
+                starts = range(0, size, step)
+                run_tasks(lambda first: work(first, min(size, first + step)), starts, plan.workers)
+
+    def _work(self, attempter: Attempter, source: ChunkSource, first: int, end: int) -> None:
         while first < end:
-            count = min(largest, end - first)
-            some = slice(first, first + count)
-            try:
-                with np.errstate(all="ignore"):
-                    part = (
-                        (form, guide)
-                        if count == size
-                        else (form.members(some), guide.members(some))
-                    )
-                    result = solve_chunk(attempter, *part, logged)
-                collector.add(first, result)
-            except MemoryError:
-                if count == 1:
-                    raise
-                largest = (count + 1) // 2  # finished chunks are kept
-                continue
-            first += count
-            advance(count)
+            count = min(self.largest, end - first)
+            with guarded(self.may_fall_back):
+                try:
+                    self._solve(attempter, source, slice(first, first + count))
+                except MemoryError:
+                    if count == 1:
+                        raise
+                    self.largest = (count + 1) // 2  # finished chunks are kept
+                    continue
+            self.done = first = first + count
+            self.advance(count)
 
-    if options.verbose:
-        print(f"gpusdp on {plan.backend.name}, with {options.method}")
-    with plan.backend.activated(), blas_threads(*plan.blas):
+    def _solve(self, attempter: Attempter, source: ChunkSource, some: slice) -> None:
+        form, is_whole = self.form, some.stop - some.start == self.form.size
         with np.errstate(all="ignore"):
-            setup = options.made("setup", lambda: Setup(form, structure, plan.backend, options))
-        attempter = Attempter(setup, options)
-        starts = range(0, size, plan.chunk_size)
-        if plan.workers == 1:
-            work(0, size)
-        else:
-            run_tasks(
-                lambda first: work(first, min(size, first + plan.chunk_size)), starts, plan.workers
-            )
-    return collector.result()
+            guide = self.guide if is_whole else self.guide.members(some)
+            is_logged = self.options.verbose and form.batch is None
+            chunk = source(some)  # held until the device has finished with it
+            result = solve_chunk(attempter, chunk, guide, is_logged)
+        self.collector.add(some.start, result)
 
 
 def _empty_result(form: Form, guide: Guide, options: Options) -> Result:
@@ -82,7 +107,9 @@ def _empty_result(form: Form, guide: Guide, options: Options) -> Result:
 def as_posed(result: Result, form: Form) -> Result:
     """In the caller's array library, and with a batch axis only if the problem has one."""
     if form.like is not None:
-        numbers = replace(result, status=None, history=None, steps=None)
-        numbers = map_result(lambda array: convert_like(array, form.like), numbers)
-        result = replace(numbers, status=result.status, history=result.history, steps=result.steps)
+        try:
+            with guarded(form.gpu is not None and isinstance(result.errors, np.ndarray)):
+                result = with_numbers(lambda array: convert_like(array, form.like), result)
+        except GpuFailure as failure:
+            warn_of(failure, "the results are NumPy arrays")
     return result[0] if form.batch is None else result

@@ -1,13 +1,14 @@
 """Makes the results of chunks, and gathers them into arrays that are allocated once."""
 
 import threading
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._certify.verdict import Report
-from .._engine.arrays import is_cupy, namespace_of, to_host
+from .._engine.arrays import beside, is_cupy, namespace_of, pick_members, to_host
 from .._engine.trees import Array
 from .._problem.form import Form
 from .._problem.result import Result, map_result
@@ -76,6 +77,12 @@ class Collector:
 
         map_result(write, self._whole, result)
 
+    def move_to_host(self) -> None:
+        """With all that it has so far."""
+        if self._whole is not None and not self.on_host:
+            self._whole = map_result(to_host, self._whole)
+        self.on_host = True
+
     def result(self) -> Result:
         assert self._whole is not None
         histories = [self._histories[first] for first in sorted(self._histories)]
@@ -86,15 +93,29 @@ class Collector:
         return replace(self._whole, history=history, steps=self._steps, backend=backend)
 
 
-def merged(parts: list[tuple[np.ndarray, Result]]) -> Result:
-    """On the host, from the results of sets of members that together make up a batch."""
-    members = np.concatenate([own for own, _ in parts])
-    collector, first = Collector(len(members)), 0
-    for own, result in parts:
-        collector.add(first, result)
-        first += len(own)
-    order = np.argsort(members)
-    return map_result(lambda array: array[order], collector.result())
+def picked(result: Result, members: np.ndarray) -> Result:
+    return map_result(lambda array: pick_members(array, members), result)
+
+
+def with_numbers(function: Callable[[Array], Array], result: Result) -> Result:
+    """With the function of each array but those that are always on the host."""
+    numbers = map_result(function, replace(result, status=None, history=None, steps=None))
+    return replace(numbers, status=result.status, history=result.history, steps=result.steps)
+
+
+def merged(parts: list[tuple[np.ndarray, Result]], on_host: bool = False) -> Result:
+    """From the results of sets of members that together make up a batch.
+
+    It stays on a GPU if they all are on that one, unless it is wanted `on_host`.
+    """
+    members, samples = np.concatenate([own for own, _ in parts]), [r.errors for _, r in parts]
+    is_on_gpu = all(is_cupy(a) and a.device.id == samples[0].device.id for a in samples)
+    collector, first = Collector(len(members), on_host or not is_on_gpu), 0
+    with beside(samples[0]):
+        for own, result in parts:
+            collector.add(first, result)
+            first += len(own)
+    return picked(collector.result(), np.argsort(members))
 
 
 def is_on_host(array: Array) -> bool:

@@ -6,6 +6,7 @@ from .._problem.form import Form
 from .._reductions.structure import Structure
 
 TYPICAL_ITERATIONS = 12
+CLOCK_SHARE = 0.5  # of the seconds below; from 0.25 to 0.7 have been measured
 FITTED_LANES = 8  # the width of the vectors on which the times below were fitted
 # Counted from the default method's iteration.
 BLOCK_PRODUCTS = 16  # matrix products of each block's order, the factors and step lengths included
@@ -13,6 +14,7 @@ BLOCK_COPIES, SCHUR_COPIES, VECTOR_COPIES, SCALARS = 36, 3, 30, 100  # held at o
 ELIMINATION_COPIES = 5  # further matrices of the Schur matrix's size, with equalities
 # A method that expands the constraints does so many products with each, and holds so many copies.
 EXPANDED_PRODUCTS, EXPANDED_COPIES = 4, 5
+CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
 OPERATOR_PASSES = 4  # over dense constraints, beside the Schur build
 
 
@@ -25,6 +27,10 @@ class Cost(NamedTuple):
     blocks: int
     constraint_numbers: float
     numbers: float  # in memory, beside the constraints
+
+    @property
+    def all_numbers(self) -> float:
+        return self.numbers + CONSTRAINT_COPIES * self.constraint_numbers
 
 
 class Rates(NamedTuple):
@@ -80,6 +86,11 @@ def single_seconds(cost: Cost) -> float:
     return SINGLE_RATES.seconds(cost)
 
 
+def batched_seconds(cost: Cost) -> float:
+    """For one iteration of one problem among many."""
+    return min(lane_seconds(cost) / FITTED_LANES, single_seconds(cost))
+
+
 def extended_seconds(cost: Cost) -> float:
     """For one iteration of one problem in double-double."""
     return EXTENDED_RATES.seconds(cost)
@@ -87,5 +98,4 @@ def extended_seconds(cost: Cost) -> float:
 
 def cpu_seconds(form: Form) -> float:
     """Roughly what one problem of a large batch takes on one core."""
-    cost = estimate(Structure(form), expanded=False)
-    return TYPICAL_ITERATIONS * min(lane_seconds(cost) / FITTED_LANES, single_seconds(cost))
+    return TYPICAL_ITERATIONS * batched_seconds(estimate(Structure(form), expanded=False))

@@ -3,16 +3,16 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from operator import itemgetter
+from functools import partial
 
 import numpy as np
 
 from .._certify.reduced import reduced_claims_hold
 from .._certify.verdict import Certifier
-from .._engine.arrays import to_host
-from .._engine.portable.backend import Backend
+from .._engine.arrays import convert_like, is_cupy, namespace_of, to_host
+from .._engine.nearby import backend_beside
 from .._engine.trees import map_arrays
-from .._faces.entries import on_host
+from .._faces.entries import at_hand, backend_of, on_host
 from .._faces.face import Face
 from .._faces.steps import steps_text
 from .._methods.cutting.analytic_centre import AnalyticCentre
@@ -20,14 +20,15 @@ from .._methods.primal_dual.homogeneous import Homogeneous
 from .._methods.primal_dual.path_following import PathFollowing
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
-from .._problem.result import Result, map_result
+from .._problem.result import Result
 from .._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
 from .._reductions.face_groups import face_groups, slabs
 from .._reductions.face_signs import screen_for_like
 from .._reductions.faces import FacialReduction
 from .batch import solve_form
-from .collect import Collector, merged, result_of
+from .collect import merged, picked, result_of, with_numbers
 from .cost import cpu_seconds
+from .fallback import Surviving
 from .options import Options
 
 # Two optimal values differ by a few tol if both are right, and by its root or more if one is not.
@@ -48,22 +49,38 @@ def solve_batch(
     is_literal = isinstance(method, AnalyticCentre) or method._stalls_by_design
     if is_literal or not form.size or not form.n or all(b.diagonal for b in form.blocks):
         return solve_form(form, guide, options, advance)
+    batch = Surviving(form, guide, options)
     with np.errstate(all="ignore"):
-        groups = [] if _is_plain(form, options) else [*face_groups(form)]
+        groups = batch.run(_groups)
         if not groups:
-            return solve_form(form, guide, options, advance)
+            return solve_form(*batch.given, advance)
         parts, is_plain = list[Part](), np.ones(form.size, bool)
         for members, face in groups:
-            own = on_host(form.members(members)), map_arrays(to_host, guide.members(members))
-            solve = FaceSolve(*own, face, options)
-            parts.append((members, solve.result()))
+            parts.append((members, batch.run(partial(_solve_on, face, members))))
             is_plain[members] = False
             advance(len(members))
     for slab in slabs(form):
         if len(members := slab.start + np.flatnonzero(is_plain[slab])):
-            some = form.members(members), guide.members(members)
-            parts.append((members, solve_form(*some, options.for_part(), advance)))
-    return merged(parts)
+            parts.append((members, solve_form(*batch.run(partial(_some, members)), advance)))
+    return batch.run(lambda *given: merged(parts, on_host=given[0].gpu is None))
+
+
+def _groups(form: Form, guide: Guide, options: Options) -> list[tuple[np.ndarray, Face]]:
+    return [] if _is_plain(form, options) else [*face_groups(form)]
+
+
+def _some(
+    members: np.ndarray, form: Form, guide: Guide, options: Options
+) -> tuple[Form, Guide, Options]:
+    return form.members(members), guide.members(members), options.for_part()
+
+
+def _solve_on(
+    face: Face, members: np.ndarray, form: Form, guide: Guide, options: Options
+) -> Result:
+    own = (on_host if options.backend == "numpy" else at_hand)(form.members(members))
+    with backend_of(own).activated():
+        return FaceSolve(own, guide.members(members), face, options).result()
 
 
 def _is_plain(form: Form, options: Options) -> bool:
@@ -74,13 +91,14 @@ def _is_plain(form: Form, options: Options) -> bool:
 
 
 class FaceSolve:
-    """For problems on the host that have one face."""
+    """For problems `at_hand` that have one face."""
 
     def __init__(self, form: Form, guide: Guide, face: Face, options: Options) -> None:
         self.form, self.guide, self.face, self.options = form, guide, face, options
         self.reduction, self.tol = FacialReduction(form, face), float(options.tol)
         self.is_own_side = self.reduction.restriction.is_own_side
-        self.certifier = Certifier(form, Backend(np, "numpy", "cpu"), self.tol)
+        self.backend = backend_of(form)
+        self.certifier = Certifier(form, self.backend, self.tol)
 
     def result(self) -> Result:
         """The answer of a solve as posed stands, unless the face gives a claim that differs."""
@@ -96,11 +114,12 @@ class FaceSolve:
         posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
         stands = ~is_proven | (posed.status == ordinary(restored.status))
         parts = ((np.flatnonzero(stands), posed), (np.flatnonzero(~stands), restored))
-        return merged([(own, map_result(itemgetter(own), r)) for own, r in parts if len(own)])
+        return merged([(own, picked(r, own)) for own, r in parts if len(own)])
 
     def _is_contradicted(self, posed: Result, on_face: Result, is_proven: np.ndarray) -> np.ndarray:
         """Without an interior, a point can meet tol and still be far from optimal."""
-        difference = abs(posed.objective - on_face.objective) / (1 + abs(on_face.objective))
+        as_posed, reduced = to_host(posed.objective), to_host(on_face.objective)
+        difference = abs(as_posed - reduced) / (1 + abs(reduced))
         is_exact = (posed.status == "optimal") & is_proven
         allowed = np.where(is_exact, AGREEMENT * self.tol, AGREEMENT * math.sqrt(self.tol))
         is_known = np.isin(on_face.status, [*CLAIMS, "inaccurate"])
@@ -109,10 +128,11 @@ class FaceSolve:
         )
 
     def _solve(self, solver: Callable[..., Result], form: Form, options: Options) -> Result:
-        """With its arrays on the host."""
-        collector = Collector(form.size)
-        collector.add(0, solver(form, self.guide, options, lambda _: None))
-        return collector.result()
+        """With its arrays beside the problems'."""
+        result, like = solver(form, self.guide, options, lambda _: None), self.backend.constant(0)
+        return with_numbers(
+            lambda a: convert_like(a, like) if is_cupy(like) else to_host(a), result
+        )
 
     def _solve_on_face(self) -> Result:
         method = self.options.method
@@ -163,14 +183,14 @@ class FaceSolve:
 
     def _worst_error(self, answer: Answer) -> np.ndarray:
         errors = self.certifier.report(self.form, answer, matrices=False).errors
-        return np.asarray(abs(errors).max(axis=1))
+        return np.asarray(abs(to_host(errors)).max(axis=1))
 
 
 def _where(chosen: np.ndarray, first: Answer, second: Answer) -> Answer:
-    def pick(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.where(chosen.reshape(-1, *[1] * (a.ndim - 1)), a, b)
-
-    return map_arrays(pick, first, second)
+    """Of two answers with the same statuses."""
+    backend = backend_beside(first.x)
+    mask = backend.upload(chosen[:, None])
+    return Answer(first.status, *backend.select(mask, first[1:], second[1:]))
 
 
 def _answer(result: Result, form: Form) -> Answer:
@@ -180,4 +200,5 @@ def _answer(result: Result, form: Form) -> Answer:
         claimed[words == WORDS[claim]] = claim
     names = ("y", "X", "u") if form.standard else ("x", "Z", "y")
     vector, blocks, multipliers = (getattr(result, name) for name in names)
-    return Answer(claimed, None, *map_arrays(np.nan_to_num, (vector, tuple(blocks), multipliers)))
+    xp, arrays = namespace_of(vector), (vector, tuple(blocks), multipliers)
+    return Answer(claimed, None, *map_arrays(lambda a: xp.where(xp.isfinite(a), a, 0.0), arrays))

@@ -2,12 +2,14 @@
 
 from typing import Any, NamedTuple
 
-from .._engine.trees import Array
+from .._engine.arrays import to_host
+from .._engine.trees import Array, map_arrays
 from .._problem.answer import Guide
 from .._problem.form import Form
 from .._problem.problems import Problem
 from .._problem.recipe import Recipe
 from .._problem.validation import as_numbers, check_numbers
+from .collect import is_on_host
 from .options import Options
 
 
@@ -23,6 +25,13 @@ class Job(NamedTuple):
         source = self.source
         some = source[chosen] if isinstance(source, Recipe) else source.members(chosen)
         return Job(some, self.guide.members(chosen))
+
+    def on_host(self) -> "Job":
+        source = self.source
+        if isinstance(source, Form):
+            arrays = [a if is_on_host(a) else to_host(a) for a, _ in source.arrays()]
+            source = source.with_arrays(arrays, source.batch)._replace(like=None)
+        return Job(source, map_arrays(to_host, self.guide))
 
     def form(self) -> Form:
         """A recipe's problems are made now."""

@@ -6,7 +6,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import namespace_of
+from .._engine.arrays import beside, namespace_of
 from .._engine.trees import Array
 from .._problem.form import Form
 
@@ -32,8 +32,9 @@ def _stack(arrays: Sequence[Array]) -> Array:
         return first
     arrays = [array.toarray() if sp.issparse(array) else array for array in arrays]
     xp = namespace_of(arrays[0])
-    stacked = xp.stack(arrays)
-    return arrays[0] if bool(xp.all(stacked == arrays[0])) else stacked
+    with beside(arrays[0]):
+        stacked = xp.stack(arrays)
+        return arrays[0] if bool(xp.all(stacked == arrays[0])) else stacked
 
 
 def batch_alike(forms: Sequence[Form]) -> list[tuple[list[int], Form]]:

@@ -43,6 +43,8 @@ class Options:
     aim: float = field(default=1.0, metadata={"private": True})
     # Not the caller's either: what earlier solves of a like problem have worked out.
     kept: Kept | None = field(default=None, metadata={"private": True})
+    # Nor this: the size of the source, if this is a piece of one. Its pieces share a GPU's start.
+    source_size: int = field(default=0, metadata={"private": True})
     started: float = field(default_factory=time.monotonic, init=False)
 
     def __post_init__(self) -> None:
@@ -81,6 +83,10 @@ class Options:
     def for_part(self, **changes: Any) -> "Options":
         """For a piece of the work: it reports no progress, and has only the time that is left."""
         return replace(self, progress=False, time_limit=self.seconds_left(), kept=None, **changes)
+
+    def of_source(self, size: int) -> "Options":
+        """For the pieces of a source of so many problems."""
+        return self.for_part(source_size=size)
 
     def made(self, name: str, make: Callable[[], Made]) -> Made:
         """What `make` gives, or what it gave in the last `kept` solve with like options."""

@@ -9,41 +9,50 @@ from typing import Any, NamedTuple
 import array_api_compat
 import numpy as np
 
-from .._engine.arrays import is_cupy, namespace_of
+from .._engine.arrays import namespace_of
 from .._engine.kernels import NOT_BUILT, best_build
-from .._engine.launchers import cuda
 from .._engine.launchers.cpu import CpuKernels
-from .._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
+from .._engine.launchers.cuda_probe import (
+    BackendUnavailable,
+    device_number,
+    require_cupy,
+    require_libraries,
+)
 from .._engine.memory import require_memory
 from .._engine.portable.backend import Backend
 from .._engine.tracing.linker import MOST_CELLS
 from .._problem.form import Form
 from .._problem.validation import usable_cores
 from .._reductions.structure import Structure
-from .cost import FITTED_LANES, TYPICAL_ITERATIONS, Cost, estimate, lane_seconds, single_seconds
+from .cost import (
+    CLOCK_SHARE,
+    FITTED_LANES,
+    TYPICAL_ITERATIONS,
+    Cost,
+    estimate,
+    lane_seconds,
+    single_seconds,
+)
+from .fallback import GpuFailure, guarded
+from .gpu_plan import STRAGGLER_SHARE, GpuLayout, typical_piece
 from .options import Options
 
 CHUNK_BYTES = 256e6  # of arrays for one thread's chunk, half of which are seldom written
 PORTABLE_CHUNK_BYTES = 192e6  # each operation there has a cost that only size repays
 PORTABLE_SLOWDOWN = 10  # over the kernels
-CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
 # What a problem holds outside the lanes' workspace: its data, state and answer.
 HELD_BLOCKS, HELD_VECTORS, HELD_SCALARS = 12, 10, 50
 COPIED_SHARE = 0.25  # of constraints that are read in place: those of problems that are tried again
 THREADED_SECONDS = 4e-3  # of work for each thread; less does not repay starting it
 # A chunk costs a few milliseconds under the interpreter lock. But progress shows only between two,
-# and a time limit should leave some of them finished. The cost model's seconds are about four times
-# the clock's.
+# and a time limit should leave some of them finished. These are in the cost model's seconds.
 SHORTEST_CHUNK_SECONDS, WATCHED_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 0.2, 6.0
 BURST_SECONDS = 12.0  # an interrupt waits this long
 LONGEST_BURST = 300  # the kernels regroup by themselves, so this only keeps an interrupt near
 THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
-# On a GPU, one thread does a whole problem, so the kernels need many problems, and light ones.
-CUDA_LANE_WORK, CUDA_WORK_PER_PROBLEM = 2e7, 2e3
-CUDA_LEAST_PROBLEMS = 256  # fewer take as long as this many
-CUDA_OVERHEAD = 1.5  # its workspace and the arrays in and out, over the cost model's count
-AUTO_GPU_SECONDS = 5.0  # on the CPU, from which starting CUDA and compiling can pay
+AUTO_GPU_SECONDS = 5.0  # by the clock, for starting CUDA and, now and then, compiling
+LEAST_GPU_SECONDS = 0.01  # no solve there takes less, so asking what it offers would be wasted
 
 
 class Plan(NamedTuple):
@@ -72,11 +81,11 @@ def _is_read_in_place(form: Form, structure: Structure) -> bool:
     )
 
 
-def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> tuple[Plan, float]:
+def on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> tuple[Plan, float]:
     """The plan, and the seconds that it should take."""
     size, threads = form.batch or 1, options.threads or usable_cores()
     build = best_build() if options.kernels else None
-    numbers = cost.numbers + CONSTRAINT_COPIES * cost.constraint_numbers
+    numbers = cost.all_numbers
     require_memory(8 * numbers, "solving this problem")
     workers = 1 if 8 * numbers > LANE_BYTES else min(threads, size)  # the largest go one at a time
     seconds, width = single_seconds(cost), 1
@@ -107,22 +116,42 @@ def _on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> 
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(groups / workers)
 
 
-def _on_gpu(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
-    cupy, size, wanted = require_cupy(), form.batch or 1, options.device
-    if wanted is None:
-        wanted = next((a.device.id for a, _ in form.arrays() if is_cupy(a)), None)
-    device = cuda.usable_device(cupy, wanted)
-    lanes = cuda.cuda_lanes(cupy, device) if options.kernels else None
-    free, work = cuda.free_memory(cupy, device), cost.dense_work + cost.sparse_work
-    member_bytes = 8 * (CUDA_OVERHEAD * cost.numbers + CONSTRAINT_COPIES * cost.constraint_numbers)
-    require_memory(member_bytes, f"solving this problem on device {device}", free)
-    chunk = max(1, int(free / member_bytes))
-    light = work <= min(CUDA_LANE_WORK, CUDA_WORK_PER_PROBLEM * max(size, CUDA_LEAST_PROBLEMS))
-    if lanes is not None and light and max(g.order for g in structure.groups) <= cuda.LANE_ORDER:
-        return Plan(lanes, chunk, 1, (1, "numpy"))
-    stacked = max(g.blocks * (1 if g.is_sparse else structure.n) for g in structure.groups)
-    chunk = max(1, min(chunk, cuda.LIBRARY_BATCH_LIMIT // stacked))
-    return Plan(cuda.CudaLibraries(cupy, device, lanes), chunk, 1, (1, "numpy"))
+def _gpu_layout(
+    form: Form, structure: Structure, cost: Cost, options: Options, cupy: Any
+) -> GpuLayout:
+    device = device_number(cupy, form.gpu if options.device is None else options.device)
+    with guarded(options.backend == "auto"):
+        require_libraries(cupy, device)
+        return GpuLayout(cupy, device, structure, cost, options)
+
+
+def _on_gpu(layout: GpuLayout, form: Form, structure: Structure, options: Options) -> Plan:
+    cpu = None
+    if options.kernels and best_build() is not None:
+        few = form._replace(batch=max(1, form.size // STRAGGLER_SHARE))
+        with suppress(MemoryError):  # what only the GPU has room for stays there
+            cpu = on_host(few, structure, layout.cost, options)[0].backend
+    with guarded(options.backend == "auto"):
+        backend, chunk = layout.backend(form.size, cpu if isinstance(cpu, CpuKernels) else None)
+    return Plan(backend, chunk, 1, (1, "numpy"))
+
+
+def _quicker_gpu(
+    form: Form, structure: Structure, cost: Cost, options: Options, seconds: float
+) -> GpuLayout | None:
+    """For data on the host, which the CPU would solve in so many of the cost model's seconds."""
+    start = AUTO_GPU_SECONDS * form.size / max(form.size, options.source_size)
+    to_gain = CLOCK_SHARE * seconds - start
+    if to_gain < LEAST_GPU_SECONDS or not (
+        sys.modules.get("cupy") or importlib.util.find_spec("cupy")
+    ):
+        return None
+    try:
+        cupy = require_cupy()
+    except BackendUnavailable:
+        return None
+    layout = _gpu_layout(form, structure, cost, options, cupy)
+    return layout if layout.seconds(form.size) < to_gain else None
 
 
 def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
@@ -135,37 +164,55 @@ def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
     if options.device is None and form.like is not None and namespace_of(form.like) is xp:
         sample = form.like
     backend = Backend(xp, _portable_name(xp.__name__, options), array_api_compat.device(sample))
-    chunk = max(
-        1,
-        int(
-            PORTABLE_CHUNK_BYTES
-            / (8 * (cost.numbers + CONSTRAINT_COPIES * cost.constraint_numbers))
-        ),
-    )
+    chunk = max(1, int(PORTABLE_CHUNK_BYTES / (8 * cost.all_numbers)))
     return Plan(backend, chunk, 1, (options.threads or usable_cores(), "numpy"))
 
 
-def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
+def _backend_name(form: Form, options: Options) -> Any:
+    """ "numpy", "cupy", "auto" if either may serve, or another namespace."""
     name = getattr(options.backend, "__name__", options.backend).removeprefix("array_api_compat.")
-    if name == "auto":
-        arrays = [array for array, _ in form.arrays()]
-        if options.device is not None or any(map(is_cupy, arrays)):
-            return _on_gpu(form, structure, cost, options)
-        for array in arrays:
-            if hasattr(array, "__array_namespace__") and not isinstance(array, np.ndarray):
-                return _on_namespace(namespace_of(array), form, cost, options)
-        plan, seconds = _on_host(form, structure, cost, options)
-        if seconds > AUTO_GPU_SECONDS and (
-            sys.modules.get("cupy") or importlib.util.find_spec("cupy")
-        ):
-            with suppress(BackendUnavailable, MemoryError):
-                return _on_gpu(form, structure, cost, options)
-        return plan
-    if name == "numpy":
-        return _on_host(form, structure, cost, options)[0]
+    if name != "auto":
+        return name if name in ("numpy", "cupy") else options.backend
+    if options.device is not None or form.gpu is not None:
+        return "cupy"
+    for array, _ in form.arrays():
+        if hasattr(array, "__array_namespace__") and not isinstance(array, np.ndarray):
+            return namespace_of(array)
+    return name
+
+
+def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
+    name = _backend_name(form, options)
+    if not isinstance(name, str):
+        return _on_namespace(name, form, cost, options)
     if name == "cupy":
-        return _on_gpu(form, structure, cost, options)
-    return _on_namespace(options.backend, form, cost, options)
+        layout = _gpu_layout(form, structure, cost, options, require_cupy())
+        return _on_gpu(layout, form, structure, options)
+    plan, seconds = on_host(form, structure, cost, options)
+    if name == "auto" and (quicker := _quicker_gpu(form, structure, cost, options, seconds)):
+        on_gpu = _on_gpu(quicker, form, structure, options)
+        # Kernels that fail their check change the estimate.
+        return on_gpu if quicker.seconds(form.size) < CLOCK_SHARE * seconds else plan
+    return plan
+
+
+def gpu_piece(sample: Form, size: int, options: Options) -> int:
+    """How many problems like this one a GPU wants at once; 0 if so many of them get no GPU."""
+    name, whole = _backend_name(sample, options), sample._replace(batch=size)
+    if name not in ("auto", "cupy"):
+        return 0
+    with suppress(GpuFailure, MemoryError):  # each piece will meet that, and say so
+        with guarded(options.backend == "auto" and sample.gpu is not None):
+            structure = Structure(sample)
+        cost = estimate(structure, options.method._expands_constraints())
+        if name == "auto":
+            seconds = on_host(whole, structure, cost, options)[1]
+            layout = _quicker_gpu(whole, structure, cost, options, seconds)
+            return layout.piece() if layout else 0
+        if options.executor is not None:  # the workers' GPUs cannot be seen from here
+            return typical_piece(structure, cost, options)
+        return _gpu_layout(sample, structure, cost, options, require_cupy()).piece()
+    return 0
 
 
 def make_plan(form: Form, structure: Structure, options: Options) -> Plan:

@@ -1,5 +1,7 @@
 """When a solve computes in double-double, and for how long it may."""
 
+import sys
+
 from .._engine.kernels import NOT_BUILT
 from .._engine.launchers.cuda import CudaLibraries
 from .._engine.launchers.cuda_probe import BackendUnavailable
@@ -13,22 +15,19 @@ from .plan import BURST_SECONDS
 # Both are by the cost model and not by the clock, so that results do not depend on the machine.
 BUDGET_SECONDS, BUDGET_MULTIPLE = 4.0, 4.0
 LEAST_ITERATIONS = 12  # fewer would not get back to where double stopped
-GPU_THREAD_SLOWDOWN = 50.0  # one GPU thread on a large problem, over one CPU core
 
 
 class Precision:
     def __init__(self, backend: Backend, cost: Cost, options: Options) -> None:
         self.backend, self.is_forced = backend, options.precision == "double-double"
         self._seconds = extended_seconds(cost)
-        if isinstance(backend, CudaLibraries):
-            self._seconds *= GPU_THREAD_SLOWDOWN
         budget = max(BUDGET_SECONDS, BUDGET_MULTIPLE * TYPICAL_ITERATIONS * single_seconds(cost))
         affordable = int(budget / self._seconds)
         has_kernels = options.kernels and isinstance(backend, LaneBackend | CudaLibraries)
         may_go_on = options.precision == "auto" and has_kernels and affordable >= LEAST_ITERATIONS
         # What "auto" may spend on a problem that double cannot finish.
         self.iterations = affordable if may_go_on else 0
-        if self.is_forced and self.extended(1) is None:
+        if self.is_forced and self.extended(sys.maxsize) is None:
             why = NOT_BUILT if NOT_BUILT in backend.name else f"this solve runs on {backend.name}"
             raise BackendUnavailable(
                 f"precision='double-double' is not available without the kernels, and {why}"
@@ -38,5 +37,5 @@ class Precision:
         """For so many problems; None if there are no such kernels."""
         backend = self.backend.extended(size)
         if backend is not None:
-            backend.burst = max(2, min(LaneBackend.burst, int(BURST_SECONDS / self._seconds)))
+            backend.burst = min(backend.burst, max(2, int(BURST_SECONDS / self._seconds)))
         return backend

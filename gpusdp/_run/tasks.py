@@ -3,23 +3,24 @@
 import importlib
 from collections import deque
 from collections.abc import Iterable, Iterator
+from concurrent.futures import Future, wait
 from dataclasses import replace
 from typing import Any
 
-from .._engine.arrays import to_host
-from .._engine.trees import map_arrays
-from .._problem.form import Form
+from .._engine.memory import host_memory
 from .._problem.result import Result
 from .._problem.validation import usable_cores
-from .collect import is_on_host
 from .cost import cpu_seconds
 from .faces import solve_batch
 from .jobs import Job
 from .options import Options
+from .plan import gpu_piece
 
 TASK_BYTES, TASK_SECONDS = 16e6, 2.0  # of input and output, and of work, for each core
-GPU_TASK_BYTES = 256e6  # a GPU needs far more problems at once
-TASKS_PER_WORKER = 4
+GPU_TASK_BYTES = 8e9  # a large GPU needs tens of thousands of problems at once
+GPU_TASK_MEMORY_SHARE = 0.125  # of the host's, of which several pieces may be held at once
+TASKS_PER_WORKER, TASKS_IN_FLIGHT = 4, 2  # in all, if the source is small; and at one time
+CLUSTER_POLL_SECONDS = 1.0
 
 
 def worker_count(executor: Any) -> int:
@@ -46,8 +47,10 @@ def task_size(job: Job, options: Options) -> int:
             int(TASK_SECONDS * cores / cpu_seconds(sample)),
         ),
     )
-    if options.backend == "cupy":
-        limit = max(limit, int(GPU_TASK_BYTES / (8 * numbers)))
+    # The backend is chosen for the whole source, since no piece of the CPU's size would earn a GPU.
+    if wanted := gpu_piece(sample, size, options):
+        room = min(GPU_TASK_BYTES, GPU_TASK_MEMORY_SHARE * host_memory())
+        limit = max(limit, min(wanted, int(room / (8 * numbers))))
     if options.executor is None:
         return limit
     return max(1, min(limit, -(-size // (TASKS_PER_WORKER * worker_count(options.executor)))))
@@ -61,20 +64,23 @@ def _solve_task(job: Job, options: Options, module: str | None = None) -> Result
     return solve_batch(job.form(), job.guide, options, lambda _: None)
 
 
-def _on_host(job: Job) -> Job:
-    source = job.source
-    if isinstance(source, Form):
-        arrays = [a if is_on_host(a) else to_host(a) for a, _ in source.arrays()]
-        source = source.with_arrays(arrays, source.batch)._replace(like=None)
-    return Job(source, map_arrays(to_host, job.guide))
+def _has_ended(future: Any) -> bool:
+    """After a short wait. An executor of the caller's own may give futures that allow none."""
+    return not isinstance(future, Future) or bool(wait([future], CLUSTER_POLL_SECONDS).done)
 
 
 def solve_tasks(jobs: Iterable[Job], options: Options) -> Iterator[Result]:
-    executor = options.executor
+    """Unless the options give the size of the source, it is taken to be what has come so far."""
+    executor, so_far = options.executor, 0
+
+    def for_piece(job: Job, **changes: Any) -> Options:
+        nonlocal so_far
+        so_far += job.size
+        return options.for_part(source_size=max(options.source_size, so_far), **changes)
+
     if executor is None:
-        yield from (_solve_task(job, options.for_part()) for job in jobs)
+        yield from (_solve_task(job, for_piece(job)) for job in jobs)
         return
-    window = 2 * worker_count(executor)
     if hasattr(executor, "get_executor"):  # Dask would otherwise hash every task's data
         executor = executor.get_executor(pure=False)
     module = None if isinstance(options.backend, str) else options.backend.__name__
@@ -88,13 +94,21 @@ def solve_tasks(jobs: Iterable[Job], options: Options) -> Iterator[Result]:
     if getattr(options.method, "start", None) is not None:  # each job brings its own share
         changes["method"] = replace(options.method, start=None)
     pending: deque[Any] = deque()
+    window = 0
+
+    def is_full() -> bool:
+        nonlocal window
+        if len(pending) >= window:  # workers may have joined or left
+            window = TASKS_IN_FLIGHT * worker_count(options.executor)
+        return len(pending) >= window
+
     try:
         for job in jobs:
-            pending.append(
-                executor.submit(_solve_task, _on_host(job), options.for_part(**changes), module)
-            )
-            while pending and (len(pending) >= window or pending[0].done()):
-                yield pending.popleft().result()
+            own = for_piece(job, **changes)
+            pending.append(executor.submit(_solve_task, job.on_host(), own, module))
+            while pending and (pending[0].done() or is_full()):
+                if _has_ended(pending[0]):
+                    yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
     finally:

@@ -1,9 +1,10 @@
-"""A stand-in for CuPy that forgives as little as CuPy does, and counts waits and launches.
+"""A stand-in for CuPy that forgives as little as CuPy does, and counts waits, launches and bytes.
 
-It offers only the names that the backend needs; test_double.py checks them against the real CuPy.
+It offers only the names that the backend needs; test_real_cupy.py checks that CuPy has them.
 """
 
 import operator
+import threading
 import types
 
 import numpy as np
@@ -18,7 +19,7 @@ FUNCTIONS = {
         ["abs", "sqrt", "log", "exp", "conj", "real", "isfinite", "maximum", "minimum"], ()
     ),
     **dict.fromkeys(["where", "reshape", "broadcast_to", "permute_dims", "astype"], ()),
-    **dict.fromkeys(["zeros_like", "ascontiguousarray"], ()),
+    **dict.fromkeys(["zeros_like", "ascontiguousarray", "round"], ()),
     **dict.fromkeys(["sum", "max", "min"], ("axis", "keepdims")),
     **dict.fromkeys(["all", "any", "take", "concat", "stack"], ("axis",)),
 }
@@ -26,6 +27,7 @@ KEYWORDS = FUNCTIONS | {
     "empty": ("dtype",),
     "linalg.svd": ("full_matrices",),
     "RawModule": ("code", "options"),
+    "cuda.Stream": ("non_blocking",),
 }
 VIEWS = {"reshape", "broadcast_to", "permute_dims", "real"}
 
@@ -34,15 +36,77 @@ class OutOfMemoryError(MemoryError):
     pass
 
 
+class CUDARuntimeError(RuntimeError):
+    pass
+
+
+class CUSOLVERError(RuntimeError):
+    pass
+
+
 class State:
     """What a test can set or read."""
 
     def __init__(self):
-        self.waits = self.launches = self.kernel_launches = self.device = 0
+        self.waits = self.launches = self.kernel_launches = self.compilations = 0
+        self.uploaded = self.downloaded = self.pinned = 0  # bytes; pinned ones are never freed
         self.driver, self.devices, self.free_bytes = 13000, 2, 8e9
+        self.attributes = {"MultiProcessorCount": 108, "KernelExecTimeout": 0}
         self.largest_allocation = np.inf
-        self.largest_library_batch = 0
+        self.library_calls = []  # (routine, matrices, order)
+        self.traffic = []  # of each kernel launch; see host_traffic.h
+        # The watchdog ends a launch after 2 s, of which each dependent trip to memory takes this.
+        self.trip_seconds = 6e-7
         self.missing_library = self.compile_error = self.after_kernel = None
+        self.fault = None  # given the name of an operation, it may raise
+        self.is_lost = False  # after a launch has failed, all else on the device does too
+        self.current = _Current()
+
+
+class _Current(threading.local):
+    def __init__(self):
+        self.devices, self.streams = [0], [Stream(non_blocking=False)]
+
+
+def _reach(operation):
+    """Everything that uses the device comes by here."""
+    if state.is_lost:
+        raise CUDARuntimeError("cudaErrorLaunchFailure: unspecified launch failure")
+    if state.fault:
+        state.fault(operation)
+
+
+class Stream:
+    """Its copies read the host as late as they may: when it is waited for, or does other work."""
+
+    def __init__(self, non_blocking):
+        self._copies, self._done = [], 0
+
+    def __enter__(self):
+        state.current.streams.append(self)
+        return self
+
+    def __exit__(self, *error):
+        state.current.streams.pop()
+
+    def _drain(self, end=None):
+        for target, source in self._copies[self._done : end]:
+            target[...] = source
+            self._done += 1
+
+    def synchronize(self):
+        self._drain()
+
+    def record(self):
+        return Event(self, len(self._copies))
+
+
+class Event:
+    def __init__(self, stream, place):
+        self._stream, self._place = stream, place
+
+    def synchronize(self):
+        self._stream._drain(self._place)
 
 
 state = State()
@@ -50,15 +114,16 @@ state = State()
 
 class Device:
     def __init__(self, device=None):
-        self.id, self._outer = state.device if device is None else device, []
+        self.id = state.current.devices[-1] if device is None else device
+
+    attributes = property(lambda self: state.attributes)
 
     def __enter__(self):
-        self._outer.append(state.device)
-        state.device = self.id
+        state.current.devices.append(self.id)
         return self
 
     def __exit__(self, *error):
-        state.device = self._outer.pop()
+        state.current.devices.pop()
 
     def synchronize(self):
         state.waits += 1
@@ -67,9 +132,11 @@ class Device:
         return f"<CUDA Device {self.id}>"
 
 
-def _unwrap(value, any_device=False):
+def _unwrap(value):
     if isinstance(value, ndarray):
-        assert any_device or value.device.id == state.device, "the array is on another device"
+        if value.device.id != Device().id:
+            raise ValueError("The device where the array resides is not the current device")
+        state.current.streams[-1]._drain()
         return value._host
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
@@ -82,6 +149,7 @@ def _unwrap(value, any_device=False):
 
 def _result(host):
     """The output of one launch."""
+    _reach("launch")
     state.launches += 1
     if np.asarray(host).nbytes > state.largest_allocation:
         raise OutOfMemoryError("Out of memory allocating")
@@ -103,8 +171,21 @@ class ndarray:
     data = property(lambda self: types.SimpleNamespace(ptr=self._host.ctypes.data))
 
     def get(self):
+        _reach("get")
+        state.current.streams[-1]._drain()
         state.waits += 1
+        state.downloaded += self.nbytes
         return self._host.copy()
+
+    def set(self, host, stream):
+        assert self._host.flags.c_contiguous and (host.shape, host.dtype) == (
+            self.shape,
+            self.dtype,
+        )
+        if state.fault:
+            state.fault("set")
+        state.uploaded += host.nbytes
+        stream._copies.append((self._host, host))
 
     def __array__(self, *arguments, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -161,20 +242,36 @@ def _function(name):
     def function(first, *arguments, **keywords):
         assert set(keywords) <= set(FUNCTIONS[name]), f"{name} got {keywords}"
         assert name in ("maximum", "minimum", "concat", "stack") or isinstance(first, ndarray)
-        host = getattr(np, name)(_unwrap(first), *map(_unwrap, arguments), **keywords)
+        if name in VIEWS:  # these work from any device, unless they must copy
+            host = getattr(np, name)(first._host, *arguments)
+            if not host.size or np.may_share_memory(host, first._host):
+                return ndarray(host, first.device)
+        with np.errstate(all="ignore"):
+            host = getattr(np, name)(_unwrap(first), *map(_unwrap, arguments), **keywords)
         unchanged = name == "ascontiguousarray" and host is first._host
-        return ndarray(host) if name in VIEWS or unchanged else _result(host)
+        return ndarray(host) if unchanged else _result(host)
 
     return function
 
 
 def _asarray(value):
-    # Like CuPy, it keeps Fortran order.
-    return value if isinstance(value, ndarray) else _result(np.array(value, order="K"))
+    if isinstance(value, ndarray):
+        return value if value.device.id == Device().id else _result(value._host.copy())
+    host = np.array(value, order="K")  # like CuPy, it keeps Fortran order
+    state.uploaded += host.nbytes
+    state.pinned = max(state.pinned, 1 << host.nbytes.bit_length())
+    return _result(host)
+
+
+def _pinned(size):
+    state.pinned += size
+    return bytearray(size)
 
 
 def _from_dlpack(value):
-    return value.__dlpack__()
+    array = value.__dlpack__()
+    assert array.device.id == Device().id, "the stream that CuPy names would be another device's"
+    return array
 
 
 def _empty(shape, dtype):
@@ -191,7 +288,8 @@ def _per_member(name, garbage):
             raise ImportError("libcusolver.so.12: cannot open shared object file")
         host = _unwrap(matrices)
         stack = host.reshape(-1, *host.shape[-2:])
-        state.largest_library_batch = max(state.largest_library_batch, len(stack))
+        _reach(name)
+        state.library_calls.append((name, len(stack), stack.shape[-1]))
 
         def one(matrix):
             try:
@@ -225,18 +323,27 @@ class RawModule:
         self._code = code
 
     def get_function(self, name):
+        state.compilations += 1
         if state.compile_error:
             raise RuntimeError(state.compile_error)
-        assert f'extern "C" __global__ void {name}(' in self._code
+        assert name in self._code
         library = host_kernels.build(self._code)
 
         def kernel(grid, block, arguments):
             assert isinstance(grid, tuple) and isinstance(block, tuple)
             for argument in arguments:
                 _unwrap(argument)
+            _reach("kernel")
             state.launches += 1
             state.kernel_launches += 1
-            host_kernels.launch(library, grid, block, arguments)
+            traffic = host_kernels.launch(library, grid, block, arguments, memory=arguments[4])
+            state.traffic.append(traffic)
+            if (
+                state.attributes["KernelExecTimeout"]
+                and traffic["longest"] * state.trip_seconds > 2
+            ):
+                state.is_lost = True
+                raise CUDARuntimeError("cudaErrorLaunchTimeout: the launch timed out")
             if state.after_kernel:
                 state.after_kernel(arguments)
 
@@ -286,10 +393,13 @@ def make_module():
         ),
         cuda=namespace(
             Device=Device,
+            Stream=Stream,
+            get_current_stream=lambda: state.current.streams[-1],
+            alloc_pinned_memory=_pinned,
             runtime=namespace(
                 driverGetVersion=lambda: state.driver,
                 getDeviceCount=_device_count,
-                memGetInfo=lambda: (state.free_bytes, 16e9),
+                memGetInfo=lambda: _reach("memGetInfo") or (state.free_bytes, 16e9),
                 getDeviceProperties=lambda device: {"name": b"test double"},
             ),
         ),

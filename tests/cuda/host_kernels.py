@@ -2,31 +2,51 @@
 
 import ctypes
 import os
+import re
 import shutil
 import subprocess
 import tempfile
+import threading
 from functools import cache
 from pathlib import Path
 
 import numpy as np
 
 COMPILER = shutil.which("g++")
+_one_at_a_time = threading.Lock()  # the shim's state is static
+
+
+class LaunchFault(RuntimeError):
+    """What would hang a GPU, or make it compute nonsense."""
+
+
+def _counting(source):
+    """With the hooks of host_traffic.h in each cell, each rolled loop and each branch on data."""
+    source = re.sub(r"(UNROLL\s+)?\bfor \(", lambda m: m[0] if m[1] else "ROLLED_FOR(", source)
+    return source.replace(
+        "double value, of_other", "traffic::Counted value; double of_other"
+    ).replace("any_lane(bool mask) {", "any_lane(bool mask) { traffic::order();")
 
 
 @cache
 def build(source):
-    flags = ["-O1", "-fno-strict-aliasing", *os.environ.get("HOST_KERNEL_FLAGS", "").split()]
+    flags = ["-O0", "-fno-strict-aliasing", *os.environ.get("HOST_KERNEL_FLAGS", "").split()]
     with tempfile.TemporaryDirectory() as folder:
-        (Path(folder) / "kernels.cu").write_text(source)
+        (Path(folder) / "kernels.cu").write_text(_counting(source))
         shim, library = Path(__file__).with_name("host_shim.cpp"), Path(folder) / "kernels.so"
         command = [COMPILER, "-std=c++17", "-shared", "-fPIC", "-w", *flags, "-I", folder, shim]
         plain = {name: value for name, value in os.environ.items() if name != "LD_PRELOAD"}
         subprocess.run([*command, "-o", library], check=True, env=plain)
-        return ctypes.CDLL(str(library))
+        loaded = ctypes.CDLL(str(library))
+    loaded.launch.restype = ctypes.c_char_p
+    return loaded
 
 
-def launch(library, grid, block, arguments):
-    """Arrays go by address with their strides ignored, and numbers at their own width."""
+def launch(library, grid, block, arguments, memory):
+    """Arrays go by address with their strides ignored, and numbers at their own width.
+
+    It returns the Totals of host_traffic.h, for the array `memory`.
+    """
     assert len(grid) == len(block) == 1 and 1 <= grid[0] < 2**31 and 1 <= block[0] <= 1024
     values, kinds = [], ""
     for argument in arguments:
@@ -40,4 +60,12 @@ def launch(library, grid, block, arguments):
     library.signature(wanted)
     assert kinds == wanted.value.decode(), "CuPy would pass these on unchecked"
     addresses = (ctypes.c_void_p * len(values))(*(value.ctypes.data for value in values))
-    library.launch(grid[0], block[0], addresses)
+    counted, totals = (
+        (ctypes.c_void_p(memory.data.ptr), ctypes.c_longlong(memory.size)),
+        (ctypes.c_longlong * 4)(),
+    )
+    with _one_at_a_time:
+        fault = library.launch(grid[0], block[0], addresses, *counted, totals)
+    if fault:
+        raise LaunchFault(fault.decode())
+    return dict(zip(("accesses", "trips", "votes", "longest"), totals, strict=True))

@@ -1,14 +1,25 @@
-// Builds the real CUDA source for the host, and runs a grid of it thread by thread.
+// Builds CUDA source for the host, and runs a grid of it warp by warp.
+//
+// Each thread of a warp has a stack of its own. It runs up to a vote, and waits there until all the
+// others have come to that vote too. A GPU would hang or go wrong if one never came; here the
+// launch fails, and says why.
+
+#include <ucontext.h>
 
 #include <cmath>
 #include <cstring>
 #include <type_traits>
 #include <utility>
+#include <vector>
+
+#include "host_traffic.h"
 
 #define __device__
 #define __global__
 #define __forceinline__ inline
 #define __noinline__
+#define __launch_bounds__(threads, blocks)
+#define __shared__ static
 
 static double __dmul_rn(double a, double b) {
     volatile double product = a * b;
@@ -19,6 +30,69 @@ struct Dimension {
     unsigned x;
 };
 static Dimension blockIdx, blockDim, threadIdx;
+
+namespace warp {
+
+enum { SIZE = 32, STACK_BYTES = traffic::STACK_BYTES };
+
+struct Thread {
+    ucontext_t context;
+    bool has_ended, vote;
+    unsigned voters;
+    int place;  // the line of the source
+    char stack[STACK_BYTES];
+};
+
+static Thread* const threads = new Thread[SIZE];  // well away from shared memory
+static ucontext_t scheduler;
+static bool outcome;
+static void (*body)();
+
+static bool any(unsigned voters, bool vote, int place) {
+    Thread& own = threads[threadIdx.x % SIZE];
+    own.voters = voters, own.vote = vote, own.place = place;
+    swapcontext(&own.context, &scheduler);
+    return outcome;
+}
+
+// Runs the `count` threads from `first` to their ends. It returns what went wrong, if anything.
+static const char* run(unsigned first, unsigned count) {
+    for (unsigned lane = 0; lane < count; ++lane) {
+        Thread& thread = threads[lane];
+        getcontext(&thread.context);
+        thread.context.uc_stack = {thread.stack, 0, STACK_BYTES};
+        thread.context.uc_link = &scheduler;
+        thread.has_ended = false;
+        makecontext(
+            &thread.context, [] { body(), threads[threadIdx.x % SIZE].has_ended = true; }, 0);
+    }
+    for (;;) {
+        unsigned waiting = 0;
+        for (unsigned lane = count; lane--;) {  // backwards, since a GPU promises no order
+            if (threads[lane].has_ended) continue;
+            threadIdx.x = first + lane;
+            traffic::enter(lane);
+            swapcontext(&scheduler, &threads[lane].context);
+            waiting |= unsigned(!threads[lane].has_ended) << lane;
+        }
+        if (!waiting) return nullptr;
+        outcome = false;
+        for (unsigned lane = 0; lane < count; ++lane) {
+            const Thread& thread = threads[lane];
+            if (thread.has_ended) continue;
+            if (thread.voters & ~waiting) return "a thread missed a vote";
+            if (thread.voters != waiting) return "a thread came to a vote that leaves it out";
+            if (thread.place != threads[__builtin_ctz(waiting)].place)
+                return "threads are at different votes";
+            outcome |= thread.vote;
+        }
+        ++traffic::totals.votes;
+    }
+}
+
+}  // namespace warp
+
+#define __any_sync(voters, vote) warp::any(voters, vote, __LINE__)
 
 #include "kernels.cu"
 
@@ -33,13 +107,8 @@ void run_thread(void (*kernel)(P...), void** values, std::index_sequence<I...>) 
     kernel(read<P>(values[I])...);
 }
 
-template <class... P>
-void run_grid(void (*kernel)(P...), unsigned grid, unsigned block, void** values) {
-    blockDim.x = block;
-    // Backwards, since a GPU promises no order.
-    for (blockIdx.x = grid; blockIdx.x--;)
-        for (threadIdx.x = block; threadIdx.x--;)
-            run_thread(kernel, values, std::index_sequence_for<P...>());
+template <class... P> void run_thread(void (*kernel)(P...), void** values) {
+    run_thread(kernel, values, std::index_sequence_for<P...>());
 }
 
 // For each parameter: 'p', 'i' or 'f', and the size of what it is or points to.
@@ -52,6 +121,21 @@ template <class... P> void describe(void (*)(P...), char* out) {
 }
 
 extern "C" void signature(char* out) { describe(run_program, out); }
-extern "C" void launch(unsigned grid, unsigned block, void** values) {
-    run_grid(run_program, grid, block, values);
+
+// Traffic is counted in the `doubles` from `memory`.
+extern "C" const char* launch(unsigned grid, unsigned block, void** given, const double* memory,
+                              long long doubles, traffic::Totals* totals) {
+    static void** values;
+    if (block > THREADS_PER_BLOCK) return "the block has more threads than the kernel's bound";
+    values = given, blockDim.x = block;
+    warp::body = [] { run_thread(run_program, values); };
+    traffic::start(memory, doubles);
+    for (blockIdx.x = grid; blockIdx.x--;)
+        for (unsigned first = 0; first < block; first += warp::SIZE) {
+            const char* fault = warp::run(first, std::min<unsigned>(warp::SIZE, block - first));
+            if (fault) return fault;
+            traffic::end_warp();
+        }
+    *totals = traffic::totals;
+    return nullptr;
 }

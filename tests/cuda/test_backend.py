@@ -1,8 +1,9 @@
-"""The CuPy backend against the test double: data movement, waits, launches, memory and failures."""
+"""The CuPy backend against the test double: data movement, launches, memory and what is missing."""
 
 import os
 import subprocess
 import sys
+from contextlib import nullcontext
 
 import numpy as np
 import pytest
@@ -11,21 +12,14 @@ import gpusdp
 from gpusdp import generators
 from gpusdp._cli import main
 from gpusdp._engine.launchers import cuda
-from gpusdp._run import plan
 
 from ..checks import assert_proven
 from ..conftest import ROOT
-from ..problems import half_line, rebuilt
+from ..problems import copies, half_line, rebuilt
 from . import double, host_kernels
 
 pytestmark = pytest.mark.usefixtures("cupy_double")
 KERNELS = pytest.mark.parametrize("kernels", [True, False])
-
-
-def copies(size):
-    """Equal problems, so that they take the same iterations whatever their number."""
-    one = generators.random_lmi(3, (3, 3), batch=1)
-    return rebuilt(one, lambda array: np.repeat(array, size, axis=0))
 
 
 def counted(problem, **options):
@@ -38,11 +32,11 @@ def counted(problem, **options):
 
 @KERNELS
 @pytest.mark.parametrize("method", ["homogeneous", "cut", "path-following"])
-def test_one_wait_per_iteration_at_most_and_launches_independent_of_size(method, kernels):
+def test_waits_and_launches_are_independent_of_size(method, kernels):
     options = {"method": method, "kernels": kernels}
     few, more = (counted(copies(40), max_iterations=k, **options) for k in (2, 4))
     waits, launches = (more - few) / 2
-    assert (waits, launches > 0) == ((0, False) if kernels else (1, True))
+    assert (waits, launches) == (0, 0) if kernels else 0 < 10 * waits < launches
     assert list(counted(copies(97), max_iterations=4, **options)) == list(more)
 
 
@@ -135,10 +129,10 @@ def test_chunks_fit_free_memory_and_the_libraries_limit(monkeypatch):
     with pytest.raises(MemoryError, match="on device 0 needs about"):
         gpusdp.solve(problem, backend="cupy")
     monkeypatch.setattr(cuda, "LIBRARY_BATCH_LIMIT", 8)
-    double.state.free_bytes, double.state.largest_library_batch = 1e9, 0
+    double.state.free_bytes, double.state.library_calls = 1e9, []
     many_blocks = generators.random_lmi(2, (2,) * 11, batch=2)
     assert_proven(many_blocks, gpusdp.solve(many_blocks, backend="cupy", kernels=False), "optimal")
-    assert double.state.largest_library_batch == 8
+    assert max(count for _, count, _ in double.state.library_calls) == 8
 
 
 def test_a_large_problem_sends_its_small_blocks_to_the_kernels():
@@ -156,9 +150,7 @@ def test_faulty_kernels_warn_and_the_portable_path_runs(fault):
         double.state.compile_error = "NVRTC_ERROR_COMPILATION"
     else:
         double.state.after_kernel = lambda arguments: None
-        source = cuda.cuda_source().replace(
-            "a.set(i, i, Field<T>::from(pivot));", "a.set(i, i, Field<T>::from(pivot * 1.001));"
-        )
+        source = cuda.cuda_source().replace("from(pivot);", "from(pivot * 1.001);")
     problem = copies(3)
     with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match=fault):
         if double.state.after_kernel:
@@ -177,7 +169,7 @@ def test_faulty_kernels_warn_and_the_portable_path_runs(fault):
         ("library", "cannot use cuSOLVER.*pip install"),
     ],
 )
-def test_what_is_missing_is_named_and_auto_uses_the_cpu(missing, message, monkeypatch):
+def test_what_is_missing_is_named_and_auto_uses_the_cpu(missing, message, monkeypatch, slow_cpu):
     if missing == "cupy":
         monkeypatch.setitem(sys.modules, "cupy", None)
     elif missing == "library":
@@ -186,14 +178,8 @@ def test_what_is_missing_is_named_and_auto_uses_the_cpu(missing, message, monkey
         setattr(double.state, missing, 0)
     with pytest.raises(RuntimeError, match=message):
         gpusdp.solve(copies(2), backend="cupy")
-    monkeypatch.setattr(plan, "AUTO_GPU_SECONDS", 0)
-    assert gpusdp.solve(copies(2)).backend.startswith("numpy")
-
-
-def test_auto_takes_the_gpu_only_for_enough_work(monkeypatch):
-    assert gpusdp.solve(copies(2)).backend.startswith("numpy")
-    monkeypatch.setattr(plan, "AUTO_GPU_SECONDS", 0)
-    assert gpusdp.solve(copies(2)).backend.startswith("cupy")
+    with pytest.warns(RuntimeWarning, match=message) if missing == "library" else nullcontext():
+        assert gpusdp.solve(copies(2)).backend.startswith("numpy")
 
 
 def test_the_self_test_and_the_comparison_cover_the_gpu(capsys):
@@ -205,16 +191,14 @@ def test_the_self_test_and_the_comparison_cover_the_gpu(capsys):
 
 @pytest.mark.parametrize("size", [1, 33, 64, 65, 130])
 def test_launch_geometry(size):
-    """Each thread below the count has its own lane of the workspace, and no other thread writes."""
+    """Each thread of a warp has its own lane of the workspace, and repeats the last problem."""
 
     def inspect(arguments):
-        _, _, constants, _, workspace, cells, _, count = arguments
-        first_cells = workspace.get().reshape(-1, cells, cuda.WARP)[:, 0].ravel()
-        assert (first_cells[:count] == constants.get()[0]).all()
-        assert (
-            workspace.get().reshape(-1, cells, cuda.WARP)[-1, :, (count - 1) % cuda.WARP + 1 :]
-            == double.GARBAGE
-        ).all()
+        workspace, cells, _, count = arguments[4:]
+        lanes = workspace.get().reshape(-1, cells, 32)
+        assert len(lanes) == -(-count // 32)
+        repeats = lanes[-1, :, (count - 1) % 32 :]
+        np.testing.assert_array_equal(repeats, np.broadcast_to(repeats[:, :1], repeats.shape))
 
     gpusdp.solve(copies(1), backend="cupy")
     double.state.after_kernel = inspect

@@ -2,13 +2,17 @@
 
 import inspect
 import os
+import re
 import types
 
 import pytest
 
 from benchmarks.cuda_resources import ARCHITECTURES, compile_for, resources
+from gpusdp._run.gpu_cost import Gpu
 
 from . import double
+
+ATTRIBUTE = r'told(?:\[|\.get\()"(\w+)"'
 
 
 @pytest.fixture
@@ -47,6 +51,11 @@ def test_every_name_of_the_double_exists(cupy):
         "ndarray.device",
         "cuda.MemoryPointer.ptr",
         "cuda.memory.OutOfMemoryError",
+        "cuda.runtime.CUDARuntimeError",
+        *(
+            f"cuda.runtime.cudaDevAttr{name}"
+            for name in re.findall(ATTRIBUTE, inspect.getsource(Gpu))
+        ),
     ]:
         find(cupy, name)
     for fake, real in (
@@ -54,11 +63,13 @@ def test_every_name_of_the_double_exists(cupy):
         (double.MemoryPool, cupy.cuda.MemoryPool),
         (double.RawModule, cupy.RawModule),
         (double.Device, cupy.cuda.Device),
+        (double.Stream, cupy.cuda.Stream),
+        (double.Event, cupy.cuda.Event),
     ):
         assert [
             name
             for name, value in vars(fake).items()
-            if callable(value) and not hasattr(real, name)
+            if callable(value) and not re.fullmatch(r"_[a-z]+", name) and not hasattr(real, name)
         ] == []
 
 

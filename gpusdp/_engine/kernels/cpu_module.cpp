@@ -18,6 +18,7 @@
 #define KERNEL __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
 #define ROLLED
+#define ANY_IN_GROUP any_lane
 // No pass of the loop reads what an earlier one has written.
 #if defined(__clang__)
 #define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
@@ -37,6 +38,9 @@ template <class T> INLINE T* opaque(T* pointer) {
     asm("" : "+r"(pointer));
     return pointer;
 }
+
+template <class Cell> using WorkspaceOf = Cell*;
+constexpr bool IS_GPU = false;
 
 // One of the caller's arrays: problem k starts at first + k step. A shared array has step 0.
 struct Argument {

@@ -7,10 +7,40 @@
 #define INLINED
 #define INDEPENDENT
 #define DESCRIBE(Name, operands)
+// A warp goes through a program together, as a group of SIMD lanes does. Threads that went their
+// own ways in it would not meet again, since the hardware sees only the interpreter's code.
+#define ANY_IN_GROUP(mask) __any_sync(0xFFFFFFFF, mask)
 
-enum { WARP = 32 };
+// launchers/cuda.py reads these. Four blocks are what the registers of a multiprocessor hold, and
+// their hot bytes fit the 100 kB of shared memory that most have.
+enum { WARP = 32, THREADS_PER_BLOCK = 64, RESIDENT_BLOCKS = 4, HOT_BYTES = 384 };
 
-template <class T> INLINE T* opaque(T* pointer) { return pointer; }
+// The first HOT_BYTES of each thread's workspace, where the linker puts what is small and busy.
+__shared__ double hot_numbers[THREADS_PER_BLOCK * HOT_BYTES / sizeof(double)];
+
+template <class Cell> struct WorkspaceOf {
+    enum { HOT_CELLS = HOT_BYTES * WARP / sizeof(Cell) };
+    Cell* in_memory;
+
+    // A thread's share of an array in which each warp has so many cells.
+    static INLINE Cell* own(double* numbers, long long cells, long long thread) {
+        const long long doubles = cells * (sizeof(Cell) / sizeof(double));
+        return reinterpret_cast<Cell*>(numbers + thread / WARP * doubles + thread % WARP);
+    }
+    INLINE Cell* operator+(int cell) const {
+        return (cell < HOT_CELLS ? own(hot_numbers, HOT_CELLS, threadIdx.x) : in_memory) + cell;
+    }
+    INLINE Cell& operator[](int cell) const { return *(*this + cell); }
+};
+
+constexpr bool IS_GPU = true;
+
+template <class T> INLINE T* opaque(T* pointer) {
+#ifdef __CUDA_ARCH__
+    asm volatile("" : "+l"(pointer));
+#endif
+    return pointer;
+}
 
 namespace plain {
 
@@ -58,15 +88,16 @@ struct Port {
 
 // KERNELS
 
-// `workspace` holds `cells` numbers for each thread of the grid, rounded up to whole warps.
-extern "C" __global__ void run_program(const int* code, const int* tables, const double* constants,
-                                       long long constant_count, double* workspace, long long cells,
-                                       const long long* arguments, long long count) {
+// `workspace` holds `cells` numbers for each thread of the grid, rounded up to whole warps. Threads
+// past the end of the batch repeat its last problem, so that every vote has the whole warp.
+extern "C" __global__ void __launch_bounds__(THREADS_PER_BLOCK, RESIDENT_BLOCKS)
+    run_program(const int* code, const int* tables, const double* constants,
+                long long constant_count, double* workspace, long long cells,
+                const long long* arguments, long long count) {
     const long long thread = (long long)blockIdx.x * blockDim.x + threadIdx.x;
-    if (thread >= count) return;
-    const long long doubles = cells * (sizeof(Cell) / sizeof(double));  // of a warp
-    Cell* work = reinterpret_cast<Cell*>(workspace + thread / WARP * doubles + thread % WARP);
-    for (long long i = 0; i < constant_count; ++i) work[i] = splat(constants[i]);
-    const Port port = {arguments, thread};
+    if (thread - thread % WARP >= count) return;
+    const Workspace work = {Workspace::own(workspace, cells, thread)};
+    for (int i = 0; i < constant_count; ++i) work[i] = splat(constants[i]);
+    const Port port = {arguments, thread < count ? thread : count - 1};
     interpret(code, tables, Groups{{work}, 1}, &port);
 }

@@ -1,16 +1,15 @@
 // Dense constraint matrices. Each is packed as reals: its diagonal, then the rows below it. All the
 // blocks of one variable make a row.
 
-template <class T> INLINE Index packed_size(Index m) {
-    return m + m * (m - 1) / 2 * Field<T>::cells;
-}
-
-template <class T> INLINE Index packed_place(Index i, Index j, Index m) {
-    return m + (i * (i - 1) / 2 + j) * Field<T>::cells;
-}
-
 template <int M, class T>
 INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
+    if constexpr (WAITS_FOR_MEMORY)
+        return stream_lower(
+            m, [&](Index i, Index j) { return a(i, j); },
+            [&](Index i, Index j, T entry) {
+                if (i == j) out[i] = real_part(entry);
+                else store(out + packed_place<T>(i, j, m), entry * splat(off_diagonal_weight));
+            });
     loop<M>(0, m, [&](Index i) INLINED {
         out[i] = real_part(a(i, i));
         loop<M>(0, i, [&](Index j) INLINED {
@@ -20,6 +19,10 @@ INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
 }
 
 template <int M, class T> INLINE void unpack(const Cell* packed, Matrix<T> out, Index m) {
+    if constexpr (WAITS_FOR_MEMORY)
+        return stream_lower(
+            m, [&](Index i, Index j) { return packed_entry<T>(packed, i, j, m); },
+            [&](Index i, Index j, T entry) { set_mirrored(out, i, j, entry); });
     loop<M>(0, m, [&](Index i) INLINED {
         out.set(i, i, Field<T>::from(packed[i]));
         loop<M>(0, i, [&](Index j) INLINED {
@@ -30,13 +33,13 @@ template <int M, class T> INLINE void unpack(const Cell* packed, Matrix<T> out, 
     });
 }
 
-template <class T> KERNEL void execute(const Unpack op, Cell* work) {
+template <class T> KERNEL void execute(const Unpack op, Workspace work) {
     for (Index b = 0; b < op.count; ++b)
         unpack<0>(work + op.packed + b * packed_size<T>(op.order),
                   member<T>(work + op.out, b, op.order), op.order);
 }
 
-template <class T, int M> KERNEL void execute(const DenseCombine op, Cell* work) {
+template <class T, int M> KERNEL void execute(const DenseCombine op, Workspace work) {
     const Index m = M ? M : op.order, packed = packed_size<T>(m);
     Cell* sum = work + (m == 1 && Field<T>::cells == 1 ? op.out : op.scratch);
     combine_rows(work + op.packed, work + op.x, sum, op.variables, op.count * packed);
@@ -45,7 +48,7 @@ template <class T, int M> KERNEL void execute(const DenseCombine op, Cell* work)
         unpack<M>(sum + b * packed, member<T>(work + op.out, b, m), m);
 }
 
-template <class T, int M> KERNEL void execute(const DenseInner op, Cell* work) {
+template <class T, int M> KERNEL void execute(const DenseInner op, Workspace work) {
     const Index m = M ? M : op.order, packed = packed_size<T>(m);
     for (Index b = 0; b < op.count; ++b)
         pack<M>(member<T>(work + op.matrices, b, m), work + op.scratch + b * packed, m, 2);
@@ -83,7 +86,7 @@ INLINE void scale_sides(Matrix<T> l, Matrix<T> a, Matrix<T> r, Matrix<T> out, In
 
 // Puts L A_i R of block b in row i of `scaled`; or, without R, L A_i L' packed.
 template <class T, int M>
-INLINE void scale_block(const DenseSchur& op, Cell* work, Index b, Matrix<Real> scaled) {
+INLINE void scale_block(const DenseSchur& op, Workspace work, Index b, Matrix<Real> scaled) {
     const Index m = M ? M : op.order, packed = packed_size<T>(m);
     const bool has_right = op.right != NO_ARRAY;
     const Matrix<T> l = member<T>(work + op.left, b, m);
@@ -104,6 +107,9 @@ INLINE void scale_block(const DenseSchur& op, Cell* work, Index b, Matrix<Real> 
             scale_packed(l, source(i), target, m);
             continue;
         }
+        if (has_right && held_product(l, row_major<T>(source(i), m), r, row_major<T>(target, m), m,
+                                      LEFT_LOWER | MIDDLE_PACKED | RIGHT_LOWER))
+            continue;
         Temporary<T, M> for_constraint, for_product;
         const Matrix<T> a = for_constraint.or_else(spare(0), m);
         const Matrix<T> partial = for_product.or_else(spare(1), m);
@@ -123,7 +129,7 @@ INLINE void scale_block(const DenseSchur& op, Cell* work, Index b, Matrix<Real> 
 // out[i][j] = Re sum over blocks of <L A_i R, L A_j R>, with L and R lower triangular; no `right`
 // stands for L'. The scaled matrices of `per_pass` blocks are made and used while they are in
 // cache. The scratch holds three matrices, and for each variable per_pass matrices and 8 cells.
-template <class T, int M> KERNEL void execute(const DenseSchur op, Cell* work) {
+template <class T, int M> KERNEL void execute(const DenseSchur op, Workspace work) {
     const Index m = M ? M : op.order, n = op.variables;
     const Index size = op.right == NO_ARRAY ? packed_size<T>(m) : m * m * Field<T>::cells;
     // An odd number of cache lines in a row spreads the rows over the cache's sets.

@@ -30,7 +30,7 @@ template <class Use> INLINE void with_function(Function function, Use use) {
 
 // The workspaces of the lane groups that are at one instruction.
 struct Groups {
-    Cell* work[MOST_GROUPS];
+    Workspace work[MOST_GROUPS];
     int count;
 
     template <class Body> INLINE void each(Body body) const {
@@ -48,7 +48,7 @@ KERNEL const int* run_scalars(const Scalar* op, const Groups& running) {
             const Index out = op->out, a = op->a, b = op->b, c = op->c;
             with_function(op->function, [&](auto function) INLINED {
                 UNROLL for (int group = 0; group < decltype(fixed)::value; ++group) {
-                    Cell* work = groups.work[group];
+                    Workspace work = groups.work[group];
                     work[out] = function(work[a], work[b], work[c]);
                 }
             });
@@ -58,7 +58,7 @@ KERNEL const int* run_scalars(const Scalar* op, const Groups& running) {
 }
 
 template <class Function>
-KERNEL void run_nested(const Elementwise op, Cell* work, Function function) {
+KERNEL void run_nested(const Elementwise op, Workspace work, Function function) {
     Cell* out = work + op.out;
     ROLLED for (Index i = 0; i < op.outer; ++i) ROLLED for (Index j = 0; j < op.middle; ++j) {
         const Cell* a = work + op.a + i * op.a_outer + j * op.a_middle;
@@ -69,13 +69,37 @@ KERNEL void run_nested(const Elementwise op, Cell* work, Function function) {
     }
 }
 
+// The three loops as one, whose operands are loaded several at a time.
+KERNEL void run_streamed(const Elementwise op, Workspace work) {
+    const Cell *a = work + op.a, *b = work + op.b, *c = work + op.c;
+    const Index count = op.outer * op.middle * op.inner;
+    Cell* out = work + op.out;
+    Index i = 0, j = 0, k = 0;
+    ROLLED for (Index first = 0; first < count; first += LOADS_AT_ONCE) {
+        Real values[LOADS_AT_ONCE][3] = {};
+        loop<LOADS_AT_ONCE>(0, count - first, [&](Index n) INLINED {
+            values[n][0] = a[i * op.a_outer + j * op.a_middle + k * op.a_inner];
+            values[n][1] = b[i * op.b_outer + j * op.b_middle + k * op.b_inner];
+            values[n][2] = c[i * op.c_outer + j * op.c_middle + k * op.c_inner];
+            if (++k == op.inner) k = 0, ++j;
+            if (j == op.middle) j = 0, ++i;
+        });
+        with_function(op.function, [&](auto function) INLINED {
+            loop<LOADS_AT_ONCE>(0, count - first, [&](Index n) INLINED {
+                out[first + n] = function(values[n][0], values[n][1], values[n][2]);
+            });
+        });
+    }
+}
+
 KERNEL void execute(const Elementwise& op, const Groups& groups) {
+    if constexpr (WAITS_FOR_MEMORY) return run_streamed(op, groups.work[0]);
     const Index count = op.inner, a = op.a, b = op.b, c = op.c, out = op.out;
     const Index a_step = op.a_inner, b_step = op.b_inner, c_step = op.c_inner;
     // A lane of one problem gets vector code from the compiler, if that knows the steps.
     const bool is_contiguous = HAS_LIBRARY && a_step == 1 && b_step == 1 && c_step == 1;
     with_function(op.function, [&](auto function) INLINED {
-        groups.each([&](Cell* work) INLINED {
+        groups.each([&](Workspace work) INLINED {
             if (op.middle > 1) run_nested(op, work, function);
             else if (is_contiguous)
                 ROLLED for (Index k = 0; k < count; ++k) work[out + k] =
@@ -94,21 +118,23 @@ KERNEL void execute(const Combine& op, const Groups& groups) {
     const Step signs[] = {op.a_sign, op.b_sign, op.c_sign, op.d_sign};
     with_count<4>(op.terms, [&](auto fixed) INLINED {
         constexpr int TERMS = decltype(fixed)::value;
-        groups.each([&](Cell* work) INLINED {
+        groups.each([&](Workspace work) INLINED {
             Real weights[TERMS];
             UNROLL for (int t = 0; t < TERMS; ++t) weights[t] =
                 Real(work[cells[t]]) * splat(signs[t]);
-            INDEPENDENT for (Index k = 0; k < count; ++k) {
-                Real sum = weights[0] * Real(work[arrays[0] + k]);
+            const auto sum_at = [&](Index k) INLINED {
+                Real sum = weights[0] * Real((work + arrays[0])[k]);
                 UNROLL for (int t = 1; t < TERMS; ++t) sum =
-                    sum + weights[t] * Real(work[arrays[t] + k]);
-                work[out + k] = sum;
-            }
+                    sum + weights[t] * Real((work + arrays[t])[k]);
+                return sum;
+            };
+            if constexpr (WAITS_FOR_MEMORY) fill(work + out, count, sum_at);
+            else INDEPENDENT for (Index k = 0; k < count; ++k) work[out + k] = sum_at(k);
         });
     });
 }
 
-KERNEL void execute(const Choose op, Cell* work) {
+KERNEL void execute(const Choose op, Workspace work) {
     const Mask mask = Real(work[op.mask]) != splat(0);
     const Cell *chosen = work + op.chosen, *other = work + op.other;
     Cell* out = work + op.out;
@@ -131,7 +157,7 @@ template <class Add, class Join> INLINE Real fold(Index count, Real start, Add a
 }
 
 template <class Reduction, class Join>
-INLINE void reduce_rows(const Reduction& op, Cell* work, Real start, Join join) {
+INLINE void reduce_rows(const Reduction& op, Workspace work, Real start, Join join) {
     for (Index i = 0; i < op.rows; ++i) {
         const Cell* row = work + op.source + i * op.row_step;
         const auto add = [&](Real sum, Index k) { return join(sum, row[k * op.step]); };
@@ -139,21 +165,21 @@ INLINE void reduce_rows(const Reduction& op, Cell* work, Real start, Join join) 
     }
 }
 
-KERNEL void execute(const Sum op, Cell* work) {
+KERNEL void execute(const Sum op, Workspace work) {
     reduce_rows(op, work, splat(0), [](Real a, Real b) { return a + b; });
 }
 
-KERNEL void execute(const Largest op, Cell* work) {
+KERNEL void execute(const Largest op, Workspace work) {
     reduce_rows(op, work, splat(-1) / splat(0), [](Real a, Real b) { return larger(a, b); });
 }
 
-KERNEL void execute(const Dot op, Cell* work) {
+KERNEL void execute(const Dot op, Workspace work) {
     const Cell *a = work + op.a, *b = work + op.b;
     const auto add = [&](Real sum, Index k) { return sum + Real(a[k]) * Real(b[k]); };
     work[op.out] = fold(op.count, splat(0), add, [](Real x, Real y) { return x + y; });
 }
 
-KERNEL void execute(const Place op, Cell* work) {
+KERNEL void execute(const Place op, Workspace work) {
     for (Index i = 0; i < op.rows; ++i)
         copy(work + op.source + i * op.count, work + op.out + i * op.out_step, op.count);
 }

@@ -36,6 +36,9 @@ template <class T> INLINE void factor_in_panels(Matrix<T> a, Index m) {
 // out out' = a + Diag(extra), reading the lower triangle. NaN always reaches the last pivot.
 template <int M, class T>
 INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
+    if (if_held<T>(m,
+                   [&](auto bound) { cholesky_held<T, decltype(bound)::value>(a, extra, out, m); }))
+        return;
     if constexpr (Field<T>::square_tile > 0) {
         cholesky_by_tiles<M>(a, extra, out, m);
     } else {
@@ -66,6 +69,8 @@ INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index height, Index bef
 
 template <int M, class T> INLINE void invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
     if (library_invert_lower(lower, out, m)) return;
+    if (if_held<T>(m, [&](auto bound) { invert_held<T, decltype(bound)::value>(lower, out, m); }))
+        return;
     clear_upper<M>(out, m);
     if constexpr (Field<T>::square_tile > 0) invert_by_tiles<M>(lower, out, m);
     else

@@ -8,38 +8,42 @@ enum { PREFETCHED = 4096 };  // numbers of each problem's array; more would not 
 // `Port` moves numbers between the caller's arrays and the lanes: port.open(slot) gives an object
 // with read(index), write(index, value), and expect(count) before so many are read.
 template <class Port>
-KERNEL void execute(const Load op, Cell* work, const int* tables, const Port& port) {
+KERNEL void execute(const Load op, Workspace work, const int* tables, const Port& port) {
     const auto source = port.open(op.source);
     const int* offsets = op.offsets == NO_ARRAY ? nullptr : tables + op.offsets;
     source.expect(least(Index(op.rows) * op.source_step, PREFETCHED));
     for (Index i = 0; i < op.rows; ++i) {
-        Cell* out = work + op.out + i * op.out_step;
-        for (Index k = 0; k < op.count; ++k)
-            out[k] = source.read(i * op.source_step + (offsets ? offsets[k] : k));
+        fill(work + op.out + i * op.out_step, op.count, [&](Index k) INLINED {
+            return source.read(i * op.source_step + (offsets ? offsets[k] : k));
+        });
     }
 }
 
 template <class Port>
-KERNEL void execute(const Store op, Cell* work, const int*, const Port& port) {
+KERNEL void execute(const Store op, Workspace work, const int*, const Port& port) {
     const auto target = port.open(op.target);
-    for (Index k = 0; k < op.count; ++k) target.write(k, work[op.source + k]);
+    const Cell* source = work + op.source;
+    stream(
+        op.count, [&](Index k) INLINED { return Real(source[k]); },
+        [&](Index k, Real value) INLINED { target.write(k, value); });
 }
 
-KERNEL void execute(const Gather op, Cell* work, const int* tables) {
-    for (Index k = 0; k < op.count; ++k)
-        work[op.out + k] = Real(work[op.source + tables[op.offsets + k]]);
+KERNEL void execute(const Gather op, Workspace work, const int* tables) {
+    const Cell* source = work + op.source;
+    fill(work + op.out, op.count,
+         [&](Index k) INLINED { return Real(source[tables[op.offsets + k]]); });
 }
 
 template <class Op, class... Rest>
 INLINE void by_field(const Op& op, const Groups& groups, Rest... rest) {
     if (op.is_complex)
-        groups.each([&](Cell* work) INLINED { execute<Complex>(op, work, rest...); });
-    else groups.each([&](Cell* work) INLINED { execute<Real>(op, work, rest...); });
+        groups.each([&](Workspace work) INLINED { execute<Complex>(op, work, rest...); });
+    else groups.each([&](Workspace work) INLINED { execute<Real>(op, work, rest...); });
 }
 
 template <class T, class Op> INLINE void by_order(const Op& op, const Groups& groups) {
     with_order<T>(op.order, [&](auto m) INLINED {
-        groups.each([&](Cell* work) INLINED { execute<T, decltype(m)::value>(op, work); });
+        groups.each([&](Workspace work) INLINED { execute<T, decltype(m)::value>(op, work); });
     });
 }
 
@@ -50,7 +54,7 @@ template <class Op> INLINE void by_field_and_order(const Op& op, const Groups& g
 
 template <class Op, class... Rest>
 INLINE void for_all(const Op& op, const Groups& groups, Rest... rest) {
-    groups.each([&](Cell* work) INLINED { execute(op, work, rest...); });
+    groups.each([&](Workspace work) INLINED { execute(op, work, rest...); });
 }
 
 // Which of the groups are running, and where the others wait.
@@ -66,17 +70,19 @@ struct Crew {
     }
     INLINE void count_running() {
         running.count = 0;
-        each_running([&](int, Cell* work) INLINED { running.work[running.count++] = work; });
+        each_running([&](int, Workspace work) INLINED { running.work[running.count++] = work; });
     }
     // Whether any group is left.
     INLINE bool skip_to(const int* place, In mask) {
-        each_running([&](int group, Cell* work) INLINED {
+        if constexpr (MOST_GROUPS == 1) return ANY_IN_GROUP(Real(all.work[0][mask]) != splat(0));
+        each_running([&](int group, Workspace work) INLINED {
             waits_at[group] = any_lane(Real(work[mask]) != splat(0)) ? nullptr : place;
         });
         count_running();
         return running.count;
     }
     INLINE void rejoin(const int* place) {
+        if constexpr (MOST_GROUPS == 1) return;
         for (const int*& own : waits_at) own = own == place ? nullptr : own;
         count_running();
     }
@@ -97,7 +103,7 @@ INLINE const Regroup* interpret(const int* code, const int* tables, const Groups
     Crew crew(all);
     const Groups& groups = crew.running;
     const auto through_ports = [&](const auto& op) INLINED {
-        crew.each_running([&](int group, Cell* work)
+        crew.each_running([&](int group, Workspace work)
                               INLINED { execute(op, work, tables, ports[group]); });
     };
     for (;;) {

@@ -2,8 +2,9 @@
 //
 // The files named in kernels.h are the kernels. They include nothing. Whoever builds them first
 // defines the lane: Real (one number per problem), Cell (how a Real lies in memory), Index, splat,
-// root, logarithm, any_lane, opaque, the tile sizes, the fixed orders, MOST_GROUPS, and the macros
-// that cpu_module.cpp starts with; and then its precision, with double.h or double_double.h.
+// root, logarithm, any_lane, the tile sizes, the fixed orders, MOST_GROUPS, and the macros and
+// templates that cpu_module.cpp starts with; and then its precision, with double.h or
+// double_double.h.
 
 INLINE Real not_a_number() { return splat(0) / splat(0); }
 INLINE Real magnitude(Real a) { return choose(a < splat(0), -a, a); }
@@ -13,6 +14,7 @@ INLINE Real smaller(Real a, Real b) { return choose((a < b) | (a != a), a, b); }
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 INLINE Index most(Index a, Index b) { return a > b ? a : b; }
 
+typedef WorkspaceOf<Cell> Workspace;  // plus an operand, it is the address of that array
 typedef decltype((splat(0) < splat(0)) & (splat(0) < splat(0))) Mask;
 
 struct Complex {
@@ -104,12 +106,47 @@ template <class T> INLINE Matrix<T> member(Cell* stack, Index index, Index order
     return row_major<T>(stack + index * order * order * Field<T>::cells, order);
 }
 
+// A matrix that is packed as dense.h says.
+template <class T> INLINE Index packed_size(Index m) {
+    return m + m * (m - 1) / 2 * Field<T>::cells;
+}
+
+template <class T> INLINE Index packed_place(Index i, Index j, Index m) {
+    return m + (i * (i - 1) / 2 + j) * Field<T>::cells;
+}
+
+// A GPU thread stops at the first use of a load, and moves no load above a store that might alias
+// it. Only in double-double is there enough arithmetic to hide that.
+constexpr bool WAITS_FOR_MEMORY = IS_GPU && EPSILON > 1e-20;
+enum { LOADS_AT_ONCE = WAITS_FOR_MEMORY ? 8 : 1 };
+
+// put(k, get(k)) for each k below `count`, with several gets before their puts.
+template <int AT_ONCE = LOADS_AT_ONCE, class Get, class Put>
+INLINE void stream(Index count, Get get, Put put) {
+    if constexpr (AT_ONCE == 1) {
+        for (Index k = 0; k < count; ++k) put(k, get(k));
+    } else {
+        ROLLED for (Index first = 0; first < count; first += AT_ONCE) {
+            decltype(get(0)) values[AT_ONCE] = {};
+            UNROLL for (int i = 0; i < AT_ONCE; ++i) if (first + i < count) values[i] =
+                get(first + i);
+            UNROLL for (int i = 0; i < AT_ONCE; ++i) if (first + i < count)
+                put(first + i, values[i]);
+        }
+    }
+}
+
+// out[k] = get(k)
+template <class Get> INLINE void fill(Cell* out, Index count, Get get) {
+    stream(count, get, [&](Index k, Real value) INLINED { out[k] = value; });
+}
+
 INLINE void clear(Cell* cells, Index count) {
     for (Index i = 0; i < count; ++i) cells[i] = splat(0);
 }
 
 INLINE void copy(const Cell* source, Cell* target, Index count) {
-    for (Index i = 0; i < count; ++i) target[i] = Real(source[i]);
+    fill(target, count, [&](Index k) INLINED { return Real(source[k]); });
 }
 
 // For `product`. Triangular operands store their zeros, so these flags only save work.

@@ -69,6 +69,10 @@ KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, I
 
 // out = (a + a') scale, in tiles that fit the cache. It may work in place.
 template <class T> KERNEL void add_adjoint(Matrix<T> a, Matrix<T> out, Index m, double scale) {
+    if constexpr (WAITS_FOR_MEMORY)
+        return stream_lower(
+            m, [&](Index i, Index j) { return (a(i, j) + conjugate(a(j, i))) * splat(scale); },
+            [&](Index i, Index j, T sum) { set_mirrored(out, i, j, sum); });
     const Index tile = 16;
     for (Index top = 0; top < m; top += tile)
         for (Index side = 0; side <= top; side += tile)

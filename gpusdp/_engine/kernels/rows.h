@@ -13,6 +13,8 @@ enum { RUN_OF_ROWS = REAL_TILE_ROWS };
 
 // out = sum_i x_i row_i
 KERNEL void combine_rows(Cell* rows, Cell* x, Cell* out, Index count, Index length) {
+    if constexpr (WAITS_FOR_MEMORY)
+        return combine_held_rows(row_major<Real>(rows, length), x, out, count);
     if (library_product(row_major<Real>(x, count), row_major<Real>(rows, length),
                         row_major<Real>(out, length), Index(1), length, count, 0))
         return;
@@ -32,6 +34,8 @@ KERNEL void combine_rows(Cell* rows, Cell* x, Cell* out, Index count, Index leng
 
 // out_i = row_i . vector
 KERNEL void dot_rows(Cell* rows, Cell* vector, Cell* out, Index count, Index length) {
+    if constexpr (WAITS_FOR_MEMORY)
+        return dot_held_rows(row_major<Real>(rows, length), vector, out, count);
     if (library_product(row_major<Real>(rows, length), row_major<Real>(vector, 1),
                         row_major<Real>(out, 1), count, Index(1), length, 0))
         return;
@@ -71,6 +75,7 @@ template <int ROWS> INLINE void add_triangle(Matrix<Real> rows, Matrix<Real> out
 
 // The same for any number of rows. What is above the diagonal is left undefined.
 KERNEL void add_gram(Matrix<Real> rows, Matrix<Real> out, Index count, Index length) {
+    if constexpr (WAITS_FOR_MEMORY) return add_held_gram(rows, out, count, length);
     if (library_product(rows, rows.adjoint(), out, count, count, length,
                         int(ONLY_LOWER | ACCUMULATE)))
         return;

@@ -17,6 +17,12 @@ def definitions() -> str:
     return "".join(" ".join(line.split()) + "\n" for line in lines)
 
 
+@cache
+def cuda_setting(name: str) -> int:
+    """One of the entry point's constants."""
+    return int(re.findall(rf"\b{name} = (\d+)", _read("cuda_entry.cu"))[0])
+
+
 def cuda_source(extended: bool = False) -> str:
     """One text without includes, so that CuPy's cache key covers all of it."""
     precision = (

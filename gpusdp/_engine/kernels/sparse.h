@@ -36,7 +36,7 @@ INLINE Real piece_inner(const Pattern& s, const Cell* values, Index piece, Matri
     return even + odd;
 }
 
-template <class T> KERNEL void execute(const SparseCombine op, Cell* work, const int* tables) {
+template <class T> KERNEL void execute(const SparseCombine op, Workspace work, const int* tables) {
     const Pattern s(tables + op.pattern);
     const Cell *values = work + op.values, *x = work + op.x;
     Cell* result = work + op.out;
@@ -58,7 +58,7 @@ template <class T> KERNEL void execute(const SparseCombine op, Cell* work, const
     }
 }
 
-template <class T> KERNEL void execute(const SparseInner op, Cell* work, const int* tables) {
+template <class T> KERNEL void execute(const SparseInner op, Workspace work, const int* tables) {
     const Pattern s(tables + op.pattern);
     Cell *values = work + op.values, *z = work + op.matrices, *out = work + op.out;
     clear(out, s.n);
@@ -77,7 +77,7 @@ template <class T> KERNEL void execute(const SparseInner op, Cell* work, const i
 }
 
 // The values of the matrices whose entries are the squared moduli of these.
-template <class T> KERNEL void execute(const SparseSquared op, Cell* work, const int* tables) {
+template <class T> KERNEL void execute(const SparseSquared op, Workspace work, const int* tables) {
     const Pattern s(tables + op.pattern);
     Cell *values = work + op.values, *out = work + op.out;
     for (Index e = 0; e < s.first_entry(s.block_start[s.blocks]); ++e) {
@@ -220,7 +220,7 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
 }
 
 // The scratch holds a matrix, and 4 columns for each term of the largest piece.
-template <class T> KERNEL void execute(const SparseSchur op, Cell* work, const int* tables) {
+template <class T> KERNEL void execute(const SparseSchur op, Workspace work, const int* tables) {
     const Pattern s(tables + op.pattern);
     Cell *values = work + op.values, *p = work + op.p, *q = work + op.q, *result = work + op.out;
     const bool large = double(s.n) * s.first_entry(s.block_start[s.blocks]) > 2e6 && s.n > 256;

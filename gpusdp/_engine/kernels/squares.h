@@ -124,6 +124,7 @@ template <class T> INLINE bool skipping_zeros(Matrix<T> a, Matrix<T> b, Matrix<T
 // The lower triangle of r x r', for a lower triangular r. `scratch` holds a matrix.
 template <int M, class T>
 INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Cell* scratch, Matrix<T> out, Index m) {
+    if (held_product(r, x, r.adjoint(), out, m, LEFT_LOWER | RIGHT_UPPER | ONLY_LOWER)) return;
     Temporary<T, M> for_half;
     const Matrix<T> half = for_half.or_else(scratch, m);
     // Both products are tiled alike, so the second reads only what the first has written.

@@ -4,7 +4,7 @@ template <class T> INLINE Matrix<T> strided(Cell* first, Step row, Step column, 
     return {first, row, column, double(sign)};
 }
 
-template <class T> KERNEL void execute(const Product op, Cell* work) {
+template <class T> KERNEL void execute(const Product op, Workspace work) {
     Cell* out = work + op.out;
     for (Index i = 0; i < op.outer; ++i)
         for (Index j = 0; j < op.inner; ++j, out += op.rows * op.columns * Field<T>::cells) {
@@ -16,23 +16,26 @@ template <class T> KERNEL void execute(const Product op, Cell* work) {
         }
 }
 
-template <class T> KERNEL void execute(const Identity op, Cell* work) {
+template <class T> KERNEL void execute(const Identity op, Workspace work) {
     const Index m = op.order;
     clear(work + op.out, op.count * m * m * Field<T>::cells);
     for (Index b = 0; b < op.count; ++b)
         for (Index i = 0; i < m; ++i) member<T>(work + op.out, b, m).set(i, i, number<T>(1));
 }
 
-template <class T> KERNEL void execute(const Hermitian op, Cell* work) {
+template <class T> KERNEL void execute(const Hermitian op, Workspace work) {
     const Index m = op.order;
     for (Index b = 0; b < op.count; ++b)
         add_adjoint(member<T>(work + op.matrices, b, m), member<T>(work + op.out, b, m), m, 0.5);
 }
 
-template <class T, int M> KERNEL void execute(const Sandwich op, Cell* work) {
+template <class T, int M> KERNEL void execute(const Sandwich op, Workspace work) {
     const Index m = M ? M : op.order;
     for (Index b = 0; b < op.count; ++b) {
         const auto block = [&](int stack) { return member<T>(work + stack, b, m); };
+        if (held_product(block(op.left), block(op.matrices), block(op.right), block(op.out), m,
+                         HERMITIAN_PART))
+            continue;
         Temporary<T, M> for_half, for_whole;
         const Matrix<T> half = for_half.or_else(work + op.scratch, m);
         const Matrix<T> whole = for_whole.or_else(block(op.out).first, m);
@@ -48,7 +51,7 @@ template <class T, int M> KERNEL void execute(const Sandwich op, Cell* work) {
     }
 }
 
-template <class T, int M> KERNEL void execute(const Congruence op, Cell* work) {
+template <class T, int M> KERNEL void execute(const Congruence op, Workspace work) {
     const Index m = M ? M : op.order;
     for (Index b = 0; b < op.count; ++b) {
         const auto block = [&](int stack) { return member<T>(work + stack, b, m); };
@@ -58,7 +61,7 @@ template <class T, int M> KERNEL void execute(const Congruence op, Cell* work) {
     }
 }
 
-template <class T, int M> KERNEL void execute(const RescaledSquare op, Cell* work) {
+template <class T, int M> KERNEL void execute(const RescaledSquare op, Workspace work) {
     const Index m = M ? M : op.order;
     Real total = splat(0);
     for (Index b = 0; b < op.count; ++b) {
@@ -78,7 +81,7 @@ template <class T, int M> KERNEL void execute(const RescaledSquare op, Cell* wor
     work[op.out] = total;
 }
 
-KERNEL void execute(const BalancedRows op, Cell* work) {
+KERNEL void execute(const BalancedRows op, Workspace work) {
     const Index m = op.order;
     const Real allowed = Real(work[op.imbalance]) * splat(m), one = splat(1);
     const auto positive = [](Real a, Real otherwise) { return choose(a > splat(0), a, otherwise); };
@@ -113,20 +116,20 @@ KERNEL void execute(const BalancedRows op, Cell* work) {
     }
 }
 
-template <class T, int M> KERNEL void execute(const Cholesky op, Cell* work) {
+template <class T, int M> KERNEL void execute(const Cholesky op, Workspace work) {
     const Index m = M ? M : op.order;
     const Cell* extra = op.extra_diagonal == NO_ARRAY ? nullptr : work + op.extra_diagonal;
     for (Index b = 0; b < op.count; ++b)
         cholesky<M>(member<T>(work + op.matrices, b, m), extra, member<T>(work + op.out, b, m), m);
 }
 
-template <class T, int M> KERNEL void execute(const InvertLower op, Cell* work) {
+template <class T, int M> KERNEL void execute(const InvertLower op, Workspace work) {
     const Index m = M ? M : op.order;
     for (Index b = 0; b < op.count; ++b)
         invert_lower<M>(member<T>(work + op.matrices, b, m), member<T>(work + op.out, b, m), m);
 }
 
-template <class T, int M> KERNEL void execute(const LowerGram op, Cell* work) {
+template <class T, int M> KERNEL void execute(const LowerGram op, Workspace work) {
     const Index m = M ? M : op.order;
     for (Index b = 0; b < op.count; ++b) {
         const Matrix<T> lower = member<T>(work + op.matrices, b, m);
@@ -136,12 +139,12 @@ template <class T, int M> KERNEL void execute(const LowerGram op, Cell* work) {
     }
 }
 
-KERNEL void execute(const SolveFactored op, Cell* work) {
+KERNEL void execute(const SolveFactored op, Workspace work) {
     solve_cholesky(row_major<Real>(work + op.lower, op.order), work + op.reciprocal_pivots,
                    work + op.right_side, work + op.out, op.order);
 }
 
-template <class T> KERNEL void execute(const Solve op, Cell* work) {
+template <class T> KERNEL void execute(const Solve op, Workspace work) {
     const Index m = op.order, size = m * op.columns * Field<T>::cells;
     copy(work + op.right_sides, work + op.out, op.count * size);
     for (Index b = 0; b < op.count; ++b) {
@@ -156,7 +159,7 @@ template <class T> INLINE Tridiagonal tridiagonal_in(Cell* scratch, Index block,
     return Tridiagonal(scratch + (2 * m + 1) * m * Field<T>::cells, block, m);
 }
 
-template <class T, int M> KERNEL void execute(const Eigenvalues op, Cell* work) {
+template <class T, int M> KERNEL void execute(const Eigenvalues op, Workspace work) {
     const Index m = M ? M : op.order;
     const Tridiagonal reduced = tridiagonal_in<T>(work + op.scratch, 0, m);
     for (Index b = 0; b < op.count; ++b) {
@@ -166,7 +169,7 @@ template <class T, int M> KERNEL void execute(const Eigenvalues op, Cell* work) 
     }
 }
 
-template <class T> KERNEL void execute(const Eigenvectors op, Cell* work) {
+template <class T> KERNEL void execute(const Eigenvectors op, Workspace work) {
     const Index m = op.order;
     Cell* values = member<T>(work + op.out, op.count, m).first;
     for (Index b = 0; b < op.count; ++b)
@@ -176,7 +179,7 @@ template <class T> KERNEL void execute(const Eigenvectors op, Cell* work) {
 
 constexpr double STEP_ACCURACY = 1e-4;  // a step goes at most 0.999 of the way, so this is enough
 
-template <class T, int M> KERNEL void execute(const Negativity op, Cell* work) {
+template <class T, int M> KERNEL void execute(const Negativity op, Workspace work) {
     const Index m = M ? M : op.order;
     const bool is_relative = op.lower != NO_ARRAY;
     Cell* scratch = work + op.scratch;
@@ -203,7 +206,7 @@ template <class T, int M> KERNEL void execute(const Negativity op, Cell* work) {
         splat(0) - lowest_eigenvalue<M>(first, reduced, m, lowest, is_relative ? STEP_ACCURACY : 0);
 }
 
-template <class T, int M> KERNEL void execute(const RelativeRadius op, Cell* work) {
+template <class T, int M> KERNEL void execute(const RelativeRadius op, Workspace work) {
     const Index m = M ? M : op.order;
     const T centre = Field<T>::from(work[op.centre]);
     Real largest = splat(0);

@@ -1,99 +1,157 @@
 """The backends on CuPy: the kernels, one problem per thread, and cuBLAS and cuSOLVER."""
 
 import math
+import sys
 import threading
 import warnings
-from collections.abc import Hashable
+from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from ..arrays import is_cupy
-from ..kernels.sources import cuda_source
+from ..kernels.sources import cuda_setting, cuda_source
 from ..portable.backend import Backend
 from ..tracing.program import Program
-from ..trees import Array
-from .cuda_probe import require_libraries
+from ..trees import Array, Tree, flatten, map_arrays
+from .cuda_staging import upload
 from .kernel_check import kernel_disagreement
 from .lanes import LaneBackend
 
-WARP = 32  # as in cuda_entry.cu
-THREADS_PER_BLOCK = 64
-LANE_ORDER = 32  # the largest block that one thread works on
+LANE_ORDER = 32  # the largest block that one thread works on, and cuSOLVER's Jacobi is quick on
 LIBRARY_BATCH_LIMIT = 65535
 COMPILE_OPTIONS = ("--std=c++17",)
-USABLE_SHARE = 0.8  # of the free memory; the libraries allocate outside CuPy's pool
 
 _kernels: dict[tuple[Any, int, bool], Any] = {}
 _kernels_lock = threading.Lock()
 
 
-class _OnDevice(Backend):
-    """What the two CuPy backends share. Their `device` is a device number."""
+class Pace(NamedTuple):
+    """How the work in one precision is launched."""
 
-    reads_are_free = False
+    burst: int = LaneBackend.burst
+    widest: int = sys.maxsize  # problems in one launch
+    few: int = 0  # a call on no more problems than this is quicker on the CPU
+
+
+class Schedule(NamedTuple):
+    """What the planner has decided for a device."""
+
+    double: Pace = Pace()
+    extended: Pace = Pace()
+    cpu: Backend | None = None  # for the few; without it they stay
+    # Given the number of blocks in a stack and their order: whether threads beat the libraries.
+    suits_threads: Callable[[int, int], bool] | None = None
+
+
+class OnDevice(Backend):
+    """What the CuPy backends share. Their `device` is a device number."""
+
+    lanczos_order = LANE_ORDER + 1
+
+    def __init__(
+        self, cupy: Any, name: str, device: int, schedule: Schedule, extended: bool = False
+    ) -> None:
+        super().__init__(cupy, f"cupy {name}, on device {device}", device)
+        self.schedule, self.is_extended = schedule, extended
+        self.pace = schedule.extended if extended else schedule.double
 
     def upload(self, host: np.ndarray) -> Array:
-        return self.xp.asarray(np.ascontiguousarray(host))
+        return upload(self.xp, self.device, host)
 
     def owns(self, array: Array) -> bool:
         return is_cupy(array) and array.device.id == self.device
 
+    def asarray(self, array: Array, is_complex: bool = False) -> Array:
+        # CuPy copies from another GPU without the host.
+        return super().asarray(self.xp.asarray(array) if is_cupy(array) else array, is_complex)
+
     def activated(self) -> AbstractContextManager[Any]:
         return self.xp.cuda.Device(self.device)
 
-
-class CudaLanes(_OnDevice, LaneBackend):
-    """Many small problems: each call is one launch, whatever the size of the chunk."""
-
-    def __init__(self, cupy: Any, device: int, kernel: Any, extended: bool = False) -> None:
-        super().__init__(cupy, f"cupy with CUDA kernels, on device {device}", device)
-        self.kernel, self.is_extended = kernel, extended
+    def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
+        """A few stragglers take a GPU as long as thousands, so the CPU runs their calls."""
+        cpu, arrays = self.schedule.cpu, list[Array]()
+        flatten(arguments, arrays)
+        size = max(array.shape[0] for array in arrays)
+        if cpu is None or size > self.pace.few:
+            return super().call(function, *arguments)
+        cpu = (cpu.extended(size) if self.is_extended else None) or cpu
+        return map_arrays(self.upload, cpu.call(function, *map_arrays(self.download, arguments)))
 
     def extended(self, size: int) -> "CudaLanes | None":
-        return self.cached("extended", lambda: cuda_lanes(self.xp, self.device, extended=True))
+        """The libraries have no double-double, so a problem of any size gets one thread."""
+        cupy, device, schedule = self.xp, self.device, self.schedule
+        if schedule.cpu is not None and size <= schedule.extended.few:  # nothing to compile
+            schedule = schedule._replace(extended=Pace(few=sys.maxsize))
+            return CudaLanes(cupy, device, None, schedule, extended=True)
+        if not schedule.extended.burst:
+            return None
+        return self.cached("extended", lambda: cuda_lanes(cupy, device, schedule, extended=True))
+
+
+class CudaLanes(OnDevice, LaneBackend):
+    """Many small problems: a call is one launch for as many as its pace allows."""
+
+    def __init__(
+        self, cupy: Any, device: int, kernel: Any, schedule: Schedule, extended: bool = False
+    ) -> None:
+        super().__init__(cupy, "with CUDA kernels", device, schedule, extended)
+        self.kernel, self.burst = kernel, self.pace.burst
+        self.hot_cells = cuda_setting("HOT_BYTES") // (8 * (1 + extended))
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         code, tables, constants = self.cached(key, lambda: [*map(self.upload, program[:3])])
-        places = [(a.data.ptr, 0 if a.shape[0] == 1 else a.nbytes // 8 // count) for a in arrays]
-        arguments = self.upload(np.array(places, np.int64))
-        doubles = math.ceil(count / WARP) * WARP * program.cells * (1 + self.is_extended)
+        warp, block = cuda_setting("WARP"), cuda_setting("THREADS_PER_BLOCK")
+        widest = min(count, self.pace.widest)
+        doubles = math.ceil(widest / warp) * warp * program.cells * (1 + self.is_extended)
         workspace = self.xp.empty(doubles, dtype=np.float64)
-        # CuPy checks neither the number nor the widths of these.
-        sizes = np.int64(len(program.constants)), np.int64(program.cells), np.int64(count)
-        values = code, tables, constants, sizes[0], workspace, sizes[1], arguments, sizes[2]
-        self.kernel((math.ceil(count / THREADS_PER_BLOCK),), (THREADS_PER_BLOCK,), values)
+        steps = [0 if a.shape[0] == 1 else a.nbytes // 8 // count for a in arrays]
+        for first in range(0, count, widest):
+            places = [(a.data.ptr + 8 * first * s, s) for a, s in zip(arrays, steps, strict=True)]
+            arguments, size = self.upload(np.array(places, np.int64)), min(widest, count - first)
+            # CuPy checks neither the number nor the widths of these.
+            sizes = np.int64(len(program.constants)), np.int64(program.cells), np.int64(size)
+            values = code, tables, constants, sizes[0], workspace, sizes[1], arguments, sizes[2]
+            self.kernel((math.ceil(size / block),), (block,), values)
 
 
 def _operation(backend: Backend, name: str, *stacks: Array) -> Array:
     return getattr(backend, name)(*stacks)
 
 
-class CudaLibraries(_OnDevice):
+class CudaLibraries(OnDevice):
     """Large problems, operation by operation, avoiding the CuPy calls that loop over a batch.
 
-    Stacks of small blocks still go to the kernels, one block to a thread.
+    With `suits_threads`, stacks of small blocks still go to the kernels, one block to a thread.
     """
 
-    def __init__(self, cupy: Any, device: int, lanes: CudaLanes | None) -> None:
-        kernels = "with cuBLAS, cuSOLVER and CUDA kernels" if lanes else "(portable, no kernels)"
-        super().__init__(cupy, f"cupy {kernels}, on device {device}", device)
-        self.lanes = lanes
+    def __init__(self, cupy: Any, device: int, schedule: Schedule) -> None:
+        has_kernels = schedule.suits_threads is not None
+        name = "with cuBLAS, cuSOLVER and CUDA kernels" if has_kernels else "(portable, no kernels)"
+        super().__init__(cupy, name, device, schedule)
 
     def extended(self, size: int) -> CudaLanes | None:
-        """The libraries have no double-double, so even a large problem gets one thread."""
-        return None if self.lanes is None else self.lanes.extended(size)
+        return super().extended(size) if self.schedule.suits_threads else None
+
+    def _lanes(self) -> Any:
+        """Compiled when a stack first needs them."""
+        return self.cached("lanes", lambda: cuda_lanes(self.xp, self.device))
 
     def _for_lanes(self, stack: Array) -> bool:
-        many = math.prod(stack.shape[:-2]) >= 8
-        return self.lanes is not None and many and 1 < stack.shape[-1] <= LANE_ORDER
+        suits, count, order = (
+            self.schedule.suits_threads,
+            math.prod(stack.shape[:-2]),
+            stack.shape[-1],
+        )
+        is_wanted = suits is not None and 1 < order <= LANE_ORDER and suits(count, order)
+        return is_wanted and self._lanes() is not None
 
     def _by_block(self, name: str, *stacks: Array) -> Array:
-        assert self.lanes is not None
         xp, shape = self.xp, np.broadcast_shapes(*(stack.shape for stack in stacks))
         blocks = [xp.reshape(xp.broadcast_to(s, shape), (-1, 1, *shape[-2:])) for s in stacks]
-        result = self.lanes.call(_operation, name, *blocks)
+        result = self._lanes().call(_operation, name, *blocks)
         return xp.reshape(result, shape[:-2] + result.shape[2:])
 
     def cholesky(self, matrices: Array) -> Array:
@@ -138,13 +196,19 @@ class CudaLibraries(_OnDevice):
         return solution * self.xp.where(inverted[..., None, None], mark, math.nan)
 
 
-def cuda_lanes(cupy: Any, device: int, extended: bool = False) -> CudaLanes | None:
+def cuda_lanes(
+    cupy: Any, device: int, schedule: Schedule | None = None, extended: bool = False
+) -> CudaLanes | None:
     """The kernels, compiled and checked once per device; None, with a warning, if they fail."""
     with _kernels_lock, cupy.cuda.Device(device):
         if (cupy, device, extended) not in _kernels:
             _kernels[cupy, device, extended] = _checked_kernel(cupy, device, extended)
         kernel = _kernels[cupy, device, extended]
-    return None if kernel is None else CudaLanes(cupy, device, kernel, extended)
+    return (
+        None
+        if kernel is None
+        else CudaLanes(cupy, device, kernel, schedule or Schedule(), extended)
+    )
 
 
 def _checked_kernel(cupy: Any, device: int, extended: bool) -> Any:
@@ -152,7 +216,8 @@ def _checked_kernel(cupy: Any, device: int, extended: bool) -> Any:
         module = cupy.RawModule(code=cuda_source(extended), options=COMPILE_OPTIONS)
         kernel = module.get_function("run_program")
         fault = kernel_disagreement(
-            CudaLanes(cupy, device, kernel, extended), CudaLibraries(cupy, device, None)
+            CudaLanes(cupy, device, kernel, Schedule(), extended),
+            CudaLibraries(cupy, device, Schedule()),
         )
     except MemoryError:
         raise
@@ -160,7 +225,7 @@ def _checked_kernel(cupy: Any, device: int, extended: bool) -> Any:
         fault = f"they did not compile or launch: {error}"
     if fault is None:
         return kernel
-    instead = "Solves stay in double" if extended else "The portable CuPy code runs instead"
+    instead = "Solves stay in double" if extended else "Solves go on without them"
     warnings.warn(
         f"gpusdp's {'double-double ' * extended}CUDA kernels are off on device {device}, because "
         f"{fault}. {instead}. Please report this with the output of `gpusdp info --check`.",
@@ -168,26 +233,3 @@ def _checked_kernel(cupy: Any, device: int, extended: bool) -> Any:
         stacklevel=2,
     )
     return None
-
-
-def usable_device(cupy: Any, wanted: int | None) -> int:
-    """The device's number, once it is known to exist and to have its libraries."""
-    device, count = (
-        cupy.cuda.Device().id if wanted is None else wanted,
-        cupy.cuda.runtime.getDeviceCount(),
-    )
-    if not 0 <= device < count:
-        raise ValueError(f"device must be a number from 0 to {count - 1}, not {device}")
-    with cupy.cuda.Device(device):
-        require_libraries(cupy)
-    return int(device)
-
-
-def free_memory(cupy: Any, device: int) -> float:
-    """Bytes that a solve may plan with. The driver counts the pool's idle blocks as used."""
-    with cupy.cuda.Device(device):
-        pool = cupy.get_default_memory_pool()
-        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-        if pool.get_limit():
-            free = min(free, pool.get_limit() - pool.used_bytes())
-    return float(USABLE_SHARE * free)

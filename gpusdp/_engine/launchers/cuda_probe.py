@@ -3,6 +3,7 @@
 from typing import Any
 
 INSTALL = 'from the project\'s folder, run pip install ".[cuda13]", or ".[cuda12]" for CUDA 12'
+USABLE_SHARE = 0.8  # of the free memory; the libraries allocate outside CuPy's pool
 
 
 class BackendUnavailable(RuntimeError):
@@ -36,8 +37,8 @@ def require_cupy() -> Any:
     return cupy
 
 
-def require_libraries(cupy: Any) -> None:
-    """Uses NVRTC, cuBLAS and cuSOLVER once each on the current device, since they load lazily."""
+def require_libraries(cupy: Any, device: int) -> None:
+    """Uses NVRTC, cuBLAS and cuSOLVER once each, since they load lazily."""
     uses = {
         "NVRTC or the CUDA headers": lambda: cupy.ones((2, 2, 2)) + 1,
         "cuBLAS": lambda: cupy.ones((2, 2, 2)) @ cupy.ones((2, 2, 2)),
@@ -45,6 +46,25 @@ def require_libraries(cupy: Any) -> None:
     }
     for library, use in uses.items():
         try:
-            use()
+            with cupy.cuda.Device(device):
+                use()
         except (ImportError, RuntimeError, OSError) as error:
             raise BackendUnavailable(f"CuPy cannot use {library} ({error}): {INSTALL}") from None
+
+
+def device_number(cupy: Any, wanted: int | None) -> int:
+    """The current device's, if none is wanted."""
+    device = cupy.cuda.Device().id if wanted is None else wanted
+    if not 0 <= device < (count := cupy.cuda.runtime.getDeviceCount()):
+        raise ValueError(f"device must be a number from 0 to {count - 1}, not {device}")
+    return int(device)
+
+
+def free_memory(cupy: Any, device: int) -> float:
+    """Bytes that a solve may plan with. The driver counts the pool's idle blocks as used."""
+    with cupy.cuda.Device(device):
+        pool = cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        if pool.get_limit():
+            free = min(free, pool.get_limit() - pool.used_bytes())
+    return float(USABLE_SHARE * free)

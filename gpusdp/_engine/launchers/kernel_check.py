@@ -7,6 +7,7 @@ from ..portable.backend import Backend
 from ..trees import Array
 
 AGREEMENT = 1e-9
+_FIELDS_AND_ORDERS = (0, 4), (0, 7), (1j, 3), (1j, 5)  # on a GPU, each takes other kernels
 _NAMES = (
     "cholesky",
     "block inverse",
@@ -53,8 +54,8 @@ def _operations(
 
 def kernel_disagreement(kernels: Backend, reference: Backend) -> str | None:
     """The first operation on which the two differ, as a clause; None if they agree."""
-    rng, (size, n, blocks, order) = np.random.default_rng(0), (37, 3, 2, 6)
-    for imaginary in (0, 1j):
+    rng, (size, n, blocks) = np.random.default_rng(0), (37, 3, 2)
+    for imaginary, order in _FIELDS_AND_ORDERS:
         shape = (size, n + 1, blocks, order, order)
         raw = rng.standard_normal(shape) + imaginary * rng.standard_normal(shape)
         hermitian = raw + raw.mT.conj()

@@ -33,13 +33,13 @@ def _collector_paused() -> Iterator[None]:
 
 
 def _program(
-    key: Hashable, function: Callable[..., Any], arguments: Any, extended: bool
+    key: Hashable, function: Callable[..., Any], arguments: Any, backend: "LaneBackend"
 ) -> tuple[Program, Outputs]:
     with _programs_lock:
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
             with _collector_paused():
-                found = compile_call(function, arguments, extended)
+                found = compile_call(function, arguments, backend.is_extended, backend.hot_cells)
             while len(_programs) >= PROGRAMS_KEPT or (
                 len(_programs) > PROGRAMS_OF_A_SOLVE
                 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
@@ -53,11 +53,12 @@ class LaneBackend(Backend):
     """`call` compiles its function once for each shape; other operations stay portable."""
 
     burst = 24  # most problems finish in one, so their state never leaves the cache
+    hot_cells = 0  # at the start of a workspace, in faster memory than the rest
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         arrays, numbers = list[Array](), list[float]()
-        key = (function, self.is_extended, signature(arguments, arrays, numbers))
-        program, outputs = _program(key, function, arguments, self.is_extended)
+        key = (function, self.is_extended, self.hot_cells, signature(arguments, arrays, numbers))
+        program, outputs = _program(key, function, arguments, self)
         sizes = {array.shape[0] for array in arrays}
         if len(sizes - {1}) > 1:
             raise ValueError("the arguments of a program have different batch sizes")

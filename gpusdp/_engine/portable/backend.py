@@ -16,9 +16,8 @@ from ..pattern import Pattern
 from ..trees import Array
 from . import sparse
 from .control import Control
-from .lanczos import LANCZOS_ORDER, lanczos_negativity
+from .lanczos import lanczos_negativity
 
-LIBRARY_FAILURES = (np.linalg.LinAlgError, RuntimeError)
 # Above this order a triangular inverse is faster by halves, which are matrix products.
 DIRECT_INVERSE_ORDER = 48
 # Numbers in the scaled constraints that one pass of the dense Schur build holds, per problem.
@@ -31,6 +30,7 @@ class Backend(Control):
     """Batched linear algebra on one array-API namespace and device."""
 
     is_extended = False  # whether the arithmetic within a `call` is double-double
+    lanczos_order = 128  # below this, all the eigenvalues cost less than Python's overhead there
 
     @property
     def rounding(self) -> float:
@@ -171,7 +171,10 @@ class Backend(Control):
             lower = (
                 self._cholesky_by_columns(matrices) if small else self.library("cholesky", matrices)
             )
-        except LIBRARY_FAILURES:
+        except Exception as error:
+            # Each library has its own class of this name. A device's fault is none of them.
+            if not type(error).__name__.endswith("LinAlgError"):
+                raise
             if math.prod(matrices.shape[:-2]) == 1:
                 return matrices * math.nan
             lower = self._cholesky_by_columns(matrices)
@@ -259,7 +262,7 @@ class Backend(Control):
         It is never below `least`, or LEAST_NEGATIVITY. The higher that is, the shorter the search.
         """
         least = LEAST_NEGATIVITY if least is None else least
-        if stack.shape[-1] >= LANCZOS_ORDER:
+        if stack.shape[-1] >= self.lanczos_order:
             return self.xp.maximum(lanczos_negativity(self, lower, stack), least)
         return self.xp.maximum(self.negativity(self.congruence(lower, stack)), least)
 

@@ -11,7 +11,6 @@ class Control(Batches):
     """The part of a `Backend` that stands in for Python's `if` and `while`."""
 
     burst = 1  # iterations between two looks at which problems have finished
-    reads_are_free = True  # whether Python can branch on an array without stalling a device
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         """function(backend, *arguments). A backend with kernels runs it as one program."""
@@ -48,10 +47,10 @@ class Control(Batches):
         """Per problem: carry = body(carry) while the condition holds, at most `limit` times."""
         for _ in range(limit):
             active = condition(carry)
-            if self.reads_are_free and not bool(self.xp.any(active)):
+            flags = self.download(active)  # a GPU's wait costs less than the launches that it saves
+            if not flags.any():
                 break
-            everyone = self.reads_are_free and bool(self.xp.all(active))
-            carry = body(carry) if everyone else self.select(active, body(carry), carry)
+            carry = body(carry) if flags.all() else self.select(active, body(carry), carry)
         return carry
 
     def retry(

@@ -7,7 +7,6 @@ import numpy as np
 
 from ..trees import Array
 
-LANCZOS_ORDER = 128  # below this, all the eigenvalues cost less than Python's overhead here
 STEPS = 32
 STEPS_BETWEEN_TESTS = 8
 ACCURACY = 5e-3
@@ -27,7 +26,7 @@ def lanczos_negativity(backend: Any, lower: Array, stack: Array) -> Array:
         image = backend.multiply(basis[..., -1:, :], lower)
         image = backend.multiply(backend.multiply(image, stack), upper)
         images.append(image)
-        if step == STEPS or (backend.reads_are_free and step % STEPS_BETWEEN_TESTS == 0):
+        if step == STEPS or step % STEPS_BETWEEN_TESTS == 0:
             estimate, error = _ritz_bound(backend, basis, xp.concat(images, axis=-2))
             # A step is at most 1, so a negativity well below 1 needs no digits.
             if step == STEPS or not bool(xp.any(error > ACCURACY * xp.maximum(estimate, 1.0))):

@@ -68,7 +68,7 @@ def _with_inputs(tree: Any, arrays: Iterator[Traced], numbers: Iterator[Traced])
 
 
 def compile_call(
-    function: Callable[..., Any], arguments: tuple[Any, ...], extended: bool
+    function: Callable[..., Any], arguments: tuple[Any, ...], extended: bool, hot_cells: int = 0
 ) -> tuple[Program, Outputs]:
     """The program for function(backend, *arguments), and its outputs.
 
@@ -84,4 +84,4 @@ def compile_call(
         scalars = [together.view((), (), offset) for offset in range(len(numbers))]
     result = function(tracer, *_with_inputs(arguments, loaded, iter(scalars)))
     tracer.store(result, len(arrays) + bool(numbers))
-    return link(tracer.tape), Outputs(result)
+    return link(tracer.tape, hot_cells), Outputs(result)

@@ -5,6 +5,7 @@ from itertools import compress
 
 import numpy as np
 
+from .hot import frequencies, moved
 from .instructions import INSTRUCTIONS
 from .passes import Code, drop_commits, drop_unused, join_combinations
 from .program import Program
@@ -16,7 +17,8 @@ _DISTANCE = INSTRUCTIONS["Jump"].position("distance")  # in either kind of jump
 _REGROUP = INSTRUCTIONS["Regroup"]
 
 
-def link(tape: Tape) -> Program:
+def link(tape: Tape, hot_cells: int) -> Program:
+    """The first `hot_cells` of the workspace are faster than the rest, as on a GPU."""
     tape.record("Stop", unused=0)
     code = Code(tape)
     for shorten in (drop_unused, join_combinations, drop_commits):
@@ -36,6 +38,12 @@ def link(tape: Tape) -> Program:
         )
 
     words[positions] = places[buffers] + words[positions] % (1 << BUFFER_SHIFT)
+    constants = np.array(tape.constants)
+    if hot_cells:  # such a lane does not regroup, so the tables below need not follow
+        starts = np.unique([0, *tape.constant_starts, *places[last >= 0], cells])
+        uses = frequencies(tape)[owners] * kept[owners]
+        words[positions], constants = moved(words[positions], uses, starts, constants, hot_cells)
+        cells += hot_cells
     for index in np.flatnonzero(words[code.starts] == _REGROUP.opcode).tolist():
         is_live = (first <= index) & (index <= last)
         runs = _runs(places[is_live], np.array(sizes)[is_live])
@@ -45,7 +53,7 @@ def link(tape: Tape) -> Program:
     words[code.starts[jumps] + _DISTANCE] = new_starts[targets] - new_starts[jumps]
     linked = words[np.repeat(kept, code.lengths)].astype(np.int32)
     types = tuple(compress(code.types, kept.tolist()))
-    return Program(linked, np.concatenate(tape.tables), np.array(tape.constants), cells, types)
+    return Program(linked, np.concatenate(tape.tables), constants, cells, types)
 
 
 def _runs(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -50,6 +50,7 @@ class Tape:
         self.commits: dict[int, tuple[int, int]] = {}  # into the carry, at the end of a pass
         self.sizes = [0]
         self.constants: list[float] = []
+        self.constant_starts: list[int] = []  # of each number or array among those
         self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
         self._places: dict[Hashable, int] = {}
         self._results: dict[Words, int] = {}
@@ -64,12 +65,14 @@ class Tape:
         key = value or str(value)  # which tells -0 from 0
         if key not in self._places:
             self._places[key] = CONSTANTS + len(self.constants)
+            self.constant_starts.append(len(self.constants))
             self.constants.append(value)
         return self._places[key]
 
     def numbers(self, values: np.ndarray) -> int:
         if (key := ("numbers", values.tobytes())) not in self._places:
             self._places[key] = CONSTANTS + len(self.constants)
+            self.constant_starts.append(len(self.constants))
             self.constants += values.ravel().view(float).tolist()
         return self._places[key]
 

@@ -1,0 +1,207 @@
+"""The one command for a machine with a GPU: the self-test, then speed by batch size, and a report.
+
+python benchmarks/gpu.py [WORKLOAD ...] [--sizes N ...] [--output FOLDER]
+
+It needs pip install ".[cuda13,plot]", or cuda12. It exits with 1 if a check fails, and with 2 if
+something is missing.
+"""
+
+import argparse
+import importlib.util
+import io
+import math
+import sys
+from contextlib import nullcontext, redirect_stdout
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
+
+from common import WORKLOADS, heading, print_machine, row, timed, unproven
+
+import gpusdp
+from gpusdp._cli import main as command
+from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy, require_libraries
+from gpusdp._engine.memory import host_memory
+from gpusdp._reductions.structure import Structure
+from gpusdp._run import plan
+from gpusdp._run.cost import CLOCK_SHARE, estimate
+from gpusdp._run.gpu_cost import Gpu
+from gpusdp._run.gpu_plan import GpuLayout
+from gpusdp._run.options import Options
+
+SIZES = [4**k for k in range(10)]
+LONGEST_SECONDS = 5.0  # a path that has taken this long gets no larger batch
+MEMORY_SHARE = 0.15  # of the host's, for one batch's data; the generators need several times that
+PATHS = {
+    "kernels": {"backend": "cupy"},
+    "libraries": {"backend": "cupy", "kernels": False},
+    "CPU": {"backend": "numpy"},
+}
+PAIRS = ("kernels", "CPU"), ("libraries", "CPU"), ("kernels", "libraries")
+
+
+class Run(NamedTuple):
+    seconds: float = math.inf  # if it was left out
+    assumed: float = math.inf  # by the planner
+    fault: str = ""
+
+
+def self_test():
+    """Whether it passed, and what it printed."""
+    with redirect_stdout(io.StringIO()) as printed:
+        code = command(["info", "--check"])
+    return code == 0, printed.getvalue()
+
+
+def forced(path):
+    """The planner would give the libraries a batch that it thinks too small for the kernels."""
+    if path == "kernels":
+        return mock.patch.object(Gpu, "library_seconds", return_value=sys.float_info.max)
+    return nullcontext()
+
+
+def assumed_seconds(problem, path):
+    form, options = problem._form, Options(**PATHS[path])
+    structure, cupy = Structure(form), require_cupy()
+    cost = estimate(structure, expanded=False)
+    if path == "CPU":
+        return CLOCK_SHARE * plan.on_host(form, structure, cost, options)[1]
+    return GpuLayout(cupy, cupy.cuda.Device().id, structure, cost, options).seconds(form.size)
+
+
+def measure(problem, path):
+    """From host arrays to host arrays, so the clock needs no wait for the device."""
+
+    def solve():
+        return gpusdp.solve(problem, **PATHS[path])
+
+    try:
+        with forced(path):
+            seconds, result = timed(solve, 1)  # with tracing and compiling
+            if path == "kernels" and "with CUDA kernels" not in result.backend:
+                return Run()  # too heavy for one thread on this device
+            seconds, result = timed(solve, 3 if seconds < LONGEST_SECONDS / 3 else 1)
+            assumed = assumed_seconds(problem, path)
+    except Exception as error:  # the report is for finding exactly such faults
+        return Run(fault=f"FAILED: {type(error).__name__}: {error}")
+    wrong = unproven(problem, result)
+    return Run(seconds, assumed, f"WRONG: {wrong:d} unproven" if wrong else "")
+
+
+def sweep(name, sizes):
+    """For each size that was tried, the run of each path."""
+    found, going = {}, set(PATHS)
+    member_bytes = sum(a.nbytes for a, ndim in WORKLOADS[name](1)._form.arrays() if a.ndim > ndim)
+    for size in sizes:
+        if not going or size * member_bytes > MEMORY_SHARE * host_memory():
+            break
+        print(f"{name}: {size} problems", file=sys.stderr, flush=True)
+        problem = WORKLOADS[name](size)
+        found[size] = {path: measure(problem, path) if path in going else Run() for path in PATHS}
+        going = {path for path in going if found[size][path].seconds < LONGEST_SECONDS}
+    return found
+
+
+def crossover(sizes, first, second):
+    """The size from which the first of two lists of times stays the lower."""
+    since = None
+    for size, a, b in zip(sizes, first, second, strict=True):
+        if min(a, b) < math.inf:
+            since = (since or size) if a < b else None
+    return "none" if since is None else f"{since:,}"
+
+
+def print_tables(results):
+    heading(
+        "Problems per second; in brackets, what the planner assumes", "Workload", "Size", *PATHS
+    )
+    for name, found in results.items():
+        for size, runs in found.items():
+            row(name, f"{size:,}", *(_cell(size, run) for run in runs.values()))
+    heading(
+        "Crossovers: the size from which a path stays ahead",
+        "Workload",
+        "Path",
+        "Ahead of",
+        "Found",
+        "Assumed",
+    )
+    for name, found in results.items():
+        for pair in PAIRS:
+            both = (
+                crossover(
+                    found,
+                    *([getattr(runs[path], kind) for runs in found.values()] for path in pair),
+                )
+                for kind in ("seconds", "assumed")
+            )
+            row(name, *pair, *both)
+    print(f'\n"auto" also allows {plan.AUTO_GPU_SECONDS:g} s to start the GPU, which is not timed.')
+
+
+def _cell(size, run):
+    if run.fault or run.seconds == math.inf:
+        return run.fault or "left out"
+    return f"{size / run.seconds:,.0f} ({size / run.assumed:,.0f})"
+
+
+def draw(results, picture):
+    from matplotlib.figure import Figure
+
+    columns = min(len(results), 4)
+    rows = math.ceil(len(results) / columns)
+    figure = Figure(figsize=(4 * columns, 3.5 * rows), layout="constrained")
+    for place, (name, found) in enumerate(results.items(), 1):
+        panel = figure.add_subplot(rows, columns, place, title=name, xlabel="batch size")
+        for colour, path in enumerate(PATHS):
+            runs = {size: own[path] for size, own in found.items() if own[path].seconds < math.inf}
+            panel.loglog(
+                [*runs], [s / r.seconds for s, r in runs.items()], f"oC{colour}-", label=path
+            )
+            panel.loglog([*runs], [s / r.assumed for s, r in runs.items()], f"C{colour}:")
+        panel.grid(alpha=0.3)
+    figure.axes[0].legend()
+    figure.supylabel("problems per second; dotted: assumed")
+    figure.savefig(picture, dpi=100)
+
+
+def what_is_missing():
+    try:
+        cupy = require_cupy()
+        require_libraries(cupy, cupy.cuda.Device().id)
+    except BackendUnavailable as error:
+        return str(error)
+    if importlib.util.find_spec("matplotlib") is None:
+        return 'matplotlib is not installed: from the project\'s folder, run pip install ".[plot]"'
+    return None
+
+
+def main(words=None):
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("workloads", nargs="*", metavar="WORKLOAD", help=", ".join(WORKLOADS))
+    parser.add_argument("--sizes", nargs="+", type=int, default=SIZES)
+    parser.add_argument("--output", type=Path, default=Path("gpu-report"))
+    given = parser.parse_args(words)
+    if set(given.workloads) - set(WORKLOADS) or min(given.sizes) < 1:
+        parser.error(f"the workloads are {', '.join(WORKLOADS)}, and a size is at least 1")
+    if missing := what_is_missing():
+        print(f"This benchmark cannot run: {missing}", file=sys.stderr)
+        return 2
+    given.output.mkdir(parents=True, exist_ok=True)
+    print("The self-test, which first compiles the kernels", file=sys.stderr, flush=True)
+    passed, printed = self_test()
+    results = {name: sweep(name, sorted(given.sizes)) for name in given.workloads or WORKLOADS}
+    with redirect_stdout(io.StringIO()) as report:
+        print("# gpusdp on a GPU\n")
+        print_machine()
+        print_tables(results)
+        print(f"\n![Rates by batch size](rates.png)\n\n## Self-test\n\n```\n{printed}```")
+    (given.output / "report.md").write_text(report.getvalue())
+    draw(results, given.output / "rates.png")
+    print(f"{report.getvalue()}\nThe report is in {given.output}.")
+    runs = (run for found in results.values() for own in found.values() for run in own.values())
+    return 0 if passed and not any(run.fault for run in runs) else 1
+
+
+if __name__ == "__main__":
+    sys.exit(main())

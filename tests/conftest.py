@@ -10,6 +10,7 @@ from gpusdp._engine.kernels import NOT_BUILT, builds
 from gpusdp._engine.launchers import cuda
 from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
+from gpusdp._engine.launchers.kernel_check import kernel_disagreement
 from gpusdp._run import faces, plan
 
 from .cuda import double, host_kernels
@@ -22,6 +23,17 @@ CPU = [f"{build.name}-lanes" for build in builds()] + [
 GPU_PATHS = [pytest.param(name, marks=pytest.mark.gpu) for name in ("gpu-kernels", "gpu-portable")]
 
 
+_probes = {}
+
+
+def _probed_once(kernels, reference):
+    """The first-use check of one source is the same in every test, and slow on the host."""
+    source = cuda.cuda_source(kernels.is_extended)
+    if source not in _probes:
+        _probes[source] = kernel_disagreement(kernels, reference)
+    return _probes[source]
+
+
 @pytest.fixture
 def cupy_double(monkeypatch):
     """`import cupy` gives the test double, in a fresh state."""
@@ -30,6 +42,7 @@ def cupy_double(monkeypatch):
     module = double.make_module()
     monkeypatch.setattr(double, "state", double.State())
     monkeypatch.setitem(sys.modules, "cupy", module)
+    monkeypatch.setattr(cuda, "kernel_disagreement", _probed_once)
     return module
 
 

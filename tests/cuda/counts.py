@@ -32,13 +32,13 @@ class Counts(NamedTuple):
 
 
 def _totals(problem, iterations, kernels):
-    state = double.state
+    state, size = double.state, problem.batch_size
     state.traffic, state.library_calls, state.launches, state.waits = [], [], 0, 0
     gpusdp.solve(problem, backend="cupy", kernels=kernels, max_iterations=iterations)
     accesses, trips = (sum(each[name] for each in state.traffic) for name in ("accesses", "trips"))
     factorisations = sum(name == "cholesky" for name, _, _ in state.library_calls)
     return np.array(
-        [8 * accesses / WARP, trips / WARP, state.launches, state.waits, factorisations]
+        [8 * accesses / size, trips / size, state.launches, state.waits, factorisations]
     )
 
 

@@ -30,7 +30,7 @@ def _counting(source):
 
 @cache
 def build(source):
-    flags = ["-O0", "-fno-strict-aliasing", *os.environ.get("HOST_KERNEL_FLAGS", "").split()]
+    flags = ["-O1", "-fno-strict-aliasing", *os.environ.get("HOST_KERNEL_FLAGS", "").split()]
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "kernels.cu").write_text(_counting(source))
         shim, library = Path(__file__).with_name("host_shim.cpp"), Path(folder) / "kernels.so"

@@ -191,14 +191,14 @@ def test_the_self_test_and_the_comparison_cover_the_gpu(capsys):
 
 @pytest.mark.parametrize("size", [1, 33, 64, 65, 130])
 def test_launch_geometry(size):
-    """Each thread of a warp has its own lane of the workspace, and repeats the last problem."""
+    """Each thread below the count has its own lane of the workspace, and no other thread writes."""
 
     def inspect(arguments):
-        workspace, cells, _, count = arguments[4:]
-        lanes = workspace.get().reshape(-1, cells, 32)
-        assert len(lanes) == -(-count // 32)
-        repeats = lanes[-1, :, (count - 1) % 32 :]
-        np.testing.assert_array_equal(repeats, np.broadcast_to(repeats[:, :1], repeats.shape))
+        _, _, constants, _, workspace, cells, _, count = arguments
+        lanes, last = workspace.get().reshape(-1, cells, 32), constants.size - 1
+        if last >= cuda.cuda_setting("HOT_BYTES") // 8:  # or it is in shared memory
+            assert (lanes[:, last].ravel()[:count] == constants.get()[last]).all()
+        assert (lanes[-1, :, (count - 1) % 32 + 1 :] == double.GARBAGE).all()
 
     gpusdp.solve(copies(1), backend="cupy")
     double.state.after_kernel = inspect

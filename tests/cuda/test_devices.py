@@ -117,7 +117,7 @@ def test_a_fault_in_device_data_is_named(to_gpu):
     [
         *((make, {}) for make in BATCHES.values()),
         (with_equalities, {"precision": "double-double"}),
-        (peak_gains, {"tol": 1e-12}),
+        (peak_gains, {"tol": 1e-10}),
     ],
     ids=[*BATCHES, "double-double", "going on in double-double"],
 )

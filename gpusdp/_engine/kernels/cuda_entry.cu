@@ -9,11 +9,14 @@
 #define DESCRIBE(Name, operands)
 // A warp goes through a program together, as a group of SIMD lanes does. Threads that went their
 // own ways in it would not meet again, since the hardware sees only the interpreter's code.
-#define ANY_IN_GROUP(mask) __any_sync(0xFFFFFFFF, mask)
+#define ANY_IN_GROUP(mask) __any_sync(live_threads[threadIdx.x / WARP], mask)
 
-// launchers/cuda.py reads these. Four blocks are what the registers of a multiprocessor hold, and
-// their hot bytes fit the 100 kB of shared memory that most have.
-enum { WARP = 32, THREADS_PER_BLOCK = 64, RESIDENT_BLOCKS = 4, HOT_BYTES = 384 };
+// Python reads these too. Four blocks are what the registers of a multiprocessor hold, and
+// their hot bytes, with the driver's 1 kB for each, fit the 100 kB of shared memory that most have.
+enum { WARP = 32, THREADS_PER_BLOCK = 64, RESIDENT_BLOCKS = 4, HOT_BYTES = 368 };
+
+// For each warp, a bit for each of its threads that has a problem.
+__shared__ unsigned live_threads[THREADS_PER_BLOCK / WARP];
 
 // The first HOT_BYTES of each thread's workspace, where the linker puts what is small and busy.
 __shared__ double hot_numbers[THREADS_PER_BLOCK * HOT_BYTES / sizeof(double)];
@@ -88,16 +91,17 @@ struct Port {
 
 // KERNELS
 
-// `workspace` holds `cells` numbers for each thread of the grid, rounded up to whole warps. Threads
-// past the end of the batch repeat its last problem, so that every vote has the whole warp.
+// `workspace` holds `cells` numbers for each thread of the grid, rounded up to whole warps.
 extern "C" __global__ void __launch_bounds__(THREADS_PER_BLOCK, RESIDENT_BLOCKS)
     run_program(const int* code, const int* tables, const double* constants,
                 long long constant_count, double* workspace, long long cells,
                 const long long* arguments, long long count) {
     const long long thread = (long long)blockIdx.x * blockDim.x + threadIdx.x;
-    if (thread - thread % WARP >= count) return;
+    if (thread >= count) return;
+    const long long left = count - (thread - thread % WARP);  // problems from this warp's first on
+    live_threads[threadIdx.x / WARP] = left < WARP ? (1u << left) - 1 : ~0u;
     const Workspace work = {Workspace::own(workspace, cells, thread)};
     for (int i = 0; i < constant_count; ++i) work[i] = splat(constants[i]);
-    const Port port = {arguments, thread < count ? thread : count - 1};
+    const Port port = {arguments, thread};
     interpret(code, tables, Groups{{work}, 1}, &port);
 }

@@ -11,7 +11,7 @@ from gpusdp._engine.launchers import cuda
 from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
 from gpusdp._engine.launchers.kernel_check import kernel_disagreement
-from gpusdp._run import faces, plan
+from gpusdp._run import cpu_plan, faces, plan
 
 from .cuda import double, host_kernels
 
@@ -59,7 +59,7 @@ def options(request, monkeypatch):
     if path in ("lanes", "single"):
         if not builds():
             pytest.skip(f"no kernels: {NOT_BUILT}")
-        monkeypatch.setattr(plan, "lane_seconds", lambda cost: 1e-9 if path == "lanes" else 1e9)
+        monkeypatch.setattr(cpu_plan, "lane_seconds", lambda cost: 1e-9 if path == "lanes" else 1e9)
         return {"backend": "numpy"}
     if path == "portable":
         return {"backend": "numpy", "kernels": False}

@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 import gpusdp
 from gpusdp import Cut, Diagonal, Homogeneous, LMIProblem, StandardProblem, generators
-from gpusdp._run import plan
+from gpusdp._run import cpu_plan
 
 from .checks import assert_proven
 from .problems import machacek, rebuilt
@@ -192,7 +192,7 @@ def test_results_are_of_the_callers_library_and_device(device):
 
 
 def test_without_a_compiler_the_portable_code_runs_and_says_so(monkeypatch):
-    monkeypatch.setattr(plan, "best_build", lambda: None)
+    monkeypatch.setattr(cpu_plan, "best_build", lambda: None)
     result = gpusdp.solve(machacek())
     assert "portable" in result.backend and "not compiled" in result.backend
     assert_proven(machacek(), result, "optimal")

@@ -8,8 +8,8 @@ from .._engine.launchers.cuda_probe import BackendUnavailable
 from .._engine.launchers.lanes import LaneBackend
 from .._engine.portable.backend import Backend
 from .cost import TYPICAL_ITERATIONS, Cost, extended_seconds, single_seconds
+from .cpu_plan import BURST_SECONDS
 from .options import Options
-from .plan import BURST_SECONDS
 
 # A problem may take so many seconds in double-double, or so many times a typical solve in double.
 # Both are by the cost model and not by the clock, so that results do not depend on the machine.

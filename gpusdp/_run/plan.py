@@ -1,7 +1,6 @@
 """Chooses the backend for a batch, from a model of its cost."""
 
-import importlib.util
-import sys
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from typing import Any
 
@@ -61,9 +60,7 @@ def _quicker_gpu(
     """For data on the host, which the CPU would solve in so many of the cost model's seconds."""
     start = AUTO_GPU_SECONDS * form.size / max(form.size, options.source_size)
     to_gain = CLOCK_SHARE * seconds - start
-    if to_gain < LEAST_GPU_SECONDS or not (
-        sys.modules.get("cupy") or importlib.util.find_spec("cupy")
-    ):
+    if to_gain < LEAST_GPU_SECONDS:
         return None
     try:
         cupy = require_cupy()
@@ -88,7 +85,7 @@ def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
 
 
 def _backend_name(form: Form, options: Options) -> Any:
-    """ "numpy", "cupy", "auto" if either may serve, or another namespace."""
+    """One of "numpy", "cupy", "auto" if either may serve, or another namespace."""
     name = getattr(options.backend, "__name__", options.backend).removeprefix("array_api_compat.")
     if name != "auto":
         return name if name in ("numpy", "cupy") else options.backend
@@ -125,6 +122,8 @@ def gpu_piece(sample: Form, size: int, options: Options) -> int:
             structure = Structure(sample)
         cost = estimate(structure, options.method._expands_constraints())
         if name == "auto":
+            if isinstance(options.executor, ProcessPoolExecutor):
+                return 0  # a process that is forked once CUDA has started cannot use it
             seconds = on_host(whole, structure, cost, options)[1]
             layout = _quicker_gpu(whole, structure, cost, options, seconds)
             return layout.piece() if layout else 0

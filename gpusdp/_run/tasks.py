@@ -8,6 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from .._engine.memory import host_memory
+from .._faces.entries import on_host
 from .._problem.result import Result
 from .._problem.validation import usable_cores
 from .cost import cpu_seconds
@@ -44,10 +45,10 @@ def task_size(job: Job, options: Options) -> int:
         cores,
         min(
             int(TASK_BYTES * cores / (8 * numbers)),
-            int(TASK_SECONDS * cores / cpu_seconds(sample)),
+            int(TASK_SECONDS * cores / cpu_seconds(on_host(sample))),
         ),
     )
-    # The backend is chosen for the whole source, since no piece of the CPU's size would earn a GPU.
+    # The backend is chosen for the whole source, since a piece of that size would starve a GPU.
     if wanted := gpu_piece(sample, size, options):
         room = min(GPU_TASK_BYTES, GPU_TASK_MEMORY_SHARE * host_memory())
         limit = max(limit, min(wanted, int(room / (8 * numbers))))

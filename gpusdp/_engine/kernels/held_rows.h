@@ -1,9 +1,9 @@
 // What rows.h does, for a GPU thread: many rows at once, so that each number is read about once,
 // and twenty or so loads are on their way together.
 
-// use(first, height, Fixed<its bound>()) for each run of rows. A few rows take several steps at
-// once.
-enum { HELD_ROWS = 20, FEW_ROWS = 4 };
+enum { HELD_ROWS = 20, FEW_ROWS = 4 };  // so few take several columns at once
+
+// use(first, height, Fixed<its bound>()) for each run of rows.
 template <class Use> INLINE void in_held_runs(Index count, Use use) {
     ROLLED for (Index first = 0; first < count; first += HELD_ROWS) {
         if (count - first <= FEW_ROWS) use(first, count - first, Fixed<FEW_ROWS>());
@@ -31,7 +31,8 @@ template <class T> INLINE void combine_held_rows(Matrix<T> rows, Cell* x, Cell* 
 template <int ROWS, int COLUMNS, bool LOWER>
 KERNEL void add_held_tile(Matrix<Real> a, Matrix<Real> b, Matrix<Real> out, Index rows,
                           Index columns, Index length) {
-    constexpr int STEPS = ROWS * COLUMNS <= 25 && ROWS < HELD_ROWS ? HELD_ROWS / ROWS : 1;
+    // A low tile has the registers for several steps' operands.
+    constexpr int STEPS = ROWS < Held<Real>::LONG && COLUMNS <= ROWS ? HELD_ROWS / ROWS : 1;
     Tile<Real, ROWS, COLUMNS> tile = {};
     ROLLED for (Index first = 0; first < length; first += STEPS)
         UNROLL for (int step = 0; step < STEPS; ++step) {

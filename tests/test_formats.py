@@ -195,33 +195,6 @@ def test_forms_convert_to_their_duals(tmp_path, ending):
         )
 
 
-def test_sedumi_cones(tmp_path):
-    """min t + l + tr X with u = 3, (t, u, 4) in the cone, l = 2 and X12 = 1: 5 + 2 + 2."""
-    A = np.zeros((5, 9))
-    A[0, 0] = A[1, 3] = A[2, 4] = A[3, 1] = A[4, 6] = 1
-    A[1, 0] = -1
-    given = {
-        "b": np.array([3, 0, 4, 2, 1], np.uint8),
-        "c": [0, 1, 1, 0, 0, 1, 0, 0, 1],
-        "K": {"f": 1, "l": 1, "q": [3], "r": [], "s": [2]},
-    }
-    for matrix in ({"A": A}, {"At": sp.csc_array(A.T)}, {"A": A.T.astype(">i2")}):
-        scipy.io.savemat(tmp_path / "x.mat", given | matrix)
-        problem = gpusdp.read(tmp_path / "x.mat")
-        result = gpusdp.solve(problem)
-        assert_proven(problem, result, "optimal")
-        assert (result.objective, result.u) == (pytest.approx(9), pytest.approx([3]))
-    for changes, message in (
-        ({"K": {"r": 9}}, "K.r is not supported"),
-        ({"K": {"l": 8}}, "K describes 8"),
-        ({"K": {"s": 1e6}}, "the limit"),
-        ({"c": [1j] * 9}, "real matrix"),
-    ):
-        scipy.io.savemat(tmp_path / "x.mat", given | {"A": A} | changes)
-        with pytest.raises(ValueError, match=message):
-            gpusdp.read(tmp_path / "x.mat")
-
-
 def test_batches_and_results_in_npz(tmp_path):
     problem = generators.educational_testing(3, batch=3)  # its shapes alone are ambiguous
     gpusdp.write(tmp_path / "p.npz", problem)

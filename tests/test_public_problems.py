@@ -50,6 +50,7 @@ def test_sdplib(data, method, name):
         ("quantum/qsf_020.dat-c", 0.7528902),
         ("dimacs/truss5.mat.gz", 132.63568),
         ("dimacs/copo14.mat.gz", 0),
+        ("formats/quantum.mat", -0.75395345),
         ("dimacs/hamming_7_5_6.mat.gz", -42.666667),
         ("dimacs/filter48_socp.mat.gz", 1.41612901),
     ],

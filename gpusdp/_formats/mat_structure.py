@@ -58,12 +58,19 @@ def _check_matrix(content: memoryview, order: str, depth: int) -> None:
             raise _damaged(f"an array holds data of unknown type {kind}")
 
 
+def _mark(content: bytes) -> bytes:
+    """The version and the byte order, which end the header."""
+    return content[_HEADER_BYTES - 4 : _HEADER_BYTES]
+
+
+def is_hdf5(content: bytes) -> bool:
+    return _mark(content) in (b"\0\2IM", b"\2\0MI")
+
+
 def check_structure(content: bytes) -> None:
-    mark = content[_HEADER_BYTES - 4 : _HEADER_BYTES]
-    if mark in (b"\0\2IM", b"\2\0MI"):
-        raise FormatError("this is a MATLAB 7.3 (HDF5) file; save it again with -v7")
+    mark = _mark(content)
     if mark not in (b"\0\1IM", b"\1\0MI"):
-        raise _damaged("it has no header of version 5 to 7")
+        raise _damaged("it has no header of version 5 to 7.3")
     order = "<" if mark.endswith(b"IM") else ">"
     for kind, body in _elements(memoryview(content)[_HEADER_BYTES:], order):
         elements = [(kind, body)]

@@ -1,7 +1,7 @@
 """SeDuMi's .mat files: min c.x subject to A x = b, with x in the cones that K lists."""
 
 import io
-import warnings
+import math
 from typing import IO, Any
 
 import numpy as np
@@ -12,20 +12,10 @@ from .._engine.arrays import to_host
 from .._problem.form import Diagonal, Form
 from .._problem.problems import StandardProblem
 from .files import FormatError, check_declared_sizes
-from .mat_structure import check_structure
+from .mat_files import read_variables
 from .sdpa_write import host_sparse
 
-
-def _load(content: bytes) -> dict[str, Any]:
-    check_structure(content)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return scipy.io.loadmat(
-                io.BytesIO(content), variable_names=("A", "At", "b", "c", "C", "K")
-            )
-    except Exception as error:  # SciPy raises many kinds for a damaged file
-        raise FormatError(f"not a readable MATLAB file ({type(error).__name__}: {error})") from None
+CONES, COMPLEX_LISTS = "flqrs", ("scomplex", "ycomplex")
 
 
 def _matrix(variables: dict[str, Any], *names: str) -> Any:
@@ -36,13 +26,14 @@ def _matrix(variables: dict[str, Any], *names: str) -> Any:
             f"it has no variable {' or '.join(names)}; a SeDuMi file holds A, b, c and K"
         )
     value = variables[name]
-    if value.dtype.kind not in "biuf" or value.ndim != 2:
-        raise FormatError(f"{name} must be a real matrix; complex problems go in .dat-c or .npz")
+    if isinstance(value, dict) or value.dtype.kind not in "biufc" or value.ndim != 2:
+        raise FormatError(f"{name} must be a matrix of numbers")
+    field = complex if value.dtype.kind == "c" else float
     if not sp.issparse(value):
-        return sp.coo_array(value.astype(float))
+        return sp.coo_array(value.astype(field))
     try:
         value = value.tocsc()
-        matrix = sp.csc_array((value.data.astype(float), value.indices, value.indptr), value.shape)
+        matrix = sp.csc_array((value.data.astype(field), value.indices, value.indptr), value.shape)
         matrix.check_format()
     except ValueError as error:
         raise FormatError(f"the sparse matrix {name} is damaged ({error})") from None
@@ -51,11 +42,10 @@ def _matrix(variables: dict[str, Any], *names: str) -> Any:
 
 def _cones(variables: dict[str, Any]) -> dict[str, list[int]]:
     K = variables.get("K")
-    if K is None or K.dtype.names is None or K.size != 1:
+    if not isinstance(K, dict):
         raise FormatError("it has no structure K; a SeDuMi file holds A, b, c and K")
-    cones: dict[str, list[int]] = {name: [] for name in "flqs"}
-    for name in K.dtype.names:
-        value = K[name].item()
+    cones: dict[str, list[int]] = {name: [] for name in (*CONES, *COMPLEX_LISTS)}
+    for name, value in K.items():
         sizes = np.ravel(value.data if sp.issparse(value) else value)
         if not sizes.size:
             continue
@@ -65,9 +55,60 @@ def _cones(variables: dict[str, Any]) -> dict[str, list[int]]:
         ):
             raise FormatError(f"K.{name} must hold whole numbers from 0 to 2^31")
         if name not in cones and sizes.any():
-            raise FormatError(f"K.{name} is not supported; the supported cones are f, l, q and s")
+            raise FormatError(
+                f"K.{name} is not supported; the supported fields are "
+                + ", ".join((*CONES, *COMPLEX_LISTS))
+            )
         cones[name] = [int(size) for size in sizes if size]
+    if 1 in cones["r"]:
+        raise FormatError("a rotated cone in K.r needs at least 2 variables")
     return cones
+
+
+def _listed(cones: dict[str, list[int]], name: str, count: int, what: str) -> np.ndarray:
+    """The distinct indices, from 0, in a field of K."""
+    if max(cones[name], default=0) > count:
+        raise FormatError(f"K.{name} lists {max(cones[name])}, but there are {count} {what}")
+    return np.unique(np.array(cones[name], int)) - 1
+
+
+def _vector(matrix: Any, length: int) -> Any:
+    """As one row. A single number stands for all the entries, and no number for zeros."""
+    if math.prod(matrix.shape) > 1:
+        return matrix.reshape((1, length), order="F")
+    return sp.coo_array(np.full((1, length), matrix.sum()))
+
+
+def _rows_and_sides(variables: dict[str, Any], length: int) -> tuple[Any, Any, Any]:
+    """A with a row for each constraint, and b and c as rows, given the number of variables."""
+    A, b, c = (_matrix(variables, *names) for names in (("A", "At"), ("b",), ("c", "C")))
+    b_size, c_size = math.prod(b.shape), math.prod(c.shape)
+    # Either name may hold either orientation. Only for a square matrix does the name decide.
+    is_transposed = A.shape[0] == length and (A.shape[1] != length or "A" not in variables)
+    rows = A.T.conj() if is_transposed else A
+    n = rows.shape[0]
+    if rows.shape[1] != length or b_size not in (0, 1, n) or c_size not in (0, 1, length):
+        raise FormatError(
+            f"K describes {length} variables and b has {b_size} entries, "
+            f"but A is {A.shape[0]} by {A.shape[1]} and c is {c.shape[0]} by {c.shape[1]}"
+        )
+    check_declared_sizes(n, [])
+    return rows, _vector(b, n), _vector(c, length)
+
+
+def _with_imaginary_rows(A: Any, b: np.ndarray, rows: np.ndarray) -> tuple[Any, np.ndarray]:
+    """Only the real part of A x = b holds. That of -i A x is the imaginary part."""
+    if np.delete(b.imag, rows).any():
+        raise FormatError("b has an imaginary part in a row that K.ycomplex does not list")
+    if not len(rows):
+        return A, b.real
+    return sp.vstack([A, sp.csr_array(A)[rows] * -1j]), np.append(b.real, b.imag[rows])
+
+
+def _unrotated(part: Any) -> Any:
+    """On z with x0 = z0 + z1 and x1 = (z0 - z1) / 2, for which 2 x0 x1 = z0^2 - z1^2."""
+    change = sp.block_diag([[[1, 1], [0.5, -0.5]], sp.eye_array(part.shape[1] - 2)])
+    return sp.coo_array(part @ change)
 
 
 def _arrow(part: Any) -> Any:
@@ -84,50 +125,56 @@ def _arrow(part: Any) -> Any:
     return sp.coo_array((values, coords), shape=(count, order, order))
 
 
-def _symmetric(part: Any, order: int) -> Any:
-    (matrix, place), half = part.coords, np.tile(part.data / 2, 2)
+def _hermitian(part: Any, order: int) -> Any:
+    """The Hermitian parts of matrices that lie column by column in the rows."""
+    (matrix, place), half = part.coords, part.data / 2
     row, column = place % order, place // order
     coords = np.tile(matrix, 2), np.append(row, column), np.append(column, row)
-    return sp.coo_array((half, coords), shape=(part.shape[0], order, order))
+    return sp.coo_array((np.append(half, half.conj()), coords), (part.shape[0], order, order))
 
 
 def parse(content: bytes) -> StandardProblem:
-    variables = _load(content)
-    A, b, c = (_matrix(variables, *names) for names in (("A", "At"), ("b",), ("c", "C")))
+    variables = read_variables(content, ("A", "At", "b", "c", "C", "K"))
     cones = _cones(variables)
-    free, linear, n = sum(cones["f"]), sum(cones["l"]), b.shape[0] * b.shape[1]
-    check_declared_sizes(n, [-free * max(n, 1), -linear, *cones["q"], *cones["s"]])
-    length = free + linear + sum(cones["q"]) + sum(order * order for order in cones["s"])
-    if "A" not in variables or A.shape != (n, length):
-        A = A.T if A.shape == (length, n) else A
-    if A.shape != (n, length) or c.shape[0] * c.shape[1] != length:
-        raise FormatError(
-            f"K describes {length} variables and b has {n} entries, "
-            f"but A is {A.shape[0]} by {A.shape[1]} and c is {c.shape[0]} by {c.shape[1]}"
-        )
-    sources, taken = [sp.csc_array(c.reshape((1, length), order="F")), sp.csc_array(A)], 0
+    free, linear, arrows = sum(cones["f"]), sum(cones["l"]), [*cones["q"], *cones["r"]]
+    check_declared_sizes(0, [-free, -linear, *arrows, *cones["s"]])
+    length = free + linear + sum(arrows) + sum(order * order for order in cones["s"])
+    A, b, c = _rows_and_sides(variables, length)
+    if not any(cones[name] for name in COMPLEX_LISTS) and any(m.data.imag.any() for m in (A, c)):
+        raise FormatError("the data is complex, but neither K.scomplex nor K.ycomplex says where")
+    A, b = _with_imaginary_rows(
+        A, b.toarray()[0], _listed(cones, "ycomplex", A.shape[0], "constraints")
+    )
+    complex_blocks = set(
+        _listed(cones, "scomplex", len(cones["s"]), "semidefinite blocks").tolist()
+    )
+    check_declared_sizes(len(b), [-free * max(len(b), 1), -linear, *arrows, *cones["s"]])
+    # The objective is Re(c' x), and so a row of A holds the conjugate of its matrix.
+    sources, taken = [sp.csc_array(c), sp.csc_array(A.conj())], 0
 
-    def take(count: int) -> list[Any]:
-        """The next columns of c and of A."""
+    def take(count: int, is_complex: bool = False) -> list[Any]:
+        """The next columns of c and of A. Real variables meet only their real parts."""
         nonlocal taken
         taken += count
-        return [source[:, taken - count : taken].tocoo() for source in sources]
+        parts = (source[:, taken - count : taken] for source in sources)
+        return [(part if is_complex else part.real).tocoo() for part in parts]
 
     g, F = (part.toarray() for part in take(free))
     blocks = [take(linear)] if linear else []
     blocks += [[_arrow(part) for part in take(order)] for order in cones["q"]]
-    blocks += [[_symmetric(part, order) for part in take(order * order)] for order in cones["s"]]
+    blocks += [[_arrow(_unrotated(part)) for part in take(order)] for order in cones["r"]]
+    for j, order in enumerate(cones["s"]):
+        blocks.append([_hermitian(part, order) for part in take(order**2, j in complex_blocks)])
     C = [cost.toarray()[0] if cost.ndim == 3 else Diagonal(cost.toarray()[0]) for cost, _ in blocks]
     extra = (F, g[0]) if free else ()
-    return StandardProblem(C, [a for _, a in blocks], b.toarray().ravel(), *extra)
+    return StandardProblem(C, [a for _, a in blocks], b, *extra)
 
 
 def save(file: IO[bytes], form: Form) -> None:
     """SeDuMi's order is free, linear, semidefinite, so the diagonal blocks merge and come first."""
-    if any(block.is_complex for block in form.blocks):
-        raise ValueError("a complex problem cannot be written as .mat; use .dat-c or .npz")
     blocks = sorted(form.blocks, key=lambda block: not block.diagonal)
-    costs = [to_host(block.constant).ravel() * 1.0 for block in blocks]
+    # Row by row, a Hermitian matrix is its own conjugate column by column, as a row of A wants.
+    costs = [to_host(block.constant).T.ravel() * 1.0 for block in blocks]
     columns = [host_sparse(b.coefficients).reshape((form.n, b.order**b.ndim)) for b in blocks]
     free = 0 if form.f is None else form.f.shape[-1]
     costs.insert(0, -1.0 * to_host(form.f) if free else np.zeros(0))
@@ -137,6 +184,9 @@ def save(file: IO[bytes], form: Form) -> None:
         "l": float(sum(block.order for block in blocks if block.diagonal)),
         "s": np.array([block.order for block in blocks if not block.diagonal], float),
     }
+    is_complex = [block.is_complex for block in blocks if not block.diagonal]
+    if any(is_complex):
+        K["scomplex"] = np.flatnonzero(is_complex) + 1.0
     b, c = to_host(form.c).astype(float)[:, None], np.concatenate(costs)[:, None]
     buffer = io.BytesIO()  # SciPy seeks backwards, which a gzip stream cannot do
     scipy.io.savemat(

@@ -41,10 +41,8 @@ def _signs(form: Form, kind: type[Face]) -> list[Array]:
         if kind.is_of_slack and block.constant.ndim > block.ndim:
             stacks.append(block.constant)
         for array in stacks:
-            real, diagonal = (
-                backend.real(array),
-                array if block.diagonal else backend.diagonal(array),
-            )
+            real = backend.real(array)
+            diagonal = array if block.diagonal else backend.diagonal(array)
             signs += [real != 0, array != real, diagonal > 0]
     return signs
 

@@ -48,6 +48,7 @@ class _BatchSolve:
         on_host = all(is_on_host(array) for array, _ in form.arrays())
         self.collector = Collector(form.size, on_host)
         self.done = 0  # with one worker, as on a GPU: the problems before this have finished
+        self.largest, self.may_fall_back = form.size, False  # until there is a plan
 
     def run(self) -> None:
         form, options, is_auto = self.form, self.options, self.options.backend == "auto"

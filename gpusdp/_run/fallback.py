@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import TypeVar
 
+from .._engine.launchers.cuda_probe import NoSuchDevice
 from .._problem.answer import Guide
 from .._problem.form import Form
 from .jobs import Job
@@ -21,7 +22,7 @@ class GpuFailure(Exception):
 def _catching() -> Iterator[None]:
     try:
         yield
-    except GpuFailure:
+    except (GpuFailure, NoSuchDevice):
         raise
     except Exception as error:  # CuPy's share no narrower base, and one of ours will come again
         raise GpuFailure from error

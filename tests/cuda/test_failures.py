@@ -85,9 +85,10 @@ def test_data_on_a_lost_device_gets_a_clear_error(cupy_double):
         gpusdp.solve(given)
 
 
-def test_the_callers_own_errors_are_not_the_gpus():
+def test_the_callers_own_errors_are_not_the_gpus(cupy_double):
     problem = generators.lyapunov(3, batch=6)
     with pytest.raises(ZeroDivisionError):
         gpusdp.solve(problem, progress=lambda done, total: 1 / 0)
-    with pytest.raises(ValueError, match="device must be a number"):
-        gpusdp.solve(problem, device=5)
+    for given in (problem, rebuilt(mixed_batch()[0], cupy_double.asarray)):
+        with pytest.raises(ValueError, match="device must be a number"):
+            gpusdp.solve(given, device=5)

@@ -10,6 +10,10 @@ class BackendUnavailable(RuntimeError):
     """A backend that was asked for by name cannot run on this machine."""
 
 
+class NoSuchDevice(ValueError):
+    """The caller's mistake, and so no failure of a GPU."""
+
+
 def require_cupy() -> Any:
     """The cupy module, once a driver, a device and the CUDA libraries have all answered."""
     try:
@@ -56,7 +60,7 @@ def device_number(cupy: Any, wanted: int | None) -> int:
     """The current device's, if none is wanted."""
     device = cupy.cuda.Device().id if wanted is None else wanted
     if not 0 <= device < (count := cupy.cuda.runtime.getDeviceCount()):
-        raise ValueError(f"device must be a number from 0 to {count - 1}, not {device}")
+        raise NoSuchDevice(f"device must be a number from 0 to {count - 1}, not {device}")
     return int(device)
 
 

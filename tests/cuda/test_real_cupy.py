@@ -88,7 +88,7 @@ def test_every_keyword_of_the_double_exists(cupy):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_nvrtc_compiles_the_kernel(cupy, architecture):
-    """One entry point serves every order and field, so this is all that the backend can request."""
+    """One entry point serves every order and field."""
     cubin, report = compile_for(architecture)
     assert cubin.startswith(b"\x7fELF") and b"run_program" in cubin
     _, stack, spilled = resources(report)
@@ -96,7 +96,8 @@ def test_nvrtc_compiles_the_kernel(cupy, architecture):
     assert spilled == 0 or architecture != "sm_80"
 
 
-def test_nvrtc_compiles_the_double_double_kernel(cupy):
-    cubin, report = compile_for("sm_80", extended=True)
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+def test_nvrtc_compiles_the_double_double_kernel(cupy, architecture):
+    cubin, report = compile_for(architecture, extended=True)
     assert cubin.startswith(b"\x7fELF") and b"run_program" in cubin
     assert resources(report)[1] <= 1024

@@ -25,7 +25,7 @@ from gpusdp._engine.memory import host_memory
 from gpusdp._reductions.structure import Structure
 from gpusdp._run import plan
 from gpusdp._run.cost import CLOCK_SHARE, estimate
-from gpusdp._run.cpu_plan import on_host
+from gpusdp._run.cpu_plan import plan_for_cpu
 from gpusdp._run.gpu_cost import Gpu
 from gpusdp._run.gpu_plan import GpuLayout
 from gpusdp._run.options import Options
@@ -66,7 +66,7 @@ def assumed_seconds(problem, path):
     structure, cupy = Structure(form), require_cupy()
     cost = estimate(structure, expanded=False)
     if path == "CPU":
-        return CLOCK_SHARE * on_host(form, structure, cost, options)[1]
+        return CLOCK_SHARE * plan_for_cpu(form, structure, cost, options)[1]
     return GpuLayout(cupy, cupy.cuda.Device().id, structure, cost, options).seconds(form.size)
 
 

@@ -56,10 +56,8 @@ def _is_interior(form: Form, report: Report) -> np.ndarray:
 
     Adding enough of the steps' matrices makes such a point feasible as posed, at the same cost.
     """
-    error, backend = (
-        to_host(report.errors)[:, 0 if form.standard else 2],
-        backend_beside(report.errors),
-    )
+    error = to_host(report.errors)[:, 0 if form.standard else 2]
+    backend = backend_beside(report.errors)
     is_interior = np.isfinite(error)
     for block in (report.matrices if form.standard else report.slacks) or ():
         spectrum = backend.eigenvalues(block) if block.ndim == 3 else block

@@ -38,6 +38,10 @@ def in_double(array: Array) -> Any:
     return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
 
 
+def with_batch_axis(vector: Array) -> Array:
+    return vector if vector.ndim == 2 else vector[None, :]
+
+
 def on_host(form: Form) -> Form:
     """With all arrays in double precision, and all matrices exactly Hermitian."""
     arrays = [in_double(array) for array, _ in form.arrays()]

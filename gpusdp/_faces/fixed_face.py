@@ -10,6 +10,7 @@ from .._engine.arrays import entries_at
 from .._engine.nearby import backend_beside
 from .._engine.trees import Array
 from .._problem.form import Form
+from .entries import with_batch_axis
 from .exact import Echelon, echelon, unless_regular
 from .face import Face
 
@@ -38,7 +39,7 @@ class FixedFace(Face):
                 self._fixing[row, column, unit] = variable, size
 
     def values_read(self, batch: Form) -> list[Array]:
-        c = batch.c if batch.c.ndim == 2 else batch.c[None]
+        c = with_batch_axis(batch.c)
         divisors = [block.coefficients for block in batch.blocks if not block.is_shared]
         if divisors:
             return [*divisors, c]

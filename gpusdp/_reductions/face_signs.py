@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from .._engine.arrays import beside, entries_at, is_cupy, namespace_of, pick_members, to_host
 from .._engine.nearby import backend_beside
 from .._engine.trees import Array
-from .._faces.entries import in_double, on_host
+from .._faces.entries import in_double, on_host, with_batch_axis
 from .._faces.exact import CLEAR_PIVOT, least_eigenvalue
 from .._faces.fixed_face import FixedFace
 from .._problem.form import Block, Form
@@ -28,10 +28,6 @@ def _in_double(array: Array) -> Array:
         return in_double(array)
     with array.device:
         return backend_beside(array).asarray(array, kind_of(array) == "c")
-
-
-def _with_batch_axis(vector: Array) -> Array:
-    return vector if vector.ndim == 2 else vector[None, :]
 
 
 def _gather(array: Array, ndim: int, *index: np.ndarray) -> Array:
@@ -128,7 +124,7 @@ def _varying(form: Form) -> list[Block]:
 
 
 def _suspects_by_shared_blocks(form: Form) -> _Suspects:
-    costless = _zeros(_with_batch_axis(form.c))
+    costless = _zeros(with_batch_axis(form.c))
     variables = np.flatnonzero(costless.any(axis=0))
     no_sign = np.zeros((1, len(variables)), bool)
     suspects = _Suspects(variables, costless[:, variables], no_sign, no_sign)
@@ -164,14 +160,14 @@ def may_have_fixed_face(form: Form) -> np.ndarray:
     """A flag for each problem, or one for all: a block that the costs fix looks singular."""
     flags = np.zeros(1, bool)
     for face, rows in _fixed_blocks(form):
-        submatrices = face.submatrix(rows, _in_double(_with_batch_axis(form.c)))
+        submatrices = face.submatrix(rows, _in_double(with_batch_axis(form.c)))
         flags = flags | (abs(least_eigenvalue(submatrices)) <= CLEAR_PIVOT)
     return flags
 
 
 def _free_variables(form: Form) -> np.ndarray:
     """Those that no problem's equalities set to 0 outright."""
-    if form.E is None or not (is_homogeneous := _zeros(_with_batch_axis(form.f))).any():
+    if form.E is None or not (is_homogeneous := _zeros(with_batch_axis(form.f))).any():
         return np.arange(form.n)
     E = _in_double(form.E.mT if form.standard else form.E)
     with (backend := backend_beside(E)).activated():

@@ -119,7 +119,7 @@ def _solve_whole(job: Job, options: Options, advance: Callable[[int], None]) -> 
     if isinstance(job.source, Form) and options.executor is None:
         return solve_batch(job.source, job.guide, options, advance)
     collector, first = Collector(job.size), 0
-    for result in solve_tasks(_pieces(job, options), options.of_source(job.size)):
+    for result in solve_tasks(_pieces(job, options), options.for_part(source_size=job.size)):
         collector.add(first, result)
         first += len(result.status)
         advance(len(result.status))
@@ -168,7 +168,7 @@ def stream_jobs(jobs: Iterable[Job], total: int | None, options: Options) -> Ite
             yield job
 
     with progress_counter(options.progress, total) as advance:
-        for result in solve_tasks(remembered(), options.of_source(total or 0)):
+        for result in solve_tasks(remembered(), options.for_part(source_size=total or 0)):
             advance(len(result.status))
             yield _as_posed(result, waiting.popleft())
 

@@ -15,7 +15,7 @@ from .._problem.result import Result
 from .._reductions.structure import Structure
 from .attempts import Attempter, Setup
 from .chunk import solve_chunk
-from .collect import Collector, is_on_host, with_numbers
+from .collect import Collector, is_host_data, with_numbers
 from .fallback import GpuFailure, guarded, handed_to_cpu, warn_of
 from .jobs import Job
 from .options import Options
@@ -45,8 +45,7 @@ class _BatchSolve:
         self, form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
     ) -> None:
         self.form, self.guide, self.options, self.advance = form, guide, options, advance
-        on_host = all(is_on_host(array) for array, _ in form.arrays())
-        self.collector = Collector(form.size, on_host)
+        self.collector = Collector(form.size, is_host_data(form))
         self.done = 0  # with one worker, as on a GPU: the problems before this have finished
         self.largest, self.may_fall_back = form.size, False  # until there is a plan
 

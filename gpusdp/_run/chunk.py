@@ -32,11 +32,8 @@ class ChunkSolve:
     """The best verdict so far on each problem of a chunk."""
 
     def __init__(self, attempter: Attempter, chunk: Form, guide: Guide, watch: Watch) -> None:
-        self.attempter, self.backend, self.options = (
-            attempter,
-            attempter.setup.backend,
-            attempter.options,
-        )
+        self.attempter, self.options = attempter, attempter.options
+        self.backend = attempter.setup.backend
         self.chunk, self.guide, self.watch = chunk, guide, watch
 
     def settle(self, approach: Approach, spent: Array) -> None:

@@ -118,5 +118,9 @@ def merged(parts: list[tuple[np.ndarray, Result]], on_host: bool = False) -> Res
     return picked(collector.result(), np.argsort(members))
 
 
+def is_host_data(form: Form) -> bool:
+    return all(is_on_host(array) for array, _ in form.arrays())
+
+
 def is_on_host(array: Array) -> bool:
     return isinstance(array, np.ndarray) or not hasattr(array, "__dlpack__")

@@ -34,7 +34,7 @@ class Cost(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Seconds, fitted to many shapes on one machine. Only their ratios steer a choice."""
+    """Seconds, fitted to many shapes on one machine. CLOCK_SHARE turns them into the clock's."""
 
     iteration: float
     dense_work: float
@@ -96,6 +96,10 @@ def extended_seconds(cost: Cost) -> float:
     return EXTENDED_RATES.seconds(cost)
 
 
-def cpu_seconds(form: Form) -> float:
+def structure_seconds(structure: Structure) -> float:
     """Roughly what one problem of a large batch takes on one core."""
-    return TYPICAL_ITERATIONS * batched_seconds(estimate(Structure(form), expanded=False))
+    return TYPICAL_ITERATIONS * batched_seconds(estimate(structure, expanded=False))
+
+
+def cpu_seconds(form: Form) -> float:
+    return structure_seconds(Structure(form))

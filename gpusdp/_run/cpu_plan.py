@@ -13,13 +13,7 @@ from .._engine.tracing.linker import MOST_CELLS
 from .._problem.form import Form
 from .._problem.validation import usable_cores
 from .._reductions.structure import Structure
-from .cost import (
-    FITTED_LANES,
-    TYPICAL_ITERATIONS,
-    Cost,
-    lane_seconds,
-    single_seconds,
-)
+from .cost import FITTED_LANES, TYPICAL_ITERATIONS, Cost, lane_seconds, single_seconds
 from .options import Options
 
 CHUNK_BYTES = 256e6  # of arrays for one thread's chunk, half of which are seldom written
@@ -64,7 +58,9 @@ def _is_read_in_place(form: Form, structure: Structure) -> bool:
     )
 
 
-def on_host(form: Form, structure: Structure, cost: Cost, options: Options) -> tuple[Plan, float]:
+def plan_for_cpu(
+    form: Form, structure: Structure, cost: Cost, options: Options
+) -> tuple[Plan, float]:
     """The plan, and the seconds that it should take."""
     size, threads = form.batch or 1, options.threads or usable_cores()
     build = best_build() if options.kernels else None

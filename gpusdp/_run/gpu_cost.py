@@ -1,7 +1,7 @@
 """What the work of cost.py should take on a GPU, by the clock.
 
-The counts are fitted to those of tests/cuda/counts.py. The seconds are from data sheets and have
-not been measured; `benchmarks/gpu.py` sets what follows from them beside what a GPU does.
+The counts are fitted to those of tests/cuda/counts.py. The seconds are estimates and have not
+been measured; `benchmarks/gpu.py` sets what follows from them beside what a GPU does.
 """
 
 import math

@@ -17,11 +17,10 @@ from .options import Options
 CHUNK_WAVES = 4  # the first warps to finish find more work, and a chunk's upload can still overlap
 MEMORY_OVERHEAD = 1.5  # the arrays in and out, and the next chunk, over the cost model's count
 # Ctrl-C waits for a launch. A display's watchdog ends one after 2 s, and the estimate is rough.
-LAUNCH_SECONDS, WATCHED_LAUNCH_SECONDS = 2.0, 0.4
+LONGEST_LAUNCH, LONGEST_WATCHED_LAUNCH = 2.0, 0.4  # seconds
 SETUP_ITERATIONS = 3  # what a launch does beside its burst takes as long as so many
-STRAGGLER_SHARE = (
-    8  # a call on more than one in so many of a chunk stays, with its data, on the GPU
-)
+# A call on more than one in so many of a chunk stays, with its data, on the GPU.
+STRAGGLER_SHARE = 8
 # Fewer problems than a warp that go on in double-double do not repay compiling that kernel.
 EXTENDED_STRAGGLERS = 32
 
@@ -31,7 +30,7 @@ class _Paths:
 
     def __init__(self, gpu: Gpu, structure: Structure, cost: Cost, options: Options) -> None:
         self.gpu, self.cost, self.groups, self.n = gpu, cost, structure.groups, structure.n
-        self.longest_launch = WATCHED_LAUNCH_SECONDS if gpu.has_watchdog else LAUNCH_SECONDS
+        self.longest_launch = LONGEST_WATCHED_LAUNCH if gpu.has_watchdog else LONGEST_LAUNCH
         is_small = max(group.order for group in self.groups) <= cuda.LANE_ORDER
         self.may_use_threads = options.kernels and is_small and self.pace(1).burst > 0
 
@@ -118,7 +117,8 @@ class GpuLayout(_Paths):
     def _schedule(self, chunk: int, cpu: Backend | None) -> Schedule:
         """The few are as many as one core does in the time that the GPU needs for any number."""
         cost, most = self.cost, chunk // STRAGGLER_SHARE
-        least_seconds = self.iteration_seconds(1)[not self.prefers_threads(chunk)]
+        by_threads, by_libraries = self.iteration_seconds(1)
+        least_seconds = by_threads if self.prefers_threads(chunk) else by_libraries
         few = min(most, int(least_seconds / (CLOCK_SHARE * batched_seconds(cost))))
         double, extended = self.pace(chunk)._replace(few=few), self.pace(chunk, extended=True)
         if not extended.burst:  # one thread would be far too slow

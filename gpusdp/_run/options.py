@@ -84,10 +84,6 @@ class Options:
         """For a piece of the work: it reports no progress, and has only the time that is left."""
         return replace(self, progress=False, time_limit=self.seconds_left(), kept=None, **changes)
 
-    def of_source(self, size: int) -> "Options":
-        """For the pieces of a source of so many problems."""
-        return self.for_part(source_size=size)
-
     def made(self, name: str, make: Callable[[], Made]) -> Made:
         """What `make` gives, or what it gave in the last `kept` solve with like options."""
         if self.kept is None:

@@ -8,7 +8,6 @@ import array_api_compat
 import numpy as np
 
 from .._engine.arrays import namespace_of
-from .._engine.kernels import best_build
 from .._engine.launchers.cpu import CpuKernels
 from .._engine.launchers.cuda_probe import (
     BackendUnavailable,
@@ -20,12 +19,8 @@ from .._engine.portable.backend import Backend
 from .._problem.form import Form
 from .._problem.validation import usable_cores
 from .._reductions.structure import Structure
-from .cost import (
-    CLOCK_SHARE,
-    Cost,
-    estimate,
-)
-from .cpu_plan import PORTABLE_CHUNK_BYTES, Plan, on_host, portable_name
+from .cost import CLOCK_SHARE, Cost, estimate
+from .cpu_plan import PORTABLE_CHUNK_BYTES, Plan, plan_for_cpu, portable_name
 from .fallback import GpuFailure, guarded
 from .gpu_plan import STRAGGLER_SHARE, GpuLayout, typical_piece
 from .options import Options
@@ -44,11 +39,9 @@ def _gpu_layout(
 
 
 def _on_gpu(layout: GpuLayout, form: Form, structure: Structure, options: Options) -> Plan:
-    cpu = None
-    if options.kernels and best_build() is not None:
-        few = form._replace(batch=max(1, form.size // STRAGGLER_SHARE))
-        with suppress(MemoryError):  # what only the GPU has room for stays there
-            cpu = on_host(few, structure, layout.cost, options)[0].backend
+    cpu, few = None, form._replace(batch=max(1, form.size // STRAGGLER_SHARE))
+    with suppress(MemoryError):  # what only the GPU has room for stays there
+        cpu = plan_for_cpu(few, structure, layout.cost, options)[0].backend
     with guarded(options.backend == "auto"):
         backend, chunk = layout.backend(form.size, cpu if isinstance(cpu, CpuKernels) else None)
     return Plan(backend, chunk, 1, (1, "numpy"))
@@ -104,7 +97,7 @@ def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> P
     if name == "cupy":
         layout = _gpu_layout(form, structure, cost, options, require_cupy())
         return _on_gpu(layout, form, structure, options)
-    plan, seconds = on_host(form, structure, cost, options)
+    plan, seconds = plan_for_cpu(form, structure, cost, options)
     if name == "auto" and (quicker := _quicker_gpu(form, structure, cost, options, seconds)):
         on_gpu = _on_gpu(quicker, form, structure, options)
         # Kernels that fail their check change the estimate.
@@ -112,19 +105,17 @@ def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> P
     return plan
 
 
-def gpu_piece(sample: Form, size: int, options: Options) -> int:
+def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -> int:
     """How many problems like this one a GPU wants at once; 0 if so many of them get no GPU."""
     name, whole = _backend_name(sample, options), sample._replace(batch=size)
     if name not in ("auto", "cupy"):
         return 0
     with suppress(GpuFailure, MemoryError):  # each piece will meet that, and say so
-        with guarded(options.backend == "auto" and sample.gpu is not None):
-            structure = Structure(sample)
         cost = estimate(structure, options.method._expands_constraints())
         if name == "auto":
             if isinstance(options.executor, ProcessPoolExecutor):
                 return 0  # a process that is forked once CUDA has started cannot use it
-            seconds = on_host(whole, structure, cost, options)[1]
+            seconds = plan_for_cpu(whole, structure, cost, options)[1]
             layout = _quicker_gpu(whole, structure, cost, options, seconds)
             return layout.piece() if layout else 0
         if options.executor is not None:  # the workers' GPUs cannot be seen from here

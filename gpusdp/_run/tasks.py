@@ -11,7 +11,8 @@ from .._engine.memory import host_memory
 from .._faces.entries import on_host
 from .._problem.result import Result
 from .._problem.validation import usable_cores
-from .cost import cpu_seconds
+from .._reductions.structure import Structure
+from .cost import structure_seconds
 from .faces import solve_batch
 from .jobs import Job
 from .options import Options
@@ -41,15 +42,11 @@ def task_size(job: Job, options: Options) -> int:
     numbers = sum(array.size for array, ndim in sample.arrays() if array.ndim > ndim)
     numbers += 2 * options.matrices * sum(b.order**b.ndim for b in sample.blocks) + sample.n + 20
     cores = options.threads or (1 if options.executor else usable_cores())
-    limit = max(
-        cores,
-        min(
-            int(TASK_BYTES * cores / (8 * numbers)),
-            int(TASK_SECONDS * cores / cpu_seconds(on_host(sample))),
-        ),
-    )
+    structure = Structure(on_host(sample))
+    by_memory, by_time = TASK_BYTES / (8 * numbers), TASK_SECONDS / structure_seconds(structure)
+    limit = max(cores, int(cores * min(by_memory, by_time)))
     # The backend is chosen for the whole source, since a piece of that size would starve a GPU.
-    if wanted := gpu_piece(sample, size, options):
+    if wanted := gpu_piece(sample, structure, size, options):
         room = min(GPU_TASK_BYTES, GPU_TASK_MEMORY_SHARE * host_memory())
         limit = max(limit, min(wanted, int(room / (8 * numbers))))
     if options.executor is None:

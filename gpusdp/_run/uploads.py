@@ -11,7 +11,7 @@ from .._engine.launchers.cuda_staging import staging
 from .._engine.portable.backend import Backend
 from .._problem.form import Form
 from .._problem.validation import kind_of
-from .collect import is_on_host
+from .collect import is_host_data
 
 ChunkSource = Callable[[slice], Form]
 
@@ -31,7 +31,6 @@ class _Uploads:
 
     def __init__(self, form: Form, backend: OnDevice) -> None:
         self.form, self.backend, self._thread = form, backend, ThreadPoolExecutor(1)
-        self._is_host_data = all(is_on_host(array) for array, _ in form.arrays())
         self._ahead: tuple[slice, Future[Form]] | None = None
 
     def __enter__(self) -> ChunkSource:
@@ -46,7 +45,7 @@ class _Uploads:
         following = slice(some.stop, min(self.form.size, 2 * some.stop - some.start))
         # Memory from the other stream is reused as soon as it is freed. That is safe only for host
         # data, whose results are downloaded, so that no kernel is left to read the chunk.
-        if following.start < following.stop and self._is_host_data:
+        if following.start < following.stop and is_host_data(self.form):
             self._ahead = following, self._thread.submit(self._moved_meanwhile, following)
         return chunk
 

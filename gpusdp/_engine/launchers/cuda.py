@@ -140,11 +140,8 @@ class CudaLibraries(OnDevice):
         return self.cached("lanes", lambda: cuda_lanes(self.xp, self.device))
 
     def _for_lanes(self, stack: Array) -> bool:
-        suits, count, order = (
-            self.schedule.suits_threads,
-            math.prod(stack.shape[:-2]),
-            stack.shape[-1],
-        )
+        suits, order = self.schedule.suits_threads, stack.shape[-1]
+        count = math.prod(stack.shape[:-2])
         is_wanted = suits is not None and 1 < order <= LANE_ORDER and suits(count, order)
         return is_wanted and self._lanes() is not None
 

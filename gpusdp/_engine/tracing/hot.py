@@ -6,10 +6,8 @@ from .tape import Tape
 
 # An array is read several numbers at a time, so beyond this it saves too few waits for its room.
 LARGEST_HOT = 4
-LOOP_PASSES, SHARE_TAKEN = (
-    10.0,
-    0.1,
-)  # guesses, for the outermost loop and for code that may be skipped
+# Guesses, for the outermost loop and for code that may be skipped.
+LOOP_PASSES, SHARE_TAKEN = 10.0, 0.1
 
 
 def frequencies(tape: Tape) -> np.ndarray:

@@ -4,6 +4,7 @@ It offers only the names that the backend needs; test_real_cupy.py checks that C
 """
 
 import operator
+import re
 import threading
 import types
 
@@ -326,7 +327,9 @@ class RawModule:
         state.compilations += 1
         if state.compile_error:
             raise RuntimeError(state.compile_error)
-        assert name in self._code
+        assert re.search(
+            rf'extern "C" __global__ void __launch_bounds__\(.*\)\s+{name}\(', self._code
+        )
         library = host_kernels.build(self._code)
 
         def kernel(grid, block, arguments):

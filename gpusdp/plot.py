@@ -56,7 +56,7 @@ def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarra
         slack = to_host(block.constant) + np.tensordot(
             points, host_sparse(block.coefficients).toarray(), 1
         )
-        spectrum = slack if block.diagonal else np.linalg.eigvalsh(slack)
+        spectrum = slack if block.is_vector else np.linalg.eigvalsh(slack)
         total -= weight * np.log(np.where(spectrum > 0, spectrum, np.nan)).sum(axis=-1)
     return total
 

@@ -39,7 +39,7 @@ def unit(order, i, j, value=1.0):
 
 def marked(problem):
     """A0 or C, with the diagonal blocks marked."""
-    return [Diagonal(b.constant) if b.diagonal else b.constant for b in problem._form.blocks]
+    return [Diagonal(b.constant) if b.is_vector else b.constant for b in problem._form.blocks]
 
 
 def dual_of(problem):

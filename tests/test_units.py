@@ -31,7 +31,7 @@ def rescaled(problem, rng, decades):
     A0, A = [], []
     for block in problem._form.blocks:
         rows = units(block.order)
-        if block.diagonal:
+        if block.is_vector:
             A0.append(Diagonal(block.constant * rows * constant))
             A.append(block.coefficients * rows[:, None] * variables[..., None])
         else:

@@ -126,7 +126,7 @@ def _answer(form: Form, result: Result) -> Answer:
         None,
         array(vector, getattr(result, vector), (form.n,), bool(needs_vector)),
         tuple(
-            array(f"{matrices}[{j}]", given, (b.order,) * b.ndim, bool(needs_matrices), b.diagonal)
+            array(f"{matrices}[{j}]", given, (b.order,) * b.ndim, bool(needs_matrices), b.is_vector)
             for j, (given, b) in enumerate(zip(blocks, form.blocks, strict=True))
         ),
         array(multipliers, getattr(result, multipliers), (equalities,), bool(needs_matrices)),
@@ -138,5 +138,5 @@ def _in_double(form: Form, answer: Answer) -> Answer:
     blocks = []
     for block, given in zip(form.blocks, answer.Z, strict=True):
         given = given.astype(complex) if block.is_complex else given.real.astype(float)
-        blocks.append(given if block.diagonal else (given + given.mT.conj()) / 2)
+        blocks.append(given if block.is_vector else (given + given.mT.conj()) / 2)
     return answer._replace(x=answer.x.astype(float), Z=tuple(blocks), y=answer.y.astype(float))

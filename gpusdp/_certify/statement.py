@@ -43,8 +43,8 @@ class Candidate(NamedTuple):
 
 
 class _Kind(NamedTuple):
-    diagonal: bool
-    order: int  # 1 if diagonal
+    is_vector: bool
+    order: int  # 1 for a vector
     is_complex: bool
     is_shared: bool
     is_sparse: bool
@@ -72,9 +72,9 @@ class Reader:
         sparse = [_nonzeros(block) if form.n else None for block in form.blocks]
         self.kinds: dict[_Kind, list[int]] = defaultdict(list)
         for j, b in enumerate(form.blocks):
-            order = 1 if b.diagonal else b.order
+            order = 1 if b.is_vector else b.order
             self.kinds[
-                _Kind(b.diagonal, order, b.is_complex, b.is_shared, sparse[j] is not None)
+                _Kind(b.is_vector, order, b.is_complex, b.is_shared, sparse[j] is not None)
             ].append(j)
         self._shared = {
             kind: self._sparse(kind, members, sparse)
@@ -120,7 +120,7 @@ class Reader:
 
     def per_cone(self, numbers: Array) -> Stacks:
         """From a number per block, (B, blocks), to one for each cone but {0}."""
-        backend, counts = self.backend, [b.order if b.diagonal else 1 for b in self.blocks]
+        backend, counts = self.backend, [b.order if b.is_vector else 1 for b in self.blocks]
         owners = (np.repeat(own, [counts[j] for j in own]) for own in self.kinds.values())
         return Stacks(backend.xp.take(numbers, backend.upload(o), axis=1) for o in owners)
 
@@ -133,9 +133,9 @@ class Reader:
         for (kind, members), stack in zip(self.kinds.items(), stacks, strict=False):
             first = 0
             for j in members:
-                count = self.blocks[j].order if kind.diagonal else 1
+                count = self.blocks[j].order if kind.is_vector else 1
                 own, first = stack[:, first : first + count, ...], first + count
-                found[j] = own[:, :, 0, 0] if kind.diagonal else own[:, 0, ...]
+                found[j] = own[:, :, 0, 0] if kind.is_vector else own[:, 0, ...]
         return tuple(found[j] for j in range(len(found)))
 
     def multipliers_of(self, candidate: Candidate) -> Array:
@@ -151,7 +151,7 @@ class Reader:
 
     def _stacked(self, blocks: Sequence[Array]) -> list[Array]:
         return [
-            self.backend.join([_as_stack(blocks[j], kind.diagonal) for j in members])
+            self.backend.join([_as_stack(blocks[j], kind.is_vector) for j in members])
             for kind, members in self.kinds.items()
         ]
 
@@ -159,7 +159,7 @@ class Reader:
         parts = []
         for block in (form.blocks[j] for j in members):
             array = block.coefficients if self.n else np.zeros((1,) + (block.order,) * block.ndim)
-            parts.append(_as_stack(self._load(block, array, block.ndim + 1), block.diagonal))
+            parts.append(_as_stack(self._load(block, array, block.ndim + 1), block.is_vector))
         return DenseData(self.backend.merge_dense(parts))
 
     def _sparse(self, kind: _Kind, members: list[int], sparse: list[Any]) -> SparseData:
@@ -168,7 +168,7 @@ class Reader:
         for j in members:
             block, values = self.blocks[j], sparse[j].data
             variable, row, column = (sparse[j].coords[axis] for axis in (0, 1, -1))
-            if block.diagonal:
+            if block.is_vector:
                 own = variable, count + row, 0 * row, 0 * row, values
             elif block.exact:
                 lower = row >= column
@@ -182,7 +182,7 @@ class Reader:
                     np.where(row == column, values, values / 2),
                 )
             entries.append(own)
-            count += block.order if block.diagonal else 1
+            count += block.order if block.is_vector else 1
         *places, values = map(np.concatenate, zip(*entries, strict=True))
         pattern = Pattern((self.n, count, kind.order), places)
         return SparseData.from_entries(
@@ -190,6 +190,6 @@ class Reader:
         )
 
 
-def _as_stack(array: Array, diagonal: bool) -> Array:
+def _as_stack(array: Array, is_vector: bool) -> Array:
     """One block's last axes as (cones, order, order)."""
-    return array[..., None, None] if diagonal else array[..., None, :, :]
+    return array[..., None, None] if is_vector else array[..., None, :, :]

@@ -28,7 +28,7 @@ class Face(ABC):
         orders = [block.order for block in form.blocks]
         self.n, self.entries = form.n, entries_of(form)
         self.starts, self.block_of = np.cumsum([0, *orders]), np.repeat(range(len(orders)), orders)
-        self.is_linear = np.repeat([b.diagonal or b.order == 1 for b in form.blocks], orders)
+        self.is_linear = np.repeat([b.is_vector or b.order == 1 for b in form.blocks], orders)
         self.E = np.zeros((0, form.n))
         if form.E is not None:
             self.E = form.E.T if form.standard else form.E

@@ -42,7 +42,7 @@ def _signs(form: Form, kind: type[Face]) -> list[Array]:
             stacks.append(block.constant)
         for array in stacks:
             real = backend.real(array)
-            diagonal = array if block.diagonal else backend.diagonal(array)
+            diagonal = array if block.is_vector else backend.diagonal(array)
             signs += [real != 0, array != real, diagonal > 0]
     return signs
 

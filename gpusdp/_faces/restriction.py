@@ -77,8 +77,8 @@ class _BlockMap:
     def __init__(self, block: Block, kept: np.ndarray, basis: Any, has_equalities: bool) -> None:
         self.block, self.basis, self.order = block, basis, int(kept.sum())
         self.size, self.is_exact = block.order**block.ndim, True
-        inside = kept if block.diagonal else kept[:, None] & kept
-        lower = inside | True if block.diagonal else np.tri(block.order, dtype=bool)
+        inside = kept if block.is_vector else kept[:, None] & kept
+        lower = inside | True if block.is_vector else np.tri(block.order, dtype=bool)
         self.inside = np.flatnonzero(inside)
         self.outside = np.flatnonzero(~inside & lower & has_equalities)
         constant = self._changed(block.constant, block.constant.ndim > block.ndim)
@@ -86,7 +86,7 @@ class _BlockMap:
         self.reduced = Block(
             self._restricted(constant, block.constant),
             self._restricted(coefficients, block.coefficients),
-            block.diagonal,
+            block.is_vector,
             basis is None,
         )
         self._find_equalities(constant, coefficients)
@@ -156,13 +156,13 @@ class _BlockMap:
         flat = _columns(source, index[0]) + _columns(source, index[1])
         whole = backend.xp.reshape(flat, (count, *(block.order,) * block.ndim))
         whole = whole if block.is_complex else backend.real(whole)
-        return whole if block.diagonal else self._moved(backend.hermitian(whole), True)
+        return whole if block.is_vector else self._moved(backend.hermitian(whole), True)
 
     def projected(self, whole: Array) -> tuple[Array, Array]:
         """Undoes `lifted`."""
         backend = backend_beside(whole)
         flat = backend.flat(self._moved(whole, False))
-        is_single = self.block.diagonal | (self.places % (self.block.order + 1) == 0)
+        is_single = self.block.is_vector | (self.places % (self.block.order + 1) == 0)
         multipliers = self._parts(flat) * backend.upload(2.0 - is_single)
         shape = (whole.shape[0], *(self.order,) * self.block.ndim)
         inner = backend.xp.reshape(_columns(flat, self.inside), shape)

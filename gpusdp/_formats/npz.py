@@ -25,7 +25,7 @@ _BLOCK_FIELDS = ("S", "Z", "X")
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
     kind, blocks = "standard" if problem._form.standard else "lmi", problem._form.blocks
     vector, constant, *others = _FORMS[kind]
-    arrays = {"kind": kind, "diagonal": np.array([block.diagonal for block in blocks], bool)}
+    arrays = {"kind": kind, "diagonal": np.array([block.is_vector for block in blocks], bool)}
     arrays |= {name: getattr(problem, name) for name in (vector, *others)}
     for j, (a0, a, _, _) in enumerate(blocks):
         arrays[f"{constant}.{j}"] = a0

@@ -48,7 +48,7 @@ def _upper_entries(matrices: Any, block: int, first: int) -> Iterator[str]:
 def problem_lines(form: Form, sparse: bool) -> Iterator[str]:
     blocks = _blocks(form)
     yield f"{form.n}\n{len(blocks)}\n"
-    yield " ".join(str(-block.order if block.diagonal else block.order) for block in blocks) + "\n"
+    yield " ".join(str(-block.order if block.is_vector else block.order) for block in blocks) + "\n"
     yield " ".join(map(_text, to_host(form.c).astype(float).tolist())) + "\n"
     stacks = [
         (-host_sparse(to_host(b.constant)[None]), host_sparse(b.coefficients)) for b in blocks

@@ -31,7 +31,7 @@ def read_solution(path: Path, form: Form, status: str) -> Result:
 
 
 def _dual_blocks(text: Text, shapes: tuple[Block, ...]) -> list[np.ndarray]:
-    orders = np.array([-b.order if b.diagonal else b.order for b in shapes], int)
+    orders = np.array([-b.order if b.is_vector else b.order for b in shapes], int)
     indices, values = sparse_entries(text, range(SLACK, DUAL + 1), orders)
     matrix, block, row, column = indices.T
     blocks = []
@@ -39,11 +39,11 @@ def _dual_blocks(text: Text, shapes: tuple[Block, ...]) -> list[np.ndarray]:
         own = (matrix == DUAL) & (block == j)
         i, k, entries = row[own], column[own], values[own]
         whole = np.zeros((shape.order,) * shape.ndim, values.dtype)
-        if shape.diagonal:
+        if shape.is_vector:
             whole[i] = entries
         else:
             whole[k, i], whole[i, k] = entries.conj(), entries
-        blocks.append(whole.real if shape.diagonal else whole)
+        blocks.append(whole.real if shape.is_vector else whole)
     return blocks
 
 

@@ -22,9 +22,9 @@ class Diagonal:
 
 
 class Block(NamedTuple):
-    constant: Array  # ([B,] m, m), or ([B,] m) if diagonal
+    constant: Array  # ([B,] m, m), or ([B,] m) for a vector
     coefficients: Array  # ([B,] n, m, m), or ([B,] n, m); a sorted coo_array if sparse
-    diagonal: bool
+    is_vector: bool
     exact: bool = True  # False if the matrices are Hermitian only to rounding
 
     @property
@@ -34,7 +34,7 @@ class Block(NamedTuple):
     @property
     def ndim(self) -> int:
         """Of one problem's constant."""
-        return 1 if self.diagonal else 2
+        return 1 if self.is_vector else 2
 
     @property
     def is_complex(self) -> bool:
@@ -86,7 +86,7 @@ class Form(NamedTuple):
     def with_arrays(self, arrays: list[Array], batch: int | None) -> "Form":
         """The same structure over other arrays, in the order of `arrays`."""
         rest = iter(arrays[1:])
-        blocks = tuple(Block(next(rest), next(rest), b.diagonal, b.exact) for b in self.blocks)
+        blocks = tuple(Block(next(rest), next(rest), b.is_vector, b.exact) for b in self.blocks)
         E, f = next(rest, None), next(rest, None)
         return self._replace(c=arrays[0], blocks=blocks, E=E, f=f, batch=batch)
 

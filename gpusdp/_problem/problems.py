@@ -48,7 +48,7 @@ class Problem:
     def __repr__(self) -> str:
         form = self._form
         kinds = Counter(
-            ("diagonal " if b.diagonal else "complex " if b.is_complex else "")
+            ("diagonal " if b.is_vector else "complex " if b.is_complex else "")
             + f"of order {b.order}"
             for b in form.blocks
         )

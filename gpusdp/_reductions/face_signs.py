@@ -70,7 +70,7 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
         diagonal = _diagonals(block, array, variables)
         positive, negative = _any(diagonal > 0, -1), _any(diagonal < 0, -1)
         is_bad, xp = positive & negative, namespace_of(diagonal)
-        if not block.diagonal and not is_bad.all():
+        if not block.is_vector and not is_bad.all():
             rows, columns = np.tril_indices(order, -1)
             roots = xp.sqrt(xp.abs(diagonal))
             left, right = (xp.take(roots, xp.asarray(index), axis=-1) for index in (rows, columns))
@@ -83,7 +83,7 @@ def _bare_variables(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
     """As `_signs`, from a varying block's zeros alone: a row with a 0 on the diagonal is bad."""
     is_nonzero = to_host(block.coefficients)[:, variables] != 0
     is_bare = np.zeros(is_nonzero.shape[:2], bool)
-    if not block.diagonal:
+    if not block.is_vector:
         is_bare = (is_nonzero.any(axis=-1) & ~np.linalg.diagonal(is_nonzero)).any(axis=-1)
     return np.zeros_like(is_bare), np.zeros_like(is_bare), is_bare
 
@@ -217,7 +217,7 @@ def may_have_slack_face(form: Form) -> np.ndarray:
     """A flag for each problem, or one for all: a constant principal block looks singular."""
     flags, free = np.zeros(1, bool), _free_variables(form)
     for block in form.blocks:
-        if not block.diagonal and (is_constant := _constant_rows(block, free)).any():
+        if not block.is_vector and (is_constant := _constant_rows(block, free)).any():
             flags = flags | _looks_singular(block, is_constant)
     return flags
 
@@ -226,7 +226,7 @@ def screen_for_like(form: Form) -> Callable[[Form], bool]:
     """A quick test of whether a face may be found, for problems that have the same shared arrays as
     this one, and their zeros in the same places."""
     free = _free_variables(form)
-    for block in (block for block in form.blocks if not block.diagonal):
+    for block in (block for block in form.blocks if not block.is_vector):
         is_constant, is_shared = _constant_rows(block, free), block.constant.ndim == 2
         if is_constant.any() and (not is_shared or _looks_singular(block, is_constant).any()):
             return lambda _: True

@@ -59,7 +59,7 @@ def _coordinates(block: Block) -> tuple[np.ndarray, ...] | None:
         coords, source = array.coords, np.arange(array.nnz)
     else:
         mask = _nonzero(array, block.ndim + 1, enough=True)
-        joined = block.diagonal or mask.any(axis=0).all(axis=0).any()
+        joined = block.is_vector or mask.any(axis=0).all(axis=0).any()
         if joined and np.count_nonzero(mask) > SPARSE_DENSITY * mask.size:
             return None
         source = np.flatnonzero(_nonzero(array, block.ndim + 1))
@@ -71,7 +71,7 @@ def _coordinates(block: Block) -> tuple[np.ndarray, ...] | None:
 
 def _components(block: Block, row: np.ndarray, column: np.ndarray) -> np.ndarray:
     """A label for each row, such that no matrix links rows with different labels."""
-    if block.diagonal:
+    if block.is_vector:
         return np.arange(block.order)
     for enough in (True, False):
         links = _nonzero(block.constant, 2, enough)
@@ -86,7 +86,7 @@ def _parts(index: int, block: Block) -> list[Part]:
     coordinates = _coordinates(block)
     if coordinates is None:
         rows = np.arange(block.order)
-        return [Part(index, rows[:, None] if block.diagonal else rows[None], None)]
+        return [Part(index, rows[:, None] if block.is_vector else rows[None], None)]
     variable, row, column, source = coordinates
     labels = _components(block, row, column)
     orders, by_label, parts = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), []

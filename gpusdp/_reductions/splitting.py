@@ -75,7 +75,7 @@ class Piece(NamedTuple):
         if part.order == block.order > 1:
             return matrices[..., None, :, :]
         lead = matrices.shape[: -block.ndim]
-        if not block.diagonal and part.order < block.order:
+        if not block.is_vector and part.order < block.order:
             index = backend.upload(_places(part, block.order))
             matrices = xp.take(xp.reshape(matrices, (*lead, -1)), index, axis=-1)
         stack = xp.reshape(matrices, (*lead, len(part.rows), part.order, part.order))
@@ -116,7 +116,7 @@ class Splitting(Reduction):
         if part.order == block.order > 1:
             return stack[:, 0, ...]
         flat = backend.join([backend.flat(backend.asarray(z, block.is_complex)) for _, z in found])
-        if not block.diagonal and found[0][0].order < block.order:
+        if not block.is_vector and found[0][0].order < block.order:
             places = np.concatenate([_places(part, block.order) for part, _ in found])
             source = np.full(block.order**2, len(places))
             source[places] = np.arange(len(places))

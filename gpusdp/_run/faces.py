@@ -47,7 +47,7 @@ def solve_batch(
     """As `solve_form`, which it is unless a problem has a face."""
     method = options.method
     is_literal = isinstance(method, AnalyticCentre) or method._stalls_by_design
-    if is_literal or not form.size or not form.n or all(b.diagonal for b in form.blocks):
+    if is_literal or not form.size or not form.n or all(b.is_vector for b in form.blocks):
         return solve_form(form, guide, options, advance)
     batch = Surviving(form, guide, options)
     with np.errstate(all="ignore"):

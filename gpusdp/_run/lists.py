@@ -20,7 +20,7 @@ def _signature(form: Form) -> Hashable:
         place = "cpu" if sp.issparse(array) else str(getattr(array, "device", None))
         return tuple(array.shape), str(array.dtype), place
 
-    kinds = tuple(block.diagonal for block in form.blocks)
+    kinds = tuple(block.is_vector for block in form.blocks)
     return form.standard, str(type(form.like)), kinds, *(of(array) for array, _ in form.arrays())
 
 

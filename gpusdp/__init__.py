@@ -7,7 +7,7 @@ from ._formats import read, write
 from ._methods.cutting.method import Cut
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
-from ._problem.form import Diagonal
+from ._problem.form import Diagonal, Exponential, SecondOrder
 from ._problem.problems import LMIProblem, StandardProblem
 from ._problem.result import Result
 from ._run.api import analytic_center, solve, solve_stream
@@ -16,10 +16,12 @@ __version__ = "0.1.0"
 __all__ = [
     "Cut",
     "Diagonal",
+    "Exponential",
     "Homogeneous",
     "LMIProblem",
     "PathFollowing",
     "Result",
+    "SecondOrder",
     "StandardProblem",
     "analytic_center",
     "check",

@@ -13,7 +13,7 @@ from ._engine.launchers.cuda_probe import BackendUnavailable
 from ._methods.cutting.method import Cut
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
-from ._problem.form import Block, Diagonal, Form
+from ._problem.form import Block, Diagonal, Exponential, Form, SecondOrder
 from ._problem.problems import LMIProblem, StandardProblem
 from ._problem.recipe import Recipe
 from ._problem.result import Center, Result
@@ -23,7 +23,7 @@ class _FirstForm:
     """Gives today's `Form`. The first release held a standard-form problem's F' and -g."""
 
     def __new__(cls, *fields: Any) -> Any:
-        form = Form(*fields[: len(Form._fields)])
+        form = Form(*fields[: Form._fields.index("like") + 1])
         if form.standard and form.E is not None:
             return form._replace(E=form.E.mT, f=-fields[3])
         return form
@@ -49,7 +49,8 @@ def install() -> None:
     for name, members in _FIRST_RELEASE.items():
         name = f"gpusdp.{name}"
         vars(sys.modules.setdefault(name, ModuleType(name))).update(members)
-    for public in (Cut, Diagonal, Homogeneous, LMIProblem, PathFollowing, Result, StandardProblem):
+    markers, methods = (Diagonal, Exponential, SecondOrder), (Cut, Homogeneous, PathFollowing)
+    for public in (*markers, *methods, LMIProblem, Result, StandardProblem):
         public.__module__ = "gpusdp"
     Recipe.__module__ = "gpusdp.generators"
     Center.__module__ = Comparison.__module__ = __name__  # these have no public name

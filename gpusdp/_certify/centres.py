@@ -21,6 +21,7 @@ def centre_error(backend: Backend, data: Data, candidate: Candidate, weights: St
     if weights:
         slack, Z = (Stacks(stacks[: len(weights)]) for stacks in (slack, Z))
         cones = Cones(backend, data.cones[: len(weights)], slack)
-        products = cones.complementarity(cones.factor(slack), Z) * each(lambda w: 1 / w, weights)
+        products = cones.complementarity(slack, cones.factor(slack), Z)
+        products = products * each(lambda w: 1 / w, weights)
         errors.append(model.largest_entry(products - cones.identity()))
     return model.largest(errors)

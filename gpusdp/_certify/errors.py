@@ -8,7 +8,9 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
+from .._cones.base import Cone
 from .._cones.stacks import Stacks
+from .._cones.vector import VectorCone
 from .._cones.zero import Zero
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
@@ -54,15 +56,22 @@ def _violation(backend: Backend, stack: Array) -> Array:
     return backend.when(~is_definite, lambda: backend.negativity(stack), backend.constant(0))
 
 
+def _cone_violation(cone: Cone, stack: Array, is_dual: bool) -> Array:
+    if not isinstance(cone, VectorCone):
+        return _violation(cone.backend, stack)
+    return cone.dual_violation(stack) if is_dual else cone.violation(stack)
+
+
 def _sums(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None) -> _Sums:
     model, (vector, matrices), zero = data.bind(backend), candidate, backend.constant(0)
     tau = 1.0 if rays is None else 1 - rays.of_vector - rays.of_matrices
     slack = model.A0 * tau + model.apply(vector)
     blocks = len(data.cones) - (data.cones[-1] is Zero)
     small = [j for j in range(blocks) if slack[j].shape[-1] < LARGE_ORDER]
+    cones = model.cones.members
     slack_violation, violation = (
-        model.largest([zero, *(_violation(backend, stacks[j]) for j in small)])
-        for stacks in (slack, matrices)
+        model.largest([zero, *(_cone_violation(cones[j], stacks[j], is_dual) for j in small)])
+        for stacks, is_dual in ((slack, False), (matrices, True))
     )
     c_size, f_size, a0_size = (
         1 + tau * model.largest_entry([zero, *arrays])

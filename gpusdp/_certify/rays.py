@@ -50,13 +50,9 @@ class _Side:
         return self.xp.maximum(trial.normwise, trial.termwise) <= self.tol
 
     def _roots(self, element: Stacks) -> Stacks:
-        """For each entry, the bound that the diagonal sets it in a semidefinite matrix."""
+        """For each entry, the bound that its cone sets it: in a matrix, by the diagonal."""
         cones, xp = self.model.cones, self.xp
-        return cones.row_products(each(lambda d: xp.sqrt(xp.abs(d)), cones.rows(element)))
-
-    def _over(self, entries: Array, bounds: Array) -> Array:
-        """Where the bound is 0, anything but 0 is far beyond it."""
-        return entries / self.model.backend.positive(bounds, 1e-150)
+        return cones.row_products(each(xp.sqrt, cones.row_sizes(element)))
 
     def _over_gain(self, defect: Array, gain: Array, size: Array) -> Array:
         return self.xp.where(gain > SIGNIFICANCE * size, defect / gain, math.inf)
@@ -71,16 +67,16 @@ class _MatrixSide(_Side):
         terms, defects = self.moduli.adjoint(bounds), self.xp.abs(model.adjoint(ray))
         size = model.dot(each(backend.modulus, model.A0), bounds) + backend.largest(terms * sizes)
         # Adding this share of its diagonal to M would bring it inside, and change each sum.
-        violation = model.cones.dual_violation(each(self._over, ray, bounds))
+        violation = model.cones.relative_violation(ray, bounds, is_dual=True)
         return _Trial(
             gain,
             self._over_gain(backend.largest(defects * sizes) + size * violation, gain, size),
-            backend.largest(self._over(defects, terms)) + violation,
+            backend.largest(backend.over(defects, terms)) + violation,
         )
 
     def trimmed(self, ray: Stacks, cutoff: Array) -> Stacks:
         model = self.model
-        sizes = each(self.xp.abs, model.cones.rows(ray)) * model.scales.slack
+        sizes = model.cones.row_sizes(ray) * model.scales.slack
         least = cutoff * model.largest_entry(sizes)
         kept = each(lambda size: model.backend.indicator(size > least[..., None]), sizes)
         return model.cones.rescaled(ray, kept)
@@ -95,15 +91,17 @@ class _VectorSide(_Side):
         gain, size = -model.dot(model.c, ray), model.dot(xp.abs(model.c), xp.abs(ray))
         size = size + cost * model.largest_entry(model.equilibrated(terms))
 
-        def beside_terms(entries: Array, terms: Array, bounds: Array) -> Array:
+        def uncancelled(entries: Array, terms: Array, bounds: Array) -> Array:
             """Where the diagonal leaves no room for an entry's rounding, its own terms do."""
             cancelled = (terms > 2 * bounds) & (backend.modulus(entries) <= terms * self.tol)
-            return self._over(entries * backend.indicator(~cancelled), bounds)
+            return entries * backend.indicator(~cancelled)
 
+        bounds = self._roots(terms)
+        entries = each(uncancelled, slack, terms, bounds)
         return _Trial(
             gain,
             self._over_gain(model.cones.violation(model.equilibrated(slack)) * cost, gain, size),
-            model.cones.violation(each(beside_terms, slack, terms, self._roots(terms))),
+            model.cones.relative_violation(entries, bounds, is_dual=False),
         )
 
     def trimmed(self, ray: Array, cutoff: Array) -> Array:

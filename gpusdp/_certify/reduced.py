@@ -59,7 +59,10 @@ def _is_interior(form: Form, report: Report) -> np.ndarray:
     error = to_host(report.errors)[:, 0 if form.standard else 2]
     backend = backend_beside(report.errors)
     is_interior = np.isfinite(error)
-    for block in (report.matrices if form.standard else report.slacks) or ():
+    blocks = (report.matrices if form.standard else report.slacks) or ()
+    for posed, block in zip(form.blocks, blocks, strict=True):
+        if posed.cone is not None:
+            continue  # no step changes it
         spectrum = backend.eigenvalues(block) if block.ndim == 3 else block
         least = -to_host(backend.largest(-spectrum))[:, 0]
         largest = to_host(backend.largest(spectrum))[:, 0] if block.ndim == 3 else np.zeros(1)

@@ -18,9 +18,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._cones.base import Cone
-from .._cones.nonnegative import Nonnegative
-from .._cones.semidefinite import Semidefinite
+from .._cones.kinds import cone_kind
 from .._cones.stacks import Stacks
 from .._cones.zero import Zero
 from .._engine.pattern import Pattern
@@ -48,6 +46,8 @@ class _Kind(NamedTuple):
     is_complex: bool
     is_shared: bool
     is_sparse: bool
+    cone: str | None  # of the slack
+    length: int
 
 
 def _nonzeros(block: Block) -> Any:
@@ -72,10 +72,9 @@ class Reader:
         sparse = [_nonzeros(block) if form.n else None for block in form.blocks]
         self.kinds: dict[_Kind, list[int]] = defaultdict(list)
         for j, b in enumerate(form.blocks):
-            order = 1 if b.is_vector else b.order
-            self.kinds[
-                _Kind(b.is_vector, order, b.is_complex, b.is_shared, sparse[j] is not None)
-            ].append(j)
+            order, cone = 1 if b.is_vector else b.order, (b.dual() if form.standard else b).cone
+            storage = b.is_complex, b.is_shared, sparse[j] is not None
+            self.kinds[_Kind(b.is_vector, order, *storage, cone, b.length)].append(j)
         self._shared = {
             kind: self._sparse(kind, members, sparse)
             if kind.is_sparse
@@ -91,9 +90,7 @@ class Reader:
 
     def statement(self, chunk: Form) -> Data:
         backend = self.backend
-        cones: list[type[Cone]] = [
-            Nonnegative if k.order == 1 and not k.is_complex else Semidefinite for k in self.kinds
-        ]
+        cones = [cone_kind(k.order, k.is_complex, k.cone, k.length) for k in self.kinds]
         constants = self._stacked([self._load(b, b.constant, b.ndim) for b in chunk.blocks])
         operators = [
             self._shared.get(kind) or self._dense(chunk, members)
@@ -119,7 +116,7 @@ class Reader:
         return Candidate(self._with_a_variable(vector * self.sense), Stacks(matrices))
 
     def per_cone(self, numbers: Array) -> Stacks:
-        """From a number per block, (B, blocks), to one for each cone but {0}."""
+        """From a number per block, (B, blocks), to one for each matrix or vector entry."""
         backend, counts = self.backend, [b.order if b.is_vector else 1 for b in self.blocks]
         owners = (np.repeat(own, [counts[j] for j in own]) for own in self.kinds.values())
         return Stacks(backend.xp.take(numbers, backend.upload(o), axis=1) for o in owners)

@@ -2,6 +2,7 @@
 
 An *element* has shape (B, k, m, m). Its *rows*, (B, k, m), are the numbers that a diagonal change
 of units acts on. A *factor* proves that an element is interior, and has NaN where it is not.
+The names are those for matrices; vector.py says how the other cones fit them.
 """
 
 from typing import Any, NamedTuple
@@ -90,6 +91,8 @@ class Scaling:
 
 
 class Cone:
+    violation_per_norm = 1.0  # the most that a change of norm 1 can add to the `violation`
+
     def __init__(self, backend: Backend, like: Array) -> None:
         """`like` is any element."""
         self.backend, self.xp, self.like = backend, backend.xp, like
@@ -110,6 +113,10 @@ class Cone:
     def rows(self, element: Array) -> Array:
         return self.backend.diagonal(element)
 
+    def row_sizes(self, element: Array) -> Array:
+        """In the cone, no entry is larger than the root of their `row_products`."""
+        return self.xp.abs(self.rows(element))
+
     def row_sums(self, element: Array) -> Array:
         return self.xp.sum(element, axis=-1)
 
@@ -118,7 +125,7 @@ class Cone:
         return rows[..., :, None] * rows[..., None, :]
 
     def row_additions(self, rows: Array) -> Array:
-        """Like `row_products`, for logarithms."""
+        """Like `row_products`, for logarithms that are shaped like `row_sums`."""
         return rows[..., :, None] + rows[..., None, :]
 
     def rescaled_square(self, element: Array, rows: Array) -> Array:
@@ -141,6 +148,9 @@ class Cone:
     def factor(self, element: Array) -> Array:
         raise NotImplementedError
 
+    def dual_factor(self, element: Array) -> Array:
+        return self.factor(element)
+
     def is_factored(self, factor: Array) -> Array:
         return self.xp.isfinite(self.backend.total(self.backend.real(factor[:, :, -1, -1])))
 
@@ -148,7 +158,7 @@ class Cone:
         """Numbers that add up to half of log det."""
         return self.xp.log(self.rows(factor))
 
-    def complementarity(self, slack_factor: Array, dual: Array) -> Array:
+    def complementarity(self, slack: Array, slack_factor: Array, dual: Array) -> Array:
         """An element with the eigenvalues of Z S."""
         raise NotImplementedError
 
@@ -161,6 +171,15 @@ class Cone:
 
     def dual_violation(self, element: Array) -> Array:
         return self.violation(element)
+
+    def negativity(self, element: Array) -> Array:
+        """The least multiple of the identity, from 0 up, that brings the element inside."""
+        return self.violation(element)
+
+    def relative_violation(self, element: Array, bounds: Array, is_dual: bool) -> Array:
+        """About the share of its bound by which each entry must change for that."""
+        violation = self.dual_violation if is_dual else self.violation
+        return violation(self.backend.over(element, bounds))
 
     # Newton's method
 

@@ -16,8 +16,8 @@ class Nonnegative(Cone):
     def factor(self, element: Array) -> Array:
         return self.xp.sqrt(self.xp.where(element > 0, element, math.nan))
 
-    def complementarity(self, slack_factor: Array, dual: Array) -> Array:
-        return slack_factor * slack_factor * dual
+    def complementarity(self, slack: Array, slack_factor: Array, dual: Array) -> Array:
+        return slack * dual
 
     def eigenvalues(self, element: Array) -> Array:
         return self.rows(element)

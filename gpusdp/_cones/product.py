@@ -7,8 +7,9 @@ from typing import Any
 
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
-from .base import Cone, Pair
+from .base import Pair
 from .directions import DIRECTIONS
+from .kinds import Kind
 from .stacks import Stacks, add_up, each
 
 
@@ -18,10 +19,11 @@ def _for_each(members: Iterable[Any], name: str, *arguments: Iterable[Any]) -> S
 
 
 class Cones:
-    def __init__(self, backend: Backend, kinds: Sequence[type[Cone]], like: Stacks) -> None:
+    def __init__(self, backend: Backend, kinds: Sequence[Kind], like: Stacks) -> None:
         self.backend = backend
         self.members = [kind(backend, stack) for kind, stack in zip(kinds, like, strict=True)]
         self.degree = sum(cone.degree for cone in self.members)
+        self.violation_per_norm = max(cone.violation_per_norm for cone in self.members)
 
     def identity(self) -> Stacks:
         return _for_each(self.members, "identity")
@@ -32,6 +34,9 @@ class Cones:
 
     def rows(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "rows", element)
+
+    def row_sizes(self, element: Stacks) -> Stacks:
+        return _for_each(self.members, "row_sizes", element)
 
     def row_sums(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "row_sums", element)
@@ -55,6 +60,9 @@ class Cones:
     def factor(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "factor", element)
 
+    def dual_factor(self, element: Stacks) -> Stacks:
+        return _for_each(self.members, "dual_factor", element)
+
     def is_factored(self, factor: Stacks) -> Array:
         return reduce(operator.and_, _for_each(self.members, "is_factored", factor))
 
@@ -64,8 +72,8 @@ class Cones:
     def half_log_rows(self, factor: Stacks) -> Stacks:
         return _for_each(self.members, "half_log_rows", factor)
 
-    def complementarity(self, slack_factor: Stacks, dual: Stacks) -> Stacks:
-        return _for_each(self.members, "complementarity", slack_factor, dual)
+    def complementarity(self, slack: Stacks, slack_factor: Stacks, dual: Stacks) -> Stacks:
+        return _for_each(self.members, "complementarity", slack, slack_factor, dual)
 
     def eigenvalues(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "eigenvalues", element)
@@ -73,8 +81,13 @@ class Cones:
     def violation(self, element: Stacks) -> Array:
         return reduce(self.backend.xp.maximum, _for_each(self.members, "violation", element))
 
-    def dual_violation(self, element: Stacks) -> Array:
-        return reduce(self.backend.xp.maximum, _for_each(self.members, "dual_violation", element))
+    def negativity(self, element: Stacks) -> Array:
+        return reduce(self.backend.xp.maximum, _for_each(self.members, "negativity", element))
+
+    def relative_violation(self, element: Stacks, bounds: Stacks, is_dual: bool) -> Array:
+        sides = [is_dual] * len(self.members)
+        violations = _for_each(self.members, "relative_violation", element, bounds, sides)
+        return reduce(self.backend.xp.maximum, violations)
 
 
 class Curvature:

@@ -23,7 +23,7 @@ class Semidefinite(Cone):
     def factor(self, element: Array) -> Array:
         return self.backend.cholesky(element)
 
-    def complementarity(self, slack_factor: Array, dual: Array) -> Array:
+    def complementarity(self, slack: Array, slack_factor: Array, dual: Array) -> Array:
         backend = self.backend
         return backend.hermitian(backend.product(backend.adjoint(slack_factor), dual, slack_factor))
 

@@ -58,6 +58,7 @@ class Pattern:
         self.schur_work = self.order * (self.order + 4 * int(terms.max()))
         self.table = self._table()
         self._digest = hashlib.blake2b(self.table.tobytes(), digest_size=16).digest()
+        self._runs: dict[int, tuple[Pattern, Pattern]] = {}
 
     def _table(self) -> np.ndarray:
         """What struct Pattern in sparse.h reads."""
@@ -94,6 +95,22 @@ class Pattern:
         low, high = np.minimum(self.row, self.column), np.maximum(self.row, self.column)
         alone = occurrences((self.block * self.order + low) * self.order + high) == 1
         return bool(np.bincount(self.variable[alone], minlength=self.n).all())
+
+    def runs(self, length: int) -> tuple["Pattern", "Pattern"]:
+        """For sums over runs of so many blocks of order 1. A *place* is a variable in one run.
+
+        The first pattern has these entries, in this order, with their places for variables. The
+        second has an entry for each place, in the places' order, and a block for each run.
+        """
+        if length not in self._runs:
+            keys = self.block // length * self.n + self.variable
+            places, place = np.unique(keys, return_inverse=True)
+            run, variable = np.divmod(places, self.n)
+            self._runs[length] = (
+                Pattern((len(places), self.blocks, 1), (place, self.block, self.row, self.column)),
+                Pattern((self.n, self.blocks // length, 1), (variable, run, 0 * run, 0 * run)),
+            )
+        return self._runs[length]
 
     def __hash__(self) -> int:
         return hash(self._digest)

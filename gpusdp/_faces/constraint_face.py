@@ -15,6 +15,7 @@ from .face import Face
 
 class ConstraintFace(Face):
     """A step names a variable i in no equality, with c[i] = 0 and A[i] semidefinite on the face.
+    It is in no second-order or exponential block either.
 
     Then A[i].Z = 0 keeps Z within the null space of A[i].
     """
@@ -24,6 +25,8 @@ class ConstraintFace(Face):
     def __init__(self, form: Form) -> None:
         super().__init__(form)
         self.is_costless = (form.c == 0) & ~self.E.any(axis=0)
+        in_cones = self.entries.variable[self.is_in_cone[self.entries.row]]
+        self.is_costless[in_cones[in_cones < form.n]] = False
         self._bounds = np.searchsorted(self.entries.variable, np.arange(form.n + 1))
         self._echelons: dict[tuple[tuple[int, ...], tuple[int, ...]], Echelon | None] = {}
         self._first_diagonal: dict[int, float] = {}

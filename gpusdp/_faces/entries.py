@@ -68,7 +68,7 @@ def backend_of(form: Form) -> Backend:
 
 def _made_exact(form: Form) -> Form:
     blocks = tuple(
-        b if b.exact else Block(_hermitian(b.constant), _hermitian(b.coefficients), b.is_vector)
+        b if b.exact else Block(_hermitian(b.constant), _hermitian(b.coefficients), False)
         for b in form.blocks
     )
     return form._replace(blocks=blocks)

@@ -29,6 +29,8 @@ class Face(ABC):
         self.n, self.entries = form.n, entries_of(form)
         self.starts, self.block_of = np.cumsum([0, *orders]), np.repeat(range(len(orders)), orders)
         self.is_linear = np.repeat([b.is_vector or b.order == 1 for b in form.blocks], orders)
+        # No step may touch a second-order or an exponential block, which stays whole.
+        self.is_in_cone = np.repeat([b.cone is not None for b in form.blocks], orders)
         self.E = np.zeros((0, form.n))
         if form.E is not None:
             self.E = form.E.T if form.standard else form.E
@@ -85,7 +87,8 @@ class Face(ABC):
         if not 0 <= block < len(self.starts) - 1 or rows != sorted(set(rows)):
             return None
         first, end = self.starts[block : block + 2]
-        return first + np.array(rows) if rows[0] >= 0 and rows[-1] < end - first else None
+        is_valid = rows[0] >= 0 and rows[-1] < end - first and not self.is_in_cone[first]
+        return first + np.array(rows) if is_valid else None
 
     def _submatrices(self, stack: Array, rows: np.ndarray) -> Array:
         """Of a stack of the block that has these rows."""

@@ -88,6 +88,8 @@ class _BlockMap:
             self._restricted(coefficients, block.coefficients),
             block.is_vector,
             basis is None,
+            block.cone,
+            block.length,
         )
         self._find_equalities(constant, coefficients)
 

@@ -12,12 +12,13 @@ import scipy.sparse as sp
 
 from .._engine.arrays import to_host
 from .._engine.memory import require_memory
-from .._problem.form import Diagonal
+from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block
 from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
 from .files import FormatError
 
-VERSION = 1
+VERSION = 2
+_NEW_IN_VERSION_2 = {"cones", "offset"}  # a file without these is written as version 1
 _FORMS = {"lmi": ("c", "A0", "E", "f"), "standard": ("b", "C", "F", "g")}
 _BLOCK_FIELDS = ("S", "Z", "X")
 
@@ -25,9 +26,17 @@ _BLOCK_FIELDS = ("S", "Z", "X")
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
     kind, blocks = "standard" if problem._form.standard else "lmi", problem._form.blocks
     vector, constant, *others = _FORMS[kind]
-    arrays = {"kind": kind, "diagonal": np.array([block.is_vector for block in blocks], bool)}
+    arrays: dict[str, Any] = {
+        "kind": kind,
+        "diagonal": np.array([block.is_vector for block in blocks], bool),
+    }
     arrays |= {name: getattr(problem, name) for name in (vector, *others)}
-    for j, (a0, a, _, _) in enumerate(blocks):
+    if any(block.cone for block in blocks):
+        arrays["cones"] = np.array([block.cone or "" for block in blocks])
+        arrays["lengths"] = np.array([block.length for block in blocks])
+    if problem.offset or problem.maximize:
+        arrays |= {"offset": problem.offset, "maximize": problem.maximize}
+    for j, (a0, a, *_) in enumerate(blocks):
         arrays[f"{constant}.{j}"] = a0
         if sp.issparse(a):
             arrays |= {
@@ -61,20 +70,26 @@ def _result_arrays(result: Result) -> dict[str, Any]:
 def save(file: IO[bytes], item: Problem | Result) -> None:
     arrays = _problem_arrays(item) if isinstance(item, Problem) else _result_arrays(item)
     stored: dict[str, Any] = {name: to_host(a) for name, a in arrays.items() if a is not None}
+    version = VERSION if _NEW_IN_VERSION_2 & stored.keys() else 1
     if isinstance(file, io.BufferedWriter):
-        np.savez(file, gpusdp_format=VERSION, **stored)
+        np.savez(file, gpusdp_format=version, **stored)
     else:  # a zip file is patched as it grows, which a gzip stream does not allow
         buffer = io.BytesIO()
-        np.savez(buffer, gpusdp_format=VERSION, **stored)
+        np.savez(buffer, gpusdp_format=version, **stored)
         file.write(buffer.getvalue())
 
 
 def _problem(arrays: Mapping[str, Any], kind: str) -> LMIProblem | StandardProblem:
     vector, constant, *others = _FORMS[kind]
     constants, coefficients = [], []
-    for j, diagonal in enumerate(arrays["diagonal"]):
+    vectors = arrays["diagonal"].tolist()
+    cones = arrays["cones"].tolist() if "cones" in arrays else [""] * len(vectors)
+    lengths = arrays["lengths"].tolist() if "cones" in arrays else [1] * len(vectors)
+    for j, (is_vector, cone, length) in enumerate(zip(vectors, cones, lengths, strict=True)):
+        if cone not in ("", SECOND_ORDER, EXPONENTIAL):
+            raise FormatError(f"block {j} is in the unknown cone {cone!r}")
         a0 = arrays[f"{constant}.{j}"]
-        constants.append(Diagonal(a0) if diagonal else a0)
+        constants.append(Block(a0, None, is_vector, True, cone or None, length).marked())
         if f"A.{j}" in arrays:
             coefficients.append(arrays[f"A.{j}"])
         else:
@@ -83,7 +98,10 @@ def _problem(arrays: Mapping[str, Any], kind: str) -> LMIProblem | StandardProbl
     given = {vector: arrays[vector], constant: constants} | {
         name: arrays.get(name) for name in others
     }
-    return (LMIProblem if kind == "lmi" else StandardProblem)(A=coefficients, **given)
+    problem = (LMIProblem if kind == "lmi" else StandardProblem)(A=coefficients, **given)
+    if "offset" in arrays:
+        return problem._reporting(float(arrays["offset"]), bool(arrays["maximize"]))
+    return problem
 
 
 def _result(arrays: Mapping[str, Any]) -> Result:
@@ -107,7 +125,7 @@ def load(file: IO[bytes]) -> LMIProblem | StandardProblem | Result:
             if "gpusdp_format" not in arrays:
                 raise FormatError("this .npz file was not written by gpusdp.write")
             version, kind = int(arrays["gpusdp_format"]), str(arrays["kind"])
-            if version != VERSION:
+            if not 1 <= version <= VERSION:
                 raise FormatError(
                     f"it has format version {version}, but this gpusdp reads up to {VERSION}"
                 )

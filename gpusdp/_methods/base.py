@@ -102,6 +102,14 @@ class Method:
         """What to try on the problems that stall with their LMI still violated."""
         return None
 
+    def _takes_exponential_cones(self) -> bool:
+        return False
+
+    def _keeps_arrows(self) -> bool:
+        """Whether its settings speak of the blocks as matrices. An arrow has another barrier and
+        another trace than its second-order cone."""
+        return True
+
     def _expands_constraints(self) -> bool:
         """Whether it makes every constraint matrix dense."""
         return False

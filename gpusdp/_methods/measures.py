@@ -76,6 +76,8 @@ def solution_error(model: Model, point: Point, residuals: Residuals) -> Solution
     dual = model.norm(model.constraints.as_posed(residuals.dual)) / (tau * scales.c_size)
     posed = xp.maximum(dual, gap / (1 + objectives))
     others, bound = xp.maximum(posed, equilibrated), model.norm(residuals.primal)
+    if model.cones.violation_per_norm > 1:
+        bound = bound * model.cones.violation_per_norm
     violation = model.backend.when(
         (others < ALMOST_SOLVED) & (bound > LOOSE_BOUND * others * tau * scales.a0_size),
         lambda: model.cones.violation(point.S + residuals.primal),
@@ -137,6 +139,8 @@ def growth_error(model: Model, point: Point, residuals: Residuals) -> RayError:
     """The `unboundedness_error` of an x that has grown until tau A0 is small beside A(x)."""
     defect = model.norm(residuals.primal) + point.tau * model.norm(model.A0)
     relative = residuals.relative_primal + point.tau * model.relative_norm(model.A0)
+    if (most := model.cones.violation_per_norm) > 1:
+        defect, relative = defect * most, relative * most
     return unboundedness_error(model, point.x, defect, relative)
 
 

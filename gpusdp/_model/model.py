@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
-from .._cones.base import Cone
+from .._cones.kinds import Kind
 from .._cones.product import Cones
 from .._cones.stacks import Stacks, add_up, each
 from .._engine.portable.backend import Backend
@@ -29,7 +29,7 @@ class Data(NamedTuple):
     """The arrays of a chunk, as a tree that a backend can slice or pass to a program."""
 
     c: Array
-    cones: tuple[type[Cone], ...]  # the kind of each stack
+    cones: tuple[Kind, ...]  # of each stack
     A0: Stacks
     constraints: Any  # whose `bind` gives `Constraints`
     offset: Array = None  # a constant term of the objective

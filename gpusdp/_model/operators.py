@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._cones.base import Metric
+from .._cones.stacks import add_up
+from .._cones.vector import VectorMetric
 from .._engine.pattern import Pattern
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
@@ -53,6 +55,17 @@ class DenseOperator:
     def schur(self, metric: Metric) -> Array:
         return self.backend.dense_schur(self.dense, metric.left, metric.right)
 
+    def vector_schur(self, metric: VectorMetric) -> Array:
+        """For a stack of vector cones."""
+        backend, reshape = self.backend, self.backend.xp.reshape
+
+        def scaled(entries: Array) -> Array:
+            vectors = metric.root(reshape(entries, (*entries.shape[:2], -1, metric.length)))
+            return reshape(vectors, (vectors.shape[0], *entries.shape[1:]))
+
+        ones = backend.constant(1, metric.vectors[0].shape[1])[..., None, None]
+        return backend.dense_schur(backend.dense_mapped(self.dense, scaled), ones, None)
+
     def matrices(self) -> Array:
         """Every A_i in full: (B, n, k, m, m)."""
         return self.backend.dense_matrices(self.dense)
@@ -80,6 +93,22 @@ class SparseOperator:
 
     def schur(self, metric: Metric) -> Array:
         return self.backend.sparse_schur(self.pattern, self.values, metric.p, metric.q)
+
+    def vector_schur(self, metric: VectorMetric) -> Array:
+        """Each v gives an operator v' A with one row for each cone, as sparse as the cones are."""
+        backend, (by_place, rows) = self.backend, self.pattern.runs(metric.length)
+
+        def schur(pattern: Pattern, values: Array, weights: Array | None) -> Array:
+            ones = backend.constant(1, pattern.blocks)[..., None, None]
+            return backend.sparse_schur(pattern, values, ones if weights is None else weights, ones)
+
+        shares = [
+            schur(rows, backend.sparse_inner(by_place, self.values, vector) * 0.5, None)
+            for vector in metric.vectors
+        ]
+        if metric.diagonal is not None:
+            shares.append(schur(self.pattern, self.values, metric.diagonal))
+        return add_up(shares)
 
     def matrices(self) -> Array:
         backend = self.backend

@@ -8,7 +8,8 @@ import scipy.sparse as sp
 from .._engine.arrays import is_foreign
 from .._engine.memory import require_memory
 from .._engine.trees import Array
-from .form import Block, Diagonal, Form
+from .form import EXPONENTIAL, SECOND_ORDER, Block, Exponential, Form, Marker, SecondOrder
+from .settings import check_count, plain_scalar
 from .validation import as_numbers, check_numbers
 
 
@@ -90,10 +91,27 @@ def canonical(array: Any) -> Any:
     return sp.coo_array((values[values != 0], coords), shape=array.shape)
 
 
+def _cone(label: str, markers: list[Marker], m: int) -> tuple[str | None, int]:
+    """The `cone` and the `length` of a vector block with m rows."""
+    kinds = {(type(marker), getattr(marker, "length", None)) for marker in markers}
+    if len(kinds) > 1:
+        raise ValueError(f"{label} and its A are marked differently; one mark is enough")
+    if not markers or not isinstance(marker := markers[0], SecondOrder | Exponential):
+        return None, 1
+    if isinstance(marker, Exponential):
+        cone, length = EXPONENTIAL, 3
+    else:
+        cone, length = SECOND_ORDER, m if marker.length is None else plain_scalar(marker.length)
+        check_count(f"the length of {label}", length, 1)
+    if m % length:
+        raise ValueError(f"{label} has {m} rows, which do not make {cone} cones of length {length}")
+    return cone if length > 1 else None, length
+
+
 def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: Any, n: int) -> Block:
-    marked = isinstance(constant, Diagonal) or isinstance(coefficients, Diagonal)
+    markers = [a for a in (constant, coefficients) if isinstance(a, Marker)]
     constant, coefficients = (
-        a.values if isinstance(a, Diagonal) else a for a in (constant, coefficients)
+        a.values if isinstance(a, Marker) else a for a in (constant, coefficients)
     )
     label = f"A[{j}] (block {j})"
     if isinstance(coefficients, list | tuple) and any(map(sp.issparse, coefficients)):
@@ -103,24 +121,26 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
     if not 1 <= constant.ndim <= 3 or not constant.shape[-1]:
         raise ValueError(
             f"{name}[{j}] (block {j}) has shape {tuple(constant.shape)}, but must have "
-            "([B,] m, m), or ([B,] m) for a diagonal block, with m at least 1"
+            "([B,] m, m), or ([B,] m) for a vector block, with m at least 1"
         )
     m = int(constant.shape[-1])
     if n == 0 and coefficients.shape == (0,):
-        coefficients = np.zeros((0, *constant.shape[-2:]))
+        coefficients = np.zeros((0, m) if markers else (0, *constant.shape[-2:]))
     if sp.issparse(coefficients):
-        if coefficients.shape == (n, m * m) and constant.shape[-2:] == (m, m) and not marked:
+        if coefficients.shape == (n, m * m) and constant.shape[-2:] == (m, m) and not markers:
             coefficients = coefficients.reshape((n, m, m))
         coefficients = canonical(coefficients)
     shapes = tuple(constant.shape), tuple(coefficients.shape)
     batch_of_diagonals = len(shapes[0]) == 2 and shapes[1] == (shapes[0][0], n, m) != (n, m, m)
-    diagonal = marked or constant.ndim == 1 or coefficients.ndim == 2 or batch_of_diagonals
-    shape = (m,) if diagonal else (m, m)
-    exact = checker.check(constant, name, j, shape, not diagonal)
-    exact &= checker.check(coefficients, "A", j, (n, *shape), not diagonal)
-    block = Block(constant, coefficients, diagonal, exact)
-    if diagonal and block.is_complex:
-        raise TypeError(f"block {j} is diagonal, so {name}[{j}] and A[{j}] must be real")
+    is_vector = bool(markers) or constant.ndim == 1 or coefficients.ndim == 2 or batch_of_diagonals
+    shape = (m,) if is_vector else (m, m)
+    exact = checker.check(constant, name, j, shape, not is_vector)
+    exact &= checker.check(coefficients, "A", j, (n, *shape), not is_vector)
+    cone = _cone(f"{name}[{j}] (block {j})", markers, m) if markers else (None, 1)
+    block = Block(constant, coefficients, is_vector, exact, *cone)
+    if is_vector and block.is_complex:
+        kind = block.cone or "diagonal"
+        raise TypeError(f"block {j} is {kind}, so {name}[{j}] and A[{j}] must be real")
     return block
 
 
@@ -159,7 +179,7 @@ def build_form(names: Names, c: Any, constants: Any, coefficients: Any, E: Any, 
 
 
 def _axes(value: Any) -> int:
-    value = value.values if isinstance(value, Diagonal) else value
+    value = value.values if isinstance(value, Marker) else value
     if isinstance(value, list | tuple):
         return 1 + (_axes(value[0]) if value else 0)
     return int(getattr(value, "ndim", 0))

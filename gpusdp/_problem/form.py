@@ -10,6 +10,10 @@ from .._engine.arrays import is_cupy, pick_members
 from .._engine.trees import Array
 from .validation import kind_of
 
+# The cones of a vector block, beside the nonnegative one.
+SECOND_ORDER, EXPONENTIAL, DUAL_EXPONENTIAL = "second-order", "exponential", "dual exponential"
+_DUALS = {EXPONENTIAL: DUAL_EXPONENTIAL, DUAL_EXPONENTIAL: EXPONENTIAL}
+
 
 @dataclass(frozen=True, eq=False)
 class Diagonal:
@@ -21,11 +25,46 @@ class Diagonal:
     values: Any
 
 
+@dataclass(frozen=True, eq=False)
+class SecondOrder:
+    """Marks A0[j] or C[j], of shape ([B,] m), as a vector s in the cone s[0] >= norm(s[1:]).
+
+    With a `length` that divides m, each run of so many entries is in a cone of its own.
+    """
+
+    values: Any
+    length: int | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Exponential:
+    """Marks A0[j] or C[j], of shape ([B,] 3 k), as k triples (x, y, z) with y exp(x / y) <= z."""
+
+    values: Any
+
+
+Marker = Diagonal | SecondOrder | Exponential
+
+
 class Block(NamedTuple):
     constant: Array  # ([B,] m, m), or ([B,] m) for a vector
     coefficients: Array  # ([B,] n, m, m), or ([B,] n, m); a sorted coo_array if sparse
     is_vector: bool
     exact: bool = True  # False if the matrices are Hermitian only to rounding
+    cone: str | None = None  # of a vector that is not just nonnegative
+    length: int = 1  # of each of its cones
+
+    def dual(self) -> "Block":
+        """The same arrays, in the dual cones."""
+        return self._replace(cone=_DUALS[self.cone]) if self.cone in _DUALS else self
+
+    def marked(self) -> Any:
+        """The constant, as a caller would give it."""
+        if self.cone == SECOND_ORDER:
+            return SecondOrder(self.constant, self.length)
+        if self.cone == EXPONENTIAL:
+            return Exponential(self.constant)
+        return Diagonal(self.constant) if self.is_vector else self.constant
 
     @property
     def order(self) -> int:
@@ -56,6 +95,9 @@ class Form(NamedTuple):
     batch: int | None
     standard: bool
     like: Array = None  # an array of the caller's library, if that is not NumPy
+    # A file may pose another objective. What is reported is offset + the minimum, or offset - it.
+    offset: float = 0.0
+    maximize: bool = False
 
     @property
     def n(self) -> int:
@@ -86,7 +128,7 @@ class Form(NamedTuple):
     def with_arrays(self, arrays: list[Array], batch: int | None) -> "Form":
         """The same structure over other arrays, in the order of `arrays`."""
         rest = iter(arrays[1:])
-        blocks = tuple(Block(next(rest), next(rest), b.is_vector, b.exact) for b in self.blocks)
+        blocks = tuple(Block(next(rest), next(rest), *b[2:]) for b in self.blocks)
         E, f = next(rest, None), next(rest, None)
         return self._replace(c=arrays[0], blocks=blocks, E=E, f=f, batch=batch)
 

@@ -7,6 +7,14 @@ from .building import Names, build_form
 from .form import Block, Form
 
 
+def _described(block: Block) -> str:
+    if block.cone is not None:
+        count = block.order // block.length
+        return f"{block.cone} of {f'{count} times ' * (count > 1)}{block.length} rows"
+    kind = "diagonal " if block.is_vector else "complex " if block.is_complex else ""
+    return f"{kind}of order {block.order}"
+
+
 class Problem:
     """What both forms have in common."""
 
@@ -17,6 +25,9 @@ class Problem:
         problem = cls.__new__(cls)
         problem._form = form
         return problem
+
+    def _reporting(self, offset: float, maximize: bool) -> Self:
+        return self._from_form(self._form._replace(offset=offset, maximize=maximize))
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers, so that a pickle does not depend on the package's private classes."""
@@ -39,6 +50,16 @@ class Problem:
         """The length of the batch axis, or None if no array has one."""
         return self._form.batch
 
+    @property
+    def maximize(self) -> bool:
+        """Whether its file asked for a maximum. The costs are then the negatives of the file's."""
+        return self._form.maximize
+
+    @property
+    def offset(self) -> float:
+        """The constant in its file's objective, which results report as the file poses it."""
+        return self._form.offset
+
     def __getitem__(self, members: int | slice) -> Self:
         """One problem of the batch, or a smaller batch, without a copy."""
         if self._form.batch is None:
@@ -47,11 +68,7 @@ class Problem:
 
     def __repr__(self) -> str:
         form = self._form
-        kinds = Counter(
-            ("diagonal " if b.is_vector else "complex " if b.is_complex else "")
-            + f"of order {b.order}"
-            for b in form.blocks
-        )
+        kinds = Counter(map(_described, form.blocks))
         parts = [] if form.batch is None else [f"batch of {form.batch}"]
         parts.append(f"{form.n} {'constraints' if form.standard else 'variables'}")
         if form.f is not None:
@@ -66,8 +83,10 @@ class LMIProblem(Problem):
     """Minimise c.x subject to A0[j] + sum_i x[i] A[j][i] >= 0 for each block j, and E x = f.
 
     Shapes: c ([B,] n); A0[j] ([B,] m, m) and A[j] ([B,] n, m, m), or ([B,] m) and ([B,] n, m) for
-    a diagonal block; E ([B,] p, n); f ([B,] p). An array without the batch axis B is shared. A[j]
+    a vector block; E ([B,] p, n); f ([B,] p). An array without the batch axis B is shared. A[j]
     may also be a list of n SciPy sparse matrices. The arrays are checked here, and not copied.
+
+    A vector block is nonnegative, unless A0[j] is marked as `SecondOrder` or `Exponential`.
     """
 
     def __init__(self, c: Any, A0: Any, A: Any, E: Any = None, f: Any = None) -> None:

@@ -57,19 +57,23 @@ def _diagonals(block: Block, array: Array, variables: np.ndarray) -> Array:
 
 
 def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
-    """By problem and variable: is there a positive diagonal entry, a negative one, a bad minor?"""
+    """By problem and variable: is there a positive diagonal entry, a negative one, a bad minor?
+
+    Any entry in a second-order or an exponential block is bad.
+    """
     array, order = block.coefficients, block.order
     if sp.issparse(array):
         variable, row, column = (array.coords[axis] for axis in (0, 1, -1))
         is_diagonal, values = row == column, array.data
         places = variable.astype(np.int64) * order + row
-        is_bare = ~np.isin(places, places[is_diagonal]) & (values != 0)
+        is_bare = (~np.isin(places, places[is_diagonal]) | bool(block.cone)) & (values != 0)
         flags = is_diagonal & (values.real > 0), is_diagonal & (values.real < 0), is_bare
         return tuple(np.isin(variables, variable[flag])[None] for flag in flags)
     with beside(array):
         diagonal = _diagonals(block, array, variables)
         positive, negative = _any(diagonal > 0, -1), _any(diagonal < 0, -1)
-        is_bad, xp = positive & negative, namespace_of(diagonal)
+        is_bad = positive | negative if block.cone else positive & negative
+        xp = namespace_of(diagonal)
         if not block.is_vector and not is_bad.all():
             rows, columns = np.tril_indices(order, -1)
             roots = xp.sqrt(xp.abs(diagonal))
@@ -82,7 +86,7 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
 def _bare_variables(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
     """As `_signs`, from a varying block's zeros alone: a row with a 0 on the diagonal is bad."""
     is_nonzero = to_host(block.coefficients)[:, variables] != 0
-    is_bare = np.zeros(is_nonzero.shape[:2], bool)
+    is_bare = is_nonzero.any(axis=-1) if block.cone else np.zeros(is_nonzero.shape[:2], bool)
     if not block.is_vector:
         is_bare = (is_nonzero.any(axis=-1) & ~np.linalg.diagonal(is_nonzero)).any(axis=-1)
     return np.zeros_like(is_bare), np.zeros_like(is_bare), is_bare

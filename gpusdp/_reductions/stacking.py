@@ -5,12 +5,11 @@ Equalities become the rows of a last stack, whose cone is {0}.
 
 from collections import defaultdict
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from .._cones.base import Cone
-from .._cones.nonnegative import Nonnegative
-from .._cones.semidefinite import Semidefinite
+from .._cones.kinds import cone_kind
 from .._cones.stacks import Stacks
 from .._cones.zero import Zero
 from .._engine.pattern import Pattern
@@ -28,23 +27,33 @@ from .splitting import Piece, SplitForm
 ABSORBED_NUMBERS = 400
 
 
+class Likeness(NamedTuple):
+    """What the parts of a group have in common."""
+
+    order: int
+    is_complex: bool
+    cone: str | None
+    length: int
+    is_shared: bool
+
+
 class Group:
     """Parts that are stacked and worked on together. One group serves every chunk of a batch."""
 
-    def __init__(
-        self, n: int, parts: dict[int, Part], kind: tuple[int, bool, bool], is_sparse: bool
-    ) -> None:
+    def __init__(self, n: int, parts: dict[int, Part], kind: Likeness, is_sparse: bool) -> None:
         self.n, self.parts, self.is_sparse = n, parts, is_sparse  # the parts by their numbers
-        self.order, self.is_complex, self.is_shared = kind
+        self.kind, (self.order, self.is_complex, self.cone, self.length, self.is_shared) = (
+            kind,
+            kind,
+        )
         self.blocks = sum(len(part.rows) for part in parts.values())
         self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
         self._shared: DenseData | SparseData | None = None
         self._absorbed: Group | None = None
 
     def absorbing(self, shared: "Group") -> "Group":
-        """This dense group with the parts of one that has the same order and field."""
-        kind = self.order, self.is_complex, self.is_shared
-        joined = Group(self.n, self.parts | shared.parts, kind, is_sparse=False)
+        """This dense group with the parts of one that has the same cones."""
+        joined = Group(self.n, self.parts | shared.parts, self.kind, is_sparse=False)
         joined._absorbed = shared
         return joined
 
@@ -82,10 +91,11 @@ class Group:
 
 
 def find_groups(form: Form, parts: list[Part]) -> list[Group]:
-    alike: dict[tuple[int, bool, bool], dict[int, Part]] = defaultdict(dict)
+    alike: dict[Likeness, dict[int, Part]] = defaultdict(dict)
     for index, part in enumerate(parts):
         block = form.blocks[part.block]
-        alike[part.order, Piece(block, part).is_complex, block.is_shared][index] = part
+        cones = part.order, Piece(block, part).is_complex, block.cone, block.length
+        alike[Likeness(*cones, block.is_shared)][index] = part
     groups = []
     for kind, members in alike.items():
         # Listed parts stay sparse if they are so together; one storage keeps them in one stack.
@@ -100,11 +110,11 @@ def find_groups(form: Form, parts: list[Part]) -> list[Group]:
 
 
 def _with_small_ones_absorbed(groups: list[Group]) -> list[Group]:
-    hosts = {(g.order, g.is_complex): g for g in groups if not g.is_shared and not g.is_sparse}
+    hosts = {g.kind: g for g in groups if not g.is_shared and not g.is_sparse}
     for small in [group for group in groups if group.is_shared]:
         numbers = small.n * small.blocks * small.order**2 * (1 + small.is_complex)
         if numbers <= ABSORBED_NUMBERS and (
-            host := hosts.pop((small.order, small.is_complex), None)
+            host := hosts.pop(small.kind._replace(is_shared=False), None)
         ):
             groups = [host.absorbing(small) if g is host else g for g in groups if g is not small]
     return groups
@@ -113,7 +123,7 @@ def _with_small_ones_absorbed(groups: list[Group]) -> list[Group]:
 class Stacking(Reduction):
     def __init__(self, form: SplitForm, groups: list[Group], backend: Backend) -> None:
         self.groups, self.backend = groups, backend
-        cones: list[type[Cone]] = [Nonnegative if g.order == 1 else Semidefinite for g in groups]
+        cones = [cone_kind(g.order, g.is_complex, g.cone, g.length) for g in groups]
         constants, operators = [], []
         for group in groups:
             pieces = [form.pieces[index] for index in group.parts]

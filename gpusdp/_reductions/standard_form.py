@@ -3,7 +3,7 @@
     minimise C.X + g.u  with  A*(X) + F u = b      is dual to
     minimise b.x        with  C + A(x) >= 0 and F'x = -g,
 
-and then X is Z, u is the equalities' multiplier, and y is -x.
+and then X is Z, u is the equalities' multiplier, and y is -x. The LMI's cones are the duals of X's.
 """
 
 from typing import Any
@@ -26,7 +26,7 @@ def as_lmi(form: Form) -> Form:
         g: Any = form.f
         with beside(g):
             form = form._replace(E=form.E.mT, f=-(g if kind_of(g) == "f" else g * 1.0))
-    return form._replace(standard=False)
+    return form._replace(blocks=tuple(block.dual() for block in form.blocks), standard=False)
 
 
 class StandardForm(Reduction):

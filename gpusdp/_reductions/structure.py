@@ -2,6 +2,7 @@
 
 from .._engine.portable.backend import Backend
 from .._problem.form import Form
+from .arrows import ArrowBlocks, find_arrows, with_cones
 from .base import Chain, Reduction
 from .equalities import Elimination, Equalities
 from .equilibration import Equilibration
@@ -15,8 +16,14 @@ from .standard_form import StandardForm, as_lmi
 class Structure:
     """What is found once for a whole batch, on the host, and serves each chunk on one backend."""
 
-    def __init__(self, form: Form) -> None:
+    def __init__(self, form: Form, keeps_arrows: bool = False) -> None:
         lmi = padded(as_lmi(form))
+        self.arrows = {} if keeps_arrows else find_arrows(lmi)
+        if self.arrows:
+            lmi = with_cones(lmi, self.arrows, {})
+        self._shared_rows = {
+            j: lmi.blocks[j].coefficients for j in self.arrows if lmi.blocks[j].is_shared
+        }
         self.n, self.has_equalities = lmi.n, lmi.E is not None
         self.parts = find_parts(lmi)
         self.groups = find_groups(lmi, self.parts)
@@ -27,6 +34,8 @@ class Structure:
         """Its `reduced` is the `Data` that the methods take. See `Equalities` for the flags."""
         steps: list[Reduction] = [StandardForm(chunk)] if chunk.standard else []
         steps.append(Padding(steps[-1].reduced if steps else chunk, backend))
+        if self.arrows:
+            steps.append(ArrowBlocks(steps[-1].reduced, self.arrows, self._shared_rows, backend))
         steps.append(Splitting(steps[-1].reduced, self.parts, backend))
         steps.append(Stacking(steps[-1].reduced, self.groups, backend))
         stacked = steps[-1].reduced, chunk.size, backend, other_guess

@@ -17,7 +17,7 @@ from .._problem.result import Center, Result
 from .batch import as_posed
 from .collect import Collector
 from .faces import solve_batch
-from .jobs import Job, job_of, per_problem
+from .jobs import Job, job_of, per_problem, require_cones
 from .kept import Kept
 from .lists import batch_alike
 from .options import PUBLIC, Options
@@ -192,6 +192,7 @@ def analytic_center(
         raise TypeError("analytic_center takes no method")
     checked = checked_options({**options, "method": AnalyticCentre(), "matrices": False})
     form, blocks = problem._form._replace(c=np.zeros(problem._form.n)), len(problem.A)
+    require_cones(form, checked.method)
     given = np.ones(blocks) if weights is None else weights
     guide = Guide(
         None if start is None else per_problem("start", start, form.n, form.batch),

@@ -1,14 +1,16 @@
 """Solves one batch in this process, chunk by chunk."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from .._engine.arrays import convert_like
+from .._engine.arrays import beside, convert_like
 from .._engine.blas_threads import blas_threads
 from .._engine.launchers.cuda import OnDevice
 from .._engine.team import run_tasks
+from .._engine.trees import Array
 from .._problem.answer import Guide
 from .._problem.form import Form
 from .._problem.result import Result
@@ -52,7 +54,9 @@ class _BatchSolve:
     def run(self) -> None:
         form, options, is_auto = self.form, self.options, self.options.backend == "auto"
         with guarded(is_auto and form.gpu is not None):
-            structure = options.made("structure", lambda: Structure(form))
+            structure = options.made(
+                "structure", lambda: Structure(form, options.method._keeps_arrows())
+            )
         plan = options.made("plan", lambda: make_plan(form, structure, options))
         backend, size, self.largest = plan.backend, form.size, plan.chunk_size
         self.may_fall_back = is_auto and isinstance(backend, OnDevice)
@@ -104,8 +108,20 @@ def _empty_result(form: Form, guide: Guide, options: Options) -> Result:
     return solve_form(form.with_arrays(zeros, 1), guide, options, lambda _: None)[:0]
 
 
+def _with_posed_objective(result: Result, form: Form) -> Result:
+    def posed(arrays: dict[str, Array]) -> dict[str, Array]:
+        sign = -1.0 if form.maximize else 1.0
+        return {name: arrays[name] * sign + form.offset for name in ("objective", "dual_objective")}
+
+    history = result.history and result.history | posed(result.history)
+    with beside(result.objective):
+        return replace(result, **posed(vars(result)), history=history)
+
+
 def as_posed(result: Result, form: Form) -> Result:
     """In the caller's array library, and with a batch axis only if the problem has one."""
+    if form.offset or form.maximize:
+        result = _with_posed_objective(result, form)
     if form.like is not None:
         try:
             with guarded(form.gpu is not None and isinstance(result.errors, np.ndarray)):

@@ -15,6 +15,7 @@ ELIMINATION_COPIES = 5  # further matrices of the Schur matrix's size, with equa
 # A method that expands the constraints does so many products with each, and holds so many copies.
 EXPANDED_PRODUCTS, EXPANDED_COPIES = 4, 5
 CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
+VECTOR_CONE_COPIES = 2  # of those, since such a cone scales its dense constraints all at once
 OPERATOR_PASSES = 4  # over dense constraints, beside the Schur build
 
 
@@ -66,9 +67,11 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
             partners = min(n, count / group.blocks)
             sparse += count * (2 * m + 2 * partners) * width**2
             constraints += count * width
+            if group.cone is not None:  # each cone ties all of its variables to each other
+                sparse += count * min(n, count * group.length / group.blocks) / group.length
         else:
             dense += n * size * (products * m * width + n / 2 + OPERATOR_PASSES)
-            constraints += n * size * copies
+            constraints += n * size * (VECTOR_CONE_COPIES if group.cone else copies)
     squares = SCHUR_COPIES
     if structure.has_equalities:
         dense, squares = dense + 2 * n**3, squares + ELIMINATION_COPIES

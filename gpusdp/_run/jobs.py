@@ -4,8 +4,10 @@ from typing import Any, NamedTuple
 
 from .._engine.arrays import to_host
 from .._engine.trees import Array, map_arrays
+from .._methods.base import Method
+from .._methods.cutting.analytic_centre import AnalyticCentre
 from .._problem.answer import Guide
-from .._problem.form import Form
+from .._problem.form import EXPONENTIAL, Form
 from .._problem.problems import Problem
 from .._problem.recipe import Recipe
 from .._problem.validation import as_numbers, check_numbers
@@ -45,11 +47,23 @@ def job_of(problem: Any, options: Options, place: str = "problem") -> Job:
             + ("; gpusdp.read opens a file" if isinstance(problem, str) else "")
         )
     job = Job(problem if isinstance(problem, Recipe) else problem._form, Guide())
+    if isinstance(job.source, Form):
+        require_cones(job.source, options.method)
     start = getattr(options.method, "start", None)
     if start is None:
         return job
     n = job.part(slice(0)).form().n
     return job._replace(guide=Guide(start=per_problem("start", start, n, problem.batch_size)))
+
+
+def require_cones(form: Form, method: Method) -> None:
+    for j, block in enumerate(form.blocks):
+        if block.cone == EXPONENTIAL and not method._takes_exponential_cones():
+            name = "analytic_center" if isinstance(method, AnalyticCentre) else repr(method)
+            raise ValueError(
+                f"block {j} has exponential cones, which {name} cannot take; "
+                "the default method and 'path-following' can"
+            )
 
 
 def per_problem(name: str, value: Any, length: int, batch: int | None) -> Array:

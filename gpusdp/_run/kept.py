@@ -8,7 +8,8 @@ Made = TypeVar("Made")
 
 class Kept:
     """Its owner vouches that its problems are like the chunks of one batch, and more: they share
-    the arrays that have no batch axis, and have their zeros in the same places of the others."""
+    the arrays that have no batch axis, have their zeros in the same places of the others, and
+    have the arrow blocks that the first had."""
 
     def __init__(self) -> None:
         self._made: dict[str, tuple[Hashable, Any]] = {}

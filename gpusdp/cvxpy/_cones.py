@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
+from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block
 from ._affine import Affine
 
 
@@ -19,13 +20,24 @@ class Cone:
     rows: np.ndarray  # its coordinates among all
     shape: tuple[int, ...]  # of its block
     lift: Any  # from coordinates to the block's flattened entries
-    fills_block: bool = True  # every Hermitian block has coordinates
+    name: str | None = None  # with `length`, as a vector block's `cone`
+    length: int = 1
+
+    @property
+    def is_vector(self) -> bool:
+        return len(self.shape) == 1
+
+    def marked(self, constant: Any) -> Any:
+        return Block(constant, None, self.is_vector, True, self.name, self.length).marked()
+
+    def only(self, chosen: np.ndarray) -> "Cone":
+        """Some of a vector block's cones."""
+        rows = self.rows.reshape(-1, self.length)[chosen].ravel()
+        return vector_cones(rows, self.name, self.length)
 
     @cached_property
     def dual_lift(self) -> Any:
         """To the block whose inner product with another is that of its coordinates."""
-        if not self.fills_block:
-            return self.lift
         return self.lift @ sp.diags_array(1 / abs(self.lift).sum(axis=0))
 
     @cached_property
@@ -38,8 +50,8 @@ class Cone:
         return (self._lowerings[is_dual] @ flat.T).T.real
 
 
-def linear_cone(rows: np.ndarray) -> Cone:
-    return Cone(rows, (len(rows),), sp.eye_array(len(rows), format="csr"))
+def vector_cones(rows: np.ndarray, name: str | None = None, length: int = 1) -> Cone:
+    return Cone(rows, (len(rows),), sp.eye_array(len(rows), format="csr"), name, length)
 
 
 def _symmetric_lift(order: int) -> Any:
@@ -60,13 +72,6 @@ def _hermitian_lift(order: int) -> Any:
         (weights, (entries, np.tile(np.arange(len(row)), 2))), (order * order, len(row))
     )
     return sp.hstack([_symmetric_lift(order), skew], format="csr")
-
-
-def _arrow_lift(order: int) -> Any:
-    tail = np.arange(1, order)
-    entries = np.concatenate([np.arange(order) * (order + 1), tail, tail * order])
-    places = np.concatenate([np.zeros(order, int), tail, tail])
-    return sp.csr_array((np.ones(len(entries)), (entries, places)), (order * order, order))
 
 
 def _from_embedding(half: int) -> Any:
@@ -98,7 +103,8 @@ def _distinct_rows(rows: Any) -> Any:
 def dual_weights(dims: Any) -> np.ndarray:
     """CVXPY wants a dual matrix's entries, which off the diagonal are half the multipliers."""
     triangles = (1 / _symmetric_lift(order).sum(axis=0) for order in dims.psd)
-    return np.concatenate([np.ones(dims.zero + dims.nonneg + sum(dims.soc)), *triangles])
+    before, after = np.ones(dims.zero + dims.nonneg + sum(dims.soc)), np.ones(3 * dims.exp)
+    return np.concatenate([before, *triangles, after])
 
 
 def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
@@ -107,16 +113,22 @@ def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
     changes, cones = [_distinct_rows(matrix[: dims.zero])], list[Cone]()
     old, new = dims.zero, changes[0].shape[0]
 
-    def add(change: Any, shape: tuple[int, ...], lift: Any, fills_block: bool = True) -> None:
+    def taken(change: Any) -> np.ndarray:
+        """The new rows of the next old ones."""
         nonlocal old, new
         changes.append(change)
-        cones.append(Cone(new + np.arange(change.shape[0]), shape, lift, fills_block))
         new, old = new + change.shape[0], old + change.shape[1]
+        return np.arange(new - change.shape[0], new)
 
-    if dims.nonneg:
-        add(sp.eye_array(dims.nonneg), (dims.nonneg,), sp.eye_array(dims.nonneg, format="csr"))
-    for order in dims.soc:
-        add(sp.eye_array(order), (order, order), _arrow_lift(order), False)
+    def add(change: Any, shape: tuple[int, ...], lift: Any) -> None:
+        cones.append(Cone(taken(change), shape, lift))
+
+    if dims.nonneg or dims.soc:  # the cones of each length make one block
+        lengths = np.repeat([1, *dims.soc], [dims.nonneg, *dims.soc])
+        rows = taken(sp.eye_array(len(lengths)))
+        for length in np.unique(lengths).tolist():
+            name = SECOND_ORDER if length > 1 else None
+            cones.append(vector_cones(rows[lengths == length], name, length))
     for order in dims.psd:
         size, half = order * (order + 1) // 2, order // 2
         if order % 2 == 0 and order > 2:
@@ -126,4 +138,6 @@ def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
                 add(change, (half, half), _hermitian_lift(half))
                 continue
         add(sp.eye_array(size), (order, order), _symmetric_lift(order))
+    if dims.exp:
+        cones.append(vector_cones(taken(sp.eye_array(3 * dims.exp)), EXPONENTIAL, 3))
     return sp.block_diag(changes, format="csr"), changes[0].shape[0], cones

@@ -11,6 +11,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from .._problem.problems import Problem
+from .._reductions.arrows import Arrows, find_arrows
 from .._run.api import checked_options, solve_with
 from .._run.kept import Kept
 from ._affine import Values
@@ -24,8 +25,8 @@ class _Loop:
     def __init__(self, program: Any, table: np.ndarray) -> None:
         varies = np.arange(len(table)) < len(table) - 1
         self.translation = translate(program, Values(table, varies))
-        self.first: Problem | None = None  # of the solves that have the present zeros
-        self.zeros, self.kept = b"", Kept()
+        self.first: Problem | None = None  # of the solves that have the present zeros and arrows
+        self.zeros, self.arrows, self.kept = b"", Arrows(), Kept()
 
     def solve(self, table: np.ndarray, given: dict[str, Any]) -> ConicSolution:
         problem = self._problem(self.translation.arrays(table))
@@ -49,8 +50,11 @@ class _Loop:
             ]
             zeros = _zeros([array for array, is_new in known if is_new])
             if zeros == self.zeros:  # the translation makes no matrix that is not Hermitian
-                return self.first._from_form(form.with_arrays([array for array, _ in known], 1))
+                form = form.with_arrays([array for array, _ in known], 1)
+                if not self.arrows or find_arrows(form) == self.arrows:
+                    return self.first._from_form(form)
         self.first, self.kept = self.translation.problem(arrays), Kept()
+        self.arrows = find_arrows(self.first._form)
         self.zeros = _zeros([a for a, ndim in self.first._form.arrays() if a.ndim > ndim]) or b""
         return self.first
 
@@ -63,7 +67,7 @@ def _zeros(arrays: list[np.ndarray]) -> bytes | None:
 
 def _has_large_varying_coefficients(program: Any) -> bool:
     dims, n, tensor = program.cone_dims, program.x.size, program.A
-    entries = dims.zero + dims.nonneg + sum(order * order for order in [*dims.soc, *dims.psd])
+    entries = dims.zero + dims.nonneg + sum(dims.soc) + 3 * dims.exp + sum(m * m for m in dims.psd)
     if entries * n <= DENSE_NUMBERS:
         return False
     places, parameters = tensor.nonzero()

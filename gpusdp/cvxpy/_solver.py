@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 from cvxpy import settings
-from cvxpy.constraints import SOC, SvecPSD
+from cvxpy.constraints import SOC, ExpCone, SvecPSD
 from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
@@ -49,7 +49,8 @@ class GPUSDP(ConicSolver):
     CVXPY has an argument of that name. `problem.solver_stats.extra_stats` is gpusdp's result.
     """
 
-    SUPPORTED_CONSTRAINTS: ClassVar = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD]
+    SUPPORTED_CONSTRAINTS: ClassVar = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD, ExpCone]
+    EXP_CONE_ORDER: ClassVar = [0, 1, 2]
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = False  # it would round the data, and a face must hold exactly
 

@@ -9,11 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._problem.form import Diagonal
 from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
 from ._affine import Affine, Formula, Product, Values
-from ._cones import Cone, dual_weights, linear_cone, tidy_cones
+from ._cones import Cone, dual_weights, tidy_cones
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
 AIM = 0.1
@@ -74,11 +73,15 @@ def _split_cones(conic: _Conic) -> _Split:
     for cone in sorted(conic.cones, key=lambda cone: (-len(cone.shape), -len(cone.rows))):
         usable = simple[cone.rows] & ~taken[column[cone.rows]]
         first = np.flatnonzero(usable)[np.unique(column[cone.rows[usable]], return_index=True)[1]]
-        if len(cone.shape) == 1:  # inequalities can go their own ways
-            own += [linear_cone(cone.rows[first])] if len(first) else []
-            others += [linear_cone(np.delete(cone.rows, first))] if len(first) < len(usable) else []
-            taken[column[cone.rows[first]]] = True
-        elif cone.fills_block and len(first) == len(usable):
+        if cone.is_vector:  # its cones can go their own ways
+            is_own = (
+                np.bincount(first // cone.length, minlength=len(usable) // cone.length)
+                == cone.length
+            )
+            own += [cone.only(is_own)] if is_own.any() else []
+            others += [] if is_own.all() else [cone.only(~is_own)]
+            taken[column[cone.rows[np.repeat(is_own, cone.length)]]] = True
+        elif len(first) == len(usable):
             own.append(cone)
             taken[column[cone.rows]] = True
         else:
@@ -98,10 +101,7 @@ class Translation:
         raise NotImplementedError
 
     def problem(self, arrays: list[Any]) -> Problem:
-        constants = [
-            Diagonal(array) if len(cone.shape) == 1 else array
-            for cone, array in zip(self.cones, arrays[1:-2:2], strict=True)
-        ]
+        constants = [c.marked(array) for c, array in zip(self.cones, arrays[1:-2:2], strict=True)]
         return self._posed(arrays[0], constants, arrays[2:-2:2], *arrays[-2:])
 
     def solution(self, result: Result, table: np.ndarray) -> ConicSolution:

@@ -104,8 +104,28 @@ INLINE Real root(Real a) {
     return unless_infinite(normalised(first, rest / (first + first)), first);
 }
 
-// To double precision only: logarithms steer searches, and enter no answer.
-INLINE Real logarithm(Real a) { return widened(plain::logarithm(a.high)); }
+// With a = 2^e m and m near 1, it is e log 2 + 2 atanh((m - 1) / (m + 1)), by the series.
+KERNEL Real logarithm(Real a) {
+    constexpr double ROOT = 1.4142135623730951;  // m ends within this factor of 1
+    constexpr int LAST_POWER = 41;               // the terms after it are then below rounding
+    const Real log_of_two = {plain::splat(0.6931471805599453),
+                             plain::splat(2.3190468138462996e-17)};
+    Real m = a, exponent = splat(0);
+    ROLLED for (int bits = 512; bits; bits /= 2) {
+        double power = 2;  // to the bits
+        for (int reached = 1; reached < bits; reached *= 2) power *= power;
+        const auto is_large = m > splat(power / ROOT), is_small = m < splat(ROOT / power);
+        m *= choose(is_large, splat(1 / power), choose(is_small, splat(power), splat(1)));
+        exponent += choose(is_large, splat(bits), choose(is_small, splat(-bits), splat(0)));
+    }
+    const Real ratio = (m - splat(1)) / (m + splat(1)), square = ratio * ratio;
+    Real sum = splat(0);
+    ROLLED for (int odd = LAST_POWER; odd > 0; odd -= 2) sum = sum * square + splat(2) / splat(odd);
+    // Zeros, infinities and negative numbers get the plain result.
+    const Half rough = plain::logarithm(a.high);
+    return choose(rough - rough == plain::splat(0), exponent * log_of_two + ratio * sum,
+                  widened(rough));
+}
 
 // The caller's arrays are always in double.
 struct Port {

@@ -62,6 +62,10 @@ class Backend(Control):
     def positive(self, array: Array, otherwise: Array | float = 1.0) -> Array:
         return self.xp.where(array > 0, array, otherwise)
 
+    def over(self, entries: Array, bounds: Array) -> Array:
+        """Where the bound is 0, anything but 0 is far beyond it."""
+        return entries / self.positive(bounds, 1e-150)
+
     def flat(self, array: Array) -> Array:
         return self.xp.reshape(array, (array.shape[0], math.prod(array.shape[1:])))
 
@@ -297,7 +301,10 @@ class Backend(Control):
         return self.squared(dense)
 
     def dense_mapped(self, dense: Any, function: Callable[[Array], Array]) -> Any:
-        """Real constraints with an elementwise function, which keeps 0, of every entry."""
+        """Real constraints with an elementwise function, which keeps 0, of every entry.
+
+        For blocks of order 1 it may be any function of the entries, whose axes start (B, n, k).
+        """
         return function(dense)
 
     def _rows(self, array: Array) -> Array:

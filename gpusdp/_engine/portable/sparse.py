@@ -10,6 +10,7 @@ from ..pattern import Pattern
 from ..trees import Array
 
 SLAB = 1 << 20  # numbers that one pass of the Schur build holds, per problem
+ROWS_AREA = 1 << 24  # the most numbers that it may make dense
 # In multiply-adds: a term-by-entry product; and a dense product, per entry and per cubed order.
 PAIR_COST, ENTRY_COST, PRODUCT_COST = 40.0, 12.0, 0.15
 
@@ -119,6 +120,8 @@ class _SchurPlan:
 def schur(backend: Any, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
     """By terms for the light variables, and by dense products for the heavy ones."""
     xp, shared = backend.xp, values.shape[0] == 1
+    if pattern.order == 1 and not backend.is_complex(values) and _suits_rows(pattern):
+        return _by_rows(backend, pattern, values, p * q)
     plan = backend.cached((pattern, "schur", shared), lambda: _SchurPlan(backend, pattern, shared))
     result, heavy = 0, plan.heavy.shape[0]
     if plan.block.shape[0]:
@@ -135,6 +138,25 @@ def schur(backend: Any, pattern: Pattern, values: Array, p: Array, q: Array) -> 
         return result
     half = plan.heavy.mT @ (backend.join(rows) * plan.halving)  # two heavy ones meet twice
     return result + half + half.mT
+
+
+def _suits_rows(pattern: Pattern) -> bool:
+    area = pattern.n * pattern.blocks
+    cost = area * (ENTRY_COST + PRODUCT_COST * pattern.n)
+    return area <= ROWS_AREA and cost < PAIR_COST * len(pattern.row) ** 2
+
+
+def _by_rows(backend: Any, pattern: Pattern, values: Array, weights: Array) -> Array:
+    """Blocks of order 1 as one dense matrix, at a cost that is linear in their number."""
+
+    def places() -> Array:
+        table = np.full(pattern.n * pattern.blocks, len(pattern.row))
+        table[pattern.variable * pattern.blocks + pattern.block] = np.arange(len(pattern.row))
+        return backend.upload(table)
+
+    entries = padded_take(backend, values * 2, backend.cached((pattern, "rows"), places))
+    rows = backend.xp.reshape(entries, (-1, pattern.n, pattern.blocks))
+    return (rows * weights[:, None, :, 0, 0]) @ rows.mT
 
 
 def _by_terms(

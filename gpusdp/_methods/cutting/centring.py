@@ -88,7 +88,7 @@ class NewtonStep:
         """Stopping short of the boundary."""
         length, boundary = LINE_SEARCHES[self.variant.line_search](self.line)
         if boundary is None:
-            boundary = self.line.boundary(self.model.cones.violation(self.line.whitened))
+            boundary = self.line.boundary(self.model.cones.negativity(self.line.whitened))
         return self.model.xp.minimum(length, BOUNDARY_FRACTION * boundary)
 
     def moved(self, length: Array) -> Position:

@@ -37,11 +37,11 @@ class Line:
     linear: tuple[tuple[Array, Array], ...]  # (weight, rate)
     decrement: Array
 
-    def boundary(self, violation: Array | None) -> Array:
-        """The distance to the edge of the region (Cooper, Theorem 3.1), given the violation of the
+    def boundary(self, negativity: Array | None) -> Array:
+        """The distance to the edge of the region (Cooper, Theorem 3.1), given the negativity of the
         whitened change. Without that, only the linear constraints count."""
         rates = [self.model.backend.constant(1 / LONGEST), *(-rate for _, rate in self.linear)]
-        return 1 / self.model.largest(rates if violation is None else [*rates, violation])
+        return 1 / self.model.largest(rates if negativity is None else [*rates, negativity])
 
     def with_linear(self, length: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
         for weight, rate in self.linear:
@@ -144,7 +144,7 @@ def _bisection(line: Line) -> Step:
         falling = line.matrix_derivatives(middle)[0] < 0
         return xp.where(falling, middle, bracket[0]), xp.where(falling, bracket[1], middle)
 
-    boundary = line.boundary(line.model.cones.violation(line.whitened))
+    boundary = line.boundary(line.model.cones.negativity(line.whitened))
     low, _ = backend.while_loop(
         lambda b: far & (b[1] - b[0] > BISECTION_EXACTNESS * b[1]),
         halve,

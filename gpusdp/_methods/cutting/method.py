@@ -71,5 +71,8 @@ class Cut(Method):
         stol, wtol = stol or published.STOL, wtol or published.WTOL
         return PhaseOne(variant, 0.0), published.Published(variant, stol, wtol, weight, epsilon)
 
+    def _keeps_arrows(self) -> bool:
+        return self != Cut()
+
     def _expands_constraints(self) -> bool:
         return self.derivatives != "symmetric"

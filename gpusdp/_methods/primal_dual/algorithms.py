@@ -96,7 +96,7 @@ def _long_step(system: NewtonSystem, linearise: Linearise) -> Iterate:
     def is_outside(length: Array) -> Array:
         point = moved(system.point, change, length)
         floor = LONG_STEP_FLOOR * (1 - eta * length) * system.mu
-        products = cones.complementarity(cones.factor(point.S), point.Z)
+        products = cones.complementarity(point.S, cones.factor(point.S), point.Z)
         above = cones.is_interior(products - cones.identity() * floor)
         return ~(above & (point.tau * point.kappa >= floor))
 

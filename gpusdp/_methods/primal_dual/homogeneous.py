@@ -54,6 +54,13 @@ class Homogeneous(Method):
         """Residuals here fall only as fast as mu. Separate full steps can remove them outright."""
         return PathFollowing() if self == Homogeneous() else None
 
+    def _takes_exponential_cones(self) -> bool:
+        """The other algorithms' neighbourhoods, and rho's bound, are for self-dual cones."""
+        return self.algorithm == "mehrotra" and self.rho is None
+
+    def _keeps_arrows(self) -> bool:
+        return self != Homogeneous()
+
     def _expands_constraints(self) -> bool:
         return DIRECTIONS[self.direction].expands_constraints
 

@@ -20,7 +20,7 @@ class Iterate(NamedTuple):
 
 
 def _factored(model: Model, point: Point) -> tuple[Point, Stacks, Stacks]:
-    return point, model.cones.factor(point.S), model.cones.factor(point.Z)
+    return point, model.cones.factor(point.S), model.cones.dual_factor(point.Z)
 
 
 def iterate_at(model: Model, point: Point) -> Iterate:

@@ -40,6 +40,12 @@ class PathFollowing(Method):
     def _stages(self) -> tuple[Stage, ...]:
         return (PathFollowingStage(self.direction, optional_float(self.start_scale)),)
 
+    def _takes_exponential_cones(self) -> bool:
+        return True
+
+    def _keeps_arrows(self) -> bool:
+        return self != PathFollowing()
+
     def _expands_constraints(self) -> bool:
         return DIRECTIONS[self.direction].expands_constraints
 

@@ -1,0 +1,111 @@
+"""Exponential cones: the closure of the (x, y, z) with y > 0 and y exp(x / y) <= z.
+
+The *margin* of a point is y log(z / y) - x, and the barrier is -log margin - log y - log z. The
+dual cone holds the (u, v, w) for which (u - v, -u, w) is in this one.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .base import Pair, Scaling
+from .exponential_scaling import DahlAndersen, Triple, in_cone_coordinates, least_multiple
+from .vector import VectorCone
+
+# Each point is minus the gradient of its barrier at itself, so S = Z = that point is central.
+CENTRE = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)
+DUAL_CENTRE = (-1.051383943750229, 0.5564096186043385, 1.2589678864644602)
+NORM = math.sqrt(3)  # of both
+EDGE_DISTANCE = 0.59  # from either point to the boundary of its cone, rounded down
+LEAST_SHIFT = 1e-100  # takes a point of the boundary to where its logarithm is defined
+SHIFT_ACCURACY = 1e-3
+
+
+class Exponential(VectorCone):
+    """The factor of an element is each cone's margin."""
+
+    axis, rank = CENTRE, 3
+    is_slack_dual = False  # whether the slack is in the dual cone, and the dual variable in this
+    violation_per_norm = NORM / EDGE_DISTANCE
+
+    def __init__(self, backend: Backend, like: Array) -> None:
+        super().__init__(backend, like, 3)
+
+    # The scaling takes each slack as a triple in the exponential cone, and each dual variable as
+    # one in the dual cone. These maps are symmetric, and each is the other's inverse.
+
+    def slack_triple(self, coordinates: Triple) -> Triple:
+        return coordinates
+
+    def dual_triple(self, coordinates: Triple) -> Triple:
+        return coordinates
+
+    def coordinates(self, element: Array) -> Triple:
+        """Each (B, k)."""
+        return element[:, 0::3, 0, 0], element[:, 1::3, 0, 0], element[:, 2::3, 0, 0]
+
+    def from_coordinates(self, coordinates: Sequence[Array]) -> Array:
+        return self.element(self.backend.join([each[..., None] for each in coordinates], axis=2))
+
+    def _in_cone(self, coordinates: Any, is_dual: bool) -> Triple:
+        """The triple that is in the exponential cone just if the coordinates are in theirs."""
+        return in_cone_coordinates(coordinates) if is_dual != self.is_slack_dual else coordinates
+
+    def row_sizes(self, element: Array) -> Array:
+        """No entry bounds another: those of a point of the boundary can be decades apart."""
+        return self.xp.abs(element[..., 0])
+
+    def _margins(self, element: Array, is_dual: bool) -> Array:
+        xp, (x, y, z) = self.xp, self._in_cone(self.coordinates(element), is_dual)
+        margin = y * xp.log(z / y) - x
+        return xp.where(xp.minimum(y, margin) > 0, margin, math.nan)[..., None, None]
+
+    def factor(self, element: Array) -> Array:
+        return self._margins(element, is_dual=False)
+
+    def dual_factor(self, element: Array) -> Array:
+        return self._margins(element, is_dual=True)
+
+    def _violation(self, element: Array, is_dual: bool) -> Array:
+        """How far the element must move along the identity."""
+        point, axis = (self._in_cone(a, is_dual) for a in (self.coordinates(element), self.axis))
+        least = self.backend.constant(LEAST_SHIFT)
+        shift = least_multiple(self.backend, axis, point, least, SHIFT_ACCURACY)
+        return (shift - least) * NORM
+
+    def violation(self, element: Array) -> Array:
+        return self._violation(element, is_dual=False)
+
+    def dual_violation(self, element: Array) -> Array:
+        return self._violation(element, is_dual=True)
+
+    def relative_violation(self, element: Array, bounds: Array, is_dual: bool) -> Array:
+        """The lesser of two: to the flat face y = 0, or by x and log z to the curved one."""
+        backend, xp = self.backend, self.xp
+        x, y, z = self._in_cone(self.coordinates(element), is_dual)
+        x_size, y_size, z_size = self.coordinates(bounds)
+        is_mapped = is_dual != self.is_slack_dual
+        sizes = (x_size + y_size, x_size, z_size) if is_mapped else (x_size, y_size, z_size)
+        over = [backend.over(a, size) for a, size in zip((x, xp.abs(y), -z), sizes, strict=True)]
+        flat = xp.maximum(xp.maximum(over[0], over[1]), over[2])
+        curved = (x - y * xp.log(z / y)) / (sizes[0] + y)
+        least = xp.where((xp.minimum(y, z) > 0) & (curved < flat), curved, flat)
+        return xp.maximum(backend.largest(least), 0.0)
+
+    def scaling(self, direction: str, pair: Pair) -> Scaling:
+        return DahlAndersen(self, pair)
+
+
+class DualExponential(Exponential):
+    """The slack's cone in the LMI problem that is dual to a standard-form one."""
+
+    axis, is_slack_dual = DUAL_CENTRE, True
+
+    def slack_triple(self, coordinates: Triple) -> Triple:
+        return in_cone_coordinates(coordinates)
+
+    def dual_triple(self, coordinates: Triple) -> Triple:
+        x, y, z = coordinates
+        return -y, -x - y, z

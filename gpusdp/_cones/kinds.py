@@ -1,0 +1,31 @@
+"""Which cone a stack of blocks is in."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .._problem.form import DUAL_EXPONENTIAL, EXPONENTIAL
+from .base import Cone
+from .exponential import DualExponential, Exponential
+from .nonnegative import Nonnegative
+from .second_order import SecondOrder
+from .semidefinite import Semidefinite
+
+Kind = Callable[[Backend, Array], Cone]  # given any element; equal kinds share their programs
+
+
+@dataclass(frozen=True)
+class _SecondOrderOf:
+    length: int
+
+    def __call__(self, backend: Backend, like: Array) -> Cone:
+        return SecondOrder(backend, like, self.length)
+
+
+def cone_kind(order: int, is_complex: bool, cone: str | None, length: int) -> Kind:
+    """For matrices of this order; or for vectors, of order 1, with a `Block`'s cone and length."""
+    if cone is None:
+        return Nonnegative if order == 1 and not is_complex else Semidefinite
+    exponentials: dict[str, Kind] = {EXPONENTIAL: Exponential, DUAL_EXPONENTIAL: DualExponential}
+    return exponentials.get(cone) or _SecondOrderOf(length)

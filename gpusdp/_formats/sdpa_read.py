@@ -1,9 +1,7 @@
 """Reads SDPA files, sparse or dense, real or complex: min c.x with sum_i x_i F_i - F_0 >= 0."""
 
-import cmath
 import re
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -11,14 +9,9 @@ import scipy.sparse as sp
 from .._problem.form import Block, Diagonal, Form
 from .._problem.problems import LMIProblem
 from .files import FormatError, check_declared_sizes
+from .text import Text, to_number, to_whole
 
-_SEPARATORS = str.maketrans(dict.fromkeys(",;(){}[]=\t\x1a\ufeff\u200b", " ") | {"\u2212": "-"})
-_COMMENT = re.compile(r'["*#%].*')
 _SECTION = re.compile(r"^[ \t]*\*(INTEGER|RANK1)\*?[ \t]*$", re.MULTILINE | re.IGNORECASE)
-_NUMBER_START = re.compile(r"[-+]?(\.?\d|nan\b|inf(inity)?\b)", re.IGNORECASE)
-# A comma between digits, where the fields are otherwise set apart by something else.
-_DECIMAL_COMMA = re.compile(r"\d,\d+([eEdD][-+]?\d+)?([ \t;]+[-+]?\d|[ \t]*$)")
-_SPACED = re.compile(r"\d[ \t;]+[-+]?\d")
 
 
 class Entries(NamedTuple):
@@ -26,87 +19,14 @@ class Entries(NamedTuple):
     values: np.ndarray
 
 
-class Text:
-    """The lines of a file without comments and punctuation, read from the top."""
-
-    def __init__(self, text: str) -> None:
-        if "*" in text and (section := _SECTION.search(text)):
-            raise FormatError(
-                f"the *{section[1]} section sets conditions that gpusdp cannot meet; "
-                "delete it to solve the relaxation",
-                text.count("\n", 0, section.start()) + 1,
-            )
-        if any(mark in text for mark in '"*#%'):
-            text = _COMMENT.sub("", text)
-        self.raw = text
-        self.lines = text.translate(_SEPARATORS).split("\n")
-        self.read = 0  # lines
-
-    def rest(self) -> Iterator[tuple[int, list[str]]]:
-        """The number and fields of each line from here on that has any."""
-        for number in range(self.read + 1, len(self.lines) + 1):
-            if fields := self.lines[number - 1].split():
-                yield number, fields
-
-    def error(self, cause: str, line: int) -> FormatError:
-        if re.search(r"\d,\d", self.raw.split("\n")[line - 1]):
-            cause += " (a comma separates fields: write decimals with a point)"
-        return FormatError(cause, line)
-
-    def refuse_decimal_commas(self) -> None:
-        if "," not in self.raw:
-            return
-        for number, line in enumerate(
-            self.raw.split("\n", self.raw.count("\n", 0, self.raw.rindex(",")) + 1), 1
-        ):
-            if "," in line and _DECIMAL_COMMA.search(line) and _SPACED.search(line):
-                raise FormatError(
-                    "decimal commas are ambiguous: write decimals with a point", number
-                )
-
-    def numbers(self, count: int, what: str, whole: bool) -> list[Any]:
-        """`count` numbers over as many lines as they take. A label may follow them on a line."""
-        found: list[Any] = []
-        lines = self.rest()
-        while len(found) < count:
-            self.read, fields = next(lines, (0, []))
-            if not fields:
-                raise FormatError(f"the file ends before {what} is complete", len(self.lines))
-            numeric = next(
-                (i for i, f in enumerate(fields) if not _NUMBER_START.match(f)), len(fields)
-            )
-            if not numeric:
-                raise FormatError(f"expected {what}, but found {fields[0][:40]!r}", self.read)
-            found += [(_whole if whole else _real)(field, self.read) for field in fields[:numeric]]
-        if len(found) > count:
-            raise self.error(
-                f"{what} should have {count} numbers, but has {len(found)} by here", self.read
-            )
-        return found
-
-
-def _number(field: str, line: int) -> complex:
-    try:
-        value = complex(field.lower().replace("d", "e").replace("i", "j").replace("_", " "))
-    except ValueError:
-        value = cmath.nan
-    if not cmath.isfinite(value):
-        raise FormatError(f"{field[:40]!r} is not a finite number", line)
-    return value
-
-
-def _real(field: str, line: int) -> float:
-    value = _number(field, line)
-    if value.imag:
-        raise FormatError(f"{field[:40]!r} must be real", line)
-    return value.real
-
-
-def _whole(field: str, line: int) -> int:
-    value = _real(field, line)
-    if value != int(value):
-        raise FormatError(f"{field[:40]!r} must be a whole number", line)
-    return max(-(10**18), min(int(value), 10**18))
+def sdpa_text(content: str) -> Text:
+    if "*" in content and (section := _SECTION.search(content)):
+        raise FormatError(
+            f"the *{section[1]} section sets conditions that gpusdp cannot meet; "
+            "delete it to solve the relaxation",
+            content.count("\n", 0, section.start()) + 1,
+        )
+    return Text(content, comment_marks='"*#%', punctuation=",;(){}[]=")
 
 
 def _listed_entries(text: Text) -> Entries:
@@ -125,8 +45,8 @@ def _listed_entries(text: Text) -> Entries:
             cut = "; the line is cut off" if len(fields) < 5 else ""
             cause = f"an entry has 5 fields (matrix, block, row, column, value), not {len(fields)}"
             raise text.error(cause + cut, line)
-        rows.append([_whole(field, line) for field in fields[:4]])
-        values.append(_number(fields[4], line))
+        rows.append([to_whole(field, line) for field in fields[:4]])
+        values.append(to_number(fields[4], line))
     return Entries(np.array(rows, np.int64).reshape(-1, 4), np.array(values, complex))
 
 
@@ -215,7 +135,9 @@ def _dense_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
     if len(lines) != wanted:
         cause = f"the matrices of this dense file need {wanted} numbers, but it has {len(lines)}"
         raise text.error(cause, lines[min(wanted, len(lines) - 1)] if lines else text.read)
-    numbers = np.array([_number(f, line) for line, fields in text.rest() for f in fields], complex)
+    numbers = np.array(
+        [to_number(f, line) for line, fields in text.rest() for f in fields], complex
+    )
     split = (
         np.split(np.reshape(a, (len(c) + 1, -1)), np.cumsum(sizes)[:-1], axis=1)
         for a in (numbers, lines)
@@ -236,7 +158,7 @@ def _dense_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
 
 def parse(content: str, sparse: bool) -> LMIProblem:
     """Unless the name has said `sparse`, the content decides between the two layouts."""
-    text = Text(content)
+    text = sdpa_text(content)
     if next(text.rest(), None) is None:
         raise FormatError("the file holds no data")
     text.refuse_decimal_commas()

@@ -17,6 +17,20 @@ def host_sparse(array: Any) -> Any:
     return sp.coo_array(array.astype(np.result_type(array.dtype, float)))
 
 
+def arrow_matrices(part: Any) -> Any:
+    """[[s0, s'], [s, s0 I]] is semidefinite just when (s0, s) is in the second-order cone."""
+    (count, order), (matrix, place), values = part.shape, part.coords, part.data
+    head, tail, diagonal = place == 0, place > 0, np.arange(order)
+    along, edge = np.tile(diagonal, head.sum()), np.zeros(tail.sum(), int)
+    coords = (
+        np.concatenate([np.repeat(matrix[head], order), matrix[tail], matrix[tail]]),
+        np.concatenate([along, edge, place[tail]]),
+        np.concatenate([along, place[tail], edge]),
+    )
+    values = np.concatenate([np.repeat(values[head], order), values[tail], values[tail]])
+    return sp.coo_array((values, coords), shape=(count, order, order))
+
+
 def _text(value: Any) -> str:
     return repr(value).strip("()")
 

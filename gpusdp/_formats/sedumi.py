@@ -13,7 +13,7 @@ from .._problem.form import Diagonal, Form
 from .._problem.problems import StandardProblem
 from .files import FormatError, check_declared_sizes
 from .mat_files import read_variables
-from .sdpa_write import host_sparse
+from .sdpa_write import arrow_matrices, host_sparse
 
 CONES, COMPLEX_LISTS = "flqrs", ("scomplex", "ycomplex")
 
@@ -111,20 +111,6 @@ def _unrotated(part: Any) -> Any:
     return sp.coo_array(part @ change)
 
 
-def _arrow(part: Any) -> Any:
-    """[[s0, s'], [s, s0 I]] is semidefinite just when (s0, s) is in the second-order cone."""
-    (count, order), (matrix, place), values = part.shape, part.coords, part.data
-    head, tail, diagonal = place == 0, place > 0, np.arange(order)
-    along, edge = np.tile(diagonal, head.sum()), np.zeros(tail.sum(), int)
-    coords = (
-        np.concatenate([np.repeat(matrix[head], order), matrix[tail], matrix[tail]]),
-        np.concatenate([along, edge, place[tail]]),
-        np.concatenate([along, place[tail], edge]),
-    )
-    values = np.concatenate([np.repeat(values[head], order), values[tail], values[tail]])
-    return sp.coo_array((values, coords), shape=(count, order, order))
-
-
 def _hermitian(part: Any, order: int) -> Any:
     """The Hermitian parts of matrices that lie column by column in the rows."""
     (matrix, place), half = part.coords, part.data / 2
@@ -161,8 +147,8 @@ def parse(content: bytes) -> StandardProblem:
 
     g, F = (part.toarray() for part in take(free))
     blocks = [take(linear)] if linear else []
-    blocks += [[_arrow(part) for part in take(order)] for order in cones["q"]]
-    blocks += [[_arrow(_unrotated(part)) for part in take(order)] for order in cones["r"]]
+    blocks += [[arrow_matrices(part) for part in take(order)] for order in cones["q"]]
+    blocks += [[arrow_matrices(_unrotated(part)) for part in take(order)] for order in cones["r"]]
     for j, order in enumerate(cones["s"]):
         blocks.append([_hermitian(part, order) for part in take(order**2, j in complex_blocks)])
     C = [cost.toarray()[0] if cost.ndim == 3 else Diagonal(cost.toarray()[0]) for cost, _ in blocks]

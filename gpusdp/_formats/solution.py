@@ -9,8 +9,9 @@ from .._engine.arrays import to_host
 from .._problem.form import Block, Form
 from .._problem.result import Result
 from .files import decode, read_bytes
-from .sdpa_read import Text, sparse_entries
+from .sdpa_read import sdpa_text, sparse_entries
 from .sdpa_write import host_sparse
+from .text import Text
 
 SLACK, DUAL = 1, 2  # the numbers of the file's two matrices
 
@@ -18,7 +19,7 @@ SLACK, DUAL = 1, 2  # the numbers of the file's two matrices
 def read_solution(path: Path, form: Form, status: str) -> Result:
     """The vector and the dual matrix as an answer with this status. The slack is not needed."""
     try:
-        text = Text(decode(read_bytes(path)))
+        text = sdpa_text(decode(read_bytes(path)))
         text.refuse_decimal_commas()
         vector = np.array(text.numbers(form.n, "the solution's vector", whole=False))
         blocks = _dual_blocks(text, form.blocks)

@@ -7,6 +7,7 @@ import numpy as np
 from ._diagnostics.compare import Comparison
 from ._engine.arrays import to_host
 from ._formats.sdpa_write import host_sparse
+from ._problem.form import SECOND_ORDER, Block
 from ._problem.problems import LMIProblem
 
 try:
@@ -49,6 +50,19 @@ def convergence(result: Any, ax: Any = None) -> Any:
     return ax.figure
 
 
+def _barrier_terms(block: Block, slack: np.ndarray) -> np.ndarray:
+    """The numbers whose logarithms make the barrier. All are positive just inside the cone."""
+    if block.cone is None:
+        return slack if block.is_vector else np.linalg.eigvalsh(slack)
+    vectors = slack.reshape(*slack.shape[:-1], -1, block.length)
+    if block.cone == SECOND_ORDER:
+        head, tail = vectors[..., 0], np.linalg.norm(vectors[..., 1:], axis=-1)
+        return np.concatenate([head - tail, head + tail], axis=-1)
+    x, y, z = np.moveaxis(vectors, -1, 0)
+    with np.errstate(all="ignore"):
+        return np.concatenate([y * np.log(z / y) - x, y, z], axis=-1)
+
+
 def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarray:
     """NaN outside the region."""
     total = np.zeros(points.shape[:-1])
@@ -56,7 +70,7 @@ def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarra
         slack = to_host(block.constant) + np.tensordot(
             points, host_sparse(block.coefficients).toarray(), 1
         )
-        spectrum = slack if block.is_vector else np.linalg.eigvalsh(slack)
+        spectrum = _barrier_terms(block, slack)
         total -= weight * np.log(np.where(spectrum > 0, spectrum, np.nan)).sum(axis=-1)
     return total
 

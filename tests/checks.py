@@ -1,6 +1,7 @@
 """Judges results from the problem data alone, with plain NumPy."""
 
 import numpy as np
+import scipy.optimize
 import scipy.sparse as sp
 
 import gpusdp
@@ -10,6 +11,7 @@ CLAIMS = ("optimal", "infeasible", "unbounded")
 
 
 def host(array):
+    array = array.values if isinstance(array, gpusdp.SecondOrder | gpusdp.Exponential) else array
     return array.toarray() if sp.issparse(array) else to_host(array)
 
 
@@ -49,8 +51,35 @@ def _lmi_view(problem, result):
     )
 
 
-def _negativity(blocks):
-    return max([0, *(-(b if b.ndim == 1 else np.linalg.eigvalsh(b)).min() for b in blocks)])
+def exponential_distance(point, is_dual):
+    """Euclid's, from the cone: the most that a unit normal of it makes of the point."""
+
+    def along(r):  # the normals of either cone are the boundary of the other
+        r = np.asarray(r)
+        normal = [r, 1 + 0 * r, np.exp(r)] if is_dual else [-1 + 0 * r, r - 1, np.exp(-r)]
+        return np.tensordot(point, normal, 1) / np.linalg.norm(normal, axis=0)
+
+    grid = np.linspace(-60, 60, 1201)
+    best = grid[along(grid).argmin()]
+    bounds, options = (best - 0.1, best + 0.1), {"xatol": 1e-9}
+    least = scipy.optimize.minimize_scalar(along, bounds=bounds, options=options).fun
+    return max(0, -least, -point[2], point[0] if is_dual else -point[1])
+
+
+def _block_negativity(block, mark, is_dual):
+    if isinstance(mark, gpusdp.SecondOrder):
+        cones = block.reshape(-1, mark.length)
+        return (np.linalg.norm(cones[:, 1:], axis=1) - cones[:, 0]).max()
+    if isinstance(mark, gpusdp.Exponential):
+        return max(exponential_distance(point, is_dual) for point in block.reshape(-1, 3))
+    return -(block if block.ndim == 1 else np.linalg.eigvalsh(block)).min()
+
+
+def _negativity(problem, blocks, is_slack):
+    """Of the LMI's slack or dual blocks. Those are in the posed cones, or in their duals."""
+    is_lmi = isinstance(problem, gpusdp.LMIProblem)
+    pairs = zip(blocks, problem.A0 if is_lmi else problem.C, strict=True)
+    return max([0, *(_block_negativity(*pair, is_slack != is_lmi) for pair in pairs)])
 
 
 def error(problem, result):
@@ -60,20 +89,21 @@ def error(problem, result):
         moves = [np.tensordot(x, a, 1) for a in A]
     if status == "unbounded":
         assert c @ x < 0
-        return max(_negativity(moves), np.linalg.norm(E @ x)) / -(c @ x)
+        return max(_negativity(problem, moves, True), np.linalg.norm(E @ x)) / -(c @ x)
     image = E.T @ y + sum(np.tensordot(a.conj(), z, z.ndim).real for a, z in zip(A, Z, strict=True))
     dual = f @ y - sum(np.vdot(a0, z).real for a0, z in zip(A0, Z, strict=True))
     if status == "infeasible":
         assert dual > 0
-        return max(np.linalg.norm(image), _negativity(Z)) / dual
+        return max(np.linalg.norm(image), _negativity(problem, Z, False)) / dual
     S, objectives = (
         [a0 + move for a0, move in zip(A0, moves, strict=True)],
         1 + abs(c @ x) + abs(dual),
     )
     return max(
-        max(np.linalg.norm(image - c), _negativity(Z)) / (1 + abs(c).max(initial=0)),
+        max(np.linalg.norm(image - c), _negativity(problem, Z, False))
+        / (1 + abs(c).max(initial=0)),
         np.linalg.norm(E @ x - f) / (1 + abs(f).max(initial=0)),
-        _negativity(S) / (1 + max([0, *(abs(a).max() for a in A0)])),
+        _negativity(problem, S, True) / (1 + max([0, *(abs(a).max() for a in A0)])),
         abs(c @ x - dual) / objectives,
         abs(sum(np.vdot(s, z).real for s, z in zip(S, Z, strict=True))) / objectives,
     )

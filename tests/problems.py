@@ -3,8 +3,9 @@
 import itertools
 
 import numpy as np
+import scipy.sparse as sp
 
-from gpusdp import Diagonal, LMIProblem, StandardProblem, generators
+from gpusdp import Diagonal, Exponential, LMIProblem, SecondOrder, StandardProblem, generators
 
 
 def machacek():
@@ -38,8 +39,8 @@ def unit(order, i, j, value=1.0):
 
 
 def marked(problem):
-    """A0 or C, with the diagonal blocks marked."""
-    return [Diagonal(b.constant) if b.is_vector else b.constant for b in problem._form.blocks]
+    """A0 or C, with the vector blocks marked."""
+    return [block.marked() for block in problem._form.blocks]
 
 
 def dual_of(problem):
@@ -111,3 +112,51 @@ def motzkin():
 def half_line(degree=10):
     """Waki, Nakata and Muramatsu: each relaxation of min x with x >= 0 and x^2 >= 1 gives 0."""
     return sum_of_squares({(1,): 1}, [{(1,): 1}, {(2,): 1, (0,): -1}], degree)
+
+
+def _interior_point(rng, cone, count, length, is_dual):
+    point = rng.standard_normal((count, length))
+    if cone == "second-order":
+        point[:, 0] = np.linalg.norm(point[:, 1:], axis=1) + rng.uniform(0.1, 1, count)
+    elif cone == "exponential":
+        x, y = point[:, 0], rng.uniform(0.5, 2, count)
+        z = y * np.exp(x / y) + rng.uniform(0.1, 1, count)
+        point = np.stack([-y, -y - x, z] if is_dual else [x, y, z], axis=1)
+    else:
+        point = point @ point.T + np.eye(count) if cone == "matrix" else abs(point) + 0.1
+    return point if cone == "matrix" else point.ravel()
+
+
+SECOND_ORDER = [("second-order", 4, 3), ("second-order", 1, 9), ("matrix", 3, 3), ("linear", 2, 1)]
+MIXED = [("exponential", 3, 3), *SECOND_ORDER]
+
+
+def conic(cones=MIXED, n=6, batch=None, standard=False, storage="dense", equalities=0, seed=0):
+    """Both sides have an interior. `cones` has (name, count, length) for each block.
+
+    The constraints are "dense", "shared" by the batch, "sparse", or "holed": mostly zeros.
+    """
+    rng, size = np.random.default_rng(seed), batch or 1
+    x, cost, constants, coefficients = rng.standard_normal((size, n)), 0, [], []
+    for cone, count, length in cones:
+        slack, dual = (
+            np.array([_interior_point(rng, cone, count, length, side) for _ in range(size)])
+            for side in (standard, not standard)
+        )
+        a = rng.standard_normal((size if storage in ("dense", "holed") else 1, n, *dual.shape[1:]))
+        a *= rng.random(a.shape[1:]) < (0.15 if storage in ("sparse", "holed") else 1)
+        a = a + a.mT if cone == "matrix" else a
+        rows = a.reshape(len(a), n, -1)
+        cost = cost + (rows @ dual.reshape(size, -1, 1))[..., 0]
+        constant = slack - (x[:, None] @ rows).reshape(slack.shape)
+        constant = constant if batch else constant[0]
+        marks = {"exponential": Exponential, "linear": Diagonal, "matrix": np.asarray}
+        constants.append(marks[cone](constant) if cone in marks else SecondOrder(constant, length))
+        a = a if batch and len(a) == size else a[0]
+        coefficients.append(sp.coo_array(a) if storage == "sparse" else a)
+    E = rng.standard_normal((equalities, n))
+    arrays = cost + rng.standard_normal((size, equalities)) @ E, x @ E.T
+    c, f = (array if batch else array[0] for array in arrays)
+    if standard:
+        return StandardProblem(constants, coefficients, c, *((E.T, -f) if equalities else ()))
+    return LMIProblem(c, constants, coefficients, *((E, f) if equalities else ()))

@@ -21,7 +21,11 @@ STANDARD = {
         "socp_bounds_attr",
     ],
     "StandardTestSDPs": ["sdp_1max", "sdp_1min", "sdp_2", "sdp_batched"],
+    "StandardTestECPs": ["expcone_1"],
+    "StandardTestMixedCPs": ["exp_soc_1"],
     "StandardTestInfeasibleProblems": [
+        "exp_cone",
+        "soc_exp_mixed",
         "lp_eq_constraints",
         "lp_ineq_constraints",
         "psd_cone",

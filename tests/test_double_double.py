@@ -1,7 +1,9 @@
 """Each double-double operation against exact rational arithmetic, in every build."""
 
+import decimal
 import math
 import operator
+from decimal import Decimal
 from fractions import Fraction
 
 import numpy as np
@@ -58,13 +60,24 @@ def test_arithmetic_meets_its_published_bound(extended, operation, units):
         assert_within(units, result, operation(value(a), value(other)))
 
 
-def test_roots_signs_and_logarithms(extended):
+def test_roots_and_signs(extended):
     a = numbers(np.random.default_rng(1), 11, 40, decades=60)
     root = found(extended, lambda on, x: on.xp.sqrt(on.xp.abs(x)), a)
     assert_within(10, root * root, abs(value(a)))
     assert (found(extended, lambda _, x: -x, a) == -value(a)).all()
-    logarithm, _ = computed(extended, lambda on, x: on.xp.log(on.xp.abs(x)), a)
-    np.testing.assert_allclose(logarithm, np.log(abs(a[0])), rtol=1e-14, atol=1e-15)
+
+
+def test_logarithms_have_all_their_digits(extended):
+    high, _ = numbers(np.random.default_rng(1), 3, 20, decades=280)
+    high[0] = np.linspace(0.6, 1.6, 20)
+    a = abs(high), np.spacing(abs(high)) * 0.3
+    with decimal.localcontext(prec=50):
+        logarithm = np.vectorize(lambda p, q: Fraction((Decimal(p) + Decimal(q)).ln()), "O")
+        wanted = logarithm(*a)
+    assert_within(20, found(extended, lambda on, x: on.xp.log(x), a), wanted, 1 + abs(wanted))
+    odd = np.array([[0, -1, np.inf, np.nan]]), np.zeros((1, 4))
+    high, _ = computed(extended, lambda on, x: on.xp.log(x), odd)
+    np.testing.assert_array_equal(high, [[-np.inf, np.nan, np.inf, np.nan]])
 
 
 @pytest.mark.parametrize("relation", [operator.lt, operator.le, operator.eq, operator.gt])

@@ -212,8 +212,8 @@ def test_npz_refuses_pickles_and_later_versions(tmp_path):
     np.savez(tmp_path / "x.npz", gpusdp_format=1, kind="lmi", diagonal=np.array([None]))
     with pytest.raises(ValueError, match="allow_pickle"):
         gpusdp.read(tmp_path / "x.npz")
-    np.savez(tmp_path / "x.npz", gpusdp_format=2, kind="lmi")
-    with pytest.raises(ValueError, match="format version 2"):
+    np.savez(tmp_path / "x.npz", gpusdp_format=3, kind="lmi")
+    with pytest.raises(ValueError, match="format version 3"):
         gpusdp.read(tmp_path / "x.npz")
 
 

@@ -79,7 +79,7 @@ class _MatrixSide(_Side):
         sizes = model.cones.row_sizes(ray) * model.scales.slack
         least = cutoff * model.largest_entry(sizes)
         kept = each(lambda size: model.backend.indicator(size > least[..., None]), sizes)
-        return model.cones.rescaled(ray, kept)
+        return model.cones.trimmed(ray, kept)
 
 
 class _VectorSide(_Side):

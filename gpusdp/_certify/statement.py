@@ -19,6 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._cones.kinds import cone_kind
+from .._cones.rotated import ROTATED, rotated, rotated_sparse
 from .._cones.stacks import Stacks
 from .._cones.zero import Zero
 from .._engine.pattern import Pattern
@@ -27,7 +28,7 @@ from .._engine.trees import Array
 from .._model.constraints import StackedData
 from .._model.model import Data
 from .._model.operators import DenseData, SparseData
-from .._problem.form import Block, Form
+from .._problem.form import SECOND_ORDER, Block, Form
 
 # Shared dense coefficients of this many numbers are read by their nonzeros, if those are this few.
 LARGE_ARRAY, FEW_NONZEROS = 50_000, 0.1
@@ -63,9 +64,9 @@ def _nonzeros(block: Block) -> Any:
 
 
 class Reader:
-    """For the chunks of one batch, on one backend."""
+    """For the chunks of one batch, on one backend. It may read second-order cones as rotated."""
 
-    def __init__(self, form: Form, backend: Backend) -> None:
+    def __init__(self, form: Form, backend: Backend, rotates: bool = False) -> None:
         self.backend, self.n, self.blocks = backend, form.n, form.blocks
         self.sense = -1.0 if form.standard else 1.0
         self.equalities = 0 if form.f is None else int(form.f.shape[-1])
@@ -73,12 +74,13 @@ class Reader:
         self.kinds: dict[_Kind, list[int]] = defaultdict(list)
         for j, b in enumerate(form.blocks):
             order, cone = 1 if b.is_vector else b.order, (b.dual() if form.standard else b).cone
+            cone = ROTATED if rotates and cone == SECOND_ORDER else cone
             storage = b.is_complex, b.is_shared, sparse[j] is not None
             self.kinds[_Kind(b.is_vector, order, *storage, cone, b.length)].append(j)
         self._shared = {
             kind: self._sparse(kind, members, sparse)
             if kind.is_sparse
-            else self._dense(form, members)
+            else self._dense(kind, form, members)
             for kind, members in self.kinds.items()
             if kind.is_shared
         }
@@ -92,8 +94,9 @@ class Reader:
         backend = self.backend
         cones = [cone_kind(k.order, k.is_complex, k.cone, k.length) for k in self.kinds]
         constants = self._stacked([self._load(b, b.constant, b.ndim) for b in chunk.blocks])
+        constants = self.in_own_coordinates(constants)
         operators = [
-            self._shared.get(kind) or self._dense(chunk, members)
+            self._shared.get(kind) or self._dense(kind, chunk, members)
             for kind, members in self.kinds.items()
         ]
         if self.has_zero_cone:
@@ -114,6 +117,13 @@ class Reader:
             multipliers = multipliers if self.equalities else self.backend.constant(0)
             matrices.append(multipliers[..., None, None])
         return Candidate(self._with_a_variable(vector * self.sense), Stacks(matrices))
+
+    def in_own_coordinates(self, stacks: Sequence[Array]) -> list[Array]:
+        """From the caller's; or back."""
+        return [*map(self._turned, self.kinds, stacks), *stacks[len(self.kinds) :]]
+
+    def _turned(self, kind: _Kind, stack: Array) -> Array:
+        return rotated(self.backend, stack, kind.length) if kind.cone == ROTATED else stack
 
     def per_cone(self, numbers: Array) -> Stacks:
         """From a number per block, (B, blocks), to one for each matrix or vector entry."""
@@ -152,19 +162,21 @@ class Reader:
             for kind, members in self.kinds.items()
         ]
 
-    def _dense(self, form: Form, members: list[int]) -> DenseData:
+    def _dense(self, kind: _Kind, form: Form, members: list[int]) -> DenseData:
         parts = []
         for block in (form.blocks[j] for j in members):
             array = block.coefficients if self.n else np.zeros((1,) + (block.order,) * block.ndim)
-            parts.append(_as_stack(self._load(block, array, block.ndim + 1), block.is_vector))
+            stack = _as_stack(self._load(block, array, block.ndim + 1), block.is_vector)
+            parts.append(self._turned(kind, stack))
         return DenseData(self.backend.merge_dense(parts))
 
     def _sparse(self, kind: _Kind, members: list[int], sparse: list[Any]) -> SparseData:
         zero = np.zeros(1, np.int64)
         entries, count = [(zero, zero, zero, zero, np.zeros(1))], 0  # a pattern cannot be empty
         for j in members:
-            block, values = self.blocks[j], sparse[j].data
-            variable, row, column = (sparse[j].coords[axis] for axis in (0, 1, -1))
+            array = rotated_sparse(sparse[j], kind.length) if kind.cone == ROTATED else sparse[j]
+            block, values = self.blocks[j], array.data
+            variable, row, column = (array.coords[axis] for axis in (0, 1, -1))
             if block.is_vector:
                 own = variable, count + row, 0 * row, 0 * row, values
             elif block.exact:

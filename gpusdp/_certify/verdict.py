@@ -5,12 +5,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._cones.stacks import Stacks
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._model.model import Data
 from .._model.scales import find_scales
 from .._problem.answer import Answer
-from .._problem.form import Form
+from .._problem.form import SECOND_ORDER, Form
 from .._problem.status import RAY_TOLERANCE, Status
 from .centres import centre_error
 from .errors import Measurement, Rays, equilibrated_error, measure
@@ -54,7 +55,7 @@ class Certifier:
         candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
         for side, mask in enumerate([status == claim for claim in self.ray_statuses]):
             if mask.any():
-                ray, holds = self._certified(data, candidate[side], mask)
+                ray, holds = self._certified(chunk, data, candidate[side], mask)
                 candidate = candidate._replace(**{candidate._fields[side]: ray})
                 status[mask & ~holds] = Status.REFUTED
         rays = self._rays(answer.status)
@@ -107,11 +108,20 @@ class Certifier:
             scales=find_scales(self.backend, data, len(members), other_guess)[0]
         ), *rest
 
-    def _certified(self, data: Data, ray: Any, claimed: np.ndarray) -> tuple[Any, np.ndarray]:
+    def _certified(
+        self, chunk: Form, data: Data, ray: Any, claimed: np.ndarray
+    ) -> tuple[Any, np.ndarray]:
         """The rays, trimmed where they need it, and for each whether it is a certificate."""
         backend, tol, size = self.backend, min(self.tol, RAY_TOLERANCE), len(claimed)
-        members, holds = np.flatnonzero(claimed), claimed.copy()
-        part = self._with_scales(members, size, data, ray)
+        members, holds, reader = np.flatnonzero(claimed), claimed.copy(), self.reader
+        if any(block.cone == SECOND_ORDER for block in chunk.blocks):
+            reader = Reader(chunk, backend, rotates=True)
+            data = reader.statement(chunk)
+
+        def turned(ray: Any) -> Any:
+            return Stacks(reader.in_own_coordinates(ray)) if isinstance(ray, Stacks) else ray
+
+        part = self._with_scales(members, size, data, turned(ray))
         failed = np.flatnonzero(
             backend.read(backend.call(is_exact_ray, *part, tol), len(members)) == 0
         )
@@ -119,7 +129,7 @@ class Certifier:
             trimmed, mended = backend.call(certified_ray, *backend.take(part, failed), tol)
             holds[members[failed]] = backend.read(mended, len(failed)) > 0
             # Not `overwritten`: the ray may be the caller's own array.
-            ray = backend.gather([(np.arange(size), ray), (members[failed], trimmed)])
+            ray = backend.gather([(np.arange(size), ray), (members[failed], turned(trimmed))])
         return ray, holds
 
     def _report(

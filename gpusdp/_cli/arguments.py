@@ -45,7 +45,7 @@ def _add_problems(command: argparse.ArgumentParser) -> None:
         nargs="*",
         type=Path,
         metavar="FILE",
-        help="SDPA, SeDuMi .mat or .npz; may be gzipped",
+        help="SDPA, SeDuMi .mat, CBF or .npz; may be gzipped",
     )
     add("--generate", choices=FAMILIES, metavar="FAMILY", help=f"one of: {', '.join(FAMILIES)}")
     add("--batch", type=int, metavar="N", help="how many problems to generate")
@@ -150,7 +150,7 @@ def parser() -> argparse.ArgumentParser:
     convert.add_argument(
         "target",
         type=Path,
-        help=".dat-s, .dat-c, .dat, .mat, .npz, .sol or .csv; add .gz to compress",
+        help=".dat-s, .dat-c, .dat, .mat, .cbf, .npz, .sol or .csv; add .gz to compress",
     )
 
     info = command("info", "say which backends and kernels work here, and why the others do not")

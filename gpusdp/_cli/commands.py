@@ -48,7 +48,7 @@ def convert(arguments: argparse.Namespace) -> int:
         target, PROBLEM_FORMATS if isinstance(item, Problem) else RESULT_FORMATS, [arguments.source]
     )
     write(target, item)
-    keeps_form = format_of(target) == ".npz" or not isinstance(item, Problem)
+    keeps_form = format_of(target) in (".npz", ".cbf") or not isinstance(item, Problem)
     if not keeps_form and isinstance(item, StandardProblem) != (format_of(target) == ".mat"):
         note = "its objective has the opposite sign, and infeasible and unbounded change places"
         print(f"gpusdp: {target} poses the dual problem: {note}", file=sys.stderr)

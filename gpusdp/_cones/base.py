@@ -132,6 +132,10 @@ class Cone:
         """The squared norm of element * row_products(rows)."""
         return self.backend.rescaled_square(element, rows)
 
+    def trimmed(self, element: Array, kept: Array) -> Array:
+        """With 0 in the rows whose number is 0 and not 1, which keeps it in the cone."""
+        return element * self.row_products(kept)
+
     def row_reciprocals(self, energy: Array) -> Array:
         """1 / (the size of each row), given the squared size of each entry."""
         raise NotImplementedError

@@ -9,6 +9,7 @@ from .._problem.form import DUAL_EXPONENTIAL, EXPONENTIAL
 from .base import Cone
 from .exponential import DualExponential, Exponential
 from .nonnegative import Nonnegative
+from .rotated import ROTATED, Rotated
 from .second_order import SecondOrder
 from .semidefinite import Semidefinite
 
@@ -18,9 +19,10 @@ Kind = Callable[[Backend, Array], Cone]  # given any element; equal kinds share 
 @dataclass(frozen=True)
 class _SecondOrderOf:
     length: int
+    is_rotated: bool
 
     def __call__(self, backend: Backend, like: Array) -> Cone:
-        return SecondOrder(backend, like, self.length)
+        return (Rotated if self.is_rotated else SecondOrder)(backend, like, self.length)
 
 
 def cone_kind(order: int, is_complex: bool, cone: str | None, length: int) -> Kind:
@@ -28,4 +30,4 @@ def cone_kind(order: int, is_complex: bool, cone: str | None, length: int) -> Ki
     if cone is None:
         return Nonnegative if order == 1 and not is_complex else Semidefinite
     exponentials: dict[str, Kind] = {EXPONENTIAL: Exponential, DUAL_EXPONENTIAL: DualExponential}
-    return exponentials.get(cone) or _SecondOrderOf(length)
+    return exponentials.get(cone) or _SecondOrderOf(length, cone == ROTATED)

@@ -54,6 +54,9 @@ class Cones:
         """After the change of units that multiplies each row, and its column, by its number."""
         return element * self.row_products(rows)
 
+    def trimmed(self, element: Stacks, kept: Stacks) -> Stacks:
+        return _for_each(self.members, "trimmed", element, kept)
+
     def rescaled_square(self, element: Stacks, rows: Stacks) -> Array:
         return add_up(_for_each(self.members, "rescaled_square", element, rows))
 

@@ -20,7 +20,8 @@ ROOT_OF_TWO = math.sqrt(2)
 class SecondOrder(VectorCone):
     """The factor of an element is each cone's radius. The length is at least 2."""
 
-    axis, rank = (ROOT_OF_TWO,), 2
+    axis: tuple[float, ...] = (ROOT_OF_TWO,)
+    rank = 2
     violation_per_norm = ROOT_OF_TWO
 
     def inner(self, a: Array, b: Array) -> Array:
@@ -43,9 +44,6 @@ class SecondOrder(VectorCone):
         """Of vectors, times sqrt(2)."""
         tail = a[..., 1:] * b[..., :1] + b[..., 1:] * a[..., :1]
         return self.backend.join([self.inner(a, b), tail], axis=2)
-
-    def row_sizes(self, element: Array) -> Array:
-        return self._for_each_row(self.xp.abs(self.vectors(element)[..., :1]))
 
     def factor(self, element: Array) -> Array:
         xp, vectors = self.xp, self.vectors(element)

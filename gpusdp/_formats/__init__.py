@@ -2,16 +2,18 @@
 
 import io
 import os
+import warnings
 from pathlib import Path
 from typing import IO, Any
 
+from .._problem.form import EXPONENTIAL
 from .._problem.problems import Problem
 from .._problem.result import Result
 from .._reductions.standard_form import as_lmi
-from . import npz, sdpa_read, sdpa_write, sedumi, table
+from . import cbf_read, cbf_write, npz, sdpa_read, sdpa_write, sedumi, table
 from .files import FormatError, atomic_writer, decode, read_bytes
 
-PROBLEM_FORMATS = (".dat-s", ".dat-c", ".dat", ".mat", ".npz")
+PROBLEM_FORMATS = (".dat-s", ".dat-c", ".dat", ".mat", ".cbf", ".npz")
 RESULT_FORMATS = (".npz", ".sol", ".csv")
 
 
@@ -32,7 +34,7 @@ def read(path: str | os.PathLike[str]) -> Any:
     """Opens a problem or a stored result. The content tells the format, and gzip is undone.
 
     An SDPA file gives an `LMIProblem` with A0 = -F0 and A = F, a SeDuMi .mat file gives a
-    `StandardProblem`, and an .npz file gives what `write` put in it.
+    `StandardProblem`, a CBF file gives either, and an .npz file gives what `write` put in it.
 
     Raises:
         ValueError: If the content is wrong. The message names the file, the line and the cause.
@@ -50,7 +52,10 @@ def read(path: str | os.PathLike[str]) -> Any:
             return sedumi.parse(content)
         if format_of(path) == ".npz":
             raise FormatError("this is not an .npz file")
-        return sdpa_read.parse(decode(content), format_of(path) in (".dat-s", ".dat-c"))
+        text = decode(content)
+        if format_of(path) == ".cbf" or cbf_read.START.match(text):
+            return cbf_read.parse(text)
+        return sdpa_read.parse(text, format_of(path) in (".dat-s", ".dat-c"))
     except ValueError as error:
         raise ValueError(f"{path}: {error}") from None
 
@@ -58,7 +63,7 @@ def read(path: str | os.PathLike[str]) -> Any:
 def write(path: str | os.PathLike[str], item: Problem | Result) -> None:
     """Stores a problem or a result in the format that the name's ending says, atomically.
 
-    Problems: .npz; or, for one problem, .dat-s, .dat-c, .dat (dense) or .mat.
+    Problems: .npz; or, for one problem, .dat-s, .dat-c, .dat (dense), .mat or .cbf.
     Results: .npz, .csv; or, for one problem, .sol (CSDP's format). Add .gz to compress.
     """
     if not isinstance(item, Problem | Result):
@@ -83,13 +88,27 @@ def write(path: str | os.PathLike[str], item: Problem | Result) -> None:
             file.writelines(line.encode() for line in sdpa_write.solution_lines(item))
 
 
+def _check_fit(ending: str, problem: Problem) -> None:
+    blocks = problem._form.blocks
+    if ending not in (".mat", ".dat-c") and any(block.is_complex for block in blocks):
+        raise ValueError(f"a complex problem cannot be written as {ending}; use .dat-c or .npz")
+    if ending != ".cbf" and any(block.cone == EXPONENTIAL for block in blocks):
+        raise ValueError(f"exponential cones cannot be written as {ending}; use .cbf or .npz")
+    if ending != ".cbf" and (problem.offset or problem.maximize):
+        warnings.warn(
+            f"a {ending} file has no constant term and no maximum, so the problem's objective is "
+            f"{problem.offset!r} {'-' if problem.maximize else '+'} the minimum that is written; "
+            ".cbf and .npz keep both",
+            stacklevel=4,
+        )
+
+
 def _write_problem(file: IO[bytes], ending: str, problem: Problem) -> None:
+    _check_fit(ending, problem)
     if ending == ".mat":
         sedumi.save(file, as_lmi(problem._form))
-    elif ending != ".dat-c" and any(block.is_complex for block in problem._form.blocks):
-        raise ValueError(f"a complex problem cannot be written as {ending}; use .dat-c or .npz")
+    elif ending == ".cbf":
+        file.writelines(text.encode() for text in cbf_write.problem_sections(problem._form))
     else:
-        file.writelines(
-            line.encode()
-            for line in sdpa_write.problem_lines(as_lmi(problem._form), ending != ".dat")
-        )
+        lines = sdpa_write.problem_lines(as_lmi(problem._form), ending != ".dat")
+        file.writelines(line.encode() for line in lines)

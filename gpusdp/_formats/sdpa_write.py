@@ -35,17 +35,31 @@ def _text(value: Any) -> str:
     return repr(value).strip("()")
 
 
+def _without_cones(block: Block) -> Iterator[Block]:
+    """Each second-order cone becomes an arrow block."""
+    if block.cone is None:
+        yield block
+        return
+    arrays = to_host(block.constant)[None], block.coefficients
+    columns = [sp.csc_array(host_sparse(array)) for array in arrays]
+    for first in range(0, block.order, block.length):
+        constant, rows = (
+            arrow_matrices(a[:, first : first + block.length].tocoo()) for a in columns
+        )
+        yield Block(constant.toarray()[0], rows, False)
+
+
 def _blocks(form: Form) -> list[Block]:
     """SDPA has no equalities, so each becomes two inequalities."""
-    blocks = list(form.blocks)
+    blocks = [each for block in form.blocks for each in _without_cones(block)]
     if form.f is not None and form.f.shape[-1]:
         E, f = to_host(form.E) * 1.0, to_host(form.f) * 1.0
         blocks.append(Block(np.concatenate([-f, f]), np.concatenate([E, -E]).T, True))
     return blocks or [Block(np.ones(1), np.zeros((form.n, 1)), True)]
 
 
-def _upper_entries(matrices: Any, block: int, first: int) -> Iterator[str]:
-    """Lines for a sparse stack of matrices, numbered from `first`."""
+def upper_entries(matrices: Any) -> tuple[np.ndarray, np.ndarray]:
+    """The matrices, rows and columns of a sparse stack's upper triangles, and their values."""
     (matrix, row, column), values = (matrices.coords[axis] for axis in (0, 1, -1)), matrices.data
     # Both triangles are averaged, since they may differ by rounding.
     halves = np.where(row == column, values.real, np.where(row < column, values, values.conj()) / 2)
@@ -54,7 +68,13 @@ def _upper_entries(matrices: Any, block: int, first: int) -> Iterator[str]:
     )
     sums = np.zeros(places.shape[1], halves.dtype)
     np.add.at(sums, place.ravel(), halves)
-    for k, i, j, value in zip(*places.tolist(), sums.tolist(), strict=True):
+    return places, sums
+
+
+def _entry_lines(matrices: Any, block: int, first: int) -> Iterator[str]:
+    """For a sparse stack of matrices, numbered from `first`."""
+    places, values = upper_entries(matrices)
+    for k, i, j, value in zip(*places.tolist(), values.tolist(), strict=True):
         if value:
             yield f"{k + first} {block} {i + 1} {j + 1} {_text(value)}\n"
 
@@ -69,8 +89,8 @@ def problem_lines(form: Form, sparse: bool) -> Iterator[str]:
     ]
     if sparse:
         for number, (constant, coefficients) in enumerate(stacks, 1):
-            yield from _upper_entries(constant, number, 0)
-            yield from _upper_entries(coefficients, number, 1)
+            yield from _entry_lines(constant, number, 0)
+            yield from _entry_lines(coefficients, number, 1)
         return
     dense = [np.concatenate([stack.toarray() for stack in pair]) for pair in stacks]
     for matrix in range(form.n + 1):
@@ -88,6 +108,6 @@ def solution_lines(result: Result) -> Iterator[str]:
     yield " ".join(map(_text, np.nan_to_num(to_host(x)).tolist())) + "\n"
     for matrix, blocks in enumerate((result.S, dual), 1):
         for number, block in enumerate(blocks, 1):
-            yield from _upper_entries(
+            yield from _entry_lines(
                 host_sparse(np.nan_to_num(to_host(block))[None]), number, matrix
             )

@@ -157,8 +157,8 @@ def parse(content: bytes) -> StandardProblem:
 
 
 def save(file: IO[bytes], form: Form) -> None:
-    """SeDuMi's order is free, linear, semidefinite, so the diagonal blocks merge and come first."""
-    blocks = sorted(form.blocks, key=lambda block: not block.is_vector)
+    """SeDuMi's order is free, linear, second-order, semidefinite. The diagonal blocks merge."""
+    blocks = sorted(form.blocks, key=lambda block: (not block.is_vector, block.cone is not None))
     # Row by row, a Hermitian matrix is its own conjugate column by column, as a row of A wants.
     costs = [to_host(block.constant).T.ravel() * 1.0 for block in blocks]
     columns = [host_sparse(b.coefficients).reshape((form.n, b.order**b.ndim)) for b in blocks]
@@ -167,9 +167,11 @@ def save(file: IO[bytes], form: Form) -> None:
     columns.insert(0, host_sparse(to_host(form.E).T if free else np.zeros((form.n, 0))))
     K = {
         "f": float(free),
-        "l": float(sum(block.order for block in blocks if block.is_vector)),
+        "l": float(sum(block.order for block in blocks if block.is_vector and not block.cone)),
         "s": np.array([block.order for block in blocks if not block.is_vector], float),
     }
+    if lengths := [b.length for b in blocks if b.cone for _ in range(b.order // b.length)]:
+        K["q"] = np.array(lengths, float)
     is_complex = [block.is_complex for block in blocks if not block.is_vector]
     if any(is_complex):
         K["scomplex"] = np.flatnonzero(is_complex) + 1.0

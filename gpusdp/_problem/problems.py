@@ -29,6 +29,9 @@ class Problem:
     def _reporting(self, offset: float, maximize: bool) -> Self:
         return self._from_form(self._form._replace(offset=offset, maximize=maximize))
 
+    def _constants(self) -> list[Any]:
+        return [block.marked() if block.cone else block.constant for block in self._form.blocks]
+
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers, so that a pickle does not depend on the package's private classes."""
         return {"form": self._form._asdict() | {"blocks": [*map(tuple, self._form.blocks)]}}
@@ -98,7 +101,8 @@ class LMIProblem(Problem):
 
     @property
     def A0(self) -> list[Any]:
-        return [block.constant for block in self._form.blocks]
+        """A second-order or an exponential block keeps its mark."""
+        return self._constants()
 
     @property
     def E(self) -> Any:
@@ -125,7 +129,8 @@ class StandardProblem(Problem):
 
     @property
     def C(self) -> list[Any]:
-        return [block.constant for block in self._form.blocks]
+        """A second-order or an exponential block keeps its mark."""
+        return self._constants()
 
     @property
     def F(self) -> Any:

@@ -10,6 +10,7 @@ from cvxpy.error import SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
 from .._problem.result import Result
@@ -67,6 +68,21 @@ class GPUSDP(ConicSolver):
 
     def __hash__(self) -> int:
         return hash(GPUSDP)
+
+    def can_solve(self, problem_form: Any) -> bool:
+        """It raises where CVXPY would, whose own message does not say what is amiss."""
+        if super().can_solve(problem_form):
+            return True
+        if problem_form.is_mixed_integer():
+            raise SolverError("GPUSDP cannot solve a problem with integer or boolean variables.")
+        supported = frozenset(self.SUPPORTED_CONSTRAINTS)
+        cones = problem_form.cones()
+        names = (c.__name__ for c in cones if expand_cones({c}, supported)[0] - supported)
+        raise SolverError(
+            f"GPUSDP cannot solve a problem with the cone {' or '.join(sorted(names))}. "
+            "It has linear, second-order, semidefinite and exponential cones. Powers, norms and "
+            "geometric means need no power cone if they are given approx=True."
+        )
 
     def name(self) -> str:
         return "GPUSDP"

@@ -1,0 +1,57 @@
+"""Second-order cones in the coordinates in which they read 2 a b >= |u|^2, for judging rays.
+
+Models bound a square by a cone whose first two entries are t + 1 and t - 1. There a and b can be
+decades apart, like the diagonal of a matrix, and the lesser is lost in the sums of the usual form.
+"""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .second_order import ROOT_OF_TWO, SecondOrder
+
+ROTATED = "rotated"
+
+
+def rotated(backend: Backend, stack: Array, length: int) -> Array:
+    """Of an element, or of dense constraints. Doing it again undoes it."""
+    xp = backend.xp
+    vectors = xp.reshape(stack, (*stack.shape[:-3], -1, length))
+    head, second = vectors[..., :1], vectors[..., 1:2]
+    parts = [(head + second) / ROOT_OF_TWO, (head - second) / ROOT_OF_TWO]
+    parts += [vectors[..., 2:]] if length > 2 else []
+    return xp.reshape(xp.concat(parts, axis=-1), stack.shape)
+
+
+def rotated_sparse(rows: Any, length: int) -> Any:
+    """The same for a sparse matrix with a vector in each row."""
+    change = sp.block_diag([[[1, 1], [1, -1]], sp.eye_array(length - 2)])
+    turned = sp.coo_array(rows @ sp.kron(sp.eye_array(rows.shape[1] // length), change))
+    turned.data = turned.data / np.where(turned.coords[1] % length < 2, ROOT_OF_TWO, 1)
+    return turned
+
+
+class Rotated(SecondOrder):
+    """It has only what the tests of a ray need."""
+
+    axis = (1.0, 1.0)
+
+    def _spread(self, a: Array, b: Array, rest: Array) -> Array:
+        rows = a * self.pattern((1.0,)) + b * self.pattern((0.0, 1.0))
+        return self.element(rows + rest * self.pattern((0.0, 0.0), 1.0))
+
+    def row_sizes(self, element: Array) -> Array:
+        vectors = self.xp.abs(self.vectors(element)[..., :2])
+        a, b = vectors[..., :1], vectors[..., 1:]
+        return self._spread(a, b, self.xp.sqrt(a * b))[..., 0]
+
+    def trimmed(self, element: Array, kept: Array) -> Array:
+        """The tail goes with either of a and b."""
+        a, b = self.vectors(kept)[..., :1], self.vectors(kept)[..., 1:2]
+        return element * self._spread(a, b, a * b)
+
+    def violation(self, element: Array) -> Array:
+        return super().violation(rotated(self.backend, element, self.length))

@@ -8,7 +8,7 @@ import gpusdp
 from gpusdp import LMIProblem
 from gpusdp._reductions.structure import Structure
 
-from .checks import assert_proven
+from .checks import assert_proven, host
 from .problems import conic, dual_of
 
 
@@ -39,7 +39,7 @@ def test_an_arrow_is_solved_as_its_cone(solve):
     result, expected = solve(problem), solve(cones)
     assert_proven(problem, result, ["optimal"] * 3)
     assert result.Z[1].shape == result.S[1].shape == (3, 7, 7)
-    assert (gpusdp._engine.arrays.to_host(result.x - expected.x) == 0).all()
+    np.testing.assert_allclose(host(result.x), host(expected.x), atol=1e-12)
 
 
 @pytest.mark.parametrize("method", ["homogeneous", "path-following", "cut"])

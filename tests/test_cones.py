@@ -101,6 +101,12 @@ def test_known_values_and_duals():
     assert result.iterations.mean() < 16
 
 
+def test_one_cone_far_from_the_path_does_not_jam_a_thousand():
+    problem = conic([("exponential", 1000, 3)], n=5)
+    result = gpusdp.solve(problem, precision="double")
+    assert result.status == "optimal" and result.iterations < 35 and gpusdp.check(problem, result)
+
+
 def test_the_standard_form_holds_x_in_the_cone_itself():
     """min z over (x, y, z) in the cone with x = 2 and y = 1."""
     result = gpusdp.solve(StandardProblem(Exponential([0.0, 0, 1]), np.eye(3)[:2], [2.0, 1]))
@@ -226,8 +232,12 @@ def test_a_face_leaves_the_cones_whole():
     result = gpusdp.solve(problem)
     assert result.status.startswith("optimal") and gpusdp.check(problem, result)
     assert result.objective == pytest.approx(-1, abs=1e-7)
-    forged = '[{"by": "semidefinite constraints", "rounds": [[0, 1]]}]'
-    assert not gpusdp.check(problem, replace(result, status="optimal_reduced", steps=forged))
+    # This would be the answer, were the cone's entries nonnegative.
+    steps = '[{"by": "semidefinite constraints", "rounds": [[0, 1]]}]'
+    X = [unit(3, 2, 2), np.zeros(3)]
+    forged = gpusdp.Result(status="optimal_reduced", X=X, y=np.zeros(3), steps=steps)
+    assert not gpusdp.check(problem, forged)
+    assert gpusdp.check(StandardProblem([problem.C[0], cone.values], A, problem.b), forged)
 
 
 def test_marks_travel_with_the_problem():

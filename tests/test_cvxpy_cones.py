@@ -65,7 +65,7 @@ def test_what_is_unsupported_is_named():
     for constraint, message in (
         (cp.PowCone3D(x[0], x[1], x[2], 0.3), "the cone PowCone3D"),
         (cp.PowConeND(x[:2], x[2], np.array([0.3, 0.7])), "the cone PowConeND"),
-        (x[0] == cp.Variable(integer=True), "integer or boolean variables"),
+        (x[0] == cp.Variable(integer=True), "mixed-integer"),
     ):
         problem = cp.Problem(cp.Maximize(x[2]), [constraint, x <= side])
         with pytest.raises(cp.SolverError, match=message):

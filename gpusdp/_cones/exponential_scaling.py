@@ -26,6 +26,9 @@ ROOT_OF_SIX = math.sqrt(6)
 OMEGA_ROUNDS = 2  # of Halley's method: the start is within 8%, and these leave rounding
 # A dual this near the slack's shadow is on the path: rounding would decide the second secant.
 CENTRAL = 1e-4
+# The correction takes F''(s) for the scaling. Further than this from the path it is damped: in
+# full it can drive the dual into its boundary, and among a thousand cones one is enough to jam.
+TRUSTED_ECCENTRICITY = 10.0
 STEP_ACCURACY = 1e-4  # well below the share of the way to the boundary that a step leaves
 SEARCH_ROUNDS = 100  # a few are usual; from the edge of the logarithm's domain each gains decades
 
@@ -96,7 +99,10 @@ class DahlAndersen(Scaling):
         self.bend = self.y / self.margin  # F'' is the rates' squares, and this (y's - z's)^2
         self.stretch = xp.sqrt(0.5 + self.bend)
         self.slack_inverse = self._element(self._from_shares((1.0, 1.0, 1.0)))
-        self.roots = self._roots(_shadow_of_dual(xp, self.dual, pair.dual_factor[:, :, 0, 0]))
+        shares = self._shares(self.dual)
+        rates = self._rates(_shadow_of_dual(xp, self.dual, pair.dual_factor[:, :, 0, 0]))
+        self.roots = self._roots(shares, rates)
+        self.eccentricity = add_up(shares) * add_up(rates) * (1 / 9)  # 1 on the central path
 
     def _slack(self, element: Array) -> Triple:
         return self.cone.slack_triple(self.cone.coordinates(element))
@@ -121,9 +127,9 @@ class DahlAndersen(Scaling):
         weight, (by_y, by_z) = of_margin / self.margin, self.slopes
         return -weight, weight * by_y + of_y / self.y, weight * by_z + of_z / self.z
 
-    def _roots(self, shadow: Triple) -> list[Array]:
-        """Three elements r whose r r' add up to H. The first is along the dual variable."""
-        xp, (a, b, c), shares = self.cone.xp, self._rates(shadow), self._shares(self.dual)
+    def _roots(self, shares: Triple, shadow_rates: Triple) -> list[Array]:
+        """Three elements r whose r r' add up to H, given the dual's shares."""
+        xp, (a, b, c) = self.cone.xp, shadow_rates
         mu = add_up(shares) * (1 / 3)
         # Across the slack in the frame: the dual over mu, and its shadow times -mu.
         dual = (
@@ -181,7 +187,8 @@ class DahlAndersen(Scaling):
         even = apart * other_apart * (self.bend * 0.5)
         odd = (apart * other_mixed + mixed * other_apart) * (self.bend * 0.5) + even / 3
         shares = a * other_a + even, b * other_b + odd, c * other_c + (even - odd)
-        return self._element(self._from_shares(shares))
+        trust = self.cone.xp.minimum(TRUSTED_ECCENTRICITY / self.eccentricity, 1.0)
+        return self._element(self._from_shares(tuple(share * trust for share in shares)))
 
     def inverse_steps(self, slack_change: Array, dual_change: Array) -> tuple[Array, Array]:
         backend = self.cone.backend

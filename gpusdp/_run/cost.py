@@ -76,7 +76,8 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
     if structure.has_equalities:
         dense, squares = dense + 2 * n**3, squares + ELIMINATION_COPIES
     numbers = BLOCK_COPIES * entries + squares * n * n + VECTOR_COPIES * n + SCALARS
-    return Cost(dense, sparse, entries, sum(g.blocks for g in groups), constraints, numbers)
+    blocks = sum(1 if g.cone else g.blocks for g in groups)  # such cones are worked on as one array
+    return Cost(dense, sparse, entries, blocks, constraints, numbers)
 
 
 def lane_seconds(cost: Cost) -> float:

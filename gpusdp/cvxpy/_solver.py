@@ -73,8 +73,6 @@ class GPUSDP(ConicSolver):
         """It raises where CVXPY would, whose own message does not say what is amiss."""
         if super().can_solve(problem_form):
             return True
-        if problem_form.is_mixed_integer():
-            raise SolverError("GPUSDP cannot solve a problem with integer or boolean variables.")
         supported = frozenset(self.SUPPORTED_CONSTRAINTS)
         cones = problem_form.cones()
         names = (c.__name__ for c in cones if expand_cones({c}, supported)[0] - supported)

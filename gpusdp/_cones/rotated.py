@@ -43,6 +43,9 @@ class Rotated(SecondOrder):
         rows = a * self.pattern((1.0,)) + b * self.pattern((0.0, 1.0))
         return self.element(rows + rest * self.pattern((0.0, 0.0), 1.0))
 
+    def energy_weights(self) -> Array:
+        return self.pattern((0.5, 0.5), 1 / (self.length - 1))
+
     def row_sizes(self, element: Array) -> Array:
         vectors = self.xp.abs(self.vectors(element)[..., :2])
         a, b = vectors[..., :1], vectors[..., 1:]

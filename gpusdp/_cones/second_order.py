@@ -45,6 +45,10 @@ class SecondOrder(VectorCone):
         tail = a[..., 1:] * b[..., :1] + b[..., 1:] * a[..., :1]
         return self.backend.join([self.inner(a, b), tail], axis=2)
 
+    def energy_weights(self) -> Array:
+        """The tail counts by its mean. Its sum would drown the head, and cost iterations."""
+        return self.pattern((1.0,), 1 / (self.length - 1))
+
     def factor(self, element: Array) -> Array:
         xp, vectors = self.xp, self.vectors(element)
         head, tail = vectors[..., :1], self.tail_norms(vectors)

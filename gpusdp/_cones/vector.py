@@ -77,9 +77,13 @@ class VectorCone(Cone):
     def row_additions(self, rows: Array) -> Array:
         return self._for_each_row(rows * 2.0)[..., None]
 
+    def energy_weights(self) -> Array:
+        """What each entry counts towards its cone's size."""
+        return self.pattern((), 1.0)
+
     def row_reciprocals(self, energy: Array) -> Array:
-        """They give a vector of these sizes the norm of the identity."""
-        mean = self.row_sums(energy) * (1 / self.rank)
+        weighted = self.vectors(energy) * self.energy_weights()
+        mean = self.xp.sum(weighted, axis=-1, keepdims=True) * (1 / self.rank)
         return self._for_each_row(1 / self.xp.sqrt(self.backend.positive(mean)))
 
     def diagonal_share(self, operator: Any, reciprocals: Array) -> Array:

@@ -95,20 +95,25 @@ class SparseOperator:
         return self.backend.sparse_schur(self.pattern, self.values, metric.p, metric.q)
 
     def vector_schur(self, metric: VectorMetric) -> Array:
-        """Each v gives an operator v' A with one row for each cone, as sparse as the cones are."""
-        backend, (by_place, rows) = self.backend, self.pattern.runs(metric.length)
-
-        def schur(pattern: Pattern, values: Array, weights: Array | None) -> Array:
-            ones = backend.constant(1, pattern.blocks)[..., None, None]
-            return backend.sparse_schur(pattern, values, ones if weights is None else weights, ones)
-
-        shares = [
-            schur(rows, backend.sparse_inner(by_place, self.values, vector) * 0.5, None)
-            for vector in metric.vectors
-        ]
+        shares = [self._rank_one_schur(vector, metric.length) for vector in metric.vectors]
         if metric.diagonal is not None:
-            shares.append(schur(self.pattern, self.values, metric.diagonal))
+            ones = self._ones(self.pattern)
+            shares.append(
+                self.backend.sparse_schur(self.pattern, self.values, metric.diagonal, ones)
+            )
         return add_up(shares)
+
+    def _ones(self, pattern: Pattern) -> Array:
+        return self.backend.constant(1, pattern.blocks)[..., None, None]
+
+    def _rank_one_schur(self, vector: Array, length: int) -> Array:
+        """By the operator v' A, which has one row for each cone and is as sparse as the cones."""
+        if length == self.pattern.blocks:
+            row = self.adjoint(vector)
+            return row[:, :, None] * row[:, None, :]
+        by_place, rows = self.pattern.runs(length)
+        values, ones = self.backend.sparse_inner(by_place, self.values, vector), self._ones(rows)
+        return self.backend.sparse_schur(rows, values * 0.5, ones, ones)
 
     def matrices(self) -> Array:
         backend = self.backend

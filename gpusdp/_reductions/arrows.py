@@ -4,14 +4,12 @@ The full row, its *hub*, may also be the last. Then the cone takes that row back
 """
 
 import math
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import beside, namespace_of
-from .._engine.nearby import backend_beside
+from .._engine.arrays import beside, convert_like, namespace_of, to_host
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._problem.answer import Answer, Guide
@@ -28,8 +26,10 @@ Arrows = dict[int, int]  # for the number of each arrow block, the way in which 
 def _may_be_arrow(array: Any) -> bool:
     """By two entries of its first matrix, since most blocks are no arrows and must not pay."""
     if not isinstance(array, np.ndarray):
-        return True
-    return array.item(0) == array.item(array.shape[-1] + 1)
+        if sp.issparse(array):
+            return True
+        array = to_host(array[(*[0] * (array.ndim - 2), slice(2), slice(2))])
+    return bool(array.item(0) == array.item(array.shape[-1] + 1))
 
 
 def _is_sparse_arrow(array: Any, way: int) -> bool:
@@ -43,18 +43,18 @@ def _is_sparse_arrow(array: Any, way: int) -> bool:
 
 
 def _is_arrow(array: Any, way: int) -> bool:
-    """Every matrix of it. The first decides most cases, and is looked at alone."""
+    """Every matrix of it. The first few decide most cases, so the slabs start small."""
     if sp.issparse(array):
         return _is_sparse_arrow(array, way)
     xp, matrices = namespace_of(array), array if array.ndim > 2 else array[None, ...]
-    width = max(1, SLAB // math.prod(matrices.shape[1:]))
-    edges = [0, *range(1, matrices.shape[0], width), matrices.shape[0]]
+    first, widest = 0, max(1, SLAB // math.prod(matrices.shape[1:]))
+    is_diagonal = convert_like(np.eye(array.shape[-1] - 1, dtype=bool), array)
     with beside(array):
-        for first, end in pairwise(edges):
-            slab = matrices[first:end, ..., ::way, ::way]
-            identity = backend_beside(slab).upload(np.eye(array.shape[-1] - 1, dtype=bool))
-            heads = xp.where(identity, slab[..., :1, :1], xp.zeros_like(slab[..., :1, :1]))
-            if not bool(xp.all(slab[..., 1:, 1:] == heads)):
+        while first < matrices.shape[0]:
+            end = min(first + min(4 * first + 1, widest), matrices.shape[0])
+            slab, first = matrices[first:end, ..., ::way, ::way], end
+            heads = slab[..., :1, :1]
+            if not xp.all(slab[..., 1:, 1:] == xp.where(is_diagonal, heads, xp.zeros_like(heads))):
                 return False
     return True
 
@@ -65,7 +65,7 @@ def find_arrows(form: Form) -> Arrows:
     for j, block in enumerate(form.blocks):
         arrays = block.coefficients, block.constant
         is_eligible = not block.is_vector and block.exact and block.order >= LEAST_ORDER
-        if is_eligible and all(map(_may_be_arrow, arrays)) and not block.is_complex:
+        if is_eligible and form.size and all(map(_may_be_arrow, arrays)) and not block.is_complex:
             for way in (FORWARDS, BACKWARDS):
                 if j not in found and all(_is_arrow(array, way) for array in arrays):
                     found[j] = way

@@ -1,5 +1,7 @@
 """Which reductions a batch needs, and in what order."""
 
+import scipy.sparse as sp
+
 from .._engine.portable.backend import Backend
 from .._problem.form import Form
 from .arrows import ArrowBlocks, find_arrows, with_cones
@@ -19,6 +21,9 @@ class Structure:
     def __init__(self, form: Form, keeps_arrows: bool = False) -> None:
         lmi = padded(as_lmi(form))
         self.arrows = {} if keeps_arrows else find_arrows(lmi)
+        arrows = [lmi.blocks[j] for j in self.arrows]
+        # The order of each, and whether its constraints are dense.
+        self.arrow_shapes = [(b.order, not sp.issparse(b.coefficients)) for b in arrows]
         if self.arrows:
             lmi = with_cones(lmi, self.arrows, {})
         self._shared_rows = {

@@ -178,6 +178,8 @@ def analytic_center(
 ) -> Center:
     """Minimises -sum_j weights[j] log det(A0[j] + A[j](x)) by WAC-NEWTON. The cost plays no part.
 
+    For a second-order cone, the determinant is s[0]^2 - norm(s[1:])^2.
+
     The status is "optimal" when the Newton decrement has reached tol, and "unbounded" when the
     region has no centre because it has no end. Otherwise it is as for `Cut`.
 

@@ -11,6 +11,7 @@ FITTED_LANES = 8  # the width of the vectors on which the times below were fitte
 # Counted from the default method's iteration.
 BLOCK_PRODUCTS = 16  # matrix products of each block's order, the factors and step lengths included
 BLOCK_COPIES, SCHUR_COPIES, VECTOR_COPIES, SCALARS = 36, 3, 30, 100  # held at once
+ARROW_COPIES = 8  # of an arrow block that is solved as a cone
 ELIMINATION_COPIES = 5  # further matrices of the Schur matrix's size, with equalities
 # A method that expands the constraints does so many products with each, and holds so many copies.
 EXPANDED_PRODUCTS, EXPANDED_COPIES = 4, 5
@@ -27,6 +28,7 @@ class Cost(NamedTuple):
     entries: float  # in one set of blocks
     blocks: int
     constraint_numbers: float
+    cone_rows: float  # those of the entries that are in second-order and exponential cones
     numbers: float  # in memory, beside the constraints
 
     @property
@@ -43,14 +45,15 @@ class Rates(NamedTuple):
     entry: float
     block: float
     constraint_number: float
+    cone_row: float
 
     def seconds(self, cost: Cost) -> float:
-        return sum(rate * count for rate, count in zip(self, (1, *cost[:5]), strict=True))
+        return sum(rate * count for rate, count in zip(self, (1, *cost[:-1]), strict=True))
 
 
-LANE_RATES = Rates(1.2e-5, 1.2e-9, 4e-9, 3e-7, 0.0, 2e-8)
-SINGLE_RATES = Rates(1e-5, 1.2e-10, 3e-9, 3.5e-7, 2.5e-6, 1.2e-8)
-EXTENDED_RATES = Rates(3e-5, 4e-10, 8e-9, 1.5e-6, 5e-6, 6e-8)
+LANE_RATES = Rates(1.2e-5, 1.2e-9, 4e-9, 3e-7, 0.0, 2e-8, 5e-7)
+SINGLE_RATES = Rates(1e-5, 1.2e-10, 3e-9, 3.5e-7, 2.5e-6, 1.2e-8, 0.0)
+EXTENDED_RATES = Rates(3e-5, 4e-10, 8e-9, 1.5e-6, 5e-6, 6e-8, 0.0)
 
 
 def estimate(structure: Structure, expanded: bool) -> Cost:
@@ -77,7 +80,11 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
         dense, squares = dense + 2 * n**3, squares + ELIMINATION_COPIES
     numbers = BLOCK_COPIES * entries + squares * n * n + VECTOR_COPIES * n + SCALARS
     blocks = sum(1 if g.cone else g.blocks for g in groups)  # such cones are worked on as one array
-    return Cost(dense, sparse, entries, blocks, constraints, numbers)
+    for m, is_dense in structure.arrow_shapes:  # the final check takes each as a matrix, once
+        dense += (m**3 / 3 + is_dense * n * m * m) / TYPICAL_ITERATIONS
+        numbers += (ARROW_COPIES + is_dense * n) * m * m
+    cone_rows = sum(g.blocks for g in groups if g.cone)
+    return Cost(dense, sparse, entries, blocks, constraints, cone_rows, numbers)
 
 
 def lane_seconds(cost: Cost) -> float:

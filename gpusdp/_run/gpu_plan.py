@@ -31,7 +31,8 @@ class _Paths:
     def __init__(self, gpu: Gpu, structure: Structure, cost: Cost, options: Options) -> None:
         self.gpu, self.cost, self.groups, self.n = gpu, cost, structure.groups, structure.n
         self.longest_launch = LONGEST_WATCHED_LAUNCH if gpu.has_watchdog else LONGEST_LAUNCH
-        is_small = max(group.order for group in self.groups) <= cuda.LANE_ORDER
+        orders = [group.order for group in self.groups] + [m for m, _ in structure.arrow_shapes]
+        is_small = max(orders) <= cuda.LANE_ORDER
         self.may_use_threads = options.kernels and is_small and self.pace(1).burst > 0
 
     def pace(self, size: int, extended: bool = False) -> Pace:

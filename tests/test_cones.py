@@ -157,6 +157,29 @@ def test_a_far_solution_is_not_taken_for_none(sparse):
             assert gpusdp.solve(problem).status not in ("infeasible", "unbounded")
 
 
+@pytest.mark.parametrize("backend", ["numpy", "cupy"])
+def test_rays_on_the_flat_face(backend, request):
+    """Each has z = 0 in its exponential cone, in which a method's ray is slow to reach y = 0."""
+    if backend == "cupy":
+        request.getfixturevalue("cupy_double")
+    e, bounds = np.eye(3), np.array([[-1.0, 0], [-2, 1]])
+    cost = [Exponential(e[2]), np.zeros(2)]
+    for status, problem in (
+        # min t with exp(x) <= t and 1 <= x <= 0, or 2 <= x <= 1
+        (
+            "infeasible",
+            LMIProblem([0, 1], [Exponential(e[1]), bounds], [e[::2], [[1, -1], [0, 0]]]),
+        ),
+        ("infeasible", StandardProblem(cost, [e[[1, 0, 0]], [[0, 0], [-1, 0], [0, 1]]], [1, 1, 0])),
+        # min x with z = 1
+        ("unbounded", LMIProblem([1, 0], Exponential(e[2]), sp.coo_array(e[:2]))),
+        ("unbounded", StandardProblem(Exponential(e[0]), e[2:], [1])),
+    ):
+        result = gpusdp.solve(problem, backend=backend)
+        assert np.all(result.status == status) and np.all(gpusdp.check(problem, result))
+        assert_proven(problem, result)
+
+
 def test_a_square_takes_part_in_a_certificate():
     """x^2 <= t, x >= 2, and t <= 1; beside a square that takes no part."""
     squares = SecondOrder(np.array([1.0, -1, 0] * 2), 3)

@@ -49,6 +49,11 @@ class Attempter:
     def __init__(self, setup: Setup, options: Options) -> None:
         self.setup, self.options = setup, options
 
+    def for_other(self, form: Form) -> "Attempter":
+        """For problems of another structure, on the same backend. It gives their matrices."""
+        options = self.options.for_part(matrices=True)
+        return Attempter(Setup(form, Structure(form), self.setup.backend, options), options)
+
     def answer(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
     ) -> Answer:
@@ -82,12 +87,20 @@ class Attempter:
         return setup.certifier.verdict(chunk, answer, self.options.matrices), answer
 
 
-def without_objective(form: Form) -> Form:
-    """The problem of finding any feasible point."""
-    if not form.standard:
-        return form._replace(c=np.zeros(form.n))
+def without_vector(form: Form) -> Form:
+    """With c, or b, set to 0."""
+    return form._replace(c=np.zeros(form.n))
+
+
+def without_constants(form: Form) -> Form:
+    """With A0 and f, or C and g, set to 0."""
     blocks = tuple(
         b._replace(constant=np.zeros((b.order,) * b.ndim, complex if b.is_complex else float))
         for b in form.blocks
     )
     return form._replace(blocks=blocks, f=None if form.f is None else np.zeros(form.f.shape[-1]))
+
+
+def without_objective(form: Form) -> Form:
+    """The problem of finding any feasible point."""
+    return without_constants(form) if form.standard else without_vector(form)

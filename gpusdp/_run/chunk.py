@@ -1,20 +1,23 @@
 """Solves one chunk of a batch: a first attempt on all of it, and others on what that leaves."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from .._certify.verdict import Verdict
+from .._certify.verdict import Certifier, Verdict
+from .._engine.arrays import to_host
 from .._engine.trees import Array, Tree, map_arrays
+from .._faces.entries import on_host
 from .._methods.base import Method
 from .._methods.driver import Watch
 from .._methods.primal_dual.homogeneous import Homogeneous
 from .._problem.answer import Answer, Guide
-from .._problem.form import Form
+from .._problem.form import EXPONENTIAL, Form
 from .._problem.result import Result
 from .._problem.status import RAY_TOLERANCE, WORDS, Status
-from .._reductions.structure import Structure
-from .attempts import Approach, Attempter, Setup, without_objective
+from .._reductions.flat_rays import FlatRays, flat_cones
+from .attempts import Approach, Attempter, without_constants, without_objective, without_vector
 from .collect import result_of
 from .reporting import Journal
 
@@ -47,6 +50,8 @@ class ChunkSolve:
             return
         is_near = self._having(Status.INACCURATE)
         budget = 0 if method._stalls_by_design else self.attempter.setup.precision.iterations
+        if any(block.cone == EXPONENTIAL for block in self.chunk.blocks):
+            self._flatten_rays(first)
         # A ray that just fails its check may pass once it has converged further, which the
         # homogeneous model's rays do best.
         self._again(self._having(Status.REFUTED), Approach(Homogeneous(), SHARP_RAY))
@@ -68,18 +73,33 @@ class ChunkSolve:
         # The ray may have been the way to a distant solution. If not, this gives the best point.
         self._again(self._having(Status.REFUTED), approach._replace(ray_aim=None))
 
+    def _flatten_rays(self, first: Answer) -> None:
+        """For the rays that have failed their check on the way to an exponential cone's face."""
+        backend, certifier = self.backend, self.attempter.setup.certifier
+        approach, watch = Approach(Homogeneous(), SHARP_RAY), Watch(self.watch.expired)
+        for members, flat in _flat_groups(certifier, self.chunk, first, self.verdict.status):
+            chunk, claim = self.chunk.members(members), first.status[members[0]]
+            is_of_matrices = claim == certifier.ray_statuses[1]
+            reduction = FlatRays(on_host(chunk), flat, is_of_matrices, backend)
+            # So that there is no ray on the other side.
+            form = (without_vector if is_of_matrices else without_constants)(reduction.reduced)
+            spent = backend.take(self.iterations, members)
+            answer = self.attempter.for_other(form).answer(form, Guide(), spent, approach, watch)
+            self.iterations = self._with(self.iterations, members, answer.iterations)
+            new = certifier.verdict(chunk, reduction.restore(answer), self.options.matrices)
+            self._adopt_some(members, new, new.status == claim)
+
     def confirm_unbounded(self) -> None:
         """An improving ray shows unboundedness only if the problem is also feasible."""
         members = np.flatnonzero(self.verdict.status == Status.UNBOUNDED)
         if not len(members):
             return
         backend, chunk = self.backend, self.chunk.members(members)
-        form, options = without_objective(chunk), self.options.for_part(matrices=True)
-        attempter = Attempter(Setup(form, Structure(form), backend, options), options)
-        second = ChunkSolve(attempter, form, Guide(), Watch(self.watch.expired))
-        second.settle(
-            first_approach(Homogeneous(), options.tol), backend.take(self.iterations, members)
+        form, approach = without_objective(chunk), first_approach(Homogeneous(), self.options.tol)
+        second = ChunkSolve(
+            self.attempter.for_other(form), form, Guide(), Watch(self.watch.expired)
         )
+        second.settle(approach, backend.take(self.iterations, members))
         self.iterations = self._with(self.iterations, members, second.iterations)
 
         status, report = second.verdict.status, second.verdict.report
@@ -118,12 +138,14 @@ class ChunkSolve:
         )
         self.iterations = self._with(self.iterations, members, answer.iterations)
         gain = _WORTH[new.status] - _WORTH[old.status[members]]
-        better = np.flatnonzero((gain > 0) | ((gain == 0) & (new.worst < old.worst[members])))
-        if len(better):
-            chosen = Verdict(
-                new.status[better], new.worst[better], backend.take(new.report, better)
-            )
-            self._adopt(members[better], chosen)
+        self._adopt_some(
+            members, new, (gain > 0) | ((gain == 0) & (new.worst < old.worst[members]))
+        )
+
+    def _adopt_some(self, members: np.ndarray, new: Verdict, is_better: np.ndarray) -> None:
+        if len(better := np.flatnonzero(is_better)):
+            report = self.backend.take(new.report, better)
+            self._adopt(members[better], Verdict(new.status[better], new.worst[better], report))
 
     def _adopt(self, members: np.ndarray, new: Verdict) -> None:
         status, worst, report = self.verdict
@@ -133,6 +155,26 @@ class ChunkSolve:
     def _with(self, whole: Tree, members: np.ndarray, part: Tree) -> Tree:
         """A copy, since the first attempt's answer may still be needed."""
         return self.backend.gather([(np.arange(self.chunk.size), whole), (members, part)])
+
+
+def _flat_groups(
+    certifier: Certifier, chunk: Form, answer: Answer, status: np.ndarray
+) -> Iterator[tuple[np.ndarray, dict[int, np.ndarray]]]:
+    """Members whose refuted rays are on one side and flat in the same cones, with those cones."""
+    is_refuted = status == Status.REFUTED
+    if not is_refuted.any():
+        return
+    report = certifier.report(chunk, answer, matrices=True)
+    for claim, blocks in zip(certifier.ray_statuses, (report.slacks, report.matrices), strict=True):
+        members, flat = np.flatnonzero(is_refuted & (answer.status == claim)), {}
+        for j, ray in enumerate(blocks or ()):
+            if chunk.blocks[j].cone == EXPONENTIAL and len(members):
+                flat[j] = flat_cones(to_host(certifier.backend.spread(ray, chunk.size))[members])
+        if flat:
+            patterns, pattern = np.unique(np.hstack([*flat.values()]), axis=0, return_inverse=True)
+            for k in np.flatnonzero(patterns.any(axis=1)):
+                own = np.flatnonzero(pattern.ravel() == k)
+                yield members[own], {j: flags[own[0]] for j, flags in flat.items()}
 
 
 def first_approach(method: Method, tol: float) -> Approach:

@@ -1,0 +1,65 @@
+"""Plans a batch, and takes its chunks through some work on the planned backend and threads."""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from .._engine.blas_threads import blas_threads
+from .._engine.launchers.cuda import OnDevice
+from .._engine.team import run_tasks
+from .._problem.form import Form
+from .._reductions.structure import Structure
+from .attempts import Attempter, Setup
+from .fallback import guarded
+from .options import Options
+from .plan import make_plan
+from .uploads import ChunkSource, chunk_source
+
+Work = Callable[[Attempter, Form, slice], None]  # given a chunk, and its place in the batch
+
+
+class ChunkLoop:
+    def __init__(
+        self, form: Form, options: Options, work: Work, advance: Callable[[int], None]
+    ) -> None:
+        self.form, self.options, self.work, self.advance = form, options, work, advance
+        self.done = 0  # with one worker, as on a GPU: the problems before this have finished
+        self.largest, self.may_fall_back = form.size, False  # until there is a plan
+
+    def run(self, find_structure: Callable[[], Structure]) -> None:
+        form, options, is_auto = self.form, self.options, self.options.backend == "auto"
+        with guarded(is_auto and form.gpu is not None):
+            structure = options.made("structure", find_structure)
+        plan = options.made("plan", lambda: make_plan(form, structure, options))
+        backend, size, self.largest = plan.backend, form.size, plan.chunk_size
+        self.may_fall_back = is_auto and isinstance(backend, OnDevice)
+        if options.verbose:
+            print(f"gpusdp on {backend.name}, with {options.method}")
+        with backend.activated(), blas_threads(*plan.blas), chunk_source(form, backend) as source:
+            with np.errstate(all="ignore"), guarded(self.may_fall_back):
+                setup = options.made("setup", lambda: Setup(form, structure, backend, options))
+            work = partial(self._work, Attempter(setup, options), source)
+            if plan.workers == 1:
+                work(0, size)
+            else:
+                step = plan.chunk_size
+                starts = range(0, size, step)
+                run_tasks(lambda first: work(first, min(size, first + step)), starts, plan.workers)
+
+    def _work(self, attempter: Attempter, source: ChunkSource, first: int, end: int) -> None:
+        while first < end:
+            count = min(self.largest, end - first)
+            with guarded(self.may_fall_back):
+                try:
+                    some = slice(first, first + count)
+                    with np.errstate(all="ignore"):
+                        # The chunk is held until the device has finished with it.
+                        self.work(attempter, source(some), some)
+                except MemoryError:
+                    if count == 1:
+                        raise
+                    self.largest = (count + 1) // 2  # finished chunks are kept
+                    continue
+            self.done = first = first + count
+            self.advance(count)

@@ -4,6 +4,7 @@ from . import _pickles, generators
 from ._certify.check import check
 from ._diagnostics.compare import compare
 from ._formats import read, write
+from ._gradient.api import gradient
 from ._methods.cutting.method import Cut
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
@@ -27,6 +28,7 @@ __all__ = [
     "check",
     "compare",
     "generators",
+    "gradient",
     "read",
     "solve",
     "solve_stream",

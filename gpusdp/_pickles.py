@@ -10,6 +10,7 @@ from typing import Any
 
 from ._diagnostics.compare import Comparison
 from ._engine.launchers.cuda_probe import BackendUnavailable
+from ._gradient.api import Gradient
 from ._methods.cutting.method import Cut
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
@@ -53,4 +54,5 @@ def install() -> None:
     for public in (*markers, *methods, LMIProblem, Result, StandardProblem):
         public.__module__ = "gpusdp"
     Recipe.__module__ = "gpusdp.generators"
-    Center.__module__ = Comparison.__module__ = __name__  # these have no public name
+    for unnamed in (Center, Comparison, Gradient):  # these have no public name
+        unnamed.__module__ = __name__

@@ -16,9 +16,9 @@ from .problems import machacek
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 # From the top down. A module may import from its own layer and from those below.
 LAYERS = [
-    {"__main__", "_cli", "cvxpy", "plot", "_pickles"},
+    {"__main__", "_cli", "cvxpy", "jax", "torch", "plot", "_pickles"},
     {"_diagnostics"},
-    {"_formats", "generators"},
+    {"_formats", "_gradient", "generators"},
     {"_run"},
     {"_certify", "_reductions", "_methods"},  # nor may these three import from each other
     {"_model"},

@@ -48,7 +48,7 @@ def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.
             f"{type(problem).__name__} and {type(result).__name__}"
         )
     check_positive("tol", plain_scalar(tol), optional=False)
-    form, backend = problem._form, Backend(np, "numpy", "cpu")
+    form, backend = problem._concrete(), Backend(np, "numpy", "cpu")
     answer, steps = _answer(form, result), _steps(form, result)
     numbers = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
     numbers += sum(block.order**block.ndim for block in form.blocks) + form.n + 1

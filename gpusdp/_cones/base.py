@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
+from .stacks import scaled
 
 
 class Metric(NamedTuple):
@@ -165,6 +166,11 @@ class Cone:
     def complementarity(self, slack: Array, slack_factor: Array, dual: Array) -> Array:
         """An element with the eigenvalues of Z S."""
         raise NotImplementedError
+
+    def off_centre(self, slack: Array, slack_factor: Array, dual: Array, mu: Array) -> Array:
+        """The squared distance of Z from mu S^-1, in the norm that S gives the dual."""
+        difference = self.complementarity(slack, slack_factor, dual) - scaled(self.identity(), mu)
+        return self.backend.dot(difference, difference)
 
     def eigenvalues(self, element: Array) -> Array:
         raise NotImplementedError

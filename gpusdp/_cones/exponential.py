@@ -11,7 +11,7 @@ from typing import Any
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .base import Pair, Scaling
-from .exponential_scaling import DahlAndersen, Triple, in_cone_coordinates, least_multiple
+from .exponential_scaling import DahlAndersen, Frame, Triple, in_cone_coordinates, least_multiple
 from .vector import VectorCone
 
 # Each point is minus the gradient of its barrier at itself, so S = Z = that point is central.
@@ -93,6 +93,9 @@ class Exponential(VectorCone):
         curved = (x - y * xp.log(z / y)) / (sizes[0] + y)
         least = xp.where((xp.minimum(y, z) > 0) & (curved < flat), curved, flat)
         return xp.maximum(backend.largest(least), 0.0)
+
+    def off_centre(self, slack: Array, slack_factor: Array, dual: Array, mu: Array) -> Array:
+        return Frame(self, slack, slack_factor).off_centre(dual, mu)
 
     def scaling(self, direction: str, pair: Pair) -> Scaling:
         return DahlAndersen(self, pair)

@@ -82,27 +82,20 @@ def _shadow_of_dual(xp: Any, dual: Triple, margin: Array) -> Triple:
     return y * (1 - 2 * excess - v / u), y, (1 + excess) / (w * excess)
 
 
-class DahlAndersen(Scaling):
-    """A change of the slack has *rates*: those of the margin, of y and of z, relative to each.
+class Frame:
+    """At a slack, a change has *rates*: those of the margin, of y and of z, relative to each.
 
     A dual vector has *shares*, which multiply the rates in its inner product with a change.
     """
 
     cone: "Exponential"
 
-    def __init__(self, cone: "Exponential", pair: Pair) -> None:
+    def __init__(self, cone: "Exponential", slack: Array, factor: Array) -> None:
         self.cone, xp = cone, cone.xp
-        self.slack, self.dual = self._slack(pair.S), self._dual(pair.Z)
+        self.slack, self.margin = self._slack(slack), factor[:, :, 0, 0]
         _, self.y, self.z = self.slack
-        self.margin = pair.slack_factor[:, :, 0, 0]
         self.slopes = xp.log(self.z / self.y) - 1, self.y / self.z  # of the margin, by y and by z
         self.bend = self.y / self.margin  # F'' is the rates' squares, and this (y's - z's)^2
-        self.stretch = xp.sqrt(0.5 + self.bend)
-        self.slack_inverse = self._element(self._from_shares((1.0, 1.0, 1.0)))
-        shares = self._shares(self.dual)
-        rates = self._rates(_shadow_of_dual(xp, self.dual, pair.dual_factor[:, :, 0, 0]))
-        self.roots = self._roots(shares, rates)
-        self.eccentricity = add_up(shares) * add_up(rates) * (1 / 9)  # 1 on the central path
 
     def _slack(self, element: Array) -> Triple:
         return self.cone.slack_triple(self.cone.coordinates(element))
@@ -126,6 +119,27 @@ class DahlAndersen(Scaling):
         of_margin, of_y, of_z = shares
         weight, (by_y, by_z) = of_margin / self.margin, self.slopes
         return -weight, weight * by_y + of_y / self.y, weight * by_z + of_z / self.z
+
+    def off_centre(self, dual: Array, mu: Array) -> Array:
+        """The shares of the slack's shadow are all 1."""
+        of_margin, of_y, of_z = (share - mu for share in self._shares(self._dual(dual)))
+        even, odd = of_y + of_z, of_y - of_z
+        squares = of_margin * of_margin + (even * even + odd * odd / (1 + 2 * self.bend)) * 0.5
+        return self.cone.backend.total(squares)
+
+
+class DahlAndersen(Frame, Scaling):
+    cone: "Exponential"
+
+    def __init__(self, cone: "Exponential", pair: Pair) -> None:
+        super().__init__(cone, pair.S, pair.slack_factor)
+        xp, self.dual = cone.xp, self._dual(pair.Z)
+        self.stretch = xp.sqrt(0.5 + self.bend)
+        self.slack_inverse = self._element(self._from_shares((1.0, 1.0, 1.0)))
+        shares = self._shares(self.dual)
+        rates = self._rates(_shadow_of_dual(xp, self.dual, pair.dual_factor[:, :, 0, 0]))
+        self.roots = self._roots(shares, rates)
+        self.eccentricity = add_up(shares) * add_up(rates) * (1 / 9)  # 1 on the central path
 
     def _roots(self, shares: Triple, shadow_rates: Triple) -> list[Array]:
         """Three elements r whose r r' add up to H, given the dual's shares."""

@@ -78,11 +78,18 @@ class Cones:
     def complementarity(self, slack: Stacks, slack_factor: Stacks, dual: Stacks) -> Stacks:
         return _for_each(self.members, "complementarity", slack, slack_factor, dual)
 
+    def off_centre(self, slack: Stacks, slack_factor: Stacks, dual: Stacks, mu: Array) -> Array:
+        mus = [mu] * len(self.members)
+        return add_up(_for_each(self.members, "off_centre", slack, slack_factor, dual, mus))
+
     def eigenvalues(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "eigenvalues", element)
 
     def violation(self, element: Stacks) -> Array:
         return reduce(self.backend.xp.maximum, _for_each(self.members, "violation", element))
+
+    def dual_violation(self, element: Stacks) -> Array:
+        return reduce(self.backend.xp.maximum, _for_each(self.members, "dual_violation", element))
 
     def negativity(self, element: Stacks) -> Array:
         return reduce(self.backend.xp.maximum, _for_each(self.members, "negativity", element))

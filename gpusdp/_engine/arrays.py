@@ -86,6 +86,19 @@ def convert_like(array: Array, like: Array) -> Array:
     return xp.asarray(to_host(array), device=array_api_compat.device(like))
 
 
+def zeros_beside(sample: Array, shape: tuple[int, ...]) -> Array:
+    """Of the sample's library, type and device."""
+    where = {} if is_cupy(sample) else {"device": array_api_compat.device(sample)}
+    with beside(sample):
+        return namespace_of(sample).zeros(shape, dtype=sample.dtype, **where)
+
+
+def is_traced(value: Any) -> bool:
+    """Whether this is one of JAX's stand-ins for an array, which have a shape but no numbers."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.core.Tracer)
+
+
 def pick_members(array: Array, chosen: int | slice | np.ndarray) -> Array:
     """Indexes the first axis of an array of any library, on the device where it lives."""
     if isinstance(array, np.ndarray) or not isinstance(chosen, np.ndarray):

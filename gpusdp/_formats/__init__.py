@@ -72,6 +72,8 @@ def write(path: str | os.PathLike[str], item: Problem | Result) -> None:
         )
     path, is_problem = Path(path), isinstance(item, Problem)
     ending = check_format(path, PROBLEM_FORMATS if is_problem else RESULT_FORMATS)
+    if isinstance(item, Problem):
+        item._concrete()
     single = item.batch_size is None if isinstance(item, Problem) else isinstance(item.status, str)
     if ending not in (".npz", ".csv") and not single:
         raise ValueError(f"a {ending} file holds one problem; write a batch as .npz, or one member")

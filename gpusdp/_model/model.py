@@ -113,6 +113,11 @@ class Model:
         """The trace of something shaped like S, in those units."""
         return self.dot(self.cones.rows(element), self.scales.reciprocal)
 
+    def dual_violation(self, element: Stacks) -> Array:
+        """Of something shaped like Z, in the units where Z is about `scales.mu`."""
+        sizes = each(self.xp.sqrt, self.scales.slack)
+        return self.cones.dual_violation(self.cones.rescaled(element, sizes))
+
     def dual_trace(self, element: Stacks) -> Array:
         """The trace of something shaped like Z, in the matching units."""
         return self.dot(self.cones.rows(element), self.scales.slack)

@@ -17,10 +17,22 @@ class Guide(NamedTuple):
     start: Array = None  # a point, (B, n)
     weights: Any = None  # of the blocks in a barrier, (B, blocks) as the caller gives them
     dual: Any = None  # blocks that go with `start`, from an earlier attempt
+    is_warm: bool = False  # or else from the caller, for a problem that may be another
 
     def members(self, chosen: slice | np.ndarray) -> "Guide":
         """For some problems of a batch."""
         return map_arrays(lambda a: a if a.shape[0] == 1 else pick_members(a, chosen), self)
+
+
+class Cotangent(NamedTuple):
+    """The weights of an LMI problem's solution, in a sum that is differentiated. None is 0."""
+
+    x: Array
+    S: Any
+    Z: Any
+    y: Array
+    objective: Array  # (B, 1)
+    is_ambiguous: Array = None  # 1 where a reduction has found that the sum is not unique
 
 
 class Answer(NamedTuple):

@@ -5,12 +5,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import is_foreign
+from .._engine.arrays import is_foreign, is_traced
 from .._engine.memory import require_memory
 from .._engine.trees import Array
 from .form import EXPONENTIAL, SECOND_ORDER, Block, Exponential, Form, Marker, SecondOrder
 from .settings import check_count, plain_scalar
 from .validation import as_numbers, check_numbers
+
+# By their places among `Form.arrays`: the caller's arrays that hold more than the form's. Those are
+# another library's, which may carry gradients, and sparse ones with stored zeros.
+Originals = dict[int, Any]
 
 
 class Names(NamedTuple):
@@ -28,13 +32,18 @@ class _Checker:
     def __init__(self) -> None:
         self.batch: int | None = None
         self._batch_source, self.like = "", None
+        self.originals: dict[int, Any] = {}  # by the identity of the array that stands for each
 
     def convert(self, label: str, value: Any, real: bool = False, dense: bool = True) -> Array:
         if type(value) is np.ndarray:
             return as_numbers(label, value, real)
-        if self.like is None and is_foreign(value) and not sp.issparse(value):
-            self.like = value
-        array = as_numbers(label, value, real)
+        # A traced array is checked by its shape now, and by its numbers when it has some.
+        stand_in = (
+            np.broadcast_to(np.zeros((), value.dtype), value.shape) if is_traced(value) else value
+        )
+        array = as_numbers(label, stand_in, real)
+        if is_foreign(value) and not sp.issparse(value):
+            self.like, self.originals[id(array)] = value if self.like is None else self.like, value
         if dense and sp.issparse(array):
             require_memory(8 * np.prod(array.shape, dtype=float), label)
             return array.toarray()
@@ -79,16 +88,18 @@ def _stack_sparse(label: str, matrices: Any) -> Any:
     return sp.coo_array((values, (first, *others)), shape=(len(parts), *parts[0].shape))
 
 
-def canonical(array: Any) -> Any:
-    """A sparse array with sorted, distinct and nonzero entries."""
+def canonical(array: Any, keeps_zeros: bool = False) -> Any:
+    """A sparse array with sorted, distinct and, by default, nonzero entries."""
     keys = np.ravel_multi_index(array.coords, array.shape)
     values = array.data.astype(np.result_type(array.data, np.float32))
     if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():
         order = np.argsort(keys, kind="stable")
         keys, starts = np.unique(keys[order], return_index=True)
         values = np.add.reduceat(values[order], starts)
-    coords = np.unravel_index(keys[values != 0], array.shape)
-    return sp.coo_array((values[values != 0], coords), shape=array.shape)
+    kept = (values != 0) | keeps_zeros
+    return sp.coo_array(
+        (values[kept], np.unravel_index(keys[kept], array.shape)), shape=array.shape
+    )
 
 
 def _cone(label: str, markers: list[Marker], m: int) -> tuple[str | None, int]:
@@ -129,7 +140,9 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
     if sp.issparse(coefficients):
         if coefficients.shape == (n, m * m) and constant.shape[-2:] == (m, m) and not markers:
             coefficients = coefficients.reshape((n, m, m))
-        coefficients = canonical(coefficients)
+        given, coefficients = coefficients, canonical(coefficients)
+        if coefficients.nnz < given.nnz:
+            checker.originals[id(coefficients)] = given
     shapes = tuple(constant.shape), tuple(coefficients.shape)
     batch_of_diagonals = len(shapes[0]) == 2 and shapes[1] == (shapes[0][0], n, m) != (n, m, m)
     is_vector = bool(markers) or constant.ndim == 1 or coefficients.ndim == 2 or batch_of_diagonals
@@ -144,7 +157,9 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
     return block
 
 
-def build_form(names: Names, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Form:
+def build_form(
+    names: Names, c: Any, constants: Any, coefficients: Any, E: Any, f: Any
+) -> tuple[Form, Originals]:
     """Checks the caller's arrays, and tells each block's kind from its shapes."""
     checker, standard = _Checker(), names.constant == "C"
     c = checker.convert(names.c, c, real=True)
@@ -175,7 +190,10 @@ def build_form(names: Names, c: Any, constants: Any, coefficients: Any, E: Any, 
         p = int(f.shape[-1])
         checker.check(f, names.f, None, (p,))
         checker.check(E, names.E, None, (n, p) if standard else (p, n))
-    return Form(c, blocks, E, f, checker.batch, standard, checker.like)
+    form = Form(c, blocks, E, f, checker.batch, standard, checker.like)
+    if not (known := checker.originals):
+        return form, {}
+    return form, {k: known[id(a)] for k, (a, _) in enumerate(form.arrays()) if id(a) in known}
 
 
 def _axes(value: Any) -> int:

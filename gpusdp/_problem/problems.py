@@ -1,9 +1,14 @@
 """The two forms in which a caller poses problems."""
 
 from collections import Counter
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, Self
 
-from .building import Names, build_form
+import scipy.sparse as sp
+
+from .._engine.arrays import is_traced
+from .building import Names, build_form, canonical
 from .form import Block, Form
 
 
@@ -19,12 +24,27 @@ class Problem:
     """What both forms have in common."""
 
     _form: Form
+    _originals: Mapping[int, Any] = MappingProxyType({})  # see `Originals`
 
     @classmethod
     def _from_form(cls, form: Form) -> Self:
         problem = cls.__new__(cls)
         problem._form = form
         return problem
+
+    def _concrete(self) -> Form:
+        """The form, for work on its numbers."""
+        if self._originals and any(map(is_traced, self._originals.values())):
+            raise TypeError("this problem has arrays that JAX is tracing; use gpusdp.jax.solve")
+        return self._form
+
+    def _with_stored_zeros(self) -> Form:
+        """Its sparse arrays have an entry wherever the caller's have."""
+        arrays = [array for array, _ in self._form.arrays()]
+        for place, given in self._originals.items():
+            if sp.issparse(given):
+                arrays[place] = canonical(given, keeps_zeros=True)
+        return self._form.with_arrays(arrays, self._form.batch)
 
     def _reporting(self, offset: float, maximize: bool) -> Self:
         return self._from_form(self._form._replace(offset=offset, maximize=maximize))
@@ -34,7 +54,8 @@ class Problem:
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers, so that a pickle does not depend on the package's private classes."""
-        return {"form": self._form._asdict() | {"blocks": [*map(tuple, self._form.blocks)]}}
+        form = self._concrete()
+        return {"form": form._asdict() | {"blocks": [*map(tuple, form.blocks)]}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_form" in state:  # the first release stored the form itself; see _pickles.py
@@ -67,7 +88,15 @@ class Problem:
         """One problem of the batch, or a smaller batch, without a copy."""
         if self._form.batch is None:
             raise TypeError("this problem has no batch axis to index")
-        return self._from_form(self._form.members(members))
+        some, ndims = (
+            self._from_form(self._form.members(members)),
+            [n for _, n in self._form.arrays()],
+        )
+        some._originals = {
+            place: array[members, ...] if array.ndim > ndims[place] else array
+            for place, array in self._originals.items()
+        }
+        return some
 
     def __repr__(self) -> str:
         form = self._form
@@ -93,7 +122,7 @@ class LMIProblem(Problem):
     """
 
     def __init__(self, c: Any, A0: Any, A: Any, E: Any = None, f: Any = None) -> None:
-        self._form = build_form(Names("c", "A0", "E", "f"), c, A0, A, E, f)
+        self._form, self._originals = build_form(Names("c", "A0", "E", "f"), c, A0, A, E, f)
 
     @property
     def c(self) -> Any:
@@ -121,7 +150,7 @@ class StandardProblem(Problem):
     """
 
     def __init__(self, C: Any, A: Any, b: Any, F: Any = None, g: Any = None) -> None:
-        self._form = build_form(Names("b", "C", "F", "g"), b, C, A, F, g)
+        self._form, self._originals = build_form(Names("b", "C", "F", "g"), b, C, A, F, g)
 
     @property
     def b(self) -> Any:

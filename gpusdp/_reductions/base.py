@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._problem.answer import Answer, Guide, Record
+from .._problem.answer import Answer, Cotangent, Guide, Record
 
 
 class Reduction:
@@ -26,6 +26,15 @@ class Reduction:
         """The same for an iterate that the history keeps, given which members it is of."""
         return record
 
+    def carry_weights(self, weights: Cotangent) -> Cotangent:
+        """By default they go as a guide does, which is right if that only moves entries."""
+        of_slack, of_dual = (self.carry(Guide(weights.x, dual=w)) for w in (weights.S, weights.Z))
+        return weights._replace(x=of_slack.start, S=of_slack.dual, Z=of_dual.dual)
+
+    def restore_adjoint(self, adjoint: Answer) -> Answer:
+        """The adjoint (u, D, v) of the weights just carried, in the places of (x, Z, y)."""
+        return self.restore(adjoint)
+
 
 class Chain(Reduction):
     """Reductions in turn, each made from the problem that the one before it has left."""
@@ -47,3 +56,13 @@ class Chain(Reduction):
         for step in reversed(self.steps):
             record = step.restore_record(record, members)
         return record
+
+    def carry_weights(self, weights: Cotangent) -> Cotangent:
+        for step in self.steps:
+            weights = step.carry_weights(weights)
+        return weights
+
+    def restore_adjoint(self, adjoint: Answer) -> Answer:
+        for step in reversed(self.steps):
+            adjoint = step.restore_adjoint(adjoint)
+        return adjoint

@@ -15,7 +15,7 @@ from .._engine.trees import Array
 from .._model.constraints import Constraints, StackedData
 from .._model.model import Data
 from .._model.scales import balance, find_scales
-from .._problem.answer import Answer, Guide, Record
+from .._problem.answer import Answer, Cotangent, Guide, Record
 from .._problem.status import Status
 from .base import Reduction
 
@@ -140,6 +140,30 @@ def _restore(
     return x, backend.matvec(elimination.inverse.mT, model.c * tau - model.adjoint(Z))
 
 
+def _carry_weights(
+    backend: Backend, data: Data, equalities: _Equalities, weights: Cotangent
+) -> tuple[Cotangent, Array]:
+    """With the part of u that is fixed by E u = the weight of y."""
+    model, fixed = data.bind(backend), backend.constant(0, data.c.shape[1])
+    if weights.x is not None:
+        weights = weights._replace(x=backend.matvec(equalities.elimination.basis.mT, weights.x))
+    if weights.y is not None:  # if no u meets it, it weighs multipliers that are not unique
+        sides = equalities._replace(f=weights.y, natural=fixed)
+        fixed, contradiction = _particular_solution(backend, sides)
+        of_dual = -model.apply(fixed) if weights.Z is None else weights.Z - model.apply(fixed)
+        is_ambiguous = backend.indicator(backend.dot(contradiction, contradiction) > 0)
+        weights = weights._replace(Z=of_dual, y=None, is_ambiguous=is_ambiguous)
+    return weights, fixed
+
+
+def _restore_adjoint(
+    backend: Backend, data: Data, elimination: Elimination, weights: Cotangent, u: Array, D: Stacks
+) -> tuple[Array, Array]:
+    image = data.bind(backend).adjoint(D) + data.c * weights.objective
+    image = image if weights.x is None else image + weights.x
+    return backend.matvec(elimination.basis, u), backend.matvec(elimination.inverse.mT, image)
+
+
 class Equalities(Reduction):
     """Removes the last stack of its problem, whose cone is {0}."""
 
@@ -181,9 +205,9 @@ class Equalities(Reduction):
         if kept is not None:
             kept[:] = [self.elimination]
 
-        equalities = _Equalities(E, f, self.units, scales.variable, rounding, self.elimination)
+        self.equalities = _Equalities(E, f, self.units, scales.variable, rounding, self.elimination)
         self.origin, self.contradiction, c, A0, offset, scales = backend.call(
-            _substitute, self.original, equalities
+            _substitute, self.original, self.equalities
         )
         constraints = SubstitutedData(self.original.constraints, self.elimination.basis, self.units)
         self.reduced = Data(c, self.original.cones, A0, constraints, offset, scales)
@@ -213,6 +237,18 @@ class Equalities(Reduction):
             Z = backend.select(backend.upload(contradicts[:, None]), proof, Z)
             status = np.where(contradicts, Status.INFEASIBLE, status)
         return answer._replace(status=status, x=x, Z=Z)
+
+    def carry_weights(self, weights: Cotangent) -> Cotangent:
+        self._weights = weights._replace(S=None, Z=None, y=None)
+        weights, self._fixed = self.backend.call(
+            _carry_weights, self.original, self.equalities, weights
+        )
+        return weights
+
+    def restore_adjoint(self, adjoint: Answer) -> Answer:
+        given = self.elimination, self._weights, adjoint.x, adjoint.Z
+        u, v = self.backend.call(_restore_adjoint, self.original, *given)
+        return adjoint._replace(x=u + self._fixed, Z=Stacks([*adjoint.Z, v[..., None, None]]))
 
     def restore_record(self, record: Record, members: Any) -> Record:
         backend = self.backend

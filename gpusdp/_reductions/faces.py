@@ -14,11 +14,12 @@ from scipy.sparse.csgraph import connected_components
 from .._engine.arrays import namespace_of, to_host
 from .._engine.nearby import backend_beside
 from .._faces.constraint_face import ConstraintFace
+from .._faces.entries import backend_of
 from .._faces.face import Face
 from .._faces.fixed_face import FixedFace
 from .._faces.restriction import Restriction
 from .._faces.slack_face import SlackFace
-from .._problem.answer import Answer
+from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .base import Reduction
 
@@ -113,6 +114,17 @@ class FacialReduction(Reduction):
     def __init__(self, form: Form, face: Face) -> None:
         self.restriction, self.face = Restriction(form, face), face
         self.reduced = self.restriction.reduced
+
+    def carry(self, guide: Guide) -> Guide:
+        if guide.dual is None:
+            return guide
+        form = self.restriction.original
+        backend, pairs = backend_of(form), zip(guide.dual, form.blocks, strict=True)
+        blocks = tuple(backend.asarray(dual, block.is_complex) for dual, block in pairs)
+        on_face = self.restriction.projected(
+            Answer(np.zeros(0), None, None, blocks, backend.constant(0))
+        )
+        return guide._replace(dual=on_face.Z)
 
     def restore(self, answer: Answer) -> Answer:
         """The side that is dual to the face's is then semidefinite only on the face."""

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.portable.backend import Backend
-from .._problem.answer import Answer, Guide, Record
+from .._problem.answer import Answer, Cotangent, Guide, Record
 from .._problem.form import Block, Form
 from .base import Reduction
 
@@ -33,12 +33,19 @@ class Padding(Reduction):
         self.original, self.reduced, self.backend = form, padded(form), backend
 
     def carry(self, guide: Guide) -> Guide:
-        if self.original.n == 0:
-            guide = guide._replace(start=None, dual=None)
+        constant = self.backend.constant
+        if self.original.n == 0 and guide.start is not None:
+            guide = guide._replace(start=constant(0))
         if not self.original.blocks:
-            weights = None if guide.weights is None else self.backend.constant(1)
-            guide = guide._replace(weights=weights, dual=None)
+            weights = None if guide.weights is None else constant(1)
+            guide = guide._replace(
+                weights=weights, dual=None if guide.dual is None else (constant(0),)
+            )
         return guide
+
+    def carry_weights(self, weights: Cotangent) -> Cotangent:
+        weights = super().carry_weights(weights)
+        return weights if self.reduced.E is not None else weights._replace(y=None)
 
     def restore(self, answer: Answer) -> Answer:
         form = self.original

@@ -82,13 +82,14 @@ def _components(block: Block, row: np.ndarray, column: np.ndarray) -> np.ndarray
     return connected_components(sp.csr_array(links), directed=False)[1]
 
 
-def _parts(index: int, block: Block) -> list[Part]:
+def _parts(index: int, block: Block, splits: bool) -> list[Part]:
     coordinates = _coordinates(block)
     if coordinates is None:
         rows = np.arange(block.order)
         return [Part(index, rows[:, None] if block.is_vector else rows[None], None)]
     variable, row, column, source = coordinates
-    labels = _components(block, row, column)
+    is_whole = not splits and not block.is_vector
+    labels = np.zeros(block.order, int) if is_whole else _components(block, row, column)
     orders, by_label, parts = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), []
     for order in sorted(set(orders.tolist())):
         rows = by_label[orders[by_label] == order]
@@ -100,5 +101,6 @@ def _parts(index: int, block: Block) -> list[Part]:
     return parts
 
 
-def find_parts(form: Form) -> list[Part]:
-    return [part for index, block in enumerate(form.blocks) for part in _parts(index, block)]
+def find_parts(form: Form, splits: bool) -> list[Part]:
+    """Unless it `splits`, each matrix is one part."""
+    return [part for j, block in enumerate(form.blocks) for part in _parts(j, block, splits)]

@@ -18,7 +18,7 @@ from .standard_form import StandardForm, as_lmi
 class Structure:
     """What is found once for a whole batch, on the host, and serves each chunk on one backend."""
 
-    def __init__(self, form: Form, keeps_arrows: bool = False) -> None:
+    def __init__(self, form: Form, keeps_arrows: bool = False, splits: bool = True) -> None:
         lmi = padded(as_lmi(form))
         self.arrows = {} if keeps_arrows else find_arrows(lmi)
         arrows = [lmi.blocks[j] for j in self.arrows]
@@ -30,7 +30,7 @@ class Structure:
             j: lmi.blocks[j].coefficients for j in self.arrows if lmi.blocks[j].is_shared
         }
         self.n, self.has_equalities = lmi.n, lmi.E is not None
-        self.parts = find_parts(lmi)
+        self.parts = find_parts(lmi, splits)
         self.groups = find_groups(lmi, self.parts)
         shares_equalities = lmi.E is not None and lmi.E.ndim == 2
         self._elimination: list[Elimination] | None = [] if shares_equalities else None

@@ -2,7 +2,7 @@
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
-from itertools import compress
+from itertools import compress, repeat
 from typing import Any, overload
 
 import numpy as np
@@ -19,7 +19,7 @@ from .collect import Collector
 from .faces import solve_batch
 from .jobs import Job, job_of, per_problem, require_cones
 from .kept import Kept
-from .lists import batch_alike
+from .lists import batch_alike, joined_guides
 from .options import PUBLIC, Options
 from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
@@ -40,6 +40,8 @@ def solve(
     method: Any = ...,
     backend: Any = ...,
     tol: float = ...,
+    *,
+    start: Any = ...,
     **options: Any,
 ) -> Result: ...
 @overload
@@ -48,6 +50,8 @@ def solve(
     method: Any = ...,
     backend: Any = ...,
     tol: float = ...,
+    *,
+    start: Any = ...,
     **options: Any,
 ) -> list[Result]: ...
 def solve(
@@ -55,6 +59,8 @@ def solve(
     method: Any = "homogeneous",
     backend: Any = "auto",
     tol: float = 1e-8,
+    *,
+    start: Any = None,
     **options: Any,
 ) -> Result | list[Result]:
     """Solves a problem, a batch, a `generators.Recipe`, or a list of problems of any shapes.
@@ -64,6 +70,9 @@ def solve(
             `PathFollowing`.
         backend: "auto", "numpy", "cupy", or an array-API namespace.
         tol: The largest DIMACS error of an answer that is called optimal.
+        start: The `Result` of a like problem, to start near. For a list, a list of them.
+        center: True takes each solution onto the central path, where its error is about tol and
+            not the root of that.
         precision: "auto" goes on in double-double where double cannot finish, within a budget.
             "double" never does, and "double-double" computes in it from the start.
         kernels: False runs the portable array-API code alone.
@@ -83,15 +92,14 @@ def solve(
         RuntimeError: If the backend that was named cannot run here.
         MemoryError: If not even one problem fits.
     """
-    return solve_with(
-        problem, checked_options({"method": method, "backend": backend, "tol": tol, **options})
-    )
+    checked = checked_options({"method": method, "backend": backend, "tol": tol, **options})
+    return solve_with(problem, checked, start)
 
 
-def solve_with(problem: Any, checked: Options) -> Any:
+def solve_with(problem: Any, checked: Options, start: Any = None) -> Any:
     if isinstance(problem, list | tuple):
-        return _solve_list(problem, checked)
-    result = _solve_job(job_of(problem, checked), checked)
+        return _solve_list(problem, checked, start)
+    result = _solve_job(job_of(problem, checked, warm=start), checked)
     if checked.verbose:
         print(result)
     return result
@@ -126,11 +134,15 @@ def _solve_whole(job: Job, options: Options, advance: Callable[[int], None]) -> 
     return collector.result()
 
 
-def _solve_list(problems: Any, options: Options) -> list[Result]:
-    given = [job_of(problem, options, f"problem {i}") for i, problem in enumerate(problems)]
+def _solve_list(problems: Any, options: Options, starts: Any) -> list[Result]:
+    starts = [None] * len(problems) if starts is None else starts
+    if not isinstance(starts, list | tuple) or len(starts) != len(problems):
+        raise ValueError(
+            f"start must be a list of {len(problems)}: a Result or None for each problem"
+        )
+    given = [job_of(p, options, f"problem {i}", starts[i]) for i, p in enumerate(problems)]
     batches, results = batch_alike([job.form() for job in given]), dict[int, Result]()
-    # Only problems without a batch axis are joined, and those all have the same guide.
-    jobs = [Job(form, given[places[0]].guide) for places, form in batches]
+    jobs = [Job(form, joined_guides([given[k].guide for k in places])) for places, form in batches]
     # An executor runs small batches side by side, as one task each. Large ones are split up.
     is_task = [options.executor is not None and job.size < WHOLE_TASK_SIZE for job in jobs]
     tasks = solve_tasks(compress(jobs, is_task), options)
@@ -143,19 +155,23 @@ def _solve_list(problems: Any, options: Options) -> list[Result]:
     return [results[place] for place in range(len(given))]
 
 
-def solve_stream(problems: Any, **options: Any) -> Iterator[Result]:
+def solve_stream(problems: Any, *, start: Any = None, **options: Any) -> Iterator[Result]:
     """Yields results in order as they finish, holding only a few chunks in memory.
 
     Args:
         problems: An iterable of problems or batches, which gives one result each; or one batch
             (on memory-mapped arrays, say) or `generators.Recipe`, which is cut into chunks.
+        start: As for `solve`; for an iterable, an iterable of results.
         options: As for `solve`.
     """
     checked = checked_options(options)
     if isinstance(problems, Problem | Recipe):
-        job = job_of(problems, checked)
+        job = job_of(problems, checked, warm=start)
         return stream_jobs(_pieces(job, checked), job.size, checked)
-    jobs = (job_of(problem, checked, f"problem {i}") for i, problem in enumerate(problems))
+    if isinstance(start, Result):
+        raise TypeError("for an iterable of problems, start must be an iterable of results")
+    pairs = zip(problems, repeat(None) if start is None else start, strict=start is not None)
+    jobs = (job_of(p, checked, f"problem {i}", warm) for i, (p, warm) in enumerate(pairs))
     return stream_jobs(jobs, None, checked)
 
 
@@ -192,8 +208,10 @@ def analytic_center(
         raise TypeError(f"problem must be an LMIProblem, not {type(problem).__name__}")
     if "method" in options:
         raise TypeError("analytic_center takes no method")
-    checked = checked_options({**options, "method": AnalyticCentre(), "matrices": False})
-    form, blocks = problem._form._replace(c=np.zeros(problem._form.n)), len(problem.A)
+    checked = checked_options(
+        {**options, "method": AnalyticCentre(), "matrices": False, "center": False}
+    )
+    form, blocks = problem._concrete()._replace(c=np.zeros(problem._form.n)), len(problem.A)
     require_cones(form, checked.method)
     given = np.ones(blocks) if weights is None else weights
     guide = Guide(

@@ -11,9 +11,11 @@ from .._engine.trees import Array
 from .._methods import driver
 from .._methods.base import Goal, Method
 from .._methods.cutting.analytic_centre import AnalyticCentre
+from .._methods.primal_dual.centring import centre
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .._problem.settings import optional_float
+from .._problem.status import Status
 from .._reductions.structure import Structure
 from .cost import estimate
 from .options import Options
@@ -48,6 +50,7 @@ class Setup:
 class Attempter:
     def __init__(self, setup: Setup, options: Options) -> None:
         self.setup, self.options = setup, options
+        self.needs_matrices = options.matrices or options.center
 
     def for_other(self, form: Form) -> "Attempter":
         """For problems of another structure, on the same backend. It gives their matrices."""
@@ -84,7 +87,15 @@ class Attempter:
         setup, answer = self.setup, self.answer(chunk, guide, spent, approach, watch)
         if isinstance(approach.method, AnalyticCentre):
             return setup.certifier.centre_verdict(chunk, answer, guide.weights), answer
-        return setup.certifier.verdict(chunk, answer, self.options.matrices), answer
+        return setup.certifier.verdict(chunk, answer, self.needs_matrices), answer
+
+    def centred(self, chunk: Form, solution: Guide) -> tuple[Verdict, Array]:
+        """With the number of steps that it took."""
+        setup, optimal = self.setup, np.full(chunk.size, Status.OPTIMAL)
+        chain = setup.structure.reduce(chunk, setup.backend, other_guess=False, certifies=False)
+        given = chain.reduced, chain.carry(solution), float(self.options.tol)
+        answer = chain.restore(Answer(optimal, *setup.backend.call(centre, *given)))
+        return setup.certifier.verdict(chunk, answer), answer.iterations
 
 
 def without_vector(form: Form) -> Form:

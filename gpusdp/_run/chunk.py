@@ -16,6 +16,7 @@ from .._problem.answer import Answer, Guide
 from .._problem.form import EXPONENTIAL, Form
 from .._problem.result import Result
 from .._problem.status import RAY_TOLERANCE, WORDS, Status
+from .._problem.validation import kind_of
 from .._reductions.flat_rays import FlatRays, flat_cones
 from .attempts import Approach, Attempter, without_constants, without_objective, without_vector
 from .collect import result_of
@@ -48,6 +49,9 @@ class ChunkSolve:
         self.iterations = first.iterations
         if (self.verdict.status <= Status.UNBOUNDED).all():
             return
+        if self.guide.is_warm:  # whatever it has done to these, they get the usual treatment
+            self.guide = Guide()
+            self._again(self._having(Status.INACCURATE, Status.STALLED, Status.REFUTED), approach)
         is_near = self._having(Status.INACCURATE)
         budget = 0 if method._stalls_by_design else self.attempter.setup.precision.iterations
         if any(block.cone == EXPONENTIAL for block in self.chunk.blocks):
@@ -86,7 +90,7 @@ class ChunkSolve:
             spent = backend.take(self.iterations, members)
             answer = self.attempter.for_other(form).answer(form, Guide(), spent, approach, watch)
             self.iterations = self._with(self.iterations, members, answer.iterations)
-            new = certifier.verdict(chunk, reduction.restore(answer), self.options.matrices)
+            new = certifier.verdict(chunk, reduction.restore(answer), self.attempter.needs_matrices)
             self._adopt_some(members, new, new.status == claim)
 
     def confirm_unbounded(self) -> None:
@@ -111,14 +115,29 @@ class ChunkSolve:
                 (None, report.vector, report.matrices, report.multipliers), others
             )
             verdict = self.attempter.setup.certifier.verdict(
-                chunk.members(others), Answer(status[others], *arrays), self.options.matrices
+                chunk.members(others),
+                Answer(status[others], *arrays),
+                self.attempter.needs_matrices,
             )
             self._adopt(members[others], verdict)
 
+    def centre(self) -> None:
+        """A solution that has no central path near it stays as it is."""
+        members, report = np.flatnonzero(self._having(Status.OPTIMAL)), self.verdict.report
+        if not len(members):
+            return
+        chunk, given = self.chunk, (Guide(report.vector, dual=report.matrices), self.iterations)
+        if len(members) < chunk.size:
+            chunk, given = chunk.members(members), self.backend.take(given, members)
+        new, steps = self.attempter.centred(chunk, given[0])
+        self.iterations = self._with(self.iterations, members, given[1] + steps)
+        self._adopt_some(members, new, new.status == Status.OPTIMAL)
+
     def result(self, history: dict[str, np.ndarray] | None) -> Result:
-        backend, size = self.backend, self.chunk.size
+        backend, size, report = self.backend, self.chunk.size, self.verdict.report
+        report = report if self.options.matrices else report._replace(slacks=None, matrices=None)
         report, iterations = map_arrays(
-            lambda array: backend.spread(array, size), (self.verdict.report, self.iterations)
+            lambda a: backend.spread(a, size), (report, self.iterations)
         )
         iterations = backend.xp.astype(iterations[:, 0], backend.xp.int64)
         found = result_of(self.chunk, self.verdict.status, report, iterations, backend.name)
@@ -143,7 +162,9 @@ class ChunkSolve:
         )
 
     def _adopt_some(self, members: np.ndarray, new: Verdict, is_better: np.ndarray) -> None:
-        if len(better := np.flatnonzero(is_better)):
+        if len(members) == self.chunk.size and is_better.all():
+            self.verdict = new
+        elif len(better := np.flatnonzero(is_better)):
             report = self.backend.take(new.report, better)
             self._adopt(members[better], Verdict(new.status[better], new.worst[better], report))
 
@@ -186,9 +207,10 @@ def solve_chunk(attempter: Attempter, chunk: Form, guide: Guide, logged: bool) -
     backend, options = attempter.setup.backend, attempter.options
     journal = Journal(chunk.size, logged) if options.history or logged else None
     expired = None if options.time_limit is None else lambda: options.seconds_left() == 0
-    solve = ChunkSolve(
-        attempter, chunk, map_arrays(backend.asarray, guide), Watch(expired, journal)
-    )
+    guide = map_arrays(lambda array: backend.asarray(array, kind_of(array) == "c"), guide)
+    solve = ChunkSolve(attempter, chunk, guide, Watch(expired, journal))
     solve.settle(first_approach(options.method, options.tol), backend.constant(0))
     solve.confirm_unbounded()
+    if options.center:
+        solve.centre()
     return solve.result(journal.history() if journal and options.history else None)

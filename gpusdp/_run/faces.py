@@ -110,7 +110,7 @@ class FaceSolve:
             return restored
         if is_proven.all() and options.precision == "auto":  # too dear for a second opinion
             options = replace(options, precision="double")
-        posed = self._solve(solve_form, self.form, options)
+        posed = self._solve(solve_form, self.form, self.guide, options)
         posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
         stands = ~is_proven | (posed.status == ordinary(restored.status))
         parts = ((np.flatnonzero(stands), posed), (np.flatnonzero(~stands), restored))
@@ -127,9 +127,11 @@ class FaceSolve:
             is_known & np.isin(posed.status, ["optimal", "inaccurate"]) & ~(difference <= allowed)
         )
 
-    def _solve(self, solver: Callable[..., Result], form: Form, options: Options) -> Result:
+    def _solve(
+        self, solver: Callable[..., Result], form: Form, guide: Guide, options: Options
+    ) -> Result:
         """With its arrays beside the problems'."""
-        result, like = solver(form, self.guide, options, lambda _: None), self.backend.constant(0)
+        result, like = solver(form, guide, options, lambda _: None), self.backend.constant(0)
         return with_numbers(
             lambda a: convert_like(a, like) if is_cupy(like) else to_host(a), result
         )
@@ -142,9 +144,8 @@ class FaceSolve:
         if options.verbose:
             print(f"gpusdp found a face without {(~self.face.kept).sum()} of the blocks' rows")
         may_repeat = self.is_own_side and self.reduction.restriction.is_exact
-        return self._solve(
-            solve_batch if may_repeat else solve_form, self.reduction.reduced, options
-        )
+        solver, guide = solve_batch if may_repeat else solve_form, self.reduction.carry(self.guide)
+        return self._solve(solver, self.reduction.reduced, guide, options)
 
     def _restored(self, on_face: Result) -> Result:
         """With an ordinary claim where one holds, else with a reduced one, else with none."""

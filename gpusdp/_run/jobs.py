@@ -8,6 +8,7 @@ from .._methods.base import Method
 from .._methods.cutting.analytic_centre import AnalyticCentre
 from .._problem.answer import Guide
 from .._problem.form import EXPONENTIAL, Form
+from .._problem.given import solution_of
 from .._problem.problems import Problem
 from .._problem.recipe import Recipe
 from .._problem.validation import as_numbers, check_numbers
@@ -40,16 +41,23 @@ class Job(NamedTuple):
         return self.source.build()._form if isinstance(self.source, Recipe) else self.source
 
 
-def job_of(problem: Any, options: Options, place: str = "problem") -> Job:
+def job_of(problem: Any, options: Options, place: str = "problem", warm: Any = None) -> Job:
+    """`warm` is the caller's result to start from."""
     if not isinstance(problem, Problem | Recipe):
         raise TypeError(
             f"{place} must be an LMIProblem or a StandardProblem, not {type(problem).__name__}"
             + ("; gpusdp.read opens a file" if isinstance(problem, str) else "")
         )
-    job = Job(problem if isinstance(problem, Recipe) else problem._form, Guide())
+    job = Job(problem if isinstance(problem, Recipe) else problem._concrete(), Guide())
     if isinstance(job.source, Form):
         require_cones(job.source, options.method)
     start = getattr(options.method, "start", None)
+    if start is not None and warm is not None:
+        raise ValueError("the method has a start of its own; give only one")
+    if warm is not None:
+        shapes = job.part(slice(0)).form() if isinstance(problem, Recipe) else job.form()
+        guide = solution_of(shapes._replace(batch=problem.batch_size), warm, "start")
+        return job._replace(guide=guide._replace(is_warm=True))
     if start is None:
         return job
     n = job.part(slice(0)).form().n

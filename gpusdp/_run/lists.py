@@ -6,8 +6,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import beside, namespace_of
-from .._engine.trees import Array
+from .._engine.arrays import beside, namespace_of, to_host
+from .._engine.trees import Array, map_arrays
+from .._problem.answer import Guide
 from .._problem.form import Form
 
 SMALL_SPARSE = 50_000  # entries of a sparse array that is worth making dense to join a batch
@@ -55,3 +56,16 @@ def batch_alike(forms: Sequence[Form]) -> list[tuple[list[int], Form]]:
             )
         batches.append((places, form))
     return batches
+
+
+def joined_guides(guides: Sequence[Guide]) -> Guide:
+    """Of the members of one batch. Those without a warm start get NaN, which is ignored."""
+    warm = [guide for guide in guides if guide.is_warm]
+    if len(guides) == 1 or not warm:
+        return guides[0]  # any other guide is the method's, and the same for all
+    if any(guide.dual is None for guide in warm):
+        guides = [guide._replace(dual=None) for guide in guides]
+    sample = map_arrays(to_host, next(guide for guide in guides if guide.is_warm))
+    unknown = map_arrays(lambda array: np.full(array.shape, np.nan), sample)
+    known = (map_arrays(to_host, guide) if guide.is_warm else unknown for guide in guides)
+    return map_arrays(lambda *arrays: np.concatenate(arrays), *known)

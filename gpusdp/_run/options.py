@@ -28,6 +28,7 @@ class Options:
     backend: Any = "auto"
     tol: float = 1e-8
     precision: str = "auto"
+    center: bool = False
     kernels: bool = True
     device: Any = None
     max_iterations: int | None = None
@@ -65,7 +66,7 @@ class Options:
             check_count("device", self.device, 0)
         elif self.backend == "numpy" and self.device not in (None, "cpu"):
             raise ValueError(f"device={self.device!r} names a GPU, but the backend is 'numpy'")
-        for name in ("kernels", "matrices", "history", "verbose", "progress"):
+        for name in ("center", "kernels", "matrices", "history", "verbose", "progress"):
             value = getattr(self, name)
             is_flag = isinstance(value, int | float) and value in (True, False)
             if not is_flag and not (name == "progress" and callable(value)):

@@ -26,6 +26,7 @@ FUNCTIONS = {
 }
 KEYWORDS = FUNCTIONS | {
     "empty": ("dtype",),
+    "zeros": ("dtype",),
     "linalg.svd": ("full_matrices",),
     "RawModule": ("code", "options"),
     "cuda.Stream": ("non_blocking",),
@@ -380,6 +381,7 @@ def make_module():
         asarray=_asarray,
         from_dlpack=_from_dlpack,
         empty=_empty,
+        zeros=lambda shape, dtype: ndarray(np.zeros(shape, dtype)),
         ones=lambda shape: _result(np.ones(shape)),
         RawModule=RawModule,
         get_default_memory_pool=MemoryPool,

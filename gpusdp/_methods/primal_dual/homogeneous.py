@@ -13,15 +13,18 @@ from ..._problem.status import Status
 from .. import measures
 from ..base import Goal, Method, Point, Stage, Standing, Stop
 from .algorithms import ALGORITHMS, SHORT_STEP
+from .centring import centred
 from .iterate import Iterate, iterate_at
 from .newton import NewtonSystem
 from .path_following import PathFollowing
 from .restart import point_near
+from .warm import warm_point
 
 # A ray's defect counts as at least this many times tau, which stays up if there is a far solution.
 TAU_FACTOR = 100.0
 VANISHED = 1e-6  # tau over kappa, in equilibrated units
 RHO_MARGIN = 1.001  # for rounding
+NEIGHBOURHOOD = 0.2  # of the path, and inside the narrowest that an algorithm needs
 LEAST_PATIENCE = 9
 SHORT_STEP_FOLDS = 46  # of mu by a factor e, which bring it down to 1e-20
 
@@ -77,11 +80,24 @@ class HomogeneousStage(Stage):
             return iterate_at(
                 model, Point(model.c * 0, cones.identity(), cones.identity(), one, one)
             )
-        if guide.dual is not None:
+        if guide.dual is not None and not guide.is_warm:
             point, mu = point_near(model, guide)
             return iterate_at(model, point._replace(kappa=mu))
         slack, dual = cones.diagonal(scales.slack), cones.diagonal(scales.reciprocal * scales.mu)
-        return iterate_at(model, Point(model.c * 0, slack, dual, one, scales.mu))
+        usual = Point(model.c * 0, slack, dual, one, scales.mu)
+        return iterate_at(model, usual) if guide.dual is None else self._warm(model, guide, usual)
+
+    def _warm(self, model: Model, guide: Guide, usual: Point) -> Iterate:
+        point = warm_point(model, guide, usual)
+        mu = model.dot(point.S, point.Z) / model.degree
+        warm = iterate_at(model, point._replace(kappa=mu))
+        if self.algorithm == "mehrotra":
+            return warm
+        # The other algorithms keep to a neighbourhood of the path, and must start in it.
+        found = centred(model, warm, mu, 0.0, NEIGHBOURHOOD)
+        return model.backend.select(
+            found.distance <= NEIGHBOURHOOD, found.iterate, iterate_at(model, usual)
+        )
 
     def step(self, model: Model, state: Iterate) -> Iterate:
         def linearise(iterate: Iterate) -> NewtonSystem:

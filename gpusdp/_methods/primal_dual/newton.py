@@ -58,8 +58,16 @@ class _Border(NamedTuple):
 class NewtonSystem:
     """Factored once per iteration, and solved for any target."""
 
-    def __init__(self, model: Model, direction: str, iterate: Iterate, homogeneous: bool) -> None:
-        self.model, self.homogeneous = model, homogeneous
+    def __init__(
+        self,
+        model: Model,
+        direction: str,
+        iterate: Iterate,
+        homogeneous: bool,
+        allowance: Array = None,
+    ) -> None:
+        """A direction that leaves a dual residual below the `allowance` is not refined."""
+        self.model, self.homogeneous, self.allowance = model, homogeneous, allowance
         self.point, self.residuals = point, residuals = iterate.point, iterate.residuals
         pair = Pair(point.S, point.Z, iterate.slack_factor, iterate.dual_factor)
         self.scaling = Linearisation(model.cones, direction, pair)
@@ -196,6 +204,7 @@ class NewtonSystem:
         enough = (
             REFINED_SHARE * aim + ROUNDINGS * backend.rounding * model.scales.cost * self.point.tau
         )
+        enough = enough if self.allowance is None else enough + self.allowance
         error = model.norm(defect * weights)
 
         def iterate(start: tuple[Any, ...]) -> tuple[Any, ...]:

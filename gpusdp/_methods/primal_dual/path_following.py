@@ -12,6 +12,7 @@ from ..base import Goal, Method, Point, Stage, Standing, Stop
 from .iterate import Iterate, iterate_at, take_step
 from .newton import NewtonSystem
 from .restart import point_near
+from .warm import warm_point
 
 START_FACTOR = 10.0  # this method converges well only from a start that dominates the solution
 # The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.
@@ -57,14 +58,15 @@ class PathFollowingStage(Stage):
 
     def start(self, model: Model, guide: Guide) -> Iterate:
         cones, scales, constant = model.cones, model.scales, model.backend.constant
-        if guide.dual is not None:
+        if guide.dual is not None and not guide.is_warm:
             return iterate_at(model, point_near(model, guide)[0])
         if self.start_scale is None:
             slack = cones.diagonal(scales.slack * START_FACTOR)
             dual = cones.diagonal(scales.reciprocal * (scales.mu * START_FACTOR))
         else:
             slack = dual = cones.identity() * self.start_scale
-        return iterate_at(model, Point(model.c * 0, slack, dual, constant(1), constant(0)))
+        usual = Point(model.c * 0, slack, dual, constant(1), constant(0))
+        return iterate_at(model, usual if guide.dual is None else warm_point(model, guide, usual))
 
     def step(self, model: Model, state: Iterate) -> Iterate:
         xp, point = model.xp, state.point

@@ -1,0 +1,132 @@
+"""Differentiates a batch of LMI problems, chunk by chunk."""
+
+import threading
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._cones.stacks import add_up
+from .._engine.arrays import beside, pick_members, to_host, zeros_beside
+from .._engine.trees import Array, map_arrays
+from .._methods.adjoint import Probes, adjoint
+from .._problem.answer import Answer, Cotangent, Guide
+from .._problem.form import Form
+from .._problem.status import Status
+from .._problem.validation import kind_of
+from .._reductions.structure import Structure
+from .._run.attempts import Attempter
+from .._run.chunk_loop import ChunkLoop
+from .._run.collect import is_host_data
+from .._run.fallback import GpuFailure, handed_to_cpu
+from .._run.jobs import Job
+from .._run.options import Options
+from .products import Factors, products
+
+
+class Request(NamedTuple):
+    solution: Guide
+    weights: Cotangent
+    is_optimal: np.ndarray
+    wanted: list[bool]  # for each of `Form.arrays`
+    probes: Probes
+    keeps_all: bool
+
+
+def _factors(
+    attempter: Attempter, chunk: Form, solution: Guide, weights: Cotangent, request: Request
+) -> tuple[Factors, np.ndarray]:
+    """With whether each problem is flagged."""
+    backend, optimal = attempter.setup.backend, np.full(chunk.size, Status.OPTIMAL)
+    chain = attempter.setup.structure.reduce(chunk, backend, other_guess=False, certifies=False)
+    reduced = chain.carry(solution), chain.carry_weights(weights), request.probes, request.keeps_all
+    found = backend.call(adjoint, chain.reduced, *reduced)
+    point = chain.restore(Answer(optimal, None, found.x, found.Z))
+    change = chain.restore_adjoint(Answer(optimal, None, found.u, found.D))
+    # The blocks are 0 already where nothing is kept, but not what equalities add to the vectors.
+    x, y, u, v, objective = map_arrays(
+        lambda vector: backend.xp.where(found.is_kept > 0, vector, 0.0),
+        (point.x, point.y, change.x, change.y, weights.objective),
+    )
+    factors = Factors(x, tuple(point.Z), y, u, tuple(change.Z), v, objective)
+    factors = map_arrays(partial(backend.spread, size=chunk.size), factors)
+    return factors, backend.read(found.is_smooth, chunk.size) == 0
+
+
+class _Gradients:
+    """Takes chunks in any order and from any thread."""
+
+    def __init__(self, form: Form, request: Request) -> None:
+        self.form, self.request, self.flags = form, request, ~request.is_optimal
+        self.on_host, self._lock = is_host_data(form), threading.Lock()
+        self._wholes: dict[int, Array] = {}  # by their places among the form's arrays
+        self._terms: dict[int, dict[int, Array]] = {}  # of the shared ones, chunk by chunk
+
+    def add(self, attempter: Attempter, chunk: Form, some: slice) -> None:
+        backend, request = attempter.setup.backend, self.request
+        members = np.flatnonzero(request.is_optimal[some])
+        if not len(members):
+            return
+        is_whole = len(members) == chunk.size
+
+        def own(array: Array) -> Array:
+            if array.shape[0] > 1:
+                array = pick_members(array, some if is_whole else some.start + members)
+            return backend.asarray(array, kind_of(array) == "c")
+
+        given = map_arrays(own, (request.solution, request.weights))
+        part = chunk if is_whole else chunk.members(members)
+        factors, self.flags[some.start + members] = _factors(attempter, part, *given, request)
+        if not is_whole:
+            zeros = map_arrays(lambda array: backend.xp.zeros_like(array[:1, ...]), factors)
+            factors = backend.gather([(np.arange(chunk.size), zeros), (members, factors)])
+        pairs = zip(self.form.arrays(), products(backend, chunk, factors), strict=True)
+        for place, ((array, ndim), product) in enumerate(pairs):
+            if request.wanted[place] and array.ndim > ndim:
+                self._write(place, some, product())
+            elif request.wanted[place]:
+                term = to_host(product()) if self.on_host or sp.issparse(array) else product()
+                self._terms.setdefault(place, {})[some.start] = term
+
+    def _write(self, place: int, some: slice, part: Array) -> None:
+        part = to_host(part) if self.on_host else part
+        if part.shape[0] == self.form.size:
+            self._wholes[place] = part
+            return
+        with self._lock:
+            if place not in self._wholes:
+                shape = (self.form.size, *part.shape[1:])
+                self._wholes[place] = zeros_beside(part, shape)
+        self._wholes[place][some, ...] = part
+
+    def arrays(self) -> list[Any]:
+        found: list[Any] = []
+        for place, (array, _) in enumerate(self.form.arrays()):
+            whole, terms = self._wholes.get(place), self._terms.get(place, {})
+            if terms:  # in order, so that the sum does not depend on the threads
+                with beside(terms[min(terms)]):
+                    whole = add_up(terms[first] for first in sorted(terms))
+            if whole is None and self.request.wanted[place]:
+                shape = array.data.shape if sp.issparse(array) else array.shape
+                whole = np.zeros(shape, complex if kind_of(array) == "c" else float)
+            if whole is not None and sp.issparse(array):
+                whole = sp.coo_array((whole, array.coords), shape=array.shape)
+            found.append(whole)
+        return found
+
+
+def differentiate(form: Form, request: Request, options: Options) -> tuple[list[Any], np.ndarray]:
+    """The gradient for each of the form's arrays that is wanted, and which problems are flagged."""
+    found, weights = _Gradients(form, request), request.weights
+    # Between the independent parts of a block, the gradient is 0 unless a weight stands there.
+    splits = weights.S is None and weights.Z is None
+    try:
+        if request.is_optimal.any():
+            loop = ChunkLoop(form, options, found.add, lambda _: None)
+            loop.run(lambda: Structure(form, keeps_arrows=True, splits=splits))
+    except GpuFailure as failure:
+        form, solution, options = handed_to_cpu(Job(form, request.solution), options, failure)
+        on_host = request._replace(solution=solution, weights=map_arrays(to_host, weights))
+        return differentiate(form, on_host, options)
+    return found.arrays(), found.flags

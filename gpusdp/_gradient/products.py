@@ -1,0 +1,74 @@
+"""The gradient for each array of an LMI problem, from the solution and its adjoint."""
+
+import math
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._cones.stacks import add_up
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .._problem.form import Form
+from .._problem.validation import SLAB
+
+
+class Factors(NamedTuple):
+    """See `_methods/adjoint.py`. v is to y as u is to x, and is the gradient for f."""
+
+    x: Array
+    Z: tuple[Array, ...]
+    y: Array
+    u: Array
+    D: tuple[Array, ...]
+    v: Array
+    objective: Array  # its weight
+
+
+Terms = tuple[tuple[Array, Array], ...]  # the outer product of each pair, added up
+
+
+def _outer(backend: Backend, terms: Terms, is_shared: bool) -> Array:
+    xp, shape = backend.xp, (terms[0][0].shape[1], *terms[0][1].shape[1:])
+    pairs = [(xp.astype(left, right.dtype), backend.flat(right)) for left, right in terms]
+    if is_shared:
+        return xp.reshape(add_up(left.mT @ right for left, right in pairs), shape)
+    lefts, rights = zip(*pairs, strict=True)
+    product = xp.stack(lefts, axis=2) @ xp.stack(rights, axis=1)
+    return xp.reshape(product, (product.shape[0], *shape))
+
+
+def _on_pattern(backend: Backend, terms: Terms, pattern: Any) -> Array:
+    """The same for a shared sparse array, at its entries."""
+    xp, size, sums = backend.xp, terms[0][0].shape[0], []
+    places = np.ravel_multi_index(pattern.coords[1:], pattern.shape[1:])
+    variable, place = backend.upload(pattern.coords[0].astype(np.int64)), backend.upload(places)
+    width = math.ceil(SLAB / max(1, pattern.nnz))
+    for first in range(0, size, width):
+        some = slice(first, min(first + width, size))
+        for left, right in terms:
+            entries = xp.take(backend.flat(right[some, ...]), place, axis=1)
+            sums.append(xp.sum(xp.take(left[some, :], variable, axis=1) * entries, axis=0))
+    return add_up(sums)
+
+
+def products(backend: Backend, chunk: Form, factors: Factors) -> Iterator[Callable[[], Array]]:
+    """For each of the chunk's arrays, what computes its gradient. A shared one gets the sum."""
+    xp, (x, Z, y, u, D, v, objective) = backend.xp, factors
+
+    def plain(gradient: Array, array: Array) -> Array:
+        return gradient if array.ndim == gradient.ndim else xp.sum(gradient, axis=0)
+
+    yield partial(plain, u + objective * x, chunk.c)
+    for block, dual, of_constant in zip(chunk.blocks, Z, D, strict=True):
+        yield partial(plain, of_constant, block.constant)
+        terms = (x, of_constant), (-u, dual)
+        if sp.issparse(block.coefficients):
+            yield partial(_on_pattern, backend, terms, block.coefficients)
+        else:
+            yield partial(_outer, backend, terms, block.is_shared)
+    if chunk.E is not None:
+        yield partial(_outer, backend, ((-v, x), (-y, u)), chunk.E.ndim == 2)
+        yield partial(plain, v, chunk.f)

@@ -1,0 +1,101 @@
+"""Newton's method for the point of the central path that has a given mu.
+
+A method's last iterate is far from the path: its error is about the root of mu, and so is the angle
+between the eigenvectors of S and Z. On the path both are about mu, and only there does the Newton
+system hold the derivative of the solution.
+"""
+
+from typing import Any, NamedTuple
+
+from ..._cones.stacks import Stacks, each
+from ..._engine.portable.backend import LEAST_NEGATIVITY, Backend
+from ..._engine.trees import Array
+from ..._model.model import Data, Model
+from ..._problem.answer import Guide
+from ..base import Point
+from ..dependence import with_pins
+from .iterate import Iterate, iterate_at, take_step
+from .newton import NewtonSystem
+
+# Distances from the path are relative to mu, and a derivative's error is about as large.
+CENTRED = 5e-6
+LAST_STEP = 3e-3  # a step from this near leaves only rounding
+MOST_STEPS = 15  # four are usual
+# In units of the objective for each row. A derivative loses 1e-16 over this to rounding, and is off
+# by this over the square of the solution's least nonzero eigenvalue.
+LEAST_MU = 5e-10
+GAP_SHARE = 0.8  # of tol, that the gap of a centred solution may take
+SHIFT_MARGIN = 2.0  # on a violation, so that the point lands as far inside as it was outside
+TOO_EXACT = 0.01  # a pair whose mu is this share of the least is too singular to step from
+DUAL_ALLOWANCE = 0.01  # the dual residual that a step may leave, over mu in the same units
+
+
+class Centred(NamedTuple):
+    iterate: Iterate
+    distance: Array
+    last_distance: Array
+    steps: Array
+
+
+def system_near_path(model: Model, iterate: Iterate, mu: Array) -> NewtonSystem:
+    allowance = DUAL_ALLOWANCE * mu * (model.scales.cost / model.scales.mu)
+    return NewtonSystem(model, "hkm", iterate, homogeneous=False, allowance=allowance)
+
+
+def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) -> Centred:
+    """It removes the share eta of the residuals, and stops within that distance of the path."""
+    backend = model.backend
+
+    def distance(iterate: Iterate) -> Array:
+        square = model.cones.off_centre(iterate.point.S, iterate.slack_factor, iterate.point.Z, mu)
+        return model.xp.sqrt(square) / mu
+
+    def goes_on(last: Centred) -> Array:
+        return (last.distance > enough) & (last.last_distance > LAST_STEP)
+
+    def step(last: Centred) -> Centred:
+        system, least = (
+            system_near_path(model, last.iterate, mu),
+            backend.constant(LEAST_NEGATIVITY),
+        )
+        change = system.solve(mu, eta)
+        length = least / system.scaling.inverse_step(change.S, change.Z, least)
+        iterate = take_step(model, last.iterate.point, change, length)
+        return Centred(iterate, distance(iterate), last.distance, last.steps + 1)
+
+    first = Centred(start, distance(start), backend.constant(1), backend.constant(0))
+    return backend.while_loop(goes_on, step, first, MOST_STEPS)
+
+
+def _inside(model: Model, slack: Stacks, dual: Stacks, mu: Array) -> tuple[Stacks, Stacks]:
+    """Moved far enough into the cones for complementarity of about mu."""
+    cones, scales = model.cones, model.scales
+    primal_shift = SHIFT_MARGIN * cones.violation(model.equilibrated(slack)) + mu / scales.mu
+    dual_shift = SHIFT_MARGIN * model.dual_violation(dual) + mu
+    return (
+        slack + cones.diagonal(scales.slack) * primal_shift,
+        dual + cones.diagonal(scales.reciprocal) * dual_shift,
+    )
+
+
+def centred_solution(model: Model, guide: Guide, tol: Any = None) -> tuple[Centred, Array]:
+    """From a solution's x and Z, with the mu that it aims at. Given `tol`, its gap meets that."""
+    backend, xp, cones, constant = model.backend, model.xp, model.cones, model.backend.constant
+    pair = model.A0 + model.apply(guide.start), each(backend.hermitian, guide.dual)
+    objective = xp.abs(model.dot(model.c, guide.start) + model.offset)
+    least = LEAST_MU * (model.scales.mu + objective / model.degree)
+    most = None if tol is None else GAP_SHARE * tol * (1 + 2 * objective) / model.degree
+    least = least if most is None else xp.minimum(least, most)
+    is_inside = cones.is_interior(pair[0]) & cones.is_factored(cones.dual_factor(pair[1]))
+    is_usable = is_inside & (model.dot(*pair) > TOO_EXACT * model.degree * least)
+    slack, dual = backend.when(~is_usable, lambda: _inside(model, *pair, least), pair)
+    mu = xp.maximum(model.dot(slack, dual) / model.degree, least)
+    mu = mu if most is None else xp.minimum(mu, most)
+    start = iterate_at(model, Point(guide.start, slack, dual, constant(1), constant(0)))
+    return centred(model, start, mu, 1.0, CENTRED), mu
+
+
+def centre(backend: Backend, data: Data, guide: Guide, tol: float) -> tuple[Array, Array, Stacks]:
+    """The number of steps, and the centred x and Z."""
+    found, _ = centred_solution(with_pins(data, backend), guide, tol)
+    return found.steps, found.iterate.point.x, found.iterate.point.Z

@@ -1,0 +1,58 @@
+"""Arrays that a caller gives beside a problem, shaped like those of its result."""
+
+from typing import Any
+
+import scipy.sparse as sp
+
+from .._engine.arrays import beside, namespace_of
+from .._engine.trees import Array
+from .answer import Guide
+from .form import Form
+from .result import Result
+from .validation import as_numbers, kind_of
+
+
+def field_names(form: Form) -> tuple[str, str, str]:
+    """What a result calls the vector, the dual blocks and the multipliers of the form's LMI."""
+    return ("y", "X", "u") if form.standard else ("x", "Z", "y")
+
+
+def shaped(form: Form, name: str, value: Any, shape: tuple[int, ...], real: bool = True) -> Array:
+    """With a batch axis, of length 1 if the value had none."""
+    array = as_numbers(name, value, real)
+    array = array.toarray() if sp.issparse(array) else array
+    if tuple(array.shape) not in (shape, (form.batch, *shape)):
+        batched = "" if form.batch is None else f" or {(form.batch, *shape)}"
+        raise ValueError(f"{name} has shape {tuple(array.shape)}, but must have {shape}{batched}")
+    return array if array.ndim > len(shape) else array[None, ...]
+
+
+def shaped_blocks(form: Form, name: str, given: Any) -> tuple[Array | None, ...]:
+    """As in a problem, a lone array is one block. Of a real block, only the real part counts."""
+    given = given if isinstance(given, list | tuple) else [given]
+    if len(given) != len(form.blocks):
+        raise ValueError(f"{name} has {len(given)} blocks, but the problem has {len(form.blocks)}")
+    arrays = []
+    for j, (value, block) in enumerate(zip(given, form.blocks, strict=True)):
+        if value is not None:
+            value = shaped(form, f"{name}[{j}]", value, (block.order,) * block.ndim, real=False)
+            if kind_of(value) == "c" and not block.is_complex:
+                with beside(value):
+                    value = namespace_of(value).real(value)
+        arrays.append(value)
+    return tuple(arrays)
+
+
+def solution_of(form: Form, result: Any, name: str) -> Guide:
+    """Its dual is None if the result has no matrices. The numbers may be NaN."""
+    if not isinstance(result, Result):
+        raise TypeError(f"{name} must be a Result, not {type(result).__name__}")
+    vector, matrices, _ = field_names(form)
+    if getattr(result, vector) is None or (result.Z if form.standard else result.X) is not None:
+        kind = "a StandardProblem" if form.standard else "an LMIProblem"
+        raise ValueError(f"{name} is not for {kind}, whose result has {vector} and {matrices}")
+    start, blocks = shaped(form, f"{name}.{vector}", getattr(result, vector), (form.n,)), None
+    if getattr(result, matrices) is not None:
+        blocks = shaped_blocks(form, f"{name}.{matrices}", getattr(result, matrices))
+    has_dual = blocks is not None and all(block is not None for block in blocks)
+    return Guide(start, dual=blocks if has_dual else None)

@@ -60,6 +60,7 @@ class _Gradients:
     def __init__(self, form: Form, request: Request) -> None:
         self.form, self.request, self.flags = form, request, ~request.is_optimal
         self.on_host, self._lock = is_host_data(form), threading.Lock()
+        self._arrays = [array for array, _ in form.arrays()]
         self._wholes: dict[int, Array] = {}  # by their places among the form's arrays
         self._terms: dict[int, dict[int, Array]] = {}  # of the shared ones, chunk by chunk
 
@@ -84,32 +85,39 @@ class _Gradients:
         pairs = zip(self.form.arrays(), products(backend, chunk, factors), strict=True)
         for place, ((array, ndim), product) in enumerate(pairs):
             if request.wanted[place] and array.ndim > ndim:
-                self._write(place, some, product())
+                whole = self._whole(place, factors.x)
+                target = whole[some, ...]
+                if (
+                    part := product(target if isinstance(whole, np.ndarray) else None)
+                ) is not target:
+                    whole[some, ...] = to_host(part) if self.on_host else part
             elif request.wanted[place]:
-                term = to_host(product()) if self.on_host or sp.issparse(array) else product()
+                term = (
+                    to_host(product(None)) if self.on_host or sp.issparse(array) else product(None)
+                )
                 self._terms.setdefault(place, {})[some.start] = term
 
-    def _write(self, place: int, some: slice, part: Array) -> None:
-        part = to_host(part) if self.on_host else part
-        if part.shape[0] == self.form.size:
-            self._wholes[place] = part
-            return
+    def _whole(self, place: int, sample: Array) -> Array:
+        """The gradient for an array with a batch axis, which starts as 0."""
         with self._lock:
             if place not in self._wholes:
-                shape = (self.form.size, *part.shape[1:])
-                self._wholes[place] = zeros_beside(part, shape)
-        self._wholes[place][some, ...] = part
+                self._wholes[place] = self._zeros(place, np.zeros(0) if self.on_host else sample)
+            return self._wholes[place]
+
+    def _zeros(self, place: int, sample: Array) -> Array:
+        array, blocks = self._arrays[place], self.form.blocks
+        is_complex = 0 < place <= 2 * len(blocks) and blocks[(place - 1) // 2].is_complex
+        return zeros_beside(sample, (array.nnz,) if sp.issparse(array) else array.shape, is_complex)
 
     def arrays(self) -> list[Any]:
         found: list[Any] = []
-        for place, (array, _) in enumerate(self.form.arrays()):
+        for place, array in enumerate(self._arrays):
             whole, terms = self._wholes.get(place), self._terms.get(place, {})
             if terms:  # in order, so that the sum does not depend on the threads
                 with beside(terms[min(terms)]):
                     whole = add_up(terms[first] for first in sorted(terms))
             if whole is None and self.request.wanted[place]:
-                shape = array.data.shape if sp.issparse(array) else array.shape
-                whole = np.zeros(shape, complex if kind_of(array) == "c" else float)
+                whole = self._zeros(place, np.zeros(0))
             if whole is not None and sp.issparse(array):
                 whole = sp.coo_array((whole, array.coords), shape=array.shape)
             found.append(whole)

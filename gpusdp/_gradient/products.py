@@ -30,17 +30,20 @@ class Factors(NamedTuple):
 Terms = tuple[tuple[Array, Array], ...]  # the outer product of each pair, added up
 
 
-def _outer(backend: Backend, terms: Terms, is_shared: bool) -> Array:
+def _outer(backend: Backend, terms: Terms, is_shared: bool, target: Array) -> Array:
     xp, shape = backend.xp, (terms[0][0].shape[1], *terms[0][1].shape[1:])
     pairs = [(xp.astype(left, right.dtype), backend.flat(right)) for left, right in terms]
     if is_shared:
         return xp.reshape(add_up(left.mT @ right for left, right in pairs), shape)
     lefts, rights = zip(*pairs, strict=True)
-    product = xp.stack(lefts, axis=2) @ xp.stack(rights, axis=1)
-    return xp.reshape(product, (product.shape[0], *shape))
+    left, right = xp.stack(lefts, axis=2), xp.stack(rights, axis=1)
+    if xp is np and target is not None:  # it is as large as the problem, so a copy would show
+        np.matmul(left, right, out=target.reshape(*left.shape[:2], -1))
+        return target
+    return xp.reshape(left @ right, (left.shape[0], *shape))
 
 
-def _on_pattern(backend: Backend, terms: Terms, pattern: Any) -> Array:
+def _on_pattern(backend: Backend, terms: Terms, pattern: Any, target: Array) -> Array:
     """The same for a shared sparse array, at its entries."""
     xp, size, sums = backend.xp, terms[0][0].shape[0], []
     places = np.ravel_multi_index(pattern.coords[1:], pattern.shape[1:])
@@ -54,11 +57,14 @@ def _on_pattern(backend: Backend, terms: Terms, pattern: Any) -> Array:
     return add_up(sums)
 
 
-def products(backend: Backend, chunk: Form, factors: Factors) -> Iterator[Callable[[], Array]]:
-    """For each of the chunk's arrays, what computes its gradient. A shared one gets the sum."""
+def products(backend: Backend, chunk: Form, factors: Factors) -> Iterator[Callable[..., Array]]:
+    """For each of the chunk's arrays, what computes its gradient. A shared one gets the sum.
+
+    Each takes a host array that it may write that to and return, or None.
+    """
     xp, (x, Z, y, u, D, v, objective) = backend.xp, factors
 
-    def plain(gradient: Array, array: Array) -> Array:
+    def plain(gradient: Array, array: Array, target: Array) -> Array:
         return gradient if array.ndim == gradient.ndim else xp.sum(gradient, axis=0)
 
     yield partial(plain, u + objective * x, chunk.c)

@@ -15,15 +15,22 @@ solve: its gradient is x for c, and -Z in the place of D.
 from functools import partial
 from typing import NamedTuple
 
-import numpy as np
-
+from .._cones.base import Pair
+from .._cones.product import Linearisation
 from .._cones.stacks import Stacks, each
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array, map_arrays
 from .._model.model import Data, Model
 from .._problem.answer import Cotangent, Guide
-from .dependence import with_pins
-from .primal_dual.centring import LAST_STEP, centred_solution, system_near_path
+from .base import Point
+from .primal_dual.centring import (
+    LAST_STEP,
+    centred_solution,
+    generic,
+    system_near_path,
+    with_idle_pinned,
+)
+from .primal_dual.iterate import moved
 from .primal_dual.newton import NewtonSystem
 
 # At a kink, an eigenvalue of S and its partner in Z both vanish, and the product of their relative
@@ -32,7 +39,7 @@ KINK = 0.02
 # The energy of an adjoint is constant along the path, or vanishes, unless it is for a quantity that
 # is not unique. Then its logarithm moves as fast as that of mu, and half as fast counts.
 GROWTH = 0.5
-UNEXPLAINED = 1e-3  # the share of gx that may lie along a dependence of the variables
+REFINEMENTS = 2  # each gains the distance from the path at which the Schur matrix was factored
 
 
 class Probes(NamedTuple):
@@ -60,27 +67,32 @@ class _Solution(NamedTuple):
 
 
 class _System:
+    """Factored near the path. What is smooth shows there already."""
+
     def __init__(self, model: Model, newton: NewtonSystem) -> None:
         self.model, self.newton, self.scaling = model, newton, newton.scaling
         self.tangent = newton.predictor()  # the change along the path that takes mu to 0
 
-    def solve(self, right_side: Array, weights: Stacks | None) -> _Solution:
-        model, response, image = self.model, self.scaling.response, -right_side
+    def solve(self, right_side: Array, weights: Stacks | None, scaling: Linearisation) -> _Solution:
+        model, image = self.model, -right_side
         if weights is not None:
-            image = image + model.adjoint(response(weights))
+            image = image + model.adjoint(scaling.response(weights))
         u = self.newton.solve_schur(image)
         slack = model.apply(u) if weights is None else model.apply(u) - weights
-        return _Solution(u, slack, -response(slack), right_side, weights)
+        return _Solution(u, slack, -scaling.response(slack), right_side, weights)
 
-    def defect(self, found: _Solution) -> Array:
-        return self.model.adjoint(found.Z) - found.right_side
-
-    def refined(self, found: _Solution) -> _Solution:
-        """H has eigenvalues of 1 / mu, and the first solve loses as many digits."""
-        change = self.newton.solve_schur(self.defect(found))
-        moved = self.model.apply(change)
-        dual = found.Z - self.scaling.response(moved)
-        return found._replace(u=found.u + change, S=found.S + moved, Z=dual)
+    def solve_at(self, point: Point, right_side: Array, weights: Stacks | None) -> _Solution:
+        """For a point close by, to the last digits."""
+        model, cones = self.model, self.model.cones
+        pair = Pair(point.S, point.Z, cones.factor(point.S), cones.dual_factor(point.Z))
+        scaling = Linearisation(cones, "hkm", pair)
+        found = self.solve(right_side, weights, scaling)
+        for _ in range(REFINEMENTS):
+            change = self.newton.solve_schur(model.adjoint(found.Z) - right_side)
+            slack = model.apply(change)
+            dual = found.Z - scaling.response(slack)
+            found = found._replace(u=found.u + change, S=found.S + slack, Z=dual)
+        return found
 
     def is_unique(self, found: _Solution) -> Array:
         """Of the quantity that it is the adjoint of."""
@@ -104,27 +116,19 @@ class _System:
         return cones.is_factored(cones.dual_factor(self.newton.point.Z * KINK - product))
 
 
-def _generic(backend: Backend, shape: tuple[int, ...], is_complex: bool) -> Array:
-    """Numbers in no special relation to any data."""
-
-    def make() -> Array:
-        parts = np.random.default_rng(0).standard_normal((2, 1, *shape))
-        return backend.upload(parts[0] + 1j * parts[1] if is_complex else parts[0])
-
-    return backend.cached(("generic", shape, is_complex), make)
-
-
 def _is_smooth(system: _System, probes: Probes) -> Array:
     model, backend, scales = system.model, system.model.backend, system.model.scales
     is_smooth = system.is_strictly_complementary()
     if probes.x:
-        weights = _generic(backend, model.c.shape[1:], False) * (1 - model.pinned) / scales.variable
-        is_smooth = is_smooth & system.is_unique(system.solve(weights, None))
+        weights = generic(backend, model.c) * (1 - model.pinned) / scales.variable
+        is_smooth = is_smooth & system.is_unique(system.solve(weights, None, system.scaling))
     if probes.Z:
-        numbers = (_generic(backend, a.shape[1:], backend.is_complex(a)) for a in model.A0)
+        numbers = (generic(backend, a) for a in model.A0)
         sizes = each(model.xp.sqrt, scales.slack)
         weights = model.cones.rescaled(Stacks(map(backend.hermitian, numbers)), sizes)
-        is_smooth = is_smooth & system.is_unique(system.solve(model.c * 0.0, weights))
+        is_smooth = is_smooth & system.is_unique(
+            system.solve(model.c * 0.0, weights, system.scaling)
+        )
     return is_smooth
 
 
@@ -137,26 +141,24 @@ def adjoint(
     backend: Backend, data: Data, guide: Guide, weights: Cotangent, probes: Probes, keeps_all: bool
 ) -> Adjoint:
     """With `keeps_all`, the path's derivative serves where the solution has none."""
-    model, xp = with_pins(data, backend), backend.xp
-    found, mu = centred_solution(model, guide)
-    system, point = _System(model, system_near_path(model, found.iterate, mu)), found.iterate.point
+    model, xp = with_idle_pinned(backend, data), backend.xp
+    found, mu = centred_solution(model, guide, LAST_STEP)
+    # One factorisation serves the last step to the path, and the adjoint there.
+    system = _System(model, system_near_path(model, found.iterate, mu))
+    point = moved(found.iterate.point, system.newton.solve(mu, 1.0), 1.0)
     is_smooth, u, D = _is_smooth(system, probes), model.c * 0.0, point.Z * -weights.objective
     if weights.x is not None or weights.S is not None or weights.Z is not None:
         of_slack, of_dual = (w and each(backend.hermitian, w) for w in (weights.S, weights.Z))
         right_side = u if weights.x is None else weights.x
         if of_slack is not None:
             right_side, D = right_side + model.adjoint(of_slack), D + of_slack
-        own = system.refined(system.solve(right_side, of_dual))
+        own = system.solve_at(point, right_side, of_dual)
         u, D = own.u, D - own.Z
         if not all(probes):
             is_smooth = is_smooth & system.is_unique(own)
         if not data.independent:
-            # A weight on Z has no share along a dependence, but its rounding has.
-            missed = model.norm(system.defect(own) * model.pinned * model.scales.variable)
-            sizes = model.cones.rescaled_square(own.Z, each(xp.sqrt, model.scales.slack))
-            size = model.norm(right_side * model.scales.variable) + xp.sqrt(sizes)
-            is_smooth = is_smooth & (missed <= UNEXPLAINED * size)
-    is_found = (found.distance < LAST_STEP) & xp.isfinite(model.dot(u, u) + model.dot(D, D))
+            is_smooth = is_smooth & (model.norm(right_side * model.pinned) == 0)
+    is_found = (found.distance <= LAST_STEP) & xp.isfinite(model.dot(u, u) + model.dot(D, D))
     is_smooth = is_smooth & is_found
     if weights.is_ambiguous is not None:
         is_smooth = is_smooth & (weights.is_ambiguous == 0)

@@ -1,13 +1,10 @@
 """Finds, for each problem, the variables whose matrices are combinations of earlier ones."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from .._cones.product import DiagonalCurvature
-from .._engine.portable.backend import Backend
 from .._engine.trees import Array
-from .._model.model import Data, Model
+from .._model.model import Model
 from .schur import cholesky_solver
 
 GRAM_SHIFT = 1e-13  # keeps the factorisation going past a zero pivot
@@ -47,9 +44,3 @@ def find_dependent(model: Model) -> tuple[Array, Array]:
 
     none = backend.constant(0, sizes.shape[1])
     return backend.when(backend.largest(suspects) > 0, confirm, (none, none))
-
-
-def with_pins(data: Data, backend: Backend) -> Model:
-    """The model, with its dependent variables pinned."""
-    model = data.bind(backend)
-    return model if data.independent else replace(model, pinned=find_dependent(model)[0])

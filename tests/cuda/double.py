@@ -381,7 +381,7 @@ def make_module():
         asarray=_asarray,
         from_dlpack=_from_dlpack,
         empty=_empty,
-        zeros=lambda shape, dtype: ndarray(np.zeros(shape, dtype)),
+        zeros=lambda shape, dtype: _result(np.zeros(shape, dtype)),
         ones=lambda shape: _result(np.ones(shape)),
         RawModule=RawModule,
         get_default_memory_pool=MemoryPool,

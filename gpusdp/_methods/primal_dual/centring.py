@@ -5,7 +5,10 @@ between the eigenvectors of S and Z. On the path both are about mu, and only the
 system hold the derivative of the solution.
 """
 
+from dataclasses import replace
 from typing import Any, NamedTuple
+
+import numpy as np
 
 from ..._cones.stacks import Stacks, each
 from ..._engine.portable.backend import LEAST_NEGATIVITY, Backend
@@ -13,13 +16,13 @@ from ..._engine.trees import Array
 from ..._model.model import Data, Model
 from ..._problem.answer import Guide
 from ..base import Point
-from ..dependence import with_pins
 from .iterate import Iterate, iterate_at, take_step
 from .newton import NewtonSystem
 
 # Distances from the path are relative to mu, and a derivative's error is about as large.
 CENTRED = 5e-6
-LAST_STEP = 3e-3  # a step from this near leaves only rounding
+LAST_STEP = 5e-3  # a step from this near leaves only rounding
+FULL_STEP = 0.7  # from this near, a full step is sure to stay inside
 MOST_STEPS = 15  # four are usual
 # In units of the objective for each row. A derivative loses 1e-16 over this to rounding, and is off
 # by this over the square of the solution's least nonzero eigenvalue.
@@ -59,12 +62,36 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
             backend.constant(LEAST_NEGATIVITY),
         )
         change = system.solve(mu, eta)
-        length = least / system.scaling.inverse_step(change.S, change.Z, least)
-        iterate = take_step(model, last.iterate.point, change, length)
+        inverse_step = backend.when(
+            ~(last.distance < FULL_STEP) | (last.steps == 0),  # the first also meets the residuals
+            lambda: system.scaling.inverse_step(change.S, change.Z, least),
+            least,
+        )
+        iterate = take_step(model, last.iterate.point, change, least / inverse_step)
         return Centred(iterate, distance(iterate), last.distance, last.steps + 1)
 
     first = Centred(start, distance(start), backend.constant(1), backend.constant(0))
-    return backend.while_loop(goes_on, step, first, MOST_STEPS)
+    return backend.alternate(lambda _, new: new, goes_on, step, (first, first), MOST_STEPS, True)[0]
+
+
+def generic(backend: Backend, like: Array) -> Array:
+    """Numbers in no special relation to any data."""
+    shape, is_complex = tuple(like.shape[1:]), backend.is_complex(like)
+
+    def make() -> Array:
+        parts = np.random.default_rng(0).standard_normal((2, 1, *shape))
+        return backend.upload(parts[0] + 1j * parts[1] if is_complex else parts[0])
+
+    return backend.cached(("generic", shape, is_complex), make)
+
+
+def with_idle_pinned(backend: Backend, data: Data) -> Model:
+    """The variables that appear nowhere. The Schur matrix's shift copes with other dependence."""
+    model = data.bind(backend)
+    if data.independent:
+        return model
+    image = model.adjoint(Stacks(backend.hermitian(generic(backend, a)) for a in model.A0))
+    return replace(model, pinned=backend.indicator(image == 0))
 
 
 def _inside(model: Model, slack: Stacks, dual: Stacks, mu: Array) -> tuple[Stacks, Stacks]:
@@ -78,7 +105,9 @@ def _inside(model: Model, slack: Stacks, dual: Stacks, mu: Array) -> tuple[Stack
     )
 
 
-def centred_solution(model: Model, guide: Guide, tol: Any = None) -> tuple[Centred, Array]:
+def centred_solution(
+    model: Model, guide: Guide, enough: float, tol: Any = None
+) -> tuple[Centred, Array]:
     """From a solution's x and Z, with the mu that it aims at. Given `tol`, its gap meets that."""
     backend, xp, cones, constant = model.backend, model.xp, model.cones, model.backend.constant
     pair = model.A0 + model.apply(guide.start), each(backend.hermitian, guide.dual)
@@ -92,10 +121,10 @@ def centred_solution(model: Model, guide: Guide, tol: Any = None) -> tuple[Centr
     mu = xp.maximum(model.dot(slack, dual) / model.degree, least)
     mu = mu if most is None else xp.minimum(mu, most)
     start = iterate_at(model, Point(guide.start, slack, dual, constant(1), constant(0)))
-    return centred(model, start, mu, 1.0, CENTRED), mu
+    return centred(model, start, mu, 1.0, enough), mu
 
 
 def centre(backend: Backend, data: Data, guide: Guide, tol: float) -> tuple[Array, Array, Stacks]:
     """The number of steps, and the centred x and Z."""
-    found, _ = centred_solution(with_pins(data, backend), guide, tol)
+    found, _ = centred_solution(with_idle_pinned(backend, data), guide, CENTRED, tol)
     return found.steps, found.iterate.point.x, found.iterate.point.Z

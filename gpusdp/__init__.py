@@ -1,5 +1,8 @@
 """gpusdp solves semidefinite programs, one or millions at a time, and proves each answer."""
 
+import importlib as _importlib
+from typing import Any as _Any
+
 from . import _pickles, generators
 from ._certify.check import check
 from ._diagnostics.compare import compare
@@ -36,3 +39,10 @@ __all__ = [
 ]
 
 _pickles.install()
+
+
+def __getattr__(name: str) -> _Any:
+    """The shells load their libraries, so each is imported only when it is first named."""
+    if name in ("cvxpy", "jax", "torch"):
+        return _importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -87,7 +87,9 @@ def test_options_may_change_and_bad_values_are_named(capsys):
     M.value, W.value = np.diag([3.0, 2, 5]) + 0.5, np.eye(3)
     wanted, iterations = smallest_of_pencil(M.value, W.value), []
     for options in ({"tol": 1e-3}, {}, {"kernels": False}, {"verbose": True}):
-        assert problem.solve(solver=GPUSDP(), **options) == pytest.approx(wanted, abs=1e-2)
+        assert problem.solve(solver=GPUSDP(), warm_start=False, **options) == pytest.approx(
+            wanted, abs=1e-2
+        )
         result = problem.solver_stats.extra_stats
         assert ("portable" in result.backend) >= ("kernels" in options)
         iterations.append(result.iterations)

@@ -51,6 +51,7 @@ def adopt(value: Any) -> Array:
     if is_cupy(value):
         return value
     value = value.detach() if hasattr(value, "detach") else value
+    value = value.resolve_conj().resolve_neg() if hasattr(value, "resolve_conj") else value
     if (gpu := _gpu_of(value)) is not None:
         with (cupy := require_cupy()).cuda.Device(gpu):
             return cupy.from_dlpack(value)

@@ -12,8 +12,9 @@ The gradient is then u for c, D = gS - Z' for A0, and x_i D - u_i Z for A_i. The
 solve: its gradient is x for c, and -Z in the place of D.
 """
 
+import math
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._cones.base import Pair
 from .._cones.product import Linearisation
@@ -39,7 +40,10 @@ KINK = 0.02
 # The energy of an adjoint is constant along the path, or vanishes, unless it is for a quantity that
 # is not unique. Then its logarithm moves as fast as that of mu, and half as fast counts.
 GROWTH = 0.5
-REFINEMENTS = 2  # each gains the distance from the path at which the Schur matrix was factored
+# The Schur matrix is from just before the last step to the path. Each refinement gains the length of
+# that step, from a defect that is larger by 1 / root(mu). Defects are relative to the adjoint's size.
+REFINEMENTS, REFINED, LARGEST_DEFECT = 8, 1e-7, 1e-4
+LEAST_GAIN = 0.3  # a refinement that gains less has met rounding
 
 
 class Probes(NamedTuple):
@@ -66,6 +70,14 @@ class _Solution(NamedTuple):
     weights: Stacks | None  # gZ
 
 
+class _Refinement(NamedTuple):
+    u: Array
+    Z: Stacks
+    defect: Array
+    error: Array
+    last_error: Array
+
+
 class _System:
     """Factored near the path. What is smooth shows there already."""
 
@@ -73,26 +85,40 @@ class _System:
         self.model, self.newton, self.scaling = model, newton, newton.scaling
         self.tangent = newton.predictor()  # the change along the path that takes mu to 0
 
-    def solve(self, right_side: Array, weights: Stacks | None, scaling: Linearisation) -> _Solution:
-        model, image = self.model, -right_side
+    def solve(self, right_side: Array, weights: Stacks | None) -> _Solution:
+        model, response, image = self.model, self.scaling.response, -right_side
         if weights is not None:
-            image = image + model.adjoint(scaling.response(weights))
+            image = image + model.adjoint(response(weights))
         u = self.newton.solve_schur(image)
         slack = model.apply(u) if weights is None else model.apply(u) - weights
-        return _Solution(u, slack, -scaling.response(slack), right_side, weights)
+        return _Solution(u, slack, -response(slack), right_side, weights)
 
-    def solve_at(self, point: Point, right_side: Array, weights: Stacks | None) -> _Solution:
-        """For a point close by, to the last digits."""
-        model, cones = self.model, self.model.cones
+    def refined_at(self, point: Point, rough: _Solution) -> tuple[Array, Stacks, Array]:
+        """u and Z' for a point close by, and whether they meet the equations."""
+        model, cones, units = self.model, self.model.cones, self.model.scales.variable
         pair = Pair(point.S, point.Z, cones.factor(point.S), cones.dual_factor(point.Z))
-        scaling = Linearisation(cones, "hkm", pair)
-        found = self.solve(right_side, weights, scaling)
-        for _ in range(REFINEMENTS):
-            change = self.newton.solve_schur(model.adjoint(found.Z) - right_side)
-            slack = model.apply(change)
-            dual = found.Z - scaling.response(slack)
-            found = found._replace(u=found.u + change, S=found.S + slack, Z=dual)
-        return found
+        response = Linearisation(cones, "hkm", pair).response
+        size = model.norm(rough.right_side * units) + model.xp.sqrt(
+            cones.rescaled_square(rough.Z, each(model.xp.sqrt, model.scales.slack))
+        )
+
+        def measured(u: Array, dual: Stacks, last_error: Any) -> _Refinement:
+            defect = model.adjoint(dual) - rough.right_side
+            return _Refinement(u, dual, defect, model.norm(defect * units), last_error)
+
+        def improved(last: _Refinement) -> _Refinement:
+            change = self.newton.solve_schur(last.defect)
+            return measured(last.u + change, last.Z - response(model.apply(change)), last.error)
+
+        found = model.backend.while_loop(
+            lambda last: (
+                (last.error > REFINED * size) & (last.error < LEAST_GAIN * last.last_error)
+            ),
+            improved,
+            measured(rough.u, -response(rough.S), model.backend.constant(math.inf)),
+            REFINEMENTS,
+        )
+        return found.u, found.Z, found.error <= LARGEST_DEFECT * size
 
     def is_unique(self, found: _Solution) -> Array:
         """Of the quantity that it is the adjoint of."""
@@ -121,14 +147,12 @@ def _is_smooth(system: _System, probes: Probes) -> Array:
     is_smooth = system.is_strictly_complementary()
     if probes.x:
         weights = generic(backend, model.c) * (1 - model.pinned) / scales.variable
-        is_smooth = is_smooth & system.is_unique(system.solve(weights, None, system.scaling))
+        is_smooth = is_smooth & system.is_unique(system.solve(weights, None))
     if probes.Z:
         numbers = (generic(backend, a) for a in model.A0)
         sizes = each(model.xp.sqrt, scales.slack)
         weights = model.cones.rescaled(Stacks(map(backend.hermitian, numbers)), sizes)
-        is_smooth = is_smooth & system.is_unique(
-            system.solve(model.c * 0.0, weights, system.scaling)
-        )
+        is_smooth = is_smooth & system.is_unique(system.solve(model.c * 0.0, weights))
     return is_smooth
 
 
@@ -152,12 +176,11 @@ def adjoint(
         right_side = u if weights.x is None else weights.x
         if of_slack is not None:
             right_side, D = right_side + model.adjoint(of_slack), D + of_slack
-        own = system.solve_at(point, right_side, of_dual)
-        u, D = own.u, D - own.Z
+        rough = system.solve(right_side, of_dual)
+        u, dual, is_solved = system.refined_at(point, rough)
+        D, is_smooth = D - dual, is_smooth & is_solved
         if not all(probes):
-            is_smooth = is_smooth & system.is_unique(own)
-        if not data.independent:
-            is_smooth = is_smooth & (model.norm(right_side * model.pinned) == 0)
+            is_smooth = is_smooth & system.is_unique(rough)
     is_found = (found.distance <= LAST_STEP) & xp.isfinite(model.dot(u, u) + model.dot(D, D))
     is_smooth = is_smooth & is_found
     if weights.is_ambiguous is not None:

@@ -11,6 +11,8 @@ from .._engine.arrays import is_traced
 from .building import Names, build_form, canonical
 from .form import Block, Form
 
+_NAMES = {False: Names("c", "A0", "E", "f"), True: Names("b", "C", "F", "g")}  # by `standard`
+
 
 def _described(block: Block) -> str:
     if block.cone is not None:
@@ -37,6 +39,13 @@ class Problem:
         if self._originals and any(map(is_traced, self._originals.values())):
             raise TypeError("this problem has arrays that JAX is tracing; use gpusdp.jax.solve")
         return self._form
+
+    def _with_arrays(self, arrays: list[Any]) -> Self:
+        """A like problem from other arrays, in the order of `Form.arrays`. They are checked."""
+        form = self._form.with_arrays(arrays, None)
+        constants, A = [b.marked() for b in form.blocks], [b.coefficients for b in form.blocks]
+        checked, _ = build_form(_NAMES[form.standard], form.c, constants, A, form.E, form.f)
+        return self._from_form(checked)._reporting(form.offset, form.maximize)
 
     def _with_stored_zeros(self) -> Form:
         """Its sparse arrays have an entry wherever the caller's have."""
@@ -122,7 +131,7 @@ class LMIProblem(Problem):
     """
 
     def __init__(self, c: Any, A0: Any, A: Any, E: Any = None, f: Any = None) -> None:
-        self._form, self._originals = build_form(Names("c", "A0", "E", "f"), c, A0, A, E, f)
+        self._form, self._originals = build_form(_NAMES[False], c, A0, A, E, f)
 
     @property
     def c(self) -> Any:
@@ -150,7 +159,7 @@ class StandardProblem(Problem):
     """
 
     def __init__(self, C: Any, A: Any, b: Any, F: Any = None, g: Any = None) -> None:
-        self._form, self._originals = build_form(Names("b", "C", "F", "g"), b, C, A, F, g)
+        self._form, self._originals = build_form(_NAMES[True], b, C, A, F, g)
 
     @property
     def b(self) -> Any:

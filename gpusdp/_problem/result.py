@@ -66,6 +66,8 @@ class Result:
             if self.iterations is not None:
                 parts.append(f"{int(self.iterations)} iterations")
             return f"<Result: {', '.join(parts)}, on {self.backend}>"
+        if not isinstance(self.status, np.ndarray | list | tuple):
+            return "<Result: traced>"
         words = Counter(np.asarray(self.status).tolist())
         counts = ", ".join(f"{n} {word}" for word, n in words.most_common())
         return f"<Result: batch of {len(self.status)} ({counts}), on {self.backend}>"

@@ -50,6 +50,11 @@ ADVICE = {
 }
 
 
+def numbers_of(words: Any) -> np.ndarray:
+    """Places in WORDS of a status, or of an array of them."""
+    return np.asarray((np.asarray(words)[..., None] == WORDS).argmax(axis=-1), np.int32)
+
+
 def ordinary(words: Any) -> Any:
     """A status or an array of them, with each reduced claim as the ordinary one."""
     return np.char.replace(words, "_reduced", "")[()] if np.size(words) else words

@@ -2,10 +2,11 @@
 
 try:
     from ._batch import BatchResult, solve_batch
+    from ._layer import Layer
     from ._solver import GPUSDP
 except ModuleNotFoundError as error:
     if not (error.name or "").startswith("cvxpy"):
         raise
     raise ImportError('gpusdp.cvxpy needs CVXPY 1.9 or later: pip install "cvxpy>=1.9"') from None
 
-__all__ = ["GPUSDP", "BatchResult", "solve_batch"]
+__all__ = ["GPUSDP", "BatchResult", "Layer", "solve_batch"]

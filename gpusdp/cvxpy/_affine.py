@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from ._linear_maps import moved_to, times
+
 
 class Values(NamedTuple):
     """The parameters as one vector that ends in the constant 1."""
@@ -77,7 +79,7 @@ class Affine:
 class Formula:
     """An `Affine`, reshaped by rows, as a function of the table of `Values`.
 
-    It has a batch axis only if it varies; if not, it may stay sparse.
+    If it varies, it has a batch axis and is in the table's library. If not, it may stay sparse.
     """
 
     def __init__(
@@ -100,6 +102,10 @@ class Formula:
     def __call__(self, table: np.ndarray) -> Any:
         if not self.varies:
             return self.fixed
+        if not isinstance(table, np.ndarray):
+            (row, column), size = (terms := self.weights.tocoo()).coords, math.prod(self.shape)
+            whole = sp.coo_array((terms.data, (self.used[row], column)), (size, len(table)))
+            return times(whole, table.T).reshape(table.shape[1], *self.shape)
         batch = np.zeros((table.shape[1], math.prod(self.shape)), self.weights.dtype)
         batch[:, self.used] = (self.weights @ table).T
         return batch.reshape(len(batch), *self.shape)
@@ -119,5 +125,6 @@ class Product:
         if not len(self.column):
             return np.zeros(self.by_row.shape[0])
         parameters = table[self.parameter] if self.varies else table[self.parameter, :1]
-        product = (self.by_row @ (parameters * np.atleast_2d(vectors).T[self.column])).T
+        factors = moved_to(vectors, table).reshape(-1, vectors.shape[-1]).T[self.column]
+        product = times(self.by_row, (parameters * factors).T)
         return product if self.varies or vectors.ndim > 1 else product[0]

@@ -11,7 +11,8 @@ from cvxpy.reductions.solution import Solution
 
 from .._problem.validation import as_numbers, check_numbers
 from ._affine import Values
-from ._linear_maps import apply_to_rows, dense
+from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
+from ._linear_maps import dense, matrix_of, times
 from ._loop import solve_once
 from ._solver import GPUSDP, split_duals
 from ._translation import ConicSolution
@@ -26,7 +27,9 @@ class BatchResult:
         iterations: How many each problem took.
     """
 
-    def __init__(self, problem: Any, compiled: Any, solution: ConicSolution, size: int) -> None:
+    def __init__(
+        self, problem: Any, compiled: Compiled, solution: ConicSolution, size: int
+    ) -> None:
         def batched(array: Any, ndim: int) -> np.ndarray:
             array = np.asarray(array)
             return array if array.ndim > ndim else np.repeat(array[None], size, axis=0)
@@ -35,32 +38,24 @@ class BatchResult:
         self.status = batched(solution.result.status, 0)
         self.objective = sign * batched(solution.objective, 0)
         self.iterations = batched(solution.result.iterations, 0)
-        self._problem, self._compiled = problem, compiled
+        self._problem, self._compiled, self._result = problem, compiled, solution.result
         self._x = np.where(np.isfinite(self.objective)[:, None], batched(solution.x, 1), np.nan)
         self._z = batched(solution.z, 1)
 
     def value(self, variable: Any) -> np.ndarray:
         """A variable's values; NaN for a problem that is infeasible or unbounded."""
-        if not any(variable is known for known in self._problem.variables()):
-            raise ValueError(f"{variable} is not a variable of this problem")
-        data, chain, _ = self._compiled
-
-        def recover(x: np.ndarray) -> np.ndarray:
-            values = data[cvxpy.settings.PARAM_PROB].split_solution(x)
-            for reduction in reversed(chain.reductions):
-                values = reduction.var_forward(values)
-            return dense(values[variable.id]).reshape(variable.shape, order="F")
-
-        return apply_to_rows(recover, self._x)
+        return times(self._compiled.recovery(variable), self._x).reshape(
+            len(self._x), *variable.shape
+        )
 
     def dual(self, constraint: Any) -> Any:
         """Dual values, shaped as `constraint.dual_value`; for an infeasible problem, its proof."""
         if not any(constraint is known for known in self._problem.constraints):
             raise ValueError("this constraint is not one of the problem's")
-        data, chain, inverse_data = self._compiled
+        chain, inverse_data = self._compiled.chain, self._compiled.inverse_data
         holder = copy.copy(constraint)
         holder.dual_variables = [cvxpy.Variable(v.shape) for v in constraint.dual_variables]
-        x = {inverse_data[-1][GPUSDP.VAR_ID]: np.zeros(data[cvxpy.settings.PARAM_PROB].x.size)}
+        x = {inverse_data[-1][GPUSDP.VAR_ID]: np.zeros(self._compiled.program.x.size)}
 
         def recover(part: int, z: np.ndarray) -> Any:
             solution = Solution(cvxpy.OPTIMAL, 0.0, x, split_duals(z, inverse_data[-1]), {})
@@ -73,9 +68,11 @@ class BatchResult:
             holder.save_dual_value(solution.dual_vars[constraint.id])
             return holder.dual_variables[part].value
 
-        parts = [
-            apply_to_rows(partial(recover, k), self._z) for k in range(len(holder.dual_variables))
-        ]
+        maps = (
+            matrix_of(partial(recover, k), self._z.shape[1])
+            for k in range(len(holder.dual_variables))
+        )
+        parts = [times(matrix, self._z).reshape(len(self._z), *shape) for matrix, shape in maps]
         return parts[0] if len(parts) == 1 else parts
 
     def __repr__(self) -> str:
@@ -95,8 +92,7 @@ def _checked(parameter: Any, given: Any) -> np.ndarray:
         raise ValueError(
             f"the values of {name} have shape {values.shape}, but must have ({wanted})"
         )
-    hermitian = any(attributes[key] for key in ("symmetric", "hermitian", "PSD", "NSD"))
-    check_numbers(values, name, None, True, hermitian)
+    check_numbers(values, name, None, True, is_hermitian(parameter))
     values = values.astype(np.result_type(values, float), copy=False)
     rounding = -1e-10 * np.abs(values).max(initial=0)
     tests = {
@@ -119,80 +115,45 @@ def _checked(parameter: Any, given: Any) -> np.ndarray:
     return values
 
 
-def _parameter_table(
-    problem: Any, compiled: Any, batches: dict[int, np.ndarray], size: int
-) -> Values:
-    data, chain, _ = compiled
-    program, parameters = data[cvxpy.settings.PARAM_PROB], problem.parameters()
-    columns = [np.zeros((size, 0))]
+def _parameter_table(compiled: Compiled, batches: dict[int, np.ndarray], size: int) -> Values:
+    parameters, columns = compiled.problem.parameters(), [np.zeros((size, 0))]
     for parameter in parameters:
         values = batches[parameter.id] if parameter.id in batches else dense(parameter.value)[None]
-        flat = np.broadcast_to(values.reshape(len(values), parameter.size), (size, parameter.size))
-        columns += [flat.real, flat.imag] if parameter.is_complex() else [flat]
-
-    def lower(numbers: np.ndarray) -> np.ndarray:
-        """From the model's parameters to the compiled program's."""
-        pieces = iter(np.split(numbers, np.cumsum([column.shape[1] for column in columns[1:]])))
-        values = {
-            p.id: (next(pieces) + 1j * next(pieces) if p.is_complex() else next(pieces)).reshape(
-                p.shape
-            )
-            for p in parameters
-        }
-        for reduction in chain.reductions:
-            values = reduction.param_forward(values)
-        lowered = np.zeros(program.total_param_size)
-        for parameter in program.parameters:
-            first = program.param_id_to_col[parameter.id]
-            lowered[first : first + parameter.size] = np.ravel(values[parameter.id], order="F")
-        return lowered
-
-    table = np.ones((program.total_param_size + 1, size))
-    table[:-1] = apply_to_rows(lower, np.concatenate(columns, axis=1)).T
+        columns += (
+            np.broadcast_to(a, (size, parameter.size)) for a in numbers_of(parameter, values)
+        )
+    table = np.ones((compiled.program.total_param_size + 1, size))
+    table[:-1] = compiled.lowering(parameters) @ np.concatenate(columns, axis=1).T
     return Values(table, (table != table[:, :1]).any(axis=1))
 
 
-def solve_batch(problem: Any, values: Mapping[Any, Any], **options: Any) -> BatchResult:
+def solve_batch(
+    problem: Any, values: Mapping[Any, Any], *, start: Any = None, **options: Any
+) -> BatchResult:
     """Solves a DPP model for every member of a batch of parameter values.
 
     Args:
         problem: A cvxpy.Problem. It is not changed.
         values: For some of its parameters, arrays of shape (B, *parameter.shape). The other
             parameters keep their own value for the whole batch.
+        start: An earlier `BatchResult` of this model and batch size, to start near.
         options: As for `gpusdp.solve`.
     """
-    if not problem.is_dcp():
-        raise ValueError("the model is not DCP, so CVXPY cannot compile it")
-    if not problem.is_dcp(dpp=True):
-        raise ValueError(
-            "the model is not DPP, so its data is not affine in the parameters and it cannot be "
-            "compiled once for the whole batch. Give each product, quotient or other function of "
-            "parameters a parameter of its own, and compute its values with NumPy."
-        )
-    batches = {}
-    for parameter, given in values.items():
-        if not any(parameter is known for known in problem.parameters()):
-            raise ValueError(f"{parameter} is not a parameter of this problem")
-        batches[parameter.id] = _checked(parameter, given)
+    require_dpp(problem)
+    require_own(values, problem.parameters(), "parameter")
+    batches = {parameter.id: _checked(parameter, given) for parameter, given in values.items()}
     sizes = {parameter.name(): len(batches[parameter.id]) for parameter in values}
     if len({len(batch) for batch in batches.values()}) != 1:
         raise ValueError(
             f"values must give one or more parameters the same batch size, not {sizes}"
         )
-    for parameter in problem.parameters():
-        if parameter.id not in batches and parameter.value is None:
-            raise ValueError(
-                f"parameter {parameter.name()} has neither a value nor a batch of values"
-            )
+    require_values(problem, values)
     size = next(iter(sizes.values()))
     if not size:  # an empty result takes its shapes from one stand-in
         batches = {key: np.zeros((1, *batch.shape[1:])) for key, batch in batches.items()}
-    # A copy, so that the caller's own compiled model stays cached.
-    compiled = cvxpy.Problem(problem.objective, problem.constraints).get_problem_data(
-        GPUSDP(), enforce_dpp=True
-    )
-    table = _parameter_table(problem, compiled, batches, max(1, size))
-    solution = solve_once(
-        compiled[0][cvxpy.settings.PARAM_PROB], table, options | {"matrices": True}
-    )
+    if start is not None and not isinstance(start, BatchResult):
+        raise TypeError(f"start must be a BatchResult, not {type(start).__name__}")
+    compiled, earlier = Compiled(problem), None if start is None else start._result
+    table = _parameter_table(compiled, batches, max(1, size))
+    solution = solve_once(compiled.program, table, options | {"matrices": True}, earlier)
     return BatchResult(problem, compiled, solution, size)

@@ -41,13 +41,13 @@ class Cone:
         return self.lift @ sp.diags_array(1 / abs(self.lift).sum(axis=0))
 
     @cached_property
-    def _lowerings(self) -> tuple[Any, Any]:
+    def lowerings(self) -> tuple[Any, Any]:
         return self.dual_lift.T.conj(), self.lift.T.conj()
 
     def coordinates(self, block: np.ndarray, is_dual: bool) -> np.ndarray:
         """Of shape ([B,] rows). It undoes `dual_lift` if `is_dual`, and otherwise `lift`."""
         flat = block.reshape(*block.shape[: block.ndim - len(self.shape)], self.lift.shape[0])
-        return (self._lowerings[is_dual] @ flat.T).T.real
+        return (self.lowerings[is_dual] @ flat.T).T.real
 
 
 def vector_cones(rows: np.ndarray, name: str | None = None, length: int = 1) -> Cone:

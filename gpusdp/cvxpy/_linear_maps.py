@@ -1,35 +1,62 @@
-"""Applies CVXPY's one-at-a-time changes of variables to a whole batch, by probing them."""
+"""CVXPY's one-at-a-time changes of variables as sparse matrices, for batches of any library."""
 
 from collections.abc import Callable
 from typing import Any
 
+import array_api_compat
 import numpy as np
 import scipy.sparse as sp
+
+from .._engine.arrays import is_traced, namespace_of
+from .._engine.portable.backend import Backend
+from .._engine.portable.sparse import SegmentSums
 
 
 def dense(value: Any) -> np.ndarray:
     return value.toarray() if sp.issparse(value) else np.asarray(value)
 
 
-def apply_to_rows(function: Callable[[np.ndarray], Any], rows: np.ndarray) -> np.ndarray:
-    """A linear function of a real vector, for each of `rows`, from a few calls of it."""
-    length: int = rows.shape[1]
+def matrix_of(function: Callable[[np.ndarray], Any], length: int) -> tuple[Any, tuple[int, ...]]:
+    """Of a linear function of a real vector, from a few calls; and the shape of its values."""
     random: np.ndarray = np.random.default_rng(0).standard_normal(length)
     ones, numbered, check = (
         dense(function(v)) for v in (np.ones(length), np.arange(1.0, length + 1), random)
     )
 
-    def selection(part: Callable[[np.ndarray], np.ndarray], vectors: np.ndarray) -> np.ndarray:
+    def selection(part: Callable[[np.ndarray], np.ndarray]) -> Any:
         """Supposing that each output is a multiple of one input, as it nearly always is."""
-        weights = part(ones)
-        source = np.rint(part(numbered) / np.where(weights == 0, 1, weights)).astype(int) - 1
-        return np.where(weights == 0, 0, vectors[:, np.clip(source, 0, length - 1)] * weights)
+        weights = part(ones).ravel()
+        rows = np.flatnonzero(weights)
+        source = np.rint(part(numbered).ravel()[rows] / weights[rows]).astype(int) - 1
+        places = rows, np.clip(source, 0, length - 1)
+        return sp.csr_array((weights[rows], places), shape=(check.size, length))
 
-    def guess(vectors: np.ndarray) -> np.ndarray:
-        real = selection(np.real, vectors)
-        return real + 1j * selection(np.imag, vectors) if np.iscomplexobj(check) else real
+    guess = selection(np.real)
+    guess = guess + 1j * selection(np.imag) if np.iscomplexobj(check) else guess
+    if np.allclose(guess @ random, check.ravel(), rtol=1e-12, atol=0):
+        return guess, check.shape
+    images = [dense(function(np.eye(1, length, k)[0])).ravel() for k in range(length)]
+    return sp.csr_array(np.array(images).T), check.shape
 
-    if np.allclose(guess(random[None])[0], check, rtol=1e-12, atol=0):
-        return guess(rows)
-    images = [dense(function(np.eye(1, length, k)[0])) for k in range(length)]
-    return np.tensordot(rows, np.array(images), 1)
+
+def _backend_of(array: Any) -> Backend:
+    device = None if is_traced(array) else array_api_compat.device(array)
+    return Backend(namespace_of(array), "the caller's library", device)
+
+
+def moved_to(array: Any, like: Any) -> Any:
+    """A NumPy array in the library of `like`, and on its device. Any other stays as it is."""
+    is_moved = isinstance(array, np.ndarray | np.generic | bool) and not isinstance(
+        like, np.ndarray
+    )
+    return _backend_of(like).upload(np.array(array)) if is_moved else array
+
+
+def times(matrix: Any, rows: Any) -> Any:
+    """The sparse matrix times each vector along the last axis. A framework can differentiate it."""
+    if isinstance(rows, np.ndarray):
+        return (matrix @ rows.T).T
+    backend, entries = _backend_of(rows), sp.coo_array(matrix)
+    row, column = (axis.astype(np.int64) for axis in entries.coords)
+    terms = backend.xp.take(rows, backend.upload(column), axis=-1) * backend.upload(entries.data)
+    return SegmentSums(backend, row, matrix.shape[0])(terms)

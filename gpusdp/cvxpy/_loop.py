@@ -10,7 +10,9 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from .._problem.given import solution_of
 from .._problem.problems import Problem
+from .._problem.result import Result
 from .._reductions.arrows import Arrows, find_arrows
 from .._run.api import checked_options, solve_with
 from .._run.kept import Kept
@@ -28,13 +30,17 @@ class _Loop:
         self.first: Problem | None = None  # of the solves that have the present zeros and arrows
         self.zeros, self.arrows, self.kept = b"", Arrows(), Kept()
 
-    def solve(self, table: np.ndarray, given: dict[str, Any]) -> ConicSolution:
+    def solve(
+        self, table: np.ndarray, given: dict[str, Any], start: Result | None
+    ) -> ConicSolution:
         problem = self._problem(self.translation.arrays(table))
-        is_batch = problem.batch_size is not None
+        is_batch, start = problem.batch_size is not None, _if_fitting(start, problem)
         if given.get("verbose"):  # a batch has no line for each iteration
-            result = solve_with(problem[0] if is_batch else problem, checked_options(given, AIM))
+            result = solve_with(
+                problem[0] if is_batch else problem, checked_options(given, AIM), start
+            )
         else:
-            result = solve_with(problem, checked_options(given, AIM, self.kept))
+            result = solve_with(problem, checked_options(given, AIM, self.kept), start)
             result = result[0] if is_batch else result
         found = self.translation.solution(result, table)
         return replace(found, x=found.x.ravel(), objective=found.objective.ravel()[0])
@@ -59,6 +65,17 @@ class _Loop:
         return self.first
 
 
+def _if_fitting(start: Result | None, problem: Problem) -> Result | None:
+    """An earlier result may be of another translation. One without a solution is of no use."""
+    if start is None or not np.isfinite(start.objective).any():
+        return None
+    try:
+        solution_of(problem._form, start, "start")
+    except ValueError:
+        return None
+    return start
+
+
 def _zeros(arrays: list[np.ndarray]) -> bytes | None:
     """Where they are; None if a number is not finite."""
     numbers = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
@@ -78,18 +95,24 @@ def _has_large_varying_coefficients(program: Any) -> bool:
 _loops: WeakKeyDictionary[Any, _Loop | None] = WeakKeyDictionary()
 
 
-def solve_program(program: Any, table: np.ndarray, given: dict[str, Any]) -> ConicSolution:
+def solve_program(
+    program: Any, table: np.ndarray, given: dict[str, Any], start: Result | None
+) -> ConicSolution:
     """For one table of parameters, of shape (length, 1)."""
     if program not in _loops:
         _loops[program] = (
             None if _has_large_varying_coefficients(program) else _Loop(program, table)
         )
     if (loop := _loops[program]) is not None:
-        return loop.solve(table, given)
-    return solve_once(program, Values(table, np.zeros(len(table), bool)), given)
+        return loop.solve(table, given, start)
+    return solve_once(program, Values(table, np.zeros(len(table), bool)), given, start)
 
 
-def solve_once(program: Any, values: Values, given: dict[str, Any]) -> ConicSolution:
+def solve_once(
+    program: Any, values: Values, given: dict[str, Any], start: Result | None
+) -> ConicSolution:
     options, translation = checked_options(given, AIM), translate(program, values)
     problem = translation.problem(translation.arrays(values.table))
-    return translation.solution(solve_with(problem, options), values.table)
+    return translation.solution(
+        solve_with(problem, options, _if_fitting(start, problem)), values.table
+    )

@@ -111,7 +111,12 @@ class GPUSDP(ConicSolver):
             table[first : first + parameter.size, 0] = np.ravel(parameter.value, order="F")
         options = {"verbose": bool(verbose), **self._options, **solver_opts, "matrices": True}
         options.pop("use_quad_obj", None)  # CVXPY's own
-        return solve_program(program, table, options), time.perf_counter() - started
+        cache = {} if solver_cache is None else solver_cache
+        has_own_start = getattr(options.get("method"), "start", None) is not None
+        earlier = cache.get(self.name()) if warm_start and not has_own_start else None
+        found = solve_program(program, table, options, earlier)
+        cache[self.name()] = found.result
+        return found, time.perf_counter() - started
 
     def invert(self, solution: tuple[ConicSolution, float], inverse_data: Any) -> Solution:
         found, seconds = solution

@@ -4,15 +4,18 @@ A translation is made once. It gives the problem for any values of the parameter
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._cones.stacks import add_up
 from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
 from ._affine import Affine, Formula, Product, Values
 from ._cones import Cone, dual_weights, tidy_cones
+from ._linear_maps import moved_to, times
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
 AIM = 0.1
@@ -104,6 +107,10 @@ class Translation:
         constants = [c.marked(array) for c, array in zip(self.cones, arrays[1:-2:2], strict=True)]
         return self._posed(arrays[0], constants, arrays[2:-2:2], *arrays[-2:])
 
+    def variables(self, result: Result, table: Any) -> Any:
+        """CVXPY's x at a solution, in the library of the result and the table."""
+        raise NotImplementedError
+
     def solution(self, result: Result, table: np.ndarray) -> ConicSolution:
         (x, z), cost = self._restored(result, table), self.cost(table)
         value = (cost[..., :-1] * x).sum(axis=-1) + cost[..., -1]
@@ -132,6 +139,9 @@ class _AsLMI(Translation):
 
     def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
         return LMIProblem(c, constants, coefficients, E, f)
+
+    def variables(self, result: Result, table: Any) -> Any:
+        return result.x
 
     def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         duals = (c.coordinates(Z, is_dual=True) for c, Z in zip(self.cones, result.Z, strict=True))
@@ -167,20 +177,43 @@ class _AsStandard(Translation):
         self.shifted = Product(by_variable.T, shift, conic.values)
 
     def arrays(self, table: np.ndarray) -> list[Any]:
-        b = self.sides(table) - self.shifted(table, self.shift(table))
+        sides, shifted = self.sides(table), self.shifted(table, self.shift(table))
+        b = moved_to(sides, table) - moved_to(shifted, table)
         return [b, *(formula(table) for formula in self.formulas)]
 
     def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
         return StandardProblem(constants, coefficients, c, E, f)
 
+    @cached_property
+    def _recoveries(self) -> list[Any]:
+        """The matrices from u, and from the flattened blocks of `own`, to their shares of x."""
+
+        def placed(variables: np.ndarray, factors: np.ndarray) -> Any:
+            places = variables, np.arange(len(variables))
+            return sp.csr_array((factors, places), (self.n, len(variables)))
+
+        own, _, column, scale = self.split
+        blocks = (placed(column[c.rows], 1 / scale[c.rows]) @ c.lowerings[False] for c in own)
+        return [placed(self.free, np.ones(len(self.free))), *blocks]
+
+    def _unshifted(self, result: Result) -> Any:
+        lead, pairs = (
+            result.y.shape[:-1],
+            zip(self._recoveries, [result.u, *result.X], strict=False),
+        )
+        return add_up(times(matrix, a.reshape(*lead, matrix.shape[1])).real for matrix, a in pairs)
+
+    def variables(self, result: Result, table: Any) -> Any:
+        return self._unshifted(result) + moved_to(self.shift(table), table)
+
     def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        lead, (own, _, column, scale) = result.y.shape[:-1], self.split
-        x, z = np.zeros((*lead, self.n)), np.zeros((*lead, self.rows))
-        x[..., self.free], z[..., self.rest] = result.u, result.y
-        for cone, primal, dual in zip(own, result.X, result.S, strict=False):
-            x[..., column[cone.rows]] = cone.coordinates(primal, is_dual=False) / scale[cone.rows]
+        z = np.zeros((*result.y.shape[:-1], self.rows))
+        z[..., self.rest] = result.y
+        for cone, dual in zip(self.split.own, result.S, strict=False):
             z[..., cone.rows] = cone.coordinates(dual, is_dual=True)
-        return x + self.shift(table) * np.isfinite(result.objective)[..., None], z
+        return self._unshifted(result) + self.shift(table) * np.isfinite(result.objective)[
+            ..., None
+        ], z
 
 
 def translate(program: Any, values: Values) -> Translation:

@@ -1,0 +1,58 @@
+"""What the PyTorch and the JAX shell have in common."""
+
+from typing import Any
+
+from .._engine.trees import Array
+from .._problem.form import Form
+from .._problem.given import field_names
+from .._problem.problems import Problem
+from .._problem.result import Result
+from .._problem.settings import check_choice
+from .._run.api import solve
+from .api import OPTIONS, POLICIES, gradients
+
+
+class Shell:
+    """A solve and its gradient, with the result's differentiable arrays in one flat list."""
+
+    def __init__(self, problem: Any, options: dict[str, Any], is_model: bool) -> None:
+        if not isinstance(problem, Problem):
+            kind = type(problem).__name__
+            raise TypeError(f"problem must be an LMIProblem or a StandardProblem, not {kind}")
+        self.form: Form = problem._form
+        self.options, self.is_model = {"center": True, **options}, is_model
+        self.policy = self.options.pop("flagged", "zero")
+        check_choice("flagged", self.policy, POLICIES)
+        self.has_matrices = self.options.pop("matrices", True)  # the gradient needs them anyway
+        self.vector, self.dual, multipliers = field_names(self.form)
+        self.names = [self.vector, "objective", "dual_objective"]
+        self.names += [multipliers] * (self.form.f is not None)
+
+    def solve(self, problem: Problem) -> Result:
+        return solve(problem, **self.options)
+
+    def flat(self, result: Result) -> list[Array]:
+        return [
+            *(getattr(result, name) for name in self.names),
+            *result.S,
+            *getattr(result, self.dual),
+        ]
+
+    def fields(self, flat: Any) -> dict[str, Any]:
+        """Undoes `flat`."""
+        blocks, count = [*flat[len(self.names) :]], len(self.form.blocks)
+        named = dict(zip(self.names, flat, strict=False))
+        return named | {"S": blocks[:count], self.dual: blocks[count:]}
+
+    def returned(self, flat: Any) -> dict[str, Any]:
+        """The fields that the caller has asked for."""
+        return self.fields(flat) | ({} if self.has_matrices else {"S": None, self.dual: None})
+
+    def gradients(
+        self, problem: Problem, result: Result, weights: Any, places: list[int]
+    ) -> list[Array]:
+        """For these places among the problem's arrays. A weight may be None."""
+        given = self.fields(weights) | {k: v for k, v in self.options.items() if k in OPTIONS}
+        wanted = [place in places for place, _ in enumerate(self.form.arrays())]
+        found, _ = gradients(problem, result, given, wanted, self.policy, self.is_model)
+        return [found[place] for place in places]

@@ -1,0 +1,64 @@
+"""gpusdp as a differentiable function of PyTorch tensors."""
+
+from dataclasses import replace
+from functools import reduce
+from typing import Any
+
+import torch
+
+from ._gradient.shell import Shell
+from ._problem.problems import Problem
+from ._problem.result import Result
+from ._run.collect import with_numbers
+
+__all__ = ["solve"]
+
+
+class _Solution(torch.autograd.Function):
+    """Hands on a solution that has been found, as a function of the problem's tensors."""
+
+    @staticmethod
+    def forward(
+        context: Any, solved: tuple[Shell, Problem, Result, list[int]], *tensors: Any
+    ) -> Any:
+        shell, _, result, _ = context.solved = solved
+        outputs = tuple(array.detach() for array in shell.flat(result))
+        context.save_for_backward(*tensors, *outputs)
+        context.set_materialize_grads(False)
+        return outputs
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(context: Any, *weights: Any) -> Any:
+        shell, problem, result, places = context.solved
+        tensors = context.saved_tensors  # this raises if one has since been changed in place
+        wanted = [k for k, is_needed in enumerate(context.needs_input_grad[1:]) if is_needed]
+        found: list[Any] = [None] * len(places)
+        if any(weight is not None for weight in weights):
+            arrays = shell.gradients(problem, result, weights, [places[k] for k in wanted])
+            for k, array in zip(wanted, arrays, strict=True):
+                found[k] = torch.as_tensor(array).to(tensors[k])
+        return None, *found
+
+
+def solve(problem: Problem, **options: Any) -> Result:
+    """As `gpusdp.solve`, but the result's arrays are tensors that carry gradients.
+
+    They have the floating-point type of the problem's tensors. `center` is True by default, and the
+    option `flagged` is that of `gpusdp.gradient`.
+    """
+    return _solve(problem, options, is_model=False)
+
+
+def _solve(problem: Problem, options: dict[str, Any], is_model: bool) -> Result:
+    shell = Shell(problem, options, is_model)
+    tensors = {k: a for k, a in problem._originals.items() if isinstance(a, torch.Tensor)}
+    result = with_numbers(torch.as_tensor, shell.solve(problem))
+    outputs = _Solution.apply((shell, problem, result, [*tensors]), *tensors.values())
+    types = [a.real.dtype for a in tensors.values() if a.is_floating_point() or a.is_complex()]
+    real = reduce(torch.promote_types, types or [torch.float64])
+    typed = [
+        a.to(torch.promote_types(real, torch.complex64) if a.is_complex() else real)
+        for a in outputs
+    ]
+    return replace(result, errors=result.errors.to(real), **shell.returned(typed))

@@ -12,13 +12,13 @@ from ..._problem.settings import check_choice, check_positive, make_scalars_plai
 from ..._problem.status import Status
 from .. import measures
 from ..base import Goal, Method, Point, Stage, Standing, Stop
+from ..warm import warm_point
 from .algorithms import ALGORITHMS, SHORT_STEP
 from .centring import centred
 from .iterate import Iterate, iterate_at
 from .newton import NewtonSystem
 from .path_following import PathFollowing
 from .restart import point_near
-from .warm import warm_point
 
 # A ray's defect counts as at least this many times tau, which stays up if there is a far solution.
 TAU_FACTOR = 100.0

@@ -9,10 +9,10 @@ from ..._problem.settings import check_choice, check_positive, make_scalars_plai
 from ..._problem.status import Status
 from .. import measures
 from ..base import Goal, Method, Point, Stage, Standing, Stop
+from ..warm import warm_point
 from .iterate import Iterate, iterate_at, take_step
 from .newton import NewtonSystem
 from .restart import point_near
-from .warm import warm_point
 
 START_FACTOR = 10.0  # this method converges well only from a start that dominates the solution
 # The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.

@@ -4,11 +4,11 @@ It lies between that solution and the usual start (Skajaa, Andersen and Ye, 2013
 solution fits this problem, the nearer to the usual start. So a useless one changes nothing.
 """
 
-from ..._cones.stacks import each
-from ..._engine.trees import Array
-from ..._model.model import Model
-from ..._problem.answer import Guide
-from ..base import Point
+from .._cones.stacks import each
+from .._engine.trees import Array
+from .._model.model import Model
+from .._problem.answer import Guide
+from .base import Point
 
 # The usual start's share, over the misfit. Less leaves the first steps short, and more wastes them.
 RETREAT = 2.0

@@ -1,6 +1,7 @@
 """The manual's snippets and the examples run, and the layers import one way."""
 
 import ast
+import importlib.util
 import re
 import runpy
 import shlex
@@ -45,7 +46,9 @@ def snippets(page, language):
 def test_a_page_runs_and_its_links_lead_somewhere(page):
     names = {}
     for snippet in snippets(page, "python"):
-        exec(snippet, names)
+        frameworks = re.findall(r"^import (torch|jax)", snippet, re.MULTILINE)
+        if all(map(importlib.util.find_spec, frameworks)):
+            exec(snippet, names)
     for line in "".join(snippets(page, "sh")).replace("\\\n", " ").splitlines():
         if line.startswith("gpusdp ") and "--check" not in line.split():
             assert main(shlex.split(line, comments=True)[1:]) == 0, line
@@ -55,6 +58,8 @@ def test_a_page_runs_and_its_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
 def test_an_example_meets_its_known_answer(example, capsys):
+    if "import torch" in example.read_text():
+        pytest.importorskip("torch")
     runpy.run_path(str(example))  # each asserts its own answer
     assert "optimal" in capsys.readouterr().out
 

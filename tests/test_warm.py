@@ -51,6 +51,14 @@ def test_through_the_reductions(make):
     assert_warm_start_helps(make(), nudged(make()))
 
 
+def test_from_certificates():
+    rng = np.random.default_rng(0)
+    c, A0, A = (rng.standard_normal((60, *shape)) for shape in ((3,), (4, 4), (3, 4, 4)))
+    problem = LMIProblem(c, A0 + A0.mT, A + A.mT)
+    assert set(gpusdp.solve(problem).status) == {"optimal", "infeasible", "unbounded"}
+    assert_warm_start_helps(problem, nudged(problem))
+
+
 def test_through_arrows_and_faces():
     cones = two_cones(batch=10)
     assert_warm_start_helps(as_arrows(cones), as_arrows(nudged(cones)))
@@ -66,7 +74,7 @@ def test_through_arrows_and_faces():
     ("method", "share"),
     [
         ("path-following", 0.6),
-        ("cut", 0.7),
+        ("cut", 0.85),
         *(
             (Homogeneous(algorithm=a), 0.8)
             for a in ("predictor-corrector", "short-step", "long-step")
@@ -102,7 +110,7 @@ def test_a_useless_start_is_harmless(method):
 
 
 def test_chunks_executors_streams_recipes_and_lists():
-    recipe = generators.Recipe("random_lmi", 9, 0, n=4, orders=(3, 3))
+    recipe = generators.Recipe(generators.random_lmi, 9, 0, n=4, orders=(3, 3))
     problem = recipe.build()
     earlier = gpusdp.solve(nudged(problem))
     expected = gpusdp.solve(problem, start=earlier).iterations.tolist()

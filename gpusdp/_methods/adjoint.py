@@ -40,8 +40,8 @@ KINK = 0.02
 # The energy of an adjoint is constant along the path, or vanishes, unless it is for a quantity that
 # is not unique. Then its logarithm moves as fast as that of mu, and half as fast counts.
 GROWTH = 0.5
-# The Schur matrix is from just before the last step to the path. Each refinement gains the length of
-# that step, from a defect that is larger by 1 / root(mu). Defects are relative to the adjoint's size.
+# The Schur matrix is from before the last step to the path. Each refinement gains the length of
+# that step, from a first defect of that over root(mu). Defects are relative to the adjoint's size.
 REFINEMENTS, REFINED, LARGEST_DEFECT = 8, 1e-7, 1e-4
 LEAST_GAIN = 0.3  # a refinement that gains less has met rounding
 
@@ -101,6 +101,8 @@ class _System:
         size = model.norm(rough.right_side * units) + model.xp.sqrt(
             cones.rescaled_square(rough.Z, each(model.xp.sqrt, model.scales.slack))
         )
+        if rough.weights is not None:
+            size = size + model.relative_norm(rough.weights) * model.scales.mu
 
         def measured(u: Array, dual: Stacks, last_error: Any) -> _Refinement:
             defect = model.adjoint(dual) - rough.right_side

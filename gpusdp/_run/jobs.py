@@ -57,7 +57,8 @@ def job_of(problem: Any, options: Options, place: str = "problem", warm: Any = N
     if warm is not None:
         shapes = job.part(slice(0)).form() if isinstance(problem, Recipe) else job.form()
         guide = solution_of(shapes._replace(batch=problem.batch_size), warm, "start")
-        return job._replace(guide=guide._replace(is_warm=True))
+        # Without its matrices, nothing shows whether it is near a solution.
+        return job if guide.dual is None else job._replace(guide=guide._replace(is_warm=True))
     if start is None:
         return job
     n = job.part(slice(0)).form().n

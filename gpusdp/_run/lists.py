@@ -63,9 +63,7 @@ def joined_guides(guides: Sequence[Guide]) -> Guide:
     warm = [guide for guide in guides if guide.is_warm]
     if len(guides) == 1 or not warm:
         return guides[0]  # any other guide is the method's, and the same for all
-    if any(guide.dual is None for guide in warm):
-        guides = [guide._replace(dual=None) for guide in guides]
-    sample = map_arrays(to_host, next(guide for guide in guides if guide.is_warm))
+    sample = map_arrays(to_host, warm[0])
     unknown = map_arrays(lambda array: np.full(array.shape, np.nan), sample)
     known = (map_arrays(to_host, guide) if guide.is_warm else unknown for guide in guides)
     return map_arrays(lambda *arrays: np.concatenate(arrays), *known)

@@ -66,8 +66,8 @@ class _Loop:
 
 
 def _if_fitting(start: Result | None, problem: Problem) -> Result | None:
-    """An earlier result may be of another translation. One without a solution is of no use."""
-    if start is None or not np.isfinite(start.objective).any():
+    """An earlier result may be of another translation."""
+    if start is None:
         return None
     try:
         solution_of(problem._form, start, "start")

@@ -15,6 +15,7 @@ from ..._problem.answer import Guide
 from ..._problem.status import Status
 from .. import measures
 from ..base import Goal, Offer, Point, Stage, Standing, Stop
+from ..warm import retreat
 from . import adaptive
 from .centring import NewtonStep, Variant, position_at
 from .cuts import PATIENT_SHARE, CutState, cut_record, dual_point, exact_step_limit, stepped
@@ -66,13 +67,17 @@ class PhaseOne(Stage):
 
     def start(self, model: Model, guide: Guide) -> CutState:
         backend, cones = model.backend, model.cones
-        x = backend.constant(0, model.c.shape[1]) if guide.start is None else guide.start
+        origin, least = backend.constant(0, model.c.shape[1]), FIRST_MARGIN
+        x, margin = (origin, self.margin) if guide.start is None else (guide.start, 0.0)
+        if guide.is_warm:  # as far inside as it is from a solution, or else as if there were none
+            share, _, is_useful = retreat(model, guide)
+            usual = origin, backend.constant(self.margin), backend.constant(least)
+            x, margin, least = backend.select(is_useful, (x, share, share), usual)
         slack = model.A0 + model.apply(x)
-        margin = self.margin if guide.start is None else 0.0
         inside = cones.is_interior(slack - cones.diagonal(model.scales.slack) * margin)
         t = backend.when(
             ~inside,
-            lambda: FIRST_FACTOR * cones.violation(model.equilibrated(slack)) + FIRST_MARGIN,
+            lambda: FIRST_FACTOR * cones.violation(model.equilibrated(slack)) + least,
             backend.constant(0),
         )
         relaxed = _relaxed(model)

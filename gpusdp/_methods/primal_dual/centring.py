@@ -26,7 +26,7 @@ FULL_STEP = 0.7  # from this near, a full step is sure to stay inside
 MOST_STEPS = 15  # four are usual
 # In units of the objective for each row. A derivative loses 1e-16 over this to rounding, and is off
 # by this over the square of the solution's least nonzero eigenvalue.
-LEAST_MU = 2e-9
+LEAST_MU = 1e-9
 GAP_SHARE = 0.8  # of tol, that the gap of a centred solution may take
 SHIFT_MARGIN = 2.0  # on a violation, so that the point lands as far inside as it was outside
 TOO_EXACT = 0.01  # a pair whose mu is this share of the least is too singular to step from

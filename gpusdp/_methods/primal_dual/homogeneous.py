@@ -12,7 +12,7 @@ from ..._problem.settings import check_choice, check_positive, make_scalars_plai
 from ..._problem.status import Status
 from .. import measures
 from ..base import Goal, Method, Point, Stage, Standing, Stop
-from ..warm import warm_point
+from ..warm import warm_point, warm_ray
 from .algorithms import ALGORITHMS, SHORT_STEP
 from .centring import centred
 from .iterate import Iterate, iterate_at
@@ -90,11 +90,16 @@ class HomogeneousStage(Stage):
     def _warm(self, model: Model, guide: Guide, usual: Point) -> Iterate:
         point = warm_point(model, guide, usual)
         mu = model.dot(point.S, point.Z) / model.degree
-        warm = iterate_at(model, point._replace(kappa=mu))
+        point = point._replace(kappa=mu)
         if self.algorithm == "mehrotra":
-            return warm
+            is_ray = ~model.xp.isfinite(
+                model.dot(guide.start, guide.start) + model.dot(guide.dual, guide.dual)
+            )
+            return iterate_at(
+                model, model.backend.when(is_ray, lambda: warm_ray(model, guide, usual), point)
+            )
         # The other algorithms keep to a neighbourhood of the path, and must start in it.
-        found = centred(model, warm, mu, 0.0, NEIGHBOURHOOD)
+        found = centred(model, iterate_at(model, point), mu, 0.0, NEIGHBOURHOOD)
         return model.backend.select(
             found.distance <= NEIGHBOURHOOD, found.iterate, iterate_at(model, usual)
         )

@@ -14,6 +14,8 @@ from .._engine.trees import Array
 from .._problem.form import Form
 from .._problem.validation import SLAB
 
+CACHED = 1 << 15  # numbers of a factor that are stacked at a time
+
 
 class Factors(NamedTuple):
     """See `_methods/adjoint.py`. v is to y as u is to x, and is the gradient for f."""
@@ -32,15 +34,25 @@ Terms = tuple[tuple[Array, Array], ...]  # the outer product of each pair, added
 
 def _outer(backend: Backend, terms: Terms, is_shared: bool, target: Array) -> Array:
     xp, shape = backend.xp, (terms[0][0].shape[1], *terms[0][1].shape[1:])
-    pairs = [(xp.astype(left, right.dtype), backend.flat(right)) for left, right in terms]
+    pairs = [(backend.asarray(a, backend.is_complex(b)), backend.flat(b)) for a, b in terms]
     if is_shared:
         return xp.reshape(add_up(left.mT @ right for left, right in pairs), shape)
-    lefts, rights = zip(*pairs, strict=True)
-    left, right = xp.stack(lefts, axis=2), xp.stack(rights, axis=1)
-    if xp is np and target is not None:  # it is as large as the problem, so a copy would show
-        np.matmul(left, right, out=target.reshape(*left.shape[:2], -1))
-        return target
-    return xp.reshape(left @ right, (left.shape[0], *shape))
+
+    def stacked(some: slice) -> tuple[Array, Array]:
+        lefts, rights = ([array[some, ...] for array in side] for side in zip(*pairs, strict=True))
+        return xp.stack(lefts, axis=2), xp.stack(rights, axis=1)
+
+    if xp is not np or target is None or not target.size:
+        left, right = stacked(slice(None))
+        return xp.reshape(left @ right, (left.shape[0], *shape))
+    # It is as large as the problem, so a copy would show, as do fresh pages for its factors.
+    rows, width = (
+        target.reshape(len(target), shape[0], -1),
+        math.ceil(CACHED / pairs[0][1].shape[1]),
+    )
+    for some in (slice(first, first + width) for first in range(0, len(rows), width)):
+        np.matmul(*stacked(some), out=rows[some])
+    return target
 
 
 def _on_pattern(backend: Backend, terms: Terms, pattern: Any, target: Array) -> Array:

@@ -170,8 +170,8 @@ def adjoint(
     model, xp = with_idle_pinned(backend, data), backend.xp
     found, mu = centred_solution(model, guide, LAST_STEP)
     # One factorisation serves the last step to the path, and the adjoint there.
-    system = _System(model, system_near_path(model, found.iterate, mu))
-    point = moved(found.iterate.point, system.newton.solve(mu, 1.0), 1.0)
+    system = _System(model, system_near_path(model, found.iterate(model), mu))
+    point = moved(found.factored[0], system.newton.solve(mu, 1.0), 1.0)
     is_smooth, u, D = _is_smooth(system, probes), model.c * 0.0, point.Z * -weights.objective
     if weights.x is not None or weights.S is not None or weights.Z is not None:
         of_slack, of_dual = (w and each(backend.hermitian, w) for w in (weights.S, weights.Z))

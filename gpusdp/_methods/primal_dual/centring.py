@@ -16,7 +16,8 @@ from ..._engine.trees import Array
 from ..._model.model import Data, Model
 from ..._problem.answer import Guide
 from ..base import Point
-from .iterate import Iterate, iterate_at, take_step
+from ..measures import residuals_of
+from .iterate import Iterate, take_step
 from .newton import NewtonSystem
 
 # Distances from the path are relative to mu, and a derivative's error is about as large.
@@ -28,16 +29,20 @@ MOST_STEPS = 15  # four are usual
 # by this over the square of the solution's least nonzero eigenvalue.
 LEAST_MU = 1e-9
 GAP_SHARE = 0.8  # of tol, that the gap of a centred solution may take
-SHIFT_MARGIN = 2.0  # on a violation, so that the point lands as far inside as it was outside
+# A pair outside the cones is shifted by so many times mu, and then by more.
+FIRST_SHIFT, SHIFT_GROWTH, SHIFTS = 2.0, 4.0, 14
 TOO_EXACT = 0.01  # a pair whose mu is this share of the least is too singular to step from
 DUAL_ALLOWANCE = 0.01  # the dual residual that a step may leave, over mu in the same units
 
 
 class Centred(NamedTuple):
-    iterate: Iterate
+    factored: tuple[Point, Stacks, Stacks]  # an `Iterate` without its residuals, which cost to keep
     distance: Array
     last_distance: Array
     steps: Array
+
+    def iterate(self, model: Model) -> Iterate:
+        return Iterate(*self.factored, residuals_of(model, self.factored[0]))
 
 
 def system_near_path(model: Model, iterate: Iterate, mu: Array) -> NewtonSystem:
@@ -58,7 +63,7 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
 
     def step(last: Centred) -> Centred:
         system, least = (
-            system_near_path(model, last.iterate, mu),
+            system_near_path(model, last.iterate(model), mu),
             backend.constant(LEAST_NEGATIVITY),
         )
         change = system.solve(mu, eta)
@@ -67,10 +72,10 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
             lambda: system.scaling.inverse_step(change.S, change.Z, least),
             least,
         )
-        iterate = take_step(model, last.iterate.point, change, least / inverse_step)
-        return Centred(iterate, distance(iterate), last.distance, last.steps + 1)
+        iterate = take_step(model, system.point, change, least / inverse_step)
+        return Centred(iterate[:3], distance(iterate), last.distance, last.steps + 1)
 
-    first = Centred(start, distance(start), backend.constant(1), backend.constant(0))
+    first = Centred(start[:3], distance(start), backend.constant(1), backend.constant(0))
     return backend.alternate(lambda _, new: new, goes_on, step, (first, first), MOST_STEPS, True)[0]
 
 
@@ -94,37 +99,51 @@ def with_idle_pinned(backend: Backend, data: Data) -> Model:
     return replace(model, pinned=backend.indicator(image == 0))
 
 
-def _inside(model: Model, slack: Stacks, dual: Stacks, mu: Array) -> tuple[Stacks, Stacks]:
-    """Moved far enough into the cones for complementarity of about mu."""
-    cones, scales = model.cones, model.scales
-    primal_shift = SHIFT_MARGIN * cones.violation(model.equilibrated(slack)) + mu / scales.mu
-    dual_shift = SHIFT_MARGIN * model.dual_violation(dual) + mu
-    return (
-        slack + cones.diagonal(scales.slack) * primal_shift,
-        dual + cones.diagonal(scales.reciprocal) * dual_shift,
+def _inside(model: Model, guide: Guide, mu: Array) -> Iterate:
+    """The guide's pair, moved into the cones if it is not usable as it is. Trying costs far less
+    than measuring its violation."""
+    backend, cones, scales, constant = (
+        model.backend,
+        model.cones,
+        model.scales,
+        model.backend.constant,
     )
+    slack, dual = model.A0 + model.apply(guide.start), each(backend.hermitian, guide.dual)
+
+    def attempt(shift: Array) -> tuple[tuple[Stacks, ...], Array]:
+        S = slack + cones.diagonal(scales.slack) * (shift / scales.mu)
+        Z = dual + cones.diagonal(scales.reciprocal) * shift
+        factors = cones.factor(S), cones.dual_factor(Z)
+        return (S, Z, *factors), ~(cones.is_factored(factors[0]) & cones.is_factored(factors[1]))
+
+    own = model.xp.abs(model.dot(slack, dual)) / model.degree
+    unit, first = model.xp.maximum(own, mu), model.xp.where(own > TOO_EXACT * mu, 0.0, mu)
+    S, Z, *factors = backend.retry(
+        attempt,
+        lambda shift: model.xp.maximum(shift * SHIFT_GROWTH, unit * FIRST_SHIFT),
+        first,
+        SHIFTS,
+    )
+    point = Point(guide.start, S, Z, constant(1), constant(0))
+    return Iterate(point, factors[0], factors[1], residuals_of(model, point))
 
 
 def centred_solution(
     model: Model, guide: Guide, enough: float, tol: Any = None
 ) -> tuple[Centred, Array]:
     """From a solution's x and Z, with the mu that it aims at. Given `tol`, its gap meets that."""
-    backend, xp, cones, constant = model.backend, model.xp, model.cones, model.backend.constant
-    pair = model.A0 + model.apply(guide.start), each(backend.hermitian, guide.dual)
+    xp = model.xp
     objective = xp.abs(model.dot(model.c, guide.start) + model.offset)
     least = LEAST_MU * (model.scales.mu + objective / model.degree)
     most = None if tol is None else GAP_SHARE * tol * (1 + 2 * objective) / model.degree
     least = least if most is None else xp.minimum(least, most)
-    is_inside = cones.is_interior(pair[0]) & cones.is_factored(cones.dual_factor(pair[1]))
-    is_usable = is_inside & (model.dot(*pair) > TOO_EXACT * model.degree * least)
-    slack, dual = backend.when(~is_usable, lambda: _inside(model, *pair, least), pair)
-    mu = xp.maximum(model.dot(slack, dual) / model.degree, least)
+    start = _inside(model, guide, least)
+    mu = xp.maximum(start.residuals.complementarity / model.degree, least)
     mu = mu if most is None else xp.minimum(mu, most)
-    start = iterate_at(model, Point(guide.start, slack, dual, constant(1), constant(0)))
     return centred(model, start, mu, 1.0, enough), mu
 
 
 def centre(backend: Backend, data: Data, guide: Guide, tol: float) -> tuple[Array, Array, Stacks]:
     """The number of steps, and the centred x and Z."""
     found, _ = centred_solution(with_idle_pinned(backend, data), guide, CENTRED, tol)
-    return found.steps, found.iterate.point.x, found.iterate.point.Z
+    return found.steps, found.factored[0].x, found.factored[0].Z

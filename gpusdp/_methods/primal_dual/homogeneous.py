@@ -101,7 +101,7 @@ class HomogeneousStage(Stage):
         # The other algorithms keep to a neighbourhood of the path, and must start in it.
         found = centred(model, iterate_at(model, point), mu, 0.0, NEIGHBOURHOOD)
         return model.backend.select(
-            found.distance <= NEIGHBOURHOOD, found.iterate, iterate_at(model, usual)
+            found.distance <= NEIGHBOURHOOD, found.iterate(model), iterate_at(model, usual)
         )
 
     def step(self, model: Model, state: Iterate) -> Iterate:

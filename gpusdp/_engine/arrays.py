@@ -87,14 +87,14 @@ def convert_like(array: Array, like: Array) -> Array:
     return xp.asarray(to_host(array), device=array_api_compat.device(like))
 
 
-def zeros_beside(sample: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
-    """In double precision, in the sample's library and on its device."""
+def new_beside(make: str, sample: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
+    """By "empty" or "zeros": in double precision, in the sample's library and on its device."""
     xp, where = (
         namespace_of(sample),
         {} if is_cupy(sample) else {"device": array_api_compat.device(sample)},
     )
     with beside(sample):
-        return xp.zeros(shape, dtype=xp.complex128 if is_complex else xp.float64, **where)
+        return getattr(xp, make)(shape, dtype=xp.complex128 if is_complex else xp.float64, **where)
 
 
 def is_traced(value: Any) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._cones.stacks import add_up
-from .._engine.arrays import beside, pick_members, to_host, zeros_beside
+from .._engine.arrays import beside, new_beside, pick_members, to_host
 from .._engine.trees import Array, map_arrays
 from .._methods.adjoint import Probes, adjoint
 from .._problem.answer import Answer, Cotangent, Guide
@@ -98,16 +98,22 @@ class _Gradients:
                 self._terms.setdefault(place, {})[some.start] = term
 
     def _whole(self, place: int, sample: Array) -> Array:
-        """The gradient for an array with a batch axis, which starts as 0."""
+        """The gradient for an array with a batch axis."""
         with self._lock:
             if place not in self._wholes:
-                self._wholes[place] = self._zeros(place, np.zeros(0) if self.on_host else sample)
+                # If every chunk will write its share, NumPy gives an empty array larger pages.
+                make = "empty" if self.request.is_optimal.all() else "zeros"
+                self._wholes[place] = self._new(
+                    place, make, np.zeros(0) if self.on_host else sample
+                )
             return self._wholes[place]
 
-    def _zeros(self, place: int, sample: Array) -> Array:
+    def _new(self, place: int, make: str, sample: Array) -> Array:
         array, blocks = self._arrays[place], self.form.blocks
         is_complex = 0 < place <= 2 * len(blocks) and blocks[(place - 1) // 2].is_complex
-        return zeros_beside(sample, (array.nnz,) if sp.issparse(array) else array.shape, is_complex)
+        return new_beside(
+            make, sample, (array.nnz,) if sp.issparse(array) else array.shape, is_complex
+        )
 
     def arrays(self) -> list[Any]:
         found: list[Any] = []
@@ -117,7 +123,7 @@ class _Gradients:
                 with beside(terms[min(terms)]):
                     whole = add_up(terms[first] for first in sorted(terms))
             if whole is None and self.request.wanted[place]:
-                whole = self._zeros(place, np.zeros(0))
+                whole = self._new(place, "zeros", np.zeros(0))
             if whole is not None and sp.issparse(array):
                 whole = sp.coo_array((whole, array.coords), shape=array.shape)
             found.append(whole)

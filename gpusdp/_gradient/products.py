@@ -14,7 +14,7 @@ from .._engine.trees import Array
 from .._problem.form import Form
 from .._problem.validation import SLAB
 
-CACHED = 1 << 15  # numbers of a factor that are stacked at a time
+CACHED = 1 << 16  # numbers of a factor that are stacked at a time
 
 
 class Factors(NamedTuple):

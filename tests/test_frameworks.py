@@ -23,8 +23,9 @@ def torch():
 @pytest.fixture
 def jax():
     module = pytest.importorskip("jax")
-    with module.enable_x64():
-        yield module
+    module.config.update("jax_enable_x64", True)  # its context manager does not reach callbacks
+    yield module
+    module.config.update("jax_enable_x64", False)
 
 
 def test_importing_gpusdp_loads_no_framework():
@@ -221,10 +222,30 @@ def test_a_layer_in_standard_form_with_a_shift(torch):
             layer(*given)
 
 
-def test_helper_variables_that_are_not_unique_flag_nothing(torch):
-    """Each point inside the ellipse has a bound on its norm that may lie anywhere below 1."""
+@pytest.mark.parametrize("name", ["ellipsoid", "soft maximum", "zero counts", "redundant"])
+def test_smooth_models_with_awkward_insides_are_not_flagged(torch, name):
+    """Helpers between two bounds, vanishing exponentials, no interior, many multipliers."""
     cp, bridge = pytest.importorskip("cvxpy"), pytest.importorskip("gpusdp.cvxpy")
-    points, A = cp.Parameter((6, 2)), cp.Variable((2, 2), PSD=True)
-    model = cp.Problem(cp.Maximize(cp.log_det(A)), [cp.norm(points @ A, axis=1) <= 1])
-    values = torch.tensor(np.random.default_rng(0).standard_normal((6, 2)), requires_grad=True)
-    assert torch.autograd.gradcheck(bridge.Layer(model, [points], [A]), values)
+    rng, P = np.random.default_rng(0), cp.Parameter((10, 3), nonneg=name == "zero counts")
+    x, X, values = cp.Variable(3), cp.Variable((3, 3), PSD=True), rng.standard_normal((12, 10, 3))
+    if name == "ellipsoid":
+        model, x = cp.Problem(cp.Maximize(cp.log_det(X)), [cp.norm(P @ X, axis=1) <= 1]), X
+    elif name == "soft maximum":
+        model = cp.Problem(
+            cp.Minimize(cp.log_sum_exp(P @ x - 5 * np.arange(10)) + cp.sum_squares(x))
+        )
+    elif name == "zero counts":
+        values, effects = values.clip(0), rng.uniform(0, 1, (10, 3)) ** 4
+        model = cp.Problem(cp.Maximize(P[:, 0] @ cp.log(effects @ x)), [cp.sum(x) == 1, x >= 0])
+    else:  # the unit circle, and the unit disc again
+        circle = [X[0, 0] + X[1, 1] == 1, X[2, 2] == 1, X[0, 0] + X[1, 1] <= 1]
+        model, x = cp.Problem(cp.Minimize(cp.trace(P[:3] @ X)), circle), X
+    layer, values = bridge.Layer(model, [P], [x]), torch.tensor(values, requires_grad=True)
+    weights, change = torch.tensor(rng.standard_normal(x.shape)), values.detach() ** 2 * 1e-4
+    (layer(values)[0] * weights).sum().backward()
+    ends = [
+        (layer(values.detach() + sign * change)[0] * weights).flatten(1).sum(1) for sign in (1, -1)
+    ]
+    np.testing.assert_allclose(
+        (values.grad * change).sum((1, 2)), (ends[0] - ends[1]) / 2, atol=2e-7
+    )

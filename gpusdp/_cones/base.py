@@ -93,6 +93,7 @@ class Scaling:
 
 class Cone:
     violation_per_norm = 1.0  # the most that a change of norm 1 can add to the `violation`
+    has_eigenvalues = True
 
     def __init__(self, backend: Backend, like: Array) -> None:
         """`like` is any element."""

@@ -26,7 +26,7 @@ SHIFT_ACCURACY = 1e-3
 class Exponential(VectorCone):
     """The factor of an element is each cone's margin."""
 
-    axis, rank = CENTRE, 3
+    axis, rank, has_eigenvalues = CENTRE, 3, False
     is_slack_dual = False  # whether the slack is in the dual cone, and the dual variable in this
     violation_per_norm = NORM / EDGE_DISTANCE
 

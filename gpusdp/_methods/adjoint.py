@@ -126,12 +126,11 @@ class _System:
         """Of the quantity that it is the adjoint of."""
         model, scales = self.model, self.model.scales
         scaled = found.right_side * scales.variable
-        energy, natural = (
-            -model.dot(found.u, found.right_side),
-            model.dot(scaled, scaled) / scales.mu,
-        )
-        if found.weights is not None:
-            energy = energy + model.dot(found.weights, found.Z)
+        natural = model.dot(scaled, scaled) / scales.mu
+        if found.weights is None:  # this also counts what the Schur matrix's shift has absorbed
+            energy = -model.dot(found.u, found.right_side)
+        else:
+            energy = -model.dot(found.S, found.Z)
             natural = (
                 natural
                 + model.cones.rescaled_square(found.weights, scales.inverse_root) * scales.mu
@@ -140,20 +139,23 @@ class _System:
         return (energy <= natural) | (model.xp.abs(growth) < GROWTH * energy)
 
     def is_strictly_complementary(self) -> Array:
+        """An exponential cone is let off: there a term that is as small as mu looks like a kink."""
         cones, product = self.model.cones, self.scaling.second_order(self.tangent.S, self.tangent.Z)
-        return cones.is_factored(cones.dual_factor(self.newton.point.Z * KINK - product))
+        counted = each(
+            lambda own, cone: own if cone.has_eigenvalues else own * 0.0, product, cones.members
+        )
+        return cones.is_factored(cones.dual_factor(self.newton.point.Z * KINK - counted))
 
 
 def _is_smooth(system: _System, probes: Probes) -> Array:
     model, backend, scales = system.model, system.model.backend, system.model.scales
     is_smooth = system.is_strictly_complementary()
     if probes.x:
-        weights = generic(backend, model.c) * (1 - model.pinned) / scales.variable
+        weights = generic(backend, [model.c])[0] * (1 - model.pinned) / scales.variable
         is_smooth = is_smooth & system.is_unique(system.solve(weights, None))
     if probes.Z:
-        numbers = (generic(backend, a) for a in model.A0)
         sizes = each(model.xp.sqrt, scales.slack)
-        weights = model.cones.rescaled(Stacks(map(backend.hermitian, numbers)), sizes)
+        weights = model.cones.rescaled(Stacks(generic(backend, model.A0)), sizes)
         is_smooth = is_smooth & system.is_unique(system.solve(model.c * 0.0, weights))
     return is_smooth
 
@@ -171,7 +173,7 @@ def adjoint(
     found, mu = centred_solution(model, guide, LAST_STEP)
     # One factorisation serves the last step to the path, and the adjoint there.
     system = _System(model, system_near_path(model, found.iterate(model), mu))
-    point = moved(found.factored[0], system.newton.solve(mu, 1.0), 1.0)
+    point = moved(found.factored[0], system.newton.solve(mu, 0.0), 1.0)
     is_smooth, u, D = _is_smooth(system, probes), model.c * 0.0, point.Z * -weights.objective
     if weights.x is not None or weights.S is not None or weights.Z is not None:
         of_slack, of_dual = (w and each(backend.hermitian, w) for w in (weights.S, weights.Z))

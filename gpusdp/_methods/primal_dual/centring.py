@@ -5,6 +5,7 @@ between the eigenvectors of S and Z. On the path both are about mu, and only the
 system hold the derivative of the solution.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -24,7 +25,7 @@ from .newton import NewtonSystem
 CENTRED = 5e-6
 LAST_STEP = 5e-3  # a step from this near leaves only rounding
 FULL_STEP = 0.7  # from this near, a full step is sure to stay inside
-MOST_STEPS = 15  # four are usual
+MOST_STEPS, MENDING_STEPS = 15, 3  # three or four are usual, and the first mends the residuals
 # In units of the objective for each row. A derivative loses 1e-16 over this to rounding, and is off
 # by this over the square of the solution's least nonzero eigenvalue.
 LEAST_MU = 1e-9
@@ -40,6 +41,7 @@ class Centred(NamedTuple):
     distance: Array
     last_distance: Array
     steps: Array
+    is_whole: Array  # 1 once a step has had its full length
 
     def iterate(self, model: Model) -> Iterate:
         return Iterate(*self.factored, residuals_of(model, self.factored[0]))
@@ -51,7 +53,11 @@ def system_near_path(model: Model, iterate: Iterate, mu: Array) -> NewtonSystem:
 
 
 def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) -> Centred:
-    """It removes the share eta of the residuals, and stops within that distance of the path."""
+    """It stops within that distance of the path.
+
+    The first steps aim to remove the share eta of the residuals. What they leave stands as a tiny
+    change of the data, after which even a problem without an interior has a path.
+    """
     backend = model.backend
 
     def distance(iterate: Iterate) -> Array:
@@ -66,28 +72,34 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
             system_near_path(model, last.iterate(model), mu),
             backend.constant(LEAST_NEGATIVITY),
         )
-        change = system.solve(mu, eta)
+        is_mending = (last.is_whole == 0) & (last.steps < MENDING_STEPS)
+        change = system.solve(mu, backend.indicator(is_mending) * eta)
         inverse_step = backend.when(
-            ~(last.distance < FULL_STEP) | (last.steps == 0),  # the first also meets the residuals
+            is_mending | ~(last.distance < FULL_STEP),
             lambda: system.scaling.inverse_step(change.S, change.Z, least),
             least,
         )
         iterate = take_step(model, system.point, change, least / inverse_step)
-        return Centred(iterate[:3], distance(iterate), last.distance, last.steps + 1)
+        is_whole = model.xp.maximum(last.is_whole, backend.indicator(inverse_step <= least))
+        return Centred(iterate[:3], distance(iterate), last.distance, last.steps + 1, is_whole)
 
-    first = Centred(start[:3], distance(start), backend.constant(1), backend.constant(0))
+    first = Centred(start[:3], distance(start), backend.constant(1), *[backend.constant(0)] * 2)
     return backend.alternate(lambda _, new: new, goes_on, step, (first, first), MOST_STEPS, True)[0]
 
 
-def generic(backend: Backend, like: Array) -> Array:
-    """Numbers in no special relation to any data."""
-    shape, is_complex = tuple(like.shape[1:]), backend.is_complex(like)
+def generic(backend: Backend, arrays: Sequence[Array]) -> list[Array]:
+    """Shared numbers like these, in no special relation to any data or to each other."""
+    types = tuple((tuple(array.shape[1:]), backend.is_complex(array)) for array in arrays)
 
-    def make() -> Array:
-        parts = np.random.default_rng(0).standard_normal((2, 1, *shape))
-        return backend.upload(parts[0] + 1j * parts[1] if is_complex else parts[0])
+    def make() -> list[Array]:
+        rng, found = np.random.default_rng(0), []
+        for shape, is_complex in types:
+            real, imaginary = rng.standard_normal((2, 1, *shape))
+            numbers = real + 1j * imaginary if is_complex else real
+            found.append(backend.upload(numbers + numbers.mT.conj() if len(shape) > 1 else numbers))
+        return found
 
-    return backend.cached(("generic", shape, is_complex), make)
+    return list(backend.cached(("generic", types), make))
 
 
 def with_idle_pinned(backend: Backend, data: Data) -> Model:
@@ -95,7 +107,7 @@ def with_idle_pinned(backend: Backend, data: Data) -> Model:
     model = data.bind(backend)
     if data.independent:
         return model
-    image = model.adjoint(Stacks(backend.hermitian(generic(backend, a)) for a in model.A0))
+    image = model.adjoint(Stacks(generic(backend, model.A0)))
     return replace(model, pinned=backend.indicator(image == 0))
 
 

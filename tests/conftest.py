@@ -1,9 +1,11 @@
 import functools
+import os
 import sys
 from pathlib import Path
 
 import array_api_strict
 import pytest
+import threadpoolctl
 
 import gpusdp
 from gpusdp._engine.kernels import NOT_BUILT, builds
@@ -21,6 +23,13 @@ CPU = [f"{build.name}-lanes" for build in builds()] + [
     f"{build.name}-single" for build in builds()[:1]
 ]
 GPU_PATHS = [pytest.param(name, marks=pytest.mark.gpu) for name in ("gpu-kernels", "gpu-portable")]
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread_for_each_worker():
+    """Workers fill the cores already. Spinning BLAS threads make some tests four times slower."""
+    with threadpoolctl.threadpool_limits(1 if "PYTEST_XDIST_WORKER" in os.environ else None):
+        yield
 
 
 _probes = {}

@@ -24,13 +24,8 @@ from .._engine.trees import Array, map_arrays
 from .._model.model import Data, Model
 from .._problem.answer import Cotangent, Guide
 from .base import Point
-from .primal_dual.centring import (
-    LAST_STEP,
-    centred_solution,
-    generic,
-    system_near_path,
-    with_idle_pinned,
-)
+from .dependence import generic, with_idle_pinned
+from .primal_dual.centring import LAST_STEP, centred_solution, system_near_path
 from .primal_dual.iterate import moved
 from .primal_dual.newton import NewtonSystem
 

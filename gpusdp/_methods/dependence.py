@@ -1,10 +1,15 @@
 """Finds, for each problem, the variables whose matrices are combinations of earlier ones."""
 
+from collections.abc import Sequence
+from dataclasses import replace
+
 import numpy as np
 
 from .._cones.product import DiagonalCurvature
+from .._cones.stacks import Stacks
+from .._engine.portable.backend import Backend
 from .._engine.trees import Array
-from .._model.model import Model
+from .._model.model import Data, Model
 from .schur import cholesky_solver
 
 GRAM_SHIFT = 1e-13  # keeps the factorisation going past a zero pivot
@@ -34,8 +39,8 @@ def find_dependent(model: Model) -> tuple[Array, Array]:
             return direction
 
         # Pivots square the condition number, so test a generic combination on the data itself.
-        generic = backend.upload(2 + np.sin(np.arange(suspects.shape[1], dtype=float))[None])
-        probe = null_direction(suspects * sizes * generic)
+        weights = backend.upload(2 + np.sin(np.arange(suspects.shape[1], dtype=float))[None])
+        probe = null_direction(suspects * sizes * weights)
         moved = model.relative_norm(model.apply(probe))
         dependent = moved <= NULL_TOLERANCE * model.norm(probe / sizes)
         unexplained = suspects * (model.c - backend.matvec(gram, solve(model.c)))
@@ -44,3 +49,27 @@ def find_dependent(model: Model) -> tuple[Array, Array]:
 
     none = backend.constant(0, sizes.shape[1])
     return backend.when(backend.largest(suspects) > 0, confirm, (none, none))
+
+
+def generic(backend: Backend, arrays: Sequence[Array]) -> list[Array]:
+    """Shared numbers like these, in no special relation to any data or to each other."""
+    types = tuple((tuple(array.shape[1:]), backend.is_complex(array)) for array in arrays)
+
+    def make() -> list[Array]:
+        rng, found = np.random.default_rng(0), []
+        for shape, is_complex in types:
+            real, imaginary = rng.standard_normal((2, 1, *shape))
+            numbers = real + 1j * imaginary if is_complex else real
+            found.append(backend.upload(numbers + numbers.mT.conj() if len(shape) > 1 else numbers))
+        return found
+
+    return list(backend.cached(("generic", types), make))
+
+
+def with_idle_pinned(backend: Backend, data: Data) -> Model:
+    """The variables that appear nowhere. The Schur matrix's shift copes with other dependence."""
+    model = data.bind(backend)
+    if data.independent:
+        return model
+    image = model.adjoint(Stacks(generic(backend, model.A0)))
+    return replace(model, pinned=backend.indicator(image == 0))

@@ -5,11 +5,7 @@ between the eigenvectors of S and Z. On the path both are about mu, and only the
 system hold the derivative of the solution.
 """
 
-from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any, NamedTuple
-
-import numpy as np
 
 from ..._cones.stacks import Stacks, each
 from ..._engine.portable.backend import LEAST_NEGATIVITY, Backend
@@ -17,6 +13,7 @@ from ..._engine.trees import Array
 from ..._model.model import Data, Model
 from ..._problem.answer import Guide
 from ..base import Point
+from ..dependence import with_idle_pinned
 from ..measures import residuals_of
 from .iterate import Iterate, take_step
 from .newton import NewtonSystem
@@ -85,30 +82,6 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
 
     first = Centred(start[:3], distance(start), backend.constant(1), *[backend.constant(0)] * 2)
     return backend.alternate(lambda _, new: new, goes_on, step, (first, first), MOST_STEPS, True)[0]
-
-
-def generic(backend: Backend, arrays: Sequence[Array]) -> list[Array]:
-    """Shared numbers like these, in no special relation to any data or to each other."""
-    types = tuple((tuple(array.shape[1:]), backend.is_complex(array)) for array in arrays)
-
-    def make() -> list[Array]:
-        rng, found = np.random.default_rng(0), []
-        for shape, is_complex in types:
-            real, imaginary = rng.standard_normal((2, 1, *shape))
-            numbers = real + 1j * imaginary if is_complex else real
-            found.append(backend.upload(numbers + numbers.mT.conj() if len(shape) > 1 else numbers))
-        return found
-
-    return list(backend.cached(("generic", types), make))
-
-
-def with_idle_pinned(backend: Backend, data: Data) -> Model:
-    """The variables that appear nowhere. The Schur matrix's shift copes with other dependence."""
-    model = data.bind(backend)
-    if data.independent:
-        return model
-    image = model.adjoint(Stacks(generic(backend, model.A0)))
-    return replace(model, pinned=backend.indicator(image == 0))
 
 
 def _inside(model: Model, guide: Guide, mu: Array) -> Iterate:

@@ -102,10 +102,8 @@ def random_shapes(seed, count, most_blocks, orders, equal=False):
 def against_path_following():
     closer, cuts, steps, iterations, times = 0, [], [], [], []
     for problem in random_shapes(0, 20, 20, (1, 10)):
-        other, ours = (
-            gpusdp.solve(problem, "path-following", history=True),
-            published(problem, SECTION_5, True),
-        )
+        other = gpusdp.solve(problem, "path-following", history=True)
+        ours = published(problem, SECTION_5, True)
         closer += abs(centres(ours, "objective")[:6][-1] - other.objective) < abs(
             other.history["objective"][5] - other.objective
         )
@@ -163,10 +161,8 @@ def coopers_variants(sdplib=None):
     for title, problems in sets.items():
         seconds, failures = [], np.zeros(len(variants), int)
         for problem in problems:
-            optimum, runs = (
-                gpusdp.solve(problem).objective,
-                [timed_run(problem, SECTION_5, **v) for v in variants.values()],
-            )
+            optimum = gpusdp.solve(problem).objective
+            runs = [timed_run(problem, SECTION_5, **v) for v in variants.values()]
             seconds.append([time / runs[0][0] for time, _ in runs])
             failures += [not abs(result.objective - optimum) < 1e-2 for _, result in runs]
         row(

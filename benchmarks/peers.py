@@ -131,10 +131,8 @@ def _scs(problems):
         for p in problems
         for G, h in [_conic(p, np.triu_indices)]
     ]
-    settings, cones = (
-        {"eps_abs": 1e-7, "eps_rel": 1e-7, "verbose": False},
-        {"s": _orders(problems[0])},
-    )
+    settings = {"eps_abs": 1e-7, "eps_rel": 1e-7, "verbose": False}
+    cones = {"s": _orders(problems[0])}
     return (
         lambda: [scs.solve(each, cones, **settings) for each in data],
         lambda p, own: _conic_result(p, own["info"]["status"], own["x"], own["y"], np.triu_indices),

@@ -202,10 +202,8 @@ def educational_testing(
 ) -> LMIProblem:
     """Maximise scale * sum(x) with x >= 0 and M - Diag(x) >= 0, for a random M of size `scale`."""
     draws, identity = _Draws(batch, seed, n=n), np.eye(n)
-    A0, A = (
-        [scale * draws.definite(n), Diagonal(np.zeros(n))],
-        [-identity[:, :, None] * identity, identity],
-    )
+    A0 = [scale * draws.definite(n), Diagonal(np.zeros(n))]
+    A = [-identity[:, :, None] * identity, identity]
     return draws.finish(LMIProblem(np.full(n, -float(scale)), A0, A))
 
 

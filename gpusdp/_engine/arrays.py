@@ -89,10 +89,8 @@ def convert_like(array: Array, like: Array) -> Array:
 
 def new_beside(make: str, sample: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
     """By "empty" or "zeros": in double precision, in the sample's library and on its device."""
-    xp, where = (
-        namespace_of(sample),
-        {} if is_cupy(sample) else {"device": array_api_compat.device(sample)},
-    )
+    xp = namespace_of(sample)
+    where = {} if is_cupy(sample) else {"device": array_api_compat.device(sample)}
     with beside(sample):
         return getattr(xp, make)(shape, dtype=xp.complex128 if is_complex else xp.float64, **where)
 

@@ -113,10 +113,8 @@ def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem
     edges = np.searchsorted(2 * block[kept] + (matrix[kept] > 0), np.arange(2 * len(orders) + 1))
     blocks = []
     for j, order in enumerate(orders):
-        fixed, varying = (
-            kept[edges[2 * j] : edges[2 * j + 1]],
-            kept[edges[2 * j + 1] : edges[2 * j + 2]],
-        )
+        fixed = kept[edges[2 * j] : edges[2 * j + 1]]
+        varying = kept[edges[2 * j + 1] : edges[2 * j + 2]]
         is_complex = values[fixed].imag.any() or values[varying].imag.any()
         numbers = values if is_complex else values.real
         axes, shape = ((row, column), (order, order)) if order > 0 else ((row,), (-order,))

@@ -87,14 +87,13 @@ class _Gradients:
             if request.wanted[place] and array.ndim > ndim:
                 whole = self._whole(place, factors.x)
                 target = whole[some, ...]
-                if (
-                    part := product(target if isinstance(whole, np.ndarray) else None)
-                ) is not target:
-                    whole[some, ...] = to_host(part) if self.on_host else part
+                share = product(target if isinstance(whole, np.ndarray) else None)
+                if share is not target:
+                    whole[some, ...] = to_host(share) if self.on_host else share
             elif request.wanted[place]:
-                term = (
-                    to_host(product(None)) if self.on_host or sp.issparse(array) else product(None)
-                )
+                term = product(None)
+                if self.on_host or sp.issparse(array):
+                    term = to_host(term)
                 self._terms.setdefault(place, {})[some.start] = term
 
     def _whole(self, place: int, sample: Array) -> Array:
@@ -103,17 +102,15 @@ class _Gradients:
             if place not in self._wholes:
                 # If every chunk will write its share, NumPy gives an empty array larger pages.
                 make = "empty" if self.request.is_optimal.all() else "zeros"
-                self._wholes[place] = self._new(
-                    place, make, np.zeros(0) if self.on_host else sample
-                )
+                sample = np.zeros(0) if self.on_host else sample
+                self._wholes[place] = self._new(place, make, sample)
             return self._wholes[place]
 
     def _new(self, place: int, make: str, sample: Array) -> Array:
         array, blocks = self._arrays[place], self.form.blocks
         is_complex = 0 < place <= 2 * len(blocks) and blocks[(place - 1) // 2].is_complex
-        return new_beside(
-            make, sample, (array.nnz,) if sp.issparse(array) else array.shape, is_complex
-        )
+        shape = (array.nnz,) if sp.issparse(array) else array.shape
+        return new_beside(make, sample, shape, is_complex)
 
     def arrays(self) -> list[Any]:
         found: list[Any] = []

@@ -46,10 +46,8 @@ def _outer(backend: Backend, terms: Terms, is_shared: bool, target: Array) -> Ar
         left, right = stacked(slice(None))
         return xp.reshape(left @ right, (left.shape[0], *shape))
     # It is as large as the problem, so a copy would show, as do fresh pages for its factors.
-    rows, width = (
-        target.reshape(len(target), shape[0], -1),
-        math.ceil(CACHED / pairs[0][1].shape[1]),
-    )
+    rows = target.reshape(len(target), shape[0], -1)
+    width = math.ceil(CACHED / rows.shape[2])
     for some in (slice(first, first + width) for first in range(0, len(rows), width)):
         np.matmul(*stacked(some), out=rows[some])
     return target

@@ -138,10 +138,8 @@ class Form(NamedTuple):
         if isinstance(chosen, slice):
             kept = range(self.size)[chosen] or range(0)
             # The array API leaves a bound past either end undefined.
-            index, batch = (
-                slice(kept.start, kept.stop if kept.stop >= 0 else None, kept.step),
-                len(kept),
-            )
+            index = slice(kept.start, kept.stop if kept.stop >= 0 else None, kept.step)
+            batch = len(kept)
         elif np.ndim(chosen):
             batch = len(index)
         else:

@@ -97,10 +97,8 @@ class Problem:
         """One problem of the batch, or a smaller batch, without a copy."""
         if self._form.batch is None:
             raise TypeError("this problem has no batch axis to index")
-        some, ndims = (
-            self._from_form(self._form.members(members)),
-            [n for _, n in self._form.arrays()],
-        )
+        some = self._from_form(self._form.members(members))
+        ndims = [n for _, n in self._form.arrays()]
         some._originals = {
             place: array[members, ...] if array.ndim > ndims[place] else array
             for place, array in self._originals.items()

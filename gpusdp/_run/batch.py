@@ -26,10 +26,8 @@ def solve_form(
     """The result always has a batch axis; `as_posed` gives the caller's view of it."""
     if form.batch == 0:
         return _empty_result(form, guide, options)
-    collector, is_logged = (
-        Collector(form.size, is_host_data(form)),
-        options.verbose and form.batch is None,
-    )
+    collector = Collector(form.size, is_host_data(form))
+    is_logged = options.verbose and form.batch is None
 
     def solve(attempter: Attempter, chunk: Form, some: slice) -> None:
         own = guide if chunk.size == form.size else guide.members(some)

@@ -197,10 +197,8 @@ class _AsStandard(Translation):
         return [placed(self.free, np.ones(len(self.free))), *blocks]
 
     def _unshifted(self, result: Result) -> Any:
-        lead, pairs = (
-            result.y.shape[:-1],
-            zip(self._recoveries, [result.u, *result.X], strict=False),
-        )
+        lead = result.y.shape[:-1]
+        pairs = zip(self._recoveries, [result.u, *result.X], strict=False)
         return add_up(times(matrix, a.reshape(*lead, matrix.shape[1])).real for matrix, a in pairs)
 
     def variables(self, result: Result, table: Any) -> Any:

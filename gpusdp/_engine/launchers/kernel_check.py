@@ -29,10 +29,8 @@ def _operations(
 ) -> tuple[Array, ...]:
     constraints, lower = backend.bind_dense((dense,)), backend.cholesky(definite)
     inverse_factor, combined = backend.invert_lower(lower), backend.dense_combine(constraints, x)
-    inverse, schur = (
-        backend.lower_gram(inverse_factor),
-        backend.dense_schur(constraints, inverse_factor, lower),
-    )
+    inverse = backend.lower_gram(inverse_factor)
+    schur = backend.dense_schur(constraints, inverse_factor, lower)
     spectrum, (eigenvalues, vectors) = backend.eigenvalues(combined), backend.eigenvectors(combined)
     return (
         lower,

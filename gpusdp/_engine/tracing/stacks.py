@@ -93,11 +93,9 @@ class TracedStacks(TracedLoops):
         return self._on_stack("Hermitian", matrices)
 
     def sandwich(self, left: Array, matrices: Array, right: Array) -> Array:
-        p, q, room = (
-            self._for_each(left, matrices),
-            self._for_each(right, matrices),
-            self._room(matrices, 1),
-        )
+        p = self._for_each(left, matrices)
+        q = self._for_each(right, matrices)
+        room = self._room(matrices, 1)
         return self._on_stack("Sandwich", matrices, left=p, right=q, scratch=room)
 
     def congruence(self, lower: Array, matrices: Array) -> Array:

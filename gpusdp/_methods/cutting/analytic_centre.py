@@ -44,11 +44,9 @@ class Centring(Stage):
     def start(self, model: Model, guide: Guide) -> _State:
         backend, position = model.backend, position_at(model, guide.start)
         least = -model.largest(backend.largest(-stack) for stack in guide.weights)
-        weights, unknown, zero = (
-            guide.weights * (1 / least),
-            backend.constant(UNKNOWN),
-            backend.constant(0),
-        )
+        weights = guide.weights * (1 / least)
+        unknown = backend.constant(UNKNOWN)
+        zero = backend.constant(0)
         return _State(
             position, position.S * 0, weights, model.largest_entry(weights), unknown, zero, zero
         )
@@ -76,12 +74,10 @@ class Centring(Stage):
 
     def judge(self, model: Model, state: _State, goal: Goal) -> Standing:
         """Done when the decrement has reached tol, or rounding has stopped it."""
-        backend, xp, constant, decrement = (
-            model.backend,
-            model.xp,
-            model.backend.constant,
-            state.decrement,
-        )
+        backend = model.backend
+        xp = model.xp
+        constant = model.backend.constant
+        decrement = state.decrement
         status = xp.where(
             decrement < NEAR_DECREMENT, float(Status.INACCURATE), constant(Status.STALLED)
         )

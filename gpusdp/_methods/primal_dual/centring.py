@@ -22,7 +22,7 @@ from .newton import NewtonSystem
 CENTRED = 5e-6
 LAST_STEP = 5e-3  # a step from this near leaves only rounding
 FULL_STEP = 0.7  # from this near, a full step is sure to stay inside
-MOST_STEPS, MENDING_STEPS = 15, 3  # three or four are usual, and the first mends the residuals
+MOST_STEPS, MENDING_STEPS = 15, 3  # two to four are usual, and the first mends the residuals
 # In units of the objective for each row. A derivative loses 1e-16 over this to rounding, and is off
 # by this over the square of the solution's least nonzero eigenvalue.
 LEAST_MU = 1e-9
@@ -65,10 +65,8 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
         return (last.distance > enough) & (last.last_distance > LAST_STEP)
 
     def step(last: Centred) -> Centred:
-        system, least = (
-            system_near_path(model, last.iterate(model), mu),
-            backend.constant(LEAST_NEGATIVITY),
-        )
+        system = system_near_path(model, last.iterate(model), mu)
+        least = backend.constant(LEAST_NEGATIVITY)
         is_mending = (last.is_whole == 0) & (last.steps < MENDING_STEPS)
         change = system.solve(mu, backend.indicator(is_mending) * eta)
         inverse_step = backend.when(
@@ -80,19 +78,15 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
         is_whole = model.xp.maximum(last.is_whole, backend.indicator(inverse_step <= least))
         return Centred(iterate[:3], distance(iterate), last.distance, last.steps + 1, is_whole)
 
-    first = Centred(start[:3], distance(start), backend.constant(1), *[backend.constant(0)] * 2)
+    zero, one = backend.constant(0), backend.constant(1)
+    first = Centred(start[:3], distance(start), last_distance=one, steps=zero, is_whole=zero)
     return backend.alternate(lambda _, new: new, goes_on, step, (first, first), MOST_STEPS, True)[0]
 
 
 def _inside(model: Model, guide: Guide, mu: Array) -> Iterate:
     """The guide's pair, moved into the cones if it is not usable as it is. Trying costs far less
     than measuring its violation."""
-    backend, cones, scales, constant = (
-        model.backend,
-        model.cones,
-        model.scales,
-        model.backend.constant,
-    )
+    backend, cones, scales = model.backend, model.cones, model.scales
     slack, dual = model.A0 + model.apply(guide.start), each(backend.hermitian, guide.dual)
 
     def attempt(shift: Array) -> tuple[tuple[Stacks, ...], Array]:
@@ -109,7 +103,7 @@ def _inside(model: Model, guide: Guide, mu: Array) -> Iterate:
         first,
         SHIFTS,
     )
-    point = Point(guide.start, S, Z, constant(1), constant(0))
+    point = Point(guide.start, S, Z, backend.constant(1), backend.constant(0))
     return Iterate(point, factors[0], factors[1], residuals_of(model, point))
 
 

@@ -121,10 +121,8 @@ class HomogeneousStage(Stage):
         plain = measures.standing_of(model, solution, residuals, {}, goal, stop)
 
         def with_rays() -> Standing:
-            image, floor = (
-                model.c * point.tau - residuals.dual,
-                point.tau * TAU_FACTOR * model.scales.cost,
-            )
+            image = model.c * point.tau - residuals.dual
+            floor = point.tau * TAU_FACTOR * model.scales.cost
             growth = measures.growth_error(model, point, residuals)
             growth = growth._replace(floor=floor * model.relative_norm(model.A0) / growth.gain)
             farkas = measures.infeasibility_error(model, point.Z, image, residuals.gain)

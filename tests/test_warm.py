@@ -74,7 +74,7 @@ def test_through_arrows_and_faces():
     ("method", "share"),
     [
         ("path-following", 0.6),
-        ("cut", 0.85),
+        ("cut", 0.6),
         *(
             (Homogeneous(algorithm=a), 0.8)
             for a in ("predictor-corrector", "short-step", "long-step")

@@ -98,6 +98,10 @@ class Method:
     def _stages(self) -> tuple[Stage, ...]:
         raise NotImplementedError
 
+    def _warm_stages(self) -> tuple[Stage, ...]:
+        """Those that follow a warm start."""
+        return self._stages()
+
     def _fallback(self) -> "Method | None":
         """What to try on the problems that stall with their LMI still violated."""
         return None

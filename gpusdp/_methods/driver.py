@@ -78,7 +78,7 @@ def solve(
     watch: Watch,
 ) -> Answer:
     """Runs a method's stages on `size` problems that have used `spent` iterations already."""
-    first, *later = method._stages()
+    first, *later = method._warm_stages() if guide.is_warm else method._stages()
     outcome = _run(backend, data, (guide, spent), size, first, limits, watch)
     for stage in later:
         members = np.flatnonzero(backend.read(outcome.stop, size) == Stop.HANDED_OVER)

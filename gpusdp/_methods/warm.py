@@ -16,6 +16,7 @@ from .base import Point
 RETREAT = 2.0
 LEAST_SHARE = 1e-7  # from nearer the boundary than this, rounding decides the first step
 USELESS_SHARE = 0.3
+PATH_SHARE = 0.1  # of the moved start's mu: where SDP-CUT joins the central path
 LARGEST_SIZE = 1e8  # of S times Z, in natural units; beside more, any error would look small
 
 

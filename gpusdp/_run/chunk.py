@@ -51,7 +51,8 @@ class ChunkSolve:
             return
         if self.guide.is_warm:  # whatever it has done to these, they get the usual treatment
             self.guide = Guide()
-            self._again(self._having(Status.INACCURATE, Status.STALLED, Status.REFUTED), approach)
+            unfinished = Status.INACCURATE, Status.STALLED, Status.REFUTED, Status.ITERATION_LIMIT
+            self._again(self._having(*unfinished), approach)
         is_near = self._having(Status.INACCURATE)
         budget = 0 if method._stalls_by_design else self.attempter.setup.precision.iterations
         if any(block.cone == EXPONENTIAL for block in self.chunk.blocks):

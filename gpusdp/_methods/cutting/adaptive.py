@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from ..._engine.trees import Array
 from ..._model.model import Model
 from ..._problem.answer import Guide
-from ..warm import retreat
+from ..warm import PATH_SHARE, retreat
 from .centring import Linear, NewtonStep, Position, Variant, position_at
 from .cuts import (
     SLOW_LIMIT,
@@ -29,7 +29,6 @@ FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 10.0, 0.5, 100.0
 EASY_STEPS, WEIGHT_GROWTH = 2, 1.5
 HARD_STEPS, WEIGHT_DECAY = 7, 0.5
 FIRST_GAP = 1e6  # times the data's size: a loose first cut costs a few steps, a tight one hundreds
-WARM_GAP = 3.0  # the same after a warm start, times its distance from a solution
 EPSILON_SHARE = 0.05  # of the last cut's slack
 CENTRED = 0.7  # the decrement before a last step to the centre
 # So many steps that leave so large a decrement are a jam, and the cut moves back by this factor.
@@ -104,7 +103,7 @@ class Adaptive(CuttingStage):
             return first_state(model, position)
         of_slack, of_dual, is_useful = retreat(model, guide)
         warm = first_state(
-            model, position, WARM_GAP * model.xp.maximum(of_slack * model.scales.mu, of_dual)
+            model, position, PATH_SHARE * model.xp.maximum(of_slack * model.scales.mu, of_dual)
         )
         return model.backend.select(is_useful, warm, first_state(model, position))
 

@@ -12,6 +12,7 @@ from .centring import Variant
 from .hessian import REPAIRS
 from .line_search import LINE_SEARCHES
 from .phase_one import PhaseOne
+from .reentry import Reentry
 
 # The origin serves as a start if it is this far inside. From nearer the boundary, cuts would jam.
 ORIGIN_MARGIN = 1e-6
@@ -70,6 +71,9 @@ class Cut(Method):
             return PhaseOne(variant, ORIGIN_MARGIN), Adaptive(variant, stol, wtol)
         stol, wtol = stol or published.STOL, wtol or published.WTOL
         return PhaseOne(variant, 0.0), published.Published(variant, stol, wtol, weight, epsilon)
+
+    def _warm_stages(self) -> tuple[Stage, ...]:
+        return Reentry(), *self._stages()
 
     def _keeps_arrows(self) -> bool:
         return self != Cut()

@@ -69,10 +69,10 @@ class PhaseOne(Stage):
         backend, cones = model.backend, model.cones
         origin, least = backend.constant(0, model.c.shape[1]), FIRST_MARGIN
         x, margin = (origin, self.margin) if guide.start is None else (guide.start, 0.0)
-        if guide.is_warm:  # as far inside as it is from a solution, or else as if there were none
+        if guide.is_warm:  # as if there were none, unless it is useful
             share, _, is_useful = retreat(model, guide)
             usual = origin, backend.constant(self.margin), backend.constant(least)
-            x, margin, least = backend.select(is_useful, (x, share, share), usual)
+            x, margin, least = backend.select(is_useful, (x, backend.constant(0), share), usual)
         slack = model.A0 + model.apply(x)
         inside = cones.is_interior(slack - cones.diagonal(model.scales.slack) * margin)
         t = backend.when(

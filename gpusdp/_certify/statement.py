@@ -22,6 +22,7 @@ from .._cones.kinds import cone_kind
 from .._cones.rotated import ROTATED, rotated, rotated_sparse
 from .._cones.stacks import Stacks
 from .._cones.zero import Zero
+from .._engine.arrays import transposed
 from .._engine.pattern import Pattern
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
@@ -78,12 +79,20 @@ class Reader:
             storage = b.is_complex, b.is_shared, sparse[j] is not None
             self.kinds[_Kind(b.is_vector, order, *storage, cone, b.length)].append(j)
         self._shared = {
-            kind: self._sparse(kind, members, sparse)
+            kind: self._sparse(
+                kind, [form.blocks[j]._replace(coefficients=sparse[j]) for j in members]
+            )
             if kind.is_sparse
             else self._dense(kind, form, members)
             for kind, members in self.kinds.items()
             if kind.is_shared
         }
+        self._sparse_equalities = None
+        if sp.issparse(form.E):
+            rows = Block(form.f, form.E if form.standard else transposed(form.E), is_vector=True)
+            self._sparse_equalities = self._sparse(
+                _Kind(True, 1, False, True, True, None, 1), [rows]
+            )
 
     @property
     def has_zero_cone(self) -> bool:
@@ -100,16 +109,21 @@ class Reader:
             for kind, members in self.kinds.items()
         ]
         if self.has_zero_cone:
-            sides, rows = backend.constant(0), backend.constant(0, max(1, self.n))[..., None]
-            if self.equalities:
-                sides = backend.load(chunk.f, 1) * -self.sense
-                rows = backend.load(chunk.E, 2)
-                rows = self._with_a_variable(rows if chunk.standard else rows.mT)
+            sides = (
+                backend.load(chunk.f, 1) * -self.sense if self.equalities else backend.constant(0)
+            )
             cones.append(Zero)
             constants.append(sides[..., None, None])
-            operators.append(DenseData((rows[..., None, None],)))
+            operators.append(self._sparse_equalities or self._dense_equalities(chunk))
         c = self._with_a_variable(backend.load(chunk.c, 1))
         return Data(c, tuple(cones), Stacks(constants), StackedData(tuple(operators)))
+
+    def _dense_equalities(self, chunk: Form) -> DenseData:
+        rows = self.backend.constant(0, max(1, self.n))[..., None]
+        if self.equalities:
+            rows = self.backend.load(chunk.E, 2)
+            rows = self._with_a_variable(rows if chunk.standard else rows.mT)
+        return DenseData((rows[..., None, None],))
 
     def candidate(self, vector: Array, blocks: Sequence[Array], multipliers: Array) -> Candidate:
         matrices = self._stacked(blocks)
@@ -170,12 +184,13 @@ class Reader:
             parts.append(self._turned(kind, stack))
         return DenseData(self.backend.merge_dense(parts))
 
-    def _sparse(self, kind: _Kind, members: list[int], sparse: list[Any]) -> SparseData:
+    def _sparse(self, kind: _Kind, blocks: list[Block]) -> SparseData:
         zero = np.zeros(1, np.int64)
         entries, count = [(zero, zero, zero, zero, np.zeros(1))], 0  # a pattern cannot be empty
-        for j in members:
-            array = rotated_sparse(sparse[j], kind.length) if kind.cone == ROTATED else sparse[j]
-            block, values = self.blocks[j], array.data
+        for block in blocks:
+            array = block.coefficients
+            array = rotated_sparse(array, kind.length) if kind.cone == ROTATED else array
+            values = array.data
             variable, row, column = (array.coords[axis] for axis in (0, 1, -1))
             if block.is_vector:
                 own = variable, count + row, 0 * row, 0 * row, values

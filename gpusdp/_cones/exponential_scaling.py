@@ -187,7 +187,8 @@ class DahlAndersen(Frame, Scaling):
         def root(rows: Array) -> Array:
             return self.cone.backend.join(self._images(rows), axis=3)
 
-        return operator.vector_schur(VectorMetric(3, root, None, tuple(self.roots)))
+        parts = None, tuple(self.roots)
+        return operator.vector_schur(VectorMetric(3, root, *parts, lambda: parts))
 
     def second_order(self, slack_change: Array, dual_change: Array) -> Array:
         """-F'''[dS, F''^-1 dZ] / 2"""

@@ -25,6 +25,11 @@ class _SecondOrderOf:
         return (Rotated if self.is_rotated else SecondOrder)(backend, like, self.length)
 
 
+def rank_one_signs(cone: str | None) -> tuple[int, ...]:
+    """Of the terms of a vector cone's curvature; see `VectorMetric`."""
+    return () if cone is None else (1, 1, 1) if cone in (EXPONENTIAL, DUAL_EXPONENTIAL) else (1, -1)
+
+
 def cone_kind(order: int, is_complex: bool, cone: str | None, length: int) -> Kind:
     """For matrices of this order; or for vectors, of order 1, with a `Block`'s cone and length."""
     if cone is None:

@@ -122,8 +122,20 @@ class _Hessian:
         cone, size = self.cone, self.cone.xp.sqrt(self.weight)[:, None, ...]
         parts = cone.element(self.diagonal), (cone.element(self.vector),)
         return operator.vector_schur(
-            VectorMetric(cone.length, lambda rows: self.boost(rows) * size, *parts)
+            VectorMetric(cone.length, lambda rows: self.boost(rows) * size, *parts, self._definite)
         )
+
+    def _definite(self) -> tuple[Array, tuple[Array, ...]]:
+        """R R is the identity but for two eigenvalues: `stretch` squared, and its reciprocal."""
+        cone, target = self.cone, self.boost.target
+        norm = cone.tail_norms(target)
+        stretch, tail = target[..., :1] + norm, target * cone.pattern((0.0,), 1.0)
+        along = tail * (1 / cone.backend.positive(norm))
+        # Half of weight (1 - 1 / stretch^2), in a form that does not cancel.
+        deducted = cone.xp.sqrt(self.weight * norm / stretch)
+        head, diagonal = cone.pattern((1.0,)), self.weight * cone.pattern((), 1.0)
+        vectors = (head + along) * (deducted * stretch), (head - along) * deducted
+        return cone.element(diagonal), tuple(map(cone.element, vectors))
 
 
 class _LogRadius(Geometry):

@@ -16,13 +16,16 @@ from .base import Cone, Metric
 
 
 class VectorMetric(NamedTuple):
-    """A positive definite H for each cone, in two forms. Its Schur matrix is A' H A."""
+    """A positive definite H for each cone, in three forms. Its Schur matrix is A' H A."""
 
     length: int
     root: Callable[[Array], Array]  # R with H = R' R, on vectors of shape (B, n, k, length)
     # H = Diag(diagonal) + the sum of v v'. These are elements, and keep sparse constraints sparse.
     diagonal: Array | None
     vectors: tuple[Array, ...]
+    # Gives a diagonal and vectors too, whose terms have the cone's `rank_one_signs`. With any of
+    # the added terms left out, that sum is still semidefinite, as a sparse system needs.
+    definite: Callable[[], tuple[Array | None, tuple[Array, ...]]]
 
 
 class VectorCone(Cone):

@@ -7,9 +7,11 @@ from typing import Any
 
 import array_api_compat
 import numpy as np
+import scipy.sparse as sp
 
 from .launchers.cuda_probe import require_cupy
 from .launchers.cuda_staging import upload
+from .memory import require_memory
 from .trees import Array
 
 _DLPACK_CUDA = (2, 13)  # device memory and managed memory
@@ -59,6 +61,18 @@ def adopt(value: Any) -> Array:
         return np.asarray(value)
     except _REFUSALS:
         return value
+
+
+def transposed(matrices: Array) -> Array:
+    """They may be one sparse matrix."""
+    return matrices.T if sp.issparse(matrices) else matrices.mT
+
+
+def densified(array: Array, what: str = "the equalities as a dense matrix") -> Array:
+    if not sp.issparse(array):
+        return array
+    require_memory(8.0 * math.prod(array.shape), what)
+    return array.toarray()
 
 
 def to_host(array: Array) -> np.ndarray:

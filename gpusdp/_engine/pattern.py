@@ -11,6 +11,7 @@ Entries are sorted by block, then by piece, cheapest first, then by term.
 import hashlib
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -35,8 +36,11 @@ class Pattern:
     the other triangle.
     """
 
-    def __init__(self, sizes: tuple[int, int, int], entries: Sequence[np.ndarray]) -> None:
-        """`entries` are the variables, blocks, rows and columns."""
+    def __init__(
+        self, sizes: tuple[int, int, int], entries: Sequence[np.ndarray], turns: Any = None
+    ) -> None:
+        """`entries` are the variables, blocks, rows and columns. Given a turn for each variable,
+        a block's pieces go by that and not by their cost."""
         self.n, self.blocks, self.order = sizes
         variable, block, row, column = (np.asarray(each, np.int64) for each in entries)
         piece = block * self.n + variable
@@ -48,7 +52,8 @@ class Pattern:
         by_term = np.argsort(term, kind="stable")
         starts = _run_starts(term[by_term])
         terms = np.repeat(occurrences(piece[by_term[starts]]), np.diff(starts, append=len(term)))
-        by_cost = np.argsort(block[by_term] * (self.order + 1) + terms, kind="stable")
+        rank = terms if turns is None else turns[variable[by_term]]
+        by_cost = np.argsort(block[by_term] * (rank.max() + 1) + rank, kind="stable")
         self.source = by_term[by_cost]
         self.variable, self.block, self.row, self.column, self.flipped = (
             each[self.source] for each in (variable, block, row, column, flipped)

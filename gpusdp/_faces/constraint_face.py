@@ -24,7 +24,7 @@ class ConstraintFace(Face):
 
     def __init__(self, form: Form) -> None:
         super().__init__(form)
-        self.is_costless = (form.c == 0) & ~self.E.any(axis=0)
+        self.is_costless = (form.c == 0) & ~self.is_in_equality
         in_cones = self.entries.variable[self.is_in_cone[self.entries.row]]
         self.is_costless[in_cones[in_cones < form.n]] = False
         self._bounds = np.searchsorted(self.entries.variable, np.arange(form.n + 1))

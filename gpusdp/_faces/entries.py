@@ -84,6 +84,12 @@ def _hermitian(array: Any) -> Any:
     return mean
 
 
+def equality_terms(form: Form) -> tuple[np.ndarray, np.ndarray]:
+    """The equality and the variable of each nonzero of an E on the host without a batch axis."""
+    first, second = np.zeros((2, 0), int) if form.E is None else form.E.nonzero()
+    return (second, first) if form.standard else (first, second)
+
+
 def entries_of(form: Form) -> Entries:
     """Of a problem on the host without a batch axis."""
     parts, first = [], 0

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from .._engine.arrays import entries_at
 from .._engine.trees import Array
 from .._problem.form import Form
-from .entries import Entries, entries_of
+from .entries import Entries, entries_of, equality_terms
 from .exact import Echelon
 
 
@@ -31,9 +31,8 @@ class Face(ABC):
         self.is_linear = np.repeat([b.is_vector or b.order == 1 for b in form.blocks], orders)
         # No step may touch a second-order or an exponential block, which stays whole.
         self.is_in_cone = np.repeat([b.cone is not None for b in form.blocks], orders)
-        self.E = np.zeros((0, form.n))
-        if form.E is not None:
-            self.E = form.E.T if form.standard else form.E
+        self.terms = equality_terms(form)
+        self.is_in_equality = np.bincount(self.terms[1], minlength=form.n) > 0
         self.kept, self.rounds = np.ones(sum(orders), bool), list[list[Any]]()
         # The basis is the identity plus these (rows, columns, values). The entries are not
         # changed to it, so no round can follow.

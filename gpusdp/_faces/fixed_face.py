@@ -27,7 +27,7 @@ class FixedFace(Face):
         super().__init__(form)
         self.c, lower = form.c, self.entries.where(self.entries.row >= self.entries.column)
         is_alone = np.bincount(lower.variable, minlength=form.n + 1) == 1
-        is_alone &= np.append(~self.E.any(axis=0), False)
+        is_alone &= np.append(~self.is_in_equality, False)
         # By (row, column, 1 or i): the variable, and its matrix's entry there over that unit.
         self._fixing: dict[tuple[int, int, complex], tuple[int, float]] = {}
         self._read: list[np.ndarray] = []

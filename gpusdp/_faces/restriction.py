@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import namespace_of, to_host
+from .._engine.arrays import densified, namespace_of, to_host, transposed
 from .._engine.nearby import backend_beside
 from .._engine.trees import Array
 from .._problem.answer import Answer
@@ -196,8 +196,14 @@ class Restriction:
         columns = [each.E for each in new]
         sides = [-each.f if form.standard else each.f for each in new]
         if form.E is not None:
-            columns, sides = [form.E if form.standard else form.E.mT, *columns], [form.f, *sides]
-        E = _joined(columns)
+            columns, sides = (
+                [form.E if form.standard else transposed(form.E), *columns],
+                [form.f, *sides],
+            )
+        if sp.issparse(form.E) and all(each.ndim == 2 for each in columns):
+            E = sp.hstack([sp.coo_array(each) for each in columns], "coo")
+            return form._replace(E=E if form.standard else E.T, f=_joined(sides))
+        E = _joined([*map(densified, columns)])
         return form._replace(
             E=E if form.standard else namespace_of(E).ascontiguousarray(E.mT), f=_joined(sides)
         )

@@ -22,7 +22,8 @@ class SlackFace(Face):
     def __init__(self, form: Form) -> None:
         super().__init__(form)
         self._read: list[np.ndarray] = []
-        self._homogeneous = self.E if form.f is None else self.E[form.f == 0]
+        is_homogeneous = np.zeros(0, bool) if form.f is None else form.f[self.terms[0]] == 0
+        self._homogeneous = [side[is_homogeneous] for side in self.terms]
         self.is_zero = np.zeros(form.n + 1, bool)  # of the variables, and never of the constant
         self._find_zero_variables()
 
@@ -63,7 +64,7 @@ class SlackFace(Face):
         lost = self.entries.where(~self.kept[self.entries.row])
         places = 2 * (lost.row * len(self.kept) + lost.column.astype(np.int64))
         real, imaginary = lost.value.real != 0, lost.value.imag != 0
-        own_equation, own_variable = np.nonzero(self._homogeneous)
+        own_equation, own_variable = self._homogeneous
         equation = np.concatenate([places[real], places[imaginary] + 1, -1 - own_equation])
         variable = np.concatenate([lost.variable[real], lost.variable[imaginary], own_variable])
         while len(variable):

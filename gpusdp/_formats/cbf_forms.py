@@ -169,7 +169,7 @@ def posed(program: Program) -> Problem:
     entries = _Entries(row, variable, value) if standard else _Entries(variable, row, value)
     n = sum(run.coordinates for run in unknowns)
     equalities = sum(r.coordinates for r in (*unknowns, *others) if r.cone == equal)
-    check_declared_sizes(n, [-n * equalities])
+    check_declared_sizes(n, [-equalities])
 
     own = entries.where(entries.coordinate < 0)
     vector = np.bincount(own.unknown, own.value, n) * sign
@@ -187,7 +187,7 @@ def _problem(vector: np.ndarray, blocks: list[Any], equal: list[Any], standard: 
     constants, coefficients = [a for a, _ in blocks], [a for _, a in blocks]
     extra: tuple[np.ndarray, ...] = ()
     if equal:
-        columns = np.hstack([a.toarray() if sp.issparse(a) else a for _, a in equal])
+        columns = sp.hstack([sp.coo_array(a) for _, a in equal], "coo")
         sides = np.concatenate([marked.values for marked, _ in equal])
         extra = (columns, sides) if standard else (columns.T, -sides)
     if standard:

@@ -72,7 +72,7 @@ def _equalities(form: Form) -> Block | None:
     """As a vector block; in the standard form, of the free variables."""
     if form.f is None or not form.f.shape[-1]:
         return None
-    E, f = to_host(form.E) * 1.0, to_host(form.f) * 1.0
+    E, f = host_sparse(form.E), to_host(form.f) * 1.0
     return Block(f, E, True) if form.standard else Block(-f, E.T, True)
 
 

@@ -1,6 +1,7 @@
 """The versioned .npz format for problems, batches and results. docs/files.md lists its arrays."""
 
 import io
+import math
 import zipfile
 import zlib
 from collections.abc import Mapping
@@ -10,7 +11,7 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import to_host
+from .._engine.arrays import densified, to_host
 from .._engine.memory import require_memory
 from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block
 from .._problem.problems import LMIProblem, Problem, StandardProblem
@@ -18,19 +19,38 @@ from .._problem.result import Result
 from .files import FormatError
 
 VERSION = 2
-_NEW_IN_VERSION_2 = {"cones", "offset"}  # a file without these is written as version 1
+# A file without these is written as version 1.
+_NEW_IN_VERSION_2 = {"cones", "offset", "E.values", "F.values"}
+DENSE_EQUALITIES = 1_000_000  # up to so many numbers a sparse E is stored densely, as in version 1
 _FORMS = {"lmi": ("c", "A0", "E", "f"), "standard": ("b", "C", "F", "g")}
 _BLOCK_FIELDS = ("S", "Z", "X")
 
 
+def _packed(name: str, array: Any) -> dict[str, Any]:
+    if not sp.issparse(array):
+        return {name: array}
+    coords = np.array(array.coords)
+    return {f"{name}.values": array.data, f"{name}.coords": coords, f"{name}.shape": array.shape}
+
+
+def _unpacked(arrays: Mapping[str, Any], name: str) -> Any:
+    if name in arrays:
+        return arrays[name]
+    entries = arrays[f"{name}.values"], tuple(arrays[f"{name}.coords"])
+    return sp.coo_array(entries, shape=tuple(arrays[f"{name}.shape"]))
+
+
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
-    kind, blocks = "standard" if problem._form.standard else "lmi", problem._form.blocks
-    vector, constant, *others = _FORMS[kind]
+    form = problem._form
+    kind, blocks = "standard" if form.standard else "lmi", form.blocks
+    vector, constant, E, f = _FORMS[kind]
     arrays: dict[str, Any] = {
         "kind": kind,
         "diagonal": np.array([block.is_vector for block in blocks], bool),
     }
-    arrays |= {name: getattr(problem, name) for name in (vector, *others)}
+    arrays |= {vector: form.c, f: form.f}
+    is_large = form.E is not None and math.prod(form.E.shape) > DENSE_EQUALITIES
+    arrays |= _packed(E, form.E if is_large else densified(form.E))
     if any(block.cone for block in blocks):
         arrays["cones"] = np.array([block.cone or "" for block in blocks])
         arrays["lengths"] = np.array([block.length for block in blocks])
@@ -38,14 +58,7 @@ def _problem_arrays(problem: Problem) -> dict[str, Any]:
         arrays |= {"offset": problem.offset, "maximize": problem.maximize}
     for j, (a0, a, *_) in enumerate(blocks):
         arrays[f"{constant}.{j}"] = a0
-        if sp.issparse(a):
-            arrays |= {
-                f"A.{j}.values": a.data,
-                f"A.{j}.coords": np.array(a.coords),
-                f"A.{j}.shape": a.shape,
-            }
-        else:
-            arrays[f"A.{j}"] = a
+        arrays |= _packed(f"A.{j}", a)
     return arrays
 
 
@@ -80,7 +93,7 @@ def save(file: IO[bytes], item: Problem | Result) -> None:
 
 
 def _problem(arrays: Mapping[str, Any], kind: str) -> LMIProblem | StandardProblem:
-    vector, constant, *others = _FORMS[kind]
+    vector, constant, E, f = _FORMS[kind]
     constants, coefficients = [], []
     vectors = arrays["diagonal"].tolist()
     cones = arrays["cones"].tolist() if "cones" in arrays else [""] * len(vectors)
@@ -90,14 +103,10 @@ def _problem(arrays: Mapping[str, Any], kind: str) -> LMIProblem | StandardProbl
             raise FormatError(f"block {j} is in the unknown cone {cone!r}")
         a0 = arrays[f"{constant}.{j}"]
         constants.append(Block(a0, None, is_vector, True, cone or None, length).marked())
-        if f"A.{j}" in arrays:
-            coefficients.append(arrays[f"A.{j}"])
-        else:
-            entries = arrays[f"A.{j}.values"], tuple(arrays[f"A.{j}.coords"])
-            coefficients.append(sp.coo_array(entries, shape=tuple(arrays[f"A.{j}.shape"])))
-    given = {vector: arrays[vector], constant: constants} | {
-        name: arrays.get(name) for name in others
-    }
+        coefficients.append(_unpacked(arrays, f"A.{j}"))
+    given = {vector: arrays[vector], constant: constants}
+    if f in arrays or E in arrays:
+        given |= {E: _unpacked(arrays, E), f: arrays[f]}
     problem = (LMIProblem if kind == "lmi" else StandardProblem)(A=coefficients, **given)
     if "offset" in arrays:
         return problem._reporting(float(arrays["offset"]), bool(arrays["maximize"]))

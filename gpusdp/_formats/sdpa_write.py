@@ -53,8 +53,8 @@ def _blocks(form: Form) -> list[Block]:
     """SDPA has no equalities, so each becomes two inequalities."""
     blocks = [each for block in form.blocks for each in _without_cones(block)]
     if form.f is not None and form.f.shape[-1]:
-        E, f = to_host(form.E) * 1.0, to_host(form.f) * 1.0
-        blocks.append(Block(np.concatenate([-f, f]), np.concatenate([E, -E]).T, True))
+        E, f = host_sparse(form.E), to_host(form.f) * 1.0
+        blocks.append(Block(np.concatenate([-f, f]), sp.vstack([E, -E], "coo").T, True))
     return blocks or [Block(np.ones(1), np.zeros((form.n, 1)), True)]
 
 

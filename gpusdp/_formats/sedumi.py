@@ -134,7 +134,7 @@ def parse(content: bytes) -> StandardProblem:
     complex_blocks = set(
         _listed(cones, "scomplex", len(cones["s"]), "semidefinite blocks").tolist()
     )
-    check_declared_sizes(len(b), [-free * max(len(b), 1), -linear, *arrows, *cones["s"]])
+    check_declared_sizes(len(b), [-free, -linear, *arrows, *cones["s"]])
     # The objective is Re(c' x), and so a row of A holds the conjugate of its matrix.
     sources, taken = [sp.csc_array(c), sp.csc_array(A.conj())], 0
 
@@ -145,14 +145,14 @@ def parse(content: bytes) -> StandardProblem:
         parts = (source[:, taken - count : taken] for source in sources)
         return [(part if is_complex else part.real).tocoo() for part in parts]
 
-    g, F = (part.toarray() for part in take(free))
+    g, F = take(free)
     blocks = [take(linear)] if linear else []
     blocks += [[arrow_matrices(part) for part in take(order)] for order in cones["q"]]
     blocks += [[arrow_matrices(_unrotated(part)) for part in take(order)] for order in cones["r"]]
     for j, order in enumerate(cones["s"]):
         blocks.append([_hermitian(part, order) for part in take(order**2, j in complex_blocks)])
     C = [cost.toarray()[0] if cost.ndim == 3 else Diagonal(cost.toarray()[0]) for cost, _ in blocks]
-    extra = (F, g[0]) if free else ()
+    extra = (F, g.toarray()[0]) if free else ()
     return StandardProblem(C, [a for _, a in blocks], b, *extra)
 
 
@@ -164,7 +164,7 @@ def save(file: IO[bytes], form: Form) -> None:
     columns = [host_sparse(b.coefficients).reshape((form.n, b.order**b.ndim)) for b in blocks]
     free = 0 if form.f is None else form.f.shape[-1]
     costs.insert(0, -1.0 * to_host(form.f) if free else np.zeros(0))
-    columns.insert(0, host_sparse(to_host(form.E).T if free else np.zeros((form.n, 0))))
+    columns.insert(0, host_sparse(form.E).T if free else sp.coo_array((form.n, 0)))
     K = {
         "f": float(free),
         "l": float(sum(block.order for block in blocks if block.is_vector and not block.cone)),

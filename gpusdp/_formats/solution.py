@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import to_host
+from .._engine.arrays import densified, to_host
 from .._problem.form import Block, Form
 from .._problem.result import Result
 from .files import decode, read_bytes
@@ -54,5 +54,5 @@ def _multipliers(form: Form, blocks: list[np.ndarray], is_point: bool) -> Any:
     for block, dual in zip(form.blocks, blocks, strict=True):
         rows = host_sparse(block.coefficients).reshape((form.n, dual.size))
         residual = residual - (rows.conj() @ dual.ravel()).real
-    columns = to_host(form.E) * 1.0
+    columns = to_host(densified(form.E)) * 1.0
     return np.linalg.lstsq(columns if form.standard else columns.T, residual)[0]

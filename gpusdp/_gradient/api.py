@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import beside, convert_like, namespace_of, to_host
+from .._engine.arrays import beside, convert_like, namespace_of, to_host, transposed
 from .._engine.trees import Array
 from .._methods.adjoint import Probes
 from .._problem.answer import Cotangent, Guide
@@ -123,7 +123,7 @@ def gradients(
     if form.standard and form.E is not None:
         E, f = arrays[-2:]
         with beside(f):
-            arrays[-2:] = None if E is None else E.mT, None if f is None else -f
+            arrays[-2:] = None if E is None else transposed(E), None if f is None else -f
     return [
         *map(_as_given, arrays, (a for a, _ in form.arrays()), [form.like] * len(arrays))
     ], flags

@@ -135,7 +135,7 @@ def differentiate(form: Form, request: Request, options: Options) -> tuple[list[
     try:
         if request.is_optimal.any():
             loop = ChunkLoop(form, options, found.add, lambda _: None)
-            loop.run(lambda: Structure(form, keeps_arrows=True, splits=splits))
+            loop.run(lambda: Structure(form, keeps_arrows=True, splits=splits, may_decompose=False))
     except GpuFailure as failure:
         form, solution, options = handed_to_cpu(Job(form, request.solution), options, failure)
         on_host = request._replace(solution=solution, weights=map_arrays(to_host, weights))

@@ -77,14 +77,15 @@ def products(backend: Backend, chunk: Form, factors: Factors) -> Iterator[Callab
     def plain(gradient: Array, array: Array, target: Array) -> Array:
         return gradient if array.ndim == gradient.ndim else xp.sum(gradient, axis=0)
 
+    def outer(terms: Terms, array: Array, is_shared: bool) -> Callable[..., Array]:
+        if sp.issparse(array):
+            return partial(_on_pattern, backend, terms, array)
+        return partial(_outer, backend, terms, is_shared)
+
     yield partial(plain, u + objective * x, chunk.c)
     for block, dual, of_constant in zip(chunk.blocks, Z, D, strict=True):
         yield partial(plain, of_constant, block.constant)
-        terms = (x, of_constant), (-u, dual)
-        if sp.issparse(block.coefficients):
-            yield partial(_on_pattern, backend, terms, block.coefficients)
-        else:
-            yield partial(_outer, backend, terms, block.is_shared)
+        yield outer(((x, of_constant), (-u, dual)), block.coefficients, block.is_shared)
     if chunk.E is not None:
-        yield partial(_outer, backend, ((-v, x), (-y, u)), chunk.E.ndim == 2)
+        yield outer(((-v, x), (-y, u)), chunk.E, chunk.E.ndim == 2)
         yield partial(plain, v, chunk.f)

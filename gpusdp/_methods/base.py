@@ -109,6 +109,9 @@ class Method:
     def _takes_exponential_cones(self) -> bool:
         return False
 
+    def _takes_sparse_systems(self) -> bool:
+        return False
+
     def _keeps_arrows(self) -> bool:
         """Whether its settings speak of the blocks as matrices. An arrow has another barrier and
         another trace than its second-order cone."""

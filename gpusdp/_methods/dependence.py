@@ -25,17 +25,19 @@ def find_dependent(model: Model) -> tuple[Array, Array]:
     """
     backend, sizes = model.backend, model.scales.variable
     curvature = DiagonalCurvature(model.cones, model.scales.reciprocal)
-    gram = model.constraints.schur(curvature)
-    _, pivots = backend.factor(gram, GRAM_SHIFT / (sizes * sizes))
+    gram = model.constraints.schur_matrix(curvature, 1.0)
+    _, pivots = gram.factor(None, GRAM_SHIFT / (sizes * sizes))
     suspects = backend.indicator(pivots * sizes < SUSPECT_PIVOT**0.5)
 
     def confirm() -> tuple[Array, Array]:
         solve = cholesky_solver(model, gram, suspects)
 
+        def image(direction: Array) -> Array:
+            return model.adjoint(curvature.response(model.apply(direction)))
+
         def null_direction(direction: Array) -> Array:
             for _ in range(PROJECTIONS):
-                image = model.adjoint(curvature.response(model.apply(direction)))
-                direction = direction - solve(image)
+                direction = direction - solve(image(direction))
             return direction
 
         # Pivots square the condition number, so test a generic combination on the data itself.
@@ -43,7 +45,7 @@ def find_dependent(model: Model) -> tuple[Array, Array]:
         probe = null_direction(suspects * sizes * weights)
         moved = model.relative_norm(model.apply(probe))
         dependent = moved <= NULL_TOLERANCE * model.norm(probe / sizes)
-        unexplained = suspects * (model.c - backend.matvec(gram, solve(model.c)))
+        unexplained = suspects * (model.c - image(solve(model.c)))
         descent = null_direction(-unexplained * sizes * sizes)
         return suspects * backend.indicator(dependent), descent
 

@@ -9,9 +9,32 @@ from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .operators import DenseData, Elementwise, SparseData
 
+PIN = 1e150  # on the diagonal of a Schur matrix, it holds a variable at 0
+
+
+class SchurMatrix:
+    """As far as factoring it goes. This one is dense."""
+
+    def __init__(self, backend: Backend, matrix: Array) -> None:
+        self.backend, self.matrix = backend, matrix
+
+    def factor(self, shift: Array | None, extra: Array) -> tuple[Array, Array]:
+        """With `extra` added to its diagonal, and `shift` times that diagonal itself.
+
+        Returns something for `solve`, and the Cholesky pivots. The last is NaN after a failure.
+        """
+        if shift is not None:
+            extra = self.backend.diagonal(self.matrix) * shift + extra
+        return self.backend.factor(self.matrix, extra)
+
+    def solve(self, factor: Array, vector: Array) -> Array:
+        return self.backend.solve_factored(factor, vector)
+
 
 class Constraints:
     """All that a method knows of the map. One such map may be defined by way of another."""
+
+    backend: Backend
 
     def apply(self, x: Array) -> Stacks:
         """A(x) = sum_i x_i A_i"""
@@ -25,6 +48,10 @@ class Constraints:
         """The matrix of A_i . response(A_j)."""
         raise NotImplementedError
 
+    def schur_matrix(self, curvature: Curvature, unit: Any) -> SchurMatrix:
+        """The same, perhaps sparse. `unit` is the curvature's natural size, once equilibrated."""
+        return SchurMatrix(self.backend, self.schur(curvature))
+
     def as_posed(self, residual: Array) -> Array:
         """A dual residual, in the variables and units in which the caller will measure it."""
         return residual
@@ -34,14 +61,14 @@ class StackedData(NamedTuple):
     operators: tuple[DenseData | SparseData, ...]
 
     def bind(self, backend: Backend) -> "StackedConstraints":
-        return StackedConstraints([operator.bind(backend) for operator in self.operators])
+        return StackedConstraints(backend, [operator.bind(backend) for operator in self.operators])
 
 
 class StackedConstraints(Constraints):
     """Given entry by entry, with an operator for each stack of cones."""
 
-    def __init__(self, operators: Sequence[Any]) -> None:
-        self.operators = operators
+    def __init__(self, backend: Backend, operators: Sequence[Any]) -> None:
+        self.backend, self.operators = backend, operators
 
     def apply(self, x: Array) -> Stacks:
         return Stacks(operator.apply(x) for operator in self.operators)
@@ -54,8 +81,8 @@ class StackedConstraints(Constraints):
 
     def squared(self) -> "StackedConstraints":
         """With the squared modulus of every entry."""
-        return StackedConstraints([operator.squared() for operator in self.operators])
+        return StackedConstraints(self.backend, [own.squared() for own in self.operators])
 
     def mapped(self, function: Elementwise) -> "StackedConstraints":
         """With a function, which must keep 0, of every entry of real constraints."""
-        return StackedConstraints([operator.mapped(function) for operator in self.operators])
+        return StackedConstraints(self.backend, [own.mapped(function) for own in self.operators])

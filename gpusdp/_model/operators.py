@@ -21,6 +21,10 @@ Elementwise = Callable[[Array], Array]
 class DenseData(NamedTuple):
     parts: tuple[Array, ...]  # each (B, n, k, m, m)
 
+    @property
+    def variables(self) -> int:
+        return int(self.parts[0].shape[1])
+
     def bind(self, backend: Backend) -> "DenseOperator":
         return DenseOperator(backend, backend.bind_dense(self.parts))
 
@@ -37,6 +41,10 @@ class SparseData(NamedTuple):
         if backend.is_complex(values):
             values = xp.where(backend.upload(pattern.flipped), xp.conj(values), values)
         return cls(pattern, values * backend.upload(1 / pattern.multiplicity))
+
+    @property
+    def variables(self) -> int:
+        return self.pattern.n
 
     def bind(self, backend: Backend) -> "SparseOperator":
         return SparseOperator(backend, *self)
@@ -97,23 +105,29 @@ class SparseOperator:
     def vector_schur(self, metric: VectorMetric) -> Array:
         shares = [self._rank_one_schur(vector, metric.length) for vector in metric.vectors]
         if metric.diagonal is not None:
-            ones = self._ones(self.pattern)
-            shares.append(
-                self.backend.sparse_schur(self.pattern, self.values, metric.diagonal, ones)
-            )
+            shares.append(self._weighted_schur(metric.diagonal))
         return add_up(shares)
 
-    def _ones(self, pattern: Pattern) -> Array:
-        return self.backend.constant(1, pattern.blocks)[..., None, None]
+    @property
+    def ones(self) -> Array:
+        """An element, for blocks of order 1."""
+        return self.backend.constant(1, self.pattern.blocks)[..., None, None]
+
+    def _weighted_schur(self, weights: Array) -> Array:
+        return self.backend.sparse_schur(self.pattern, self.values, weights, self.ones)
+
+    def projected(self, vector: Array, length: int) -> "SparseOperator":
+        """The operator v' A, which has one row for each cone and is as sparse as the cones."""
+        by_place, rows = self.pattern.runs(length)
+        values = self.backend.sparse_inner(by_place, self.values, vector)
+        return SparseOperator(self.backend, rows, values * 0.5)
 
     def _rank_one_schur(self, vector: Array, length: int) -> Array:
-        """By the operator v' A, which has one row for each cone and is as sparse as the cones."""
         if length == self.pattern.blocks:
             row = self.adjoint(vector)
             return row[:, :, None] * row[:, None, :]
-        by_place, rows = self.pattern.runs(length)
-        values, ones = self.backend.sparse_inner(by_place, self.values, vector), self._ones(rows)
-        return self.backend.sparse_schur(rows, values * 0.5, ones, ones)
+        rows = self.projected(vector, length)
+        return rows._weighted_schur(rows.ones)
 
     def matrices(self) -> Array:
         backend = self.backend

@@ -5,8 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import is_foreign, is_traced
-from .._engine.memory import require_memory
+from .._engine.arrays import densified, is_foreign, is_traced
 from .._engine.trees import Array
 from .form import EXPONENTIAL, SECOND_ORDER, Block, Exponential, Form, Marker, SecondOrder
 from .settings import check_count, plain_scalar
@@ -44,10 +43,14 @@ class _Checker:
         array = as_numbers(label, stand_in, real)
         if is_foreign(value) and not sp.issparse(value):
             self.like, self.originals[id(array)] = value if self.like is None else self.like, value
-        if dense and sp.issparse(array):
-            require_memory(8 * np.prod(array.shape, dtype=float), label)
-            return array.toarray()
-        return array
+        return densified(array, label) if dense else array
+
+    def sorted_entries(self, sparse: Any) -> Any:
+        """Its `canonical` form, which stands for it."""
+        found = canonical(sparse)
+        if found.nnz < sparse.nnz:
+            self.originals[id(found)] = sparse
+        return found
 
     def check(
         self,
@@ -140,9 +143,7 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
     if sp.issparse(coefficients):
         if coefficients.shape == (n, m * m) and constant.shape[-2:] == (m, m) and not markers:
             coefficients = coefficients.reshape((n, m, m))
-        given, coefficients = coefficients, canonical(coefficients)
-        if coefficients.nnz < given.nnz:
-            checker.originals[id(coefficients)] = given
+        coefficients = checker.sorted_entries(coefficients)
     shapes = tuple(constant.shape), tuple(coefficients.shape)
     batch_of_diagonals = len(shapes[0]) == 2 and shapes[1] == (shapes[0][0], n, m) != (n, m, m)
     is_vector = bool(markers) or constant.ndim == 1 or coefficients.ndim == 2 or batch_of_diagonals
@@ -184,7 +185,9 @@ def build_form(
     if (E is None) != (f is None):
         raise ValueError(f"{names.E} and {names.f} must be given together")
     if E is not None:
-        E, f = checker.convert(names.E, E, real=True), checker.convert(names.f, f, real=True)
+        is_sparse = sp.issparse(E) and E.ndim == 2 and all(E.shape)
+        E = checker.convert(names.E, E, real=True, dense=not is_sparse)
+        E, f = checker.sorted_entries(E) if is_sparse else E, checker.convert(names.f, f, real=True)
         if f.ndim not in (1, 2):
             raise ValueError(f"{names.f} has shape {tuple(f.shape)}, but must have ([B,] p)")
         p = int(f.shape[-1])

@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import scipy.sparse as sp
 
-from .._engine.arrays import is_traced
+from .._engine.arrays import densified, is_traced
 from .building import Names, build_form, canonical
 from .form import Block, Form
 
@@ -123,7 +123,8 @@ class LMIProblem(Problem):
 
     Shapes: c ([B,] n); A0[j] ([B,] m, m) and A[j] ([B,] n, m, m), or ([B,] m) and ([B,] n, m) for
     a vector block; E ([B,] p, n); f ([B,] p). An array without the batch axis B is shared. A[j]
-    may also be a list of n SciPy sparse matrices. The arrays are checked here, and not copied.
+    may also be a list of n SciPy sparse matrices, and a shared E one such matrix. The arrays are
+    checked here, and not copied.
 
     A vector block is nonnegative, unless A0[j] is marked as `SecondOrder` or `Exponential`.
     """
@@ -142,7 +143,8 @@ class LMIProblem(Problem):
 
     @property
     def E(self) -> Any:
-        return self._form.E
+        """A dense array, also where the problem holds a sparse one."""
+        return densified(self._form.E)
 
     @property
     def f(self) -> Any:
@@ -170,7 +172,8 @@ class StandardProblem(Problem):
 
     @property
     def F(self) -> Any:
-        return self._form.E
+        """A dense array, also where the problem holds a sparse one."""
+        return densified(self._form.E)
 
     @property
     def g(self) -> Any:

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from .._engine.arrays import beside, entries_at, is_cupy, namespace_of, pick_members, to_host
 from .._engine.nearby import backend_beside
 from .._engine.trees import Array
-from .._faces.entries import in_double, on_host, with_batch_axis
+from .._faces.entries import equality_terms, in_double, on_host, with_batch_axis
 from .._faces.exact import CLEAR_PIVOT, least_eigenvalue
 from .._faces.fixed_face import FixedFace
 from .._problem.form import Block, Form
@@ -118,7 +118,9 @@ class _Suspects(NamedTuple):
         """Once the blocks that differ by problem have been looked at too."""
         variables, hopeful, positive, negative = self.narrowed(_varying(form))
         hopeful = hopeful & (positive | negative)
-        if form.E is not None and hopeful.any():
+        if sp.issparse(form.E):
+            hopeful = hopeful & ~np.isin(variables, equality_terms(form)[1])
+        elif form.E is not None and hopeful.any():
             hopeful = hopeful & ~_any(form.E, -1 if form.standard else -2)[..., variables]
         return np.asarray(hopeful.any(axis=1))
 
@@ -173,6 +175,10 @@ def _free_variables(form: Form) -> np.ndarray:
     """Those that no problem's equalities set to 0 outright."""
     if form.E is None or not (is_homogeneous := _zeros(with_batch_axis(form.f))).any():
         return np.arange(form.n)
+    if sp.issparse(form.E):
+        equality, variable = equality_terms(form)
+        is_alone = is_homogeneous[:, equality].any(axis=0) & (np.bincount(equality)[equality] == 1)
+        return np.setdiff1d(np.arange(form.n), variable[is_alone])
     E = _in_double(form.E.mT if form.standard else form.E)
     with (backend := backend_beside(E)).activated():
         xp, terms = backend.xp, E != 0

@@ -37,7 +37,7 @@ class Part(NamedTuple):
         return int(self.rows.shape[1])
 
 
-def _nonzero(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
+def nonzero_anywhere(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
     """Where any problem of the batch has a nonzero; with `enough`, only the first is looked at."""
     xp = namespace_of(array)
     if array.ndim == ndim or enough:
@@ -50,19 +50,24 @@ def _nonzero(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
     return to_host(found)
 
 
-def _coordinates(block: Block) -> tuple[np.ndarray, ...] | None:
-    """(variable, row, column, source) of the constraints' nonzeros; None if plainly dense."""
+def _coordinates(block: Block, is_listed: bool) -> tuple[np.ndarray, ...] | None:
+    """(variable, row, column, source) of the constraints' nonzeros; None if plainly dense,
+    unless they must be listed."""
     array = block.coefficients
-    if isinstance(array, np.ndarray) and (array if block.is_shared else array[0]).all():
+    if (
+        isinstance(array, np.ndarray)
+        and not is_listed
+        and (array if block.is_shared else array[0]).all()
+    ):
         return None
     if sp.issparse(array):
         coords, source = array.coords, np.arange(array.nnz)
     else:
-        mask = _nonzero(array, block.ndim + 1, enough=True)
+        mask = nonzero_anywhere(array, block.ndim + 1, enough=True)
         joined = block.is_vector or mask.any(axis=0).all(axis=0).any()
-        if joined and np.count_nonzero(mask) > SPARSE_DENSITY * mask.size:
+        if joined and not is_listed and np.count_nonzero(mask) > SPARSE_DENSITY * mask.size:
             return None
-        source = np.flatnonzero(_nonzero(array, block.ndim + 1))
+        source = np.flatnonzero(nonzero_anywhere(array, block.ndim + 1))
         coords = np.unravel_index(source, mask.shape)
     variable, row, column = (coords[axis].astype(np.int64) for axis in (0, 1, -1))
     lower = row >= column
@@ -74,7 +79,7 @@ def _components(block: Block, row: np.ndarray, column: np.ndarray) -> np.ndarray
     if block.is_vector:
         return np.arange(block.order)
     for enough in (True, False):
-        links = _nonzero(block.constant, 2, enough)
+        links = nonzero_anywhere(block.constant, 2, enough)
         links[row, column] = links[column, row] = True
         np.fill_diagonal(links, True)
         if links.all(axis=0).any():
@@ -82,8 +87,8 @@ def _components(block: Block, row: np.ndarray, column: np.ndarray) -> np.ndarray
     return connected_components(sp.csr_array(links), directed=False)[1]
 
 
-def _parts(index: int, block: Block, splits: bool) -> list[Part]:
-    coordinates = _coordinates(block)
+def _parts(index: int, block: Block, splits: bool, is_listed: bool = False) -> list[Part]:
+    coordinates = _coordinates(block, is_listed)
     if coordinates is None:
         rows = np.arange(block.order)
         return [Part(index, rows[:, None] if block.is_vector else rows[None], None)]
@@ -99,6 +104,11 @@ def _parts(index: int, block: Block, splits: bool) -> list[Part]:
         entries = Nonzeros(variable[mine], i // order, i % order, j % order, source[mine])
         parts.append(Part(index, rows.reshape(-1, order), entries))
     return parts
+
+
+def listed_parts(index: int, block: Block) -> list[Part]:
+    """The block as one part, with its nonzeros however many they are."""
+    return _parts(index, block, splits=False, is_listed=True)
 
 
 def find_parts(form: Form, splits: bool) -> list[Part]:

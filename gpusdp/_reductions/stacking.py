@@ -12,13 +12,15 @@ import numpy as np
 from .._cones.kinds import cone_kind
 from .._cones.stacks import Stacks
 from .._cones.zero import Zero
+from .._engine.arrays import densified, transposed
 from .._engine.pattern import Pattern
 from .._engine.portable.backend import Backend
+from .._engine.trees import Array
 from .._model.constraints import StackedData
 from .._model.model import Data
 from .._model.operators import DenseData, SparseData
 from .._problem.answer import Answer, Guide
-from .._problem.form import Form
+from .._problem.form import Block, Form
 from .base import Reduction
 from .sparsity import SPARSE_DENSITY, Part
 from .splitting import Piece, SplitForm
@@ -48,6 +50,7 @@ class Group:
         )
         self.blocks = sum(len(part.rows) for part in parts.values())
         self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
+        self.turns: np.ndarray | None = None  # for its `Pattern`
         self._shared: DenseData | SparseData | None = None
         self._absorbed: Group | None = None
 
@@ -64,14 +67,19 @@ class Group:
         return own.is_shared and own.is_sparse and own.pattern.has_private_entries
 
     @cached_property
-    def pattern(self) -> Pattern:
+    def entries(self) -> list[np.ndarray]:
+        """Of a sparse group, as a pattern takes them. That cannot be empty, and gets a 0 then."""
         firsts = np.cumsum([0, *(len(part.rows) for part in self.parts.values())])
         columns = [
             (own.variable, own.piece + first, own.row, own.column)
             for own, first in zip(self.nonzeros, firsts, strict=False)
         ]
         entries = [np.concatenate(column) for column in zip(*columns, strict=True)]
-        return Pattern((self.n, self.blocks, self.order), entries)
+        return entries if len(entries[0]) else [np.zeros(1, np.int64)] * len(entries)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern((self.n, self.blocks, self.order), self.entries, self.turns)
 
     def operator(self, backend: Backend, pieces: list[Piece]) -> DenseData | SparseData:
         """What the batch shares is loaded only once."""
@@ -80,6 +88,9 @@ class Group:
         operator: DenseData | SparseData
         if self.is_sparse:
             values = backend.join([piece.nonzero_coefficients(backend) for piece in pieces])
+            values = (
+                values if values.shape[1] else backend.asarray(backend.constant(0), self.is_complex)
+            )
             operator = SparseData.from_entries(backend, self.pattern, values)
         else:
             operator = DenseData(
@@ -90,14 +101,23 @@ class Group:
         return operator
 
 
-def find_groups(form: Form, parts: list[Part]) -> list[Group]:
+def _alike(blocks: tuple[Block, ...], parts: list[Part]) -> dict[Likeness, dict[int, Part]]:
     alike: dict[Likeness, dict[int, Part]] = defaultdict(dict)
     for index, part in enumerate(parts):
-        block = form.blocks[part.block]
+        block = blocks[part.block]
         cones = part.order, Piece(block, part).is_complex, block.cone, block.length
         alike[Likeness(*cones, block.is_shared)][index] = part
+    return alike
+
+
+def sparse_groups(n: int, blocks: tuple[Block, ...], parts: list[Part]) -> list[Group]:
+    """Of parts that all have their nonzeros listed."""
+    return [Group(n, members, kind, True) for kind, members in _alike(blocks, parts).items()]
+
+
+def find_groups(form: Form, parts: list[Part]) -> list[Group]:
     groups = []
-    for kind, members in alike.items():
+    for kind, members in _alike(form.blocks, parts).items():
         # Listed parts stay sparse if they are so together; one storage keeps them in one stack.
         listed = {index: part for index, part in members.items() if part.nonzeros is not None}
         entries = [part.nonzeros for part in listed.values() if part.nonzeros is not None]
@@ -120,8 +140,20 @@ def _with_small_ones_absorbed(groups: list[Group]) -> list[Group]:
     return groups
 
 
+def equality_block(E: Array, f: Array) -> Block:
+    """Its constant has the wrong sign, and serves only for its shape."""
+    return Block(f, transposed(E), is_vector=True)
+
+
 class Stacking(Reduction):
-    def __init__(self, form: SplitForm, groups: list[Group], backend: Backend) -> None:
+    def __init__(
+        self,
+        form: SplitForm,
+        groups: list[Group],
+        backend: Backend,
+        equalities: Group | None = None,
+    ) -> None:
+        """Given a group for them, the equalities stay sparse."""
         self.groups, self.backend = groups, backend
         cones = [cone_kind(g.order, g.is_complex, g.cone, g.length) for g in groups]
         constants, operators = [], []
@@ -132,7 +164,12 @@ class Stacking(Reduction):
         if form.E is not None:
             cones.append(Zero)
             constants.append(-backend.load(form.f, 1)[..., None, None])
-            operators.append(DenseData((backend.load(form.E, 2).mT[..., None, None],)))
+            if equalities is None:
+                rows = backend.load(densified(form.E), 2)
+                operators.append(DenseData((rows.mT[..., None, None],)))
+            else:
+                piece = Piece(equality_block(form.E, form.f), equalities.parts[0])
+                operators.append(equalities.operator(backend, [piece]))
         self.reduced = Data(
             backend.load(form.c, 1),
             tuple(cones),

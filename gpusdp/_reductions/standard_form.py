@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import beside
+from .._engine.arrays import beside, transposed
 from .._problem.answer import Answer, Guide, Record
 from .._problem.form import Form
 from .._problem.status import Status
@@ -25,7 +25,7 @@ def as_lmi(form: Form) -> Form:
     if form.E is not None:
         g: Any = form.f
         with beside(g):
-            form = form._replace(E=form.E.mT, f=-(g if kind_of(g) == "f" else g * 1.0))
+            form = form._replace(E=transposed(form.E), f=-(g if kind_of(g) == "f" else g * 1.0))
     return form._replace(blocks=tuple(block.dual() for block in form.blocks), standard=False)
 
 

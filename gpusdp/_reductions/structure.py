@@ -6,8 +6,9 @@ from .._engine.portable.backend import Backend
 from .._problem.form import Form
 from .arrows import ArrowBlocks, find_arrows, with_cones
 from .base import Chain, Reduction
-from .equalities import Elimination, Equalities
+from .equalities import Eliminator, Equalities
 from .equilibration import Equilibration
+from .null_space import null_space
 from .padding import Padding, padded
 from .sparsity import find_parts
 from .splitting import Splitting
@@ -18,7 +19,17 @@ from .standard_form import StandardForm, as_lmi
 class Structure:
     """What is found once for a whole batch, on the host, and serves each chunk on one backend."""
 
-    def __init__(self, form: Form, keeps_arrows: bool = False, splits: bool = True) -> None:
+    aim = 1.0  # the share of tol that iterations must reach, for a restored answer to meet it
+
+    def __init__(
+        self,
+        form: Form,
+        keeps_arrows: bool = False,
+        splits: bool = True,
+        may_decompose: bool = True,
+    ) -> None:
+        """The last says whether a sparse structure that is made from this one may have cliques."""
+        self.may_decompose = may_decompose
         lmi = padded(as_lmi(form))
         self.arrows = {} if keeps_arrows else find_arrows(lmi)
         arrows = [lmi.blocks[j] for j in self.arrows]
@@ -32,18 +43,28 @@ class Structure:
         self.n, self.has_equalities = lmi.n, lmi.E is not None
         self.parts = find_parts(lmi, splits)
         self.groups = find_groups(lmi, self.parts)
-        shares_equalities = lmi.E is not None and lmi.E.ndim == 2
-        self._elimination: list[Elimination] | None = [] if shares_equalities else None
+        self._eliminate = Eliminator(null_space, lmi.E is not None and lmi.E.ndim == 2)
 
-    def reduce(self, chunk: Form, backend: Backend, other_guess: bool, certifies: bool) -> Chain:
-        """Its `reduced` is the `Data` that the methods take. See `Equalities` for the flags."""
+    def lmi_of(self, form: Form) -> Form:
+        """The form whose parts and groups these are."""
+        return with_cones(padded(as_lmi(form)), self.arrows, self._shared_rows)
+
+    def _split(self, chunk: Form, backend: Backend) -> list[Reduction]:
         steps: list[Reduction] = [StandardForm(chunk)] if chunk.standard else []
         steps.append(Padding(steps[-1].reduced if steps else chunk, backend))
         if self.arrows:
             steps.append(ArrowBlocks(steps[-1].reduced, self.arrows, self._shared_rows, backend))
         steps.append(Splitting(steps[-1].reduced, self.parts, backend))
+        return steps
+
+    def reduce(self, chunk: Form, backend: Backend, other_guess: bool, certifies: bool) -> Chain:
+        """Its `reduced` is the `Data` that the methods take. See `Equalities` for the flags."""
+        steps = self._split(chunk, backend)
         steps.append(Stacking(steps[-1].reduced, self.groups, backend))
         stacked = steps[-1].reduced, chunk.size, backend, other_guess
         if self.has_equalities:  # it equilibrates too, since it must do so before and after
-            return Chain([*steps, Equalities(*stacked, certifies, self._elimination)])
+            return Chain([*steps, Equalities(*stacked, certifies, self._eliminate)])
         return Chain([*steps, Equilibration(*stacked)])
+
+    def __str__(self) -> str:
+        return f"dense Newton systems of order {self.n:,}"

@@ -16,10 +16,12 @@ from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .._problem.settings import optional_float
 from .._problem.status import Status
+from .._reductions.sparse_structure import SparseStructure
 from .._reductions.structure import Structure
-from .cost import estimate
+from .cost import TYPICAL_ITERATIONS, estimate, single_seconds
 from .options import Options
-from .precision import Precision
+from .paths import sparse_path
+from .precision import Precision, budget_seconds
 
 # The share of tol that double-double aims for. Rounding its answer to double needs some room; but
 # on an ill-posed problem the dual grows as the error falls, and with it that rounding.
@@ -42,8 +44,8 @@ class Setup:
         self, form: Form, structure: Structure, backend: Backend, options: Options
     ) -> None:
         self.structure, self.backend = structure, backend
-        cost = estimate(structure, options.method._expands_constraints())
-        self.precision = Precision(backend, cost, options)
+        self.cost = estimate(structure, options.method._expands_constraints())
+        self.precision = Precision(backend, self.cost, options)
         self.certifier = Certifier(form, backend, float(options.tol))
 
 
@@ -54,8 +56,20 @@ class Attempter:
 
     def for_other(self, form: Form) -> "Attempter":
         """For problems of another structure, on the same backend. It gives their matrices."""
-        options = self.options.for_part(matrices=True)
-        return Attempter(Setup(form, Structure(form), self.setup.backend, options), options)
+        options, structure = self.options.for_part(matrices=True), Structure(form)
+        if isinstance(self.setup.structure, SparseStructure):
+            path = sparse_path(form, structure, estimate(structure, False), with_cliques=True)
+            structure = structure if path is None else path.structure
+        return Attempter(Setup(form, structure, self.setup.backend, options), options)
+
+    def for_dense(self, chunk: Form) -> "Attempter | None":
+        """With dense systems and whole blocks, if this has neither and those are affordable."""
+        setup = self.setup
+        if not isinstance(setup.structure, SparseStructure):
+            return None
+        dense = Setup(chunk, setup.structure.dense, setup.backend, self.options)
+        is_affordable = TYPICAL_ITERATIONS * single_seconds(dense.cost) < budget_seconds(setup.cost)
+        return Attempter(dense, self.options) if is_affordable else None
 
     def answer(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
@@ -71,6 +85,7 @@ class Attempter:
             )
         is_extended = budget or setup.precision.is_forced
         aim = EXTENDED_AIM if is_extended else options.aim
+        aim = min(aim, setup.structure.aim)
         goal = Goal(float(options.tol), options.tol * aim, ray_aim)
         limits = driver.Limits(
             goal, optional_float(options.max_iterations), float(budget or math.inf)

@@ -34,8 +34,10 @@ def solve_form(
         collector.add(some.start, solve_chunk(attempter, chunk, own, is_logged))
 
     loop = ChunkLoop(form, options, solve, advance)
+    # Settings that speak of the blocks as matrices do not fit their cliques either.
+    is_literal = options.method._keeps_arrows()
     try:
-        loop.run(lambda: Structure(form, options.method._keeps_arrows()))
+        loop.run(lambda: Structure(form, is_literal, may_decompose=not is_literal))
     except GpuFailure as failure:
         done, job = loop.done, Job(form, guide)
         rest = job.part(slice(done, form.size)) if done else job

@@ -25,6 +25,7 @@ from .reporting import Journal
 SHARP_RAY = 1e-13  # as near to rounding as a method can aim
 RESTART_ITERATIONS = 100  # a budget this large also covers a start from the beginning
 VIOLATION = 3  # its place among the errors
+_UNFINISHED = Status.INACCURATE, Status.STALLED, Status.REFUTED
 # Of two attempts, the status that says more stands. Between equals, the smaller error does.
 _WORTH = np.ones(len(WORDS))
 _WORTH[[Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_CENTRE]] = 4
@@ -51,8 +52,7 @@ class ChunkSolve:
             return
         if self.guide.is_warm:  # whatever it has done to these, they get the usual treatment
             self.guide = Guide()
-            unfinished = Status.INACCURATE, Status.STALLED, Status.REFUTED, Status.ITERATION_LIMIT
-            self._again(self._having(*unfinished), approach)
+            self._again(self._having(*_UNFINISHED, Status.ITERATION_LIMIT), approach)
         is_near = self._having(Status.INACCURATE)
         budget = 0 if method._stalls_by_design else self.attempter.setup.precision.iterations
         if any(block.cone == EXPONENTIAL for block in self.chunk.blocks):
@@ -64,8 +64,7 @@ class ChunkSolve:
             last_point = self.guide._replace(start=first.x, dual=first.Z)
             self._again(is_near, approach._replace(budget=budget), last_point)
         if budget >= RESTART_ITERATIONS:
-            unfinished = self._having(Status.INACCURATE, Status.STALLED, Status.REFUTED)
-            self._again(unfinished, approach._replace(budget=budget))
+            self._again(self._having(*_UNFINISHED), approach._replace(budget=budget))
         elif (fallback := method._fallback()) is not None:
             errors = self.backend.read(
                 self.verdict.report.errors[:, VIOLATION:][:, :1], self.chunk.size
@@ -77,6 +76,17 @@ class ChunkSolve:
             self._again(lost, approach._replace(other_guess=True))
         # The ray may have been the way to a distant solution. If not, this gives the best point.
         self._again(self._having(Status.REFUTED), approach._replace(ray_aim=None))
+        self._again_densely(approach)
+
+    def _again_densely(self, approach: Approach) -> None:
+        """A sparse system cannot choose its pivots, and cliques make a problem more degenerate."""
+        members = np.flatnonzero(self._having(*_UNFINISHED))
+        if len(members) and (attempter := self.attempter.for_dense(self.chunk)):
+            second = ChunkSolve(
+                attempter, self.chunk.members(members), Guide(), self.watch.of_subset(members)
+            )
+            second.settle(approach, self.backend.take(self.iterations, members))
+            self._adopt_better(members, second.verdict, second.iterations)
 
     def _flatten_rays(self, first: Answer) -> None:
         """For the rays that have failed their check on the way to an exponential cone's face."""
@@ -151,12 +161,14 @@ class ChunkSolve:
         members = np.flatnonzero(wanted)
         if not len(members):
             return
-        backend, old = self.backend, self.verdict
-        guide, spent = backend.take((guide or self.guide, self.iterations), members)
+        guide, spent = self.backend.take((guide or self.guide, self.iterations), members)
         new, answer = self.attempter.attempt(
             self.chunk.members(members), guide, spent, approach, self.watch.of_subset(members)
         )
-        self.iterations = self._with(self.iterations, members, answer.iterations)
+        self._adopt_better(members, new, answer.iterations)
+
+    def _adopt_better(self, members: np.ndarray, new: Verdict, iterations: Array) -> None:
+        old, self.iterations = self.verdict, self._with(self.iterations, members, iterations)
         gain = _WORTH[new.status] - _WORTH[old.status[members]]
         self._adopt_some(
             members, new, (gain > 0) | ((gain == 0) & (new.worst < old.worst[members]))

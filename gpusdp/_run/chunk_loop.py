@@ -32,10 +32,11 @@ class ChunkLoop:
         with guarded(is_auto and form.gpu is not None):
             structure = options.made("structure", find_structure)
         plan = options.made("plan", lambda: make_plan(form, structure, options))
+        structure = plan.sparse or structure
         backend, size, self.largest = plan.backend, form.size, plan.chunk_size
         self.may_fall_back = is_auto and isinstance(backend, OnDevice)
         if options.verbose:
-            print(f"gpusdp on {backend.name}, with {options.method}")
+            print(f"gpusdp on {backend.name}, with {options.method}\n{structure}")
         with backend.activated(), blas_threads(*plan.blas), chunk_source(form, backend) as source:
             with np.errstate(all="ignore"), guarded(self.may_fall_back):
                 setup = options.made("setup", lambda: Setup(form, structure, backend, options))

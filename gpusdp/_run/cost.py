@@ -2,7 +2,10 @@
 
 from typing import NamedTuple
 
+import numpy as np
+
 from .._problem.form import Form
+from .._reductions.sparse_structure import SparseStructure
 from .._reductions.structure import Structure
 
 TYPICAL_ITERATIONS = 12
@@ -18,6 +21,10 @@ EXPANDED_PRODUCTS, EXPANDED_COPIES = 4, 5
 CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
 VECTOR_CONE_COPIES = 2  # of those, since such a cone scales its dense constraints all at once
 OPERATOR_PASSES = 4  # over dense constraints, beside the Schur build
+SQUARE_WORK = 60  # for each entry of a dense Schur matrix: clearing, adding, copying and solving
+SVD_WORK = 30  # times the cube of the variables, once, for dense equalities
+PROJECTION_WORK = 4  # the solves with sparse equalities, over what their factor's cost counts
+COMPLETION_COPIES = 6  # of a block that is solved by its cliques, for its dual and the final check
 
 
 class Cost(NamedTuple):
@@ -56,11 +63,48 @@ SINGLE_RATES = Rates(1e-5, 1.2e-10, 3e-9, 3.5e-7, 2.5e-6, 1.2e-8, 0.0)
 EXTENDED_RATES = Rates(3e-5, 4e-10, 8e-9, 1.5e-6, 5e-6, 6e-8, 0.0)
 
 
+def system_work(structure: Structure) -> float:
+    """For factoring the Newton system and solving with it, and for what equalities add to that."""
+    if isinstance(structure, SparseStructure):
+        of_gram = 0 if structure.gram is None else PROJECTION_WORK * structure.gram.panels.cost
+        return structure.system.panels.cost + of_gram
+    n, of_equalities = structure.n, 2 + SVD_WORK / TYPICAL_ITERATIONS
+    return n**3 * (1 / 6 + structure.has_equalities * of_equalities) + SQUARE_WORK * n * n
+
+
+def _system_numbers(structure: Structure) -> float:
+    if isinstance(structure, SparseStructure):
+        whole = sum(cover.part.rows.size**2 for cover in structure.covers.values())
+        return SCHUR_COPIES * structure.system.panels.cells + COMPLETION_COPIES * whole
+    return (SCHUR_COPIES + structure.has_equalities * ELIMINATION_COPIES) * structure.n**2
+
+
+def _sparse_system_pairs(structure: SparseStructure) -> float:
+    """Of a variable and an entry in one block of the Schur build."""
+    system = structure.system
+    return float(np.square(np.diff(system.inside.indptr), dtype=float).sum())
+
+
+def clique_gain(own: int, overlap: int, parent_own: int, parent_overlap: int) -> float:
+    """The seconds that an iteration saves if a clique joins its parent."""
+
+    def seconds(m: int) -> float:
+        return SINGLE_RATES.block + m * m * (
+            SINGLE_RATES.entry + BLOCK_PRODUCTS * m * SINGLE_RATES.dense_work
+        )
+
+    # The overlap's variables meet each other, and about so many of the parent's.
+    new, parent = overlap * (overlap + 1) / 2, parent_own + parent_overlap
+    met = new + parent_overlap**2 / 2 + 4 * parent
+    of_overlap = new * met * (2 * SINGLE_RATES.sparse_work + met * SINGLE_RATES.dense_work / 2)
+    return seconds(own + overlap) + seconds(parent) - seconds(own + parent) + of_overlap
+
+
 def estimate(structure: Structure, expanded: bool) -> Cost:
     """With `expanded`, for a method that makes every constraint matrix dense."""
     n, groups = structure.n, structure.groups
     products, copies = (EXPANDED_PRODUCTS, EXPANDED_COPIES) if expanded else (1, 1)
-    dense, sparse, entries, constraints = n**3 / 6, 0.0, 0.0, 0.0
+    dense, sparse, entries, constraints = system_work(structure), 0.0, 0.0, 0.0
     for group in groups:
         width, m = 1 + group.is_complex, group.order
         size = group.blocks * m * m * width
@@ -75,10 +119,9 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
         else:
             dense += n * size * (products * m * width + n / 2 + OPERATOR_PASSES)
             constraints += n * size * (VECTOR_CONE_COPIES if group.cone else copies)
-    squares = SCHUR_COPIES
-    if structure.has_equalities:
-        dense, squares = dense + 2 * n**3, squares + ELIMINATION_COPIES
-    numbers = BLOCK_COPIES * entries + squares * n * n + VECTOR_COPIES * n + SCALARS
+    if isinstance(structure, SparseStructure):
+        sparse = _sparse_system_pairs(structure) + OPERATOR_PASSES * constraints
+    numbers = BLOCK_COPIES * entries + _system_numbers(structure) + VECTOR_COPIES * n + SCALARS
     blocks = sum(1 if g.cone else g.blocks for g in groups)  # such cones are worked on as one array
     for m, is_dense in structure.arrow_shapes:  # the final check takes each as a matrix, once
         dense += (m**3 / 3 + is_dense * n * m * m) / TYPICAL_ITERATIONS

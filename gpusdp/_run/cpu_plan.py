@@ -37,6 +37,7 @@ class Plan(NamedTuple):
     chunk_size: int
     workers: int  # threads, which run a chunk each or help with one
     blas: tuple[int, str]  # threads, and the library whose BLAS gets them
+    sparse: Structure | None = None  # what takes the place of the dense structure, if anything
 
 
 def portable_name(name: str, options: Options) -> str:

@@ -1,5 +1,6 @@
 """Chooses the backend for a batch, from a model of its cost."""
 
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -8,6 +9,7 @@ import array_api_compat
 import numpy as np
 
 from .._engine.arrays import namespace_of
+from .._engine.kernels import best_build
 from .._engine.launchers.cpu import CpuKernels
 from .._engine.launchers.cuda_probe import (
     BackendUnavailable,
@@ -24,8 +26,10 @@ from .cpu_plan import PORTABLE_CHUNK_BYTES, Plan, plan_for_cpu, portable_name
 from .fallback import GpuFailure, guarded
 from .gpu_plan import STRAGGLER_SHARE, GpuLayout, typical_piece
 from .options import Options
+from .paths import sparse_path
 
 AUTO_GPU_SECONDS = 5.0  # by the clock, for starting CUDA and, now and then, compiling
+GPU_GAIN = 5.0  # a sparse path that gains more than this is preferred to any GPU
 LEAST_GPU_SECONDS = 0.01  # no solve there takes less, so asking what it offers would be wasted
 
 
@@ -105,6 +109,35 @@ def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> P
     return plan
 
 
+def _sparse_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan | None:
+    """Only the CPU's kernels solve sparse systems."""
+    name = _backend_name(form, options)
+    if not (isinstance(name, str) and options.kernels and options.method._takes_sparse_systems()):
+        return None
+    path = sparse_path(form, structure, cost, structure.may_decompose) if best_build() else None
+    if path is None:
+        return None
+    is_gpu_named = name == "cupy" and (options.backend != "auto" or options.device is not None)
+    if path.gain < GPU_GAIN and name == "cupy":
+        return None
+    if is_gpu_named:
+        warnings.warn(
+            f"this problem is better solved sparsely, with about 1/{path.gain:.0f} of the work; "
+            "only the CPU does that, under backend='numpy' or 'auto'",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+    plan, seconds = plan_for_cpu(form, path.structure, estimate(path.structure, False), options)
+    if (
+        path.gain < GPU_GAIN
+        and name == "auto"
+        and _quicker_gpu(form, structure, cost, options, seconds)
+    ):
+        return None
+    return plan._replace(sparse=path.structure) if isinstance(plan.backend, CpuKernels) else None
+
+
 def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -> int:
     """How many problems like this one a GPU wants at once; 0 if so many of them get no GPU."""
     name, whole = _backend_name(sample, options), sample._replace(batch=size)
@@ -126,5 +159,5 @@ def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -
 
 def make_plan(form: Form, structure: Structure, options: Options) -> Plan:
     cost = estimate(structure, options.method._expands_constraints())
-    plan = _choose(form, structure, cost, options)
+    plan = _sparse_plan(form, structure, cost, options) or _choose(form, structure, cost, options)
     return plan._replace(chunk_size=options.chunk_size or plan.chunk_size)

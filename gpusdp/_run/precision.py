@@ -17,12 +17,16 @@ BUDGET_SECONDS, BUDGET_MULTIPLE = 4.0, 4.0
 LEAST_ITERATIONS = 12  # fewer would not get back to where double stopped
 
 
+def budget_seconds(cost: Cost) -> float:
+    """What a remedy may take."""
+    return max(BUDGET_SECONDS, BUDGET_MULTIPLE * TYPICAL_ITERATIONS * single_seconds(cost))
+
+
 class Precision:
     def __init__(self, backend: Backend, cost: Cost, options: Options) -> None:
         self.backend, self.is_forced = backend, options.precision == "double-double"
         self._seconds = extended_seconds(cost)
-        budget = max(BUDGET_SECONDS, BUDGET_MULTIPLE * TYPICAL_ITERATIONS * single_seconds(cost))
-        affordable = int(budget / self._seconds)
+        affordable = int(budget_seconds(cost) / self._seconds)
         has_kernels = options.kernels and isinstance(backend, LaneBackend | CudaLibraries)
         may_go_on = options.precision == "auto" and has_kernels and affordable >= LEAST_ITERATIONS
         # What "auto" may spend on a problem that double cannot finish.

@@ -19,6 +19,7 @@ from ._linear_maps import moved_to, times
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
 AIM = 0.1
+DENSE_EQUALITIES = 10_000  # up to so many numbers, a dense E costs less to handle
 
 
 @dataclass
@@ -47,7 +48,8 @@ class _Conic:
         return Formula(column, self.values, column.shape[:1])
 
     def matrix(self, affine: Affine) -> Formula:
-        return Formula(affine, self.values, affine.shape)
+        is_large = affine.shape[0] * affine.shape[1] > DENSE_EQUALITIES
+        return Formula(affine, self.values, affine.shape, sparse=is_large)
 
     def block(self, cone: Cone, lift: Any, constant: Affine, columns: Affine) -> list[Formula]:
         """A cone's block, from its coordinates' constant and their coefficients."""

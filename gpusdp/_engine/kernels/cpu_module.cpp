@@ -19,6 +19,7 @@
 #define UNROLL _Pragma("GCC unroll 8")
 #define ROLLED
 #define ANY_IN_GROUP any_lane
+#define SPARSE_FACTORS
 // No pass of the loop reads what an earlier one has written.
 #if defined(__clang__)
 #define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")

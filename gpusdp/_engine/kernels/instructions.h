@@ -111,6 +111,19 @@ INSTRUCTION(SparseSquared, 38, Out out; Flag is_complex; Table pattern; In value
 INSTRUCTION(SparseSchur, 39, Out out; Flag is_complex; Table pattern; In values, p, q;
             Count scratch_cells; Scratch scratch)
 
+// Sparse symmetric matrices, in the panels of their factor (sparse_factor.h). A GPU has none.
+
+// It first sets so many cells to 0.
+INSTRUCTION(Scatter, 40, Out out; Count cleared, count; In source; Table offsets)
+// Adds a SparseSchur. `pieces` has where each column's start, and then each one's number and block.
+INSTRUCTION(AddSchur, 41, Out out; Flag is_complex, is_large; Table pattern, panels, pieces;
+            In values, p, q; Count scratch_cells; Scratch scratch)
+// The sizes of the pivots follow the factor in `out`.
+INSTRUCTION(SparseFactor, 42, Out out; Table panels; In matrix, shift, extra_diagonal;
+            Scratch scratch)
+INSTRUCTION(SparseSolve, 43, Out out; Table panels; Count count; In factor, right_side;
+            Scratch scratch)
+
 // clang-format on
 
 #undef INSTRUCTION

@@ -149,6 +149,12 @@ INLINE const Regroup* interpret(const int* code, const int* tables, const Groups
             CASE(SparseInner, by_field(op, groups, tables));
             CASE(SparseSquared, by_field(op, groups, tables));
             CASE(SparseSchur, by_field(op, groups, tables));
+#ifdef SPARSE_FACTORS
+            CASE(Scatter, for_all(op, groups, tables));
+            CASE(AddSchur, by_field(op, groups, tables));
+            CASE(SparseFactor, for_all(op, groups, tables));
+            CASE(SparseSolve, for_all(op, groups, tables));
+#endif
         default: return nullptr;  // Stop
         }
     }

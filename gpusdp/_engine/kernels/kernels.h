@@ -1,5 +1,5 @@
 // The kernels that follow numbers.h and the choice of a library, for a C++ compiler.
-// sources.py reads this list for CUDA.
+// sources.py reads this list for CUDA, which leaves out what is under a condition.
 
 #include "orders.h"
 #include "products.h"
@@ -16,4 +16,7 @@
 #include "stacks.h"
 #include "dense.h"
 #include "sparse.h"
+#ifdef SPARSE_FACTORS
+#include "sparse_factor.h"
+#endif
 #include "interpreter.h"

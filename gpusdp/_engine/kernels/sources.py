@@ -28,6 +28,7 @@ def cuda_source(extended: bool = False) -> str:
     precision = (
         _read("double_double.h") if extended else "using namespace plain;\n" + _read("double.h")
     )
-    names = "numbers.h", "no_library.h", *re.findall(r'#include "(.+)"', _read("kernels.h"))
+    listed = re.sub(r"#ifdef.*?#endif", "", _read("kernels.h"), flags=re.S)
+    names = "numbers.h", "no_library.h", *re.findall(r'#include "(.+)"', listed)
     kernels = "\n".join([_read("instructions.h"), precision, *map(_read, names)])
     return _read("cuda_entry.cu").replace("// KERNELS", kernels)

@@ -11,16 +11,16 @@ from typing import Any
 import numpy as np
 
 from ..trees import Array, Tree, flatten, map_arrays
-from .constraints import TracedConstraints
 from .instructions import NO_ARRAY
 from .kinds import COMPLEX, REAL, TRUTH, Shape, kind_of
 from .layouts import layout_of
 from .namespace import Namespace, reduced
+from .sparse_factors import TracedSparseFactors
 from .stacks import NUMBER, operand
 from .traced import Traced, computed, constant, elementwise
 
 
-class Tracer(TracedConstraints):
+class Tracer(TracedSparseFactors):
     """Records each operation of `Backend` instead of doing it."""
 
     def __init__(self, extended: bool) -> None:

@@ -30,7 +30,8 @@ class _Relaxed(Constraints):
     """(x, t) -> A(x) + t D"""
 
     def __init__(self, model: Model) -> None:
-        self.model, self.sizes = model, model.cones.diagonal(model.scales.slack)
+        self.model, self.backend = model, model.backend
+        self.sizes = model.cones.diagonal(model.scales.slack)
 
     def apply(self, x: Array) -> Stacks:
         return self.model.apply(x[:, :-1]) + self.sizes * x[:, -1:]

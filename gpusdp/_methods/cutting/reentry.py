@@ -44,7 +44,9 @@ class Reentry(Stage):
         system = NewtonSystem(model, "hkm", state.iterate, homogeneous=False)
         change = system.solve(state.target, 1.0)
         inverse_steps = system.inverse_steps(change)
-        lengths = (BOUNDARY_FRACTION / model.xp.maximum(s, BOUNDARY_FRACTION) for s in inverse_steps)
+        lengths = (
+            BOUNDARY_FRACTION / model.xp.maximum(s, BOUNDARY_FRACTION) for s in inverse_steps
+        )
         iterate = take_step(model, system.point, change, *lengths)
         return state._replace(iterate=iterate, steps_left=state.steps_left - 1)
 
@@ -64,7 +66,9 @@ class Reentry(Stage):
         constant = model.backend.constant
         is_over = self._has_arrived(model, state) | (state.steps_left <= 0)
         offer = Offer(constant(Status.STALLED), constant(1), constant(1), constant(0))
-        return Standing(offer, model.backend.indicator(is_over) * float(Stop.HANDED_OVER), (offer.rank,))
+        return Standing(
+            offer, model.backend.indicator(is_over) * float(Stop.HANDED_OVER), (offer.rank,)
+        )
 
     def iteration_limit(self, degree: int) -> int:
         return MOST_STEPS

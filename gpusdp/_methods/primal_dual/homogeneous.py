@@ -61,6 +61,9 @@ class Homogeneous(Method):
         """The other algorithms' neighbourhoods, and rho's bound, are for self-dual cones."""
         return self.algorithm == "mehrotra" and self.rho is None
 
+    def _takes_sparse_systems(self) -> bool:
+        return not self._expands_constraints()
+
     def _keeps_arrows(self) -> bool:
         return self != Homogeneous()
 

@@ -72,7 +72,8 @@ class NewtonSystem:
         pair = Pair(point.S, point.Z, iterate.slack_factor, iterate.dual_factor)
         self.scaling = Linearisation(model.cones, direction, pair)
         solver = cholesky_solver if self.scaling.is_symmetric else general_solver
-        self.solve_schur = solver(model, model.constraints.schur(self.scaling), model.pinned)
+        matrix = model.constraints.schur_matrix(self.scaling, model.scales.mu)
+        self.solve_schur = solver(model, matrix, model.pinned)
         self.full_response = point.Z + self.scaling.response(residuals.primal)  # H(S + r_p)
         self.full_image = model.adjoint(self.full_response)
         complementarity = residuals.complementarity + point.tau * point.kappa

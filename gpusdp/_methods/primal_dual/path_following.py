@@ -44,6 +44,9 @@ class PathFollowing(Method):
     def _takes_exponential_cones(self) -> bool:
         return True
 
+    def _takes_sparse_systems(self) -> bool:
+        return not self._expands_constraints()
+
     def _keeps_arrows(self) -> bool:
         return self != PathFollowing()
 

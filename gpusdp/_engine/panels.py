@@ -1,0 +1,93 @@
+"""Where the entries of a sparse factor L D L' lie, in the form that sparse_factor.h reads.
+
+The matrix's rows and columns are *nodes*, and a node's *position* is its turn to be eliminated. A
+*panel* is a run of positions whose columns have the same rows, and is stored as a dense block.
+"""
+
+import hashlib
+from itertools import chain
+
+import numpy as np
+
+from .elimination import Supernode, merged
+
+WIDEST = 128  # columns of a panel; within one the kernel is slower than between two
+# In multiply-adds of a matrix product: what a panel costs to visit, an entry of its update to
+# scatter, and a stored entry in all the solves of an iteration.
+PANEL_COST, SCATTER_COST, ENTRY_COST = 1500.0, 10.0, 60.0
+
+
+def _cost(width: int, below: int) -> float:
+    products = width * (below * (below + width) / 2 + width * width / 6)
+    return (
+        PANEL_COST
+        + products
+        + SCATTER_COST * below**2 / 2
+        + ENTRY_COST * width * (below + width / 2)
+    )
+
+
+def _merging_gain(width: int, below: int, parent_width: int, parent_below: int) -> float:
+    apart = _cost(width, below) + _cost(parent_width, parent_below)
+    return apart - _cost(width + parent_width, parent_below)
+
+
+def _starts(counts: np.ndarray) -> np.ndarray:
+    return np.concatenate([[0], np.cumsum(counts)])
+
+
+class Panels:
+    def __init__(self, nodes: list[Supernode], order: np.ndarray, signs: np.ndarray) -> None:
+        """`nodes` are for that order. `signs` has the sign of each node's pivot."""
+        nodes, self.size = merged(nodes, _merging_gain), len(order)
+        self.cost = sum(_cost(len(own), len(below)) for own, below in nodes)
+        columns = np.fromiter(chain.from_iterable(own for own, _ in nodes), np.int64, self.size)
+        self.node = order[columns]
+        self.position = np.argsort(self.node)
+        cuts = [(own, below, k) for own, below in nodes for k in range(0, len(own), WIDEST)]
+        widths = np.array([min(WIDEST, len(own) - k) for own, _, k in cuts])
+        self._heights = heights = np.array([len(own) - k + len(below) for own, below, k in cuts])
+        listed = chain.from_iterable(own[k:] + below for own, below, k in cuts)
+        rows = np.argsort(columns)[np.fromiter(listed, np.int64, heights.sum())]
+        owner = np.repeat(np.arange(len(cuts)), heights)
+        self._keys = np.sort(owner * self.size + rows)
+        self._panel = np.repeat(np.arange(len(cuts)), widths)  # of each position
+        self._first, self._row_start = _starts(widths), _starts(heights)
+        self._cell = _starts(widths * heights)
+        self.cells, self.tallest = int(self._cell[-1]), int(heights.max())
+        # The numbers that the factoring kernel needs as work space.
+        self.factor_work = 2 * self.size + int(widths.max() * (widths.max() + self.tallest))
+        rows = self._keys - owner * self.size
+        update_start, updates = self._updates(owner, rows)
+        sections = (
+            (self.size, len(cuts), self.cells),
+            *(self.node, signs[self.node], self._first, self._row_start, self._cell),
+            *(update_start, rows, updates),
+        )
+        self.table = np.concatenate(sections).astype(np.int32)
+        self._digest = hashlib.blake2b(self.table.tobytes(), digest_size=16).digest()
+
+    def _updates(self, owner: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Panel by panel, (earlier panel, begin, end) for each run of rows that are its columns."""
+        target, count = self._panel[rows], len(self._heights)
+        begins = np.flatnonzero(np.diff(owner * count + target, prepend=-1))
+        ends, source, target = np.append(begins[1:], len(rows)), owner[begins], target[begins]
+        runs = np.stack([source, *(np.array([begins, ends]) - self._row_start[source])], axis=1)
+        runs, target = runs[source != target], target[source != target]
+        by_target = np.argsort(target, kind="stable")
+        return _starts(np.bincount(target, minlength=count)), runs[by_target].ravel()
+
+    def places(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        """The cells of the entries that link these nodes."""
+        column, row = np.sort([self.position[first], self.position[second]], axis=0)
+        panel = self._panel[column]
+        down = np.searchsorted(self._keys, panel * self.size + row) - self._row_start[panel]
+        return np.asarray(
+            self._cell[panel] + (column - self._first[panel]) * self._heights[panel] + down
+        )
+
+    def __hash__(self) -> int:
+        return hash(self._digest)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Panels) and self._digest == other._digest

@@ -1,0 +1,124 @@
+"""The pattern of a sparse Newton system, which is found once for a batch.
+
+Most blocks add to the Schur matrix M, where each ties its own variables together. A linear row with
+very many variables would fill M. So would a long cone, whose curvature has terms of rank one. Each
+such term w v v' gets a node of its own in a *border*, as does each equality:
+
+    [ M             root(w) v     E' ]
+    [ root(w) v'    -sign         0  ]        where `sign` is -1 for a term that is deducted.
+    [ E             0             0  ]
+
+The order of elimination keeps every pivot away from 0, so nothing needs to be exchanged:
+
+1. the variables by minimum degree, with each equality after the last of its own;
+2. the terms that are added;
+3. the variables that are linked to very many others, or to nothing in M;
+4. the terms that are deducted, and the other equalities.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from .._engine.elimination import cliques_of, minimum_degree, outliers, supernodes
+from .._engine.panels import Panels
+
+# A row is long from so many variables, and from so many times the root of their number.
+LEAST_LONG, LONG_PER_ROOT = 20, 2.0
+# The variables of a block that has this share of them, and so many, are not worth ordering.
+HUGE_SHARE, LEAST_HUGE = 1 / 3, 200
+ADDED, DEDUCTED, EQUALITY = 1, -1, 0
+
+
+class Family(NamedTuple):
+    """Like terms of the system, one for each of some blocks."""
+
+    cliques: Any  # (blocks, n): the variables of each
+    kind: int | None  # None for matrices. Otherwise the terms have rank one, and this says how
+
+
+def without_partner(cliques: Any) -> np.ndarray:
+    """Flags the rows that are left over when each is given a column of its own."""
+    return np.asarray(maximum_bipartite_matching(cliques, "column") < 0)
+
+
+def long_rows(cliques: Any) -> np.ndarray:
+    is_long, n = np.zeros(cliques.shape[0], bool), cliques.shape[1]
+    is_long[outliers(np.diff(cliques.indptr), max(LEAST_LONG, LONG_PER_ROOT * math.sqrt(n)))] = True
+    return is_long
+
+
+class SparseSystem:
+    """Nodes are numbered by variables, and then by the border's terms, family by family."""
+
+    def __init__(self, stacks: Sequence[Sequence[Family]]) -> None:
+        """Given the families of each stack of cones. Only the last may be of equalities."""
+        self.counts, families = [*map(len, stacks)], [own for stack in stacks for own in stack]
+        self.families, self.n = families, families[0].cliques.shape[1]
+        self.is_inside = [  # for each block of each family: whether it adds to M
+            np.ones(own.shape[0], bool) if kind is None else ~long_rows(own)
+            for own, kind in families
+        ]
+        self.bordered = [  # the blocks that have a node. A short equality adds to M as well
+            np.flatnonzero(~is_inside | (kind == EQUALITY))
+            for is_inside, (_, kind) in zip(self.is_inside, families, strict=True)
+        ]
+        counts = [len(blocks) for blocks in self.bordered]
+        self.first_nodes = self.n + np.cumsum([0, *counts])
+        self.kinds = np.repeat([kind or 0 for _, kind in families], counts)  # of the border's nodes
+        self.size = int(self.first_nodes[-1])
+        self.has_long_rows = not all(is_inside.all() for is_inside in self.is_inside)
+        self.inside, self.border = (
+            sp.vstack([own[rows] for (own, _), rows in zip(families, chosen, strict=True)], "csr")
+            for chosen in (self.is_inside, self.bordered)
+        )
+
+    def analyse(self, most_work: float, is_late: np.ndarray | None = None) -> bool:
+        """Finds the `panels`, unless a factor would take more multiply-adds than that."""
+        sizes = np.diff(self.inside.indptr).astype(float)
+        if sizes.max(initial=0) ** 3 / 6 > most_work:
+            return False
+        is_unordered = np.bincount(self.inside.indices, minlength=self.n) == 0
+        is_unordered[self.inside[sizes > max(HUGE_SHARE * self.n, LEAST_HUGE)].indices] = True
+        early, late = minimum_degree(
+            self.inside, is_unordered if is_late is None else is_unordered | is_late
+        )
+        order = self._order(early, late)
+        nodes = supernodes(self._cliques(), order, most_work)
+        if nodes is not None:
+            signs = np.concatenate([np.ones(self.n), np.where(self.kinds == DEDUCTED, 1, -1)])
+            self.panels = Panels(nodes, order, signs)
+        return nodes is not None
+
+    def _order(self, early: np.ndarray, late: np.ndarray) -> np.ndarray:
+        count, turn = len(early), np.zeros(self.size)
+        turn[early], turn[late] = np.arange(count), count + 1
+        turn[self.n :] = np.where(self.kinds == ADDED, count, count + 2 + (self.kinds == EQUALITY))
+        if self.families[-1].kind == EQUALITY and count:
+            # An equality's pivot comes from its variables, and two cannot share one.
+            rows = np.flatnonzero(self.is_inside[-1])
+            by_turn = self.families[-1].cliques[rows][:, early].sorted_indices()
+            has_pivot = ~without_partner(by_turn)
+            last = by_turn.indices[by_turn.indptr[1:][has_pivot] - 1]
+            turn[self.first_nodes[-2] + rows[has_pivot]] = last + 0.5
+        return np.argsort(turn, kind="stable")
+
+    def _cliques(self) -> Any:
+        """Over all nodes. Each entry of the border links two."""
+        node, variable = self.border.nonzero()
+        pairs = np.tile(np.arange(len(node)), 2), np.append(variable, self.n + node)
+        inside = self.inside.copy()
+        inside.resize(inside.shape[0], self.size)
+        return sp.vstack([inside, cliques_of(*pairs, (len(node), self.size))], "csr")
+
+    # Equal systems share their programs. The patterns, which say the rest, are keys of their own.
+
+    def __hash__(self) -> int:
+        return hash(self.panels)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, SparseSystem) and self.panels == other.panels

@@ -1,0 +1,99 @@
+"""From matrices on a cover's cliques to one on the whole part, and back. Each has a batch axis."""
+
+from collections import defaultdict
+
+import numpy as np
+
+from .cliques import Cover
+
+# Cliques agree on their overlaps only to the solve's accuracy, so they may be just indefinite. The
+# diagonal is raised by so many times that, and by this share of itself against rounding.
+LIFT_MARGIN, LEAST_LIFT = 1.5, 1e-13
+# A slack is shifted by this share of its size, and then by more, until it is definite.
+FIRST_SHIFT, SHIFT_GROWTH, SHIFTS = 1e-10, 6.0, 15
+
+
+def _least_eigenvalues(matrices: np.ndarray) -> np.ndarray:
+    return np.asarray(np.linalg.eigvalsh(np.nan_to_num(matrices, posinf=0, neginf=0))[..., 0])
+
+
+def _solved(matrices: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
+    try:
+        return np.asarray(np.linalg.solve(matrices, right_sides))
+    except np.linalg.LinAlgError:  # some member has rows of zeros, as a ray may
+        return np.asarray(np.linalg.pinv(np.nan_to_num(matrices), hermitian=True) @ right_sides)
+
+
+def completion(cover: Cover, duals: list[np.ndarray]) -> np.ndarray:
+    """The matrix of largest determinant that has each clique's own entries (Grone, Johnson, Sa and
+    Wolkowicz, 1984), as the part's (B, k, m, m)."""
+    cliques, size = cover.cliques, cover.part.rows.size
+    # It is built with the roots' rows first, so that those which are done always form a corner.
+    place = np.argsort(np.concatenate([clique.rows[: clique.own] for clique in cliques[::-1]]))
+    whole = np.zeros((len(duals[0]), size, size), duals[0].dtype)
+    rows = [place[clique.rows] for clique in cliques]
+    for own, (_, count, _), dual in zip(rows, cliques, duals, strict=True):
+        whole[:, own[:count, None], own] = dual[:, :count]
+        whole[:, own[:, None], own[:count]] = dual[:, :, :count]
+    _lift_diagonal(whole, rows)
+    for own, (_, count, parent) in zip(rows[::-1], cliques[::-1], strict=True):
+        if parent >= 0:
+            done, new, overlap = slice(own[0]), slice(own[0], own[0] + count), own[count:]
+            known = whole[:, overlap, new]
+            weights = _solved(whole[:, overlap[:, None], overlap], known)
+            filled = weights.mT.conj() @ whole[:, overlap, done]
+            filled[:, :, overlap] = known.mT.conj()
+            whole[:, new, done], whole[:, done, new] = filled, filled.mT.conj()
+    by_block = place.reshape(cover.part.rows.shape)
+    return np.stack([whole.take(own, axis=1).take(own, axis=2) for own in by_block], axis=1)
+
+
+def _lift_diagonal(whole: np.ndarray, cliques: list[np.ndarray]) -> None:
+    """So that every clique is definite."""
+    diagonal, by_order = np.einsum("bii->bi", whole), defaultdict(list)
+    lift = np.zeros(diagonal.shape)
+    for rows in cliques:
+        by_order[len(rows)].append(rows)
+    for rows in map(np.array, by_order.values()):
+        violation = -_least_eigenvalues(whole[:, rows[:, :, None], rows[:, None, :]])
+        np.maximum.at(lift.T, rows, violation.T[:, None, :])
+    diagonal += LIFT_MARGIN * lift + LEAST_LIFT * abs(diagonal)
+
+
+def overlap_shares(cover: Cover, owned: list[np.ndarray]) -> np.ndarray:
+    """The new variables that split a slack into nearly semidefinite terms, given each clique's own
+    entries of it. They are 0 for a problem whose slack is far from the cone."""
+    size = np.max([abs(matrix).max(axis=(1, 2)) for matrix in owned], axis=0)
+    shift, (clique, row, column, unit) = FIRST_SHIFT * size, cover.overlaps
+    found, left = np.zeros((len(size), len(unit))), np.flatnonzero(size > 0)
+    orders = np.array([len(own.rows) for own in cover.cliques])
+    places = (np.cumsum(orders**2) - orders**2)[clique] + row * orders[clique] + column
+    for _ in range(SHIFTS):
+        shares, is_definite = _eliminated(cover, [matrix[left] for matrix in owned], shift[left])
+        if is_definite.any():
+            entries = np.concatenate([s.reshape(len(left), -1) for s in shares], axis=1)[:, places]
+            found[left[is_definite]] = np.where(unit, entries.imag, entries.real)[is_definite]
+        shift, left = shift * SHIFT_GROWTH, left[~is_definite]
+        if not len(left):
+            break
+    return found
+
+
+def _eliminated(
+    cover: Cover, fronts: list[np.ndarray], shift: np.ndarray
+) -> tuple[list[np.ndarray], np.ndarray]:
+    """Cholesky's method, clique by clique. Each front's overlap becomes what it takes from its
+    parent. Also gives whether the shifted matrix is definite."""
+    is_definite, place = np.ones(len(shift), bool), np.empty(cover.part.rows.size, int)
+    for front, (rows, own, parent) in zip(fronts, cover.cliques, strict=True):
+        pivot = front[:, :own, :own] + shift[:, None, None] * np.eye(own)
+        is_definite &= _least_eigenvalues(pivot) > 0
+        if not is_definite.any():
+            break
+        if parent >= 0:
+            side, above = front[:, :own, own:], cover.cliques[parent].rows
+            front[:, own:, own:] = side.mT.conj() @ _solved(pivot, side) - front[:, own:, own:]
+            place[above] = np.arange(len(above))
+            there = place[rows[own:]]
+            fronts[parent][:, there[:, None], there] -= front[:, own:, own:]
+    return fronts, is_definite

@@ -1,0 +1,98 @@
+"""A batch's structure for sparse Newton systems, which only the CPU's kernels can solve."""
+
+from collections.abc import Iterator
+from functools import partial
+
+from .._cones.kinds import rank_one_signs
+from .._engine.elimination import cliques_of
+from .._engine.portable.backend import Backend
+from .._model.sparse_system import ADDED, EQUALITY, Family, SparseSystem
+from .._problem.form import Form
+from .base import Chain
+from .chordal import Chordal
+from .cliques import Clique, Cover
+from .equalities import Eliminator, Equalities
+from .equilibration import Equilibration
+from .projection import gram_system, projection
+from .sparsity import Part, listed_parts
+from .stacking import Group, Likeness, Stacking, equality_block, sparse_groups
+from .structure import Structure
+
+CLIQUE_AIM = 0.25  # the errors of overlapping cliques add up, and a completion adds its own
+
+
+def _families(group: Group) -> Iterator[Family]:
+    """In the order in which the group's cone gives its terms."""
+    variable, block, *_ = group.entries
+    yield Family(
+        cliques_of(block, variable, (group.blocks, group.n)), ADDED if group.order == 1 else None
+    )
+    if signs := rank_one_signs(group.cone):
+        of_cones = cliques_of(
+            block // group.length, variable, (group.blocks // group.length, group.n)
+        )
+        yield from (Family(of_cones, sign) for sign in signs)
+
+
+class SparseStructure(Structure):
+    """All its groups are sparse. It is of use only once `analyse` has succeeded."""
+
+    def __init__(self, dense: Structure, lmi: Form, cliques: dict[int, list[Clique]]) -> None:
+        """`lmi` is what `dense.lmi_of` gives. `cliques` are by the numbers of its parts."""
+        vars(self).update(vars(dense))
+        self.dense, self.parts, self.covers = dense, list[Part](), dict[int, Cover]()
+        stacked = list[Part]()
+        for k, given in enumerate(dense.parts):
+            block = lmi.blocks[given.block]
+            own = listed_parts(given.block, block) if given.nonzeros is None else [given]
+            if k in cliques:
+                cover = self.covers[len(self.parts)] = Cover(block, given, cliques[k], self.n)
+                self.n += len(cover.overlaps.unit)
+            stacked += [stack.part for stack in cover.stacks] if k in cliques else own
+            self.parts += own
+        self.aim = CLIQUE_AIM if cliques else dense.aim
+        self.groups = sparse_groups(self.n, lmi.blocks, stacked)
+        families = [[*_families(group)] for group in self.groups]
+        self.equalities: Group | None = None
+        if self.has_equalities:
+            block = equality_block(lmi.E, lmi.f)
+            kind = Likeness(1, False, None, 1, block.is_shared)
+            self.equalities = Group(self.n, {0: listed_parts(0, block)[0]}, kind, is_sparse=True)
+            families.append([next(_families(self.equalities))._replace(kind=EQUALITY)])
+        self.system = SparseSystem(families)
+        self.gram: SparseSystem | None = None
+
+    def analyse(self, most_work: float) -> bool:
+        """False if a factor would take more multiply-adds than that."""
+        if not self.system.analyse(most_work):
+            return False
+        if self.equalities is not None:
+            self.gram = gram_system(self.system.families[-1].cliques, most_work)
+            if self.gram is None:
+                return False
+            make = partial(projection, self.gram, self.system)
+            self._eliminate = Eliminator(make, self.equalities.is_shared)
+        for group in self.groups:
+            if group.order > 1:
+                group.turns = self.system.size - self.system.panels.position
+        return True
+
+    def reduce(self, chunk: Form, backend: Backend, other_guess: bool, certifies: bool) -> Chain:
+        steps = self._split(chunk, backend)
+        if self.covers:
+            steps.append(Chordal(steps[-1].reduced, self.covers, backend))
+        steps.append(Stacking(steps[-1].reduced, self.groups, backend, self.equalities))
+        stacked = steps[-1].reduced, chunk.size, backend, other_guess
+        if self.has_equalities:
+            return Chain([*steps, Equalities(*stacked, certifies, self._eliminate)])
+        return Chain([*steps, Equilibration(*stacked, self.system)])
+
+    def __str__(self) -> str:
+        words = [f"sparse Newton systems of order {self.system.size:,}"]
+        words.append(f"{self.system.panels.cells:,} numbers in a factor")
+        for cover in self.covers.values():
+            largest = max(len(clique.rows) for clique in cover.cliques)
+            words.append(
+                f"block {cover.part.block} as {len(cover.cliques):,} cliques up to order {largest}"
+            )
+        return ", ".join(words)

@@ -4,10 +4,6 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
-import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
-
 from .._cones.base import Cone
 from .._cones.stacks import Stacks
 from .._cones.vector import VectorCone
@@ -15,10 +11,8 @@ from .._cones.zero import Zero
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._model.model import Data, Model
+from .large_blocks import LARGE_ORDER, large_violation, matrix_violation
 from .statement import Candidate
-
-# From this order a matrix's own zeros are worth finding: eigenvalues cost the order cubed.
-LARGE_ORDER = 200
 
 
 class Rays(NamedTuple):
@@ -49,16 +43,9 @@ class Measurement(NamedTuple):
     slack: Stacks
 
 
-def _violation(backend: Backend, stack: Array) -> Array:
-    """A Cholesky factor shows a definite matrix to be so, however its rows differ in size."""
-    last_pivots = backend.real(backend.cholesky(stack)[:, :, -1, -1])
-    is_definite = backend.xp.isfinite(backend.total(last_pivots))
-    return backend.when(~is_definite, lambda: backend.negativity(stack), backend.constant(0))
-
-
 def _cone_violation(cone: Cone, stack: Array, is_dual: bool) -> Array:
     if not isinstance(cone, VectorCone):
-        return _violation(cone.backend, stack)
+        return matrix_violation(cone.backend, stack)
     return cone.dual_violation(stack) if is_dual else cone.violation(stack)
 
 
@@ -87,23 +74,6 @@ def _sums(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None)
         violations=(slack_violation, violation),
         sizes=(c_size, f_size, a0_size),
     )
-
-
-def _large_violation(backend: Backend, stack: Array) -> Array:
-    """Over the diagonal blocks into which the zeros of these very matrices divide them."""
-    xp, order = backend.xp, stack.shape[-1]
-    links = backend.download(xp.any(stack != 0, axis=(0, 1)))
-    if links.all(axis=0).any():
-        return backend.call(_violation, stack)
-    labels = connected_components(sp.csr_array(links), directed=False)[1]
-    sizes, by_label, worst = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), 0.0
-    flat = xp.reshape(stack, (*stack.shape[:2], order * order))
-    for size in np.unique(sizes).tolist():
-        rows = by_label[sizes[by_label] == size].reshape(-1, size)
-        places = backend.upload((rows[:, :, None] * order + rows[:, None, :]).ravel())
-        pieces = xp.reshape(xp.take(flat, places, axis=2), (stack.shape[0], -1, size, size))
-        worst = xp.maximum(backend.call(_violation, pieces), worst)
-    return worst
 
 
 def _measurement(backend: Backend, sums: _Sums, rays: Rays | None) -> Measurement:
@@ -142,7 +112,7 @@ def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | Non
         return backend.call(_measure_small, data, candidate, rays)
     sums = backend.call(_sums, data, candidate, rays)
     slack_violation, violation = (
-        reduce(backend.xp.maximum, (_large_violation(backend, stacks[j]) for j in large), of_small)
+        reduce(backend.xp.maximum, (large_violation(backend, stacks[j]) for j in large), of_small)
         for stacks, of_small in zip((sums.slack, candidate.matrices), sums.violations, strict=True)
     )
     return _measurement(backend, sums._replace(violations=(slack_violation, violation)), rays)

@@ -23,6 +23,7 @@ from .._cones.rotated import ROTATED, rotated, rotated_sparse
 from .._cones.stacks import Stacks
 from .._cones.zero import Zero
 from .._engine.arrays import transposed
+from .._engine.coordinates import joined_entries
 from .._engine.pattern import Pattern
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
@@ -185,30 +186,22 @@ class Reader:
         return DenseData(self.backend.merge_dense(parts))
 
     def _sparse(self, kind: _Kind, blocks: list[Block]) -> SparseData:
-        zero = np.zeros(1, np.int64)
-        entries, count = [(zero, zero, zero, zero, np.zeros(1))], 0  # a pattern cannot be empty
-        for block in blocks:
-            array = block.coefficients
-            array = rotated_sparse(array, kind.length) if kind.cone == ROTATED else array
-            values = array.data
-            variable, row, column = (array.coords[axis] for axis in (0, 1, -1))
-            if block.is_vector:
-                own = variable, count + row, 0 * row, 0 * row, values
-            elif block.exact:
-                lower = row >= column
-                own = tuple(a[lower] for a in (variable, count + 0 * row, row, column, values))
-            else:  # each entry brings its mirror image, so halves of both give their mean
-                own = (
-                    variable,
-                    count + 0 * row,
-                    row,
-                    column,
-                    np.where(row == column, values, values / 2),
-                )
-            entries.append(own)
-            count += block.order if block.is_vector else 1
-        *places, values = map(np.concatenate, zip(*entries, strict=True))
-        pattern = Pattern((self.n, count, kind.order), places)
+        arrays = [block.coefficients for block in blocks]
+        if kind.cone == ROTATED:
+            arrays = [rotated_sparse(array, kind.length) for array in arrays]
+        owner, variable, row, column, values = joined_entries(arrays)
+        starts = np.cumsum([0, *(block.order if kind.is_vector else 1 for block in blocks)])
+        if kind.is_vector:
+            entries = [variable, starts[owner] + row, 0 * row, 0 * row, values]
+        else:  # each entry brings its mirror image, so halves of both give an inexact pair's mean
+            is_exact = np.array([block.exact for block in blocks])[owner]
+            values = np.where(is_exact | (row == column), values, values / 2)
+            entries = [
+                a[~is_exact | (row >= column)] for a in (variable, owner, row, column, values)
+            ]
+        # A pattern cannot be empty.
+        *places, values = entries if len(owner) else [np.zeros(1, np.int64)] * len(entries)
+        pattern = Pattern((self.n, int(starts[-1]), kind.order), places)
         return SparseData.from_entries(
             self.backend, pattern, self.backend.load(values, 1, kind.is_complex)
         )

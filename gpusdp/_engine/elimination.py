@@ -7,9 +7,9 @@ The order is SuperLU's minimum degree, from SciPy. The fill is found here: Super
 a numerical factor, which lacks the entries that have underflowed.
 """
 
-import heapq
 import math
 from collections.abc import Callable
+from functools import cache
 from itertools import pairwise
 from typing import Any, NamedTuple
 
@@ -26,6 +26,13 @@ def cliques_of(owner: np.ndarray, member: np.ndarray, shape: tuple[int, int]) ->
     cliques = sp.csr_array((np.ones(len(owner), bool), (owner, member)), shape)
     cliques.sum_duplicates()
     return cliques
+
+
+def edges_of(first: np.ndarray, second: np.ndarray, size: int) -> Any:
+    """As cliques of two."""
+    return cliques_of(
+        np.tile(np.arange(len(first)), 2), np.append(first, second), (len(first), size)
+    )
 
 
 def outliers(sizes: np.ndarray, least: float) -> np.ndarray:
@@ -105,12 +112,12 @@ def parents_of(nodes: list[Supernode]) -> list[int]:
 
 
 def merged(nodes: list[Supernode], gain: Callable[[int, int, int, int], float]) -> list[Supernode]:
-    """Joins children to their parents, the best pair first, while that gains anything.
+    """Joins children to their parents, the best pair first, where that still gains anything.
 
     `gain` is given the numbers of columns and of rows below, for the child and for the parent.
     """
     parents, joined_to = parents_of(nodes), list(range(len(nodes)))
-    owns = [[*node.own] for node in nodes]
+    owns, gain = [[*node.own] for node in nodes], cache(gain)
 
     def parent_of(child: int) -> int:
         while joined_to[parents[child]] != parents[child]:
@@ -122,13 +129,10 @@ def merged(nodes: list[Supernode], gain: Callable[[int, int, int, int], float]) 
         heights = len(nodes[child].below), len(nodes[parent].below)
         return -gain(len(owns[child]), heights[0], len(owns[parent]), heights[1])
 
-    queue = [(loss(child), child) for child, parent in enumerate(parents) if parent >= 0]
-    heapq.heapify(queue)
-    while queue and queue[0][0] < 0:
-        expected, child = heapq.heappop(queue)
-        if (current := loss(child)) > expected:  # one of the two has grown since
-            heapq.heappush(queue, (current, child))
-        else:
+    # Equal pairs go in a scattered order, or else a chain would grow from one end only.
+    scattered = np.random.default_rng(0).permutation(np.flatnonzero(np.array(parents) >= 0))
+    for child in sorted(scattered.tolist(), key=loss):
+        if loss(child) < 0:
             joined_to[child] = parent_of(child)
             owns[joined_to[child]] += owns[child]
     kept = (k for k in range(len(nodes)) if joined_to[k] == k)

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from .._engine.coordinates import coo
 from .._problem.form import Diagonal, Exponential, SecondOrder
 from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .files import check_declared_sizes
@@ -113,7 +114,7 @@ def _arrays(
     if not n:
         return constant, np.zeros((0, *shape))
     coords = tuple(axis[~is_fixed] for axis in (unknown, *places))
-    return constant, sp.coo_array((value[~is_fixed], coords), shape=(n, *shape))
+    return constant, coo(value[~is_fixed], coords, (n, *shape))
 
 
 def _block(n: int, run: Run, entries: _Entries, standard: bool) -> tuple[Any, Any]:

@@ -7,6 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import to_host
+from .._engine.coordinates import coo
 from .._problem.form import Block, Form
 from .._problem.result import Result
 
@@ -28,7 +29,7 @@ def arrow_matrices(part: Any) -> Any:
         np.concatenate([along, place[tail], edge]),
     )
     values = np.concatenate([np.repeat(values[head], order), values[tail], values[tail]])
-    return sp.coo_array((values, coords), shape=(count, order, order))
+    return coo(values, coords, (count, order, order))
 
 
 def _text(value: Any) -> str:

@@ -9,6 +9,7 @@ import scipy.io
 import scipy.sparse as sp
 
 from .._engine.arrays import to_host
+from .._engine.coordinates import coo
 from .._problem.form import Diagonal, Form
 from .._problem.problems import StandardProblem
 from .files import FormatError, check_declared_sizes
@@ -116,7 +117,14 @@ def _hermitian(part: Any, order: int) -> Any:
     (matrix, place), half = part.coords, part.data / 2
     row, column = place % order, place // order
     coords = np.tile(matrix, 2), np.append(row, column), np.append(column, row)
-    return sp.coo_array((np.append(half, half.conj()), coords), (part.shape[0], order, order))
+    return coo(np.append(half, half.conj()), coords, (part.shape[0], order, order))
+
+
+def _only_matrix(stack: Any) -> np.ndarray:
+    """As a dense array."""
+    dense = np.zeros(stack.shape[1:], stack.dtype)
+    np.add.at(dense, stack.coords[1:], stack.data)
+    return dense
 
 
 def parse(content: bytes) -> StandardProblem:
@@ -137,13 +145,19 @@ def parse(content: bytes) -> StandardProblem:
     check_declared_sizes(len(b), [-free, -linear, *arrows, *cones["s"]])
     # The objective is Re(c' x), and so a row of A holds the conjugate of its matrix.
     sources, taken = [sp.csc_array(c), sp.csc_array(A.conj())], 0
+    columns = [np.repeat(np.arange(length), np.diff(source.indptr)) for source in sources]
 
     def take(count: int, is_complex: bool = False) -> list[Any]:
         """The next columns of c and of A. Real variables meet only their real parts."""
         nonlocal taken
         taken += count
-        parts = (source[:, taken - count : taken] for source in sources)
-        return [(part if is_complex else part.real).tocoo() for part in parts]
+        parts = []
+        for source, column in zip(sources, columns, strict=True):
+            own = slice(source.indptr[taken - count], source.indptr[taken])
+            values = source.data[own] if is_complex else source.data[own].real
+            coords = source.indices[own], column[own] - (taken - count)
+            parts.append(coo(values, coords, (source.shape[0], count)))
+        return parts
 
     g, F = take(free)
     blocks = [take(linear)] if linear else []
@@ -151,8 +165,10 @@ def parse(content: bytes) -> StandardProblem:
     blocks += [[arrow_matrices(_unrotated(part)) for part in take(order)] for order in cones["r"]]
     for j, order in enumerate(cones["s"]):
         blocks.append([_hermitian(part, order) for part in take(order**2, j in complex_blocks)])
-    C = [cost.toarray()[0] if cost.ndim == 3 else Diagonal(cost.toarray()[0]) for cost, _ in blocks]
-    extra = (F, g.toarray()[0]) if free else ()
+    C = [
+        _only_matrix(cost) if cost.ndim == 3 else Diagonal(_only_matrix(cost)) for cost, _ in blocks
+    ]
+    extra = (F, _only_matrix(g)) if free else ()
     return StandardProblem(C, [a for _, a in blocks], b, *extra)
 
 

@@ -24,7 +24,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from .._engine.elimination import cliques_of, minimum_degree, outliers, supernodes
+from .._engine.elimination import edges_of, minimum_degree, outliers, supernodes
 from .._engine.panels import Panels
 
 # A row is long from so many variables, and from so many times the root of their number.
@@ -110,10 +110,9 @@ class SparseSystem:
     def _cliques(self) -> Any:
         """Over all nodes. Each entry of the border links two."""
         node, variable = self.border.nonzero()
-        pairs = np.tile(np.arange(len(node)), 2), np.append(variable, self.n + node)
         inside = self.inside.copy()
         inside.resize(inside.shape[0], self.size)
-        return sp.vstack([inside, cliques_of(*pairs, (len(node), self.size))], "csr")
+        return sp.vstack([inside, edges_of(variable, self.n + node, self.size)], "csr")
 
     # Equal systems share their programs. The patterns, which say the rest, are keys of their own.
 

@@ -6,6 +6,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import densified, is_foreign, is_traced
+from .._engine.coordinates import canonical
 from .._engine.trees import Array
 from .form import EXPONENTIAL, SECOND_ORDER, Block, Exponential, Form, Marker, SecondOrder
 from .settings import check_count, plain_scalar
@@ -89,20 +90,6 @@ def _stack_sparse(label: str, matrices: Any) -> Any:
     others = map(np.concatenate, zip(*(part.coords for part in parts), strict=True))
     values = np.concatenate([part.data for part in parts])
     return sp.coo_array((values, (first, *others)), shape=(len(parts), *parts[0].shape))
-
-
-def canonical(array: Any, keeps_zeros: bool = False) -> Any:
-    """A sparse array with sorted, distinct and, by default, nonzero entries."""
-    keys = np.ravel_multi_index(array.coords, array.shape)
-    values = array.data.astype(np.result_type(array.data, np.float32))
-    if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():
-        order = np.argsort(keys, kind="stable")
-        keys, starts = np.unique(keys[order], return_index=True)
-        values = np.add.reduceat(values[order], starts)
-    kept = (values != 0) | keeps_zeros
-    return sp.coo_array(
-        (values[kept], np.unravel_index(keys[kept], array.shape)), shape=array.shape
-    )
 
 
 def _cone(label: str, markers: list[Marker], m: int) -> tuple[str | None, int]:

@@ -8,7 +8,8 @@ from typing import Any, Self
 import scipy.sparse as sp
 
 from .._engine.arrays import densified, is_traced
-from .building import Names, build_form, canonical
+from .._engine.coordinates import canonical
+from .building import Names, build_form
 from .form import Block, Form
 
 _NAMES = {False: Names("c", "A0", "E", "f"), True: Names("b", "C", "F", "g")}  # by `standard`

@@ -37,7 +37,13 @@ def as_numbers(name: str, value: Any, real: bool = False) -> Array:
     if type(value) is np.ndarray and value.dtype.kind == "f":  # the usual case, made quick
         return value
     try:
-        array = sp.coo_array(value) if sp.issparse(value) else adopt(value)
+        array = (
+            value
+            if type(value) is sp.coo_array
+            else sp.coo_array(value)
+            if sp.issparse(value)
+            else adopt(value)
+        )
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if kind_of(array) not in "biufc":
@@ -148,9 +154,11 @@ def _check_sparse(array: Any, name: str, block: int | None, hermitian: bool) -> 
     keys, wanted = ((matrix * order + i) * order + j for i, j in ((row, column), (column, row)))
     found = np.minimum(np.searchsorted(keys, wanted), len(keys) - 1)
     mirrored = np.where(keys[found] == wanted, values[found], 0)
+    if (values == mirrored.conj()).all():
+        return True
     difference, sizes = np.abs(values - mirrored.conj()), np.zeros(array.shape[0])
     np.maximum.at(sizes, matrix, np.abs(values))
     for entry in np.flatnonzero(difference > _allowance(array.dtype) * sizes[matrix])[:1]:
         place = _place(name, block, (matrix[entry], row[entry], column[entry]), False)
         raise ValueError(f"{place}: {_asymmetry(values[entry], mirrored[entry])}")
-    return not difference.any()
+    return False

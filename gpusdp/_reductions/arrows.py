@@ -4,23 +4,30 @@ The full row, its *hub*, may also be the last. Then the cone takes that row back
 """
 
 import math
-from typing import Any
+from collections import defaultdict
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import beside, convert_like, namespace_of, to_host
+from .._engine.arrays import beside, namespace_of, to_host
+from .._engine.coordinates import coo, joined_entries
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._problem.answer import Answer, Guide
-from .._problem.building import canonical
 from .._problem.form import SECOND_ORDER, Block, Form
 from .._problem.validation import SLAB
 from .base import Reduction
 
 LEAST_ORDER = 3  # a smaller block costs no more than its cone
 FORWARDS, BACKWARDS = 1, -1
-Arrows = dict[int, int]  # for the number of each arrow block, the way in which its rows are read
+
+
+class Arrows(NamedTuple):
+    """Like arrow blocks, which become one block of cones."""
+
+    blocks: tuple[int, ...]
+    way: int  # in which their rows are read
 
 
 def _may_be_arrow(array: Any) -> bool:
@@ -32,93 +39,135 @@ def _may_be_arrow(array: Any) -> bool:
     return bool(array.item(0) == array.item(array.shape[-1] + 1))
 
 
-def _is_sparse_arrow(array: Any, way: int) -> bool:
-    order, (matrix, row, column) = array.shape[-1], array.coords
+def _are_sparse_arrows(arrays: list[Any], way: int) -> np.ndarray:
+    """For each of these stacks of one shape."""
+    (n, order, _), (owner, matrix, row, column, values) = arrays[0].shape, joined_entries(arrays)
     hub, is_diagonal = 0 if way == FORWARDS else order - 1, row == column
-    if not (is_diagonal | (row == hub) | (column == hub)).all() or is_diagonal.sum() % order:
-        return False
+    is_arrow = np.ones(len(arrays), bool)
+    is_arrow[owner[~is_diagonal & (row != hub) & (column != hub)]] = False
     # The entries are sorted, so each diagonal is a run of them.
-    runs = (a[is_diagonal].reshape(-1, order) for a in (matrix, array.data))
-    return all((run == run[:, :1]).all() for run in runs)
+    owner, values = owner[is_diagonal], values[is_diagonal]
+    starts = np.flatnonzero(np.diff(owner * n + matrix[is_diagonal], prepend=-1))
+    lengths = np.diff(starts, append=len(owner))
+    is_arrow[owner[starts[lengths != order]]] = False
+    is_arrow[owner[values != np.repeat(values[starts], lengths)]] = False
+    return is_arrow
 
 
 def _is_arrow(array: Any, way: int) -> bool:
-    """Every matrix of it. The first few decide most cases, so the slabs start small."""
-    if sp.issparse(array):
-        return _is_sparse_arrow(array, way)
+    """Every matrix of a dense array. The first few decide most cases, so the slabs start small."""
     xp, matrices = namespace_of(array), array if array.ndim > 2 else array[None, ...]
     first, widest = 0, max(1, SLAB // math.prod(matrices.shape[1:]))
-    is_diagonal = convert_like(np.eye(array.shape[-1] - 1, dtype=bool), array)
     with beside(array):
         while first < matrices.shape[0]:
             end = min(first + min(4 * first + 1, widest), matrices.shape[0])
-            slab, first = matrices[first:end, ..., ::way, ::way], end
-            heads = slab[..., :1, :1]
-            if not xp.all(slab[..., 1:, 1:] == xp.where(is_diagonal, heads, xp.zeros_like(heads))):
+            slab, first = matrices[first:end, ...], end
+            diagonal, edge = xp.linalg.diagonal(slab), _hub_rows(slab, way)[..., 1:]
+            if not xp.all(diagonal == diagonal[..., :1]):
+                return False
+            count = xp.count_nonzero
+            if count(slab != 0) != count(diagonal) + 2 * count(edge):
                 return False
     return True
 
 
-def find_arrows(form: Form) -> Arrows:
-    """The blocks that are arrows in every problem."""
-    found = {}
+def _are_arrows(arrays: list[Any], way: int) -> np.ndarray:
+    """They are alike."""
+    if sp.issparse(arrays[0]):
+        return _are_sparse_arrows(arrays, way)
+    if len(arrays) > 1 and _is_arrow(np.stack(arrays), way):
+        return np.ones(len(arrays), bool)
+    return np.array([_is_arrow(array, way) for array in arrays])
+
+
+def find_arrows(form: Form) -> list[Arrows]:
+    """The blocks that are arrows in every problem. Only those with sparse constraints are joined,
+    since a dense array is better left in place."""
+    alike, found = defaultdict(list), []
     for j, block in enumerate(form.blocks):
-        arrays = block.coefficients, block.constant
+        constant, coefficients = arrays = block[:2]
         is_eligible = not block.is_vector and block.exact and block.order >= LEAST_ORDER
         if is_eligible and form.size and all(map(_may_be_arrow, arrays)) and not block.is_complex:
-            for way in (FORWARDS, BACKWARDS):
-                if j not in found and all(_is_arrow(array, way) for array in arrays):
-                    found[j] = way
+            may_join = sp.issparse(coefficients) and isinstance(constant, np.ndarray)
+            alike[constant.shape if may_join else j].append(j)
+    for members in map(np.array, alike.values()):
+        for way in (FORWARDS, BACKWARDS):
+            own = members
+            for side in (1, 0):
+                if len(own):
+                    own = own[_are_arrows([form.blocks[j][side] for j in own], way)]
+            if len(own):
+                found.append(Arrows(tuple(own.tolist()), way))
+                members = np.setdiff1d(members, own)
     return found
 
 
-def _hub_rows(array: Any, way: int) -> Any:
-    """A view, if the array is dense."""
-    hub = 0 if way == FORWARDS else array.shape[-1] - 1
-    if not sp.issparse(array):
-        return array[..., hub, ::way]
-    matrix, row, column = array.coords
-    kept = row == hub
-    coords = matrix[kept], abs(column[kept] - hub)
-    return canonical(sp.coo_array((array.data[kept], coords), shape=array.shape[:2]))
+def _hub_rows(array: Array, way: int) -> Array:
+    """A view of a dense array."""
+    return array[..., 0 if way == FORWARDS else -1, ::way]
 
 
-def with_cones(form: Form, arrows: Arrows, known: dict[int, Any]) -> Form:
-    """`known` has the cones' coefficients for the blocks where they need not be taken anew."""
-    blocks = [*form.blocks]
-    for j, way in arrows.items():
-        constant, coefficients, *_ = block = blocks[j]
-        rows = known[j] if j in known else _hub_rows(coefficients, way)
-        blocks[j] = Block(_hub_rows(constant, way), rows, True, True, SECOND_ORDER, block.order)
+def _joined_hub_rows(arrays: list[Any], way: int) -> Any:
+    if not sp.issparse(arrays[0]):
+        rows = [_hub_rows(array, way) for array in arrays]
+        return rows[0] if len(rows) == 1 else np.concatenate(rows, axis=-1)
+    (n, order, _), (owner, matrix, row, column, values) = arrays[0].shape, joined_entries(arrays)
+    hub = 0 if way == FORWARDS else order - 1
+    kept, place = row == hub, owner * order + abs(column - hub)
+    return coo(values[kept], (matrix[kept], place[kept]), (n, len(arrays) * order))
+
+
+def with_cones(form: Form, arrows: list[Arrows], known: dict[Arrows, Any]) -> Form:
+    """The other blocks come first. `known` keeps the cones' coefficients where those are shared."""
+    taken = {j for own in arrows for j in own.blocks}
+    blocks = [block for j, block in enumerate(form.blocks) if j not in taken]
+    for own in arrows:
+        members = [form.blocks[j] for j in own.blocks]
+        if (rows := known.get(own)) is None:
+            rows = _joined_hub_rows([block.coefficients for block in members], own.way)
+        if members[0].is_shared:
+            known[own] = rows
+        constant = _joined_hub_rows([block.constant for block in members], own.way)
+        blocks.append(Block(constant, rows, True, True, SECOND_ORDER, members[0].order))
     return form._replace(blocks=tuple(blocks))
 
 
 class ArrowBlocks(Reduction):
     """A dual Z acts on an arrow as the vector (trace Z, 2 Z[hub, others]) does on its cone."""
 
-    def __init__(self, form: Form, arrows: Arrows, known: dict[int, Any], backend: Backend) -> None:
+    def __init__(
+        self, form: Form, arrows: list[Arrows], known: dict[Arrows, Any], backend: Backend
+    ) -> None:
         self.arrows, self.backend, self.reduced = arrows, backend, with_cones(form, arrows, known)
+        self.others = sorted(set(range(len(form.blocks))).difference(*(a.blocks for a in arrows)))
 
     def carry(self, guide: Guide) -> Guide:
         if guide.dual is None:
             return guide
-        backend, dual = self.backend, [*guide.dual]
-        for j, way in self.arrows.items():
-            trace = backend.total(backend.diagonal(dual[j]))
-            dual[j] = backend.join([trace, _hub_rows(dual[j], way)[:, 1:] * 2.0])
+        backend, dual = self.backend, [guide.dual[j] for j in self.others]
+        for blocks, way in self.arrows:
+            stack = backend.join([guide.dual[j][:, None, ...] for j in blocks])
+            trace = backend.xp.sum(backend.diagonal(stack), axis=-1, keepdims=True)
+            cones = backend.join([trace, _hub_rows(stack, way)[..., 1:] * 2.0], axis=2)
+            dual.append(backend.flat(cones))
         return guide._replace(dual=tuple(dual))
 
     def restore(self, answer: Answer) -> Answer:
-        blocks = [*answer.Z]
-        for j, way in self.arrows.items():
-            blocks[j] = self._matrix(blocks[j])[:, ::way, ::way]
-        return answer._replace(Z=tuple(blocks))
+        found = dict(zip(self.others, answer.Z, strict=False))
+        for (blocks, way), dual in zip(self.arrows, answer.Z[len(found) :], strict=True):
+            cones = self.backend.xp.reshape(dual, (dual.shape[0], len(blocks), -1))
+            stack = self._matrices(cones, way)
+            found |= {j: stack[:, k, ...] for k, j in enumerate(blocks)}
+        return answer._replace(Z=tuple(found[j] for j in range(len(found))))
 
-    def _matrix(self, dual: Array) -> Array:
-        """z z' / (2 z0), and what that lacks of its trace spread over the later diagonal."""
-        backend, order = self.backend, dual.shape[1]
-        weight = 0.5 / backend.positive(dual[:, :1])
-        scaled = dual * backend.xp.sqrt(weight)
-        lacking = (dual[:, :1] - backend.dot(scaled, scaled)) / (order - 1)
-        later = backend.upload(np.diag(np.arange(order) > 0) * 1.0)
-        return scaled[:, :, None] * scaled[:, None, :] + later * lacking[:, :, None]
+    def _matrices(self, cones: Array, way: int) -> Array:
+        """z z' / (2 z0), and what that lacks of its trace spread over the rest of the diagonal."""
+        backend, xp, order = self.backend, self.backend.xp, cones.shape[-1]
+        scaled = cones * xp.sqrt(0.5 / backend.positive(cones[..., :1]))
+        lacking = cones[..., :1] - xp.sum(scaled * scaled, axis=-1, keepdims=True)
+        added = (lacking * backend.upload((np.arange(order) > 0) / (order - 1)))[..., ::way]
+        products = scaled[..., ::way, None] * scaled[..., None, ::way]
+        if xp is not np:
+            return products + backend.identity(products) * added[..., None]
+        np.einsum("...ii->...i", products)[...] += added  # a second such array would show
+        return products

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.elimination import cliques_of, merged, minimum_degree, parents_of, supernodes
+from .._engine.elimination import edges_of, merged, minimum_degree, parents_of, supernodes
 from .._problem.form import Block
 from .sparsity import Nonzeros, Part, nonzero_anywhere
 
@@ -41,9 +41,8 @@ def find_cliques(
         return None
     place = np.full(block.order, NO_ROW)
     place[part.rows.ravel()] = np.arange(size)
-    ends = place[np.stack(np.nonzero(links), axis=1)]
-    ends = ends[ends[:, 0] != NO_ROW]
-    edges = cliques_of(np.repeat(np.arange(len(ends)), 2), ends.ravel(), (len(ends), size))
+    first, second = place[np.array(np.divmod(np.flatnonzero(links), block.order))]
+    edges = edges_of(first[first != NO_ROW], second[first != NO_ROW], size)
     order = np.concatenate(minimum_degree(edges, np.zeros(size, bool)))
     nodes = merged(supernodes(edges, order, np.inf) or [], gain)
     if len(nodes) == len(part.rows):

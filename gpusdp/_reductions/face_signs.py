@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import beside, entries_at, is_cupy, namespace_of, pick_members, to_host
+from .._engine.coordinates import joined_entries
 from .._engine.nearby import backend_beside
 from .._engine.trees import Array
 from .._faces.entries import equality_terms, in_double, on_host, with_batch_axis
@@ -62,13 +63,6 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
     Any entry in a second-order or an exponential block is bad.
     """
     array, order = block.coefficients, block.order
-    if sp.issparse(array):
-        variable, row, column = (array.coords[axis] for axis in (0, 1, -1))
-        is_diagonal, values = row == column, array.data
-        places = variable.astype(np.int64) * order + row
-        is_bare = (~np.isin(places, places[is_diagonal]) | bool(block.cone)) & (values != 0)
-        flags = is_diagonal & (values.real > 0), is_diagonal & (values.real < 0), is_bare
-        return tuple(np.isin(variables, variable[flag])[None] for flag in flags)
     with beside(array):
         diagonal = _diagonals(block, array, variables)
         positive, negative = _any(diagonal > 0, -1), _any(diagonal < 0, -1)
@@ -81,6 +75,19 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
             below = _gather(array, 3, variables[:, None], rows, columns)
             is_bad = _any(xp.abs(below) > SLACK * left * right, -1)
     return positive, negative, is_bad
+
+
+def _sparse_signs(blocks: list[Block], variables: np.ndarray) -> tuple[Array, ...]:
+    """As `_signs`, for all of these sparse blocks together."""
+    owner, variable, row, column, values = joined_entries([b.coefficients for b in blocks])
+    starts, is_diagonal = np.cumsum([0, *(block.order for block in blocks)]), row == column
+    places, is_in_cone = (
+        variable * starts[-1] + starts[owner] + row,
+        np.array([bool(b.cone) for b in blocks]),
+    )
+    is_bare = (~np.isin(places, places[is_diagonal]) | is_in_cone[owner]) & (values != 0)
+    flags = is_diagonal & (values.real > 0), is_diagonal & (values.real < 0), is_bare
+    return tuple(np.isin(variables, variable[flag])[None] for flag in flags)
 
 
 def _bare_variables(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
@@ -100,7 +107,7 @@ class _Suspects(NamedTuple):
     positive: np.ndarray  # some diagonal entry is
     negative: np.ndarray
 
-    def narrowed(self, blocks: Iterable[Block], signs: Callable[..., Any] = _signs) -> "_Suspects":
+    def narrowed(self, blocks: Iterable[Any], signs: Callable[..., Any] = _signs) -> "_Suspects":
         variables, hopeful, positive, negative = self
         for block in blocks:
             if not len(variables):
@@ -134,7 +141,11 @@ def _suspects_by_shared_blocks(form: Form) -> _Suspects:
     variables = np.flatnonzero(costless.any(axis=0))
     no_sign = np.zeros((1, len(variables)), bool)
     suspects = _Suspects(variables, costless[:, variables], no_sign, no_sign)
-    return suspects.narrowed(block for block in form.blocks if block.is_shared)
+    if sparse := [block for block in form.blocks if sp.issparse(block.coefficients)]:
+        suspects = suspects.narrowed([sparse], _sparse_signs)
+    return suspects.narrowed(
+        b for b in form.blocks if b.is_shared and not sp.issparse(b.coefficients)
+    )
 
 
 def may_have_constraint_face(form: Form) -> np.ndarray:
@@ -150,9 +161,9 @@ def _fixed_blocks(form: Form) -> list[Any]:
     for block in form.blocks:
         array = block.coefficients if block.is_shared else block.coefficients[0, ...]
         if sp.issparse(array):
-            counts += np.bincount(array.coords[0], minlength=form.n)
-        else:
-            counts += (to_host(array).reshape(form.n, -1) != 0).sum(axis=1)
+            np.add.at(counts, array.coords[0], 1)
+            continue
+        counts += (to_host(array).reshape(form.n, -1) != 0).sum(axis=1)
         if counts.min() > 2:
             return []
     # The smallest such block has two entries on the diagonal, and a pair off it.
@@ -172,28 +183,28 @@ def may_have_fixed_face(form: Form) -> np.ndarray:
 
 
 def _free_variables(form: Form) -> np.ndarray:
-    """Those that no problem's equalities set to 0 outright."""
+    """Flags those that no problem's equalities set to 0 outright."""
     if form.E is None or not (is_homogeneous := _zeros(with_batch_axis(form.f))).any():
-        return np.arange(form.n)
+        return np.ones(form.n, bool)
     if sp.issparse(form.E):
         equality, variable = equality_terms(form)
         is_alone = is_homogeneous[:, equality].any(axis=0) & (np.bincount(equality)[equality] == 1)
-        return np.setdiff1d(np.arange(form.n), variable[is_alone])
+        return np.bincount(variable[is_alone], minlength=form.n) == 0
     E = _in_double(form.E.mT if form.standard else form.E)
     with (backend := backend_beside(E)).activated():
         xp, terms = backend.xp, E != 0
         is_alone = backend.upload(is_homogeneous) & (xp.sum(terms, axis=-1) == 1)
-        return np.flatnonzero(~_any(terms & is_alone[..., None], (0, 1)))
+        return ~_any(terms & is_alone[..., None], (0, 1))
 
 
-def _constant_rows(block: Block, free: np.ndarray) -> np.ndarray:
+def _constant_rows(block: Block, is_free: np.ndarray) -> np.ndarray:
     """For each problem, or for all: the rows whose diagonal entry no free variable changes."""
     array, rows = block.coefficients, np.arange(block.order)
     if not isinstance(array, np.ndarray) and sp.issparse(array):
         variable, row, column = array.coords
-        moved = (row == column) & (array.data != 0) & np.isin(variable, free)
-        return ~np.isin(rows, row[moved])[None]
-    if not len(free):
+        moved = (row == column) & (array.data != 0) & is_free[variable]
+        return np.bincount(row[moved], minlength=block.order)[None] == 0
+    if not len(free := is_free.nonzero()[0]):
         return np.ones((1, block.order), bool)
     if isinstance(array, np.ndarray) and (array[..., free[0], :, :].diagonal(0, -2, -1) != 0).all():
         return np.zeros((1, block.order), bool)  # as for any dense data

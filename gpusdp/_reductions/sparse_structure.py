@@ -91,8 +91,8 @@ class SparseStructure(Structure):
         words = [f"sparse Newton systems of order {self.system.size:,}"]
         words.append(f"{self.system.panels.cells:,} numbers in a factor")
         for cover in self.covers.values():
-            largest = max(len(clique.rows) for clique in cover.cliques)
+            count, largest = len(cover.cliques), max(len(clique.rows) for clique in cover.cliques)
             words.append(
-                f"block {cover.part.block} as {len(cover.cliques):,} cliques up to order {largest}"
+                f"{count:,} cliques up to order {largest} for {cover.part.rows.size:,} rows"
             )
         return ", ".join(words)

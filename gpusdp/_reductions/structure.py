@@ -1,10 +1,12 @@
 """Which reductions a batch needs, and in what order."""
 
+from typing import Any
+
 import scipy.sparse as sp
 
 from .._engine.portable.backend import Backend
 from .._problem.form import Form
-from .arrows import ArrowBlocks, find_arrows, with_cones
+from .arrows import ArrowBlocks, Arrows, find_arrows, with_cones
 from .base import Chain, Reduction
 from .equalities import Eliminator, Equalities
 from .equilibration import Equilibration
@@ -31,15 +33,13 @@ class Structure:
         """The last says whether a sparse structure that is made from this one may have cliques."""
         self.may_decompose = may_decompose
         lmi = padded(as_lmi(form))
-        self.arrows = {} if keeps_arrows else find_arrows(lmi)
-        arrows = [lmi.blocks[j] for j in self.arrows]
+        self.arrows = [] if keeps_arrows else find_arrows(lmi)
+        arrows = [lmi.blocks[j] for own in self.arrows for j in own.blocks]
         # The order of each, and whether its constraints are dense.
         self.arrow_shapes = [(b.order, not sp.issparse(b.coefficients)) for b in arrows]
+        self._shared_rows: dict[Arrows, Any] = {}
         if self.arrows:
-            lmi = with_cones(lmi, self.arrows, {})
-        self._shared_rows = {
-            j: lmi.blocks[j].coefficients for j in self.arrows if lmi.blocks[j].is_shared
-        }
+            lmi = with_cones(lmi, self.arrows, self._shared_rows)
         self.n, self.has_equalities = lmi.n, lmi.E is not None
         self.parts = find_parts(lmi, splits)
         self.groups = find_groups(lmi, self.parts)

@@ -15,6 +15,8 @@ from .._problem.result import Result, map_result
 from .._problem.status import WORDS
 from .reporting import join_histories
 
+COPIED_NUMBERS = 10_000  # copying so few takes no time
+
 
 def result_of(
     chunk: Form, status: np.ndarray, report: Report, iterations: Array, backend: str
@@ -31,6 +33,13 @@ def result_of(
         S=slacks,
         **dict(zip(names, (report.vector, matrices, report.multipliers), strict=True)),
     )
+
+
+def _unshared(view: np.ndarray) -> np.ndarray:
+    """A copy; unless it is a large block that has its memory to itself."""
+    is_own = view.ndim == 3 and view.flags.c_contiguous and view.flags.writeable
+    is_whole = is_own and (view.base is None or view.base.nbytes == view.nbytes)
+    return view if is_whole and view.size > COPIED_NUMBERS else view.copy()
 
 
 class Collector:
@@ -67,7 +76,7 @@ class Collector:
                     self._steps = np.full(self.size, "", object)
                 self._steps[first : first + len(steps)] = steps
             if len(words) == self.size and isinstance(result.errors, np.ndarray):
-                self._whole = map_result(np.ndarray.copy, result)  # of views, which may be shared
+                self._whole = map_result(_unshared, result)
                 return
             if self._whole is None:
                 self._whole = map_result(self._allocate, result)

@@ -1,11 +1,13 @@
 """A sparse matrix whose entries are affine in a model's parameters."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._engine.coordinates import coo
 from ._linear_maps import moved_to, times
 
 
@@ -57,11 +59,22 @@ class Affine:
             (left.shape[0], self.shape[1]), row, column[pair], parameter[pair], terms.data
         )
 
+    @cached_property
+    def _by_row(self) -> tuple[np.ndarray, np.ndarray]:
+        """The terms in the order of their rows, and where each row's start."""
+        counts = np.bincount(self.row, minlength=self.shape[0])
+        return np.argsort(self.row, kind="stable"), np.concatenate([[0], np.cumsum(counts)])
+
     def rows(self, chosen: np.ndarray) -> "Affine":
-        place = np.full(self.shape[0], -1)
-        place[chosen] = np.arange(len(chosen))
-        kept = place[self.row] >= 0
-        terms = place[self.row[kept]], self.column[kept], self.parameter[kept], self.value[kept]
+        """After the first call, it costs only as much as what it gives."""
+        order, starts = self._by_row
+        used = np.flatnonzero(starts[1:][chosen] > starts[chosen])
+        first = starts[chosen[used]]
+        counts = starts[chosen[used] + 1] - first
+        kept = order[
+            np.arange(counts.sum()) + np.repeat(first - np.cumsum(counts) + counts, counts)
+        ]
+        terms = np.repeat(used, counts), self.column[kept], self.parameter[kept], self.value[kept]
         return Affine((len(chosen), self.shape[1]), *terms)
 
     def columns(self, chosen: np.ndarray) -> "Affine":
@@ -94,7 +107,7 @@ class Formula:
             return
         numbers = affine.value * values.table[affine.parameter, 0]
         if sparse and all(shape):
-            self.fixed = sp.coo_array((numbers, np.unravel_index(place, shape)), shape=shape)
+            self.fixed = coo(numbers, np.unravel_index(place, shape), shape)
         else:
             self.fixed = np.zeros(shape, numbers.dtype)
             np.add.at(self.fixed.reshape(-1), place, numbers)

@@ -5,7 +5,7 @@ so that a singular matrix stays exactly singular.
 """
 
 from dataclasses import dataclass
-from functools import cached_property
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -15,11 +15,28 @@ from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block
 from ._affine import Affine
 
 
+@lru_cache(32)
+def _triangle(order: int, offset: int) -> np.ndarray:
+    return np.tri(order, k=offset, dtype=bool)
+
+
+def _in_triangle(place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The row and the column, in a lower triangle that is read row by row."""
+    row = ((np.sqrt(8 * place + 1) - 1) // 2).astype(np.int64)
+    return row, place - _triangular(row)
+
+
+def _triangular(order: Any) -> Any:
+    return order * (order + 1) // 2
+
+
 @dataclass(eq=False)
 class Cone:
+    """A matrix's coordinates are its lower triangle, row by row. A Hermitian one's go on with the
+    imaginary parts below the diagonal."""
+
     rows: np.ndarray  # its coordinates among all
     shape: tuple[int, ...]  # of its block
-    lift: Any  # from coordinates to the block's flattened entries
     name: str | None = None  # with `length`, as a vector block's `cone`
     length: int = 1
 
@@ -27,64 +44,80 @@ class Cone:
     def is_vector(self) -> bool:
         return len(self.shape) == 1
 
+    @property
+    def is_complex(self) -> bool:
+        return not self.is_vector and len(self.rows) > _triangular(self.shape[0])
+
     def marked(self, constant: Any) -> Any:
         return Block(constant, None, self.is_vector, True, self.name, self.length).marked()
 
     def only(self, chosen: np.ndarray) -> "Cone":
         """Some of a vector block's cones."""
         rows = self.rows.reshape(-1, self.length)[chosen].ravel()
-        return vector_cones(rows, self.name, self.length)
+        return Cone(rows, rows.shape, self.name, self.length)
 
-    @cached_property
-    def dual_lift(self) -> Any:
-        """To the block whose inner product with another is that of its coordinates."""
-        return self.lift @ sp.diags_array(1 / abs(self.lift).sum(axis=0))
+    def lifted(self, terms: Affine, is_dual: bool) -> Affine:
+        """From a row for each coordinate to one for each of the block's flattened entries.
 
-    @cached_property
-    def lowerings(self) -> tuple[Any, Any]:
-        return self.dual_lift.T.conj(), self.lift.T.conj()
+        With `is_dual`, the block's inner product with another is that of their coordinates.
+        """
+        if self.is_vector:
+            return terms
+        order, value = self.shape[0], terms.value
+        is_imaginary = terms.row >= _triangular(order)
+        row, column = _in_triangle(terms.row - is_imaginary * _triangular(order))
+        row += is_imaginary
+        value = value * np.where(is_imaginary, 1j, 1) if self.is_complex else value
+        below = row > column
+        value = np.where(below, value / 2, value) if is_dual else value
+        return Affine(
+            (order * order, terms.shape[1]),
+            np.concatenate([row * order + column, (column * order + row)[below]]),
+            np.concatenate([terms.column, terms.column[below]]),
+            np.concatenate([terms.parameter, terms.parameter[below]]),
+            np.concatenate([value, value[below].conj()]),
+        )
 
-    def coordinates(self, block: np.ndarray, is_dual: bool) -> np.ndarray:
-        """Of shape ([B,] rows). It undoes `dual_lift` if `is_dual`, and otherwise `lift`."""
-        flat = block.reshape(*block.shape[: block.ndim - len(self.shape)], self.lift.shape[0])
-        return (self.lowerings[is_dual] @ flat.T).T.real
-
-
-def vector_cones(rows: np.ndarray, name: str | None = None, length: int = 1) -> Cone:
-    return Cone(rows, (len(rows),), sp.eye_array(len(rows), format="csr"), name, length)
-
-
-def _symmetric_lift(order: int) -> Any:
-    """From CVXPY's upper triangle, column by column."""
-    column, row = np.tril_indices(order)
-    weight, place = np.where(row == column, 0.5, 1), np.arange(len(row))
-    entries = np.concatenate([row * order + column, column * order + row])
-    return sp.csr_array(
-        (np.tile(weight, 2), (entries, np.tile(place, 2))), (order * order, len(row))
-    )
-
-
-def _hermitian_lift(order: int) -> Any:
-    row, column = np.tril_indices(order, -1)
-    entries = np.concatenate([row * order + column, column * order + row])
-    weights = np.repeat([1j, -1j], len(row))
-    skew = sp.csr_array(
-        (weights, (entries, np.tile(np.arange(len(row)), 2))), (order * order, len(row))
-    )
-    return sp.hstack([_symmetric_lift(order), skew], format="csr")
+    def dual_coordinates(self, block: np.ndarray) -> np.ndarray:
+        """Of shape ([B,] rows). It undoes `lifted`."""
+        if self.is_vector:
+            return block
+        order = self.shape[0]
+        found = 2 * block.real[..., _triangle(order, 0)]
+        found[..., _triangular(np.arange(1, order + 1)) - 1] /= 2
+        if not self.is_complex:
+            return found
+        return np.concatenate([found, 2 * block.imag[..., _triangle(order, -1)]], axis=-1)
 
 
+@lru_cache(32)
 def _from_embedding(half: int) -> Any:
-    """From the coordinates of [[Re, -Im], [Im, Re]] to those of Re + i Im."""
-    lift, order = _hermitian_lift(half).tocoo(), 2 * half
-    (row, column), place = np.divmod(lift.coords[0], half), np.tile(lift.coords[1], 4)
-    corners = ((0, 0), (half, half), (half, 0), (0, half))
-    entries = np.concatenate([(row + down) * order + column + across for down, across in corners])
-    weights = np.concatenate([lift.data.real, lift.data.real, lift.data.imag, -lift.data.imag])
-    embedded = sp.csr_array((weights, (place, entries)), (half * half, order * order))
-    change = embedded @ _symmetric_lift(order)
-    change.eliminate_zeros()
-    return change.sign() / 2  # each new coordinate is the mean of two old ones
+    """From the coordinates of [[Re, -Im], [Im, Re]] to those of Re + i Im, by means of two."""
+    (i, j), (k, m) = np.tril_indices(half), np.tril_indices(half, -1)
+    real, imaginary = np.arange(len(i)), len(i) + np.arange(len(k))
+    rows, columns = (
+        np.concatenate([i, i + half, k + half, m + half]),
+        np.concatenate([j, j + half, m, k]),
+    )
+    weights = np.repeat([0.5, -0.5], [len(rows) - len(k), len(k)])
+    places = np.concatenate([real, real, imaginary, imaginary]), _triangular(rows) + columns
+    return sp.csr_array((weights, places), (half * half, _triangular(2 * half)))
+
+
+def _is_embedding(matrix: Any, first: int, order: int) -> bool:
+    """Whether the block whose rows start there is a Hermitian one of half the order."""
+    if order % 2 or order == 2:
+        return False
+    # Most real blocks show in the first diagonal entry of each half.
+    one, other = (
+        matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]].tolist()
+        for row in (first, first + _triangular(order // 2 + 1) - 1)
+    )
+    if sorted(one) != sorted(other):
+        return False
+    rows, change = matrix[first : first + _triangular(order)], _from_embedding(order // 2)
+    lost = abs(2 * change.T @ (change @ rows) - rows) - 1e-14 * abs(rows)
+    return not (lost.data > 0).any()
 
 
 def _distinct_rows(rows: Any) -> Any:
@@ -102,9 +135,11 @@ def _distinct_rows(rows: Any) -> Any:
 
 def dual_weights(dims: Any) -> np.ndarray:
     """CVXPY wants a dual matrix's entries, which off the diagonal are half the multipliers."""
-    triangles = (1 / _symmetric_lift(order).sum(axis=0) for order in dims.psd)
-    before, after = np.ones(dims.zero + dims.nonneg + sum(dims.soc)), np.ones(3 * dims.exp)
-    return np.concatenate([before, *triangles, after])
+    weights = [np.ones(dims.zero + dims.nonneg + sum(dims.soc))]
+    for order in dims.psd:
+        weights.append(np.full(_triangular(order), 0.5))
+        weights[-1][_triangular(np.arange(1, order + 1)) - 1] = 1
+    return np.concatenate([*weights, np.ones(3 * dims.exp)])
 
 
 def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
@@ -112,32 +147,28 @@ def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
     matrix = data.unfolded()[0]
     changes, cones = [_distinct_rows(matrix[: dims.zero])], list[Cone]()
     old, new = dims.zero, changes[0].shape[0]
+    unchanged = 0  # rows since the last of the changes
 
-    def taken(change: Any) -> np.ndarray:
-        """The new rows of the next old ones."""
-        nonlocal old, new
-        changes.append(change)
-        new, old = new + change.shape[0], old + change.shape[1]
-        return np.arange(new - change.shape[0], new)
+    def taken(count: int) -> np.ndarray:
+        """The next rows, which stay as they are."""
+        nonlocal old, new, unchanged
+        old, new, unchanged = old + count, new + count, unchanged + count
+        return np.arange(new - count, new)
 
-    def add(change: Any, shape: tuple[int, ...], lift: Any) -> None:
-        cones.append(Cone(taken(change), shape, lift))
-
-    if dims.nonneg or dims.soc:  # the cones of each length make one block
-        lengths = np.repeat([1, *dims.soc], [dims.nonneg, *dims.soc])
-        rows = taken(sp.eye_array(len(lengths)))
-        for length in np.unique(lengths).tolist():
-            name = SECOND_ORDER if length > 1 else None
-            cones.append(vector_cones(rows[lengths == length], name, length))
+    # The vector cones of each length make one block.
+    lengths = np.repeat([1, *dims.soc], [dims.nonneg, *dims.soc])
+    rows = taken(len(lengths))
+    for length in np.unique(lengths).tolist():
+        own = rows[lengths == length]
+        cones.append(Cone(own, own.shape, SECOND_ORDER if length > 1 else None, length))
     for order in dims.psd:
-        size, half = order * (order + 1) // 2, order // 2
-        if order % 2 == 0 and order > 2:
-            rows, change = matrix[old : old + size], _from_embedding(half)
-            lost = abs(2 * change.T @ (change @ rows) - rows) - 1e-14 * abs(rows)
-            if not (lost.data > 0).any():
-                add(change, (half, half), _hermitian_lift(half))
-                continue
-        add(sp.eye_array(size), (order, order), _symmetric_lift(order))
+        if _is_embedding(matrix, old, order):
+            half = order // 2
+            changes += sp.eye_array(unchanged), _from_embedding(half)
+            cones.append(Cone(np.arange(new, new + half * half), (half, half)))
+            old, new, unchanged = old + _triangular(order), new + half * half, 0
+        else:
+            cones.append(Cone(taken(_triangular(order)), (order, order)))
     if dims.exp:
-        cones.append(vector_cones(taken(sp.eye_array(3 * dims.exp)), EXPONENTIAL, 3))
-    return sp.block_diag(changes, format="csr"), changes[0].shape[0], cones
+        cones.append(Cone(taken(3 * dims.exp), (3 * dims.exp,), EXPONENTIAL, 3))
+    return sp.block_diag([*changes, sp.eye_array(unchanged)], "csr"), changes[0].shape[0], cones

@@ -28,7 +28,7 @@ class _Loop:
         varies = np.arange(len(table)) < len(table) - 1
         self.translation = translate(program, Values(table, varies))
         self.first: Problem | None = None  # of the solves that have the present zeros and arrows
-        self.zeros, self.arrows, self.kept = b"", Arrows(), Kept()
+        self.zeros, self.arrows, self.kept = b"", list[Arrows](), Kept()
 
     def solve(
         self, table: np.ndarray, given: dict[str, Any], start: Result | None

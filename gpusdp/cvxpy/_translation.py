@@ -3,6 +3,7 @@
 A translation is made once. It gives the problem for any values of the parameters that vary.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -10,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._cones.stacks import add_up
+from .._engine.arrays import namespace_of
 from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
 from ._affine import Affine, Formula, Product, Values
@@ -39,7 +40,7 @@ class _Conic:
         self.values, self.n = values, program.x.size
         data = Affine.from_tensor(program.A, (program.A.shape[0] // (self.n + 1), self.n + 1))
         change, self.equalities, self.cones = tidy_cones(data, program.cone_dims)
-        self.dual_change = sp.csr_array(sp.diags_array(dual_weights(program.cone_dims)) @ change.T)
+        self.dual_change = change.T, dual_weights(program.cone_dims)
         data = data.premultiplied(change)
         self.G, self.h = data.columns(np.arange(self.n)), data.columns(np.array([self.n]))
         self.cost = Affine.from_tensor(program.q, (self.n + 1, 1))
@@ -51,12 +52,12 @@ class _Conic:
         is_large = affine.shape[0] * affine.shape[1] > DENSE_EQUALITIES
         return Formula(affine, self.values, affine.shape, sparse=is_large)
 
-    def block(self, cone: Cone, lift: Any, constant: Affine, columns: Affine) -> list[Formula]:
+    def block(self, cone: Cone, constant: Affine, columns: Affine, is_dual: bool) -> list[Formula]:
         """A cone's block, from its coordinates' constant and their coefficients."""
         shape = (columns.shape[1], *cone.shape)
         return [
-            Formula(constant.premultiplied(lift), self.values, cone.shape),
-            Formula(columns.premultiplied(lift).T, self.values, shape, sparse=True),
+            Formula(cone.lifted(constant, is_dual), self.values, cone.shape),
+            Formula(cone.lifted(columns, is_dual).T, self.values, shape, sparse=True),
         ]
 
 
@@ -117,7 +118,8 @@ class Translation:
         (x, z), cost = self._restored(result, table), self.cost(table)
         value = (cost[..., :-1] * x).sum(axis=-1) + cost[..., -1]
         objective = np.where(np.isfinite(result.objective), value, result.objective)
-        return ConicSolution(result, x, (self.dual_change @ z.T).T, objective)
+        change, weights = self.dual_change
+        return ConicSolution(result, x, (change @ z.T).T * weights, objective)
 
     def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
         raise NotImplementedError
@@ -133,7 +135,7 @@ class _AsLMI(Translation):
         equalities, G, h = np.arange(conic.equalities), conic.G, conic.h
         self.formulas = [conic.vector(conic.cost.rows(np.arange(conic.n)))]
         for cone in self.cones:
-            self.formulas += conic.block(cone, cone.lift, h.rows(cone.rows), G.rows(cone.rows))
+            self.formulas += conic.block(cone, h.rows(cone.rows), G.rows(cone.rows), is_dual=False)
         self.formulas += conic.matrix(G.rows(equalities)), conic.vector(-h.rows(equalities))
 
     def arrays(self, table: np.ndarray) -> list[Any]:
@@ -146,7 +148,7 @@ class _AsLMI(Translation):
         return result.x
 
     def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        duals = (c.coordinates(Z, is_dual=True) for c, Z in zip(self.cones, result.Z, strict=True))
+        duals = (c.dual_coordinates(Z) for c, Z in zip(self.cones, result.Z, strict=True))
         return result.x, np.concatenate([result.y, *duals], axis=-1)
 
 
@@ -162,14 +164,14 @@ class _AsStandard(Translation):
         by_variable, self.formulas = conic.G.rows(rest).T, list[Formula]()
         for cone in split.own:
             variables, factors = column[cone.rows], 1 / scale[cone.rows]
-            terms = (a.rows(variables).scaled(factors) for a in (conic.cost, by_variable))
-            self.formulas += conic.block(cone, cone.dual_lift, *terms)
+            terms = [a.rows(variables).scaled(factors) for a in (conic.cost, by_variable)]
+            self.formulas += conic.block(cone, terms[0], terms[1], is_dual=True)
         for cone in split.others:
             count, one = len(cone.rows), len(conic.values.table) - 1
             places = np.arange(count), np.searchsorted(rest, cone.rows)
             slack = Affine((count, len(rest)), *places, [one] * count, -np.ones(count))
             no_cost = Affine((count, 1), [], [], [], np.zeros(0))
-            self.formulas += conic.block(cone, cone.dual_lift, no_cost, slack)
+            self.formulas += conic.block(cone, no_cost, slack, is_dual=True)
         self.formulas.append(conic.matrix(by_variable.rows(self.free).T))
         self.formulas.append(conic.vector(conic.cost.rows(self.free)))
         # The x at which the slacks of `own` are 0.
@@ -187,21 +189,30 @@ class _AsStandard(Translation):
         return StandardProblem(constants, coefficients, c, E, f)
 
     @cached_property
-    def _recoveries(self) -> list[Any]:
-        """The matrices from u, and from the flattened blocks of `own`, to their shares of x."""
+    def _recovery(self) -> Any:
+        """The matrix from u and the flattened blocks of `own`, end to end, to x."""
 
-        def placed(variables: np.ndarray, factors: np.ndarray) -> Any:
-            places = variables, np.arange(len(variables))
-            return sp.csr_array((factors, places), (self.n, len(variables)))
+        def placed(variables: np.ndarray, factors: np.ndarray) -> Affine:
+            count = len(variables)
+            return Affine((count, self.n), np.arange(count), variables, np.zeros(count), factors)
 
         own, _, column, scale = self.split
-        blocks = (placed(column[c.rows], 1 / scale[c.rows]) @ c.lowerings[False] for c in own)
-        return [placed(self.free, np.ones(len(self.free))), *blocks]
+        parts = [placed(self.free, np.ones(len(self.free)))]
+        parts += [c.lifted(placed(column[c.rows], 1 / scale[c.rows]), is_dual=True) for c in own]
+        starts = np.cumsum([0, *(part.shape[0] for part in parts)])
+        terms = (
+            (p.value.conj(), p.column, p.row + first)
+            for p, first in zip(parts, starts, strict=False)
+        )
+        values, *places = map(np.concatenate, zip(*terms, strict=True))
+        return sp.csr_array((values, tuple(places)), (self.n, starts[-1]))
 
     def _unshifted(self, result: Result) -> Any:
-        lead = result.y.shape[:-1]
-        pairs = zip(self._recoveries, [result.u, *result.X], strict=False)
-        return add_up(times(matrix, a.reshape(*lead, matrix.shape[1])).real for matrix, a in pairs)
+        lead, pairs = result.y.shape[:-1], zip(self.split.own, result.X, strict=False)
+        blocks = [block.reshape(*lead, math.prod(cone.shape)) for cone, block in pairs]
+        return times(
+            self._recovery, namespace_of(result.y).concat([result.u, *blocks], axis=-1)
+        ).real
 
     def variables(self, result: Result, table: Any) -> Any:
         return self._unshifted(result) + moved_to(self.shift(table), table)
@@ -210,10 +221,9 @@ class _AsStandard(Translation):
         z = np.zeros((*result.y.shape[:-1], self.rows))
         z[..., self.rest] = result.y
         for cone, dual in zip(self.split.own, result.S, strict=False):
-            z[..., cone.rows] = cone.coordinates(dual, is_dual=True)
-        return self._unshifted(result) + self.shift(table) * np.isfinite(result.objective)[
-            ..., None
-        ], z
+            z[..., cone.rows] = cone.dual_coordinates(dual)
+        is_point = np.isfinite(result.objective)[..., None]
+        return self._unshifted(result) + self.shift(table) * is_point, z
 
 
 def translate(program: Any, values: Values) -> Translation:

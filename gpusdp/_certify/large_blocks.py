@@ -1,0 +1,105 @@
+"""How far a large block is from the cone. Eigenvalues cost its order cubed, so its own form is used
+where it has one: independent parts, few nonzeros, or a matrix of rank one plus a diagonal."""
+
+import math
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import splu
+
+from .._engine.elimination import edges_of, minimum_degree, supernodes
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+
+LARGE_ORDER, HUGE_ORDER = 200, 1000  # for looking at the parts, and at the rest
+FEW_NONZEROS = 0.02  # of a sparse block's entries
+SPARSE_WORK = (
+    2e-4  # of a factor, over the order cubed: then a bisection costs less than eigenvalues
+)
+NEGLIGIBLE = 1e-15  # beside the trace, a bound this small is as good as a computed eigenvalue
+ACCURACY = 1.001  # a bisection's bound, over the violation
+ROWS_AT_ONCE = 32  # which stay in the cache
+
+
+def matrix_violation(backend: Backend, stack: Array) -> Array:
+    """A Cholesky factor shows a definite matrix to be so, however its rows differ in size."""
+    last_pivots = backend.real(backend.cholesky(stack)[:, :, -1, -1])
+    is_definite = backend.xp.isfinite(backend.total(last_pivots))
+    return backend.when(~is_definite, lambda: backend.negativity(stack), backend.constant(0))
+
+
+def large_violation(backend: Backend, stack: Array) -> Array:
+    xp, order = backend.xp, stack.shape[-1]
+    if xp is np and order >= HUGE_ORDER:
+        quick = [[_quick_violation(matrix) for matrix in own] for own in stack]
+        if not np.isnan(quick).any():
+            return np.max(quick, axis=1, keepdims=True)
+    links = backend.download(xp.any(stack != 0, axis=(0, 1)))
+    if links.all(axis=0).any():
+        return backend.call(matrix_violation, stack)
+    labels = connected_components(sp.csr_array(links), directed=False)[1]
+    sizes, by_label, worst = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), 0.0
+    flat = xp.reshape(stack, (*stack.shape[:2], order * order))
+    for size in np.unique(sizes).tolist():
+        rows = by_label[sizes[by_label] == size].reshape(-1, size)
+        places = backend.upload((rows[:, :, None] * order + rows[:, None, :]).ravel())
+        pieces = xp.reshape(xp.take(flat, places, axis=2), (stack.shape[0], -1, size, size))
+        worst = xp.maximum(backend.call(matrix_violation, pieces), worst)
+    return worst
+
+
+def _quick_violation(matrix: np.ndarray) -> float:
+    """An upper bound that is as good as the value. NaN if none is found."""
+    if np.count_nonzero(matrix[1::ROWS_AT_ONCE]) * ROWS_AT_ONCE > FEW_NONZEROS * matrix.size:
+        return _beside_rank_one(matrix)
+    places = np.flatnonzero(matrix.ravel() != 0)
+    values = matrix.ravel()[places]
+    if len(places) > FEW_NONZEROS * matrix.size or not np.isfinite(values).all():
+        return math.nan
+    return _sparse_violation(sp.csr_array((values, np.divmod(places, len(matrix))), matrix.shape))
+
+
+def _beside_rank_one(matrix: np.ndarray) -> float:
+    """By Gershgorin's discs of what one step of Cholesky's method leaves."""
+    diagonal = matrix.diagonal().real
+    pivot, allowed, worst = diagonal.argmax(), NEGLIGIBLE * abs(diagonal).sum(), 0.0
+    if not diagonal[pivot] > 0:
+        return math.nan
+    row = matrix[pivot] / math.sqrt(diagonal[pivot])
+    for first in range(0, len(matrix), ROWS_AT_ONCE):
+        some = slice(first, first + ROWS_AT_ONCE)
+        rest = matrix[some] - row[some, None].conj() * row
+        excess = abs(rest).sum(axis=1) - 2 * np.maximum(rest.diagonal(first).real, 0)
+        if not excess.max() <= allowed:
+            return math.nan
+        worst = max(worst, excess.max())
+    return worst
+
+
+def _sparse_violation(matrix: Any) -> float:
+    """By bisection on the shift that makes it definite."""
+    size, (rows, columns) = matrix.shape[0], matrix.nonzero()
+    edges = edges_of(rows, columns, size)
+    order = np.concatenate(minimum_degree(edges, np.zeros(size, bool)))
+    if supernodes(edges, order, SPARSE_WORK * size**3) is None:
+        return math.nan
+    matrix, identity = sp.csc_array(matrix[order][:, order]), sp.eye_array(size, format="csc")
+    high = float(abs(matrix).sum(axis=0).max())
+    if not high or _is_definite(matrix):
+        return 0.0
+    low = high * NEGLIGIBLE**2
+    while high > ACCURACY * low > 0:
+        middle = math.sqrt(low) * math.sqrt(high)
+        low, high = (low, middle) if _is_definite(matrix + identity * middle) else (middle, high)
+    return high
+
+
+def _is_definite(matrix: Any) -> bool:
+    """Just if elimination in this order meets only positive pivots."""
+    try:
+        factor = splu(matrix, "NATURAL", 0.0, relax=1, panel_size=1, options={"Equil": False})
+    except RuntimeError:  # a pivot is 0
+        return False
+    return bool((factor.perm_r == factor.perm_c).all() and (factor.U.diagonal().real > 0).all())

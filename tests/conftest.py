@@ -1,4 +1,5 @@
 import functools
+import math
 import os
 import sys
 from pathlib import Path
@@ -13,7 +14,8 @@ from gpusdp._engine.launchers import cuda
 from gpusdp._engine.launchers.cpu import CpuKernels
 from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
 from gpusdp._engine.launchers.kernel_check import kernel_disagreement
-from gpusdp._run import cpu_plan, faces, plan
+from gpusdp._reductions.sparse_structure import SparseStructure
+from gpusdp._run import attempts, cpu_plan, faces, paths, plan
 
 from .cuda import double, host_kernels
 
@@ -106,6 +108,31 @@ def solve(options):
 def hidden_faces(monkeypatch):
     """The methods meet each problem as posed, as they do when its data shows no face."""
     monkeypatch.setattr(faces, "face_groups", lambda form: [])
+
+
+def force_sparse(monkeypatch, cliques):
+    """The sparse path is taken whatever it costs, with no dense attempt behind it."""
+
+    def path(form, dense, cost, with_cliques):
+        lmi = dense.lmi_of(form)
+        found = paths._cliques(lmi, dense) if cliques and with_cliques else {}
+        structure = SparseStructure(dense, lmi, found)
+        assert structure.analyse(math.inf)
+        return paths.Path(structure, math.inf)
+
+    monkeypatch.setattr(paths, "LEAST_ORDER", 3)
+    monkeypatch.setattr(plan, "sparse_path", path)
+    monkeypatch.setattr(attempts, "sparse_path", path)
+    monkeypatch.setattr(attempts.Attempter, "for_dense", lambda self, chunk: None)
+
+
+@pytest.fixture(params=["lanes", "single"])
+def sparse_only(request, monkeypatch):
+    if not builds():
+        pytest.skip(f"no kernels: {NOT_BUILT}")
+    seconds = 1e-9 if request.param == "lanes" else 1e9
+    monkeypatch.setattr(cpu_plan, "lane_seconds", lambda cost: seconds)
+    force_sparse(monkeypatch, cliques=True)
 
 
 @pytest.fixture

@@ -10,7 +10,15 @@ import gpusdp
 from gpusdp import LMIProblem, Result, StandardProblem, generators
 from gpusdp._methods import driver
 from gpusdp._problem.status import Status
-from gpusdp._reductions import equalities, padding, sparsity, splitting, stacking, standard_form
+from gpusdp._reductions import (
+    equalities,
+    padding,
+    sparsity,
+    splitting,
+    stacking,
+    standard_form,
+    structure,
+)
 
 from .checks import CLAIMS, assert_proven, error
 from .problems import careless, dual_of, machacek, unit
@@ -219,7 +227,7 @@ BREAKAGES = {
     ),
     "equalities: the basis": (
         with_equalities,
-        _after(equalities, "eliminate", lambda e: e._replace(basis=e.basis + 0.1)),
+        _after(structure, "null_space", lambda e: e._replace(basis=e.basis + 0.1)),
     ),
     "equalities: a false contradiction": (
         with_equalities,

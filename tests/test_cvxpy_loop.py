@@ -18,7 +18,9 @@ def symmetric(rng, order):
 
 def counted(monkeypatch, owner, name):
     calls, original = [], getattr(owner, name)
-    monkeypatch.setattr(owner, name, lambda *given: calls.append(1) or original(*given))
+    monkeypatch.setattr(
+        owner, name, lambda *given, **named: calls.append(1) or original(*given, **named)
+    )
     return calls
 
 

@@ -142,4 +142,4 @@ def test_a_problem_that_cannot_fit_is_refused_with_its_need():
     n = 1_000_000
     problem = LMIProblem(np.ones(n), [np.ones(n)], [sp.eye_array(n)])
     with pytest.raises(MemoryError, match=r"needs about [\d.]+ TB"):
-        gpusdp.solve(problem)
+        gpusdp.solve(problem, "cut")  # whose systems are dense

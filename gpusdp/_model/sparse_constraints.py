@@ -45,7 +45,7 @@ class SparseSchurMatrix(SchurMatrix):
                 inside.append(SchurTerm(pattern, system.is_inside[k], values, signed, q))
                 entries += self._border_entries(k, term)
         self.matrix = backend.sparse_matrix(system.panels, inside, entries)
-        units = np.count_nonzero(system.kinds != EQUALITY)
+        units = int(np.count_nonzero(system.kinds != EQUALITY))
         self._of_border = [backend.constant(1, units)] * bool(units) + [extra] * (extra is not None)
 
     def _border_entries(self, k: int, term: Term) -> list[tuple[np.ndarray, Array]]:

@@ -69,9 +69,10 @@ def overlap_shares(cover: Cover, owned: list[np.ndarray]) -> np.ndarray:
     orders = np.array([len(own.rows) for own in cover.cliques])
     places = (np.cumsum(orders**2) - orders**2)[clique] + row * orders[clique] + column
     for _ in range(SHIFTS):
-        shares, is_definite = _eliminated(cover, [matrix[left] for matrix in owned], shift[left])
-        if is_definite.any():
-            entries = np.concatenate([s.reshape(len(left), -1) for s in shares], axis=1)[:, places]
+        split = _Split(cover, [matrix[left] for matrix in owned], shift[left])
+        if (is_definite := split.eliminate()).any():
+            split.even_out()
+            entries = np.concatenate([s.reshape(len(left), -1) for s in split.shares], 1)[:, places]
             found[left[is_definite]] = np.where(unit, entries.imag, entries.real)[is_definite]
         shift, left = shift * SHIFT_GROWTH, left[~is_definite]
         if not len(left):
@@ -79,21 +80,44 @@ def overlap_shares(cover: Cover, owned: list[np.ndarray]) -> np.ndarray:
     return found
 
 
-def _eliminated(
-    cover: Cover, fronts: list[np.ndarray], shift: np.ndarray
-) -> tuple[list[np.ndarray], np.ndarray]:
-    """Cholesky's method, clique by clique. Each front's overlap becomes what it takes from its
-    parent. Also gives whether the shifted matrix is definite."""
-    is_definite, place = np.ones(len(shift), bool), np.empty(cover.part.rows.size, int)
-    for front, (rows, own, parent) in zip(fronts, cover.cliques, strict=True):
-        pivot = front[:, :own, :own] + shift[:, None, None] * np.eye(own)
-        is_definite &= _least_eigenvalues(pivot) > 0
-        if not is_definite.any():
-            break
-        if parent >= 0:
-            side, above = front[:, :own, own:], cover.cliques[parent].rows
-            front[:, own:, own:] = side.mT.conj() @ _solved(pivot, side) - front[:, own:, own:]
-            place[above] = np.arange(len(above))
-            there = place[rows[own:]]
-            fronts[parent][:, there[:, None], there] -= front[:, own:, own:]
-    return fronts, is_definite
+class _Split:
+    """A matrix as a sum of `terms` on the cliques. Each has taken its `shares` from its parent."""
+
+    def __init__(self, cover: Cover, owned: list[np.ndarray], shift: np.ndarray) -> None:
+        self.cliques, self.terms = cover.cliques, owned
+        self.shares, place = [*map(np.zeros_like, owned)], np.empty(cover.part.rows.size, int)
+        self._in_parent = []
+        for term, (rows, own, parent) in zip(owned, self.cliques, strict=True):
+            term[:, :own, :own] += shift[:, None, None] * np.eye(own)
+            place[self.cliques[parent].rows] = np.arange(len(self.cliques[parent].rows))
+            self._in_parent.append(place[rows[own:]])
+
+    def _move(self, k: int, share: np.ndarray) -> None:
+        (_, own, parent), there = self.cliques[k], self._in_parent[k]
+        self.shares[k][:, own:, own:] += share
+        self.terms[k][:, own:, own:] += share
+        self.terms[parent][:, there[:, None], there] -= share
+
+    def eliminate(self) -> np.ndarray:
+        """Cholesky's method: each takes the least that it needs. Gives where the sum is definite."""
+        is_definite = np.ones(len(self.terms[0]), bool)
+        for k, (term, (_, own, parent)) in enumerate(zip(self.terms, self.cliques, strict=True)):
+            pivot, side = term[:, :own, :own], term[:, :own, own:]
+            is_definite &= _least_eigenvalues(pivot) > 0
+            if not is_definite.any():
+                break
+            if parent >= 0:
+                self._move(k, side.mT.conj() @ _solved(pivot, side) - term[:, own:, own:])
+        return is_definite
+
+    def even_out(self) -> None:
+        """That has left all terms but the roots singular, which is a bad start. So from the roots
+        down, each takes a part of what its parent can spare."""
+        waiting = np.bincount([clique.parent + 1 for clique in self.cliques])[1:]
+        for k, (_, _, parent) in reversed([*enumerate(self.cliques)]):
+            if parent >= 0:
+                above, there = self.terms[parent], self._in_parent[k]
+                columns = np.broadcast_to(np.eye(above.shape[1])[:, there], above[..., there].shape)
+                inverse = _solved(above, columns)[:, there]
+                self._move(k, _solved(inverse, columns[:, there]) / (1 + waiting[parent]))
+                waiting[parent] -= 1

@@ -84,7 +84,9 @@ class Cover:
         self._rows = np.concatenate([clique.rows for clique in cliques])
         self.overlaps = self._overlaps(block.is_complex)
         entries, orders = self._entries(), self._stack_orders()
-        self.stacks = [self._stack(orders == order, order, entries) for order in np.unique(orders)]
+        self.stacks = [
+            self._stack(orders == order, order, entries) for order in sorted(set(orders.tolist()))
+        ]
 
     def _overlaps(self, is_complex: bool) -> Overlaps:
         sizes, found = self._orders - self._owns, []

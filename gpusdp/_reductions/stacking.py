@@ -64,7 +64,8 @@ class Group:
     def shows_independence(self) -> bool:
         """Whether it alone shows that every problem's constraints are linearly independent."""
         own = self._absorbed or self
-        return own.is_shared and own.is_sparse and own.pattern.has_private_entries
+        has_enough = sum(len(nonzeros.row) for nonzeros in own.nonzeros) >= own.n
+        return own.is_shared and own.is_sparse and has_enough and own.pattern.has_private_entries
 
     @cached_property
     def entries(self) -> list[np.ndarray]:

@@ -122,7 +122,7 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
     if isinstance(structure, SparseStructure):
         sparse = _sparse_system_pairs(structure) + OPERATOR_PASSES * constraints
     numbers = BLOCK_COPIES * entries + _system_numbers(structure) + VECTOR_COPIES * n + SCALARS
-    blocks = sum(1 if g.cone else g.blocks for g in groups)  # such cones are worked on as one array
+    blocks = sum(g.blocks if g.order > 1 else 1 for g in groups)  # vectors are taken as a whole
     for m, is_dense in structure.arrow_shapes:  # the final check takes each as a matrix, once
         dense += (m**3 / 3 + is_dense * n * m * m) / TYPICAL_ITERATIONS
         numbers += (ARROW_COPIES + is_dense * n) * m * m

@@ -64,6 +64,12 @@ class Certifier:
         status = self._of_points(status, worst, data, candidate)
         return Verdict(status, worst, self._report(chunk, candidate, measured, rays, matrices))
 
+    def equilibrated_errors(self, chunk: Form, answer: Answer) -> np.ndarray:
+        """The largest of each point's, in units that do not depend on the caller's."""
+        given = self.reader.statement(chunk), self.reader.candidate(answer.x, answer.Z, answer.y)
+        part = self._with_scales(np.arange(chunk.size), chunk.size, *given)
+        return self.backend.read(self.backend.call(equilibrated_error, *part), chunk.size)
+
     def report(self, chunk: Form, answer: Answer, matrices: bool) -> Report:
         """The answer as it is, measured but not judged."""
         candidate = self.reader.candidate(answer.x, answer.Z, answer.y)

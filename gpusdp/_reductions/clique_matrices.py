@@ -99,7 +99,7 @@ class _Split:
         self.terms[parent][:, there[:, None], there] -= share
 
     def eliminate(self) -> np.ndarray:
-        """Cholesky's method: each takes the least that it needs. Gives where the sum is definite."""
+        """Cholesky's method: each takes the least that it needs. Gives where that succeeds."""
         is_definite = np.ones(len(self.terms[0]), bool)
         for k, (term, (_, own, parent)) in enumerate(zip(self.terms, self.cliques, strict=True)):
             pivot, side = term[:, :own, :own], term[:, :own, own:]

@@ -17,6 +17,7 @@ from .._problem.form import Form
 from .._problem.settings import optional_float
 from .._problem.status import Status
 from .._reductions.sparse_structure import SparseStructure
+from .._reductions.sparsity import nonzero_anywhere
 from .._reductions.structure import Structure
 from .cost import TYPICAL_ITERATIONS, estimate, single_seconds
 from .options import Options
@@ -111,6 +112,13 @@ class Attempter:
         given = chain.reduced, chain.carry(solution), float(self.options.tol)
         answer = chain.restore(Answer(optimal, *setup.backend.call(centre, *given)))
         return setup.certifier.verdict(chunk, answer), answer.iterations
+
+
+def has_no_constants(form: Form) -> bool:
+    """Whether A0 and f, or C and g, are 0 in every problem."""
+    arrays = [(block.constant, block.ndim) for block in form.blocks]
+    arrays += [] if form.f is None else [(form.f, 1)]
+    return not any(nonzero_anywhere(*each).any() for each in arrays)
 
 
 def without_vector(form: Form) -> Form:

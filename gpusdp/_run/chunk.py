@@ -11,6 +11,7 @@ from .._engine.trees import Array, Tree, map_arrays
 from .._faces.entries import on_host
 from .._methods.base import Method
 from .._methods.driver import Watch
+from .._methods.measures import STALLED_ALLOWANCE
 from .._methods.primal_dual.homogeneous import Homogeneous
 from .._problem.answer import Answer, Guide
 from .._problem.form import EXPONENTIAL, Form
@@ -18,7 +19,15 @@ from .._problem.result import Result
 from .._problem.status import RAY_TOLERANCE, WORDS, Status
 from .._problem.validation import kind_of
 from .._reductions.flat_rays import FlatRays, flat_cones
-from .attempts import Approach, Attempter, without_constants, without_objective, without_vector
+from .._reductions.sparsity import nonzero_anywhere
+from .attempts import (
+    Approach,
+    Attempter,
+    has_no_constants,
+    without_constants,
+    without_objective,
+    without_vector,
+)
 from .collect import result_of
 from .reporting import Journal
 
@@ -53,6 +62,8 @@ class ChunkSolve:
         if self.guide.is_warm:  # whatever it has done to these, they get the usual treatment
             self.guide = Guide()
             self._again(self._having(*_UNFINISHED, Status.ITERATION_LIMIT), approach)
+        if not method._stalls_by_design:
+            self._zero_idle_side(first)
         is_near = self._having(Status.INACCURATE)
         budget = 0 if method._stalls_by_design else self.attempter.setup.precision.iterations
         if any(block.cone == EXPONENTIAL for block in self.chunk.blocks):
@@ -87,6 +98,26 @@ class ChunkSolve:
             )
             second.settle(approach, self.backend.take(self.iterations, members))
             self._adopt_better(members, second.verdict, second.iterations)
+
+    def _zero_idle_side(self, first: Answer) -> None:
+        """Where one side has no objective, 0 solves the other exactly, and closes the gap."""
+        members = np.flatnonzero(
+            self._having(Status.INACCURATE) & (first.status == Status.INACCURATE)
+        )
+        if not len(members):
+            return
+        chunk, certifier = self.chunk.members(members), self.attempter.setup.certifier
+        x, *dual = self.backend.take((first.x, tuple(first.Z), first.y), members)
+        if has_no_constants(chunk):
+            x = x * 0.0
+        elif not nonzero_anywhere(chunk.c, 1).any():
+            dual = [*map_arrays(lambda array: array * 0.0, tuple(dual))]
+        else:
+            return
+        answer = Answer(np.full(len(members), Status.OPTIMAL), None, x, *dual)
+        new = certifier.verdict(chunk, answer, self.attempter.needs_matrices)
+        is_sound = certifier.equilibrated_errors(chunk, answer) <= STALLED_ALLOWANCE * certifier.tol
+        self._adopt_some(members, new, is_sound & (new.status == Status.OPTIMAL))
 
     def _flatten_rays(self, first: Answer) -> None:
         """For the rays that have failed their check on the way to an exponential cone's face."""

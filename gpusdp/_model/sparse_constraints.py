@@ -7,6 +7,7 @@ import numpy as np
 
 from .._cones.base import Metric
 from .._cones.product import Curvature
+from .._cones.stacks import add_up
 from .._cones.vector import VectorMetric
 from .._engine.pattern import Pattern
 from .._engine.tracing.sparse_factors import SchurTerm
@@ -18,6 +19,10 @@ from .sparse_system import EQUALITY, SparseSystem
 # Without its long rows M may be singular. This much of its natural size keeps the pivots usable,
 # and refinement takes the effect out again.
 LEAST_CURVATURE = 1e-10
+# E'E is added to M so that it outweighs the weakest variable of each row this many times, where a
+# variable counts as having at least so many times its natural curvature. With less, the equalities'
+# pivots lose digits on degenerate problems.
+EQUALITY_WEIGHT, LEAST_DIAGONAL = 10.0, 1e4
 
 
 class Term(NamedTuple):
@@ -27,6 +32,12 @@ class Term(NamedTuple):
     values: Array
     p: Array
     q: Array
+
+    def rough_diagonal(self, backend: Any) -> Array:
+        """As if P and Q were diagonal."""
+        products = backend.diagonal(self.p)[..., :, None] * backend.diagonal(self.q)[..., None, :]
+        squares = SparseOperator(backend, self.pattern, self.values).squared()
+        return squares.adjoint(backend.hermitian(products))
 
 
 class SparseSchurMatrix(SchurMatrix):
@@ -127,7 +138,11 @@ class _SparseSystemConstraints(StackedConstraints):
         if equalities is not None:
             # Adding E'E changes no solution, and gives a pivot to a variable that is in no cone.
             rows = equalities.rows.bind(backend)
-            weights = unit / backend.positive(backend.flat(rows.squared().apply(sizes * sizes)))
+            diagonal = add_up(term.rough_diagonal(backend) for term in terms if term is not None)
+            spreads = 1 / (diagonal + LEAST_DIAGONAL * unit / (sizes * sizes))
+            weights = EQUALITY_WEIGHT / backend.positive(
+                backend.flat(rows.squared().apply(spreads))
+            )
             terms.append(Term(rows.pattern, rows.values, weights[..., None, None], rows.ones))
             extra = equalities.is_dependent * PIN
         matrix = SparseSchurMatrix(backend, system, terms, extra)

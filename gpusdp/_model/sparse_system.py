@@ -105,7 +105,12 @@ class SparseSystem:
             has_pivot = ~without_partner(by_turn)
             last = by_turn.indices[by_turn.indptr[1:][has_pivot] - 1]
             turn[self.first_nodes[-2] + rows[has_pivot]] = last + 0.5
-        return np.argsort(turn, kind="stable")
+        # Like nodes of the border go as their first variables do, which keeps a panel's rows close.
+        first, (node, variable) = np.full(self.size, self.size), self.border.nonzero()
+        place = np.argsort(np.append(early, late))
+        first[: self.n] = place
+        np.minimum.at(first, self.n + node, place[variable])
+        return np.lexsort([first, turn])
 
     def _cliques(self) -> Any:
         """Over all nodes. Each entry of the border links two."""

@@ -25,7 +25,8 @@ from ..base import Point
 from ..schur import cholesky_solver, general_solver
 from .iterate import Iterate
 
-REFINEMENTS = 10  # the factor is wrong in only a few directions, and each needs one
+# The factor is wrong in only a few directions, and each needs a refinement. A large one has more.
+REFINEMENTS, VARIABLES_PER_REFINEMENT = 10, 100
 # A direction is good enough when its error is this share of the dual residual that it aims at.
 REFINED_SHARE = 0.05
 LEAST_REDUCTION = 0.01  # no step takes a residual lower than this share, whatever its target
@@ -211,7 +212,10 @@ class NewtonSystem:
         def iterate(start: tuple[Any, ...]) -> tuple[Any, ...]:
             first = _Refinement(start, start, error, defect, defect * 0, defect * 0)
             return backend.while_loop(
-                lambda last: last.error > enough, improve, first, REFINEMENTS
+                lambda last: last.error > enough,
+                improve,
+                first,
+                REFINEMENTS + defect.shape[1] // VARIABLES_PER_REFINEMENT,
             ).best
 
         refined = backend.while_loop(lambda _: error > enough, iterate, change[:3], 1)

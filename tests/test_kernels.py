@@ -305,6 +305,22 @@ def test_sparse_constraints_by_every_formula(kernels, is_complex, shared):
                 assert_close(found[: len(wanted)], wanted)
 
 
+@pytest.mark.parametrize("terms", [17, 20, 24])
+def test_a_piece_of_middling_rank_stays_within_its_scratch(kernels, terms):
+    """Its dense formula takes a second matrix, which is more than its own columns."""
+    rng, order = np.random.default_rng(0), 100
+    A = np.zeros((1, 2, 1, order, order))
+    A[0, 0, 0], A[0, 1, 0, terms:, :terms] = np.diag(np.arange(order) < 3), rng.random(terms)
+    A = PORTABLE.hermitian(A)
+    pattern = Pattern((2, 1, order), np.nonzero(np.tril(A[0] != 0)))
+    assert pattern.schur_work >= 2 * order**2
+    values = A[:, pattern.variable, 0, pattern.row, pattern.column] / pattern.multiplicity
+    p, q = PORTABLE.hermitian(gaussian(rng, False, 2, 1, 1, order, order))
+    exact = A.reshape(1, 2, -1) @ (p @ A[0] @ q).reshape(1, 2, -1).mT
+    for results in both(kernels, sparse_operations, pattern, values, np.ones((1, 2)), p, q):
+        assert_close(results[2], exact)
+
+
 def collatz(backend, start, table):
     """Loops that end at different times, with a swap in the carry and a branch inside."""
     xp = backend.xp

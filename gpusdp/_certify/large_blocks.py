@@ -23,11 +23,27 @@ ACCURACY = 1.001  # a bisection's bound, over the violation
 ROWS_AT_ONCE = 32  # which stay in the cache
 
 
+def _has_factor(backend: Backend, stack: Array) -> Array:
+    return backend.xp.isfinite(backend.total(backend.real(backend.cholesky(stack)[:, :, -1, -1])))
+
+
 def matrix_violation(backend: Backend, stack: Array) -> Array:
     """A Cholesky factor shows a definite matrix to be so, however its rows differ in size."""
-    last_pivots = backend.real(backend.cholesky(stack)[:, :, -1, -1])
-    is_definite = backend.xp.isfinite(backend.total(last_pivots))
-    return backend.when(~is_definite, lambda: backend.negativity(stack), backend.constant(0))
+    is_outside = ~_has_factor(backend, stack)
+    return backend.when(is_outside, lambda: backend.negativity(stack), backend.constant(0))
+
+
+def _dense_violation(backend: Backend, stack: Array) -> Array:
+    """A singular matrix fails its factor by rounding. A shift of that size is the quicker test."""
+    shift = NEGLIGIBLE * backend.largest(backend.xp.abs(backend.diagonal(stack)))
+
+    def if_singular() -> Array:
+        shifted = stack + backend.identity(stack) * shift[..., None, None]
+        return backend.when(
+            ~_has_factor(backend, shifted), lambda: backend.negativity(stack), shift
+        )
+
+    return backend.when(~_has_factor(backend, stack), if_singular, backend.constant(0))
 
 
 def large_violation(backend: Backend, stack: Array) -> Array:
@@ -38,7 +54,7 @@ def large_violation(backend: Backend, stack: Array) -> Array:
             return np.max(quick, axis=1, keepdims=True)
     links = backend.download(xp.any(stack != 0, axis=(0, 1)))
     if links.all(axis=0).any():
-        return backend.call(matrix_violation, stack)
+        return backend.call(_dense_violation, stack)
     labels = connected_components(sp.csr_array(links), directed=False)[1]
     sizes, by_label, worst = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), 0.0
     flat = xp.reshape(stack, (*stack.shape[:2], order * order))

@@ -14,11 +14,15 @@ from .elimination import Supernode, merged
 WIDEST = 128  # columns of a panel; within one the kernel is slower than between two
 # In multiply-adds of a matrix product: what a panel costs to visit, an entry of its update to
 # scatter, and a stored entry in all the solves of an iteration.
-PANEL_COST, SCATTER_COST, ENTRY_COST = 1500.0, 10.0, 60.0
+PANEL_COST, SCATTER_COST, ENTRY_COST = 2000.0, 20.0, 400.0
+
+
+def _products(width: int, below: int) -> float:
+    return width * (below * (below + width) / 2 + width * width / 6)
 
 
 def _cost(width: int, below: int) -> float:
-    products = width * (below * (below + width) / 2 + width * width / 6)
+    products = _products(width, below)
     return (
         PANEL_COST
         + products
@@ -40,7 +44,7 @@ class Panels:
     def __init__(self, nodes: list[Supernode], order: np.ndarray, signs: np.ndarray) -> None:
         """`nodes` are for that order. `signs` has the sign of each node's pivot."""
         nodes, self.size = merged(nodes, _merging_gain), len(order)
-        self.cost = sum(_cost(len(own), len(below)) for own, below in nodes)
+        self.work = sum(_products(len(own), len(below)) for own, below in nodes)
         columns = np.fromiter(chain.from_iterable(own for own, _ in nodes), np.int64, self.size)
         self.node = order[columns]
         self.position = np.argsort(self.node)

@@ -59,8 +59,11 @@ class Pattern:
             each[self.source] for each in (variable, block, row, column, flipped)
         )
         self.term_start, self.piece_start = (_run_starts(key[self.source]) for key in (term, piece))
-        # The numbers that the Schur kernel needs as work space.
-        self.schur_work = self.order * (self.order + 4 * int(terms.max()))
+        # The numbers that the Schur kernel needs as work space: a matrix, and four columns for each
+        # term. A piece with an eighth as many terms as rows may take a second matrix instead.
+        columns = 4 * int(terms.max())
+        columns = max(columns, self.order) if 2 * columns >= self.order else columns
+        self.schur_work = self.order * (self.order + columns)
         self.table = self._table()
         self._digest = hashlib.blake2b(self.table.tobytes(), digest_size=16).digest()
         self._runs: dict[int, tuple[Pattern, Pattern]] = {}

@@ -73,7 +73,7 @@ class ConstraintFace(Face):
 
     def _linked_rows(self, own: Entries) -> list[np.ndarray]:
         """For each block, the rows that have an entry off the diagonal."""
-        rows = np.unique(own.row[own.row != own.column])
+        rows = np.flatnonzero(np.bincount(own.row[own.row != own.column]))
         return [rows[self.block_of[rows] == j] for j in np.unique(self.block_of[rows])]
 
     def _echelon(self, variables: list[int], rows: np.ndarray) -> Echelon | None:

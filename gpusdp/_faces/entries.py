@@ -26,10 +26,12 @@ class Entries(NamedTuple):
 
     def matrix(self, rows: np.ndarray) -> np.ndarray:
         """The principal submatrix on these sorted rows, of entries of one variable."""
-        own = self.where(np.isin(self.row, rows) & np.isin(self.column, rows))
+        place = np.full(1 + max(self.row.max(initial=0), rows.max(initial=0)), -1)
+        place[rows] = np.arange(len(rows))
+        own = self.where((place[self.row] >= 0) & (place[self.column] >= 0))
         values = own.value if own.value.imag.any() else own.value.real
         matrix = np.zeros((len(rows), len(rows)), values.dtype)
-        matrix[np.searchsorted(rows, own.row), np.searchsorted(rows, own.column)] = values
+        matrix[place[own.row], place[own.column]] = values
         return matrix
 
 

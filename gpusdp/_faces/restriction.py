@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import densified, namespace_of, to_host, transposed
+from .._engine.coordinates import canonical
 from .._engine.nearby import backend_beside
 from .._engine.trees import Array
 from .._problem.answer import Answer
@@ -34,7 +35,7 @@ def _changed_shared(flat: Any, change: Any) -> tuple[Any, bool]:
     """flat @ change, which may be sparse, and whether the data has few enough digits for that."""
     changed, terms = flat @ change, abs(flat) @ abs(change)
     cleaned, entries = changed * (abs(changed) > CANCELLED * terms), sp.coo_array(flat)
-    sizes = _binades(sp.coo_array(terms).max(axis=1).toarray().ravel())
+    sizes = _binades(densified(terms.max(axis=1)).ravel())
     is_short = _is_whole(entries.data / sizes[entries.coords[0]], DATA_BITS)
     return cleaned, is_short and not abs(changed - cleaned).sum()
 
@@ -77,6 +78,9 @@ class _BlockMap:
     def __init__(self, block: Block, kept: np.ndarray, basis: Any, has_equalities: bool) -> None:
         self.block, self.basis, self.order = block, basis, int(kept.sum())
         self.size, self.is_exact = block.order**block.ndim, True
+        if basis is not None:
+            self._change = sp.kron(basis.conj(), basis, format="csr")
+            self.is_exact = _is_whole(self._change.data, CHANGE_BITS)
         inside = kept if block.is_vector else kept[:, None] & kept
         lower = inside | True if block.is_vector else np.tri(block.order, dtype=bool)
         self.inside = np.flatnonzero(inside)
@@ -101,24 +105,20 @@ class _BlockMap:
             flat = namespace_of(array).reshape(array, (-1, self.size))
         if self.basis is None:
             return flat
-        change = sp.kron(self.basis.conj(), self.basis, format="csr")
         changed, is_exact = (
             _changed_stack(flat, self.basis.toarray())
             if is_batched
-            else _changed_shared(flat, change)
+            else _changed_shared(flat, self._change)
         )
-        self.is_exact &= is_exact and _is_whole(change.data, CHANGE_BITS)
+        self.is_exact &= is_exact
         return changed
 
     def _restricted(self, flat: Any, like: Any) -> Any:
         shape = (*like.shape[: -self.block.ndim], *(self.order,) * self.block.ndim)
         if not sp.issparse(flat):
             return namespace_of(flat).reshape(_columns(flat, self.inside), shape)
-        chosen = flat[:, self.inside].tocoo()
-        chosen.eliminate_zeros()
-        chosen = chosen.reshape(shape) if self.order else chosen
-        chosen.sum_duplicates()
-        return chosen
+        chosen = flat[:, self.inside].sorted_indices().tocoo()
+        return canonical(chosen.reshape(shape)) if self.order else chosen
 
     def _find_equalities(self, constant: Any, coefficients: Any) -> None:
         """One for each real or imaginary part outside the face that is not 0 in every problem."""

@@ -1,11 +1,13 @@
 """Reads SDPA files, sparse or dense, real or complex: min c.x with sum_i x_i F_i - F_0 >= 0."""
 
 import re
+import warnings
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
+from .._engine.coordinates import coo
 from .._problem.form import Block, Diagonal, Form
 from .._problem.problems import LMIProblem
 from .files import FormatError, check_declared_sizes
@@ -30,15 +32,19 @@ def sdpa_text(content: str) -> Text:
 
 
 def _listed_entries(text: Text) -> Entries:
-    if next(text.rest(), None) is not None:
-        try:  # NumPy's parser serves plain files; any other takes the loop below
-            table = np.loadtxt(text.lines[text.read :], ndmin=2, comments=None)
-            indices = table[:, :4]
-            whole = (np.abs(indices) < 1e9) & (indices == np.floor(indices))
-            if table.shape[1] == 5 and whole.all() and np.isfinite(table).all():
-                return Entries(indices.astype(np.int64), table[:, 4])
-        except ValueError:
-            pass
+    # NumPy's parser serves plain files, fastest if their indices are written as integers.
+    for index_type in (np.int64, float) if next(text.rest(), None) is not None else ():
+        layout = np.dtype([("indices", index_type, 4), ("value", float)])
+        with suppress(ValueError, OverflowError, DeprecationWarning), warnings.catch_warnings():
+            warnings.simplefilter("error")  # older versions round what is no integer, and warn
+            table = np.loadtxt(text.lines[text.read :], layout, comments=None, ndmin=1)
+            indices, whole = table["indices"], table["indices"].astype(np.int64)
+            if (
+                (whole == indices).all()
+                and abs(whole).max() < 1e9
+                and np.isfinite(table["value"]).all()
+            ):
+                return Entries(whole, table["value"].copy())
     rows, values = [], []
     for line, fields in text.rest():
         if len(fields) != 5:
@@ -121,7 +127,7 @@ def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem
         constant = np.zeros(shape, numbers.dtype)
         constant[tuple(axis[fixed] for axis in axes)] = -numbers[fixed]
         coords = (matrix[varying] - 1, *(axis[varying] for axis in axes))
-        coefficients = sp.coo_array((numbers[varying], coords), shape=(len(c), *shape))
+        coefficients = coo(numbers[varying], coords, (len(c), *shape))
         blocks.append(Block(constant, coefficients, order < 0))
     return LMIProblem._from_form(Form(np.array(c), tuple(blocks), None, None, None, False))
 

@@ -16,6 +16,7 @@ from .._problem.form import Block
 from .sparsity import Nonzeros, Part, nonzero_anywhere
 
 MOST_DENSITY = 0.2  # of the links among a block's rows; with more, its cliques are nearly whole
+MOST_WORK = 0.04  # of its Cholesky factor, over its order cubed; a dense one takes 1/6
 # Cliques share a stack, filled up with rows that say 1 >= 0, while they have this share of its
 # order. Each stack lengthens the program.
 LEAST_FILLED = 0.75
@@ -44,8 +45,8 @@ def find_cliques(
     first, second = place[np.array(np.divmod(np.flatnonzero(links), block.order))]
     edges = edges_of(first[first != NO_ROW], second[first != NO_ROW], size)
     order = np.concatenate(minimum_degree(edges, np.zeros(size, bool)))
-    nodes = merged(supernodes(edges, order, np.inf) or [], gain)
-    if len(nodes) == len(part.rows):
+    nodes = merged(supernodes(edges, order, MOST_WORK * size * part.order**2) or [], gain)
+    if len(nodes) <= len(part.rows):
         return None
     pairs = zip(nodes, parents_of(nodes), strict=True)
     return [Clique(order[own + below], len(own), parent) for (own, below), parent in pairs]

@@ -21,9 +21,9 @@ EXPANDED_PRODUCTS, EXPANDED_COPIES = 4, 5
 CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
 VECTOR_CONE_COPIES = 2  # of those, since such a cone scales its dense constraints all at once
 OPERATOR_PASSES = 4  # over dense constraints, beside the Schur build
-SQUARE_WORK = 60  # for each entry of a dense Schur matrix: clearing, adding, copying and solving
 SVD_WORK = 30  # times the cube of the variables, once, for dense equalities
-PROJECTION_WORK = 4  # the solves with sparse equalities, over what their factor's cost counts
+# In a sparse system: for two variables that share a block, and for an entry of the factor.
+PAIR_WORK, CELL_WORK = 3, 25
 COMPLETION_COPIES = 6  # of a block that is solved by its cliques, for its dual and the final check
 
 
@@ -64,12 +64,11 @@ EXTENDED_RATES = Rates(3e-5, 4e-10, 8e-9, 1.5e-6, 5e-6, 6e-8, 0.0)
 
 
 def system_work(structure: Structure) -> float:
-    """For factoring the Newton system and solving with it, and for what equalities add to that."""
+    """The products for factoring the Newton system, and those that dense equalities add."""
     if isinstance(structure, SparseStructure):
-        of_gram = 0 if structure.gram is None else PROJECTION_WORK * structure.gram.panels.cost
-        return structure.system.panels.cost + of_gram
+        return structure.system.panels.work
     n, of_equalities = structure.n, 2 + SVD_WORK / TYPICAL_ITERATIONS
-    return n**3 * (1 / 6 + structure.has_equalities * of_equalities) + SQUARE_WORK * n * n
+    return n**3 * (1 / 6 + structure.has_equalities * of_equalities)
 
 
 def _system_numbers(structure: Structure) -> float:
@@ -79,25 +78,12 @@ def _system_numbers(structure: Structure) -> float:
     return (SCHUR_COPIES + structure.has_equalities * ELIMINATION_COPIES) * structure.n**2
 
 
-def _sparse_system_pairs(structure: SparseStructure) -> float:
-    """Of a variable and an entry in one block of the Schur build."""
-    system = structure.system
-    return float(np.square(np.diff(system.inside.indptr), dtype=float).sum())
-
-
-def clique_gain(own: int, overlap: int, parent_own: int, parent_overlap: int) -> float:
-    """The seconds that an iteration saves if a clique joins its parent."""
-
-    def seconds(m: int) -> float:
-        return SINGLE_RATES.block + m * m * (
-            SINGLE_RATES.entry + BLOCK_PRODUCTS * m * SINGLE_RATES.dense_work
-        )
-
-    # The overlap's variables meet each other, and about so many of the parent's.
-    new, parent = overlap * (overlap + 1) / 2, parent_own + parent_overlap
-    met = new + parent_overlap**2 / 2 + 4 * parent
-    of_overlap = new * met * (2 * SINGLE_RATES.sparse_work + met * SINGLE_RATES.dense_work / 2)
-    return seconds(own + overlap) + seconds(parent) - seconds(own + parent) + of_overlap
+def _sparse_system_work(structure: SparseStructure) -> float:
+    """What is done entry by entry: the Schur build, and all but the products of the factors."""
+    system, gram = structure.system, structure.gram
+    pairs = float(np.square(np.diff(system.inside.indptr), dtype=float).sum())
+    cells = system.panels.cells + (0 if gram is None else gram.panels.cells)
+    return PAIR_WORK * pairs + CELL_WORK * cells
 
 
 def estimate(structure: Structure, expanded: bool) -> Cost:
@@ -120,7 +106,7 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
             dense += n * size * (products * m * width + n / 2 + OPERATOR_PASSES)
             constraints += n * size * (VECTOR_CONE_COPIES if group.cone else copies)
     if isinstance(structure, SparseStructure):
-        sparse = _sparse_system_pairs(structure) + OPERATOR_PASSES * constraints
+        sparse = _sparse_system_work(structure) + OPERATOR_PASSES * constraints
     numbers = BLOCK_COPIES * entries + _system_numbers(structure) + VECTOR_COPIES * n + SCALARS
     blocks = sum(g.blocks if g.order > 1 else 1 for g in groups)  # vectors are taken as a whole
     for m, is_dense in structure.arrow_shapes:  # the final check takes each as a matrix, once

@@ -4,10 +4,11 @@
 #include <Python.h>
 
 #include <algorithm>
+#include <atomic>
 #include <cmath>
-#include <future>
 #include <memory>
 #include <string>
+#include <thread>
 #include <vector>
 #if defined(__AVX2__)
 #include <immintrin.h>
@@ -66,6 +67,7 @@ namespace single {
 #include "cpu_exact.h"
 #include "double.h"
 #include "numbers.h"
+#include "threads.h"
 #include "along_rows.h"
 #include "library.h"
 #include "kernels.h"

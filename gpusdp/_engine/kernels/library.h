@@ -11,7 +11,6 @@ enum Routine {
 };
 // clang-format on
 void* routines[ROUTINE_COUNT];
-thread_local int threads = 1;
 
 template <class A> const A* address(const A& value) { return &value; }
 template <class A> A* address(A* pointer) { return pointer; }
@@ -40,24 +39,46 @@ template <class T> Operand operand(Matrix<T> a, Index rows, Index columns) {
     return {0, 0};
 }
 
+// A factor is sparse if at most one in so many entries is nonzero. And a pass over so many numbers
+// repays a thread.
+enum { SPARSE_SHARE = 12, THREADED_PASS = 400000 };
+
+// Adds these rows of b to the target, each times its entry in the first row of a.
+template <int COUNT, class T>
+INLINE void add_rows(Matrix<T> a, Matrix<T> b, const int* rows, T* target, Index columns) {
+    T factors[COUNT];
+    const T* sources[COUNT];
+    for (int k = 0; k < COUNT; ++k)
+        factors[k] = a(0, rows[k]), sources[k] = reinterpret_cast<const T*>(b.at(rows[k], 0));
+    INDEPENDENT for (Index j = 0; j < columns; ++j) {
+        T sum = target[j];
+        UNROLL for (int k = 0; k < COUNT; ++k) sum = add_product(sum, factors[k], sources[k][j]);
+        target[j] = sum;
+    }
+}
+
 // Slacks and their changes are as sparse as the data, which a product can use.
 template <class T>
 bool sparse_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index columns,
                     Index depth) {
-    Index budget = rows * depth / 16;
-    for (Index i = 0; i < rows && budget >= 0; ++i)
-        for (Index k = 0; k < depth; ++k) budget -= entry_size(a(i, k)) != 0;
-    if (budget < 0) return false;
+    if (a.column_step != Field<T>::cells) return false;
+    std::vector<int> places, starts(1);  // of the nonzeros, row by row
     for (Index i = 0; i < rows; ++i) {
-        T* __restrict target = reinterpret_cast<T*>(out.at(i, 0));
-        clear(out.at(i, 0), columns * Field<T>::cells);
-        for (Index k = 0; k < depth; ++k) {
-            const T factor = a(i, k), *source = reinterpret_cast<const T*>(b.at(k, 0));
-            if (entry_size(factor) == 0) continue;
-            for (Index j = 0; j < columns; ++j)
-                target[j] = add_product(target[j], factor, source[j]);
-        }
+        const T* row = reinterpret_cast<const T*>(a.at(i, 0));
+        for (Index k = 0; k < depth; ++k)
+            if (entry_size(row[k]) != 0) places.push_back(k);
+        if (Index(places.size()) > rows * depth / SPARSE_SHARE) return false;
+        starts.push_back(places.size());
     }
+    in_parts(Index(places.size()) * columns > THREADED_PASS, [&](Index part, Index parts) {
+        for (Index i = rows * part / parts; i < rows * (part + 1) / parts; ++i) {
+            T* target = reinterpret_cast<T*>(out.at(i, 0));
+            const int *next = places.data() + starts[i], *end = places.data() + starts[i + 1];
+            clear(out.at(i, 0), columns * Field<T>::cells);
+            for (; next + 4 <= end; next += 4) add_rows<4>(a.from(i, 0), b, next, target, columns);
+            for (; next < end; ++next) add_rows<1>(a.from(i, 0), b, next, target, columns);
+        }
+    });
     return true;
 }
 
@@ -101,6 +122,38 @@ bool library_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index 
         call<T>(GEMM, right.flag, left.flag, n, m, k, alpha, b.first, right.leading, a.first,
                 left.leading, beta, out.first, target);
     }
+    return true;
+}
+
+// What `add_adjoint` does, by squares that are turned in registers.
+template <class T> bool library_add_adjoint(Matrix<T> a, Matrix<T> out, Index m, double scale) {
+    enum { SIDE = 4, BAND = 32 };  // a band's columns stay in the cache
+    if (Field<T>::cells == 2 || m < 2 * SIDE || a.column_step != 1) return false;
+    typedef double Row __attribute__((vector_size(SIDE * sizeof(double)), aligned(8), may_alias));
+    const auto row = [](const Matrix<T>& of, Index i, Index j) -> Row& {
+        return *reinterpret_cast<Row*>(of.at(i, j));
+    };
+    const auto square = [&](Index i, Index j) INLINED {
+        Row sums[SIDE];
+        UNROLL for (int k = 0; k < SIDE; ++k) {
+            const Row across = {*a.at(j, i + k), *a.at(j + 1, i + k), *a.at(j + 2, i + k),
+                                *a.at(j + 3, i + k)};
+            sums[k] = (row(a, i + k, j) + across) * scale;
+        }
+        UNROLL for (int k = 0; k < SIDE; ++k) {
+            row(out, i + k, j) = sums[k];
+            row(out, j + k, i) = Row{sums[0][k], sums[1][k], sums[2][k], sums[3][k]};
+        }
+    };
+    const Index whole = m / SIDE * SIDE;
+    in_parts(m * m > THREADED_PASS, [&](Index part, Index parts) {
+        for (Index top = part * BAND; top < whole; top += parts * BAND)
+            for (Index j = 0; j < least(whole, top + BAND); j += SIDE)
+                for (Index i = most(top, j); i < least(whole, top + BAND); i += SIDE) square(i, j);
+    });
+    for (Index i = whole; i < m; ++i)
+        for (Index j = 0; j <= i; ++j)
+            *out.at(i, j) = *out.at(j, i) = (*a.at(i, j) + *a.at(j, i)) * scale;
     return true;
 }
 
@@ -229,17 +282,4 @@ bool library_lowest(Matrix<T> a, Cell* lower, Matrix<T> spare, Index m, Real& lo
     if (lower) return lowest = smaller(lowest, lanczos_lowest(row_major<T>(lower, m), a, m)), true;
     std::copy(a.first, a.at(m, 0), spare.first);
     return factor_by_halves(spare, m) && std::isfinite(real_part(spare(m - 1, m - 1)));
-}
-
-// Calls job(part, parts, work) for each part, on threads that each get `cells` of work space.
-template <class Job> void share_out(bool large, Cell* work, Index cells, Job job) {
-    const Index parts = large ? threads : 1;
-    std::vector<std::unique_ptr<Cell[]>> spaces;
-    std::vector<std::future<void>> others;
-    for (Index part = 1; part < parts; ++part) {
-        spaces.emplace_back(new Cell[cells]);
-        others.push_back(std::async(job, part, parts, spaces.back().get()));
-    }
-    job(0, parts, work);
-    for (auto& other : others) other.get();
 }

@@ -3,6 +3,7 @@
 enum { HAS_LIBRARY = 0, GRAM_SLICE = 64 };
 
 template <class... A> INLINE bool library_product(const A&...) { return false; }
+template <class... A> INLINE bool library_add_adjoint(const A&...) { return false; }
 template <class... A> INLINE bool library_cholesky(const A&...) { return false; }
 template <class... A> INLINE bool library_invert_lower(const A&...) { return false; }
 template <class... A> INLINE bool library_solve_cholesky(const A&...) { return false; }

@@ -73,6 +73,7 @@ template <class T> KERNEL void add_adjoint(Matrix<T> a, Matrix<T> out, Index m, 
         return stream_lower(
             m, [&](Index i, Index j) { return (a(i, j) + conjugate(a(j, i))) * splat(scale); },
             [&](Index i, Index j, T sum) { set_mirrored(out, i, j, sum); });
+    if (library_add_adjoint(a, out, m, scale)) return;
     const Index tile = 16;
     for (Index top = 0; top < m; top += tile)
         for (Index side = 0; side <= top; side += tile)

@@ -193,7 +193,8 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
     }
     const bool whole = !rank || is_cheaper_whole();
     if (whole && rank) product(left, right.adjoint(), y, m, m, rank, 0);
-    if (whole && asked > 4 * (j - first)) {  // long pieces: one sum for each
+    // Long pieces get one sum each, unless most of a large matrix would be mirrored in vain.
+    if (whole && asked > 4 * (j - first) && (!HAS_LIBRARY || 16 * asked > m * m)) {
         add_adjoint(y, y, m, 1);
         for (Index i = first; i <= j; ++i)
             out[s.variable[i]] =
@@ -219,11 +220,13 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
     else add_entries([&](Index r, Index c) { return from_columns(r, c, rank); });
 }
 
-// The scratch holds a matrix, and 4 columns for each term of the largest piece.
+constexpr double THREADED_PAIRS = 2e5;  // of a variable and an entry
+
+// pattern.py says what the scratch holds.
 template <class T> KERNEL void execute(const SparseSchur op, Workspace work, const int* tables) {
     const Pattern s(tables + op.pattern);
     Cell *values = work + op.values, *p = work + op.p, *q = work + op.q, *result = work + op.out;
-    const bool large = double(s.n) * s.first_entry(s.block_start[s.blocks]) > 2e6 && s.n > 256;
+    const bool large = double(s.n) * s.first_entry(s.block_start[s.blocks]) > THREADED_PAIRS;
     // Threads take turns by variables, so that each has its own rows of the result.
     share_out(large, work + op.scratch, op.scratch_cells, [=](Index part, Index parts, Cell* own) {
         for (Index i = part; i < s.n; i += parts) clear(result + i * s.n, s.n);

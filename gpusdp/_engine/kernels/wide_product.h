@@ -5,17 +5,15 @@ INLINE bool library_product(const Matrix<Real>& a, const Matrix<Real>& b, const 
                             const Index& rows, const Index& columns, const Index& depth,
                             const int& flags) {
     namespace wide = extended_lanes;
-    enum {
-        WIDTH = lanes::LANES,
-        HEIGHT = 4,
-        SLICE = 256
-    };  // a slice of b stays in the first cache
+    enum { WIDTH = lanes::LANES, HEIGHT = 4 };
+    enum { SLICE = 256 };             // a slice of b stays in the first cache
+    enum { THREADED_WORK = 500000 };  // multiply-adds, which take ten times a thread's start
     if (rows < HEIGHT || 2 * columns < WIDTH || depth < 4) return false;
-    wide::Real panel[SLICE];
     const auto spread = [](Real x) {
         return wide::Real{lanes::splat(x.high), lanes::splat(x.low)};
     };
-    for (Index j = 0; j < columns; j += WIDTH) {
+    const auto strip = [&](Index j) {
+        wide::Real panel[SLICE];
         const Index width = least(WIDTH, columns - j), top = flags & ONLY_LOWER ? j : 0;
         const Index begin = flags & RIGHT_LOWER ? j : 0;
         const Index end = flags & RIGHT_UPPER ? least(depth, j + width) : depth;
@@ -43,6 +41,9 @@ INLINE bool library_product(const Matrix<Real>& a, const Matrix<Real>& b, const 
                     }
             }
         }
-    }
+    };
+    plain::in_parts(rows * columns * depth > THREADED_WORK, [&](Index part, Index parts) {
+        for (Index j = part * WIDTH; j < columns; j += parts * WIDTH) strip(j);
+    });
     return true;
 }

@@ -28,7 +28,7 @@ THREADED_SECONDS = 4e-3  # of work for each thread; less does not repay starting
 SHORTEST_CHUNK_SECONDS, WATCHED_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 0.2, 6.0
 BURST_SECONDS = 12.0  # an interrupt waits this long
 LONGEST_BURST = 300  # the kernels regroup by themselves, so this only keeps an interrupt near
-THREADED_WORK = 5e7  # multiply-adds in an iteration, from which BLAS threads pay
+THREADED_WORK = 2e7  # multiply-adds in an iteration, from which threads within one problem pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
 
 
@@ -93,5 +93,5 @@ def plan_for_cpu(
     chunks = _chunk_count(max(size * held / CHUNK_BYTES, total / longest), total, workers)
     each_chunk = math.ceil(groups / chunks)
     backend.burst = max(2, min(LONGEST_BURST, int(BURST_SECONDS / (seconds * each_chunk))))
-    plan = Plan(backend, each_chunk * width, workers, (each, "scipy"))
+    plan = Plan(backend, each_chunk * width, workers, (1, "scipy"))
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(groups / workers)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 
@@ -10,6 +11,8 @@ import numpy as np
 from .._certify.reduced import reduced_claims_hold
 from .._certify.verdict import Certifier
 from .._engine.arrays import convert_like, is_cupy, namespace_of, to_host
+from .._engine.blas_threads import blas_threads
+from .._engine.kernels import best_build
 from .._engine.nearby import backend_beside
 from .._engine.trees import map_arrays
 from .._faces.entries import at_hand, backend_of, on_host
@@ -79,7 +82,12 @@ def _solve_on(
     face: Face, members: np.ndarray, form: Form, guide: Guide, options: Options
 ) -> Result:
     own = (on_host if options.backend == "numpy" else at_hand)(form.members(members))
-    with backend_of(own).activated():
+    # Threads that NumPy's BLAS has woken would spin through the solves in between.
+    has_own_threads = options.kernels and best_build() is not None
+    with (
+        backend_of(own).activated(),
+        blas_threads(1, "numpy") if has_own_threads else nullcontext(),
+    ):
         return FaceSolve(own, guide.members(members), face, options).result()
 
 

@@ -5,9 +5,11 @@
 
 #include <algorithm>
 #include <atomic>
+#include <chrono>
 #include <cmath>
 #include <memory>
 #include <string>
+#include <system_error>
 #include <thread>
 #include <vector>
 #if defined(__AVX2__)
@@ -177,7 +179,7 @@ PyObject* run(PyObject*, PyObject* args) {
         return nullptr;
     bool out_of_memory = false;
     Py_BEGIN_ALLOW_THREADS try {
-        single::threads = threads;
+        single::Helpers helpers(threads);
         for (size_t i = Launch::FIRST_ARGUMENT; i < launch.arrays.size(); ++i)
             launch.arguments.push_back({launch.arrays.data<double>(i), launch.arrays.step(i)});
         if (extended && threads) RUN(extended_single, single, 1);

@@ -122,14 +122,20 @@ KERNEL void execute(const Combine& op, const Groups& groups) {
             Real weights[TERMS];
             UNROLL for (int t = 0; t < TERMS; ++t) weights[t] =
                 Real(work[cells[t]]) * splat(signs[t]);
-            const auto sum_at = [&](Index k) INLINED {
+            const auto sum_at = [=](Index k) INLINED {
                 Real sum = weights[0] * Real((work + arrays[0])[k]);
                 UNROLL for (int t = 1; t < TERMS; ++t) sum =
                     sum + weights[t] * Real((work + arrays[t])[k]);
                 return sum;
             };
-            if constexpr (WAITS_FOR_MEMORY) fill(work + out, count, sum_at);
-            else INDEPENDENT for (Index k = 0; k < count; ++k) work[out + k] = sum_at(k);
+            if constexpr (WAITS_FOR_MEMORY) return fill(work + out, count, sum_at);
+            bool may_split = HAS_LIBRARY && count > THREADED_PASS;
+            for (int t = 0; may_split && t < TERMS; ++t)
+                may_split = arrays[t] <= out || arrays[t] >= out + count;
+            in_ranges(may_split, count, [=](Index first, Index some) INLINED {
+                const auto own = sum_at;  // whose weights no store can change
+                INDEPENDENT for (Index k = first; k < first + some; ++k) work[out + k] = own(k);
+            });
         });
     });
 }

@@ -42,11 +42,13 @@ INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
     if constexpr (Field<T>::square_tile > 0) {
         cholesky_by_tiles<M>(a, extra, out, m);
     } else {
-        ROLLED for (Index i = 0; i < m; ++i) {
-            ROLLED for (Index j = 0; j <= i; ++j) out.set(i, j, a(i, j));
-            ROLLED for (Index j = i + 1; j < m; ++j) out.set(i, j, number<T>(0));
-            if (extra) out.add(i, i, Field<T>::from(extra[i]));
-        }
+        in_ranges(m * m > THREADED_PASS, m, [&](Index first, Index count) INLINED {
+            ROLLED for (Index i = first; i < first + count; ++i) {
+                copy(a.at(i, 0), out.at(i, 0), (i + 1) * Field<T>::cells);
+                clear(out.at(i, i + 1), (m - i - 1) * Field<T>::cells);
+                if (extra) out.add(i, i, Field<T>::from(extra[i]));
+            }
+        });
         if (!library_cholesky(out, m)) factor_in_panels(out, m);
     }
 }

@@ -39,9 +39,7 @@ template <class T> Operand operand(Matrix<T> a, Index rows, Index columns) {
     return {0, 0};
 }
 
-// A factor is sparse if at most one in so many entries is nonzero. And a pass over so many numbers
-// repays a thread.
-enum { SPARSE_SHARE = 12, THREADED_PASS = 400000 };
+enum { SPARSE_SHARE = 12 };  // a factor is sparse if at most one in so many entries is nonzero
 
 // Adds these rows of b to the target, each times its entry in the first row of a.
 template <int COUNT, class T>
@@ -70,8 +68,8 @@ bool sparse_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index c
         if (Index(places.size()) > rows * depth / SPARSE_SHARE) return false;
         starts.push_back(places.size());
     }
-    in_parts(Index(places.size()) * columns > THREADED_PASS, [&](Index part, Index parts) {
-        for (Index i = rows * part / parts; i < rows * (part + 1) / parts; ++i) {
+    in_ranges(rows * columns > THREADED_PASS, rows, [&](Index first, Index count) {
+        for (Index i = first; i < first + count; ++i) {
             T* target = reinterpret_cast<T*>(out.at(i, 0));
             const int *next = places.data() + starts[i], *end = places.data() + starts[i + 1];
             clear(out.at(i, 0), columns * Field<T>::cells);
@@ -80,6 +78,44 @@ bool sparse_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index c
         }
     });
     return true;
+}
+
+// TRMM or TRSM on the m by n matrix `out`, with the triangle on our left or right. The other
+// arguments are as BLAS takes them.
+template <class T>
+void by_triangle(Routine routine, bool on_left, char half, char flag, T alpha, const Cell* triangle,
+                 int step, Matrix<T> out, int m, int n) {
+    const bool large = 0.5 * m * n * (on_left ? m : n) > THREADED_PRODUCT;
+    in_ranges(large, on_left ? n : m, [&](int first, int count) {
+        call<T>(routine, on_left ? 'R' : 'L', half, flag, 'N', on_left ? count : n,
+                on_left ? m : count, alpha, triangle, step,
+                on_left ? out.at(0, first) : out.at(first, 0), leading(out));
+    });
+}
+
+// The lower triangle of out = alpha a a' + beta out, for an m by k matrix a that may be upper
+// triangular. Bands of rows with equal areas let threads share it, and leave out the zeros.
+template <class T>
+void add_gram_in_bands(Matrix<T> a, Matrix<T> out, int m, int k, double alpha, double beta,
+                       bool is_upper) {
+    enum { TRIANGLE_BAND = 64 };  // rows; thinner ones are slow in BLAS
+    const Operand left = operand(a, m, k), right = operand(a.adjoint(), k, m);
+    const bool large = 0.5 * m * m * k > THREADED_PRODUCT;
+    const Index bands = is_upper ? most(1, m / TRIANGLE_BAND) : threads_for(large);
+    const auto edge = [&](Index band) {
+        const double share = double(band) / bands;
+        return band < bands ? int(m * (is_upper ? share : root(share))) / 4 * 4 : m;
+    };
+    in_parts(large, bands, [&](Index band) {
+        const int top = edge(band), rows = edge(band + 1) - top,
+                  zeros = is_upper ? least(top, k) : 0;
+        call<T>(SYRK, 'U', right.flag, rows, k - zeros, alpha, a.at(top, zeros), right.leading,
+                beta, out.at(top, top), leading(out));
+        if (top)
+            call<T>(GEMM, right.flag, left.flag, top, rows, k - zeros, number<T>(alpha),
+                    a.at(0, zeros), right.leading, a.at(top, zeros), left.leading, number<T>(beta),
+                    out.at(top, 0), leading(out));
+    });
 }
 
 template <class T>
@@ -108,19 +144,23 @@ bool library_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index 
              step ? step : 1, beta, out.first, 1);
     } else if (flags & ONLY_LOWER && a.first == b.first && m == n && n >= 24 &&
                (left.flag == 'N') != (right.flag == 'N')) {
-        call<T>(SYRK, 'U', right.flag, n, k, real_part(alpha), b.first, right.leading,
-                real_part(beta), out.first, target);
+        add_gram_in_bands(a, out, m, k, real_part(alpha), real_part(beta), flags & LEFT_UPPER);
     } else if (large && fresh && flags & (LEFT_LOWER | RIGHT_LOWER | RIGHT_UPPER)) {
         const bool on_left = flags & LEFT_LOWER;
         const Operand triangle = on_left ? left : right;
         for (Index i = 0; i < m; ++i)
             for (Index j = 0; j < n; ++j) out.set(i, j, on_left ? b(i, j) : a(i, j));
         const bool stored_lower = (on_left || flags & RIGHT_LOWER) == (triangle.flag == 'N');
-        call<T>(TRMM, on_left ? 'R' : 'L', stored_lower ? 'U' : 'L', triangle.flag, 'N', n, m,
-                alpha, on_left ? a.first : b.first, triangle.leading, out.first, target);
+        by_triangle(TRMM, on_left, stored_lower ? 'U' : 'L', triangle.flag, alpha,
+                    on_left ? a.first : b.first, triangle.leading, out, m, n);
     } else {
-        call<T>(GEMM, right.flag, left.flag, n, m, k, alpha, b.first, right.leading, a.first,
-                left.leading, beta, out.first, target);
+        const bool is_tall = m >= n;
+        in_ranges(1.0 * m * n * k > THREADED_PRODUCT, most(m, n), [&](int first, int count) {
+            const Index i = is_tall ? first : 0, j = first - i;
+            call<T>(GEMM, right.flag, left.flag, is_tall ? n : count, is_tall ? count : m, k, alpha,
+                    b.at(0, j), right.leading, a.at(i, 0), left.leading, beta, out.at(i, j),
+                    target);
+        });
     }
     return true;
 }
@@ -146,10 +186,10 @@ template <class T> bool library_add_adjoint(Matrix<T> a, Matrix<T> out, Index m,
         }
     };
     const Index whole = m / SIDE * SIDE;
-    in_parts(m * m > THREADED_PASS, [&](Index part, Index parts) {
-        for (Index top = part * BAND; top < whole; top += parts * BAND)
-            for (Index j = 0; j < least(whole, top + BAND); j += SIDE)
-                for (Index i = most(top, j); i < least(whole, top + BAND); i += SIDE) square(i, j);
+    in_parts(m * m > THREADED_PASS, (whole + BAND - 1) / BAND, [&](Index band) {
+        const Index top = band * BAND, bottom = least(whole, top + BAND);
+        for (Index j = 0; j < bottom; j += SIDE)
+            for (Index i = most(top, j); i < bottom; i += SIDE) square(i, j);
     });
     for (Index i = whole; i < m; ++i)
         for (Index j = 0; j <= i; ++j)
@@ -158,25 +198,38 @@ template <class T> bool library_add_adjoint(Matrix<T> a, Matrix<T> out, Index m,
 }
 
 // By halves, because OpenBLAS's own factorisation and inverse run far below its products.
+template <class T> void solve_by_halves(Matrix<T> lower, int m, Matrix<T> rows, int count) {
+    const int half = m / 16 * 8, step = leading(lower);
+    if (m <= 32)
+        return by_triangle(TRSM, false, 'U', 'C', number<T>(1), lower.first, step, rows, count, m);
+    solve_by_halves(lower, half, rows, count);
+    call<T>(GEMM, 'C', 'N', m - half, count, half, number<T>(-1), lower.at(half, 0), step,
+            rows.first, step, number<T>(1), rows.at(0, half), step);
+    solve_by_halves(lower.from(half, half), m - half, rows.from(0, half), count);
+}
+
 template <class T> bool factor_by_halves(Matrix<T> a, int m) {
     int half = m / 16 * 8, failure = 0, step = leading(a);
     if (m <= 48) return call<T>(POTRF, 'U', m, a.first, step, &failure), !failure;
     if (!factor_by_halves(a, half)) return false;
-    call<T>(TRSM, 'L', 'U', 'C', 'N', half, m - half, number<T>(1), a.first, step, a.at(half, 0),
-            step);
-    call<T>(SYRK, 'U', 'C', m - half, half, -1.0, a.at(half, 0), step, 1.0, a.at(half, half), step);
+    in_ranges(0.5 * half * half * half > THREADED_PRODUCT, m - half, [&](int first, int count) {
+        solve_by_halves(a, half, a.from(half + first, 0), count);
+    });
+    add_gram_in_bands(a.from(half, 0), a.from(half, half), m - half, half, -1.0, 1.0, false);
     return factor_by_halves(a.from(half, half), m - half);
 }
 
 template <class T> void invert_by_halves(Matrix<T> a, int m) {
     int half = m / 16 * 8, failure = 0, step = leading(a);
     if (m <= 32) return call<T>(TRTRI, 'U', 'N', m, a.first, step, &failure);
-    invert_by_halves(a, half);
-    invert_by_halves(a.from(half, half), m - half);
-    call<T>(TRMM, 'L', 'U', 'N', 'N', half, m - half, number<T>(-1), a.first, step, a.at(half, 0),
-            step);
-    call<T>(TRMM, 'R', 'U', 'N', 'N', half, m - half, number<T>(1), a.at(half, half), step,
-            a.at(half, 0), step);
+    // Two threads do best with a half each, and more by sharing the products within each half.
+    const bool large = 1.0 * half * half * half > THREADED_PRODUCT;
+    in_parts(threads_for(large) == 2, 2, [&](Index part) {
+        invert_by_halves(part ? a.from(half, half) : a, part ? m - half : half);
+    });
+    const Matrix<T> corner = a.from(half, 0);
+    by_triangle(TRMM, false, 'U', 'N', number<T>(-1), a.first, step, corner, m - half, half);
+    by_triangle(TRMM, true, 'U', 'N', number<T>(1), a.at(half, half), step, corner, m - half, half);
 }
 
 template <class T> bool library_cholesky(Matrix<T> a, Index m) {

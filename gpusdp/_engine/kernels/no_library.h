@@ -11,5 +11,7 @@ template <class... A> INLINE bool library_tridiagonalise(const A&...) { return f
 template <class... A> INLINE bool library_diagonalise(const A&...) { return false; }
 template <class... A> INLINE bool library_lowest(const A&...) { return false; }
 
-// Calls job(part, parts, work) for each part.
+// Nor do they have the threads of threads.h.
+constexpr double THREADED_PASS = 0;
+template <class Job> INLINE void in_ranges(bool, Index items, const Job& job) { job(0, items); }
 template <class Job> INLINE void share_out(bool, Cell* work, Index, Job job) { job(0, 1, work); }

@@ -1,46 +1,98 @@
-// The threads of a lane of one problem, for the work that BLAS does not do.
+// The threads of a lane of one problem. They share out all its large operations, and each calls
+// BLAS for itself: BLAS's own threads would spin on the cores that the other operations need.
 
-thread_local int threads = 1;
+// Its helpers start at the first job and end with the launch. Between jobs they spin, since those
+// are microseconds apart.
+class Helpers {
+    enum { SPINS = 2000, YIELDS = 20000, NAP_MICROSECONDS = 50 };
 
-// BLAS's own threads spin while they wait, so the system takes their cores for busy, and would
-// start a new thread on this one's.
-void keep_away([[maybe_unused]] std::thread& other) {
-#if defined(__linux__)
-    cpu_set_t cores;
-    const int own = sched_getcpu();
-    if (own < 0 || sched_getaffinity(0, sizeof cores, &cores) || CPU_COUNT(&cores) < 2) return;
-    CPU_CLR(own, &cores);
-    pthread_setaffinity_np(other.native_handle(), sizeof cores, &cores);
-#endif
-}
+    std::vector<std::thread> started;
+    std::atomic<int> unclaimed{0}, unfinished{0};  // parts of the job
+    std::atomic<bool> is_over{false}, has_failed{false};
+    void (*run)(const void* job, Index part) = nullptr;
+    const void* job = nullptr;
 
-// Calls job(part, parts) for each part, one to a thread if the work is `large`. It must not throw.
-template <class Job> void in_parts(bool large, Job job) {
-    const Index parts = large ? threads : 1;
-    if (parts < 2) return job(0, 1);
-    std::vector<std::thread> others;
-    std::atomic<bool> are_placed(false);  // one that had ended would pass its place on to us
-    others.reserve(parts);
-    try {
-        while (Index(others.size()) + 1 < parts) {
-            others.emplace_back([&, part = others.size() + 1] {
-                job(part, parts);
-                while (!are_placed) std::this_thread::yield();
-            });
-            keep_away(others.back());
-        }
-    } catch (const std::exception&) {  // the parts that got no thread are done here
+    template <class Done> static void wait_until(Done done) {
+        for (long long round = 0; !done(); ++round)
+            if (round > SPINS + YIELDS)
+                std::this_thread::sleep_for(std::chrono::microseconds(NAP_MICROSECONDS));
+            else if (round > SPINS) std::this_thread::yield();
     }
-    are_placed = true;
-    for (Index part = others.size() + 1; part < parts; ++part) job(part, parts);
-    job(0, parts);
-    for (std::thread& other : others) other.join();
+
+    void take_parts() {
+        for (int left = unclaimed; left > 0;) {
+            if (!unclaimed.compare_exchange_weak(left, left - 1)) continue;
+            try {
+                run(job, left - 1);
+            } catch (const std::bad_alloc&) {
+                has_failed = true;
+            }
+            --unfinished, left = unclaimed;
+        }
+    }
+
+    void start() {
+        const auto help = [this] {
+            for (; !is_over; take_parts()) wait_until([this] { return unclaimed > 0 || is_over; });
+        };
+        try {
+            while (Index(started.size()) + 1 < threads) started.emplace_back(help);
+        } catch (const std::system_error&) {
+            threads = started.size() + 1;
+        }
+    }
+
+public:
+    Index threads;  // with the one that owns it
+    static inline thread_local Helpers* idle =
+        nullptr;  // null within a job, which is not split again
+
+    explicit Helpers(Index threads) : threads(threads) { idle = threads > 1 ? this : nullptr; }
+    ~Helpers() {
+        idle = nullptr, is_over = true;
+        for (std::thread& helper : started) helper.join();
+    }
+
+    // The last part is taken first.
+    template <class Job> void share(Index parts, const Job& own) {
+        start();
+        run = [](const void* job, Index part) { (*static_cast<const Job*>(job))(part); };
+        job = &own, idle = nullptr, unfinished = parts, unclaimed = parts;
+        take_parts();
+        wait_until([this] { return !unfinished; });
+        idle = this;
+        if (has_failed) throw std::bad_alloc();
+    }
+};
+
+// Multiply-adds of a matrix product, and numbers of a pass over memory, that repay a second thread.
+constexpr double THREADED_PRODUCT = 4e5, THREADED_PASS = 3e4;
+
+INLINE Index threads_for(bool large) { return large && Helpers::idle ? Helpers::idle->threads : 1; }
+
+// Calls job(part) for each part.
+template <class Job> void in_parts(bool large, Index parts, const Job& job) {
+    if (threads_for(large) > 1) return Helpers::idle->share(parts, job);
+    for (Index part = 0; part < parts; ++part) job(part);
 }
 
-// The same with job(part, parts, work), where each gets `cells` of work space.
-template <class Job> void share_out(bool large, Cell* work, Index cells, Job job) {
-    const std::unique_ptr<Cell[]> more(large && threads > 1 ? new Cell[(threads - 1) * cells] : nullptr);
-    in_parts(large, [&](Index part, Index parts) {
-        job(part, parts, part ? &more[(part - 1) * cells] : work);
+// Calls job(first, count) for even ranges, which cover so many items in all.
+template <class Job> void in_ranges(bool large, Index items, const Job& job) {
+    enum { GRAIN = 8 };
+    const Index parts = least(threads_for(large), (items + GRAIN - 1) / GRAIN);
+    if (parts < 2) return job(0, items);
+    const auto edge = [&](Index part) {
+        return part < parts ? items * part / parts / GRAIN * GRAIN : items;
+    };
+    in_parts(true, parts, [&](Index part) {
+        if (edge(part) < edge(part + 1)) job(edge(part), edge(part + 1) - edge(part));
     });
+}
+
+// Calls job(part, parts, work) for each thread, which gets `cells` of work space.
+template <class Job> void share_out(bool large, Cell* work, Index cells, Job job) {
+    const Index parts = threads_for(large);
+    const std::unique_ptr<Cell[]> more(parts > 1 ? new Cell[(parts - 1) * cells] : nullptr);
+    in_parts(large, parts,
+             [&](Index part) { job(part, parts, part ? &more[(part - 1) * cells] : work); });
 }

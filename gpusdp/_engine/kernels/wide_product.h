@@ -6,8 +6,8 @@ INLINE bool library_product(const Matrix<Real>& a, const Matrix<Real>& b, const 
                             const int& flags) {
     namespace wide = extended_lanes;
     enum { WIDTH = lanes::LANES, HEIGHT = 4 };
-    enum { SLICE = 256 };             // a slice of b stays in the first cache
-    enum { THREADED_WORK = 500000 };  // multiply-adds, which take ten times a thread's start
+    enum { SLICE = 256 };            // a slice of b stays in the first cache
+    enum { THREADED_WORK = 20000 };  // multiply-adds
     if (rows < HEIGHT || 2 * columns < WIDTH || depth < 4) return false;
     const auto spread = [](Real x) {
         return wide::Real{lanes::splat(x.high), lanes::splat(x.low)};
@@ -42,8 +42,7 @@ INLINE bool library_product(const Matrix<Real>& a, const Matrix<Real>& b, const 
             }
         }
     };
-    plain::in_parts(rows * columns * depth > THREADED_WORK, [&](Index part, Index parts) {
-        for (Index j = part * WIDTH; j < columns; j += parts * WIDTH) strip(j);
-    });
+    plain::in_parts(rows * columns * depth > THREADED_WORK, (columns + WIDTH - 1) / WIDTH,
+                    [&](Index part) { strip(part * WIDTH); });
     return true;
 }

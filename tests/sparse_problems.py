@@ -99,3 +99,17 @@ def on_graph(kind="band", order=40, batch=None, seed=0, is_complex=False):
     A = np.concatenate([np.eye(order)[:, None] * np.eye(order), hermitian(1)])
     c = np.append(rng.uniform(0.5, 2, order), 0.3)
     return LMIProblem(c, [hermitian(*lead)], [sp.coo_array(A)])
+
+
+def fit(n, cone):
+    """Minimise c.x over a box, and under one dense row or in one ball."""
+    rng, identity = np.random.default_rng(0), sp.eye_array(n)
+    if cone == "linear":
+        constant, rows = Diagonal(np.ones(1)), -np.ones((n, 1))
+    else:
+        constant, rows = (
+            SecondOrder(np.append(n**0.5 / 2, np.zeros(n))),
+            sp.eye_array(n, n + 1, k=1),
+        )
+    box = sp.hstack([identity, -identity])
+    return LMIProblem(-rng.random(n), [Diagonal(np.ones(2 * n)), constant], [box, rows])

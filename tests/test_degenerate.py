@@ -6,6 +6,7 @@ import scipy.sparse as sp
 
 import gpusdp
 from gpusdp import LMIProblem, StandardProblem, generators
+from gpusdp._methods import measures
 
 from .checks import assert_proven
 from .problems import machacek, unit
@@ -143,3 +144,23 @@ def test_a_problem_that_cannot_fit_is_refused_with_its_need():
     problem = LMIProblem(np.ones(n), [np.ones(n)], [sp.eye_array(n)])
     with pytest.raises(MemoryError, match=r"needs about [\d.]+ TB"):
         gpusdp.solve(problem, "cut")  # whose systems are dense
+
+
+@pytest.mark.parametrize("standard", [False, True])
+def test_without_an_objective_a_feasible_point_is_enough(monkeypatch, standard):
+    """The run is made to end with its gap open, as on a problem without an interior."""
+    honest = measures.solution_error
+
+    def with_a_gap(*given):
+        error = honest(*given)
+        return error._replace(equilibrated=error.equilibrated + 1e-6)
+
+    monkeypatch.setattr(measures, "solution_error", with_a_gap)
+    base = gpusdp.generators.random_lmi(3, (4,), batch=2)
+    plain = (
+        StandardProblem([0 * base.A0[0]], base.A, base.c)
+        if standard
+        else LMIProblem(0 * base.c, base.A0, base.A)
+    )
+    assert_proven(plain, gpusdp.solve(plain, kernels=False), ["optimal"] * 2)
+    assert set(gpusdp.solve(base, kernels=False).status) == {"inaccurate"}

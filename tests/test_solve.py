@@ -284,3 +284,12 @@ def test_results_do_not_depend_on_chunks_or_threads():
     whole, split = gpusdp.solve(problem, threads=1), gpusdp.solve(problem, threads=3, chunk_size=19)
     np.testing.assert_array_equal(whole.iterations, split.iterations)
     np.testing.assert_allclose(whole.x, split.x, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["homogeneous", gpusdp.Homogeneous(direction="nt")], ids=str)
+def test_threads_within_one_problem(method):
+    """Orders that no number of threads divides."""
+    for problem in (generators.max_cut(203), generators.random_lmi(7, (131,), is_complex=True)):
+        results = [gpusdp.solve(problem, method, threads=threads) for threads in (1, 3)]
+        assert_proven(problem, results[1], "optimal")
+        assert results[0].iterations == results[1].iterations

@@ -123,9 +123,11 @@ def equilibrated_error(backend: Backend, data: Data, candidate: Candidate) -> Ar
     model: Model = data.bind(backend)
     xp, scales, (vector, matrices) = model.xp, model.scales, candidate
     values = model.dot(model.c, vector), model.dot(model.A0, matrices)
+    dual_size = scales.mu + xp.abs(model.dual_trace(matrices)) / model.degree
     return model.largest(
         [
             model.cones.violation(model.equilibrated(model.A0 + model.apply(vector))),
+            model.dual_violation(matrices) / dual_size,
             model.norm((model.c - model.adjoint(matrices)) * scales.variable) / scales.cost,
             xp.abs(values[0] + values[1]) / (scales.mu + xp.abs(values[0]) + xp.abs(values[1])),
         ]

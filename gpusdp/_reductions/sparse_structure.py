@@ -50,6 +50,7 @@ class SparseStructure(Structure):
                 self.n += len(cover.overlaps.unit)
             stacked += [stack.part for stack in cover.stacks] if k in cliques else own
             self.parts += own
+        self.completed_entries = sum(cover.part.rows.size**2 for cover in self.covers.values())
         self.aim = CLIQUE_AIM if cliques else dense.aim
         self.groups = sparse_groups(self.n, lmi.blocks, stacked)
         families = [[*_families(group)] for group in self.groups]

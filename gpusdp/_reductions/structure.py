@@ -22,6 +22,7 @@ class Structure:
     """What is found once for a whole batch, on the host, and serves each chunk on one backend."""
 
     aim = 1.0  # the share of tol that iterations must reach, for a restored answer to meet it
+    completed_entries = 0  # of the blocks that are solved by their cliques
 
     def __init__(
         self,

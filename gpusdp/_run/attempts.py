@@ -1,6 +1,7 @@
 """One attempt on some problems: reduce, run a method, restore, and certify."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +21,7 @@ from .._reductions.sparse_structure import SparseStructure
 from .._reductions.sparsity import nonzero_anywhere
 from .._reductions.structure import Structure
 from .cost import TYPICAL_ITERATIONS, estimate, single_seconds
+from .cpu_plan import plan_for_cpu
 from .options import Options
 from .paths import sparse_path
 from .precision import Precision, budget_seconds
@@ -68,9 +70,18 @@ class Attempter:
         setup = self.setup
         if not isinstance(setup.structure, SparseStructure):
             return None
-        dense = Setup(chunk, setup.structure.dense, setup.backend, self.options)
-        is_affordable = TYPICAL_ITERATIONS * single_seconds(dense.cost) < budget_seconds(setup.cost)
-        return Attempter(dense, self.options) if is_affordable else None
+        dense, options = (
+            setup.structure.dense,
+            replace(self.options, threads=getattr(setup.backend, "threads", 0) or 1),
+        )
+        cost = estimate(dense, expanded=False)
+        if TYPICAL_ITERATIONS * single_seconds(cost) > budget_seconds(setup.cost):
+            return None
+        try:
+            backend = plan_for_cpu(chunk, dense, cost, options)[0].backend
+        except MemoryError:
+            return None
+        return Attempter(Setup(chunk, dense, backend, self.options), self.options)
 
     def answer(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch

@@ -92,10 +92,10 @@ class ChunkSolve:
     def _again_densely(self, approach: Approach) -> None:
         """A sparse system cannot choose its pivots, and cliques make a problem more degenerate."""
         members = np.flatnonzero(self._having(*_UNFINISHED))
-        if len(members) and (attempter := self.attempter.for_dense(self.chunk)):
-            second = ChunkSolve(
-                attempter, self.chunk.members(members), Guide(), self.watch.of_subset(members)
-            )
+        if len(members) and (
+            attempter := self.attempter.for_dense(some := self.chunk.members(members))
+        ):
+            second = ChunkSolve(attempter, some, Guide(), self.watch.of_subset(members))
             second.settle(approach, self.backend.take(self.iterations, members))
             self._adopt_better(members, second.verdict, second.iterations)
 

@@ -73,8 +73,8 @@ def system_work(structure: Structure) -> float:
 
 def _system_numbers(structure: Structure) -> float:
     if isinstance(structure, SparseStructure):
-        whole = sum(cover.part.rows.size**2 for cover in structure.covers.values())
-        return SCHUR_COPIES * structure.system.panels.cells + COMPLETION_COPIES * whole
+        whole = COMPLETION_COPIES * structure.completed_entries
+        return SCHUR_COPIES * structure.system.panels.cells + whole
     return (SCHUR_COPIES + structure.has_equalities * ELIMINATION_COPIES) * structure.n**2
 
 

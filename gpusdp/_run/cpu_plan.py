@@ -13,7 +13,15 @@ from .._engine.tracing.linker import MOST_CELLS
 from .._problem.form import Form
 from .._problem.validation import usable_cores
 from .._reductions.structure import Structure
-from .cost import ARROW_COPIES, FITTED_LANES, TYPICAL_ITERATIONS, Cost, lane_seconds, single_seconds
+from .cost import (
+    ARROW_COPIES,
+    COMPLETION_COPIES,
+    FITTED_LANES,
+    TYPICAL_ITERATIONS,
+    Cost,
+    lane_seconds,
+    single_seconds,
+)
 from .options import Options
 
 CHUNK_BYTES = 256e6  # of arrays for one thread's chunk, half of which are seldom written
@@ -84,6 +92,7 @@ def plan_for_cpu(
     backend = CpuKernels(build, 0 if width > 1 else each)
     copied = cost.constraint_numbers * (COPIED_SHARE if _is_read_in_place(form, structure) else 1)
     copied += ARROW_COPIES * sum(order * order for order, _ in structure.arrow_shapes)
+    copied += COMPLETION_COPIES * structure.completed_entries
     held = 8 * (HELD_BLOCKS * cost.entries + HELD_VECTORS * structure.n + copied + HELD_SCALARS)
     groups = math.ceil(size / width)
     total = TYPICAL_ITERATIONS * seconds * groups

@@ -181,13 +181,15 @@ class FaceSolve:
         """The smallest whose errors are well within tol, or else the one with the least."""
         best, least = answer, self._worst_error(answer)
         aim = COMPLETION_SHARE * self.tol
-        for decade in range(math.ceil(math.log10(aim / np.finfo(float).eps))):
-            if not (is_short := least > aim).any():
-                break
+        decade, decades = 0, math.ceil(math.log10(aim / np.finfo(float).eps))
+        while decade < decades and (is_short := least > aim).any():
             candidate = self.reduction.completed(answer, 10.0**decade)
             worst = self._worst_error(candidate)
             is_better = is_short & (worst < least)
             best, least = _where(is_better, candidate, best), np.where(is_better, worst, least)
+            # An error that has fallen goes on falling about as the completion grows, at best.
+            needed = np.where(is_better, worst / aim, 1.0)[least > aim].min(initial=np.inf)
+            decade += max(1, int(min(math.log10(needed), decades - 1 - decade)))
         return best
 
     def _worst_error(self, answer: Answer) -> np.ndarray:

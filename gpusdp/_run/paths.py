@@ -22,6 +22,7 @@ from .cost import (
 RATES = Rates(1e-5, 1.2e-11, 1.2e-9, 8e-8, 1e-6, 4e-9, 0.0)
 FACTOR_SECONDS = 2.5e-11  # for a multiply-add, since a factor is at times made twice
 SQUARE_SECONDS = 1e-8  # for an entry of a dense Schur matrix: clearing, copying and solving
+COMPLETION_SECONDS = 2e-8  # for an entry of a dual block that is made from its cliques
 # Once for a batch: the analysis and the tracing, and what each stack adds to them.
 SETUP_SECONDS, STACK_SECONDS = 0.015, 0.006
 # The sparse path must promise this share of the dense one's time, since it is the less accurate.
@@ -53,9 +54,9 @@ def _block_seconds(order: int) -> float:
 
 def _merging_gain(own: int, overlap: int, parent_own: int, parent_overlap: int) -> float:
     """The seconds that an iteration saves if a clique joins its parent."""
-    # The overlap's variables meet each other, and about so many of the parent's.
+    # Each of the overlap's variables meets about so many others. The shares are fitted.
     new, parent = overlap * (overlap + 1) / 2, parent_own + parent_overlap
-    met = new / 2 + parent_overlap**2 / 4 + 2 * parent
+    met = new / 6 + parent_overlap**2 / 12 + 2 * parent / 3
     of_overlap = (
         new * met * ((CELL_WORK + 2 * PAIR_WORK) * RATES.sparse_work + met * FACTOR_SECONDS)
     )
@@ -107,6 +108,7 @@ def sparse_path(form: Form, dense: Structure, cost: Cost, with_cliques: bool) ->
         if sparse.analyse(most_work=left / FACTOR_SECONDS):
             own = factor * _iteration_seconds(sparse, estimate(sparse, expanded=False))
             own += STACK_SECONDS * max(0, len(sparse.groups) - len(dense.groups)) / iterations
+            own += COMPLETION_SECONDS * sparse.completed_entries / TYPICAL_ITERATIONS
             if own < to_beat:
                 best, to_beat = Path(sparse, seconds / own), own
     return best

@@ -6,7 +6,7 @@ import scipy.sparse as sp
 
 import gpusdp
 from gpusdp import LMIProblem, generators
-from gpusdp._certify import large_blocks
+from gpusdp._certify import errors, large_blocks
 from gpusdp._engine.kernels import builds
 from gpusdp._engine.portable.backend import Backend
 from gpusdp._reductions import chordal
@@ -91,6 +91,19 @@ def test_they_are_used_only_where_they_win(capsys):
     )
     gpusdp.solve(generators.max_cut(200, density=0.1), verbose=True)
     assert "cliques" not in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_huge_blocks_get_the_errors_that_others_get(monkeypatch, is_complex):
+    problem = on_graph(order=30, batch=2, is_complex=is_complex)
+    usual = gpusdp.solve(problem, max_iterations=3)
+    for module, name in ((errors, "LARGE_ORDER"), (errors, "HUGE_ORDER")):
+        monkeypatch.setattr(module, name, 30)
+    frugal = gpusdp.solve(problem, max_iterations=3)
+    np.testing.assert_allclose(frugal.errors, usual.errors, atol=1e-12)
+    np.testing.assert_allclose(
+        frugal.S[0], problem.A0[0] + np.tensordot(frugal.x, problem.A[0].toarray(), 1)
+    )
 
 
 def large_matrices(order):

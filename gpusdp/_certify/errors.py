@@ -4,14 +4,17 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
+import numpy as np
+
 from .._cones.base import Cone
-from .._cones.stacks import Stacks
+from .._cones.stacks import Stacks, each
 from .._cones.vector import VectorCone
 from .._cones.zero import Zero
 from .._engine.portable.backend import Backend
+from .._engine.portable.frugal import Frugal
 from .._engine.trees import Array
 from .._model.model import Data, Model
-from .large_blocks import LARGE_ORDER, large_violation, matrix_violation
+from .large_blocks import HUGE_ORDER, LARGE_ORDER, large_violation, matrix_violation
 from .statement import Candidate
 
 
@@ -52,7 +55,7 @@ def _cone_violation(cone: Cone, stack: Array, is_dual: bool) -> Array:
 def _sums(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None) -> _Sums:
     model, (vector, matrices), zero = data.bind(backend), candidate, backend.constant(0)
     tau = 1.0 if rays is None else 1 - rays.of_vector - rays.of_matrices
-    slack = model.A0 * tau + model.apply(vector)
+    slack = each(backend.accumulated, model.apply(vector), model.A0 * tau)
     blocks = len(data.cones) - (data.cones[-1] is Zero)
     small = [j for j in range(blocks) if slack[j].shape[-1] < LARGE_ORDER]
     cones = model.cones.members
@@ -110,7 +113,9 @@ def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | Non
     large = [j for j, stack in enumerate(data.A0) if stack.shape[-1] >= LARGE_ORDER]
     if not large:
         return backend.call(_measure_small, data, candidate, rays)
-    sums = backend.call(_sums, data, candidate, rays)
+    # A program would copy each block into its workspace, and that is most of the work here.
+    is_huge = backend.xp is np and any(data.A0[j].shape[-1] >= HUGE_ORDER for j in large)
+    sums = (Frugal() if is_huge else backend).call(_sums, data, candidate, rays)
     slack_violation, violation = (
         reduce(backend.xp.maximum, (large_violation(backend, stacks[j]) for j in large), of_small)
         for stacks, of_small in zip((sums.slack, candidate.matrices), sums.violations, strict=True)

@@ -1,8 +1,23 @@
-"""Refuses work that cannot fit, before anything is allocated."""
+"""Refuses work that cannot fit, before anything is allocated, and spares the garbage collector."""
 
+import gc
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 
 import psutil
+
+
+@contextmanager
+def collector_paused() -> Iterator[None]:
+    """For work that makes many small objects and keeps them all, such as tracing."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def readable(size: float) -> str:

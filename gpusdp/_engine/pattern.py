@@ -44,17 +44,24 @@ class Pattern:
         self.n, self.blocks, self.order = sizes
         variable, block, row, column = (np.asarray(each, np.int64) for each in entries)
         piece = block * self.n + variable
-        degrees = occurrences(np.concatenate([row, column]) + np.tile(piece, 2) * self.order)
-        flipped = degrees[: len(row)] > degrees[len(row) :]
-        row, column = np.where(flipped, column, row), np.where(flipped, row, column)
+        flipped = np.zeros(len(row), bool)
+        if self.order > 1:
+            degrees = occurrences(np.concatenate([row, column]) + np.tile(piece, 2) * self.order)
+            flipped = degrees[: len(row)] > degrees[len(row) :]
+            row, column = np.where(flipped, column, row), np.where(flipped, row, column)
 
         term = piece * self.order + column
-        by_term = np.argsort(term, kind="stable")
-        starts = _run_starts(term[by_term])
-        terms = np.repeat(occurrences(piece[by_term[starts]]), np.diff(starts, append=len(term)))
-        rank = terms if turns is None else turns[variable[by_term]]
-        by_cost = np.argsort(block[by_term] * (rank.max() + 1) + rank, kind="stable")
-        self.source = by_term[by_cost]
+        self.source = by_term = np.argsort(term, kind="stable")
+        terms = np.ones(1, int)  # of each entry's piece
+        if self.order > 1:
+            starts = _run_starts(term[by_term])
+            terms = np.repeat(
+                occurrences(piece[by_term[starts]]), np.diff(starts, append=len(term))
+            )
+            rank = terms if turns is None else turns[variable[by_term]]
+            self.source = by_term[
+                np.argsort(block[by_term] * (rank.max() + 1) + rank, kind="stable")
+            ]
         self.variable, self.block, self.row, self.column, self.flipped = (
             each[self.source] for each in (variable, block, row, column, flipped)
         )

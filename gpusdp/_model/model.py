@@ -95,7 +95,7 @@ class Model:
 
     def largest_entry(self, arrays: Iterable[Array]) -> Array:
         """By modulus."""
-        return self.largest(self.backend.largest(self.backend.modulus(a)) for a in arrays)
+        return self.largest(map(self.backend.largest_modulus, arrays))
 
     def equilibrated(self, element: Stacks) -> Stacks:
         """Something shaped like S, in units of the size of S."""

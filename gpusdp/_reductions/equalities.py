@@ -165,7 +165,8 @@ class Equalities(Reduction):
             _substitute, self.original, self.equalities
         )
         constraints = self.elimination.substituted(stacked, sizes)
-        self.reduced = Data(c, self.original.cones, A0, constraints, offset, scales)
+        independent = data.independent and self.elimination.keeps_independence
+        self.reduced = Data(c, self.original.cones, A0, constraints, offset, scales, independent)
 
     def carry(self, guide: Guide) -> Guide:
         """The nearest point that meets the equalities."""

@@ -85,7 +85,11 @@ def _sparse_signs(blocks: list[Block], variables: np.ndarray) -> tuple[Array, ..
         variable * starts[-1] + starts[owner] + row,
         np.array([bool(b.cone) for b in blocks]),
     )
-    is_bare = (~np.isin(places, places[is_diagonal]) | is_in_cone[owner]) & (values != 0)
+    is_bare = ~is_diagonal
+    is_bare[is_bare] = ~np.isin(
+        places[is_bare], places[is_diagonal & np.isin(owner, owner[is_bare])]
+    )
+    is_bare = (is_bare | is_in_cone[owner]) & (values != 0)
     flags = is_diagonal & (values.real > 0), is_diagonal & (values.real < 0), is_bare
     return tuple(np.isin(variables, variable[flag])[None] for flag in flags)
 

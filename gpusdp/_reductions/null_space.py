@@ -30,6 +30,10 @@ class Elimination(Protocol):
     def row_scale(self) -> Array:
         """(B, p): what gives E's rows length 1 in those units."""
 
+    @property
+    def keeps_independence(self) -> bool:
+        """Whether the Newton system is regular if the original constraints are independent."""
+
     def times(self, backend: Backend, x: Array) -> Array:
         """E x"""
 
@@ -64,6 +68,7 @@ class NullSpace(NamedTuple):
     row_scale: Array
     inverse: Array  # (B, n, p)
     basis: Array  # (B, n, free), with zero columns where a problem's null space is smaller
+    keeps_independence: bool = False
 
     def times(self, backend: Backend, x: Array) -> Array:
         return backend.matvec(self.E, x)

@@ -40,6 +40,7 @@ class Projection(NamedTuple):
     factor: Array
     gram: SparseSystem
     system: SparseSystem  # Newton's
+    keeps_independence: bool = True
 
     def times(self, backend: Backend, x: Array) -> Array:
         return backend.flat(self.rows.bind(backend).apply(x))

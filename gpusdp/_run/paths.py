@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+from .._engine.memory import collector_paused
 from .._problem.form import Form
 from .._reductions.cliques import Clique, find_cliques
 from .._reductions.sparse_structure import SparseStructure
@@ -92,9 +93,18 @@ def sparse_path(form: Form, dense: Structure, cost: Cost, with_cliques: bool) ->
     if dense.n < LEAST_VARIABLES and all(group.order < LEAST_ORDER for group in dense.groups):
         return None
     iterations, seconds = TYPICAL_ITERATIONS * form.size, _iteration_seconds(dense, cost)
-    best, to_beat = None, WINNING_SHARE * seconds - SETUP_SECONDS / iterations
+    to_beat = WINNING_SHARE * seconds - SETUP_SECONDS / iterations
     if to_beat * iterations < SETUP_SECONDS:  # a search that finds nothing would show
         return None
+    with collector_paused():
+        return _best_path(form, dense, with_cliques, seconds, to_beat)
+
+
+def _best_path(
+    form: Form, dense: Structure, with_cliques: bool, seconds: float, to_beat: float
+) -> Path | None:
+    """Both times are for an iteration."""
+    best, iterations = None, TYPICAL_ITERATIONS * form.size
     lmi, choices = dense.lmi_of(form), list[dict[int, list[Clique]]]()
     if with_cliques and (cliques := _cliques(lmi, dense)):
         choices.append(cliques)

@@ -1,14 +1,13 @@
 """Backends that run a whole function as one program of kernels, one problem to a lane."""
 
-import gc
 import threading
 from collections import OrderedDict
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
+from ..memory import collector_paused
 from ..portable.backend import Backend
 from ..tracing.compiler import Outputs, compile_call, signature
 from ..tracing.program import Program
@@ -20,25 +19,13 @@ _programs: OrderedDict[Hashable, tuple[Program, Outputs]] = OrderedDict()
 _programs_lock = threading.Lock()
 
 
-@contextmanager
-def _collector_paused() -> Iterator[None]:
-    """Tracing makes many small objects and keeps them all, so looking for garbage is wasted."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
-
-
 def _program(
     key: Hashable, function: Callable[..., Any], arguments: Any, backend: "LaneBackend"
 ) -> tuple[Program, Outputs]:
     with _programs_lock:
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
-            with _collector_paused():
+            with collector_paused():
                 found = compile_call(function, arguments, backend.is_extended, backend.hot_cells)
             while len(_programs) >= PROGRAMS_KEPT or (
                 len(_programs) > PROGRAMS_OF_A_SOLVE

@@ -95,6 +95,13 @@ class Backend(Control):
     def largest(self, array: Array) -> Array:
         return self.xp.max(self.flat(array), axis=-1, keepdims=True)
 
+    def largest_modulus(self, array: Array) -> Array:
+        return self.largest(self.modulus(array))
+
+    def accumulated(self, total: Array, term: Array) -> Array:
+        """The sum, for a caller that needs `total` no more."""
+        return term + total
+
     def dot(self, a: Array, b: Array) -> Array:
         """Re <a, b> over every axis but the batch."""
         return self.total(self.real(self.conj(a) * b))

@@ -1,0 +1,35 @@
+"""The portable operations on NumPy's arrays, with as few new ones as can be.
+
+For a block of order 1,000 or more, fresh memory costs more than the arithmetic of one pass.
+"""
+
+import numpy as np
+
+from ..pattern import Pattern
+from ..trees import Array
+from .backend import Backend
+
+
+class Frugal(Backend):
+    def __init__(self) -> None:
+        super().__init__(np, "numpy", "cpu")
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return np.vecdot(self.flat(a), self.flat(b)).real[:, None]
+
+    def largest_modulus(self, array: Array) -> Array:
+        if self.is_complex(array):
+            return super().largest_modulus(array)
+        return np.maximum(self.largest(array), -self.flat(array).min(axis=1, keepdims=True))
+
+    def accumulated(self, total: Array, term: Array) -> Array:
+        fits = len(total) >= len(term) and total.dtype == term.dtype
+        return np.add(total, term, out=total if fits else None)
+
+    def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
+        halves, order = values * x[:, pattern.variable], pattern.order
+        mirrored = pattern.position + (pattern.column - pattern.row) * (order - 1)
+        found = np.zeros((len(halves), pattern.blocks * order * order), halves.dtype)
+        np.add.at(found.T, pattern.position, halves.T)
+        np.add.at(found.T, mirrored, halves.T.conj())
+        return found.reshape(-1, pattern.blocks, order, order)

@@ -174,6 +174,23 @@ def test_step_estimates_are_close_to_the_true_step(kernels, is_complex):
             )
 
 
+def both_steps(backend, lower, change):
+    return tuple(
+        backend.larger_negativity((lower, change * first), (lower * 0.5, change * second))
+        for first, second in ((1.0, 1.0), (0.1, 8.0))
+    )
+
+
+@pytest.mark.parametrize("order", [3, 9, 70])
+def test_the_longer_of_two_stacks_decides_the_step(kernels, order):
+    rng = np.random.default_rng(order)
+    lower = np.broadcast_to(np.eye(order), (2, 3, order, order)).copy()
+    change = PORTABLE.hermitian(gaussian(rng, False, 2, 3, order, order)) - np.eye(order)
+    exact = -np.linalg.eigvalsh(change).min(axis=(1, 2))[:, None]
+    for first, second in both(kernels, both_steps, lower, change):
+        np.testing.assert_allclose([first, second], [exact, 2 * exact], rtol=0.02)
+
+
 def fused_operations(backend, lower, change, other, rows):
     return (
         backend.sandwich(other, change, backend.lower_gram(lower)),

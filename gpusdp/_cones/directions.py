@@ -33,9 +33,11 @@ class Direction(Scaling):
         )
 
     def inverse_step(self, slack_change: Array, dual_change: Array, least: Array) -> Array:
-        negativity = self.backend.relative_negativity
-        least = negativity(self.dual_inverse_factor, dual_change, least)
-        return negativity(self.slack_inverse_factor, slack_change, least)
+        sides = (self.dual_inverse_factor, dual_change), (self.slack_inverse_factor, slack_change)
+        return self.backend.larger_negativity(*sides, least)
+
+    def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
+        return self.inverse_step(slack_change, dual_change, None)
 
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
         backend, lower = self.backend, self.pair.slack_factor

@@ -181,6 +181,7 @@ KERNEL void execute(const Largest op, Workspace work) {
 
 KERNEL void execute(const Dot op, Workspace work) {
     const Cell *a = work + op.a, *b = work + op.b;
+    if (library_dot(a, b, op.count, work + op.out)) return;
     const auto add = [&](Real sum, Index k) { return sum + Real(a[k]) * Real(b[k]); };
     work[op.out] = fold(op.count, splat(0), add, [](Real x, Real y) { return x + y; });
 }

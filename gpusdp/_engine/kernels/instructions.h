@@ -90,9 +90,10 @@ INSTRUCTION(Eigenvalues, 28, Out out; Flag is_complex; Count count, order; In ma
 // The values follow the vectors in `out`.
 INSTRUCTION(Eigenvectors, 29, Out out; Flag is_complex; Count count, order; In matrices;
             Scratch scratch)
-// With `lower` it is the relative negativity. It is never below `least`.
-INSTRUCTION(Negativity, 30, Out out; Flag is_complex; Count count, order; In matrices, lower, least;
-            Scratch scratch)
+// With `lower` it is the relative negativity, and perhaps that of a like second stack if that is
+// more. It is never below `least`.
+INSTRUCTION(Negativity, 30, Out out; Flag is_complex; Count count, order;
+            In matrices, lower, second, second_lower, least; Scratch scratch)
 INSTRUCTION(RelativeRadius, 31, Out out; Flag is_complex; Count count, order;
             In matrices, lower, centre; Scratch scratch)
 

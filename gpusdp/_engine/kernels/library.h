@@ -41,6 +41,13 @@ template <class T> Operand operand(Matrix<T> a, Index rows, Index columns) {
 
 enum { SPARSE_SHARE = 12 };  // a factor is sparse if at most one in so many entries is nonzero
 
+template <int COUNT> INLINE bool are_zero(const Cell* cells) {
+    unsigned long long bits[COUNT], any = 0;
+    __builtin_memcpy(bits, cells, sizeof bits);
+    UNROLL for (int k = 0; k < COUNT; ++k) any |= bits[k];
+    return !(any << 1);  // without the sign, since -0 is 0 too
+}
+
 // Adds these rows of b to the target, each times its entry in the first row of a.
 template <int COUNT, class T>
 INLINE void add_rows(Matrix<T> a, Matrix<T> b, const int* rows, T* target, Index columns) {
@@ -59,12 +66,16 @@ INLINE void add_rows(Matrix<T> a, Matrix<T> b, const int* rows, T* target, Index
 template <class T>
 bool sparse_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index columns,
                     Index depth) {
+    enum { RUN = 8 };  // entries that are looked at together
     if (a.column_step != Field<T>::cells) return false;
     std::vector<int> places, starts(1);  // of the nonzeros, row by row
     for (Index i = 0; i < rows; ++i) {
         const T* row = reinterpret_cast<const T*>(a.at(i, 0));
-        for (Index k = 0; k < depth; ++k)
-            if (entry_size(row[k]) != 0) places.push_back(k);
+        for (Index first = 0; first < depth; first += RUN) {
+            if (first + RUN <= depth && are_zero<RUN * Field<T>::cells>(a.at(i, first))) continue;
+            for (Index k = first; k < least(depth, first + RUN); ++k)
+                if (entry_size(row[k]) != 0) places.push_back(k);
+        }
         if (Index(places.size()) > rows * depth / SPARSE_SHARE) return false;
         starts.push_back(places.size());
     }
@@ -328,11 +339,44 @@ template <class T> Real lanczos_lowest(Matrix<T> lower, Matrix<T> a, int m) {
     return estimate;
 }
 
-// Lowers `lowest` to the smallest eigenvalue: of a's congruence, by estimate, if `lower` is given.
+enum { LANCZOS_ORDER = 64 };  // from which an estimate or a factor is quicker than eigenvalues
+
+// Lowers `lowest` to the estimate for each matrix of up to two stacks. Threads take them in turn.
 template <class T>
-bool library_lowest(Matrix<T> a, Cell* lower, Matrix<T> spare, Index m, Real& lowest) {
-    if (m < 64 || !routines[SYMV]) return false;
-    if (lower) return lowest = smaller(lowest, lanczos_lowest(row_major<T>(lower, m), a, m)), true;
+bool library_relative_lowest(const Matrix<T> (&stacks)[2], const Matrix<T> (&lowers)[2],
+                             Index sides, Index count, Index m, Real& lowest) {
+    if (m < LANCZOS_ORDER || !routines[SYMV]) return false;
+    std::vector<double> estimates(sides * count);
+    in_parts(true, sides * count, [&](Index k) {
+        const auto own = [&](const Matrix<T>* of) { return of[k % sides].from(k / sides * m, 0); };
+        estimates[k] = lanczos_lowest(own(lowers), own(stacks), m);
+    });
+    for (double estimate : estimates) lowest = smaller(lowest, estimate);
+    return true;
+}
+
+template <class T> bool library_is_definite(Matrix<T> a, Matrix<T> spare, Index m) {
+    if (m < LANCZOS_ORDER || !routines[POTRF]) return false;
     std::copy(a.first, a.at(m, 0), spare.first);
     return factor_by_halves(spare, m) && std::isfinite(real_part(spare(m - 1, m - 1)));
+}
+
+// Four vectors of sums, so that no addition waits for the last.
+bool library_dot(const Cell* a, const Cell* b, Index count, Cell* out) {
+    enum { STEP = 4 * WIDTH, PIECE = 1 << 14 };  // fixed pieces give one sum on any threads
+    if (count < 8 * STEP) return false;
+    std::vector<double> sums((count + PIECE - 1) / PIECE);
+    in_parts(count > THREADED_PASS, sums.size(), [&](Index piece) {
+        const Index end = least(count, (piece + 1) * PIECE);
+        Vector own[4] = {};
+        Index k = piece * PIECE;
+        for (; k + STEP <= end; k += STEP)
+            UNROLL for (int v = 0; v < 4; ++v) own[v] +=
+                vector_at(a + k + v * WIDTH) * vector_at(b + k + v * WIDTH);
+        for (; k < end; ++k) own[0][0] += a[k] * b[k];
+        sums[piece] = sum_of((own[0] + own[1]) + (own[2] + own[3]));
+    });
+    *out = 0;
+    for (double sum : sums) *out += sum;
+    return true;
 }

@@ -9,7 +9,9 @@ template <class... A> INLINE bool library_invert_lower(const A&...) { return fal
 template <class... A> INLINE bool library_solve_cholesky(const A&...) { return false; }
 template <class... A> INLINE bool library_tridiagonalise(const A&...) { return false; }
 template <class... A> INLINE bool library_diagonalise(const A&...) { return false; }
-template <class... A> INLINE bool library_lowest(const A&...) { return false; }
+template <class... A> INLINE bool library_relative_lowest(const A&...) { return false; }
+template <class... A> INLINE bool library_is_definite(const A&...) { return false; }
+template <class... A> INLINE bool library_dot(const A&...) { return false; }
 
 // Nor do they have the threads of threads.h.
 constexpr double THREADED_PASS = 0;

@@ -146,6 +146,8 @@ INLINE void clear(Cell* cells, Index count) {
 }
 
 INLINE void copy(const Cell* source, Cell* target, Index count) {
+    if constexpr (!IS_GPU && sizeof(Cell) == sizeof(double))
+        if (count > 64) return (void)__builtin_memmove(target, source, count * sizeof(Cell));
     fill(target, count, [&](Index k) INLINED { return Real(source[k]); });
 }
 

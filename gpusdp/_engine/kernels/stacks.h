@@ -179,16 +179,16 @@ template <class T> KERNEL void execute(const Eigenvectors op, Workspace work) {
 
 constexpr double STEP_ACCURACY = 1e-4;  // a step goes at most 0.999 of the way, so this is enough
 
-template <class T, int M> KERNEL void execute(const Negativity op, Workspace work) {
+// The lesser of `lowest` and the least eigenvalue in the instruction's first stack.
+template <class T, int M> INLINE Real lowest_in(const Negativity& op, Workspace work, Real lowest) {
     const Index m = M ? M : op.order;
     const bool is_relative = op.lower != NO_ARRAY;
     Cell* scratch = work + op.scratch;
-    Real lowest = -Real(work[op.least]);
     Index reduced = 0;
     for (Index b = 0; b < op.count; ++b) {
         const Matrix<T> a = member<T>(work + op.matrices, b, m);
         Cell* lower = is_relative ? member<T>(work + op.lower, b, m).first : nullptr;
-        if (library_lowest(a, lower, row_major<T>(scratch, m), m, lowest)) continue;
+        if (!is_relative && library_is_definite(a, row_major<T>(scratch, m), m)) continue;
         const Tridiagonal out = tridiagonal_in<T>(scratch, reduced++, m);
         if (is_relative) {
             Temporary<T, M> for_whitened;
@@ -202,8 +202,23 @@ template <class T, int M> KERNEL void execute(const Negativity op, Workspace wor
         }
     }
     Cell* first = tridiagonal_in<T>(scratch, 0, m).diagonal;
-    work[op.out] =
-        splat(0) - lowest_eigenvalue<M>(first, reduced, m, lowest, is_relative ? STEP_ACCURACY : 0);
+    return lowest_eigenvalue<M>(first, reduced, m, lowest, is_relative ? STEP_ACCURACY : 0);
+}
+
+template <class T, int M> KERNEL void execute(Negativity op, Workspace work) {
+    Real lowest = -Real(work[op.least]);
+    Index sides = 1 + (op.second != NO_ARRAY);
+    if constexpr (HAS_LIBRARY) {
+        const auto stack = [&](In place) { return row_major<T>(work + most(place, 0), op.order); };
+        const Matrix<T> stacks[] = {stack(op.matrices), stack(op.second)};
+        const Matrix<T> lowers[] = {stack(op.lower), stack(op.second_lower)};
+        if (op.lower != NO_ARRAY &&
+            library_relative_lowest(stacks, lowers, sides, op.count, op.order, lowest))
+            sides = 0;
+    }
+    ROLLED for (; sides; --sides, op.matrices = op.second, op.lower = op.second_lower) lowest =
+        lowest_in<T, M>(op, work, lowest);
+    work[op.out] = splat(0) - lowest;
 }
 
 template <class T, int M> KERNEL void execute(const RelativeRadius op, Workspace work) {

@@ -277,6 +277,12 @@ class Backend(Control):
             return self.xp.maximum(lanczos_negativity(self, lower, stack), least)
         return self.xp.maximum(self.negativity(self.congruence(lower, stack)), least)
 
+    def larger_negativity(self, first: Any, second: Any, least: Array = None) -> Array:
+        """Of two like pairs (lower, stack), as `relative_negativity`. Threads may take one each."""
+        for lower, stack in (first, second):
+            least = self.relative_negativity(lower, stack, least)
+        return least
+
     def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
         """A bound on how far from `centre` an eigenvalue of congruence(lower, stack) is.
 

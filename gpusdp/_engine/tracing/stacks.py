@@ -158,9 +158,13 @@ class TracedStacks(TracedLoops):
         vectors = Traced(self.tape, start, layout_of(*matrices.layout.type))
         return Traced(self.tape, start + matrices.layout.cells, layout_of(REAL, shape)), vectors
 
-    def _negativity(self, stack: Traced, lower: Traced | None, least: Any) -> Traced:
+    def _negativity(
+        self, stack: Traced, lower: Traced | None, least: Any, second: Any = (None, None)
+    ) -> Traced:
         room = self._room(stack, 2, math.prod(stack.shape[:-2]))
         operands = {"lower": self._for_each(lower, stack), "least": operand(least, NUMBER)}
+        operands["second_lower"] = self._for_each(second[0], stack)
+        operands["second"] = operand(second[1], stack.layout.type)
         return self._on_stack("Negativity", stack, NUMBER, **operands, scratch=room)
 
     def negativity(self, stack: Array) -> Array:
@@ -169,6 +173,10 @@ class TracedStacks(TracedLoops):
     def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
         least = self.constant(LEAST_NEGATIVITY) if least is None else least
         return self._negativity(stack, lower, least)
+
+    def larger_negativity(self, first: Any, second: Any, least: Array = None) -> Array:
+        least = self.constant(LEAST_NEGATIVITY) if least is None else least
+        return self._negativity(first[1], first[0], least, second)
 
     def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
         operands = {"lower": self._for_each(lower, stack), "centre": self.constant(centre).start}

@@ -18,7 +18,6 @@ from .._problem.form import Form
 from .._problem.settings import optional_float
 from .._problem.status import Status
 from .._reductions.sparse_structure import SparseStructure
-from .._reductions.sparsity import nonzero_anywhere
 from .._reductions.structure import Structure
 from .cost import TYPICAL_ITERATIONS, estimate, single_seconds
 from .cpu_plan import plan_for_cpu
@@ -123,29 +122,3 @@ class Attempter:
         given = chain.reduced, chain.carry(solution), float(self.options.tol)
         answer = chain.restore(Answer(optimal, *setup.backend.call(centre, *given)))
         return setup.certifier.verdict(chunk, answer), answer.iterations
-
-
-def has_no_constants(form: Form) -> bool:
-    """Whether A0 and f, or C and g, are 0 in every problem."""
-    arrays = [(block.constant, block.ndim) for block in form.blocks]
-    arrays += [] if form.f is None else [(form.f, 1)]
-    return not any(nonzero_anywhere(*each).any() for each in arrays)
-
-
-def without_vector(form: Form) -> Form:
-    """With c, or b, set to 0."""
-    return form._replace(c=np.zeros(form.n))
-
-
-def without_constants(form: Form) -> Form:
-    """With A0 and f, or C and g, set to 0."""
-    blocks = tuple(
-        b._replace(constant=np.zeros((b.order,) * b.ndim, complex if b.is_complex else float))
-        for b in form.blocks
-    )
-    return form._replace(blocks=blocks, f=None if form.f is None else np.zeros(form.f.shape[-1]))
-
-
-def without_objective(form: Form) -> Form:
-    """The problem of finding any feasible point."""
-    return without_constants(form) if form.standard else without_vector(form)

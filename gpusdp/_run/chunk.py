@@ -1,13 +1,12 @@
 """Solves one chunk of a batch: a first attempt on all of it, and others on what that leaves."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 import numpy as np
 
-from .._certify.verdict import Certifier, Verdict
+from .._certify.verdict import Certifier
 from .._engine.arrays import to_host
-from .._engine.trees import Array, Tree, map_arrays
+from .._engine.trees import Array, map_arrays
 from .._faces.entries import on_host
 from .._methods.base import Method
 from .._methods.driver import Watch
@@ -16,39 +15,30 @@ from .._methods.primal_dual.homogeneous import Homogeneous
 from .._problem.answer import Answer, Guide
 from .._problem.form import EXPONENTIAL, Form
 from .._problem.result import Result
-from .._problem.status import RAY_TOLERANCE, WORDS, Status
+from .._problem.status import RAY_TOLERANCE, Status
 from .._problem.validation import kind_of
 from .._reductions.flat_rays import FlatRays, flat_cones
 from .._reductions.sparsity import nonzero_anywhere
-from .attempts import (
-    Approach,
-    Attempter,
+from .._reductions.zeroed import (
     has_no_constants,
     without_constants,
     without_objective,
     without_vector,
 )
-from .collect import result_of
+from .attempts import Approach, Attempter
 from .reporting import Journal
+from .standings import Standings
 
 SHARP_RAY = 1e-13  # as near to rounding as a method can aim
 RESTART_ITERATIONS = 100  # a budget this large also covers a start from the beginning
 VIOLATION = 3  # its place among the errors
 _UNFINISHED = Status.INACCURATE, Status.STALLED, Status.REFUTED
-# Of two attempts, the status that says more stands. Between equals, the smaller error does.
-_WORTH = np.ones(len(WORDS))
-_WORTH[[Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_CENTRE]] = 4
-_WORTH[[Status.NO_SMALL_SOLUTION, Status.NO_INTERIOR]] = 3
-_WORTH[[Status.INACCURATE, Status.ITERATION_LIMIT, Status.REFUTED]] = 2, 0.5, 0
 
 
-class ChunkSolve:
-    """The best verdict so far on each problem of a chunk."""
-
+class ChunkSolve(Standings):
     def __init__(self, attempter: Attempter, chunk: Form, guide: Guide, watch: Watch) -> None:
-        self.attempter, self.options = attempter, attempter.options
-        self.backend = attempter.setup.backend
-        self.chunk, self.guide, self.watch = chunk, guide, watch
+        super().__init__(chunk, attempter.setup.backend, attempter.options)
+        self.attempter, self.guide, self.watch = attempter, guide, watch
 
     def settle(self, approach: Approach, spent: Array) -> None:
         """Tries each remedy in turn on the problems that it may help."""
@@ -175,19 +165,6 @@ class ChunkSolve:
         self.iterations = self._with(self.iterations, members, given[1] + steps)
         self._adopt_some(members, new, new.status == Status.OPTIMAL)
 
-    def result(self, history: dict[str, np.ndarray] | None) -> Result:
-        backend, size, report = self.backend, self.chunk.size, self.verdict.report
-        report = report if self.options.matrices else report._replace(slacks=None, matrices=None)
-        report, iterations = map_arrays(
-            lambda a: backend.spread(a, size), (report, self.iterations)
-        )
-        iterations = backend.xp.astype(iterations[:, 0], backend.xp.int64)
-        found = result_of(self.chunk, self.verdict.status, report, iterations, backend.name)
-        return found if history is None else replace(found, history=history)
-
-    def _having(self, *statuses: Status) -> np.ndarray:
-        return np.isin(self.verdict.status, statuses)
-
     def _again(self, wanted: np.ndarray, approach: Approach, guide: Guide | None = None) -> None:
         members = np.flatnonzero(wanted)
         if not len(members):
@@ -197,29 +174,6 @@ class ChunkSolve:
             self.chunk.members(members), guide, spent, approach, self.watch.of_subset(members)
         )
         self._adopt_better(members, new, answer.iterations)
-
-    def _adopt_better(self, members: np.ndarray, new: Verdict, iterations: Array) -> None:
-        old, self.iterations = self.verdict, self._with(self.iterations, members, iterations)
-        gain = _WORTH[new.status] - _WORTH[old.status[members]]
-        self._adopt_some(
-            members, new, (gain > 0) | ((gain == 0) & (new.worst < old.worst[members]))
-        )
-
-    def _adopt_some(self, members: np.ndarray, new: Verdict, is_better: np.ndarray) -> None:
-        if len(members) == self.chunk.size and is_better.all():
-            self.verdict = new
-        elif len(better := np.flatnonzero(is_better)):
-            report = self.backend.take(new.report, better)
-            self._adopt(members[better], Verdict(new.status[better], new.worst[better], report))
-
-    def _adopt(self, members: np.ndarray, new: Verdict) -> None:
-        status, worst, report = self.verdict
-        status[members], worst[members] = new.status, new.worst
-        self.verdict = Verdict(status, worst, self._with(report, members, new.report))
-
-    def _with(self, whole: Tree, members: np.ndarray, part: Tree) -> Tree:
-        """A copy, since the first attempt's answer may still be needed."""
-        return self.backend.gather([(np.arange(self.chunk.size), whole), (members, part)])
 
 
 def _flat_groups(

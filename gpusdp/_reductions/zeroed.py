@@ -1,0 +1,32 @@
+"""Problems with the costs or the constants set to 0, which rules out the rays of one side."""
+
+import numpy as np
+
+from .._problem.form import Form
+from .sparsity import nonzero_anywhere
+
+
+def has_no_constants(form: Form) -> bool:
+    """Whether A0 and f, or C and g, are 0 in every problem."""
+    arrays = [(block.constant, block.ndim) for block in form.blocks]
+    arrays += [] if form.f is None else [(form.f, 1)]
+    return not any(nonzero_anywhere(*each).any() for each in arrays)
+
+
+def without_vector(form: Form) -> Form:
+    """With c, or b, set to 0."""
+    return form._replace(c=np.zeros(form.n))
+
+
+def without_constants(form: Form) -> Form:
+    """With A0 and f, or C and g, set to 0."""
+    blocks = tuple(
+        b._replace(constant=np.zeros((b.order,) * b.ndim, complex if b.is_complex else float))
+        for b in form.blocks
+    )
+    return form._replace(blocks=blocks, f=None if form.f is None else np.zeros(form.f.shape[-1]))
+
+
+def without_objective(form: Form) -> Form:
+    """The problem of finding any feasible point."""
+    return without_constants(form) if form.standard else without_vector(form)

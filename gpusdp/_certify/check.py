@@ -11,6 +11,7 @@ from .._engine.trees import map_arrays
 from .._faces.entries import on_host
 from .._problem.answer import Answer
 from .._problem.form import Form
+from .._problem.given import field_names
 from .._problem.problems import Problem
 from .._problem.result import Result
 from .._problem.settings import check_positive, plain_scalar
@@ -93,7 +94,7 @@ def _steps(form: Form, result: Result) -> np.ndarray:
 def _answer(form: Form, result: Result) -> Answer:
     """The result's arrays on the host, with a batch axis, and with 0 for those not needed."""
     status = _statuses(form, result)
-    vector, matrices, multipliers = ("y", "X", "u") if form.standard else ("x", "Z", "y")
+    vector, matrices, multipliers = field_names(form)
     sides = [Status.UNBOUNDED, Status.INFEASIBLE][:: -1 if form.standard else 1]
     needs_vector, needs_matrices = (np.isin(status, [Status.OPTIMAL, s]).any() for s in sides)
 

@@ -86,24 +86,19 @@ def _self_test(usable: list[Configuration], talks: bool) -> list[dict[str, Any]]
 
 
 def info(arguments: argparse.Namespace) -> int:
-    found, talks = [*configurations("numpy"), *configurations("cupy")], not arguments.json
+    gpu_kernels, gpu_libraries = configurations("cupy")
+    found, talks = [*configurations("numpy"), gpu_kernels, gpu_libraries], not arguments.json
     report: dict[str, Any] = {"environment": environment()}
     report["backends"] = {
         each.label: {"available": each.available, "detail": each.detail} for each in found
     }
     if talks:
-        print(
-            *(f"{name + ':':<18}{value}" for name, value in report["environment"].items()), sep="\n"
-        )
-        print(
-            *(
-                f"{each.label + ':':<18}{'yes' if each.available else 'no'}: {each.detail}"
-                for each in found
-            ),
-            sep="\n",
-        )
+        for name, value in report["environment"].items():
+            print(f"{name + ':':<18}{value}")
+        for each in found:
+            print(f"{each.label + ':':<18}{'yes' if each.available else 'no'}: {each.detail}")
     # Kernels that are off although their backend works have failed their own check.
-    failed = arguments.check and found[3].available and not found[2].available
+    failed = arguments.check and gpu_libraries.available and not gpu_kernels.available
     if arguments.check:
         report["tests"] = _self_test([each for each in found if each.available], talks)
         failed |= any(test["fault"] for test in report["tests"])

@@ -69,10 +69,9 @@ class Attempter:
         setup = self.setup
         if not isinstance(setup.structure, SparseStructure):
             return None
-        dense, options = (
-            setup.structure.dense,
-            replace(self.options, threads=getattr(setup.backend, "threads", 0) or 1),
-        )
+        dense = setup.structure.dense
+        # Other chunks may be running, so it keeps to the cores that this one has.
+        options = replace(self.options, threads=getattr(setup.backend, "threads", 0) or 1)
         cost = estimate(dense, expanded=False)
         if TYPICAL_ITERATIONS * single_seconds(cost) > budget_seconds(setup.cost):
             return None

@@ -82,9 +82,10 @@ class ChunkSolve(Standings):
     def _again_densely(self, approach: Approach) -> None:
         """A sparse system cannot choose its pivots, and cliques make a problem more degenerate."""
         members = np.flatnonzero(self._having(*_UNFINISHED))
-        if len(members) and (
-            attempter := self.attempter.for_dense(some := self.chunk.members(members))
-        ):
+        if not len(members):
+            return
+        some = self.chunk.members(members)
+        if attempter := self.attempter.for_dense(some):
             second = ChunkSolve(attempter, some, Guide(), self.watch.of_subset(members))
             second.settle(approach, self.backend.take(self.iterations, members))
             self._adopt_better(members, second.verdict, second.iterations)

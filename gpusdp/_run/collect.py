@@ -11,6 +11,7 @@ from .._certify.verdict import Report
 from .._engine.arrays import beside, is_cupy, namespace_of, pick_members, to_host
 from .._engine.trees import Array
 from .._problem.form import Form
+from .._problem.given import field_names
 from .._problem.result import Result, map_result
 from .._problem.status import WORDS
 from .reporting import join_histories
@@ -22,7 +23,7 @@ def result_of(
     chunk: Form, status: np.ndarray, report: Report, iterations: Array, backend: str
 ) -> Result:
     slacks, matrices = (None if b is None else list(b) for b in (report.slacks, report.matrices))
-    names = ("y", "X", "u") if chunk.standard else ("x", "Z", "y")
+    solution = report.vector, matrices, report.multipliers
     return Result(
         status=WORDS[status],
         objective=report.objective[:, 0],
@@ -31,7 +32,7 @@ def result_of(
         errors=report.errors,
         backend=backend,
         S=slacks,
-        **dict(zip(names, (report.vector, matrices, report.multipliers), strict=True)),
+        **dict(zip(field_names(chunk), solution, strict=True)),
     )
 
 

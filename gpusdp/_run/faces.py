@@ -23,6 +23,7 @@ from .._methods.primal_dual.homogeneous import Homogeneous
 from .._methods.primal_dual.path_following import PathFollowing
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
+from .._problem.given import field_names
 from .._problem.result import Result
 from .._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
 from .._reductions.face_groups import face_groups, slabs
@@ -209,7 +210,6 @@ def _answer(result: Result, form: Form) -> Answer:
     claimed, words = np.full(form.size, Status.STALLED), ordinary(result.status)
     for claim in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
         claimed[words == WORDS[claim]] = claim
-    names = ("y", "X", "u") if form.standard else ("x", "Z", "y")
-    vector, blocks, multipliers = (getattr(result, name) for name in names)
+    vector, blocks, multipliers = (getattr(result, name) for name in field_names(form))
     xp, arrays = namespace_of(vector), (vector, tuple(blocks), multipliers)
     return Answer(claimed, None, *map_arrays(lambda a: xp.where(xp.isfinite(a), a, 0.0), arrays))

@@ -15,6 +15,7 @@ from gpusdp._reductions import projection
 from gpusdp._run import paths
 
 from .checks import assert_proven
+from .conftest import ROOT
 from .problems import careless, dual_of, marked, motzkin
 from .sparse_problems import chain, fit
 from .test_gradient import assert_matches_differences
@@ -187,6 +188,12 @@ def test_large_equalities_stay_sparse_in_files(tmp_path, suffix):
         read = gpusdp.read(path)
     assert sp.issparse(read._form.E)
     assert read._form.E.nnz == problem._form.E.nnz
+
+
+def test_a_stored_file_with_sparse_equalities_still_opens():
+    read = gpusdp.read(ROOT / "tests" / "stored" / "format-2" / "sparse-equalities.npz")
+    np.testing.assert_array_equal(read.E, differences(1001).E)
+    np.testing.assert_array_equal(read.f, np.ones(1000))
 
 
 def test_small_sparse_equalities_are_stored_as_in_version_1(tmp_path):

@@ -58,11 +58,13 @@ def _is_arrow(array: Any, way: int) -> bool:
     """Every matrix of a dense array. The first few decide most cases, so the slabs start small."""
     xp, matrices = namespace_of(array), array if array.ndim > 2 else array[None, ...]
     first, widest = 0, max(1, SLAB // math.prod(matrices.shape[1:]))
+    order = matrices.shape[-1]
     with beside(array):
         while first < matrices.shape[0]:
             end = min(first + min(4 * first + 1, widest), matrices.shape[0])
             slab, first = matrices[first:end, ...], end
-            diagonal, edge = xp.linalg.diagonal(slab), _hub_rows(slab, way)[..., 1:]
+            diagonal = xp.reshape(slab, (*slab.shape[:-2], order * order))[..., :: order + 1]
+            edge = _hub_rows(slab, way)[..., 1:]
             if not xp.all(diagonal == diagonal[..., :1]):
                 return False
             count = xp.count_nonzero

@@ -20,7 +20,7 @@ FUNCTIONS = {
         ["abs", "sqrt", "log", "exp", "conj", "real", "isfinite", "maximum", "minimum"], ()
     ),
     **dict.fromkeys(["where", "reshape", "broadcast_to", "permute_dims", "astype"], ()),
-    **dict.fromkeys(["zeros_like", "ascontiguousarray", "round"], ()),
+    **dict.fromkeys(["zeros_like", "ascontiguousarray", "round", "count_nonzero"], ()),
     **dict.fromkeys(["sum", "max", "min"], ("axis", "keepdims")),
     **dict.fromkeys(["all", "any", "take", "concat", "stack"], ("axis",)),
 }

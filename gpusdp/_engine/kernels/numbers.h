@@ -146,8 +146,12 @@ INLINE void clear(Cell* cells, Index count) {
 }
 
 INLINE void copy(const Cell* source, Cell* target, Index count) {
+#ifndef __CUDACC__  // NVRTC has no memmove, and looks the name up even in a discarded branch
+    constexpr Index WORTH_A_CALL = 64;
     if constexpr (!IS_GPU && sizeof(Cell) == sizeof(double))
-        if (count > 64) return (void)__builtin_memmove(target, source, count * sizeof(Cell));
+        if (count > WORTH_A_CALL)
+            return (void)__builtin_memmove(target, source, count * sizeof(Cell));
+#endif
     fill(target, count, [&](Index k) INLINED { return Real(source[k]); });
 }
 

@@ -1,4 +1,4 @@
-// Sparse symmetric matrices, stored in the panels of their factor L D L'. Only the CPU builds these.
+// Sparse symmetric matrices, stored in the panels of their factor L D L'; for the CPU only.
 // panels.py describes the table. A panel holds each of its columns whole, one after the other.
 
 struct Panel {
@@ -11,8 +11,7 @@ struct Panels {
     Index size, count, cells;
     const int *node, *sign, *first, *row_start, *cell, *update_start, *rows, *updates;
 
-    INLINE explicit Panels(const int* table)
-        : size(table[0]), count(table[1]), cells(table[2]) {
+    INLINE explicit Panels(const int* table) : size(table[0]), count(table[1]), cells(table[2]) {
         node = table + 3;
         sign = node + size;
         first = sign + size;

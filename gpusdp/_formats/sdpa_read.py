@@ -38,22 +38,20 @@ def _listed_entries(text: Text) -> Entries:
         with suppress(ValueError, OverflowError, DeprecationWarning), warnings.catch_warnings():
             warnings.simplefilter("error")  # older versions round what is no integer, and warn
             table = np.loadtxt(text.lines[text.read :], layout, comments=None, ndmin=1)
-            indices, whole = table["indices"], table["indices"].astype(np.int64)
-            if (
-                (whole == indices).all()
-                and abs(whole).max() < 1e9
-                and np.isfinite(table["value"]).all()
-            ):
-                return Entries(whole, table["value"].copy())
-    rows, values = [], []
+            indices, values = table["indices"], table["value"]
+            if -1e9 < indices.min() <= indices.max() < 1e9 and np.isfinite(values).all():
+                whole = indices.astype(np.int64)
+                if (whole == indices).all():
+                    return Entries(whole, values.copy())
+    rows, numbers = [], []
     for line, fields in text.rest():
         if len(fields) != 5:
             cut = "; the line is cut off" if len(fields) < 5 else ""
             cause = f"an entry has 5 fields (matrix, block, row, column, value), not {len(fields)}"
             raise text.error(cause + cut, line)
         rows.append([to_whole(field, line) for field in fields[:4]])
-        values.append(to_number(fields[4], line))
-    return Entries(np.array(rows, np.int64).reshape(-1, 4), np.array(values, complex))
+        numbers.append(to_number(fields[4], line))
+    return Entries(np.array(rows, np.int64).reshape(-1, 4), np.array(numbers, complex))
 
 
 def sparse_entries(text: Text, matrices: range, orders: np.ndarray) -> Entries:

@@ -1,7 +1,7 @@
 """How many threads BLAS may use during a solve.
 
 NumPy's and SciPy's wheels each bring a BLAS whose idle threads spin, so two pools used in turn
-slow each other down. At most one of them gets the cores.
+slow each other down. Only NumPy's gets threads; the kernels call SciPy's from threads of their own.
 """
 
 import threading
@@ -47,19 +47,18 @@ def _set_limit(pool: Any, threads: int) -> None:
     let_go(force=False)
 
 
-def _limit(pools: list[Any], threads: int, library: str) -> dict[Any, int]:
+def _limit(pools: list[Any], threads: int) -> dict[Any, int]:
     """Returns the limits as they were."""
-    other = "scipy" if library == "numpy" else "numpy"
     before = {pool: pool.num_threads for pool in pools}
     for pool, usual in before.items():
-        is_other = any(f"{other}{end}" in pool.filepath for end in (".libs", "/.dylibs"))
-        _set_limit(pool, 1 if is_other else min(threads, usual))
+        is_scipys = any(folder in pool.filepath for folder in ("scipy.libs", "scipy/.dylibs"))
+        _set_limit(pool, 1 if is_scipys else min(threads, usual))
     return before
 
 
 @contextmanager
-def blas_threads(threads: int, library: str) -> Iterator[None]:
-    """Gives `threads` to the BLAS of "numpy" or "scipy", and one to the other's.
+def blas_threads(threads: int) -> Iterator[None]:
+    """Gives `threads` to NumPy's BLAS, and one to SciPy's.
 
     Of overlapping solves, the first sets the process's limits and the last restores them.
     """
@@ -67,8 +66,8 @@ def blas_threads(threads: int, library: str) -> Iterator[None]:
     with _lock:
         of_process, per_thread = _pools()
         if not _solves:
-            _process_limits = _limit(of_process, threads, library)
-        own_limits = _limit(per_thread, threads, library)
+            _process_limits = _limit(of_process, threads)
+        own_limits = _limit(per_thread, threads)
         _solves += 1
     try:
         yield

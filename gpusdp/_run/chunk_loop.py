@@ -37,7 +37,11 @@ class ChunkLoop:
         self.may_fall_back = is_auto and isinstance(backend, OnDevice)
         if options.verbose:
             print(f"gpusdp on {backend.name}, with {options.method}\n{structure}")
-        with backend.activated(), blas_threads(*plan.blas), chunk_source(form, backend) as source:
+        with (
+            backend.activated(),
+            blas_threads(plan.blas_threads),
+            chunk_source(form, backend) as source,
+        ):
             with np.errstate(all="ignore"), guarded(self.may_fall_back):
                 setup = options.made("setup", lambda: Setup(form, structure, backend, options))
             work = partial(self._work, Attempter(setup, options), source)

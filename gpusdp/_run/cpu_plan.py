@@ -44,7 +44,7 @@ class Plan(NamedTuple):
     backend: Backend
     chunk_size: int
     workers: int  # threads, which run a chunk each or help with one
-    blas: tuple[int, str]  # threads, and the library whose BLAS gets them
+    blas_threads: int = 1
     sparse: Structure | None = None  # what takes the place of the dense structure, if anything
 
 
@@ -83,7 +83,7 @@ def plan_for_cpu(
         backend = Backend(
             np, portable_name("numpy", options) if build is None else "numpy (portable)", "cpu"
         )
-        plan = Plan(backend, chunk, workers, (each, "numpy"))
+        plan = Plan(backend, chunk, workers, each)
         return plan, PORTABLE_SLOWDOWN * TYPICAL_ITERATIONS * seconds * size / workers
     if 2 * 8 * numbers * build.lanes < LANE_BYTES:  # one group works, and one may wait
         together = lane_seconds(cost) * (build.lanes / FITTED_LANES) ** 0.5
@@ -102,5 +102,5 @@ def plan_for_cpu(
     chunks = _chunk_count(max(size * held / CHUNK_BYTES, total / longest), total, workers)
     each_chunk = math.ceil(groups / chunks)
     backend.burst = max(2, min(LONGEST_BURST, int(BURST_SECONDS / (seconds * each_chunk))))
-    plan = Plan(backend, each_chunk * width, workers, (1, "scipy"))
+    plan = Plan(backend, each_chunk * width, workers)
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(groups / workers)

@@ -87,7 +87,7 @@ def _solve_on(
     has_own_threads = options.kernels and best_build() is not None
     with (
         backend_of(own).activated(),
-        blas_threads(1, "numpy") if has_own_threads else nullcontext(),
+        blas_threads(1) if has_own_threads else nullcontext(),
     ):
         return FaceSolve(own, guide.members(members), face, options).result()
 

@@ -48,7 +48,7 @@ def _on_gpu(layout: GpuLayout, form: Form, structure: Structure, options: Option
         cpu = plan_for_cpu(few, structure, layout.cost, options)[0].backend
     with guarded(options.backend == "auto"):
         backend, chunk = layout.backend(form.size, cpu if isinstance(cpu, CpuKernels) else None)
-    return Plan(backend, chunk, 1, (1, "numpy"))
+    return Plan(backend, chunk, 1)
 
 
 def _quicker_gpu(
@@ -78,7 +78,7 @@ def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
         sample = form.like
     backend = Backend(xp, portable_name(xp.__name__, options), array_api_compat.device(sample))
     chunk = max(1, int(PORTABLE_CHUNK_BYTES / (8 * cost.all_numbers)))
-    return Plan(backend, chunk, 1, (options.threads or usable_cores(), "numpy"))
+    return Plan(backend, chunk, 1, options.threads or usable_cores())
 
 
 def _backend_name(form: Form, options: Options) -> Any:

@@ -338,6 +338,32 @@ def test_a_piece_of_middling_rank_stays_within_its_scratch(kernels, terms):
         assert_close(results[2], exact)
 
 
+def schur_alone(backend, pattern, values, p, q):
+    return (backend.sparse_schur(pattern, values, p, q),)
+
+
+@pytest.mark.parametrize(
+    ("order", "n", "rows", "density"),
+    [(6, 90, 1, 0.2), (20, 150, 3, 0.9), (45, 70, 4, 0.1), (130, 45, 5, 0.5)],
+)
+def test_many_pieces_of_low_rank(kernels, order, n, rows, density):
+    """A lone problem makes many of their rows at once. Each piece fills part of a few rows."""
+    rng = np.random.default_rng(order)
+    A = np.zeros((n, 2, order, order))
+    for variable, block, _ in np.ndindex(n, 2, rows):
+        if rng.random() < 0.8:
+            A[variable, block, rng.integers(order)] = rng.random(order) * (
+                rng.random(order) < density
+            )
+    A = PORTABLE.hermitian(A)
+    pattern = Pattern((n, 2, order), np.nonzero(np.tril(A != 0)))
+    values = A[pattern.variable, pattern.block, pattern.row, pattern.column] / pattern.multiplicity
+    p, q = PORTABLE.hermitian(gaussian(rng, False, 2, 1, 2, order, order))
+    exact = A.reshape(1, n, -1) @ (p @ A @ q).reshape(1, n, -1).mT
+    for (found,) in both(kernels, schur_alone, pattern, values[None], p, q):
+        assert_close(found, exact)
+
+
 def collatz(backend, start, table):
     """Loops that end at different times, with a swap in the carry and a branch inside."""
     xp = backend.xp

@@ -71,6 +71,7 @@ namespace single {
 #include "numbers.h"
 #include "threads.h"
 #include "along_rows.h"
+#include "across_pieces.h"
 #include "library.h"
 #include "kernels.h"
 }  // namespace single

@@ -178,7 +178,7 @@ bool library_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index 
 
 // What `add_adjoint` does, by squares that are turned in registers.
 template <class T> bool library_add_adjoint(Matrix<T> a, Matrix<T> out, Index m, double scale) {
-    enum { SIDE = 4, BAND = 32 };  // a band's columns stay in the cache
+    enum { SIDE = 4, BAND = 32, AHEAD = 16 };  // a band's columns stay in the cache
     if (Field<T>::cells == 2 || m < 2 * SIDE || a.column_step != 1) return false;
     typedef double Row __attribute__((vector_size(SIDE * sizeof(double)), aligned(8), may_alias));
     const auto row = [](const Matrix<T>& of, Index i, Index j) -> Row& {
@@ -200,7 +200,12 @@ template <class T> bool library_add_adjoint(Matrix<T> a, Matrix<T> out, Index m,
     in_parts(m * m > THREADED_PASS, (whole + BAND - 1) / BAND, [&](Index band) {
         const Index top = band * BAND, bottom = least(whole, top + BAND);
         for (Index j = 0; j < bottom; j += SIDE)
-            for (Index i = most(top, j); i < bottom; i += SIDE) square(i, j);
+            for (Index i = most(top, j); i < bottom; i += SIDE) {
+                // The processor does not foresee such short runs of a large matrix's rows.
+                UNROLL for (int k = 0; k < SIDE; ++k) __builtin_prefetch(a.at(j + AHEAD + k, i));
+                UNROLL for (int k = 0; k < SIDE; ++k) __builtin_prefetch(a.at(i + k, j + AHEAD));
+                square(i, j);
+            }
     });
     for (Index i = whole; i < m; ++i)
         for (Index j = 0; j <= i; ++j)

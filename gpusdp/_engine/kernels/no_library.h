@@ -13,7 +13,10 @@ template <class... A> INLINE bool library_relative_lowest(const A&...) { return 
 template <class... A> INLINE bool library_is_definite(const A&...) { return false; }
 template <class... A> INLINE bool library_dot(const A&...) { return false; }
 
+template <class Pattern, class T> class RowsTogether;
+
 // Nor do they have the threads of threads.h.
-constexpr double THREADED_PASS = 0;
+constexpr double THREADED_PASS = 0, THREADED_STACK = 0;
+INLINE Index threads_for(bool) { return 1; }
 template <class Job> INLINE void in_ranges(bool, Index items, const Job& job) { job(0, items); }
 template <class Job> INLINE void share_out(bool, Cell* work, Index, Job job) { job(0, 1, work); }

@@ -230,11 +230,23 @@ template <class T> KERNEL void execute(const SparseSchur op, Workspace work, con
     // Threads take turns by variables, so that each has its own rows of the result.
     share_out(large, work + op.scratch, op.scratch_cells, [=](Index part, Index parts, Cell* own) {
         for (Index i = part; i < s.n; i += parts) clear(result + i * s.n, s.n);
-        for (Index b = 0; b < s.blocks; ++b)
+        const auto add_rows = [&](Index b, auto is_taken) INLINED {
             for (Index first = s.block_start[b], j = first; j < s.block_start[b + 1]; ++j)
-                if (parts == 1 || s.variable[j] % parts == part)
+                if ((parts == 1 || s.variable[j] % parts == part) && !is_taken(j))
                     schur_row(s, values, first, j, member<T>(p, b, s.order),
                               member<T>(q, b, s.order), own, result + s.variable[j] * s.n);
+        };
+        if constexpr (HAS_LIBRARY && Field<T>::cells == 1) {
+            RowsTogether<Pattern, T> together(s, values, result);
+            for (Index b = 0; b < s.blocks; ++b) {
+                together.begin_block(s.block_start[b], member<T>(p, b, s.order).first,
+                                     member<T>(q, b, s.order).first);
+                add_rows(b, [&](Index j) { return together.takes(j); });
+                together.finish();
+            }
+        } else {
+            for (Index b = 0; b < s.blocks; ++b) add_rows(b, [](Index) INLINED { return false; });
+        }
     });
     add_adjoint(row_major<Real>(result, s.n), row_major<Real>(result, s.n), s.n, 1);
 }

@@ -4,6 +4,21 @@ template <class T> INLINE Matrix<T> strided(Cell* first, Step row, Step column, 
     return {first, row, column, double(sign)};
 }
 
+// body(b, scratch) for each matrix of a stack, with scratch for so many cells. Threads do better
+// with whole matrices than by sharing each one, if that leaves none of them idle for long.
+template <class Body>
+INLINE void each_member(Index count, Index m, Cell* scratch, Index cells, Body body) {
+    if constexpr (HAS_LIBRARY) {
+        const Index threads = threads_for(count * m * m > THREADED_STACK);
+        const bool is_even = count % threads == 0 || count > 4 * threads;
+        share_out(threads > 1 && is_even, scratch, cells, [&](Index part, Index parts, Cell* own) {
+            for (Index b = count * part / parts; b < count * (part + 1) / parts; ++b) body(b, own);
+        });
+    } else {
+        for (Index b = 0; b < count; ++b) body(b, scratch);
+    }
+}
+
 template <class T> KERNEL void execute(const Product op, Workspace work) {
     Cell* out = work + op.out;
     for (Index i = 0; i < op.outer; ++i)
@@ -31,13 +46,14 @@ template <class T> KERNEL void execute(const Hermitian op, Workspace work) {
 
 template <class T, int M> KERNEL void execute(const Sandwich op, Workspace work) {
     const Index m = M ? M : op.order;
-    for (Index b = 0; b < op.count; ++b) {
+    const Index cells = m * m * Field<T>::cells;
+    each_member(op.count, m, work + op.scratch, cells, [&](Index b, Cell* scratch) INLINED {
         const auto block = [&](int stack) { return member<T>(work + stack, b, m); };
         if (held_product(block(op.left), block(op.matrices), block(op.right), block(op.out), m,
                          HERMITIAN_PART))
-            continue;
+            return;
         Temporary<T, M> for_half, for_whole;
-        const Matrix<T> half = for_half.or_else(work + op.scratch, m);
+        const Matrix<T> half = for_half.or_else(scratch, m);
         const Matrix<T> whole = for_whole.or_else(block(op.out).first, m);
         // From the right, since zeros are looked for in a left factor; by the library, if any.
         if (M || HAS_LIBRARY || !skipping_zeros(block(op.matrices), block(op.right), half, m))
@@ -48,7 +64,7 @@ template <class T, int M> KERNEL void execute(const Sandwich op, Workspace work)
             square_product<M>(block(op.left), half, whole, m);
             hermitian_part<M>(whole, block(op.out), m);
         }
-    }
+    });
 }
 
 template <class T, int M> KERNEL void execute(const Congruence op, Workspace work) {
@@ -119,24 +135,26 @@ KERNEL void execute(const BalancedRows op, Workspace work) {
 template <class T, int M> KERNEL void execute(const Cholesky op, Workspace work) {
     const Index m = M ? M : op.order;
     const Cell* extra = op.extra_diagonal == NO_ARRAY ? nullptr : work + op.extra_diagonal;
-    for (Index b = 0; b < op.count; ++b)
+    each_member(op.count, m, nullptr, 0, [&](Index b, Cell*) INLINED {
         cholesky<M>(member<T>(work + op.matrices, b, m), extra, member<T>(work + op.out, b, m), m);
+    });
 }
 
 template <class T, int M> KERNEL void execute(const InvertLower op, Workspace work) {
     const Index m = M ? M : op.order;
-    for (Index b = 0; b < op.count; ++b)
+    each_member(op.count, m, nullptr, 0, [&](Index b, Cell*) INLINED {
         invert_lower<M>(member<T>(work + op.matrices, b, m), member<T>(work + op.out, b, m), m);
+    });
 }
 
 template <class T, int M> KERNEL void execute(const LowerGram op, Workspace work) {
     const Index m = M ? M : op.order;
-    for (Index b = 0; b < op.count; ++b) {
+    each_member(op.count, m, nullptr, 0, [&](Index b, Cell*) INLINED {
         const Matrix<T> lower = member<T>(work + op.matrices, b, m);
         const Matrix<T> out = member<T>(work + op.out, b, m);
         square_product<M, LEFT_UPPER | RIGHT_LOWER | ONLY_LOWER>(lower.adjoint(), lower, out, m);
         mirror_lower<M>(out, m);
-    }
+    });
 }
 
 KERNEL void execute(const SolveFactored op, Workspace work) {

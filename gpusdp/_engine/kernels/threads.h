@@ -67,6 +67,7 @@ public:
 
 // Multiply-adds of a matrix product, and numbers of a pass over memory, that repay a second thread.
 constexpr double THREADED_PRODUCT = 4e5, THREADED_PASS = 3e4;
+constexpr double THREADED_STACK = 4e3;  // the same for the entries of a stack that is multiplied
 
 INLINE Index threads_for(bool large) { return large && Helpers::idle ? Helpers::idle->threads : 1; }
 

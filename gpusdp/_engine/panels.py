@@ -11,7 +11,7 @@ import numpy as np
 
 from .elimination import Supernode, merged
 
-WIDEST = 128  # columns of a panel; within one the kernel is slower than between two
+WIDEST = 256  # columns of a panel, whose upper triangle is stored and updated in vain
 # In multiply-adds of a matrix product: what a panel costs to visit, an entry of its update to
 # scatter, and a stored entry in all the solves of an iteration.
 PANEL_COST, SCATTER_COST, ENTRY_COST = 2000.0, 20.0, 400.0

@@ -5,6 +5,11 @@ struct Panel {
     Index first, width, height;  // its first column, how many it has, and their length
     const int* rows;             // which start with its own columns
     Index cell;
+
+    // Some of its columns, with all its rows.
+    INLINE Panel columns(Index begin, Index end) const {
+        return {first + begin, end - begin, height, rows, cell + begin * height};
+    }
 };
 
 struct Panels {
@@ -149,6 +154,21 @@ class SparseFactoring {
         }
     }
 
+    // By halves, so that most of the work is in large products.
+    void finish_columns(const Panel& panel, Index begin, Index end, Real shift, const Cell* extra) {
+        if (end - begin <= STRIP) {
+            for (Index c = begin; c < end; ++c) finish_column(panel, c, begin, shift, extra);
+            return;
+        }
+        const Matrix<Real> own = columns_of(panel);
+        const Index middle = begin + (end - begin + STRIP) / (2 * STRIP) * STRIP;
+        finish_columns(panel, begin, middle, shift, extra);
+        const Panel done = panel.columns(begin, middle);
+        product(scaled_rows(done, middle, end - middle, done.width), own.from(begin, middle),
+                own.from(middle, middle), end - middle, panel.height - middle, done.width, DEDUCT);
+        finish_columns(panel, middle, end, shift, extra);
+    }
+
 public:
     SparseFactoring(const Panels& panels, Cell* storage, Cell* scratch)
         : panels(panels),
@@ -163,20 +183,12 @@ public:
         clear(sizes, panels.size);
         for (Index k = 0; k < panels.count; ++k) {
             const Panel panel = panels[k];
-            const Matrix<Real> own = columns_of(panel);
             for (Index i = 0; i < panel.height; ++i) place[panel.rows[i]] = i;
             for (Index u = panels.update_start[k]; u < panels.update_start[k + 1]; ++u) {
                 const int* entry = panels.updates + 3 * u;
                 update(panel, panels[entry[0]], entry[1], entry[2]);
             }
-            for (Index strip = 0; strip < panel.width; strip += STRIP) {
-                const Index count = least(STRIP, panel.width - strip);
-                if (strip)
-                    product(scaled_rows(panel, strip, count, strip), own.from(0, strip),
-                            own.from(strip, strip), count, panel.height - strip, strip, DEDUCT);
-                for (Index c = strip; c < strip + count; ++c)
-                    finish_column(panel, c, strip, shift, extra);
-            }
+            finish_columns(panel, 0, panel.width, shift, extra);
         }
         for (Index j = 0; j < panels.size; ++j)
             pivot_sizes[panels.node[j]] = magnitude(Real(pivots[j]));

@@ -30,7 +30,7 @@ REFINEMENTS, VARIABLES_PER_REFINEMENT = 10, 100
 # A direction is good enough when its error is this share of the dual residual that it aims at.
 REFINED_SHARE = 0.05
 LEAST_REDUCTION = 0.01  # no step takes a residual lower than this share, whatever its target
-ROUNDINGS = 10  # in a dual residual
+ROUNDINGS = 10  # in a residual
 # Kappa over tau, in equilibrated units, from which tau is taken to be on its way to 0.
 VANISHING = 2.0
 
@@ -75,12 +75,24 @@ class NewtonSystem:
         solver = cholesky_solver if self.scaling.is_symmetric else general_solver
         matrix = model.constraints.schur_matrix(self.scaling, model.scales.mu)
         self.solve_schur = solver(model, matrix, model.pinned)
-        self.full_response = point.Z + self.scaling.response(residuals.primal)  # H(S + r_p)
+        self.full_response = self._full_response()
         self.full_image = model.adjoint(self.full_response)
         complementarity = residuals.complementarity + point.tau * point.kappa
         self.mu = complementarity / (model.degree + homogeneous)
         if homogeneous:
             self._eliminate_tau(self._border())
+
+    def _full_response(self) -> Stacks:
+        """H(S + r_p). A full step, which no homogeneous one is, leaves only rounding in r_p."""
+        model, point, residuals = self.model, self.point, self.residuals
+
+        def with_residual() -> Stacks:
+            return point.Z + self.scaling.response(residuals.primal)
+
+        if self.homogeneous:
+            return with_residual()
+        rounding = ROUNDINGS * model.backend.rounding * model.relative_size(point.x)
+        return model.backend.when(residuals.relative_primal > rounding, with_residual, point.Z)
 
     def _border(self) -> _Border:
         """Near a solution A0 is almost a combination of the A_i, and eliminating tau would cancel

@@ -3,6 +3,7 @@
 import pickle
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import array_api_strict
 import numpy as np
@@ -11,6 +12,7 @@ import scipy.sparse as sp
 
 import gpusdp
 from gpusdp import Cut, Diagonal, Homogeneous, LMIProblem, StandardProblem, generators
+from gpusdp._engine.launchers import cuda_probe
 from gpusdp._run import cpu_plan
 
 from .checks import assert_proven
@@ -208,6 +210,16 @@ def test_problems_and_results_print_and_pickle():
     assert repr(result).startswith("<Result: batch of 2 (2 optimal), on numpy")
     assert repr(result[0]).startswith("<Result: optimal, objective -")
     assert_proven(problem, result)
+
+
+def test_cupy_is_not_imported_where_there_is_no_driver(slow_cpu, monkeypatch):
+    def no_library(name):
+        raise OSError(name)
+
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    monkeypatch.setattr(cuda_probe, "ctypes", SimpleNamespace(CDLL=no_library))
+    assert gpusdp.solve(gpusdp.generators.random_lmi(batch=3)).backend.startswith("numpy")
+    assert "cupy" not in sys.modules
 
 
 def test_import_loads_no_optional_package():

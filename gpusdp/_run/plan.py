@@ -14,6 +14,7 @@ from .._engine.launchers.cpu import CpuKernels
 from .._engine.launchers.cuda_probe import (
     BackendUnavailable,
     device_number,
+    may_have_gpu,
     require_cupy,
     require_libraries,
 )
@@ -57,7 +58,7 @@ def _quicker_gpu(
     """For data on the host, which the CPU would solve in so many of the cost model's seconds."""
     start = AUTO_GPU_SECONDS * form.size / max(form.size, options.source_size)
     to_gain = CLOCK_SHARE * seconds - start
-    if to_gain < LEAST_GPU_SECONDS:
+    if to_gain < LEAST_GPU_SECONDS or not may_have_gpu():
         return None
     try:
         cupy = require_cupy()

@@ -1,5 +1,7 @@
 """Whether CuPy works here, and if not, what is missing."""
 
+import ctypes
+import sys
 from typing import Any
 
 INSTALL = 'from the project\'s folder, run pip install ".[cuda13]", or ".[cuda12]" for CUDA 12'
@@ -12,6 +14,17 @@ class BackendUnavailable(RuntimeError):
 
 class NoSuchDevice(ValueError):
     """The caller's mistake, and so no failure of a GPU."""
+
+
+def may_have_gpu() -> bool:
+    """Without importing CuPy, which takes about a second."""
+    if "cupy" in sys.modules:
+        return True
+    try:
+        ctypes.CDLL("nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1")
+    except OSError:
+        return False
+    return True
 
 
 def require_cupy() -> Any:

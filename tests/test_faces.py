@@ -179,6 +179,16 @@ def test_exact_elimination():
             assert kept.tolist() == [len(found.pivots) < order, False]
 
 
+@pytest.mark.parametrize("largest", [5, 2**13, 2**24])
+def test_exact_elimination_of_integers_whose_minors_outgrow_64_bits(largest):
+    factor = np.random.default_rng(0).integers(1, largest, (7, 5)).astype(float)
+    matrix = factor @ factor.T
+    found = echelon(matrix[None])
+    assert len(found.pivots) == 5
+    np.testing.assert_allclose(matrix[:, found.pivots] @ found.rows, matrix, rtol=1e-9)
+    assert echelon(matrix[None] - np.diag(np.arange(7) == 6)) is None
+
+
 def mixed_batch():
     """Members with no face, with two different ones, and with none again."""
     rho = np.array([np.eye(2) / 2, pure(2, 0), pure(1, 1j), pure(2, 0), np.eye(2) / 2])

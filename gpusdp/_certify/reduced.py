@@ -1,6 +1,7 @@
 """Judges the claims that hold for a problem restricted to a face."""
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,23 +20,44 @@ from .verdict import Certifier, Report
 ROOM = 100.0  # a point is interior if its least eigenvalue is so many times its equalities' error
 
 
-def reduced_claims_hold(form: Form, answer: Answer, texts: np.ndarray, tol: float) -> np.ndarray:
-    """For problems `at_hand` and answers with the ordinary statuses. The steps are replayed."""
+class Prepared(NamedTuple):
+    """What follows from some problems and their face alone, and is dear to make."""
+
+    restriction: Restriction
+    certifier: Certifier  # of the problems as posed
+
+
+def reduced_claims_hold(
+    form: Form, answer: Answer, texts: np.ndarray, tol: float, prepared: Prepared | None = None
+) -> np.ndarray:
+    """For problems `at_hand` and answers with the ordinary statuses. The steps are replayed.
+
+    What is `prepared` serves only if the replay leads all the problems to its face.
+    """
     holds = np.zeros(form.size, bool)
     for text in set(texts.tolist()) - {""} if form.blocks else ():
         members = np.flatnonzero(texts == text)
         steps = Steps.parse(text)
         for group, face in by_face(form, members, steps.kind, steps.replay):
-            part = map_arrays(partial(pick_members, chosen=group), answer)
-            holds[group] = _holds(Restriction(form.members(group), face), part, steps.later, tol)
+            if (
+                prepared
+                and len(group) == form.size
+                and face.key() == prepared.restriction.face.key()
+            ):
+                return _holds(prepared, answer, steps.later, tol)
+            some, part = (
+                form.members(group),
+                map_arrays(partial(pick_members, chosen=group), answer),
+            )
+            own = Prepared(Restriction(some, face), Certifier(some, backend_beside(part.x), tol))
+            holds[group] = _holds(own, part, steps.later, tol)
     return holds
 
 
-def _holds(restriction: Restriction, answer: Answer, later: str, tol: float) -> np.ndarray:
-    backend, original = backend_beside(answer.x), restriction.original
+def _holds(prepared: Prepared, answer: Answer, later: str, tol: float) -> np.ndarray:
+    backend, (restriction, certifier) = backend_beside(answer.x), prepared
     # The point of the side that lies on the face must also be feasible as it was posed.
-    report = Certifier(original, backend, tol).report(original, answer, matrices=False)
-    errors = to_host(report.errors)
+    errors = to_host(certifier.report(restriction.original, answer, matrices=False).errors)
     errors = errors[:, 2:4] if restriction.face.is_of_slack else errors[:, :2]
     errors = errors[:, :1] if later else errors  # a later face decides what is semidefinite
     holds = (answer.status == Status.OPTIMAL) & (errors <= tol).all(axis=1)

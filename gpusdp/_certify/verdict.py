@@ -59,7 +59,7 @@ class Certifier:
                 candidate = candidate._replace(**{candidate._fields[side]: ray})
                 status[mask & ~holds] = Status.REFUTED
         rays = self._rays(answer.status)
-        measured = measure(backend, data, candidate, rays)
+        measured = self._measure(answer, data, candidate, rays)
         worst = backend.read(measured.worst, len(status))
         status = self._of_points(status, worst, data, candidate)
         return Verdict(status, worst, self._report(chunk, candidate, measured, rays, matrices))
@@ -74,8 +74,13 @@ class Certifier:
         """The answer as it is, measured but not judged."""
         candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
         rays = self._rays(answer.status)
-        measured = measure(self.backend, self.reader.statement(chunk), candidate, rays)
+        measured = self._measure(answer, self.reader.statement(chunk), candidate, rays)
         return self._report(chunk, candidate, measured, rays, matrices)
+
+    def _measure(
+        self, answer: Answer, data: Data, candidate: Candidate, rays: Rays | None
+    ) -> Measurement:
+        return measure(self.backend, data, candidate, rays)
 
     def _rays(self, status: np.ndarray) -> Rays | None:
         masks = [status == claim for claim in self.ray_statuses]
@@ -183,3 +188,18 @@ class Certifier:
             holds = backend.read(errors, len(members)) <= max(CENTRE_ERROR, self.tol)
             verdict.status[members[holds]] = offered[members[holds]]
         return verdict
+
+
+class RememberingCertifier(Certifier):
+    """For one chunk. Points that are given twice in a row are measured once."""
+
+    _last: tuple[Answer, Measurement] | None = None
+
+    def _measure(
+        self, answer: Answer, data: Data, candidate: Candidate, rays: Rays | None
+    ) -> Measurement:
+        if rays is not None:  # a verdict may have trimmed them
+            return super()._measure(answer, data, candidate, rays)
+        if self._last is None or self._last[0] is not answer:
+            self._last = answer, super()._measure(answer, data, candidate, rays)
+        return self._last[1]

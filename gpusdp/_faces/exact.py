@@ -14,6 +14,7 @@ CLEAR_PIVOT = 1e-10
 LARGEST_ELIMINATION = 3000  # rank times order; it takes about a second in Python's integers
 PRIME = 2147483629  # products of residues fit 64 bits, and 2 is not a square modulo it
 ROOT_OF_MINUS_ONE = pow(2, PRIME // 4, PRIME)
+SHORT_INTEGER = 2**30  # below it a difference of two products fits 64 bits
 LEAST_EXPONENT = -1074  # of a double
 
 
@@ -73,27 +74,32 @@ def echelon(terms: np.ndarray) -> Echelon | None:
 
     None unless that sum is semidefinite, and clearly so.
     """
-    order, least = terms.shape[-1], least_eigenvalue(terms.sum(axis=0))
+    order, total = terms.shape[-1], terms.sum(axis=0)
+    # Rank one is the usual case, and its elimination is quicker than its eigenvalues.
+    has_rank_one = order > 1 and (total[:, :1] * total[0] == total * total[0, 0]).all()
+    least = 0.0 if has_rank_one else least_eigenvalue(total)
     if least > CLEAR_PIVOT:
         return Echelon(np.arange(order), np.eye(order))
     if least < -CLEAR_PIVOT:
         return None
     if not np.iscomplexobj(terms):
-        return _eliminate(_integers(terms).sum(axis=0), 1)
+        return _eliminate(_whole_sum(terms), 1)
     real = np.kron(terms.real, np.eye(2)) + np.kron(terms.imag, np.array([[0, -1], [1, 0]]))
-    found = _eliminate(_integers(real).sum(axis=0), 2)
+    found = _eliminate(_whole_sum(real), 2)
     if found is None:
         return None
     return Echelon(found.pivots[::2] // 2, found.rows[::2, ::2] + 1j * found.rows[1::2, ::2])
 
 
-def _integers(array: np.ndarray) -> np.ndarray:
-    """The numbers times one power of two that makes them all whole."""
-    distinct, places = np.unique(array, return_inverse=True)
+def _whole_sum(terms: np.ndarray) -> np.ndarray:
+    """Of a stack, times one power of two that makes all its numbers whole."""
+    if abs(terms).max() < SHORT_INTEGER and (terms == terms.round()).all():
+        return np.asarray(terms.astype(np.int64).sum(axis=0))
+    distinct, places = np.unique(terms, return_inverse=True)
     ratios = [number.as_integer_ratio() for number in distinct.tolist()]
     common = max(denominator for _, denominator in ratios)
     whole = np.array([top * (common // bottom) for top, bottom in ratios], object)
-    return whole[places].reshape(array.shape)
+    return np.asarray(whole[places].reshape(terms.shape).sum(axis=0))
 
 
 def _eliminate(matrix: np.ndarray, width: int) -> Echelon | None:
@@ -101,12 +107,14 @@ def _eliminate(matrix: np.ndarray, width: int) -> Echelon | None:
 
     A Hermitian matrix is semidefinite just if positive pivots bring the rest of it to 0.
     """
-    original, divisor, pivots = matrix.diagonal().copy(), 1, list[int]()
+    original, divisor, pivots = matrix.diagonal().tolist(), 1, list[int]()
     rest = np.arange(len(matrix))
     while len(rest) and matrix[rest, rest].max() > 0:
         first = int(rest[matrix[rest, rest].argmax()])
         for pivot in range(first, first + width):
-            value, row = matrix[pivot, pivot], matrix[pivot].copy()
+            if matrix.dtype != object and abs(matrix).max() >= SHORT_INTEGER:
+                matrix = matrix.astype(object)
+            value, row = int(matrix[pivot, pivot]), matrix[pivot].copy()
             is_clear = value * round(1 / CLEAR_PIVOT) > divisor * original[pivot]
             if not is_clear or len(pivots) * len(matrix) > LARGEST_ELIMINATION * width**2:
                 return None

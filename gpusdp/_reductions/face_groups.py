@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from .._engine.blas_threads import blas_threads
 from .._faces.constraint_face import ConstraintFace
 from .._faces.entries import at_hand, backend_of
 from .._faces.face import Face
@@ -38,7 +39,8 @@ def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
         is_left = np.ones(some.size, bool)
         for kind, may_have_face, narrow in searches:
             if len(members := np.flatnonzero(is_left & may_have_face(some))):
-                with backend_of(some := at_hand(some)).activated():
+                # Threads that NumPy's BLAS had woken would spin through the solve that follows.
+                with backend_of(some := at_hand(some)).activated(), blas_threads(1):
                     groups = by_face(some, members, kind, narrow)
                 for group, face in groups:
                     is_left[group] = False

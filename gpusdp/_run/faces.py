@@ -8,8 +8,8 @@ from functools import partial
 
 import numpy as np
 
-from .._certify.reduced import reduced_claims_hold
-from .._certify.verdict import Certifier
+from .._certify.reduced import Prepared, reduced_claims_hold
+from .._certify.verdict import RememberingCertifier
 from .._engine.arrays import convert_like, is_cupy, namespace_of, to_host
 from .._engine.blas_threads import blas_threads
 from .._engine.kernels import best_build
@@ -107,7 +107,7 @@ class FaceSolve:
         self.reduction, self.tol = FacialReduction(form, face), float(options.tol)
         self.is_own_side = self.reduction.restriction.is_own_side
         self.backend = backend_of(form)
-        self.certifier = Certifier(form, self.backend, self.tol)
+        self.certifier = RememberingCertifier(form, self.backend, self.tol)
 
     def result(self) -> Result:
         """The answer of a solve as posed stands, unless the face gives a claim that differs."""
@@ -167,7 +167,8 @@ class FaceSolve:
         texts = {text: steps_text(self.face, text) for text in set(later)}
         steps = np.array([texts[text] for text in later], object)
         steps[is_ordinary & self.is_own_side] = ""
-        holds = reduced_claims_hold(form, answer, steps, self.tol)
+        prepared = Prepared(self.reduction.restriction, self.certifier)
+        holds = reduced_claims_hold(form, answer, steps, self.tol, prepared)
         is_point = claimed == Status.OPTIMAL
         if not self.is_own_side:  # a point may meet tol and yet have the dual's value, across a gap
             is_ordinary &= np.where(is_point, holds, claimed == Status.INFEASIBLE)
@@ -183,13 +184,16 @@ class FaceSolve:
         best, least = answer, self._worst_error(answer)
         aim = COMPLETION_SHARE * self.tol
         decade, decades = 0, math.ceil(math.log10(aim / np.finfo(float).eps))
-        while decade < decades and (is_short := least > aim).any():
+        is_short = least > aim
+        while decade < decades and is_short.any():
             candidate = self.reduction.completed(answer, 10.0**decade)
             worst = self._worst_error(candidate)
             is_better = is_short & (worst < least)
+            # Within tol, an error that has stopped falling is that of the solve on the face.
+            is_short &= (worst > aim) & ((least > self.tol) | (2 * worst < least))
             best, least = _where(is_better, candidate, best), np.where(is_better, worst, least)
             # An error that has fallen goes on falling about as the completion grows, at best.
-            needed = np.where(is_better, worst / aim, 1.0)[least > aim].min(initial=np.inf)
+            needed = np.where(is_better, worst / aim, 1.0)[is_short].min(initial=np.inf)
             decade += max(1, int(min(math.log10(needed), decades - 1 - decade)))
         return best
 
@@ -200,6 +204,8 @@ class FaceSolve:
 
 def _where(chosen: np.ndarray, first: Answer, second: Answer) -> Answer:
     """Of two answers with the same statuses."""
+    if chosen.all() or not chosen.any():
+        return first if chosen.all() else second
     backend = backend_beside(first.x)
     mask = backend.upload(chosen[:, None])
     return Answer(first.status, *backend.select(mask, first[1:], second[1:]))

@@ -99,7 +99,9 @@ def _sparse_violation(matrix: Any) -> float:
     size, (rows, columns) = matrix.shape[0], matrix.nonzero()
     edges = edges_of(rows, columns, size)
     order = np.concatenate(minimum_degree(edges, np.zeros(size, bool)))
-    if supernodes(edges, order, SPARSE_WORK * size**3) is None:
+    # A forest, such as an arrow, has no fill.
+    is_forest = (rows > columns).sum() == size - connected_components(matrix != 0, False)[0]
+    if not is_forest and supernodes(edges, order, SPARSE_WORK * size**3) is None:
         return math.nan
     matrix, identity = sp.csc_array(matrix[order][:, order]), sp.eye_array(size, format="csc")
     high = float(abs(matrix).sum(axis=0).max())

@@ -1,11 +1,16 @@
-"""Refuses work that cannot fit, before anything is allocated, and spares the garbage collector."""
+"""Refuses work that cannot fit, and spares the garbage collector and the pager."""
 
 import gc
+import math
+import mmap
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import psutil
+
+HUGE_PAGES_FROM = 1 << 22  # bytes, from which NumPy asks Linux for them
 
 
 @contextmanager
@@ -18,6 +23,17 @@ def collector_paused() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def zeros_in_small_pages(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """For a large array that is written only in places. The other pages then take no memory."""
+    size = math.prod(shape) * dtype.itemsize
+    if size < HUGE_PAGES_FROM or not hasattr(mmap, "MADV_HUGEPAGE"):
+        return np.zeros(shape, dtype)
+    try:
+        return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), dtype).reshape(shape)
+    except OSError:  # NumPy's own error says more
+        return np.zeros(shape, dtype)
 
 
 def readable(size: float) -> str:

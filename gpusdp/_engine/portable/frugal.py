@@ -5,6 +5,7 @@ For a block of order 1,000 or more, fresh memory costs more than the arithmetic 
 
 import numpy as np
 
+from ..memory import zeros_in_small_pages
 from ..pattern import Pattern
 from ..trees import Array
 from .backend import Backend
@@ -23,13 +24,14 @@ class Frugal(Backend):
         return np.maximum(self.largest(array), -self.flat(array).min(axis=1, keepdims=True))
 
     def accumulated(self, total: Array, term: Array) -> Array:
-        fits = len(total) >= len(term) and total.dtype == term.dtype
-        return np.add(total, term, out=total if fits else None)
+        if len(total) < len(term) or total.dtype != term.dtype:
+            return total + term
+        return np.add(total, term, out=total, where=term != 0)  # which leaves empty pages alone
 
     def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
         halves, order = values * x[:, pattern.variable], pattern.order
         mirrored = pattern.position + (pattern.column - pattern.row) * (order - 1)
-        found = np.zeros((len(halves), pattern.blocks * order * order), halves.dtype)
+        found = zeros_in_small_pages((len(halves), pattern.blocks * order * order), halves.dtype)
         np.add.at(found.T, pattern.position, halves.T)
         np.add.at(found.T, mirrored, halves.T.conj())
         return found.reshape(-1, pattern.blocks, order, order)

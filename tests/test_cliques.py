@@ -1,5 +1,7 @@
 """Chordal decomposition, and the check of very large blocks."""
 
+import pickle
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -7,6 +9,7 @@ import scipy.sparse as sp
 import gpusdp
 from gpusdp import LMIProblem, generators
 from gpusdp._certify import errors, large_blocks
+from gpusdp._engine import memory
 from gpusdp._engine.kernels import builds
 from gpusdp._engine.portable.backend import Backend
 from gpusdp._reductions import chordal
@@ -99,7 +102,8 @@ def test_huge_blocks_get_the_errors_that_others_get(monkeypatch, is_complex):
     usual = gpusdp.solve(problem, max_iterations=3)
     for module, name in ((errors, "LARGE_ORDER"), (errors, "HUGE_ORDER")):
         monkeypatch.setattr(module, name, 30)
-    frugal = gpusdp.solve(problem, max_iterations=3)
+    monkeypatch.setattr(memory, "HUGE_PAGES_FROM", 1)
+    frugal = pickle.loads(pickle.dumps(gpusdp.solve(problem, max_iterations=3)))
     np.testing.assert_allclose(frugal.errors, usual.errors, atol=1e-12)
     np.testing.assert_allclose(
         frugal.S[0], problem.A0[0] + np.tensordot(frugal.x, problem.A[0].toarray(), 1)

@@ -1,11 +1,11 @@
 """Single problems from sparse SDPA files, beside the csdp command. Both times include reading.
 
-python benchmarks/files.py SDPLIB/*.dat-s
+python benchmarks/files.py [--precision double] SDPLIB/*.dat-s
 """
 
+import argparse
 import re
 import subprocess
-import sys
 import tempfile
 from pathlib import Path
 
@@ -30,6 +30,10 @@ def csdp_error(path):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("files", nargs="+", type=Path)
+    parser.add_argument("--precision", default="auto")
+    given = parser.parse_args()
     print_machine()
     heading(
         "The largest of the first five DIMACS errors",
@@ -40,8 +44,10 @@ if __name__ == "__main__":
         "Time over CSDP's",
     )
     ratios, solved = [], np.zeros(2, int)
-    for path in map(Path, sys.argv[1:]):
-        ours, result = timed(lambda path=path: gpusdp.solve(gpusdp.read(path)), 1)
+    for path in given.files:
+        ours, result = timed(
+            lambda path=path: gpusdp.solve(gpusdp.read(path), precision=given.precision), 1
+        )
         theirs, their_error = timed(lambda path=path: csdp_error(path), 1)
         errors = np.array([abs(result.errors[:5]).max(), their_error])
         solved += errors <= SOLVED

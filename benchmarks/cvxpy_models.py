@@ -90,7 +90,7 @@ def max_cut_both_ways():
     model = cp.Problem(cp.Maximize(cp.sum(cp.multiply(-direct.A0[0], X))), [cp.diag(X) == 1])
     pairs = []
     for _ in range(5):
-        model.solve(solver=GPUSDP())
+        model.solve(solver=GPUSDP(), warm_start=False)
         seconds, result = timed(lambda: gpusdp.solve(direct), 1)
         pairs.append((model.solver_stats.solve_time, seconds))
     through, plain = np.median(pairs, axis=0)

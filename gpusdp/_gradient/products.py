@@ -9,12 +9,11 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._cones.stacks import add_up
+from .._engine.launchers.cpu import CpuKernels
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._problem.form import Form
 from .._problem.validation import SLAB
-
-CACHED = 1 << 16  # numbers of a factor that are stacked at a time
 
 
 class Factors(NamedTuple):
@@ -33,24 +32,17 @@ Terms = tuple[tuple[Array, Array], ...]  # the outer product of each pair, added
 
 
 def _outer(backend: Backend, terms: Terms, is_shared: bool, target: Array) -> Array:
+    if isinstance(backend, CpuKernels) and target is not None and target.size:
+        backend.write_outer_sums(target, *terms)  # it is as large as the problem: a copy would show
+        return target
     xp, shape = backend.xp, (terms[0][0].shape[1], *terms[0][1].shape[1:])
     pairs = [(backend.asarray(a, backend.is_complex(b)), backend.flat(b)) for a, b in terms]
     if is_shared:
         return xp.reshape(add_up(left.mT @ right for left, right in pairs), shape)
-
-    def stacked(some: slice) -> tuple[Array, Array]:
-        lefts, rights = ([array[some, ...] for array in side] for side in zip(*pairs, strict=True))
-        return xp.stack(lefts, axis=2), xp.stack(rights, axis=1)
-
-    if xp is not np or target is None or not target.size:
-        left, right = stacked(slice(None))
-        return xp.reshape(left @ right, (left.shape[0], *shape))
-    # It is as large as the problem, so a copy would show, as do fresh pages for its factors.
-    rows = target.reshape(len(target), shape[0], -1)
-    width = math.ceil(CACHED / rows.shape[2])
-    for some in (slice(first, first + width) for first in range(0, len(rows), width)):
-        np.matmul(*stacked(some), out=rows[some])
-    return target
+    lefts, rights = zip(*pairs, strict=True)
+    return xp.reshape(
+        xp.stack(lefts, axis=2) @ xp.stack(rights, axis=1), (lefts[0].shape[0], *shape)
+    )
 
 
 def _on_pattern(backend: Backend, terms: Terms, pattern: Any, target: Array) -> Array:

@@ -96,16 +96,15 @@ namespace plain = single;
 
 #include "cpu_passes.h"
 
-// The memory of a tuple of contiguous arrays, held while a kernel runs.
+// The memory of a tuple of arrays, held while a kernel runs.
 class Arrays {
     std::vector<Py_buffer> views;
 
 public:
-    bool open(PyObject* tuple) {
+    bool open(PyObject* tuple, int layout = PyBUF_C_CONTIGUOUS) {
         for (Py_ssize_t i = 0; i < PyTuple_Size(tuple); ++i) {
             Py_buffer view;
-            if (PyObject_GetBuffer(PyTuple_GetItem(tuple, i), &view, PyBUF_C_CONTIGUOUS))
-                return false;
+            if (PyObject_GetBuffer(PyTuple_GetItem(tuple, i), &view, layout)) return false;
             views.push_back(view);
         }
         return !PyErr_Occurred();
@@ -117,6 +116,10 @@ public:
     template <class T> T* data(size_t i) const { return static_cast<T*>(views[i].buf); }
     long long doubles(size_t i) const { return views[i].len / 8; }
     long long rows(size_t i) const { return views[i].shape[0]; }
+    long long columns(size_t i) const { return views[i].shape[1]; }
+    double* row(size_t i, long long k) const {
+        return data<double>(i) + k * views[i].strides[0] / 8;
+    }
     long long step(size_t i) const { return rows(i) > 1 ? doubles(i) / rows(i) : 0; }
 };
 
@@ -223,6 +226,19 @@ PyObject* exactly_hermitian(PyObject*, PyObject* args) {
     Py_END_ALLOW_THREADS return PyBool_FromLong(holds);
 }
 
+// outer_sums((x, a, y, b, out)), each with a contiguous row for each problem.
+PyObject* outer_sums(PyObject*, PyObject* tuple) {
+    enum { X, A, Y, B, OUT };
+    Arrays arrays;
+    if (!arrays.open(tuple, PyBUF_STRIDES)) return nullptr;
+    PyThreadState* const released = PyEval_SaveThread();
+    for (long long k = 0; k < arrays.rows(OUT); ++k)
+        outer_sum(arrays.row(X, k), arrays.row(A, k), arrays.row(Y, k), arrays.row(B, k),
+                  arrays.row(OUT, k), arrays.columns(X), arrays.columns(A));
+    PyEval_RestoreThread(released);
+    Py_RETURN_NONE;
+}
+
 PyObject* instructions(PyObject*, PyObject*) { return PyUnicode_FromString(definitions.c_str()); }
 
 PyObject* lane_count(PyObject*, PyObject*) { return PyLong_FromLong(lanes::LANES); }
@@ -242,6 +258,7 @@ PyMethodDef methods[] = {
     {"run", run, METH_VARARGS, nullptr},
     {"use_library", use_library, METH_O, nullptr},
     {"exactly_hermitian", exactly_hermitian, METH_VARARGS, nullptr},
+    {"outer_sums", outer_sums, METH_O, nullptr},
     {"instructions", instructions, METH_NOARGS, nullptr},
     {"lane_count", lane_count, METH_NOARGS, nullptr},
     {"wider_builds", wider_builds, METH_NOARGS, nullptr},

@@ -29,3 +29,12 @@ template <int WIDTH> bool are_hermitian(const double* a, const double* end, long
     }
     return !(bits << 1);  // without the sign, since -0 is 0 too
 }
+
+// out = x a' + y b', where x and y have `rows` numbers, and a and b have `columns`.
+INLINE void outer_sum(const double* x, const double* a, const double* y, const double* b,
+                      double* out, long long rows, long long columns) {
+    for (long long i = 0; i < rows; ++i, out += columns) {
+        const double of_a = x[i], of_b = y[i];
+        INDEPENDENT for (long long k = 0; k < columns; ++k) out[k] = of_a * a[k] + of_b * b[k];
+    }
+}

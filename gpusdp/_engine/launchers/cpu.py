@@ -4,6 +4,7 @@ import math
 import threading
 from collections.abc import Hashable
 from functools import cache
+from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
@@ -17,6 +18,7 @@ from .lanes import LaneBackend
 # Lane groups go through a program together while their workspaces fill under half of a cache.
 MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu_lanes.h
 CACHE_LINE = 64
+Pair = tuple[np.ndarray, np.ndarray]
 
 # In the order of enum Routine in library.h.
 ROUTINES = (
@@ -34,6 +36,12 @@ def _connect_library(build: Build) -> bool:
         return False
     build.module.use_library(tuple(exported[name] for name in ROUTINES))
     return True
+
+
+def _real_rows(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """With a contiguous row of doubles for each problem; a view if it can be."""
+    rows = np.broadcast_to(array.astype(dtype, copy=False), shape).reshape(shape[0], -1)
+    return (rows if rows[0].flags.c_contiguous else rows.copy()).view(float)
 
 
 class CpuKernels(LaneBackend):
@@ -71,6 +79,18 @@ class CpuKernels(LaneBackend):
             share(run)
         else:
             run()
+
+    def write_outer_sums(self, target: np.ndarray, first: Pair, second: Pair) -> None:
+        """For each problem, the sum of two outer products of a real vector and an array."""
+        if not target.flags.c_contiguous:
+            raise ValueError("the target of outer products must be contiguous")
+        (size, n, *shape), rows = target.shape, []
+        for vector, array in (first, second):
+            rows += [
+                _real_rows(vector, (size, n), float),
+                _real_rows(array, (size, *shape), target.dtype),
+            ]
+        self.build.module.outer_sums((*rows, target.reshape(size, -1).view(float)))
 
     def _workspace(self, doubles: int) -> np.ndarray:
         """This thread's own. It starts on a cache line."""

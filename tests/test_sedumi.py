@@ -176,3 +176,27 @@ def test_version_7_3_files_that_are_refused(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "h5py", None)
     with pytest.raises(ValueError, match="needs h5py"):
         gpusdp.read(path)
+
+
+def test_cones_of_many_lengths_keep_their_order(read):
+    """Each cone's least head is known, since all its other entries are fixed."""
+    plain, rotated = [3, 1, 2, 5], [4, 2, 3]
+    starts = np.cumsum([1, *plain, *rotated])
+    fixed = np.setdiff1d(np.arange(starts[-1] + 1), starts[:-1])
+    x = np.random.default_rng(0).uniform(1, 2, starts[-1] + 1)
+    K = {"l": 1, "q": plain, "r": rotated, "s": 1}
+    problem = read(A=sp.csc_array(np.eye(len(x))[fixed]), b=x[fixed], c=np.ones(len(x)), K=K)
+    cones = np.split(x, starts)[1:-1]
+    heads = [np.linalg.norm(cone[1:]) for cone in cones[: len(plain)]]
+    heads += [cone[2:] @ cone[2:] / (2 * cone[1]) for cone in cones[len(plain) :]]
+    result = solved(problem)
+    assert [block.shape[-1] for block in result.X] == [1, *plain, *rotated, 1]
+    assert result.objective == pytest.approx(x[fixed].sum() + sum(heads), 1e-7)
+
+
+@pytest.mark.parametrize("store", [np.array, sp.csc_array])
+def test_an_entry_that_is_not_finite_is_located(read, store):
+    A, rest = every_real_cone()
+    A[2, 3] = np.inf
+    with pytest.raises(ValueError, match=r"A\(3, 4\) is inf, which is not finite"):
+        read(A=store(A), **rest)

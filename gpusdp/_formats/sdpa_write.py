@@ -1,13 +1,14 @@
 """Writes one problem as an SDPA file, and one result in CSDP's solution format."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import to_host
-from .._engine.coordinates import coo
+from .._engine.coordinates import canonical, coo
 from .._problem.form import Block, Form
 from .._problem.result import Result
 
@@ -18,18 +19,28 @@ def host_sparse(array: Any) -> Any:
     return sp.coo_array(array.astype(np.result_type(array.dtype, float)))
 
 
-def arrow_matrices(part: Any) -> Any:
-    """[[s0, s'], [s, s0 I]] is semidefinite just when (s0, s) is in the second-order cone."""
-    (count, order), (matrix, place), values = part.shape, part.coords, part.data
-    head, tail, diagonal = place == 0, place > 0, np.arange(order)
-    along, edge = np.tile(diagonal, head.sum()), np.zeros(tail.sum(), int)
-    coords = (
-        np.concatenate([np.repeat(matrix[head], order), matrix[tail], matrix[tail]]),
-        np.concatenate([along, edge, place[tail]]),
-        np.concatenate([along, place[tail], edge]),
-    )
-    values = np.concatenate([np.repeat(values[head], order), values[tail], values[tail]])
-    return coo(values, coords, (count, order, order))
+def arrow_matrices(rows: Any, lengths: Sequence[int]) -> list[Any]:
+    """[[s0, s'], [s, s0 I]] is semidefinite just when (s0, s) is in the second-order cone.
+
+    Each row has vectors of these lengths, end to end. The stack for each cone is `canonical`.
+    """
+    rows, orders = canonical(rows), np.array(lengths, np.int64)
+    (matrix, place), starts = rows.coords, np.cumsum([0, *lengths])
+    cone = np.searchsorted(starts, place, "right") - 1
+    place = place - starts[cone]
+    heads, tails = np.flatnonzero(place == 0), np.flatnonzero(place > 0)
+    repeats, edge = orders[cone[heads]], np.zeros(len(tails), np.int64)
+    along = np.arange(repeats.sum()) - np.repeat(np.cumsum(repeats) - repeats, repeats)
+    source = np.concatenate([np.repeat(heads, repeats), tails, tails])
+    row, column = np.concatenate([[along, along], [edge, place[tails]], [place[tails], edge]], 1)
+    by_place = np.lexsort([column, row, matrix[source], cone[source]])
+    source, row, column = source[by_place], row[by_place], column[by_place]
+    values, coords = rows.data[source], (matrix[source], row, column)
+    edges = np.searchsorted(cone[source], np.arange(len(lengths) + 1)).tolist()
+    return [
+        coo(values[first:end], [axis[first:end] for axis in coords], (rows.shape[0], m, m))
+        for m, (first, end) in zip(lengths, pairwise(edges), strict=True)
+    ]
 
 
 def _text(value: Any) -> str:
@@ -42,11 +53,9 @@ def _without_cones(block: Block) -> Iterator[Block]:
         yield block
         return
     arrays = to_host(block.constant)[None], block.coefficients
-    columns = [sp.csc_array(host_sparse(array)) for array in arrays]
-    for first in range(0, block.order, block.length):
-        constant, rows = (
-            arrow_matrices(a[:, first : first + block.length].tocoo()) for a in columns
-        )
+    lengths = [block.length] * (block.order // block.length)
+    stacks = (arrow_matrices(host_sparse(array), lengths) for array in arrays)
+    for constant, rows in zip(*stacks, strict=True):
         yield Block(constant.toarray()[0], rows, False)
 
 

@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._engine.arrays import to_host
 from .._engine.coordinates import coo
-from .._problem.form import Diagonal, Form
+from .._problem.form import Block, Diagonal, Form
 from .._problem.problems import StandardProblem
 from .files import FormatError, check_declared_sizes
 from .mat_files import read_variables
@@ -31,14 +31,21 @@ def _matrix(variables: dict[str, Any], *names: str) -> Any:
         raise FormatError(f"{name} must be a matrix of numbers")
     field = complex if value.dtype.kind == "c" else float
     if not sp.issparse(value):
-        return sp.coo_array(value.astype(field))
+        return _finite(name, sp.coo_array(value.astype(field)))
     try:
         value = value.tocsc()
         matrix = sp.csc_array((value.data.astype(field), value.indices, value.indptr), value.shape)
         matrix.check_format()
     except ValueError as error:
         raise FormatError(f"the sparse matrix {name} is damaged ({error})") from None
-    return matrix.tocoo()
+    return _finite(name, matrix.tocoo())
+
+
+def _finite(name: str, matrix: Any) -> Any:
+    for entry in np.flatnonzero(~np.isfinite(matrix.data))[:1]:
+        row, column = (axis[entry] + 1 for axis in matrix.coords)
+        raise FormatError(f"{name}({row}, {column}) is {matrix.data[entry]}, which is not finite")
+    return matrix
 
 
 def _cones(variables: dict[str, Any]) -> dict[str, list[int]]:
@@ -106,10 +113,21 @@ def _with_imaginary_rows(A: Any, b: np.ndarray, rows: np.ndarray) -> tuple[Any, 
     return sp.vstack([A, sp.csr_array(A)[rows] * -1j]), np.append(b.real, b.imag[rows])
 
 
-def _unrotated(part: Any) -> Any:
-    """On z with x0 = z0 + z1 and x1 = (z0 - z1) / 2, for which 2 x0 x1 = z0^2 - z1^2."""
-    change = sp.block_diag([[[1, 1], [0.5, -0.5]], sp.eye_array(part.shape[1] - 2)])
-    return sp.coo_array(part @ change)
+def _unrotated(part: Any, firsts: np.ndarray) -> Any:
+    """For the cones that start at these columns: on z with x0 = z0 + z1 and x1 = (z0 - z1) / 2,
+    for which 2 x0 x1 = z0^2 - z1^2."""
+    diagonal, above = np.ones(part.shape[1]), np.zeros(part.shape[1] - 1)
+    diagonal[firsts + 1], above[firsts] = -0.5, 1
+    return sp.coo_array(part @ sp.diags_array([above / 2, diagonal, above], offsets=[-1, 0, 1]))
+
+
+def _arrow_blocks(parts: list[Any], plain: list[int], rotated: list[int]) -> list[Block]:
+    """From their columns of c and of A. There may be thousands, so all are made together."""
+    lengths = [*plain, *rotated]
+    if rotated:
+        parts = [_unrotated(part, np.cumsum([0, *lengths])[len(plain) : -1]) for part in parts]
+    costs, stacks = (arrow_matrices(part, lengths) for part in parts)
+    return [Block(_only_matrix(cost), a, False) for cost, a in zip(costs, stacks, strict=True)]
 
 
 def _hermitian(part: Any, order: int) -> Any:
@@ -161,15 +179,19 @@ def parse(content: bytes) -> StandardProblem:
 
     g, F = take(free)
     blocks = [take(linear)] if linear else []
-    blocks += [[arrow_matrices(part) for part in take(order)] for order in cones["q"]]
-    blocks += [[arrow_matrices(_unrotated(part)) for part in take(order)] for order in cones["r"]]
+    of_cones = _arrow_blocks(take(sum(arrows)), cones["q"], cones["r"]) if arrows else []
     for j, order in enumerate(cones["s"]):
         blocks.append([_hermitian(part, order) for part in take(order**2, j in complex_blocks)])
     C = [
         _only_matrix(cost) if cost.ndim == 3 else Diagonal(_only_matrix(cost)) for cost, _ in blocks
     ]
     extra = (F, _only_matrix(g)) if free else ()
-    return StandardProblem(C, [a for _, a in blocks], b, *extra)
+    form = StandardProblem(C, [a for _, a in blocks], b, *extra)._form
+    # The arrows are valid as they were built, and go after the linear block.
+    first = int(linear > 0)
+    return StandardProblem._from_form(
+        form._replace(blocks=(*form.blocks[:first], *of_cones, *form.blocks[first:]))
+    )
 
 
 def save(file: IO[bytes], form: Form) -> None:

@@ -121,7 +121,8 @@ def test_overlapping_solves_restore_the_blas_threads():
     """The solve that began first ends first, so another thread has to restore the limits."""
 
     def limits():
-        return [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+        pools = threadpoolctl.threadpool_info()
+        return [pool["num_threads"] for pool in pools if pool["user_api"] == "blas"]
 
     first_is_in, second_is_in, first_is_out = (threading.Event() for _ in range(3))
 
@@ -132,15 +133,16 @@ def test_overlapping_solves_restore_the_blas_threads():
         first_is_in.wait(60)
         solve(second_is_in, first_is_out)
 
-    before, thread = limits(), threading.Thread(target=second)
-    if max(before, default=1) == 1:
-        pytest.skip("BLAS has only one thread here")
-    thread.start()
-    solve(first_is_in, second_is_in)
-    during = limits()
-    first_is_out.set()
-    thread.join()
-    assert during != before == limits()
+    with threadpoolctl.threadpool_limits(2, "blas"):  # a worker of pytest-xdist has 1
+        before, thread = limits(), threading.Thread(target=second)
+        if max(before, default=1) == 1:
+            pytest.skip("BLAS has only one thread here")
+        thread.start()
+        solve(first_is_in, second_is_in)
+        during = limits()
+        first_is_out.set()
+        thread.join()
+        assert during != before == limits()
 
 
 def test_a_cluster_survives_the_loss_of_a_worker(capsys):

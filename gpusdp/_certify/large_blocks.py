@@ -100,7 +100,8 @@ def _sparse_violation(matrix: Any) -> float:
     edges = edges_of(rows, columns, size)
     order = np.concatenate(minimum_degree(edges, np.zeros(size, bool)))
     # A forest, such as an arrow, has no fill.
-    is_forest = (rows > columns).sum() == size - connected_components(matrix != 0, False)[0]
+    parts = connected_components(matrix != 0, directed=False)[0]
+    is_forest = (rows > columns).sum() == size - parts
     if not is_forest and supernodes(edges, order, SPARSE_WORK * size**3) is None:
         return math.nan
     matrix, identity = sp.csc_array(matrix[order][:, order]), sp.eye_array(size, format="csc")

@@ -9,6 +9,7 @@ from .._engine.arrays import pick_members, to_host
 from .._engine.nearby import backend_beside
 from .._engine.trees import map_arrays
 from .._faces.entries import at_hand
+from .._faces.face import Face
 from .._faces.groups import by_face
 from .._faces.restriction import Restriction
 from .._faces.steps import Steps
@@ -26,29 +27,25 @@ class Prepared(NamedTuple):
     restriction: Restriction
     certifier: Certifier  # of the problems as posed
 
+    def serves(self, members: np.ndarray, face: Face) -> bool:
+        """Only if a replay has led all the problems to its face."""
+        own = self.restriction
+        return len(members) == own.original.size and face.key() == own.face.key()
+
 
 def reduced_claims_hold(
     form: Form, answer: Answer, texts: np.ndarray, tol: float, prepared: Prepared | None = None
 ) -> np.ndarray:
-    """For problems `at_hand` and answers with the ordinary statuses. The steps are replayed.
-
-    What is `prepared` serves only if the replay leads all the problems to its face.
-    """
+    """For problems `at_hand` and answers with the ordinary statuses. The steps are replayed."""
     holds = np.zeros(form.size, bool)
     for text in set(texts.tolist()) - {""} if form.blocks else ():
         members = np.flatnonzero(texts == text)
         steps = Steps.parse(text)
         for group, face in by_face(form, members, steps.kind, steps.replay):
-            if (
-                prepared
-                and len(group) == form.size
-                and face.key() == prepared.restriction.face.key()
-            ):
+            if prepared and prepared.serves(group, face):
                 return _holds(prepared, answer, steps.later, tol)
-            some, part = (
-                form.members(group),
-                map_arrays(partial(pick_members, chosen=group), answer),
-            )
+            some = form.members(group)
+            part = map_arrays(partial(pick_members, chosen=group), answer)
             own = Prepared(Restriction(some, face), Certifier(some, backend_beside(part.x), tol))
             holds[group] = _holds(own, part, steps.later, tol)
     return holds

@@ -38,7 +38,7 @@ template <class Pattern, class T> class RowsTogether {
         return pattern.first_entry(piece + 1) - pattern.first_entry(first);
     }
 
-    // These two count the vectors that are loaded for a row, which is about its cycles.
+    // The costs are rough counts of the loads and stores for one row.
     double cost_by_terms(Index piece) const {
         return 4.0 * terms_of(piece) * entries_through(piece) / WIDTH;
     }
@@ -46,6 +46,15 @@ template <class Pattern, class T> class RowsTogether {
         const double m = pattern.order;
         if (m > LARGEST_WHOLE) return INFINITY;
         return (3 * m * m * terms_of(piece) + 2 * entries_through(piece)) / WIDTH;
+    }
+
+    double cost_of_images(Index piece) const {
+        return 2.0 * IMAGES * pattern.order * terms_of(piece);
+    }
+    // Of `schur_row`, entry by entry or by way of a whole product.
+    double cost_alone(Index piece) const {
+        const double m = pattern.order, terms = terms_of(piece), asked = entries_through(piece);
+        return std::min(5 * terms * asked, m * m * (1 + terms / 3) + 2 * asked);
     }
 
     // Of each piece's term with this number. A piece that has none gets zeros.
@@ -149,15 +158,12 @@ public:
         first = first_piece, p = own_p, q = own_q;
     }
 
-    // Whether it will add what `schur_row` would. Pieces of high rank are left to that, and
-    // so are those that come too early to repay their images.
+    // Whether it will add what `schur_row` would. That keeps the pieces which it would expand,
+    // since it finds those of rank one, and the ones that come too early to repay their images.
     bool takes(Index piece) {
-        const double m = pattern.order, terms = terms_of(piece), asked = entries_through(piece);
-        if (piece - first < ROWS || terms > 4 + m / 8) return false;
-        const double together =
-            std::min(cost_by_terms(piece), cost_by_whole(piece)) + 8 * m * terms;
-        if (together > std::min(5 * terms * asked, m * m * (1 + terms / 3) + 2 * asked))
-            return false;
+        if (piece - first < ROWS || terms_of(piece) > 4 + pattern.order / 8) return false;
+        const double of_sums = std::min(cost_by_terms(piece), cost_by_whole(piece));
+        if (of_sums + cost_of_images(piece) > cost_alone(piece)) return false;
         pieces[count++] = piece;
         if (count == ROWS) finish();
         return true;

@@ -8,15 +8,12 @@ template <class T> INLINE Matrix<T> strided(Cell* first, Step row, Step column, 
 // with whole matrices than by sharing each one, if that leaves none of them idle for long.
 template <class Body>
 INLINE void each_member(Index count, Index m, Cell* scratch, Index cells, Body body) {
-    if constexpr (HAS_LIBRARY) {
-        const Index threads = threads_for(count * m * m > THREADED_STACK);
-        const bool is_even = count % threads == 0 || count > 4 * threads;
-        share_out(threads > 1 && is_even, scratch, cells, [&](Index part, Index parts, Cell* own) {
-            for (Index b = count * part / parts; b < count * (part + 1) / parts; ++b) body(b, own);
-        });
-    } else {
-        for (Index b = 0; b < count; ++b) body(b, scratch);
-    }
+    enum { MANY_EACH = 4 };  // matrices for a thread, beside which one more hardly shows
+    const Index threads = threads_for(count * m * m > THREADED_STACK);
+    const bool is_shared = threads > 1 && (count % threads == 0 || count > MANY_EACH * threads);
+    share_out(is_shared, scratch, cells, [&](Index part, Index parts, Cell* own) INLINED {
+        for (Index b = count * part / parts; b < count * (part + 1) / parts; ++b) body(b, own);
+    });
 }
 
 template <class T> KERNEL void execute(const Product op, Workspace work) {

@@ -18,7 +18,7 @@ from .lanes import LaneBackend
 # Lane groups go through a program together while their workspaces fill under half of a cache.
 MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu_lanes.h
 CACHE_LINE = 64
-Pair = tuple[np.ndarray, np.ndarray]
+OuterProduct = tuple[np.ndarray, np.ndarray]
 
 # In the order of enum Routine in library.h.
 ROUTINES = (
@@ -80,7 +80,9 @@ class CpuKernels(LaneBackend):
         else:
             run()
 
-    def write_outer_sums(self, target: np.ndarray, first: Pair, second: Pair) -> None:
+    def write_outer_sums(
+        self, target: np.ndarray, first: OuterProduct, second: OuterProduct
+    ) -> None:
         """For each problem, the sum of two outer products of a real vector and an array."""
         if not target.flags.c_contiguous:
             raise ValueError("the target of outer products must be contiguous")

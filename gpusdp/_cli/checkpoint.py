@@ -2,11 +2,12 @@
 
 import hashlib
 import json
+import re
 from pathlib import Path
 from typing import Any
 
 from .._formats import read, write
-from .._formats.files import atomic_writer
+from .._formats.files import atomic_writer, remove_partial_files
 from .._problem.recipe import Recipe
 from .._problem.result import Result
 
@@ -44,8 +45,7 @@ class Checkpoint:
             with atomic_writer(folder / MANIFEST) as file:
                 file.write(json.dumps(wanted | {"chunk_sizes": chunk_sizes}, indent=2).encode())
             self.chunk_sizes = chunk_sizes
-        for partial in folder.glob(".*.partial"):  # left by a kill in mid-write
-            partial.unlink(missing_ok=True)
+        remove_partial_files(folder, rf"{re.escape(MANIFEST)}|input-\d+-from-\d+\.npz")
 
     def _resume(self, wanted: dict[str, Any]) -> list[int]:
         try:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from .._formats import RESULT_FORMATS, format_of, table, write
-from .._formats.files import atomic_writer
+from .._formats.files import atomic_writer, remove_partial_files_of
 from .._problem.problems import LMIProblem
 from .._problem.result import Result
 from .._problem.status import CLAIMS
@@ -84,6 +84,8 @@ class Run:
             data = [fingerprint(*each) for each in self.inputs]
             self.checkpoint = Checkpoint(arguments.checkpoint, data, decisive, self.steps)
             self.steps = self.checkpoint.chunk_sizes
+            for path in filter(None, (arguments.csv, arguments.plot, *self.outputs)):
+                remove_partial_files_of(path)
         self.rows = stack.enter_context(atomic_writer(arguments.csv)) if arguments.csv else None
         if self.rows:
             self.rows.write(table.csv_bytes([("input", *table.COLUMNS)]))

@@ -10,7 +10,7 @@ from .._problem.form import EXPONENTIAL
 from .._problem.problems import Problem
 from .._problem.result import Result
 from .._reductions.standard_form import as_lmi
-from . import cbf_read, cbf_write, npz, sdpa_read, sdpa_write, sedumi, table
+from . import cbf_read, cbf_write, npz, npz_read, sdpa_read, sdpa_write, sedumi, table
 from .files import FormatError, atomic_writer, decode, read_bytes
 
 PROBLEM_FORMATS = (".dat-s", ".dat-c", ".dat", ".mat", ".cbf", ".npz")
@@ -44,10 +44,10 @@ def read(path: str | os.PathLike[str]) -> Any:
         if path.is_file():
             with path.open("rb") as file:
                 if file.peek(2).startswith(b"PK"):
-                    return npz.load(file)
+                    return npz_read.load(file)
         content = read_bytes(path)
         if content.startswith(b"PK"):
-            return npz.load(io.BytesIO(content))
+            return npz_read.load(io.BytesIO(content))
         if content.startswith(b"MATLAB") or format_of(path) == ".mat":
             return sedumi.parse(content)
         if format_of(path) == ".npz":

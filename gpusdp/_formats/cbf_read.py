@@ -113,9 +113,17 @@ class _Reader:
         elif keyword == "CHANGE":
             raise FormatError("CHANGE starts a further problem; give each a file of its own", line)
         else:
-            last = [*self.seen][-2]
-            cause = f"{keyword[:40]!r} is no keyword; does {last} have more lines than it declares?"
-            raise FormatError(cause, line)
+            raise FormatError(self._why_no_keyword(keyword), line)
+
+    def _why_no_keyword(self, text: str) -> str:
+        """Only a line that looks like data is put down to the section before it."""
+        (word, *rest), last = text.split(), [*self.seen][-2]
+        is_cone = last in ("VAR", "CON") and word in _CONES and rest
+        if not word[0].isalpha() or is_cone:
+            return f"{text[:40]!r} is no keyword; does {last} have more lines than it declares?"
+        if word in _KEYWORDS:
+            return f"{word} must stand on a line of its own"
+        return f"the keyword {word[:40]!r} is unknown"
 
     def _size(self, field: str, line: int) -> int:
         if (size := to_whole(field, line)) < 1:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.arrays import to_host
-from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block, Form
+from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block, Form, unknown_cone
 from .sdpa_write import host_sparse, upper_entries
 
 _NAMES = {SECOND_ORDER: "Q", EXPONENTIAL: "EXP"}
@@ -27,6 +27,8 @@ def _cone_section(keyword: str, cones: list[tuple[str, int]]) -> str:
 def _cones(block: Block) -> list[tuple[str, int]]:
     if block.cone is None:
         return [("L+", block.order)]
+    if block.cone not in _NAMES:
+        raise unknown_cone(block.cone, "the CBF writer")
     return [(_NAMES[block.cone], block.length)] * (block.order // block.length)
 
 

@@ -3,6 +3,7 @@
 import codecs
 import gzip
 import os
+import re
 import uuid
 import zlib
 from collections.abc import Iterator
@@ -77,6 +78,18 @@ def decode(content: bytes) -> str:
     if "\r" in text:
         text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
     return text
+
+
+def remove_partial_files(folder: Path, names: str) -> None:
+    """Those that a killed `atomic_writer` has left, for targets whose names match this pattern."""
+    for path in folder.glob(".*.partial"):
+        if re.fullmatch(rf"\.({names})\.[0-9a-f]{{8}}\.partial", path.name) and path.is_file():
+            path.unlink(missing_ok=True)
+
+
+def remove_partial_files_of(path: Path) -> None:
+    target = Path(os.path.realpath(path))
+    remove_partial_files(target.parent, re.escape(target.name))
 
 
 @contextmanager

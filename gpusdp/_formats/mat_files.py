@@ -4,26 +4,29 @@ A variable comes back as a NumPy array, a SciPy sparse matrix, or for a structur
 """
 
 import io
-import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
+from .._engine.forks import no_fork
 from .files import MAX_UNPACKED_BYTES, FormatError
 from .mat_structure import check_structure, is_hdf5
 
 
 def read_variables(content: bytes, names: Sequence[str]) -> dict[str, Any]:
     """Those of the names that the file has."""
-    if not is_hdf5(content):
+    if is_hdf5(content):
+        read = partial(_from_hdf5, _import_h5py())
+    else:
         check_structure(content)
+        read = partial(_from_version_5)
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            return (_from_hdf5 if is_hdf5(content) else _from_version_5)(content, names)
+        with np.errstate(all="ignore"):  # numbers that are not finite are refused later
+            return read(content, names)
     except (FormatError, MemoryError):
         raise
     except Exception as error:  # both libraries raise many kinds for a damaged file
@@ -41,13 +44,23 @@ def _from_version_5(content: bytes, names: Sequence[str]) -> dict[str, Any]:
     return {name: unpacked(found[name]) for name in names if name in found}
 
 
-def _from_hdf5(content: bytes, names: Sequence[str]) -> dict[str, Any]:
+def _import_h5py() -> Any:
     try:
-        import h5py
-    except ImportError:
+        with no_fork:
+            import h5py
+    except Exception as error:  # one that was built for another NumPy raises ValueError
+        if not isinstance(error, ModuleNotFoundError) or error.name != "h5py":
+            raise ImportError(
+                "MATLAB 7.3 files need h5py, which is installed but fails to import "
+                f"({type(error).__name__}: {error}): pip install --upgrade h5py"
+            ) from error
         raise FormatError(
             "this is a MATLAB 7.3 file, which needs h5py: pip install h5py, or save it with -v7"
         ) from None
+    return h5py
+
+
+def _from_hdf5(h5py: Any, content: bytes, names: Sequence[str]) -> dict[str, Any]:
     with h5py.File(io.BytesIO(content), "r") as file:
         reader = _Hdf5Reader(h5py)
         return {name: reader.variable(file, name) for name in names if name in list(file)}

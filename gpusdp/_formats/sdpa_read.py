@@ -1,7 +1,6 @@
 """Reads SDPA files, sparse or dense, real or complex: min c.x with sum_i x_i F_i - F_0 >= 0."""
 
 import re
-import warnings
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -14,6 +13,8 @@ from .files import FormatError, check_declared_sizes
 from .text import Text, to_number, to_whole
 
 _SECTION = re.compile(r"^[ \t]*\*(INTEGER|RANK1)\*?[ \t]*$", re.MULTILINE | re.IGNORECASE)
+# Before 2.3, NumPy's parser of integers rounds a number such as 1.5, and only warns.
+_INDEX_TYPES = (np.int64, float) if np.lib.NumpyVersion(np.__version__) >= "2.3.0" else (float,)
 
 
 class Entries(NamedTuple):
@@ -33,10 +34,9 @@ def sdpa_text(content: str) -> Text:
 
 def _listed_entries(text: Text) -> Entries:
     # NumPy's parser serves plain files, fastest if their indices are written as integers.
-    for index_type in (np.int64, float) if next(text.rest(), None) is not None else ():
+    for index_type in _INDEX_TYPES if next(text.rest(), None) is not None else ():
         layout = np.dtype([("indices", index_type, 4), ("value", float)])
-        with suppress(ValueError, OverflowError, DeprecationWarning), warnings.catch_warnings():
-            warnings.simplefilter("error")  # older versions round what is no integer, and warn
+        with suppress(ValueError, OverflowError):
             table = np.loadtxt(text.lines[text.read :], layout, comments=None, ndmin=1)
             indices, values = table["indices"], table["value"]
             if -1e9 < indices.min() <= indices.max() < 1e9 and np.isfinite(values).all():

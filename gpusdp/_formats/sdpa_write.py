@@ -9,7 +9,7 @@ import scipy.sparse as sp
 
 from .._engine.arrays import to_host
 from .._engine.coordinates import canonical, coo
-from .._problem.form import Block, Form
+from .._problem.form import SECOND_ORDER, Block, Form, unknown_cone
 from .._problem.result import Result
 
 
@@ -52,6 +52,8 @@ def _without_cones(block: Block) -> Iterator[Block]:
     if block.cone is None:
         yield block
         return
+    if block.cone != SECOND_ORDER:
+        raise unknown_cone(block.cone, "the SDPA writer")
     arrays = to_host(block.constant)[None], block.coefficients
     lengths = [block.length] * (block.order // block.length)
     stacks = (arrow_matrices(host_sparse(array), lengths) for array in arrays)

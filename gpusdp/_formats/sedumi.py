@@ -10,7 +10,7 @@ import scipy.sparse as sp
 
 from .._engine.arrays import to_host
 from .._engine.coordinates import coo
-from .._problem.form import Block, Diagonal, Form
+from .._problem.form import SECOND_ORDER, Block, Diagonal, Form, unknown_cone
 from .._problem.problems import StandardProblem
 from .files import FormatError, check_declared_sizes
 from .mat_files import read_variables
@@ -196,6 +196,9 @@ def parse(content: bytes) -> StandardProblem:
 
 def save(file: IO[bytes], form: Form) -> None:
     """SeDuMi's order is free, linear, second-order, semidefinite. The diagonal blocks merge."""
+    for block in form.blocks:
+        if block.cone not in (None, SECOND_ORDER):
+            raise unknown_cone(block.cone, "the SeDuMi writer")
     blocks = sorted(form.blocks, key=lambda block: (not block.is_vector, block.cone is not None))
     # Row by row, a Hermitian matrix is its own conjugate column by column, as a row of A wants.
     costs = [to_host(block.constant).T.ravel() * 1.0 for block in blocks]

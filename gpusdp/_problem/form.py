@@ -12,7 +12,17 @@ from .validation import kind_of
 
 # The cones of a vector block, beside the nonnegative one.
 SECOND_ORDER, EXPONENTIAL, DUAL_EXPONENTIAL = "second-order", "exponential", "dual exponential"
-_DUALS = {EXPONENTIAL: DUAL_EXPONENTIAL, DUAL_EXPONENTIAL: EXPONENTIAL}
+_DUALS = {
+    None: None,
+    SECOND_ORDER: SECOND_ORDER,
+    EXPONENTIAL: DUAL_EXPONENTIAL,
+    DUAL_EXPONENTIAL: EXPONENTIAL,
+}
+
+
+def unknown_cone(cone: str | None, user: str) -> ValueError:
+    """For code that treats each cone in its own way, and must not take one for another."""
+    return ValueError(f"the cone {cone!r} is unknown to {user}")
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +66,9 @@ class Block(NamedTuple):
 
     def dual(self) -> "Block":
         """The same arrays, in the dual cones."""
-        return self._replace(cone=_DUALS[self.cone]) if self.cone in _DUALS else self
+        if self.cone not in _DUALS:
+            raise unknown_cone(self.cone, "the table of dual cones")
+        return self if _DUALS[self.cone] == self.cone else self._replace(cone=_DUALS[self.cone])
 
     def marked(self) -> Any:
         """The constant, as a caller would give it."""
@@ -64,6 +76,8 @@ class Block(NamedTuple):
             return SecondOrder(self.constant, self.length)
         if self.cone == EXPONENTIAL:
             return Exponential(self.constant)
+        if self.cone is not None:
+            raise unknown_cone(self.cone, "the problems' constructors")
         return Diagonal(self.constant) if self.is_vector else self.constant
 
     @property

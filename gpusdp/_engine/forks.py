@@ -1,0 +1,54 @@
+"""Keeps the process safe to fork while another thread solves.
+
+The child has only the thread that forked, so a lock that any other thread held is never released.
+"""
+
+import os
+import threading
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar
+
+Value = TypeVar("Value")
+
+# A fork waits for this lock. It is for short work that a child must not find half done, such as
+# an import, or for work that takes another library's lock.
+no_fork = threading.RLock()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=no_fork.release
+    )
+
+
+def in_each_child(reset: Callable[[], None]) -> None:
+    if hasattr(os, "register_at_fork"):
+        os.register_at_fork(after_in_child=reset)
+
+
+class ModuleLock:
+    """A lock for long work that a child can do again. The child finds it free."""
+
+    def __init__(self) -> None:
+        self._renew()
+        in_each_child(self._renew)
+
+    def _renew(self) -> None:
+        self._lock = threading.Lock()
+
+    def __enter__(self) -> None:
+        self._lock.acquire()
+
+    def __exit__(self, *_: object) -> None:
+        self._lock.release()
+
+
+class cached_property(Generic[Value]):
+    """As that of functools, but without the class-wide lock that it has in Python 3.11."""
+
+    def __init__(self, compute: Callable[[Any], Value]) -> None:
+        self._compute, self.__doc__ = compute, compute.__doc__
+
+    def __get__(self, instance: Any, owner: type | None = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        value: Value = vars(instance).setdefault(self._compute.__name__, self._compute(instance))
+        return value

@@ -22,6 +22,9 @@ if sysconfig.get_platform().endswith("x86_64"):
 # The baseline says which others the processor can run, so it is always built.
 if wanted := os.environ.get("GPUSDP_BUILDS"):
     BUILDS = {name: BUILDS[name] for name in BUILDS if name in ["baseline", *wanted.split(",")]}
+# One binary serves every later Python, but free-threaded builds have no such stable ABI.
+IS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
+ABI_MACROS = [("Py_LIMITED_API", "0x030B0000")] if IS_STABLE_ABI else []
 
 
 class SeparateBuilds(build_ext):
@@ -45,16 +48,16 @@ class SeparateBuilds(build_ext):
 
 setup(
     cmdclass={"build_ext": SeparateBuilds},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}},
+    options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE_ABI else {},
     ext_modules=[
         Extension(
             f"gpusdp._engine.kernels._{name}",
             sources=["gpusdp/_engine/kernels/cpu_module.cpp"],
             depends=sorted(path.as_posix() for path in Path("gpusdp/_engine/kernels").glob("*.h")),
-            define_macros=[("MODULE", f"_{name}"), ("Py_LIMITED_API", "0x030B0000")],
+            define_macros=[("MODULE", f"_{name}"), *ABI_MACROS],
             extra_compile_args=FLAGS + flags,
             extra_link_args=["-pthread"],
-            py_limited_api=True,
+            py_limited_api=IS_STABLE_ABI,
             optional=True,
         )
         for name, flags in BUILDS.items()

@@ -7,7 +7,7 @@ import numpy as np
 from ._diagnostics.compare import Comparison
 from ._engine.arrays import to_host
 from ._formats.sdpa_write import host_sparse
-from ._problem.form import SECOND_ORDER, Block
+from ._problem.form import EXPONENTIAL, SECOND_ORDER, Block, unknown_cone
 from ._problem.problems import LMIProblem
 
 try:
@@ -58,6 +58,8 @@ def _barrier_terms(block: Block, slack: np.ndarray) -> np.ndarray:
     if block.cone == SECOND_ORDER:
         head, tail = vectors[..., 0], np.linalg.norm(vectors[..., 1:], axis=-1)
         return np.concatenate([head - tail, head + tail], axis=-1)
+    if block.cone != EXPONENTIAL:
+        raise unknown_cone(block.cone, "gpusdp.plot")
     x, y, z = np.moveaxis(vectors, -1, 0)
     with np.errstate(all="ignore"):
         return np.concatenate([y * np.log(z / y) - x, y, z], axis=-1)

@@ -28,6 +28,10 @@ class Recipe:
     def build(self) -> Problem:
         return self._family(batch=self._members, seed=self._seed, **self._parameters)
 
+    def _empty(self) -> Problem:
+        """A batch of none, which shows the family's cones."""
+        return self._family(batch=0, seed=self._seed, **self._parameters)
+
     def __repr__(self) -> str:
         given = {"batch": self._members, "seed": self._seed, **self._parameters}
         return (

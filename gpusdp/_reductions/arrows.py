@@ -105,8 +105,16 @@ def find_arrows(form: Form) -> list[Arrows]:
 
 
 def _hub_rows(array: Array, way: int) -> Array:
-    """A view of a dense array."""
-    return array[..., 0 if way == FORWARDS else -1, ::way]
+    """Of a dense array; a view, where its library has reversed ones."""
+    return _read(array[..., 0 if way == FORWARDS else -1, :], way)
+
+
+def _read(array: Array, way: int) -> Array:
+    """Along its last axis. PyTorch has no slices with a negative step."""
+    if way == FORWARDS:
+        return array
+    with beside(array):
+        return namespace_of(array).flip(array, axis=-1)
 
 
 def _joined_hub_rows(arrays: list[Any], way: int) -> Any:
@@ -167,8 +175,9 @@ class ArrowBlocks(Reduction):
         backend, xp, order = self.backend, self.backend.xp, cones.shape[-1]
         scaled = cones * xp.sqrt(0.5 / backend.positive(cones[..., :1]))
         lacking = cones[..., :1] - xp.sum(scaled * scaled, axis=-1, keepdims=True)
-        added = (lacking * backend.upload((np.arange(order) > 0) / (order - 1)))[..., ::way]
-        products = scaled[..., ::way, None] * scaled[..., None, ::way]
+        added = _read(lacking * backend.upload((np.arange(order) > 0) / (order - 1)), way)
+        scaled = _read(scaled, way)
+        products = scaled[..., :, None] * scaled[..., None, :]
         if xp is not np:
             return products + backend.identity(products) * added[..., None]
         np.einsum("...ii->...i", products)[...] += added  # a second such array would show

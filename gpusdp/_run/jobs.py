@@ -49,20 +49,20 @@ def job_of(problem: Any, options: Options, place: str = "problem", warm: Any = N
             + ("; gpusdp.read opens a file" if isinstance(problem, str) else "")
         )
     job = Job(problem if isinstance(problem, Recipe) else problem._concrete(), Guide())
-    if isinstance(job.source, Form):
-        require_cones(job.source, options.method)
+    shapes = job.part(slice(0)).form() if isinstance(problem, Recipe) else job.form()
+    require_cones(shapes, options.method)
     start = getattr(options.method, "start", None)
     if start is not None and warm is not None:
         raise ValueError("the method has a start of its own; give only one")
     if warm is not None:
-        shapes = job.part(slice(0)).form() if isinstance(problem, Recipe) else job.form()
         guide = solution_of(shapes._replace(batch=problem.batch_size), warm, "start")
         # Without its matrices, nothing shows whether it is near a solution.
         return job if guide.dual is None else job._replace(guide=guide._replace(is_warm=True))
     if start is None:
         return job
-    n = job.part(slice(0)).form().n
-    return job._replace(guide=Guide(start=per_problem("start", start, n, problem.batch_size)))
+    return job._replace(
+        guide=Guide(start=per_problem("start", start, shapes.n, problem.batch_size))
+    )
 
 
 def require_cones(form: Form, method: Method) -> None:

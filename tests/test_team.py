@@ -16,7 +16,7 @@ def test_idle_threads_join_a_shared_job_and_each_piece_is_done_once():
         while (piece := next(pieces)) < 100:
             done.append(piece)
 
-    run_tasks(lambda _: share(job), [0], threads=3)
+    run_tasks(lambda _: share(job, job, lambda: None), [0], threads=3)
     assert sorted(done) == list(range(100))
 
 
@@ -31,7 +31,7 @@ def test_a_helper_s_error_reaches_the_owner_and_no_later_task_starts():
             if threading.get_ident() != owner:
                 raise MemoryError
 
-        share(job)
+        share(job, job, lambda: None)
 
     with pytest.raises(MemoryError):
         run_tasks(task, [0], threads=2)
@@ -49,5 +49,5 @@ def test_a_helper_s_error_reaches_the_owner_and_no_later_task_starts():
 
 def test_without_a_team_the_job_just_runs():
     threads = []
-    share(lambda: threads.append(threading.get_ident()))
+    share(lambda: threads.append(threading.get_ident()), None, lambda: None)
     assert threads == [threading.get_ident()]

@@ -13,8 +13,9 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads its BLAS, so that the search below finds it)
 from threadpoolctl import ThreadpoolController
 
-_lock = threading.Lock()
-_solves = 0  # running now
+from .forks import in_each_child, no_fork
+
+_solves: dict[object, int] = {}  # the thread of each that is running now
 _process_limits: dict[Any, int] = {}  # by pool, from before the first of them
 
 
@@ -47,13 +48,18 @@ def _set_limit(pool: Any, threads: int) -> None:
     let_go(force=False)
 
 
-def _limit(pools: list[Any], threads: int) -> dict[Any, int]:
-    """Returns the limits as they were."""
-    before = {pool: pool.num_threads for pool in pools}
+def _limit(pools: list[Any], threads: int, before: dict[Any, int]) -> None:
+    """Notes in `before` the limits as they were."""
+    before.update({pool: pool.num_threads for pool in pools})
     for pool, usual in before.items():
         is_scipys = any(folder in pool.filepath for folder in ("scipy.libs", "scipy/.dylibs"))
         _set_limit(pool, 1 if is_scipys else min(threads, usual))
-    return before
+
+
+def _restore(before: dict[Any, int]) -> None:
+    for pool, usual in before.items():
+        _set_limit(pool, usual)
+    before.clear()
 
 
 @contextmanager
@@ -62,17 +68,30 @@ def blas_threads(threads: int) -> Iterator[None]:
 
     Of overlapping solves, the first sets the process's limits and the last restores them.
     """
-    global _solves, _process_limits
-    with _lock:
-        of_process, per_thread = _pools()
-        if not _solves:
-            _process_limits = _limit(of_process, threads)
-        own_limits = _limit(per_thread, threads)
-        _solves += 1
-    try:
+    solve, own_limits = object(), dict[Any, int]()
+    try:  # an interrupt may come at any point
+        with no_fork:
+            of_process, per_thread = _pools()
+            _solves[solve] = threading.get_ident()
+            if not _process_limits:
+                _limit(of_process, threads, _process_limits)
+            _limit(per_thread, threads, own_limits)
         yield
     finally:
-        with _lock:
-            _solves -= 1
-            for pool, usual in (own_limits | ({} if _solves else _process_limits)).items():
-                _set_limit(pool, usual)
+        with no_fork:
+            _solves.pop(solve, None)
+            _restore(own_limits)
+            if not _solves:
+                _restore(_process_limits)
+
+
+def _forget_other_threads() -> None:
+    """Their solves never end in a forked child, which must not keep their limits."""
+    for solve, thread in [*_solves.items()]:
+        if thread != threading.get_ident():
+            del _solves[solve]
+    if not _solves:
+        _restore(_process_limits)
+
+
+in_each_child(_forget_other_threads)

@@ -5,16 +5,25 @@ So chunks can be few and long, which keeps Python's share small, and yet no core
 
 import threading
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
+from .forks import in_each_child
+
 _thread = threading.local()
+in_each_child(lambda: vars(_thread).clear())  # the rest of the forking thread's team is gone
+
+Job = Callable[[], None]
+
+
+class Cancelled(BaseException):
+    """Ends a task after another's error, or an interrupt. It never reaches the caller."""
 
 
 @dataclass(eq=False)
 class _Offer:
-    job: Callable[[], None]
+    job: Job
     helpers: int = 0
     error: BaseException | None = None
 
@@ -23,23 +32,36 @@ class _Team:
     def __init__(self, tasks: int) -> None:
         self._unfinished, self._offers = tasks, list[_Offer]()
         self._changed = threading.Condition()
+        self._stops, self.is_cancelled = list[Job](), False
+
+    def cancel(self) -> None:
+        with self._changed:
+            self.is_cancelled = True
+            for stop in self._stops:
+                stop()
+            self._changed.notify_all()
 
     def finish_task(self, _: Any) -> None:
         with self._changed:
             self._unfinished -= 1
             self._changed.notify_all()
 
-    def share(self, job: Callable[[], None]) -> None:
-        offer = _Offer(job)
+    def share(self, job: Job, for_helpers: Job | None, stop: Job) -> None:
+        offer = _Offer(for_helpers or job)
         with self._changed:
-            self._offers.append(offer)
-            self._changed.notify_all()
+            raise_if_cancelled()
+            self._stops.append(stop)
+            if for_helpers is not None:
+                self._offers.append(offer)
+                self._changed.notify_all()
         try:
             job()
         finally:
             with self._changed:
                 self._withdraw(offer)
                 self._changed.wait_for(lambda: not offer.helpers)
+                self._stops.remove(stop)
+        raise_if_cancelled()
         if offer.error is not None:
             raise offer.error
 
@@ -56,8 +78,10 @@ class _Team:
 
     def _next_offer(self) -> _Offer | None:
         with self._changed:
-            self._changed.wait_for(lambda: self._offers or not self._unfinished)
-            if not self._offers:
+            self._changed.wait_for(
+                lambda: self._offers or not self._unfinished or self.is_cancelled
+            )
+            if not self._offers or self.is_cancelled:
                 return None
             offer = min(self._offers, key=lambda offer: offer.helpers)
             offer.helpers += 1
@@ -69,7 +93,7 @@ class _Team:
 
 
 def run_tasks(task: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:
-    """task(item) for each item. After an error or an interrupt, no further one starts."""
+    """task(item) for each item. An error or an interrupt also ends those that are running."""
     team = _Team(len(items))
     with ThreadPoolExecutor(threads, initializer=lambda: setattr(_thread, "team", team)) as pool:
         futures = []
@@ -79,20 +103,30 @@ def run_tasks(task: Callable[[Any], None], items: Sequence[Any], threads: int) -
                 futures[-1].add_done_callback(team.finish_task)
             for _ in range(threads - 1):
                 pool.submit(team.help)
-            for future in futures:
+            ended = wait(futures, return_when=FIRST_EXCEPTION).done
+            for future in filter(ended.__contains__, futures):
                 future.result()
         finally:
+            team.cancel()
             for future in reversed(futures):
                 future.cancel()
 
 
-def share(job: Callable[[], None]) -> None:
-    """Runs the job here, and in any idle threads of this one's team.
+def raise_if_cancelled() -> None:
+    """A long task calls this between its steps."""
+    team = getattr(_thread, "team", None)
+    if team is not None and team.is_cancelled:
+        raise Cancelled
 
-    The job must claim its work piece by piece, and return when no piece is left.
+
+def share(job: Job, for_helpers: Job | None, stop: Job) -> None:
+    """Runs `job` here, and `for_helpers` in any idle threads of this one's team.
+
+    Both must claim their work piece by piece, and return when no piece is left. If the team is
+    cancelled, another thread calls `stop` to end them early, and this raises `Cancelled`.
     """
     team = getattr(_thread, "team", None)
     if team is None:
         job()
     else:
-        team.share(job)
+        team.share(job, for_helpers, stop)

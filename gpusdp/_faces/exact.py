@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._engine.arrays import pick_members, to_host
+from .._engine.halting import require_time
 from .._engine.nearby import backend_beside
 from .._engine.trees import Array
 
@@ -110,6 +111,7 @@ def _eliminate(matrix: np.ndarray, width: int) -> Echelon | None:
     original, divisor, pivots = matrix.diagonal().tolist(), 1, list[int]()
     rest = np.arange(len(matrix))
     while len(rest) and matrix[rest, rest].max() > 0:
+        require_time()
         first = int(rest[matrix[rest, rest].argmax()])
         for pivot in range(first, first + width):
             if matrix.dtype != object and abs(matrix).max() >= SHORT_INTEGER:

@@ -11,6 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import entries_at
+from .._engine.halting import require_time
 from .._engine.trees import Array
 from .._problem.form import Form
 from .entries import Entries, entries_of, equality_terms
@@ -54,6 +55,7 @@ class Face(ABC):
 
     def take(self, steps: list[Any]) -> bool:
         """One more round, unless a step of it does not hold."""
+        require_time()
         if self.mixing or not all(map(self.holds, steps)):
             return False
         self._narrow(steps)

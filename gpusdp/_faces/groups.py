@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from .._engine.arrays import namespace_of, pick_members, to_host
+from .._engine.halting import require_time
 from .._engine.trees import Array
 from .._problem.form import Form
 from .entries import backend_of, on_host
@@ -54,6 +55,7 @@ def by_face(
     groups: dict[Hashable, tuple[list[int], Face]] = {}
     pending = _alike(members, _signs(form.members(members), kind))
     while pending:
+        require_time()
         some = pending.pop()
         face = kind(on_host(form.members(int(some[0]))))
         is_found = narrow(face)

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.halting import until
 from .._engine.portable.backend import Backend
+from .._engine.team import raise_if_cancelled
 from .._engine.trees import Array
 from .._model.model import Data, Model
 from .._problem.answer import Answer, Guide, Record
@@ -16,7 +18,7 @@ from .base import Goal, Method, Offer, Stage, Stop
 from .dependence import find_dependent
 from .snapshot import snapshot
 
-TIMED_BURST = 4  # iterations between two looks at the clock
+TIMED_BURST = 4  # iterations between two looks at the clock, where a burst cannot end early
 
 
 class Limits(NamedTuple):
@@ -106,13 +108,17 @@ def _run(
 ) -> Outcome:
     """Runs one stage. It waits for the device once per burst of iterations."""
     expired, observer = watch
-    burst = 1 if observer else min(backend.burst, TIMED_BURST) if expired else backend.burst
+    burst = 1 if observer else backend.burst
+    if expired and not backend.ends_bursts_early:
+        burst = min(burst, TIMED_BURST)
     at_once = burst > 1 and stage.usually_iterates and not (expired and expired())
     passes = Passes(float(burst), loops=True) if burst > 1 else Passes(1)
     first_passes = passes if at_once else Passes(0)
-    outcome, work = backend.call(_start, data, stage, limits, *given, first_passes)
+    with until(expired):
+        outcome, work = backend.call(_start, data, stage, limits, *given, first_passes)
     members, retired = np.arange(size), list[tuple[np.ndarray, Outcome]]()
     while True:
+        raise_if_cancelled()
         stops = backend.read(outcome.stop, len(members))
         if observer:
             record = snapshot(backend, data, stage, work, outcome.iterations, len(members))
@@ -128,7 +134,8 @@ def _run(
             retired.append((members[~running], backend.take(outcome, np.flatnonzero(~running))))
             data, outcome, work = backend.take((data, outcome, work), np.flatnonzero(running))
             members = members[running]
-        outcome, work = backend.call(_resume, data, stage, limits.goal, outcome, work, passes)
+        with until(expired):
+            outcome, work = backend.call(_resume, data, stage, limits.goal, outcome, work, passes)
 
 
 def _start(

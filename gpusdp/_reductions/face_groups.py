@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from .._engine.blas_threads import blas_threads
+from .._engine.halting import require_time
 from .._faces.constraint_face import ConstraintFace
 from .._faces.entries import at_hand, backend_of
 from .._faces.face import Face
@@ -35,6 +36,7 @@ def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
     """A problem gets the first face that is found. The side that the caller posed comes first."""
     searches = sorted(_SEARCHES, key=lambda search: search[0].is_of_slack == form.standard)
     for slab in slabs(form):
+        require_time()
         some = form if slab.stop >= form.size and not slab.start else form.members(slab)
         is_left = np.ones(some.size, bool)
         for kind, may_have_face, narrow in searches:

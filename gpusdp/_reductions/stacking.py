@@ -4,7 +4,6 @@ Equalities become the rows of a last stack, whose cone is {0}.
 """
 
 from collections import defaultdict
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +12,7 @@ from .._cones.kinds import cone_kind
 from .._cones.stacks import Stacks
 from .._cones.zero import Zero
 from .._engine.arrays import densified, transposed
+from .._engine.forks import cached_property
 from .._engine.pattern import Pattern
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array

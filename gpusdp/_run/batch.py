@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -18,6 +19,7 @@ from .collect import Collector, is_host_data, with_numbers
 from .fallback import GpuFailure, guarded, handed_to_cpu, warn_of
 from .jobs import Job
 from .options import Options
+from .unstarted import skips_the_rest, unstarted
 
 
 def solve_form(
@@ -26,6 +28,10 @@ def solve_form(
     """The result always has a batch axis; `as_posed` gives the caller's view of it."""
     if form.batch == 0:
         return _empty_result(form, guide, options)
+    gives_up = partial(skips_the_rest, options)
+    if gives_up():
+        advance(form.size)
+        return unstarted(form, options)
     collector = Collector(form.size, is_host_data(form))
     is_logged = options.verbose and form.batch is None
 
@@ -33,7 +39,7 @@ def solve_form(
         own = guide if chunk.size == form.size else guide.members(some)
         collector.add(some.start, solve_chunk(attempter, chunk, own, is_logged))
 
-    loop = ChunkLoop(form, options, solve, advance)
+    loop = ChunkLoop(form, options, solve, advance, gives_up)
     # Settings that speak of the blocks as matrices do not fit their cliques either.
     is_literal = options.method._keeps_arrows()
     try:
@@ -43,7 +49,20 @@ def solve_form(
         rest = job.part(slice(done, form.size)) if done else job
         on_cpu = handed_to_cpu(rest, options, failure, collector.move_to_host)
         collector.add(done, solve_form(*on_cpu, advance))
+    for some in _joined(loop.skipped):
+        collector.move_to_host()
+        collector.add(some.start, unstarted(form.members(some), options))
+        advance(some.stop - some.start)
     return collector.result()
+
+
+def _joined(slices: list[slice]) -> list[slice]:
+    """In order, with neighbours as one."""
+    joined: list[slice] = []
+    for some in sorted(slices, key=lambda some: some.start):
+        is_next = joined and joined[-1].stop == some.start
+        joined.append(slice(joined.pop().start, some.stop) if is_next else some)
+    return joined
 
 
 def _empty_result(form: Form, guide: Guide, options: Options) -> Result:

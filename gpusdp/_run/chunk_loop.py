@@ -21,8 +21,14 @@ Work = Callable[[Attempter, Form, slice], None]  # given a chunk, and its place 
 
 class ChunkLoop:
     def __init__(
-        self, form: Form, options: Options, work: Work, advance: Callable[[int], None]
+        self,
+        form: Form,
+        options: Options,
+        work: Work,
+        advance: Callable[[int], None],
+        gives_up: Callable[[], bool] = lambda: False,
     ) -> None:
+        self.gives_up, self.skipped = gives_up, list[slice]()  # once it holds, no chunk starts
         self.form, self.options, self.work, self.advance = form, options, work, advance
         self.done = 0  # with one worker, as on a GPU: the problems before this have finished
         self.largest, self.may_fall_back = form.size, False  # until there is a plan
@@ -54,6 +60,9 @@ class ChunkLoop:
 
     def _work(self, attempter: Attempter, source: ChunkSource, first: int, end: int) -> None:
         while first < end:
+            if self.gives_up():
+                self.skipped.append(slice(first, end))
+                return
             count = min(self.largest, end - first)
             with guarded(self.may_fall_back):
                 try:

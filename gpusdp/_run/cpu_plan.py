@@ -34,8 +34,6 @@ THREADED_SECONDS = 4e-3  # of work for each thread; less does not repay starting
 # A chunk costs a few milliseconds under the interpreter lock. But progress shows only between two,
 # and a time limit should leave some of them finished. These are in the cost model's seconds.
 SHORTEST_CHUNK_SECONDS, WATCHED_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 0.2, 6.0
-BURST_SECONDS = 12.0  # an interrupt waits this long
-LONGEST_BURST = 300  # the kernels regroup by themselves, so this only keeps an interrupt near
 THREADED_WORK = 2e7  # multiply-adds in an iteration, from which threads within one problem pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
 
@@ -101,6 +99,5 @@ def plan_for_cpu(
     longest = WATCHED_CHUNK_SECONDS if is_watched else LONGEST_CHUNK_SECONDS
     chunks = _chunk_count(max(size * held / CHUNK_BYTES, total / longest), total, workers)
     each_chunk = math.ceil(groups / chunks)
-    backend.burst = max(2, min(LONGEST_BURST, int(BURST_SECONDS / (seconds * each_chunk))))
     plan = Plan(backend, each_chunk * width, workers)
     return plan, TYPICAL_ITERATIONS * seconds * math.ceil(groups / workers)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from functools import partial
 
@@ -12,6 +12,7 @@ from .._certify.reduced import Prepared, reduced_claims_hold
 from .._certify.verdict import RememberingCertifier
 from .._engine.arrays import convert_like, is_cupy, namespace_of, to_host
 from .._engine.blas_threads import blas_threads
+from .._engine.halting import OutOfTime, until
 from .._engine.kernels import best_build
 from .._engine.nearby import backend_beside
 from .._engine.trees import map_arrays
@@ -24,6 +25,7 @@ from .._methods.primal_dual.path_following import PathFollowing
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .._problem.given import field_names
+from .._problem.recipe import Recipe
 from .._problem.result import Result
 from .._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
 from .._reductions.face_groups import face_groups, slabs
@@ -33,7 +35,9 @@ from .batch import solve_form
 from .collect import merged, picked, result_of, with_numbers
 from .cost import cpu_seconds
 from .fallback import Surviving
+from .jobs import Job
 from .options import Options
+from .unstarted import skips_the_rest, unmade
 
 # Two optimal values differ by a few tol if both are right, and by its root or more if one is not.
 AGREEMENT = 10.0
@@ -60,6 +64,8 @@ def solve_batch(
             return solve_form(*batch.given, advance)
         parts, is_plain = list[Part](), np.ones(form.size, bool)
         for members, face in groups:
+            if options.is_out_of_time():
+                break
             parts.append((members, batch.run(partial(_solve_on, face, members))))
             is_plain[members] = False
             advance(len(members))
@@ -69,8 +75,22 @@ def solve_batch(
     return batch.run(lambda *given: merged(parts, on_host=given[0].gpu is None))
 
 
+def solve_job(job: Job, options: Options) -> Result:
+    """A recipe's problems are not even made once the time has run out."""
+    if isinstance(job.source, Recipe) and skips_the_rest(options):
+        return unmade(job.part(slice(0)).form(), job.size, options)
+    return solve_batch(job.form(), job.guide, options, lambda _: None)
+
+
 def _groups(form: Form, guide: Guide, options: Options) -> list[tuple[np.ndarray, Face]]:
-    return [] if _is_plain(form, options) else [*face_groups(form)]
+    """There are none if the time runs out, since then no problem is solved at all."""
+    if options.is_out_of_time() or _is_plain(form, options):
+        return []
+    if options.deadline is None:
+        return [*face_groups(form)]
+    with suppress(OutOfTime), until(options.is_out_of_time):
+        return [*face_groups(form)]
+    return []
 
 
 def _some(
@@ -112,6 +132,8 @@ class FaceSolve:
     def result(self) -> Result:
         """The answer of a solve as posed stands, unless the face gives a claim that differs."""
         on_face = self._solve_on_face()
+        if (on_face.status == "time_limit").all():
+            return self._out_of_time(on_face)
         restored = self._restored(on_face)
         is_proven, options = np.isin(restored.status, CLAIMS), self.options.for_part()
         is_reduced = np.isin(restored.status, REDUCED_CLAIMS)
@@ -124,6 +146,14 @@ class FaceSolve:
         stands = ~is_proven | (posed.status == ordinary(restored.status))
         parts = ((np.flatnonzero(stands), posed), (np.flatnonzero(~stands), restored))
         return merged([(own, picked(r, own)) for own, r in parts if len(own)])
+
+    def _out_of_time(self, on_face: Result) -> Result:
+        """The points that were reached, without a completion or a second solve."""
+        answer = self.reduction.restore(_answer(on_face, self.form))
+        report = self.certifier.report(self.form, answer, self.options.matrices)
+        status = np.full(self.form.size, Status.TIME_LIMIT)
+        result = result_of(self.form, status, report, on_face.iterations, on_face.backend)
+        return replace(result, history=on_face.history)
 
     def _is_contradicted(self, posed: Result, on_face: Result, is_proven: np.ndarray) -> np.ndarray:
         """Without an interior, a point can meet tol and still be far from optimal."""

@@ -1,6 +1,5 @@
 """The options of a solve, checked before any work starts."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
@@ -10,6 +9,7 @@ from .._methods.cutting.method import Cut
 from .._methods.primal_dual.homogeneous import Homogeneous
 from .._methods.primal_dual.path_following import PathFollowing
 from .._problem.settings import check_choice, check_count, check_positive, make_scalars_plain
+from .deadline import Deadline
 from .kept import Kept, Made
 
 METHODS: dict[str, Callable[..., Method]] = {
@@ -46,7 +46,8 @@ class Options:
     kept: Kept | None = field(default=None, metadata={"private": True})
     # Nor this: the size of the source, if this is a piece of one. Its pieces share a GPU's start.
     source_size: int = field(default=0, metadata={"private": True})
-    started: float = field(default_factory=time.monotonic, init=False)
+    # Internal. When `time_limit` runs out. Copies and pieces of the work keep the whole call's.
+    deadline: Deadline | None = field(default=None, metadata={"private": True})
 
     def __post_init__(self) -> None:
         make_scalars_plain(self)
@@ -75,15 +76,18 @@ class Options:
             raise ValueError("precision='double-double' is not available with kernels=False")
         if self.executor is not None and not hasattr(self.executor, "submit"):
             raise TypeError("executor must be a concurrent.futures executor or a Dask client")
+        if self.time_limit is not None and self.deadline is None:
+            object.__setattr__(self, "deadline", Deadline.after(self.time_limit))
 
     def seconds_left(self) -> float | None:
-        if self.time_limit is None:
-            return None
-        return max(0.0, self.time_limit - (time.monotonic() - self.started))
+        return None if self.deadline is None else self.deadline.seconds_left()
+
+    def is_out_of_time(self) -> bool:
+        return self.seconds_left() == 0
 
     def for_part(self, **changes: Any) -> "Options":
         """For a piece of the work: it reports no progress, and has only the time that is left."""
-        return replace(self, progress=False, time_limit=self.seconds_left(), kept=None, **changes)
+        return replace(self, progress=False, kept=None, **changes)
 
     def made(self, name: str, make: Callable[[], Made]) -> Made:
         """What `make` gives, or what it gave in the last `kept` solve with like options."""

@@ -8,7 +8,6 @@ from .._engine.launchers.cuda_probe import BackendUnavailable
 from .._engine.launchers.lanes import LaneBackend
 from .._engine.portable.backend import Backend
 from .cost import TYPICAL_ITERATIONS, Cost, extended_seconds, single_seconds
-from .cpu_plan import BURST_SECONDS
 from .options import Options
 
 # A problem may take so many seconds in double-double, or so many times a typical solve in double.
@@ -25,8 +24,7 @@ def budget_seconds(cost: Cost) -> float:
 class Precision:
     def __init__(self, backend: Backend, cost: Cost, options: Options) -> None:
         self.backend, self.is_forced = backend, options.precision == "double-double"
-        self._seconds = extended_seconds(cost)
-        affordable = int(budget_seconds(cost) / self._seconds)
+        affordable = int(budget_seconds(cost) / extended_seconds(cost))
         has_kernels = options.kernels and isinstance(backend, LaneBackend | CudaLibraries)
         may_go_on = options.precision == "auto" and has_kernels and affordable >= LEAST_ITERATIONS
         # What "auto" may spend on a problem that double cannot finish.
@@ -39,7 +37,4 @@ class Precision:
 
     def extended(self, size: int) -> Backend | None:
         """For so many problems; None if there are no such kernels."""
-        backend = self.backend.extended(size)
-        if backend is not None:
-            backend.burst = min(backend.burst, max(2, int(BURST_SECONDS / self._seconds)))
-        return backend
+        return self.backend.extended(size)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from .._engine.forks import no_fork
 from .._problem.answer import Record
 
 _COLUMNS = ("objective", "dual_objective", "primal_residual", "dual_residual", "gap")
@@ -62,16 +63,18 @@ def progress_counter(progress: Any, total: int | None) -> Iterator[Callable[[int
     """Gives a function to call, from any thread, with each number of newly finished problems."""
     lock, done, bar = threading.Lock(), 0, None
     if progress and not callable(progress):
-        from tqdm.auto import tqdm
+        with no_fork:  # here and below, since all of tqdm's bars share a lock
+            from tqdm.auto import tqdm
 
-        bar = tqdm(total=total, unit=" problems")
+            bar = tqdm(total=total, unit=" problems")
 
     def advance(count: int) -> None:
         nonlocal done
         with lock:
             done += count
             if bar is not None:
-                bar.update(count)
+                with no_fork:
+                    bar.update(count)
             elif progress:
                 progress(done, total)
 
@@ -79,4 +82,5 @@ def progress_counter(progress: Any, total: int | None) -> Iterator[Callable[[int
         yield advance
     finally:
         if bar is not None:
-            bar.close()
+            with no_fork:
+                bar.close()

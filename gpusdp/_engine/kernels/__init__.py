@@ -7,6 +7,7 @@ import warnings
 from functools import cache
 from typing import Any, NamedTuple
 
+from ..forks import no_fork
 from .sources import definitions
 
 
@@ -24,7 +25,8 @@ NOT_BUILT = "they were not compiled; install GCC or Clang, then reinstall gpusdp
 def _load(name: str) -> Any:
     """None if it is missing, or would misread our programs."""
     try:
-        module = importlib.import_module(f"{__name__}._{name}")
+        with no_fork:
+            module = importlib.import_module(f"{__name__}._{name}")
     except ImportError:
         return None
     if hasattr(module, "instructions") and module.instructions() == definitions():

@@ -2,13 +2,14 @@
 
 import math
 import threading
-from collections.abc import Hashable
-from functools import cache
+from collections.abc import Callable, Hashable
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from ..halting import Brake, attend, needs_attendant
 from ..kernels import Build
 from ..team import share
 from ..tracing.program import Program
@@ -18,6 +19,8 @@ from .lanes import LaneBackend
 # Lane groups go through a program together while their workspaces fill under half of a cache.
 MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu_lanes.h
 CACHE_LINE = 64
+# A loop over so many cells, of all its problems, takes some 10 ms. That repays a thread to run it.
+LONG_LAUNCH_CELLS, EXTENDED_SLOWDOWN = 3e5, 10
 OuterProduct = tuple[np.ndarray, np.ndarray]
 
 # In the order of enum Routine in library.h.
@@ -47,11 +50,16 @@ def _real_rows(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndar
 class CpuKernels(LaneBackend):
     """One problem in each SIMD lane; or, given `threads`, one at a time with BLAS and LAPACK."""
 
+    # The kernels regroup by themselves, and a `Brake` ends a long launch. This bounds a short one.
+    burst, ends_bursts_early = 300, True
+
     def __init__(self, build: Build, threads: int = 0, extended: bool = False) -> None:
         library = " and LAPACK" if threads and _connect_library(build) else ""
         super().__init__(np, f"numpy with {build.name} kernels{library}", "cpu")
         self.build, self.threads, self._local = build, threads, threading.local()
         self.is_extended = extended
+        if extended:  # these do not regroup, so the driver drops the finished problems
+            self.burst = LaneBackend.burst
 
     def extended(self, size: int) -> "CpuKernels":
         """Without BLAS, a group of lanes takes about as long as two problems one by one."""
@@ -67,18 +75,26 @@ class CpuKernels(LaneBackend):
             fitting = max(1, int(GROUPS_BYTES / (8 * doubles)))
             together = min(MOST_GROUPS, fitting, math.ceil(count / width))
             workspaces = together + 1  # regrouping.h keeps one group waiting
-        claimed = np.zeros(1, np.int64)  # problems that some thread has taken
+        brake = Brake(None if program.switch_slot is None else arrays[program.switch_slot])
 
-        def run() -> None:
-            fixed = program.code, program.tables, program.constants, claimed
-            workspace = self._workspace(workspaces * doubles)
+        def run(workspace: np.ndarray | None = None) -> None:
+            fixed = program.code, program.tables, program.constants, brake.claimed
+            workspace = self._workspace(workspaces * doubles) if workspace is None else workspace
             sizes = count, cells, together, self.threads
             self.build.module.run(*sizes, self.is_extended, (*fixed, workspace, *arrays))
 
-        if count > together * width:
-            share(run)
-        else:
-            run()
+        work = max(count, width) * cells * (EXTENDED_SLOWDOWN if self.is_extended else 1)
+        is_long = program.switch_slot is not None and work > LONG_LAUNCH_CELLS
+        own = partial(self._attended, run, brake, workspaces * doubles)
+        helpers = run if count > together * width else None
+        share(own if is_long and needs_attendant() else run, helpers, brake.abandon)
+
+    def _attended(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
+        try:
+            attend(partial(run, self._workspace(doubles)), brake)
+        except BaseException:  # after a second Ctrl-C, the launch may still be writing there
+            self._local.workspace = ()
+            raise
 
     def write_outer_sums(
         self, target: np.ndarray, first: OuterProduct, second: OuterProduct

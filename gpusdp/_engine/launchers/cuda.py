@@ -2,7 +2,6 @@
 
 import math
 import sys
-import threading
 import warnings
 from collections.abc import Callable, Hashable
 from contextlib import AbstractContextManager
@@ -11,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from ..arrays import is_cupy
+from ..forks import ModuleLock
 from ..kernels.sources import cuda_setting, cuda_source
 from ..portable.backend import Backend
 from ..tracing.program import Program
@@ -24,7 +24,7 @@ LIBRARY_BATCH_LIMIT = 65535
 COMPILE_OPTIONS = ("--std=c++17",)
 
 _kernels: dict[tuple[Any, int, bool], Any] = {}
-_kernels_lock = threading.Lock()
+_kernels_lock = ModuleLock()
 
 
 class Pace(NamedTuple):

@@ -1,13 +1,12 @@
 """Backends that run a whole function as one program of kernels, one problem to a lane."""
 
-import threading
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import numpy as np
 
-from ..memory import collector_paused
+from ..forks import ModuleLock
 from ..portable.backend import Backend
 from ..tracing.compiler import Outputs, compile_call, signature
 from ..tracing.program import Program
@@ -16,7 +15,7 @@ from ..trees import Array, Tree
 PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
 PROGRAMS_OF_A_SOLVE = 6  # these stay however large they are
 _programs: OrderedDict[Hashable, tuple[Program, Outputs]] = OrderedDict()
-_programs_lock = threading.Lock()
+_programs_lock = ModuleLock()
 
 
 def _program(
@@ -25,8 +24,7 @@ def _program(
     with _programs_lock:
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
-            with collector_paused():
-                found = compile_call(function, arguments, backend.is_extended, backend.hot_cells)
+            found = compile_call(function, arguments, backend.is_extended, backend.hot_cells)
             while len(_programs) >= PROGRAMS_KEPT or (
                 len(_programs) > PROGRAMS_OF_A_SOLVE
                 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
@@ -51,7 +49,7 @@ class LaneBackend(Backend):
             raise ValueError("the arguments of a program have different batch sizes")
         count, arrays = max(sizes), [*map(self.xp.ascontiguousarray, arrays)]
         if numbers:
-            arrays.append(self.upload(np.array([numbers])))
+            arrays.append(self.upload(np.array([[1.0, *numbers]])))
 
         empty = self.xp.empty
         results = [empty((count, *shape), dtype=dtype) for shape, dtype in outputs.types]

@@ -11,6 +11,7 @@ class Control(Batches):
     """The part of a `Backend` that stands in for Python's `if` and `while`."""
 
     burst = 1  # iterations between two looks at which problems have finished
+    ends_bursts_early = False  # when the time of `halting.until` runs out
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         """function(backend, *arguments). A backend with kernels runs it as one program."""

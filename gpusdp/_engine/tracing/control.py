@@ -11,8 +11,8 @@ import numpy as np
 
 from ..portable.backend import Backend
 from ..trees import Array, Tree, map_arrays
-from .instructions import FUNCTIONS
-from .kinds import TRUTH
+from .instructions import FUNCTIONS, NO_ARRAY
+from .kinds import REAL, TRUTH
 from .layouts import PER_PROBLEM, layout_of
 from .namespace import Namespace
 from .tape import ALWAYS, Tape, buffer_of
@@ -27,6 +27,8 @@ class TracedLoops(Backend):
         self.tape = Tape()
         self._wanted: Traced | None = None  # the lanes whose results will be kept, if not all
         self._may_regroup = True  # at one place in a program, which no other loop is around
+        self.switch_slot: int | None = None  # see `Program`
+        self.reads_switch = False
 
     def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:
         _require_condition(mask)
@@ -95,7 +97,7 @@ class TracedLoops(Backend):
             with self._only_for(is_new):
                 update = look(seen, state)
             wants_more = self.xp.where(is_new, goes_on(update), goes_on(seen))
-            active = self._going(wants_more, passes, limit)
+            active = self._going(wants_more, passes, self._switched(limit))
             self._commit(seen, update, is_new)
             if self._wanted is None and self._may_regroup:
                 tape.record("Regroup", mask=active.start, live=0)  # the linker gives it its table
@@ -104,6 +106,16 @@ class TracedLoops(Backend):
                 self._commit((state, is_new, passes), (advance(state), active, passes + 1))
                 tape.jump_back(top)
         return seen, state
+
+    def _switched(self, limit: Any) -> Any:
+        """The limit times the switch, which is loaded in every pass: never hoisted or shared."""
+        if self.switch_slot is None:
+            return limit
+        self.reads_switch, layout = True, layout_of(REAL, PER_PROBLEM)
+        out = self.tape.allocate(1)
+        row = {"out_step": 0, "rows": 1, "count": 1, "source_step": 1, "offsets": NO_ARRAY}
+        self.tape.record("Load", layout.type, out, out=out, source=self.switch_slot, **row)
+        return Traced(self.tape, out, layout) * limit
 
     def _going(self, mask: Traced, passes: Traced | None, limit: Any) -> Traced:
         """In a buffer of its own, so that no commit changes it."""

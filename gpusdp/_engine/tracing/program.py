@@ -17,6 +17,7 @@ class Program(NamedTuple):
     constants: np.ndarray  # the first cells of the workspace
     cells: int  # in one lane's workspace
     types: tuple[Type | None, ...]  # of what each instruction writes
+    switch_slot: int | None = None  # of the array whose first number, once 0, ends the main loop
 
     def instructions(self) -> Iterator[tuple[int, Definition, dict[str, int]]]:
         """Each with its place in the code, and its operands by name."""

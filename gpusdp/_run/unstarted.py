@@ -1,0 +1,89 @@
+"""The results of problems whose turn comes after the time limit. Each is given the origin."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from .._certify.verdict import Certifier
+from .._engine.arrays import to_host
+from .._engine.coordinates import coo
+from .._engine.kernels import best_build
+from .._engine.launchers.cpu import CpuKernels
+from .._engine.nearby import backend_beside
+from .._engine.trees import Array, map_arrays
+from .._problem.answer import Answer
+from .._problem.form import Form
+from .._problem.result import Result, map_result
+from .._problem.status import Status
+from .._reductions.face_groups import slabs
+from .collect import Collector, result_of
+from .options import Options
+
+BACKEND = "nothing (out of time)"
+# From so many problems the lanes repay tracing a program, if no block is of a higher order.
+LANES_FROM, LANE_ORDER = 200, 32
+
+
+def skips_the_rest(options: Options) -> bool:
+    """A history needs each problem's first iterate, so with one the method must start."""
+    return options.is_out_of_time() and not options.history
+
+
+def unstarted(form: Form, options: Options) -> Result:
+    """On the host, with the errors that the origin has on this data."""
+    form, collector = _without_coefficients(form), Collector(form.size)
+    build = best_build() if options.kernels and form.size >= LANES_FROM else None
+    is_small = all(block.is_vector or block.order <= LANE_ORDER for block in form.blocks)
+    backend = CpuKernels(build) if build and is_small else backend_beside()
+    certifier = Certifier(form, backend, float(options.tol))
+    origin = Answer(
+        np.array([Status.TIME_LIMIT]),
+        None,
+        np.zeros((1, form.n)),
+        [
+            np.zeros((1, *[b.order] * b.ndim), complex if b.is_complex else float)
+            for b in form.blocks
+        ],
+        None if form.f is None else np.zeros((1, form.f.shape[-1])),
+    )
+    for slab in slabs(form):
+        some = form.members(slab)
+        with np.errstate(all="ignore"):
+            report = certifier.report(some, origin, options.matrices)
+        report = map_arrays(partial(backend.spread, size=some.size), report)
+        status, iterations = np.full(some.size, Status.TIME_LIMIT), np.zeros(some.size, np.int64)
+        collector.add(slab.start, result_of(some, status, report, iterations, BACKEND))
+    return collector.result()
+
+
+def unmade(shapes: Form, size: int, options: Options) -> Result:
+    """For so many problems of a recipe that were never generated, and so have unknown errors."""
+    zeros = [
+        np.zeros(array.shape[-ndim:], to_host(array).dtype) if array.ndim > ndim else array
+        for array, ndim in shapes.arrays()
+    ]
+    one = unstarted(shapes.with_arrays(zeros, 1), options)
+    one = replace(one, errors=np.full_like(one.errors, np.nan))
+    return map_result(lambda array: np.repeat(array, size, axis=0), one)
+
+
+def _without_coefficients(form: Form) -> Form:
+    """The errors at the origin do not depend on them, and they are most of the data."""
+
+    def zeros(shape: tuple[int, ...], dtype: type) -> Array:
+        return coo(np.zeros(0, dtype), [np.zeros(0, np.int64)] * len(shape), shape)
+
+    blocks = tuple(
+        block._replace(
+            constant=to_host(block.constant),
+            coefficients=zeros(
+                (form.n, *[block.order] * block.ndim), complex if block.is_complex else float
+            ),
+        )
+        for block in form.blocks
+    )
+    form = form._replace(c=to_host(form.c), blocks=blocks, like=None)
+    if form.E is None:
+        return form
+    return form._replace(E=zeros(tuple(form.E.shape[-2:]), float), f=to_host(form.f))

@@ -85,6 +85,11 @@ def to_host(array: Array) -> np.ndarray:
         return np.asarray(xp.asarray(array, device=xp.__array_namespace_info__().default_device()))
 
 
+def with_positive_steps(host: np.ndarray) -> np.ndarray:
+    """PyTorch takes no reversed view."""
+    return host.copy() if min(getattr(host, "strides", ()), default=0) < 0 else host
+
+
 def convert_like(array: Array, like: Array) -> Array:
     """`array` in the library and on the device of `like`."""
     if is_cupy(like):
@@ -98,7 +103,7 @@ def convert_like(array: Array, like: Array) -> Array:
     if is_cupy(array) and (gpu := _gpu_of(like)) is not None:
         with (cupy := namespace_of(array)).cuda.Device(gpu):
             return xp.from_dlpack(cupy.asarray(array))
-    return xp.asarray(to_host(array), device=array_api_compat.device(like))
+    return xp.asarray(with_positive_steps(to_host(array)), device=array_api_compat.device(like))
 
 
 def new_beside(make: str, sample: Array, shape: tuple[int, ...], is_complex: bool) -> Array:

@@ -13,6 +13,7 @@ from typing import Any
 import scipy.linalg  # noqa: F401  (loads its BLAS, so that the search below finds it)
 from threadpoolctl import ThreadpoolController
 
+from .blas_gate import in_blas
 from .forks import in_each_child, no_fork
 
 _solves: dict[object, int] = {}  # the thread of each that is running now
@@ -76,7 +77,8 @@ def blas_threads(threads: int) -> Iterator[None]:
             if not _process_limits:
                 _limit(of_process, threads, _process_limits)
             _limit(per_thread, threads, own_limits)
-        yield
+        with in_blas():
+            yield
     finally:
         with no_fork:
             _solves.pop(solve, None)

@@ -1,7 +1,7 @@
 """Ends a running launch of the CPU's kernels early, for Ctrl-C or for a time limit.
 
 Python hears a signal only in the main thread, and only outside the kernels. So a long launch runs
-in a thread of its own, while its caller waits and may write to two cells that the kernels read.
+in a thread of its own, while its caller waits and may write to cells that the kernels read.
 """
 
 import threading
@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
+
+from .tracing.program import BURST_SWITCH, SWITCHES
 
 POLL_SECONDS = 0.01  # between two looks at the clock while a launch runs
 ALL_CLAIMED = 1 << 60  # more than any batch has, with room for the kernels to add to it
@@ -49,16 +51,21 @@ def needs_attendant() -> bool:
 
 
 class Brake:
-    """The cells of one launch. `switch` starts with the 1 that its main loop reads in each pass."""
+    """The cells of one launch. `switch` is the array that starts with its program's switches."""
 
     def __init__(self, switch: np.ndarray | None) -> None:
         self.claimed = np.zeros(1, np.int64)  # problems that some thread has taken
         self._switch = switch
 
-    def end_loops(self) -> None:
-        """Every problem still gets its outputs, as after a short burst."""
+    def end_burst(self) -> None:
+        """As if the driver had asked for fewer iterations, so that it can go on unharmed."""
         if self._switch is not None:
-            self._switch[0, 0] = 0.0
+            self._switch[0, BURST_SWITCH] = 0.0
+
+    def end_loops(self) -> None:
+        """Every problem still gets its outputs, from the point that it has reached."""
+        if self._switch is not None:
+            self._switch[0, : len(SWITCHES)] = 0.0
 
     def abandon(self) -> None:
         """No further problem starts, so the outputs must not be read."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from .._engine.blas_gate import let_forks_pass
 from .._engine.halting import until
 from .._engine.portable.backend import Backend
 from .._engine.team import raise_if_cancelled
@@ -119,6 +120,7 @@ def _run(
     members, retired = np.arange(size), list[tuple[np.ndarray, Outcome]]()
     while True:
         raise_if_cancelled()
+        let_forks_pass()
         stops = backend.read(outcome.stop, len(members))
         if observer:
             record = snapshot(backend, data, stage, work, outcome.iterations, len(members))

@@ -5,6 +5,7 @@ from functools import partial
 
 import numpy as np
 
+from .._engine.blas_gate import in_blas
 from .._engine.blas_threads import blas_threads
 from .._engine.launchers.cuda import OnDevice
 from .._engine.team import run_tasks
@@ -56,7 +57,8 @@ class ChunkLoop:
             else:
                 step = plan.chunk_size
                 starts = range(0, size, step)
-                run_tasks(lambda first: work(first, min(size, first + step)), starts, plan.workers)
+                with in_blas(False):
+                    run_tasks(lambda k: work(k, min(size, k + step)), starts, plan.workers)
 
     def _work(self, attempter: Attempter, source: ChunkSource, first: int, end: int) -> None:
         while first < end:
@@ -67,7 +69,7 @@ class ChunkLoop:
             with guarded(self.may_fall_back):
                 try:
                     some = slice(first, first + count)
-                    with np.errstate(all="ignore"):
+                    with np.errstate(all="ignore"), in_blas():
                         # The chunk is held until the device has finished with it.
                         self.work(attempter, source(some), some)
                 except MemoryError:
@@ -76,4 +78,5 @@ class ChunkLoop:
                     self.largest = (count + 1) // 2  # finished chunks are kept
                     continue
             self.done = first = first + count
-            self.advance(count)
+            with in_blas(False):
+                self.advance(count)

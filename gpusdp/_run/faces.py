@@ -78,7 +78,7 @@ def solve_batch(
 def solve_job(job: Job, options: Options) -> Result:
     """A recipe's problems are not even made once the time has run out."""
     if isinstance(job.source, Recipe) and skips_the_rest(options):
-        return unmade(job.part(slice(0)).form(), job.size, options)
+        return unmade(job.part(slice(1)).form(), job.size, options)
     return solve_batch(job.form(), job.guide, options, lambda _: None)
 
 

@@ -49,7 +49,7 @@ def job_of(problem: Any, options: Options, place: str = "problem", warm: Any = N
             + ("; gpusdp.read opens a file" if isinstance(problem, str) else "")
         )
     job = Job(problem if isinstance(problem, Recipe) else problem._concrete(), Guide())
-    shapes = job.part(slice(0)).form() if isinstance(problem, Recipe) else job.form()
+    shapes = problem._empty()._form if isinstance(problem, Recipe) else job.form()
     require_cones(shapes, options.method)
     start = getattr(options.method, "start", None)
     if start is not None and warm is not None:

@@ -1,5 +1,6 @@
 """The results of problems whose turn comes after the time limit. Each is given the origin."""
 
+import math
 from dataclasses import replace
 from functools import partial
 
@@ -23,6 +24,7 @@ from .options import Options
 BACKEND = "nothing (out of time)"
 # From so many problems the lanes repay tracing a program, if no block is of a higher order.
 LANES_FROM, LANE_ORDER = 200, 32
+DENSE_ZEROS = 10_000  # so many take less time than setting up a sparse pattern
 
 
 def skips_the_rest(options: Options) -> bool:
@@ -72,6 +74,8 @@ def _without_coefficients(form: Form) -> Form:
     """The errors at the origin do not depend on them, and they are most of the data."""
 
     def zeros(shape: tuple[int, ...], dtype: type) -> Array:
+        if math.prod(shape) <= DENSE_ZEROS:
+            return np.zeros(shape, dtype)
         return coo(np.zeros(0, dtype), [np.zeros(0, np.int64)] * len(shape), shape)
 
     blocks = tuple(

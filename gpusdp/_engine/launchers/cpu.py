@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
+from ..blas_gate import in_blas
 from ..halting import Brake, attend, needs_attendant
 from ..kernels import Build
 from ..team import share
@@ -87,7 +88,8 @@ class CpuKernels(LaneBackend):
         is_long = program.switch_slot is not None and work > LONG_LAUNCH_CELLS
         own = partial(self._attended, run, brake, workspaces * doubles)
         helpers = run if count > together * width else None
-        share(own if is_long and needs_attendant() else run, helpers, brake.abandon)
+        with in_blas(self.threads > 0 and not self.is_extended, brake.end_burst):
+            share(own if is_long and needs_attendant() else run, helpers, brake.abandon)
 
     def _attended(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
         try:

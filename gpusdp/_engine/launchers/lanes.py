@@ -9,7 +9,7 @@ import numpy as np
 from ..forks import ModuleLock
 from ..portable.backend import Backend
 from ..tracing.compiler import Outputs, compile_call, signature
-from ..tracing.program import Program
+from ..tracing.program import SWITCHES, Program
 from ..trees import Array, Tree
 
 PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
@@ -49,7 +49,7 @@ class LaneBackend(Backend):
             raise ValueError("the arguments of a program have different batch sizes")
         count, arrays = max(sizes), [*map(self.xp.ascontiguousarray, arrays)]
         if numbers:
-            arrays.append(self.upload(np.array([[1.0, *numbers]])))
+            arrays.append(self.upload(np.array([[*SWITCHES, *numbers]])))
 
         empty = self.xp.empty
         results = [empty((count, *shape), dtype=dtype) for shape, dtype in outputs.types]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..arrays import namespace_of, to_host
+from ..arrays import namespace_of, to_host, with_positive_steps
 from ..trees import Array, Tree, map_arrays
 
 
@@ -18,6 +18,7 @@ class Batches:
         self._cache: dict[Hashable, Any] = {}
 
     def upload(self, host: np.ndarray) -> Array:
+        host = host if self.xp is np else with_positive_steps(host)
         return self.xp.asarray(host, device=self.device)
 
     def download(self, array: Array) -> np.ndarray:

@@ -10,7 +10,7 @@ from typing import Any
 
 from ..trees import Array
 from .linker import link
-from .program import Program
+from .program import SWITCHES, Program
 from .traced import Traced
 from .tracer import Tracer
 
@@ -73,15 +73,15 @@ def compile_call(
     """The program for function(backend, *arguments), and its outputs.
 
     Its slots are the arrays of `arguments`, one array of their floats if there are any, and then
-    the outputs. Before the floats stands the switch: a 1 that another thread may set to 0.
+    the outputs. `SWITCHES` stand before the floats.
     """
     tracer, arrays, numbers = Tracer(extended), list[Array](), list[float]()
     signature(arguments, arrays, numbers)
     loaded = (tracer.argument(slot, a.dtype, tuple(a.shape[1:])) for slot, a in enumerate(arrays))
     scalars = []
     if numbers:
-        together = tracer.argument(len(arrays), float, (1 + len(numbers),))
-        scalars = [together.view((), (), 1 + k) for k in range(len(numbers))]
+        together = tracer.argument(len(arrays), float, (len(SWITCHES) + len(numbers),))
+        scalars = [together.view((), (), len(SWITCHES) + k) for k in range(len(numbers))]
         tracer.switch_slot = len(arrays)
     result = function(tracer, *_with_inputs(arguments, loaded, iter(scalars)))
     tracer.store(result, len(arrays) + bool(numbers))

@@ -15,6 +15,7 @@ from .instructions import FUNCTIONS, NO_ARRAY
 from .kinds import REAL, TRUTH
 from .layouts import PER_PROBLEM, layout_of
 from .namespace import Namespace
+from .program import BURST_SWITCH, OTHER_SWITCH
 from .tape import ALWAYS, Tape, buffer_of
 from .traced import SCALAR, Traced, constant, elementwise
 
@@ -108,14 +109,15 @@ class TracedLoops(Backend):
         return seen, state
 
     def _switched(self, limit: Any) -> Any:
-        """The limit times the switch, which is loaded in every pass: never hoisted or shared."""
+        """The limit times its switch, which is loaded in every pass: never hoisted or shared."""
         if self.switch_slot is None:
             return limit
         self.reads_switch, layout = True, layout_of(REAL, PER_PROBLEM)
-        out = self.tape.allocate(1)
-        row = {"out_step": 0, "rows": 1, "count": 1, "source_step": 1, "offsets": NO_ARRAY}
-        self.tape.record("Load", layout.type, out, out=out, source=self.switch_slot, **row)
-        return Traced(self.tape, out, layout) * limit
+        own = BURST_SWITCH if type(limit) is Traced else OTHER_SWITCH
+        out = self.tape.allocate(count := own + 1)
+        row = {"out_step": 0, "rows": 1, "count": count, "source_step": count, "offsets": NO_ARRAY}
+        self.tape.record("Load", (REAL, (1, count)), out, out=out, source=self.switch_slot, **row)
+        return Traced(self.tape, out + own, layout) * limit
 
     def _going(self, mask: Traced, passes: Traced | None, limit: Any) -> Traced:
         """In a buffer of its own, so that no commit changes it."""

@@ -8,6 +8,10 @@ import numpy as np
 from .instructions import FUNCTIONS, INSTRUCTIONS, NO_ARRAY, Definition
 from .kinds import Type
 
+# A program's floats follow these. Another thread may set one to 0, which ends loops of `alternate`:
+# the first those whose limit is an argument, as a burst's is, and the second all others.
+SWITCHES, BURST_SWITCH, OTHER_SWITCH = (1.0, 1.0), 0, 1
+
 
 class Program(NamedTuple):
     """What interpreter.h runs. `print` shows it, an instruction to a line."""
@@ -17,7 +21,7 @@ class Program(NamedTuple):
     constants: np.ndarray  # the first cells of the workspace
     cells: int  # in one lane's workspace
     types: tuple[Type | None, ...]  # of what each instruction writes
-    switch_slot: int | None = None  # of the array whose first number, once 0, ends the main loop
+    switch_slot: int | None = None  # of the array that starts with `SWITCHES`, if it reads them
 
     def instructions(self) -> Iterator[tuple[int, Definition, dict[str, int]]]:
         """Each with its place in the code, and its operands by name."""

@@ -1,0 +1,81 @@
+"""Makes a fork wait until no other thread of a solve is inside BLAS.
+
+OpenBLAS cannot be forked in mid-call: the parent may hang while it stops its threads, and the
+child may inherit a held lock. So a fork asks each solve to pause after its present iteration.
+"""
+
+import os
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from threading import get_ident
+
+from . import forks  # noqa: F401  (its hook is then the older, so a fork passes the gate first)
+
+# A fork goes ahead after so long, in case a solve needs a lock that the forking thread holds.
+LONGEST_WAIT_SECONDS = 60.0
+
+Pause = Callable[[], None]
+
+
+class _Gate:
+    def __init__(self) -> None:
+        self.changed, self.forks = threading.Condition(), 0
+        # By thread, those that may be inside BLAS, each with a way to end its launch early.
+        self.inside: dict[int, Pause | None] = {}
+
+    def enter(self, pause: Pause | None) -> None:
+        """A thread that is inside already lets any waiting fork go first."""
+        with self.changed:
+            if self.forks:
+                self.leave()
+                self.changed.wait_for(lambda: not self.forks)
+            self.inside[get_ident()] = pause
+
+    def leave(self) -> None:
+        with self.changed:
+            self.inside.pop(get_ident(), None)
+            if self.forks:
+                self.changed.notify_all()
+
+    def close(self) -> None:
+        with self.changed:
+            self.forks += 1
+            for pause in filter(None, self.inside.values()):
+                pause()
+            self.changed.wait_for(lambda: self.inside.keys() <= {get_ident()}, LONGEST_WAIT_SECONDS)
+
+    def reopen(self) -> None:
+        with self.changed:
+            self.forks = max(0, self.forks - 1)
+            self.changed.notify_all()
+
+    def renew(self) -> None:
+        self.changed, self.forks, self.inside = threading.Condition(), 0, {}
+
+
+_gate = _Gate()
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=_gate.close, after_in_parent=_gate.reopen, after_in_child=_gate.renew
+    )
+
+
+@contextmanager
+def in_blas(is_inside: bool = True, pause: Pause | None = None) -> Iterator[None]:
+    """Marks work that may call BLAS; or, within such work, a stretch that does not.
+
+    Work that is inside must not wait for another thread's, nor run the caller's code.
+    """
+    was_inside = get_ident() in _gate.inside
+    try:
+        _gate.enter(pause) if is_inside else _gate.leave()
+        yield
+    finally:
+        _gate.enter(None) if was_inside else _gate.leave()
+
+
+def let_forks_pass() -> None:
+    """Long work calls this between its steps."""
+    if _gate.forks and get_ident() in _gate.inside:
+        _gate.enter(None)

@@ -7,10 +7,10 @@ dependencies:
   - scipy>=1.15
   - array-api-compat>=1.11
   - threadpoolctl>=3.5
-  - tqdm
-  - psutil
+  - tqdm>=4.66
+  - psutil>=5.9
   - cupy>=14
-  - pytest
+  - pytest>=8
   - cxx-compiler
   - pip
   - pip:

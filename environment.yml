@@ -7,9 +7,9 @@ dependencies:
   - scipy>=1.15
   - array-api-compat>=1.11
   - threadpoolctl>=3.5
-  - tqdm
-  - psutil
-  - pytest
+  - tqdm>=4.66
+  - psutil>=5.9
+  - pytest>=8
   - cxx-compiler
   - pip
   - pip:

@@ -8,6 +8,7 @@ import os
 import shutil
 import subprocess
 import sys
+import sysconfig
 
 import pytest
 
@@ -48,7 +49,7 @@ def install_and_solve(source, tmp_path, **variables):
 def test_a_distribution(tmp_path, kind):
     run(sys.executable, "-m", "build", f"--{kind}", "-o", tmp_path / "dist", clean_copy(tmp_path))
     (built,) = (tmp_path / "dist").iterdir()
-    assert kind == "sdist" or "abi3" in built.name
+    assert kind == "sdist" or "abi3" in built.name or sysconfig.get_config_var("Py_GIL_DISABLED")
     assert install_and_solve(built, tmp_path, GPUSDP_BUILDS="baseline").endswith("kernels")
 
 

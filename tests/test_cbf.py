@@ -279,3 +279,18 @@ def test_the_public_examples(data):
     assert gpusdp.solve(problem).objective == pytest.approx(0.75)
     with pytest.raises(ValueError, match="integer variables"):
         gpusdp.read(data / "formats" / "example_small_cbf.cbf")
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("QCOORD", "line 9: the keyword 'QCOORD' is unknown"),
+        ("SCALE 2", "line 9: the keyword 'SCALE' is unknown"),
+        ("CON 1 1", "line 9: CON must stand on a line of its own"),
+        ("F 1", "does VAR have more lines"),
+    ],
+)
+def test_only_data_is_put_down_to_the_section_before(tmp_path, line, message):
+    (path := tmp_path / "p.cbf").write_text(f"VER\n1\nOBJSENSE\nMIN\nVAR\n1 1\nF 1\n\n{line}\n1\n")
+    with pytest.raises(ValueError, match=message):
+        gpusdp.read(path)

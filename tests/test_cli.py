@@ -257,3 +257,17 @@ def test_a_reduced_status_is_a_claim_that_check_verifies(run):
     for name in ("out.npz", "resumed.npz"):
         code, out, _ = run(f"check m.npz {name}")
         assert code == 0 and out.startswith("infeasible_reduced: proven")
+
+
+def test_a_resumed_run_removes_its_own_partial_files_and_no_others(run, tmp_path):
+    line = "solve --generate lyapunov --batch 8 -q --checkpoint saved"
+    line += " -o o.npz --csv r.csv --plot p.png"
+    assert run(line)[0] == 0
+    ours = [".o.npz", ".r.csv", ".p.png", "saved/.manifest.json", "saved/.input-0-from-0.npz"]
+    ours = [tmp_path / f"{name}.0123abcd.partial" for name in ours]
+    others = [".other.csv.0123abcd", ".r.csv.mine", ".rxcsv.0123abcd", "saved/.notes.0123abcd"]
+    others = [tmp_path / f"{name}.partial" for name in others]
+    for path in ours + others:
+        path.write_text("cut off")
+    assert run(line)[0] == 0
+    assert {*tmp_path.rglob("*.partial")} == {*others}

@@ -200,3 +200,12 @@ def test_an_entry_that_is_not_finite_is_located(read, store):
     A[2, 3] = np.inf
     with pytest.raises(ValueError, match=r"A\(3, 4\) is inf, which is not finite"):
         read(A=store(A), **rest)
+
+
+def test_a_broken_h5py_is_not_blamed_on_the_file(tmp_path, monkeypatch):
+    (tmp_path / "h5py.py").write_text("raise ValueError('numpy.dtype size changed')")
+    (path := tmp_path / "p.mat").write_bytes(b"MATLAB 7.3".ljust(124) + b"\0\2IM")
+    monkeypatch.syspath_prepend(tmp_path)
+    monkeypatch.delitem(sys.modules, "h5py", raising=False)
+    with pytest.raises(ImportError, match=r"h5py.*dtype size changed"):
+        gpusdp.read(path)

@@ -58,19 +58,29 @@ def _dense_or_sparse(entries: Entries, name: str) -> Any:
         raise malformed(f"{name}.values", f"makes no sparse array ({error})") from None
 
 
+def _numbered(entries: Entries, name: str, count: int, counter: str) -> list[np.ndarray]:
+    """The entries NAME.0, NAME.1 and so on, of which the entry `counter` says there are so many."""
+    declared = f"but {counter!r} gives {count} blocks"
+    if count < 0:
+        raise malformed(counter, "is negative")
+    wanted = dict.fromkeys(f"{name}.{j}" for j in range(min(count, len(entries.names))))
+    for entry in entries.names:
+        if re.fullmatch(rf"{name}\.\d+", entry) and entry not in wanted:
+            raise malformed(entry, f"is there, {declared}")
+    for entry in wanted:
+        if entry not in entries:
+            raise malformed(entry, f"is missing, {declared}")
+    return [entries.take(entry, NUMBERS) for entry in wanted]
+
+
 def _constants(entries: Entries, name: str) -> list[Block]:
     """The blocks, without their coefficients."""
     vectors = entries.take("diagonal", FLAGS, (None,)).tolist()
-    stored = sum(bool(re.fullmatch(rf"{name}\.\d+", entry)) for entry in entries.names)
-    arrays = [entries.take(f"{name}.{j}", NUMBERS) for j in range(stored)]
-    if stored != len(vectors):
-        state = "there" if stored > len(vectors) else "missing"
-        cause = f"has length {len(vectors)}, but '{name}.{min(stored, len(vectors))}' is {state}"
-        raise malformed("diagonal", cause)
-    cones, lengths = [""] * stored, [1] * stored
+    arrays = _numbered(entries, name, len(vectors), "diagonal")
+    cones, lengths = [""] * len(arrays), [1] * len(arrays)
     if "cones" in entries or "lengths" in entries:
-        cones = entries.take("cones", TEXT, (stored,)).tolist()
-        lengths = entries.take("lengths", WHOLE, (stored,)).tolist()
+        cones = entries.take("cones", TEXT, (len(arrays),)).tolist()
+        lengths = entries.take("lengths", WHOLE, (len(arrays),)).tolist()
     blocks = []
     for j, (array, is_vector, cone, length) in enumerate(
         zip(arrays, vectors, cones, lengths, strict=True)
@@ -122,15 +132,11 @@ def _problem(entries: Entries, kind: str) -> LMIProblem | StandardProblem:
 
 
 def _listed(entries: Entries, name: str) -> list[np.ndarray]:
-    count = int(entries.take(f"{name}.count", WHOLE, ()))
-    if (
-        count < 0
-        or f"{name}.{count}" in entries
-        or (count and f"{name}.{count - 1}" not in entries)
-    ):
-        last = f"'{name}.{max(0, count - (f'{name}.{count}' not in entries))}'"
-        raise malformed(f"{name}.count", f"is {count}, which does not agree with {last}")
-    return [entries.take(f"{name}.{j}", NUMBERS) for j in range(count)]
+    counter = f"{name}.count"
+    if counter not in entries:
+        first = next(entry for entry in entries.names if entry.startswith(f"{name}."))
+        raise malformed(counter, f"is missing, which {first!r} needs")
+    return _numbered(entries, name, int(entries.take(counter, WHOLE, ())), counter)
 
 
 def _plain_fields(entries: Entries, batch: Shape) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import pytest
 import gpusdp
 from gpusdp import LMIProblem, StandardProblem, generators
 from gpusdp._cli import main
+from gpusdp._engine.arrays import densified
 
 from .checks import assert_proven
 from .conftest import ROOT
@@ -164,7 +165,7 @@ def test_a_round_trip_changes_no_number(tmp_path, name, standard):
     again = gpusdp.read(tmp_path / name)
     assert repr(again) == repr(problem)
     for (a, _), (b, _) in zip(problem._form.arrays(), again._form.arrays(), strict=True):
-        assert (a != b).sum() == 0
+        assert np.array_equal(densified(a), densified(b))
 
 
 @pytest.mark.parametrize("name", ["x.dat-s", "x.dat", "x.mat"])

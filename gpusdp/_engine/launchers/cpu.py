@@ -84,12 +84,14 @@ class CpuKernels(LaneBackend):
             sizes = count, cells, together, self.threads
             self.build.module.run(*sizes, self.is_extended, (*fixed, workspace, *arrays))
 
-        work = max(count, width) * cells * (EXTENDED_SLOWDOWN if self.is_extended else 1)
-        is_long = program.switch_slot is not None and work > LONG_LAUNCH_CELLS
-        own = partial(self._attended, run, brake, workspaces * doubles)
         helpers = run if count > together * width else None
+        work = max(count, width) * cells * (EXTENDED_SLOWDOWN if self.is_extended else 1)
+        if program.switch_slot is None or work < LONG_LAUNCH_CELLS:
+            share(run, helpers, brake.abandon)
+            return
+        attended = partial(self._attended, run, brake, workspaces * doubles)
         with in_blas(self.threads > 0 and not self.is_extended, brake.end_burst):
-            share(own if is_long and needs_attendant() else run, helpers, brake.abandon)
+            share(attended if needs_attendant() else run, helpers, brake.abandon)
 
     def _attended(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
         try:

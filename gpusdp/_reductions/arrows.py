@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
+from array_api_compat import is_torch_array
 
 from .._engine.arrays import beside, namespace_of, to_host
 from .._engine.coordinates import coo, joined_entries
@@ -111,10 +112,9 @@ def _hub_rows(array: Array, way: int) -> Array:
 
 def _read(array: Array, way: int) -> Array:
     """Along its last axis. PyTorch has no slices with a negative step."""
-    if way == FORWARDS:
-        return array
-    with beside(array):
-        return namespace_of(array).flip(array, axis=-1)
+    if way == BACKWARDS and is_torch_array(array):
+        return array.flip(-1)
+    return array[..., ::way]
 
 
 def _joined_hub_rows(arrays: list[Any], way: int) -> Any:

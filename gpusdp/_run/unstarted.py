@@ -8,6 +8,7 @@ import numpy as np
 
 from .._certify.verdict import Certifier
 from .._engine.arrays import to_host
+from .._engine.blas_threads import blas_threads
 from .._engine.coordinates import coo
 from .._engine.kernels import best_build
 from .._engine.launchers.cpu import CpuKernels
@@ -51,7 +52,7 @@ def unstarted(form: Form, options: Options) -> Result:
     )
     for slab in slabs(form):
         some = form.members(slab)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), blas_threads(1):
             report = certifier.report(some, origin, options.matrices)
         report = map_arrays(partial(backend.spread, size=some.size), report)
         status, iterations = np.full(some.size, Status.TIME_LIMIT), np.zeros(some.size, np.int64)

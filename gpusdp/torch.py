@@ -14,6 +14,24 @@ from ._run.collect import with_numbers
 __all__ = ["solve"]
 
 
+class _FirstDerivative(torch.autograd.Function):
+    """Ties a gradient to all that it depends on, so that differentiating it raises.
+
+    PyTorch's `once_differentiable` ties it to the weights alone, and a Hessian then comes out 0.
+    """
+
+    @staticmethod
+    def forward(context: Any, gradient: Any, *sources: Any) -> Any:
+        return gradient.clone()  # PyTorch forbids changing a returned input in place
+
+    @staticmethod
+    def backward(context: Any, weight: Any) -> Any:
+        raise RuntimeError(
+            "gpusdp has first derivatives only, so a gradient that passes through a solve cannot "
+            "be differentiated again; detach it if it is meant as a constant"
+        )
+
+
 class _Solution(torch.autograd.Function):
     """Hands on a solution that has been found, as a function of the problem's tensors."""
 
@@ -28,7 +46,6 @@ class _Solution(torch.autograd.Function):
         return outputs
 
     @staticmethod
-    @torch.autograd.function.once_differentiable
     def backward(context: Any, *weights: Any) -> Any:
         shell, problem, result, places = context.solved
         tensors = context.saved_tensors  # this raises if one has since been changed in place
@@ -38,6 +55,8 @@ class _Solution(torch.autograd.Function):
             arrays = shell.gradients(problem, result, weights, [places[k] for k in wanted])
             for k, array in zip(wanted, arrays, strict=True):
                 found[k] = torch.as_tensor(array).to(tensors[k])
+                if torch.is_grad_enabled():  # as it is under create_graph=True
+                    found[k] = _FirstDerivative.apply(found[k], *tensors[: len(places)], *weights)
         return None, *found
 
 

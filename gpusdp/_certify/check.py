@@ -1,6 +1,7 @@
 """`gpusdp.check`: the solver's own final verdict, for any answer, by plain portable code."""
 
 import math
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from .._faces.entries import on_host
 from .._problem.answer import Answer
 from .._problem.form import Form
 from .._problem.given import field_names
+from .._problem.infinite import finite_parts, infinite_rows
 from .._problem.problems import Problem
 from .._problem.result import Result
 from .._problem.settings import check_positive, plain_scalar
@@ -49,14 +51,31 @@ def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.
             f"{type(problem).__name__} and {type(result).__name__}"
         )
     check_positive("tol", plain_scalar(tol), optional=False)
-    form, backend = problem._concrete(), Backend(np, "numpy", "cpu")
+    form = problem._concrete()
     answer, steps = _answer(form, result), _steps(form, result)
+    if not (rows := infinite_rows(form)):
+        return _judge_finite(form, answer, steps, float(tol))
+    holds, errors = np.zeros(form.size, bool), np.zeros((form.size, 6))
+    for members, part, _ in finite_parts(form, rows):
+        own = map_arrays(itemgetter(members), answer)
+        holds[members], errors[members] = _judge_finite(part, own, steps[members], float(tol))
+    # A dual that is not 0 at an infinite bound makes its objective infinite. A primal ray has none.
+    has_dual = answer.status != (Status.INFEASIBLE if form.standard else Status.UNBOUNDED)
+    for j, mask in rows.items():
+        holds &= ~(has_dual & (mask & (answer.Z[j] != 0)).any(axis=1))
+    return holds, errors
+
+
+def _judge_finite(
+    form: Form, answer: Answer, steps: np.ndarray, tol: float
+) -> tuple[np.ndarray, np.ndarray]:
+    backend = Backend(np, "numpy", "cpu")
     numbers = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
     numbers += sum(block.order**block.ndim for block in form.blocks) + form.n + 1
     width = max(1, CHUNK_NUMBERS // numbers)
     holds, errors = np.zeros(form.size, bool), np.zeros((form.size, 6))
     with np.errstate(all="ignore"):
-        certifier = Certifier(form, backend, float(tol))
+        certifier = Certifier(form, backend, tol)
         for first in range(0, form.size, width):
             some = slice(first, first + width)
             part = _in_double(form, map_arrays(lambda array, some=some: array[some], answer))
@@ -64,7 +83,7 @@ def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.
             holds[some] = (verdict.status == part.status) & (part.status <= Status.UNBOUNDED)
             errors[some] = verdict.report.errors
             if ((texts := steps[some]) != "").any():
-                claims = reduced_claims_hold(on_host(form.members(some)), part, texts, float(tol))
+                claims = reduced_claims_hold(on_host(form.members(some)), part, texts, tol)
                 holds[some] |= claims
     return holds, errors
 

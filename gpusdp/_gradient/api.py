@@ -20,7 +20,8 @@ from .._problem.settings import check_choice
 from .._problem.validation import kind_of
 from .._reductions.standard_form import as_lmi
 from .._run.options import Options
-from .batch import Request, differentiate
+from .batch import Request
+from .infinite import differentiate_with_infinite_bounds
 
 OPTIONS = ("backend", "kernels", "device", "threads", "chunk_size")
 POLICIES = ("zero", "keep", "raise")
@@ -118,7 +119,8 @@ def gradients(
     asked = {name for name, flag in zip(array_names(as_lmi(form)), wanted, strict=True) if flag}
     probes = Probes(*(bool(asked - spared) and not is_model for spared in ({"A0", "f"}, {"c"})))
     request = Request(solution, weights, is_optimal, wanted, probes, policy == "keep")
-    arrays, flags = differentiate(as_lmi(problem._with_stored_zeros()), request, options)
+    lmi = as_lmi(problem._with_stored_zeros())
+    arrays, flags = differentiate_with_infinite_bounds(lmi, request, options)
     _report(flags, policy)
     if form.standard and form.E is not None:
         E, f = arrays[-2:]

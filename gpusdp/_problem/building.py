@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from .._engine.arrays import densified, is_foreign, is_traced
 from .._engine.coordinates import canonical
 from .._engine.trees import Array
-from .form import EXPONENTIAL, SECOND_ORDER, Block, Exponential, Form, Marker, SecondOrder
+from .form import EXPONENTIAL, SECOND_ORDER, Block, Diagonal, Exponential, Form, Marker, SecondOrder
 from .settings import check_count, plain_scalar
 from .validation import as_numbers, check_numbers
 
@@ -60,6 +60,7 @@ class _Checker:
         block: int | None,
         shape: tuple[int, ...],
         hermitian: bool = False,
+        bounds: bool = False,
     ) -> bool:
         label = name if block is None else f"{name}[{block}] (block {block})"
         batched = array.ndim == len(shape) + 1 and not sp.issparse(array)
@@ -75,7 +76,7 @@ class _Checker:
                 f"{label} has batch size {array.shape[0]}, but {self._batch_source} has "
                 f"{self.batch}; an array that the batch shares has no batch axis"
             )
-        return check_numbers(array, name, block, batched, hermitian)
+        return check_numbers(array, name, block, batched, hermitian, bounds)
 
 
 def _stack_sparse(label: str, matrices: Any) -> Any:
@@ -135,7 +136,8 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
     batch_of_diagonals = len(shapes[0]) == 2 and shapes[1] == (shapes[0][0], n, m) != (n, m, m)
     is_vector = bool(markers) or constant.ndim == 1 or coefficients.ndim == 2 or batch_of_diagonals
     shape = (m,) if is_vector else (m, m)
-    exact = checker.check(constant, name, j, shape, not is_vector)
+    is_diagonal = is_vector and all(isinstance(marker, Diagonal) for marker in markers)
+    exact = checker.check(constant, name, j, shape, not is_vector, bounds=is_diagonal)
     exact &= checker.check(coefficients, "A", j, (n, *shape), not is_vector)
     cone = _cone(f"{name}[{j}] (block {j})", markers, m) if markers else (None, 1)
     block = Block(constant, coefficients, is_vector, exact, *cone)

@@ -127,7 +127,8 @@ class LMIProblem(Problem):
     may also be a list of n SciPy sparse matrices, and a shared E one such matrix. The arrays are
     checked here, and not copied.
 
-    A vector block is nonnegative, unless A0[j] is marked as `SecondOrder` or `Exponential`.
+    A vector block is nonnegative, unless A0[j] is marked as `SecondOrder` or `Exponential`. In a
+    nonnegative block, an entry +inf of A0[j] is no bound.
     """
 
     def __init__(self, c: Any, A0: Any, A: Any, E: Any = None, f: Any = None) -> None:
@@ -156,7 +157,7 @@ class StandardProblem(Problem):
     """Minimise sum_j C[j].X[j] + g.u subject to sum_j A[j][i].X[j] + (F u)[i] = b[i], X[j] >= 0.
 
     C, A and b are shaped like A0, A and c of an `LMIProblem`. The free variables u are optional:
-    F is ([B,] n, p) and g is ([B,] p).
+    F is ([B,] n, p) and g is ([B,] p). An entry +inf in a diagonal C[j] holds that entry of X at 0.
     """
 
     def __init__(self, C: Any, A: Any, b: Any, F: Any = None, g: Any = None) -> None:

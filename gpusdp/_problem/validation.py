@@ -61,11 +61,14 @@ def _place(name: str, block: int | None, index: tuple[int, ...], batched: bool) 
 
 
 def check_numbers(
-    array: Array, name: str, block: int | None, batched: bool, hermitian: bool
+    array: Array, name: str, block: int | None, batched: bool, hermitian: bool, bounds: bool = False
 ) -> bool:
-    """Raises unless all is finite and, if asked, Hermitian to rounding. True if exactly so."""
+    """Raises unless all is finite and, if asked, Hermitian to rounding. True if exactly so.
+
+    An array of `bounds` may also hold +inf.
+    """
     if type(array) is np.ndarray and 0 < array.size <= THREADED_NUMBERS:
-        if _is_exact(array, hermitian):
+        if _is_exact(array, hermitian, bounds):
             return True
     elif sp.issparse(array):
         return _check_sparse(array, name, block, hermitian)
@@ -81,11 +84,11 @@ def check_numbers(
     def check(first: int) -> bool:
         slab = array[first : min(first + width, rows), ...] if has_rows else array
         with beside(slab):
-            if _is_exact(slab, hermitian):
+            if _is_exact(slab, hermitian, bounds):
                 return True
             if is_cupy(slab) and hermitian and _is_nearly_hermitian(slab):
                 return False
-        fault = _first_fault(to_host(slab), hermitian)
+        fault = _first_fault(to_host(slab), hermitian, bounds)
         if fault is not None:
             index, cause = fault
             raise ValueError(
@@ -100,12 +103,14 @@ def check_numbers(
         return all(list(pool.map(check, starts)))
 
 
-def _is_exact(array: Array, hermitian: bool) -> bool:
+def _is_exact(array: Array, hermitian: bool, bounds: bool) -> bool:
     is_complex = kind_of(array) == "c"
     if hermitian and isinstance(array, np.ndarray) and array.dtype in _DOUBLES and builds():
         matrices = np.ascontiguousarray(array)
         return bool(builds()[0].module.exactly_hermitian(array.shape[-1], is_complex, (matrices,)))
     xp = namespace_of(array)
+    if bounds and kind_of(array) == "f":
+        return bool(xp.all(array > -math.inf))
     if kind_of(array) in "fc" and not bool(xp.all(xp.isfinite(array))):
         return False
     return not hermitian or bool(xp.all(array == (xp.conj(array.mT) if is_complex else array.mT)))
@@ -128,11 +133,23 @@ def _asymmetry(value: Any, mirrored: Any) -> str:
     return f"the matrix is not {kind}: it has {value} here and {mirrored} across the diagonal"
 
 
-def _first_fault(array: np.ndarray, hermitian: bool) -> tuple[tuple[int, ...], str] | None:
+def _not_finite(value: Any, bounds: bool = False) -> str:
+    if bounds and value == -math.inf:
+        return "-inf is not finite, and is a bound that nothing meets; +inf is no bound"
+    if value == math.inf:
+        return "inf is not finite; only the constant of a diagonal block may be inf, for no bound"
+    return f"{value} is not finite (NaN or infinity)"
+
+
+def _first_fault(
+    array: np.ndarray, hermitian: bool, bounds: bool
+) -> tuple[tuple[int, ...], str] | None:
     bad = ~np.isfinite(array)
+    if bounds and array.dtype.kind == "f":
+        bad &= array != math.inf
     if bad.any():
         index = tuple(np.argwhere(bad)[0])
-        return index, f"{array[index]} is not finite (NaN or infinity)"
+        return index, _not_finite(array[index], bounds)
     wide = array.astype(np.result_type(array, float), copy=False)
     limit = _allowance(array.dtype) * np.abs(wide).max(axis=(-2, -1), keepdims=True)
     bad = np.abs(wide - wide.mT.conj()) > limit
@@ -145,7 +162,7 @@ def _first_fault(array: np.ndarray, hermitian: bool) -> tuple[tuple[int, ...], s
 def _check_sparse(array: Any, name: str, block: int | None, hermitian: bool) -> bool:
     for entry in np.flatnonzero(~np.isfinite(array.data))[:1]:
         place = _place(name, block, tuple(axis[entry] for axis in array.coords), False)
-        raise ValueError(f"{place}: {array.data[entry]} is not finite (NaN or infinity)")
+        raise ValueError(f"{place}: {_not_finite(array.data[entry])}")
     if not hermitian or not array.nnz:
         return True
     # The entries are sorted and distinct, so a search finds each one's mirror image.

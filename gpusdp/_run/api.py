@@ -16,7 +16,7 @@ from .._problem.recipe import Recipe
 from .._problem.result import Center, Result
 from .batch import as_posed
 from .collect import Collector
-from .faces import solve_batch
+from .infinite import solve_with_infinite_bounds
 from .jobs import Job, job_of, per_problem, require_cones
 from .kept import Kept
 from .lists import batch_alike, joined_guides
@@ -125,7 +125,7 @@ def _pieces(job: Job, options: Options) -> Iterator[Job]:
 
 def _solve_whole(job: Job, options: Options, advance: Callable[[int], None]) -> Result:
     if isinstance(job.source, Form) and options.executor is None:
-        return solve_batch(job.source, job.guide, options, advance)
+        return solve_with_infinite_bounds(job.source, job.guide, options, advance)
     collector, first = Collector(job.size), 0
     for result in solve_tasks(_pieces(job, options), options.for_part(source_size=job.size)):
         collector.add(first, result)

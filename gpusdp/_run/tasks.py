@@ -9,11 +9,12 @@ from typing import Any
 
 from .._engine.memory import host_memory
 from .._faces.entries import on_host
+from .._problem.infinite import finite, infinite_rows
 from .._problem.result import Result
 from .._problem.validation import usable_cores
 from .._reductions.structure import Structure
 from .cost import structure_seconds
-from .faces import solve_batch
+from .infinite import solve_with_infinite_bounds
 from .jobs import Job
 from .options import Options
 from .plan import gpu_piece
@@ -39,6 +40,7 @@ def task_size(job: Job, options: Options) -> int:
     if options.chunk_size or size <= 1:
         return options.chunk_size or 1
     sample = job.part(slice(1)).form()
+    sample = finite(sample, infinite_rows(sample))
     numbers = sum(array.size for array, ndim in sample.arrays() if array.ndim > ndim)
     numbers += 2 * options.matrices * sum(b.order**b.ndim for b in sample.blocks) + sample.n + 20
     cores = options.threads or (1 if options.executor else usable_cores())
@@ -59,7 +61,7 @@ def _solve_task(job: Job, options: Options, module: str | None = None) -> Result
     options = replace(
         options, backend=importlib.import_module(module) if module else options.backend
     )
-    return solve_batch(job.form(), job.guide, options, lambda _: None)
+    return solve_with_infinite_bounds(job.form(), job.guide, options, lambda _: None)
 
 
 def _has_ended(future: Any) -> bool:

@@ -1,0 +1,77 @@
+"""Differentiates a batch in which some bounds may be infinite. Such a row's gradient is 0."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._engine.arrays import pick_members, to_host
+from .._engine.trees import Array, map_arrays
+from .._problem.form import Form
+from .._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
+from .._run.options import Options
+from .batch import Request, differentiate
+
+
+def differentiate_with_infinite_bounds(
+    form: Form, request: Request, options: Options
+) -> tuple[list[Any], np.ndarray]:
+    """The same as `differentiate` for a finite problem. Otherwise the sums are on the host."""
+    if not (rows := infinite_rows(form)):
+        return differentiate(form, request, options)
+    totals: dict[int, np.ndarray] = {}  # by place among the form's arrays
+    flags = np.zeros(form.size, bool)
+    for part in finite_parts(form, rows):
+        found, flags[part.members] = differentiate(part.form, _request_of(part, request), options)
+        masks = {1 + 2 * j: mask for j, mask in part.rows.items()}
+        masks |= {2 + 2 * j: mask[..., None, :] for j, mask in part.rows.items()}
+        for place, (array, ndim) in enumerate(form.arrays()):
+            if found[place] is None:
+                continue
+            share = _share(found[place], array, ndim, masks.get(place))
+            if array.ndim == ndim:
+                totals[place] = totals.get(place, 0) + share
+                continue
+            if place not in totals:
+                totals[place] = np.zeros(array.shape, share.dtype)
+            totals[place][part.members] = share
+    arrays = [
+        sp.coo_array((totals[place], array.coords), shape=array.shape)
+        if place in totals and sp.issparse(array)
+        else totals.get(place)
+        for place, (array, _) in enumerate(form.arrays())
+    ]
+    return arrays, flags
+
+
+def _request_of(part: FinitePart, request: Request) -> Request:
+    """For the part's members. The slack and the dual of an infinite row are constants."""
+
+    def own(array: Array) -> Array:
+        return array if array.shape[0] == 1 else pick_members(array, part.members)
+
+    def unweighted(blocks: Any) -> Any:
+        return blocks and tuple(
+            filled(block, part.rows[j], 0.0) if j in part.rows else block
+            for j, block in enumerate(blocks)
+        )
+
+    solution, weights = map_arrays(own, (request.solution, request.weights))
+    return request._replace(
+        solution=solution,
+        weights=weights._replace(S=unweighted(weights.S), Z=unweighted(weights.Z)),
+        is_optimal=request.is_optimal[part.members],
+    )
+
+
+def _share(found: Any, array: Any, ndim: int, mask: np.ndarray | None) -> np.ndarray:
+    """A part's gradient for one of the caller's arrays; for a sparse one, its stored entries."""
+    if sp.issparse(found):
+        if mask is None:
+            return np.asarray(found.data)
+        entries = np.zeros(array.nnz)
+        entries[~mask[0, array.coords[1]]] = found.data
+        return entries
+    found = to_host(found) if mask is None else filled(to_host(found), mask, 0.0)
+    found = found.sum(axis=0) if found.ndim > ndim == array.ndim else found
+    return np.asarray(found[array.coords] if sp.issparse(array) else found)

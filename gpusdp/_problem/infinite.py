@@ -1,0 +1,118 @@
+"""Rows of diagonal blocks whose constant is +inf, which bound nothing.
+
+Solves, checks and gradients work on a finite problem, in which each such row reads 1 >= 0. In
+standard form that is an entry of X that costs 1 and is in no constraint, so that it ends at 0.
+"""
+
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from .._engine.arrays import beside, convert_like, namespace_of, to_host
+from .._engine.coordinates import coo
+from .._engine.trees import Array
+from .form import Block, Form
+from .validation import kind_of
+
+# Numbers that one part may copy: 128 MB, which is enough small problems to fill a GPU.
+PART_NUMBERS = 1 << 24
+# Members with the same infinite rows get a solve of their own, in which shared coefficients stay
+# shared, if a copy for each would have so many numbers. Fewer cost less than a solve's setup.
+SHARING_NUMBERS = 1 << 16
+
+Rows = dict[int, np.ndarray]  # by block: which rows are infinite, as a host array ([B,] m)
+
+
+class FinitePart(NamedTuple):
+    """Some members of a batch, as a finite problem."""
+
+    members: np.ndarray
+    form: Form
+    rows: Rows
+
+
+def _has_infinity(block: Block) -> bool:
+    constant = block.constant
+    if not block.is_vector or block.cone or kind_of(constant) != "f" or 0 in constant.shape:
+        return False
+    if isinstance(constant, np.ndarray):
+        return bool(constant.max() == math.inf)
+    with beside(constant):
+        return float(namespace_of(constant).max(constant)) == math.inf
+
+
+def infinite_rows(form: Form) -> Rows:
+    """Empty for a finite problem. A block's mask has a batch axis only if its members differ."""
+    found = (
+        (j, np.isinf(to_host(b.constant))) for j, b in enumerate(form.blocks) if _has_infinity(b)
+    )
+    return {j: _shared_if_equal(mask) for j, mask in found}
+
+
+def _shared_if_equal(mask: np.ndarray) -> np.ndarray:
+    return mask[0] if mask.ndim == 2 and (mask == mask[0]).all() else mask
+
+
+def filled(array: Array, mask: np.ndarray, value: float) -> Array:
+    """A copy of an array of any library, with the value where the host mask is True."""
+    if isinstance(array, np.ndarray):
+        return np.where(mask, value, array)
+    xp = namespace_of(array)
+    with beside(array):
+        array = array if kind_of(array) in "fc" else xp.astype(array, xp.float64)
+        return xp.where(convert_like(mask, array), value, array)
+
+
+def _without_rows(coefficients: Any, mask: np.ndarray) -> Any:
+    if not sp.issparse(coefficients):
+        return filled(coefficients, mask[..., None, :], 0.0)
+    if mask.ndim == 2:
+        return filled(coefficients.toarray(), mask[:, None, :], 0.0)
+    kept = ~mask[coefficients.coords[1]]
+    return coo(coefficients.data[kept], [a[kept] for a in coefficients.coords], coefficients.shape)
+
+
+def finite(form: Form, rows: Rows) -> Form:
+    """The whole form at once. `finite_parts` bounds the memory that this takes."""
+    blocks = list(form.blocks)
+    for j, mask in rows.items():
+        constant, coefficients = blocks[j][:2]
+        blocks[j] = blocks[j]._replace(
+            constant=filled(constant, mask, 1.0), coefficients=_without_rows(coefficients, mask)
+        )
+    return form._replace(blocks=tuple(blocks))
+
+
+def _groups(form: Form, rows: Rows) -> Iterator[tuple[np.ndarray, int]]:
+    """Sets of members to solve together, and the shared numbers that each member gets a copy of."""
+    differing = [j for j, mask in rows.items() if mask.ndim == 2 and form.blocks[j].is_shared]
+    if not differing:
+        yield np.arange(form.size), 0
+        return
+    copied = sum(form.n * form.blocks[j].order for j in differing)
+    bits = np.packbits(np.concatenate([rows[j] for j in differing], axis=1), axis=1)
+    patterns = np.ascontiguousarray(bits).view(f"V{bits.shape[1]}").ravel()
+    _, pattern, counts = np.unique(patterns, return_inverse=True, return_counts=True)
+    is_common = counts * copied >= SHARING_NUMBERS
+    for common in np.flatnonzero(is_common):
+        yield np.flatnonzero(pattern == common), 0
+    yield np.flatnonzero(~is_common[pattern]), copied
+
+
+def finite_parts(form: Form, rows: Rows) -> Iterator[FinitePart]:
+    """Parts that make up the batch, each made only when it is asked for."""
+    batched = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
+    for group, copied in _groups(form, rows):
+        width = max(1, PART_NUMBERS // max(1, batched + copied))
+        for first in range(0, len(group), width):
+            members = group[first : first + width]
+            if len(members) == form.size:
+                yield FinitePart(members, finite(form, rows), rows)
+                continue
+            is_run = members[-1] - members[0] == len(members) - 1  # a slice makes no copy
+            some = form.members(slice(members[0], members[-1] + 1) if is_run else members)
+            own = infinite_rows(some)
+            yield FinitePart(members, finite(some, own), own)

@@ -1,0 +1,61 @@
+"""Solves a batch in which some bounds may be infinite, by way of finite problems."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from .._engine.arrays import beside, convert_like, to_host
+from .._engine.trees import Array
+from .._problem.answer import Guide
+from .._problem.form import Form
+from .._problem.given import field_names
+from .._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
+from .._problem.result import Result
+from .._problem.status import ordinary
+from .collect import is_host_data, merged
+from .faces import solve_batch
+from .options import Options
+
+
+def solve_with_infinite_bounds(
+    form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
+) -> Result:
+    """The same as `solve_batch` for a finite problem."""
+    if not (rows := infinite_rows(form)):
+        return solve_batch(form, guide, options, advance)
+    solved = []
+    for part in finite_parts(form, rows):
+        own = guide if len(part.members) == form.size else guide.members(part.members)
+        part_options = options.for_part(source_size=max(options.source_size, form.size))
+        solved.append(
+            (part.members, _restored(solve_batch(part.form, own, part_options, advance), part))
+        )
+    return solved[0][1] if len(solved) == 1 else merged(solved, is_host_data(form))
+
+
+def _restored(result: Result, part: FinitePart) -> Result:
+    """With a slack of inf and a dual of 0 in the infinite rows. A side that is NaN stays so."""
+    if result.S is None or not part.rows:
+        return result
+    _, dual_name, multipliers_name = field_names(part.form)
+    slacks, duals = [*result.S], [*getattr(result, dual_name)]
+    removed = np.zeros(part.form.size)
+    for j, mask in part.rows.items():
+        slack, dual = to_host(slacks[j]), to_host(duals[j])
+        removed += np.where(mask, dual, 0.0).sum(axis=1)
+        slacks[j] = filled(slacks[j], mask & ~np.isnan(slack), np.inf)
+        duals[j] = filled(duals[j], mask & ~np.isnan(dual), 0.0)
+    multipliers = getattr(result, multipliers_name)
+    is_ray = ordinary(result.status) == ("unbounded" if part.form.standard else "infeasible")
+    if is_ray.any():  # a dual ray gains 1, and the rows 1 >= 0 were taking from that
+        factors = 1 / (1 + np.where(is_ray, removed, 0.0))
+        duals = [_scaled(dual, factors) for dual in duals]
+        multipliers = None if multipliers is None else _scaled(multipliers, factors)
+    return replace(result, S=slacks, **{dual_name: duals, multipliers_name: multipliers})
+
+
+def _scaled(array: Array, factors: np.ndarray) -> Array:
+    """Each member times its factor."""
+    with beside(array):
+        return array * convert_like(factors.reshape(-1, *[1] * (array.ndim - 1)), array)

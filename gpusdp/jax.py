@@ -8,6 +8,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from ._engine.arrays import is_traced
@@ -75,6 +76,21 @@ def _on_host(function: Callable[..., Any], types: Any, *arguments: Any) -> Any:
         device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()
     ]
     return jax.device_put(typed(*arguments), devices[0] if devices else None)
+
+
+@custom_vmap
+def _all_members(flags: Any) -> Any:
+    return jnp.all(flags)
+
+
+@_all_members.def_vmap
+def _all_mapped_members(size: int, is_mapped: Any, flags: Any) -> tuple[Any, bool]:
+    return _all_members(flags), False
+
+
+def _if_all(flag: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
+    """One choice for all members of a `vmap`, under which `lax.cond` alone would run both sides."""
+    return jax.lax.cond(_all_members(flag), then, otherwise)
 
 
 def _differentiable(shell: MappedShell, real: Any) -> Callable[..., Any]:

@@ -16,6 +16,7 @@ class Values(NamedTuple):
 
     table: np.ndarray  # (length, B), or (length, 1) without a batch
     varies: np.ndarray  # which of them differ within the batch
+    may_become_infinite: bool = False  # True if later tables may have inf wherever they vary
 
 
 class Affine:
@@ -49,6 +50,11 @@ class Affine:
         pairs, place = np.unique(self.column * width + self.parameter, return_inverse=True)
         matrix = sp.csr_array((self.value, (self.row, place)), (self.shape[0], len(pairs)))
         return matrix, *np.divmod(pairs, width)
+
+    def applied(self, table: np.ndarray, vectors: np.ndarray) -> np.ndarray:
+        """Each member's matrix times its vector, of shape (B, columns)."""
+        matrix, column, parameter = self.unfolded()
+        return times(matrix, vectors[:, column] * table[parameter].T)
 
     def premultiplied(self, left: Any) -> "Affine":
         matrix, column, parameter = self.unfolded()
@@ -87,6 +93,12 @@ class Affine:
 
     def __neg__(self) -> "Affine":
         return self.scaled(-np.ones(self.shape[0]))
+
+
+def constraints_of(program: Any) -> Affine:
+    """[G h] of CVXPY's conic program, which has G x + h in the cones."""
+    width = program.x.size + 1
+    return Affine.from_tensor(program.A, (program.A.shape[0] // width, width))
 
 
 class Formula:

@@ -10,12 +10,12 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 
 from .._problem.validation import as_numbers, check_numbers
+from .._run.api import checked_options, solve_with
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
 from ._linear_maps import dense, matrix_of, times
-from ._loop import solve_once
 from ._solver import GPUSDP, split_duals
-from ._translation import ConicSolution
+from ._translation import AIM, ConicSolution, translate
 
 
 class BatchResult:
@@ -38,7 +38,7 @@ class BatchResult:
         self.status = batched(solution.result.status, 0)
         self.objective = sign * batched(solution.objective, 0)
         self.iterations = batched(solution.result.iterations, 0)
-        self._problem, self._compiled, self._result = problem, compiled, solution.result
+        self._problem, self._compiled, self._solution = problem, compiled, solution
         self._x = np.where(np.isfinite(self.objective)[:, None], batched(solution.x, 1), np.nan)
         self._z = batched(solution.z, 1)
 
@@ -92,8 +92,11 @@ def _checked(parameter: Any, given: Any) -> np.ndarray:
         raise ValueError(
             f"the values of {name} have shape {values.shape}, but must have ({wanted})"
         )
+    given = values.astype(np.result_type(values, float), copy=False)
+    if parameter.is_real() and np.isinf(values).any():  # the translation judges where inf may be
+        values = np.where(np.isinf(values), np.sign(values), values)
     check_numbers(values, name, None, True, is_hermitian(parameter))
-    values = values.astype(np.result_type(values, float), copy=False)
+    values = values.astype(given.dtype, copy=False)
     rounding = -1e-10 * np.abs(values).max(initial=0)
     tests = {
         "nonnegative": (parameter.is_nonneg(), lambda: values.real >= 0),
@@ -112,7 +115,7 @@ def _checked(parameter: Any, given: Any) -> np.ndarray:
     for word, (declared, holds) in tests.items():
         for index in np.argwhere(~holds())[:1] if declared else ():
             raise ValueError(f"{name}, batch index {index[0]}: the value must be {word}")
-    return values
+    return given
 
 
 def _parameter_table(compiled: Compiled, batches: dict[int, np.ndarray], size: int) -> Values:
@@ -127,6 +130,17 @@ def _parameter_table(compiled: Compiled, batches: dict[int, np.ndarray], size: i
     return Values(table, (table != table[:, :1]).any(axis=1))
 
 
+def _check_start(start: Any, compiled: Compiled, size: int) -> None:
+    if not isinstance(start, BatchResult):
+        raise TypeError(f"start must be a BatchResult, not {type(start).__name__}")
+    if not compiled.is_same_model(start._compiled):
+        raise ValueError("start is the result of another model")
+    if len(start.status) not in (1, size):
+        raise ValueError(
+            f"start has batch size {len(start.status)}, but the values have batch size {size}"
+        )
+
+
 def solve_batch(
     problem: Any, values: Mapping[Any, Any], *, start: Any = None, **options: Any
 ) -> BatchResult:
@@ -136,7 +150,7 @@ def solve_batch(
         problem: A cvxpy.Problem. It is not changed.
         values: For some of its parameters, arrays of shape (B, *parameter.shape). The other
             parameters keep their own value for the whole batch.
-        start: An earlier `BatchResult` of this model and batch size, to start near.
+        start: An earlier `BatchResult` of this model, to start near. It has this batch size, or 1.
         options: As for `gpusdp.solve`.
     """
     require_dpp(problem)
@@ -151,9 +165,14 @@ def solve_batch(
     size = next(iter(sizes.values()))
     if not size:  # an empty result takes its shapes from one stand-in
         batches = {key: np.zeros((1, *batch.shape[1:])) for key, batch in batches.items()}
-    if start is not None and not isinstance(start, BatchResult):
-        raise TypeError(f"start must be a BatchResult, not {type(start).__name__}")
-    compiled, earlier = Compiled(problem), None if start is None else start._result
-    table = _parameter_table(compiled, batches, max(1, size))
-    solution = solve_once(compiled.program, table, options | {"matrices": True}, earlier)
+    compiled = Compiled(problem)
+    if start is not None:
+        _check_start(start, compiled, size)
+    parameters = _parameter_table(compiled, batches, max(1, size))
+    checked = checked_options(options | {"matrices": True}, AIM)
+    translation, table = translate(compiled.program, parameters), parameters.table
+    posed = translation.problem(translation.arrays(table))
+    warm = None if start is None else translation.start(start._solution, table)
+    warm = warm[0] if warm is not None and posed.batch_size is None else warm
+    solution = translation.solution(solve_with(posed, checked, warm), table)
     return BatchResult(problem, compiled, solution, size)

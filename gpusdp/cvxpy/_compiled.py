@@ -54,6 +54,14 @@ class Compiled:
         data, self.chain, self.inverse_data = own.get_problem_data(GPUSDP(), enforce_dpp=True)
         self.program = data[cvxpy.settings.PARAM_PROB]
 
+    def is_same_model(self, other: "Compiled") -> bool:
+        """True also for a model that was built again from the same constants."""
+        mine, theirs = self.program, other.program
+        pairs = (mine.A, theirs.A), (mine.q, theirs.q)
+        return repr(mine.cone_dims) == repr(theirs.cone_dims) and all(
+            a.shape == b.shape and not (a != b).nnz for a, b in pairs
+        )
+
     def lowering(self, parameters: list[Any]) -> Any:
         """The matrix from the `numbers_of` all the model's parameters to the program's."""
         program = self.program

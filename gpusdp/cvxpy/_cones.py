@@ -78,6 +78,13 @@ class Cone:
             np.concatenate([value, value[below].conj()]),
         )
 
+    def block_of(self, coordinates: np.ndarray, is_dual: bool) -> np.ndarray:
+        """`lifted` for numbers: a batch of blocks, from the coordinates (B, rows) of all cones."""
+        own, count = np.arange(len(self.rows)), len(self.rows)
+        units = Affine((count, coordinates.shape[1]), own, self.rows, 0 * own, np.ones(count))
+        entries = self.lifted(units, is_dual).applied(np.ones((1, 1)), coordinates)
+        return entries.reshape(len(coordinates), *self.shape)
+
     def dual_coordinates(self, block: np.ndarray) -> np.ndarray:
         """Of shape ([B,] rows). It undoes `lifted`."""
         if self.is_vector:
@@ -142,8 +149,11 @@ def dual_weights(dims: Any) -> np.ndarray:
     return np.concatenate([*weights, np.ones(3 * dims.exp)])
 
 
-def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
-    """The change of coordinates, how many new ones are equalities, and the cones after those."""
+def tidy_cones(data: Affine, dims: Any, is_dropped: np.ndarray) -> tuple[Any, int, list[Cone]]:
+    """The change of coordinates, how many new ones are equalities, and the cones after those.
+
+    `is_dropped` marks the rows of linear inequalities to leave out.
+    """
     matrix = data.unfolded()[0]
     changes, cones = [_distinct_rows(matrix[: dims.zero])], list[Cone]()
     old, new = dims.zero, changes[0].shape[0]
@@ -156,8 +166,8 @@ def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
         return np.arange(new - count, new)
 
     # The vector cones of each length make one block.
-    lengths = np.repeat([1, *dims.soc], [dims.nonneg, *dims.soc])
-    rows = taken(len(lengths))
+    lengths = np.repeat([1, *dims.soc], [dims.nonneg - is_dropped.sum(), *dims.soc])
+    rows, old = taken(len(lengths)), old + int(is_dropped.sum())
     for length in np.unique(lengths).tolist():
         own = rows[lengths == length]
         cones.append(Cone(own, own.shape, SECOND_ORDER if length > 1 else None, length))
@@ -171,4 +181,7 @@ def tidy_cones(data: Affine, dims: Any) -> tuple[Any, int, list[Cone]]:
             cones.append(Cone(taken(_triangular(order)), (order, order)))
     if dims.exp:
         cones.append(Cone(taken(3 * dims.exp), (3 * dims.exp,), EXPONENTIAL, 3))
-    return sp.block_diag([*changes, sp.eye_array(unchanged)], "csr"), changes[0].shape[0], cones
+    change = sp.block_diag([*changes, sp.eye_array(unchanged)], "csr")
+    if is_dropped.any():
+        change = change @ sp.eye_array(len(is_dropped), format="csr")[~is_dropped]
+    return change, changes[0].shape[0], cones

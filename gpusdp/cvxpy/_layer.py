@@ -8,18 +8,19 @@ import importlib
 import math
 import operator
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any
 
 import array_api_compat
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import namespace_of
+from .._engine.arrays import adopt, is_traced, namespace_of, to_host
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
+from ._infinite import require_numbers
 from ._linear_maps import dense, moved_to, times
-from ._translation import translate
+from ._translation import Translation, translate
 
 _FRAMEWORKS: dict[str, Any] = {
     "torch": array_api_compat.is_torch_array,
@@ -57,8 +58,16 @@ class Layer:
         self._constant = np.append(lowering[:, : len(numbers)] @ numbers, 1.0)
         varying = lowering[:, len(numbers) :]
         self._lowering = sp.vstack([varying, sp.csr_array((1, varying.shape[1]))], format="csr")
-        varies = np.diff(self._lowering.indptr) > 0
-        self._translation = translate(compiled.program, Values(self._constant[:, None], varies))
+        self._values = Values(self._constant[:, None], np.diff(self._lowering.indptr) > 0)
+        self._program = compiled.program
+        self._translation = translate(self._program, self._values)
+
+    @cached_property
+    def _with_infinite_bounds(self) -> Translation:
+        """The translation for a call with an infinite value, which may cost more to solve."""
+        if not self._translation.needs_finite_bounds:
+            return self._translation
+        return translate(self._program, self._values._replace(may_become_infinite=True))
 
     def __call__(self, *values: Any) -> tuple[Any, ...]:
         """Each value is shaped as its parameter, or has a batch axis before that.
@@ -77,13 +86,7 @@ class Layer:
             v if _FRAMEWORKS[names[0]](v) else moved_to(np.asarray(v), own[0]) for v in values
         ]
         batch = self._batch_axis(arrays)
-        table, translation = self._table(xp, arrays, math.prod(batch)), self._translation
-        result = shell._solve(translation.problem(translation.arrays(table)), self._options, True)
-
-        is_solved = reduce(operator.or_, (result.status == word for word in _SOLVED))
-        x = translation.variables(result, table)
-        x = xp.broadcast_to(x, (table.shape[1], x.shape[-1]))
-        x = xp.where(xp.reshape(moved_to(is_solved, x), (-1, 1)), x, math.nan)
+        x = self._solve(shell, self._table(xp, arrays, math.prod(batch)))
         inexact = [
             a.dtype for a in own if xp.isdtype(a.dtype, ("real floating", "complex floating"))
         ]
@@ -95,6 +98,31 @@ class Layer:
             )
             for matrix, shape in self._recoveries
         )
+
+    def _solve(self, shell: Any, table: Any) -> Any:
+        """CVXPY's x for each member."""
+        xp = namespace_of(table)
+
+        def solve_by(translation: Translation) -> Any:
+            problem = translation.problem(translation.arrays(table))
+            result = shell._solve(problem, self._options, True)
+            is_solved = reduce(operator.or_, (result.status == word for word in _SOLVED))
+            x = translation.variables(result, table)
+            x = xp.broadcast_to(x, (table.shape[1], x.shape[-1]))
+            return xp.where(xp.reshape(moved_to(is_solved, x), (-1, 1)), x, math.nan)
+
+        is_finite = xp.all(xp.isfinite(table))
+        if is_traced(is_finite) and self._translation.needs_finite_bounds:
+            return shell._if_all(
+                is_finite,
+                lambda: solve_by(self._translation),
+                lambda: solve_by(self._with_infinite_bounds),
+            )
+        if is_traced(is_finite) or is_finite:
+            return solve_by(self._translation)
+        if not is_traced(table):
+            require_numbers(self._program, to_host(adopt(table)))
+        return solve_by(self._with_infinite_bounds)
 
     def _batch_axis(self, arrays: list[Any]) -> tuple[int, ...]:
         sizes = {}

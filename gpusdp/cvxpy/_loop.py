@@ -14,6 +14,7 @@ from .._problem.given import solution_of
 from .._problem.problems import Problem
 from .._problem.result import Result
 from .._reductions.arrows import Arrows, find_arrows
+from .._reductions.padding import padded
 from .._run.api import checked_options, solve_with
 from .._run.kept import Kept
 from ._affine import Values
@@ -57,10 +58,10 @@ class _Loop:
             zeros = _zeros([array for array, is_new in known if is_new])
             if zeros == self.zeros:  # the translation makes no matrix that is not Hermitian
                 form = form.with_arrays([array for array, _ in known], 1)
-                if not self.arrows or find_arrows(form) == self.arrows:
+                if not self.arrows or find_arrows(padded(form)) == self.arrows:
                     return self.first._from_form(form)
         self.first, self.kept = self.translation.problem(arrays), Kept()
-        self.arrows = find_arrows(self.first._form)
+        self.arrows = find_arrows(padded(self.first._form))
         self.zeros = _zeros([a for a, ndim in self.first._form.arrays() if a.ndim > ndim]) or b""
         return self.first
 
@@ -98,21 +99,14 @@ _loops: WeakKeyDictionary[Any, _Loop | None] = WeakKeyDictionary()
 def solve_program(
     program: Any, table: np.ndarray, given: dict[str, Any], start: Result | None
 ) -> ConicSolution:
-    """For one table of parameters, of shape (length, 1)."""
-    if program not in _loops:
-        _loops[program] = (
-            None if _has_large_varying_coefficients(program) else _Loop(program, table)
-        )
-    if (loop := _loops[program]) is not None:
-        return loop.solve(table, given, start)
-    return solve_once(program, Values(table, np.zeros(len(table), bool)), given, start)
-
-
-def solve_once(
-    program: Any, values: Values, given: dict[str, Any], start: Result | None
-) -> ConicSolution:
-    options, translation = checked_options(given, AIM), translate(program, values)
-    problem = translation.problem(translation.arrays(values.table))
-    return translation.solution(
-        solve_with(problem, options, _if_fitting(start, problem)), values.table
-    )
+    """For one table of parameters, of shape (length, 1). A start that does not fit is dropped."""
+    if np.isfinite(table).all():  # an infinite bound changes the translation
+        if program not in _loops:
+            is_large = _has_large_varying_coefficients(program)
+            _loops[program] = None if is_large else _Loop(program, table)
+        if (loop := _loops[program]) is not None:
+            return loop.solve(table, given, start)
+    options = checked_options(given, AIM)
+    translation = translate(program, Values(table, np.zeros(len(table), bool)))
+    problem = translation.problem(translation.arrays(table))
+    return translation.solution(solve_with(problem, options, _if_fitting(start, problem)), table)

@@ -6,10 +6,11 @@ from typing import Any, ClassVar
 import numpy as np
 from cvxpy import settings
 from cvxpy.constraints import SOC, ExpCone, SvecPSD
-from cvxpy.error import SolverError
+from cvxpy.error import ParameterError, SolverError
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
+from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
@@ -28,6 +29,18 @@ _STATUSES = {
     "iteration_limit": settings.USER_LIMIT,
     "time_limit": settings.USER_LIMIT,
 }
+_TABLE = "gpusdp_parameters"  # the key of the parameters' values in CVXPY's problem data
+
+
+def _table_of(program: Any) -> np.ndarray | None:
+    """The parameters' present values, as in `Values`; None if one of them has no value."""
+    table = np.ones((program.total_param_size + 1, 1))
+    for parameter in program.parameters:
+        if (value := parameter.value) is None:
+            return None
+        first = program.param_id_to_col[parameter.id]
+        table[first : first + parameter.size, 0] = np.ravel(value, order="F")
+    return table
 
 
 def _explanation(result: Result) -> str:
@@ -92,9 +105,9 @@ class GPUSDP(ConicSolver):
         return "@misc{gpusdp, title = {gpusdp: a solver for batches of semidefinite programs}}"
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Leaves the parameters unevaluated, so that `solve_batch` can give them many values."""
-        _, data, inverse_data = self._prepare_data_and_inv_data(problem)
-        return data, inverse_data
+        """Keeps the parameters' values beside the program, to which `solve_batch` gives others."""
+        program, data, inverse_data = self._prepare_data_and_inv_data(problem)
+        return data | {_TABLE: _table_of(program)}, inverse_data
 
     def solve_via_data(
         self,
@@ -105,10 +118,10 @@ class GPUSDP(ConicSolver):
         solver_cache: Any = None,
     ) -> tuple[ConicSolution, float]:
         started, program = time.perf_counter(), data[settings.PARAM_PROB]
-        table = np.ones((program.total_param_size + 1, 1))
-        for parameter in program.parameters:
-            first = program.param_id_to_col[parameter.id]
-            table[first : first + parameter.size, 0] = np.ravel(parameter.value, order="F")
+        table = _table_of(program) if data[_TABLE] is None else data[_TABLE]
+        if table is None:
+            names = ", ".join(p.name() for p in program.parameters if p.value is None)
+            raise ParameterError(f"these parameters have no value: {names}")
         options = {"verbose": bool(verbose), **self._options, **solver_opts, "matrices": True}
         options.pop("use_quad_obj", None)  # CVXPY's own
         cache = {} if solver_cache is None else solver_cache
@@ -128,9 +141,13 @@ class GPUSDP(ConicSolver):
             settings.NUM_ITERS: int(found.result.iterations),
             settings.EXTRA_STATS: found.result,
         }
-        duals = {} if status == settings.UNBOUNDED else split_duals(found.z, inverse_data)
+        duals = split_duals(found.z, inverse_data)  # NaN if the model is unbounded
         if status not in settings.SOLUTION_PRESENT:
             return failure_solution(status, statistics, duals)
         return Solution(
             status, float(found.objective), {inverse_data[self.VAR_ID]: found.x}, duals, statistics
         )
+
+
+# `cvxpy.perspective` compiles its function for the solver in use, which it looks up by name.
+SOLVER_MAP_CONIC.setdefault(GPUSDP().name(), GPUSDP())

@@ -3,6 +3,7 @@
 A translation is made once. It gives the problem for any values of the parameters that vary.
 """
 
+import copy
 import math
 from dataclasses import dataclass
 from functools import cached_property
@@ -14,8 +15,9 @@ import scipy.sparse as sp
 from .._engine.arrays import namespace_of
 from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
-from ._affine import Affine, Formula, Product, Values
+from ._affine import Affine, Formula, Product, Values, constraints_of
 from ._cones import Cone, dual_weights, tidy_cones
+from ._infinite import Switches, infinite_bounds, require_numbers
 from ._linear_maps import moved_to, times
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
@@ -25,7 +27,7 @@ DENSE_EQUALITIES = 10_000  # up to so many numbers, a dense E costs less to hand
 
 @dataclass
 class ConicSolution:
-    """In CVXPY's variables. Every array has a batch axis just if the result has."""
+    """In CVXPY's variables. An array has a batch axis if the result has, or if it varies."""
 
     result: Result
     x: np.ndarray
@@ -38,12 +40,19 @@ class _Conic:
 
     def __init__(self, program: Any, values: Values) -> None:
         self.values, self.n = values, program.x.size
-        data = Affine.from_tensor(program.A, (program.A.shape[0] // (self.n + 1), self.n + 1))
-        change, self.equalities, self.cones = tidy_cones(data, program.cone_dims)
-        self.dual_change = change.T, dual_weights(program.cone_dims)
+        data, dims = constraints_of(program), program.cone_dims
+        always, sometimes = infinite_bounds(data, dims, values)
+        change, self.equalities, self.cones = tidy_cones(data, dims, always)
+        self.dual_change = change.T, dual_weights(dims)
+        self.may_be_infinite = np.flatnonzero(change @ sometimes)  # rows, by their h
         data = data.premultiplied(change)
         self.G, self.h = data.columns(np.arange(self.n)), data.columns(np.array([self.n]))
         self.cost = Affine.from_tensor(program.q, (self.n + 1, 1))
+
+    def switched(self, switches: Switches) -> "_Conic":
+        other = copy.copy(self)
+        other.G, other.h, other.values = switches.G, switches.h, switches.values
+        return other
 
     def vector(self, column: Affine) -> Formula:
         return Formula(column, self.values, column.shape[:1])
@@ -71,7 +80,7 @@ class _Split(NamedTuple):
 def _split_cones(conic: _Conic) -> _Split:
     G, size, values = conic.G, conic.G.shape[0], conic.values
     simple = np.bincount(G.row, minlength=size) == 1
-    simple[G.row[values.varies[G.parameter]]] = False
+    simple[G.row[values.varies[G.parameter]]] = simple[conic.may_be_infinite] = False
     column, scale = np.zeros(size, int), np.zeros(size)
     column[G.row], scale[G.row] = G.column, G.value * values.table[G.parameter, 0]
     simple &= scale != 0
@@ -98,9 +107,11 @@ def _split_cones(conic: _Conic) -> _Split:
 class Translation:
     """A `table` is that of `Values`."""
 
+    needs_finite_bounds = False  # True if a bound varies, and is not prepared to be infinite
+
     def __init__(self, conic: _Conic, cones: list[Cone]) -> None:
         self.cones, self.n, self.dual_change = cones, conic.n, conic.dual_change
-        self.cost = conic.vector(conic.cost)
+        self.rows, self.cost = conic.G.shape[0], conic.vector(conic.cost)
 
     def arrays(self, table: np.ndarray) -> list[Any]:
         """In the order of `Form.arrays`. Just those that vary have a batch axis, and are new."""
@@ -121,7 +132,21 @@ class Translation:
         change, weights = self.dual_change
         return ConicSolution(result, x, (change @ z.T).T * weights, objective)
 
+    def start(self, earlier: ConicSolution, table: np.ndarray) -> Result:
+        """A warm start with a batch axis, from a solution by any translation of the same model."""
+        size, (change, weights) = table.shape[1], self.dual_change
+        x, z = (np.broadcast_to(a, (size, a.shape[-1])) for a in (earlier.x, earlier.z))
+        z = times(change.T, z / weights) / change.power(2).sum(axis=0)  # its columns are orthogonal
+        is_point = np.broadcast_to(np.isfinite(earlier.objective), size)
+        return Result(status=np.full(size, "stalled"), **self._carried(x, z, is_point, table))
+
     def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
+        raise NotImplementedError
+
+    def _carried(
+        self, x: np.ndarray, z: np.ndarray, is_point: np.ndarray, table: np.ndarray
+    ) -> dict[str, Any]:
+        """Undoes `_restored`, for the fields that a warm start reads. Where not a point, x is a ray."""
         raise NotImplementedError
 
     def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -148,8 +173,16 @@ class _AsLMI(Translation):
         return result.x
 
     def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        duals = (c.dual_coordinates(Z) for c, Z in zip(self.cones, result.Z, strict=True))
-        return result.x, np.concatenate([result.y, *duals], axis=-1)
+        z = np.zeros((*result.y.shape[:-1], self.rows))
+        z[..., : result.y.shape[-1]] = result.y
+        for cone, dual in zip(self.cones, result.Z, strict=True):
+            z[..., cone.rows] = cone.dual_coordinates(dual)
+        return result.x, z
+
+    def _carried(
+        self, x: np.ndarray, z: np.ndarray, is_point: np.ndarray, table: np.ndarray
+    ) -> dict[str, Any]:
+        return {"x": x, "Z": [cone.block_of(z, is_dual=True) for cone in self.cones]}
 
 
 class _AsStandard(Translation):
@@ -157,7 +190,14 @@ class _AsStandard(Translation):
 
     def __init__(self, conic: _Conic, split: _Split) -> None:
         super().__init__(conic, split.own + split.others)
-        self.split, self.rows, column, scale = split, conic.G.shape[0], split.column, split.scale
+        self.switches = Switches(conic.G, conic.h, conic.may_be_infinite, conic.values)
+        varying = np.setdiff1d(
+            conic.h.row[conic.values.varies[conic.h.parameter]], self.switches.rows
+        )
+        inequalities = [c.rows for c in conic.cones if c.is_vector and c.name is None]
+        self.needs_finite_bounds = bool(np.isin(varying, inequalities).any())
+        conic = conic.switched(self.switches)
+        self.split, column, scale = split, split.column, split.scale
         own_rows = np.concatenate([np.zeros(0, int), *(cone.rows for cone in split.own)])
         self.rest = rest = np.setdiff1d(np.arange(self.rows), own_rows)
         self.free = np.setdiff1d(np.arange(self.n), column[own_rows])
@@ -181,6 +221,7 @@ class _AsStandard(Translation):
         self.shifted = Product(by_variable.T, shift, conic.values)
 
     def arrays(self, table: np.ndarray) -> list[Any]:
+        table = self.switches.extended(table)
         sides, shifted = self.sides(table), self.shifted(table, self.shift(table))
         b = moved_to(sides, table) - moved_to(shifted, table)
         return [b, *(formula(table) for formula in self.formulas)]
@@ -215,18 +256,27 @@ class _AsStandard(Translation):
         ).real
 
     def variables(self, result: Result, table: Any) -> Any:
-        return self._unshifted(result) + moved_to(self.shift(table), table)
+        return self._unshifted(result) + moved_to(self.shift(self.switches.extended(table)), table)
 
     def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = np.zeros((*result.y.shape[:-1], self.rows))
         z[..., self.rest] = result.y
         for cone, dual in zip(self.split.own, result.S, strict=False):
             z[..., cone.rows] = cone.dual_coordinates(dual)
+        self.switches.clear_duals(z, table)
         is_point = np.isfinite(result.objective)[..., None]
-        return self._unshifted(result) + self.shift(table) * is_point, z
+        return self._unshifted(result) + self.shift(self.switches.extended(table)) * is_point, z
+
+    def _carried(
+        self, x: np.ndarray, z: np.ndarray, is_point: np.ndarray, table: np.ndarray
+    ) -> dict[str, Any]:
+        G, h, table = self.switches.G, self.switches.h, self.switches.extended(table)
+        slack = G.applied(table, x) + h.applied(table, is_point[:, None])
+        return {"y": z[:, self.rest], "X": [c.block_of(slack, is_dual=False) for c in self.cones]}
 
 
 def translate(program: Any, values: Values) -> Translation:
+    require_numbers(program, values.table)
     conic = _Conic(program, values)
     split = _split_cones(conic)
     constraints = conic.G.shape[0] - sum(len(cone.rows) for cone in split.own)

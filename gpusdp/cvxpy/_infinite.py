@@ -1,0 +1,107 @@
+"""Numbers of a conic program that are not finite: bounds of inf, and errors for all others."""
+
+import math
+import textwrap
+from typing import Any
+
+import numpy as np
+
+from .._engine.arrays import namespace_of
+from ._affine import Affine, Formula, Values, constraints_of
+from ._linear_maps import moved_to
+
+QUOTED_CHARACTERS = 120  # of a constraint in an error, whose constants may fill pages
+
+
+def _is_bound(data: Affine, dims: Any) -> np.ndarray:
+    """For each term of [G h], whether it is in the constant of a linear inequality."""
+    is_inequality = (data.row >= dims.zero) & (data.row < dims.zero + dims.nonneg)
+    return is_inequality & (data.column == data.shape[1] - 1)
+
+
+def require_numbers(program: Any, table: np.ndarray) -> None:
+    """Raises ValueError unless every number is finite or lifts a bound to infinity."""
+    is_finite = np.isfinite(table).all(axis=1)
+    if is_finite.all() and all(np.isfinite(t.data).all() for t in (program.A, program.q)):
+        return
+    data, cost = constraints_of(program), Affine.from_tensor(program.q, (program.x.size + 1, 1))
+    for terms in (data, cost):
+        chosen = np.flatnonzero(~np.isfinite(terms.value) | ~is_finite[terms.parameter])
+        is_bound = _is_bound(terms, program.cone_dims)[chosen] & (terms is data)
+        with np.errstate(invalid="ignore"):
+            numbers = terms.value[chosen, None] * table[terms.parameter[chosen]]
+        is_fault = ~np.isfinite(numbers) & ~(is_bound[:, None] & (numbers == math.inf))
+        for k, member in np.argwhere(is_fault)[:1]:
+            term, number = chosen[k], numbers[k, member]
+            place = _constraint_at(program, terms.row[term]) if terms is data else "the objective"
+            source = _source(program, table, terms.parameter[term], member)
+            if np.isnan(number):
+                raise ValueError(f"{source} is NaN in {place}")
+            why = "a bound that nothing meets" if is_bound[k] else "where only a bound may be"
+            raise ValueError(f"{source} is infinite in {place}, {why}")
+
+
+def _constraint_at(program: Any, row: int) -> str:
+    ends = np.cumsum([sum(arg.size for arg in c.args) for c in program.constraints])
+    constraint = program.constraints[np.searchsorted(ends, row, side="right")]
+    return f"the constraint that CVXPY writes as `{textwrap.shorten(str(constraint), QUOTED_CHARACTERS)}`"
+
+
+def _source(program: Any, table: np.ndarray, entry: int, member: int) -> str:
+    if np.isfinite(table[entry, member]):
+        return "a constant"
+    (name,) = (
+        p.name() for p in program.parameters if 0 <= entry - program.param_id_to_col[p.id] < p.size
+    )
+    return f"parameter {name}" + f", batch index {member}," * (table.shape[1] > 1)
+
+
+def infinite_bounds(data: Affine, dims: Any, values: Values) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the rows of [G h] whose bound is infinite in every member, and perhaps in some."""
+    is_bound = _is_bound(data, dims)
+    row, parameter, value = data.row[is_bound], data.parameter[is_bound], data.value[is_bound]
+    is_infinite = np.isinf(value) | np.isinf(values.table).any(axis=1)[parameter]
+    varies, (always, sometimes) = values.varies[parameter], np.zeros((2, data.shape[0]), bool)
+    always[row[is_infinite & ~varies]] = True
+    sometimes[row[(is_infinite | values.may_become_infinite) & varies]] = True
+    return always, sometimes & ~always
+
+
+class Switches:
+    """Makes some rows of G x + h >= 0 read 1 >= 0 in the members where their h is infinite.
+
+    The standard form needs this, since it has h in b, which must be finite. The rows get parameters
+    of their own, after the model's: one for each of those in their G, and one for their h.
+    """
+
+    def __init__(self, G: Affine, h: Affine, rows: np.ndarray, values: Values) -> None:
+        self.rows, self.G, self.h, self.values = rows, G, h, values
+        if not len(rows):
+            return
+        length, self._bounds = len(values.table), Formula(h.rows(rows), values, rows.shape)
+        is_switched, parameter = np.isin(G.row, rows), G.parameter.copy()
+        keys = np.searchsorted(rows, G.row[is_switched]) * length + parameter[is_switched]
+        pairs, place = np.unique(keys, return_inverse=True)
+        self._switch, self._parameter = np.divmod(pairs, length)
+        parameter[is_switched] = length + place
+        self.G = Affine(G.shape, G.row, G.column, parameter, G.value)
+        kept, own = ~np.isin(h.row, rows), length + len(pairs) + np.arange(len(rows))
+        row, parameter = np.append(h.row[kept], rows), np.append(h.parameter[kept], own)
+        value = np.append(h.value[kept], np.ones(len(rows)))
+        self.h = Affine(h.shape, row, np.zeros_like(row), parameter, value)
+        varies = np.concatenate([values.varies, np.ones(len(pairs) + len(rows), bool), [False]])
+        self.values = Values(self.extended(values.table[:, :1]), varies)
+
+    def extended(self, table: Any) -> Any:
+        """The table, of any library, with the rows' own parameters. It still ends in 1."""
+        if not len(self.rows):
+            return table
+        xp, bounds = namespace_of(table), self._bounds(table).T
+        is_off = bounds == math.inf
+        switch, parameter = (moved_to(index, table) for index in (self._switch, self._parameter))
+        factors = xp.where(xp.take(is_off, switch, axis=0), 0.0, xp.take(table, parameter, axis=0))
+        return xp.concat([table, factors, xp.where(is_off, 1.0, bounds), table[-1:, :]], axis=0)
+
+    def clear_duals(self, z: np.ndarray, table: np.ndarray) -> None:
+        if len(self.rows):
+            z[..., self.rows] *= np.isfinite(self._bounds(table)).reshape(*z.shape[:-1], -1)

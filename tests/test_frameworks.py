@@ -249,3 +249,27 @@ def test_smooth_models_with_awkward_insides_are_not_flagged(torch, name):
     np.testing.assert_allclose(
         (values.grad * change).sum((1, 2)), (ends[0] - ends[1]) / 2, atol=2e-7
     )
+
+
+@pytest.mark.parametrize("through_layer", [False, True])
+def test_a_second_derivative_raises(torch, through_layer):
+    layer = nearest_semidefinite(False) if through_layer else None
+
+    def loss(M):
+        if through_layer:
+            return layer(M)[0].trace()
+        return gpusdp.torch.solve(least_eigenvector(M + M.mT)).objective / 2
+
+    M = torch.diag(torch.tensor([-1.0, 1, 2], dtype=torch.float64)).requires_grad_()
+    (first,) = torch.autograd.grad(loss(M), M, create_graph=True)
+    wanted = np.diag([0, 1, 1] if through_layer else [1, 0, 0])
+    np.testing.assert_allclose(first.detach(), wanted, atol=1e-5)
+    (loss(M) + (first.detach() * M).sum()).backward()
+    np.testing.assert_allclose(M.grad, 2 * wanted, atol=1e-5)
+    for second in (
+        lambda: (loss(M) + (first**2).sum()).backward(),
+        lambda: torch.autograd.functional.hessian(loss, M),
+        lambda: torch.autograd.functional.jvp(loss, M, M),
+    ):
+        with pytest.raises(RuntimeError, match="first derivatives only"):
+            second()

@@ -16,7 +16,8 @@ class Values(NamedTuple):
 
     table: np.ndarray  # (length, B), or (length, 1) without a batch
     varies: np.ndarray  # which of them differ within the batch
-    may_become_infinite: bool = False  # True if later tables may have inf wherever they vary
+    is_sample: bool = False  # True if later tables will have other numbers where they vary
+    may_become_infinite: bool = False  # True if those numbers may be infinite
 
 
 class Affine:

@@ -58,7 +58,9 @@ class Layer:
         self._constant = np.append(lowering[:, : len(numbers)] @ numbers, 1.0)
         varying = lowering[:, len(numbers) :]
         self._lowering = sp.vstack([varying, sp.csr_array((1, varying.shape[1]))], format="csr")
-        self._values = Values(self._constant[:, None], np.diff(self._lowering.indptr) > 0)
+        self._values = Values(
+            self._constant[:, None], np.diff(self._lowering.indptr) > 0, is_sample=True
+        )
         self._program = compiled.program
         self._translation = translate(self._program, self._values)
 

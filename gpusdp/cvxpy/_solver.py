@@ -17,6 +17,7 @@ from cvxpy.utilities.psd_utils import TriangleKind
 from .._problem.result import Result
 from .._problem.status import ADVICE
 from ._loop import solve_program
+from ._rounding import remember_equalities
 from ._translation import ConicSolution
 
 _STATUSES = {
@@ -85,6 +86,7 @@ class GPUSDP(ConicSolver):
     def can_solve(self, problem_form: Any) -> bool:
         """It raises where CVXPY would, whose own message does not say what is amiss."""
         if super().can_solve(problem_form):
+            remember_equalities(problem_form._problem)  # a solver sees the model only here
             return True
         supported = frozenset(self.SUPPORTED_CONSTRAINTS)
         cones = problem_form.cones()

@@ -19,6 +19,7 @@ from ._affine import Affine, Formula, Product, Values, constraints_of
 from ._cones import Cone, dual_weights, tidy_cones
 from ._infinite import Switches, infinite_bounds, require_numbers
 from ._linear_maps import moved_to, times
+from ._rounding import ComplexEqualities
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
 AIM = 0.1
@@ -40,7 +41,8 @@ class _Conic:
 
     def __init__(self, program: Any, values: Values) -> None:
         self.values, self.n = values, program.x.size
-        data, dims = constraints_of(program), program.cone_dims
+        data = ComplexEqualities(program, constraints_of(program)).without_rounding(values)
+        dims = program.cone_dims
         always, sometimes = infinite_bounds(data, dims, values)
         change, self.equalities, self.cones = tidy_cones(data, dims, always)
         self.dual_change = change.T, dual_weights(dims)

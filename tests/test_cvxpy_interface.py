@@ -179,7 +179,7 @@ def test_a_start_serves_another_translation_of_its_model(form):
     problem, upper, _ = capped_state(form)
     loose = np.array([[0.25, 2], [0.5, 2]])
     cold = solve_batch(problem, {upper: loose})
-    earlier = solve_batch(problem, {upper: loose + [0, INF]})
+    earlier = solve_batch(problem, {upper: np.where(loose > 1, INF, loose)})
     warm = solve_batch(problem, {upper: loose}, start=earlier)
     assert warm.objective == pytest.approx([2.25, 2.5])
     assert warm.iterations.sum() < cold.iterations.sum()

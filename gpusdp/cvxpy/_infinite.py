@@ -44,7 +44,8 @@ def require_numbers(program: Any, table: np.ndarray) -> None:
 def _constraint_at(program: Any, row: int) -> str:
     ends = np.cumsum([sum(arg.size for arg in c.args) for c in program.constraints])
     constraint = program.constraints[np.searchsorted(ends, row, side="right")]
-    return f"the constraint that CVXPY writes as `{textwrap.shorten(str(constraint), QUOTED_CHARACTERS)}`"
+    quoted = textwrap.shorten(str(constraint), QUOTED_CHARACTERS)
+    return f"the constraint that CVXPY writes as `{quoted}`"
 
 
 def _source(program: Any, table: np.ndarray, entry: int, member: int) -> str:

@@ -26,7 +26,7 @@ def remember_equalities(model: Any) -> None:
 def _partners(program: Any) -> np.ndarray:
     """For each equality's row, that of its other half; or its own, if it has none.
 
-    The real half keeps the written constraint's id, and the imaginary half follows it with a new one.
+    The real half keeps the written constraint's id. The imaginary half follows, with a new id.
     """
     partner, first = np.arange(program.cone_dims.zero), 0
     for real, following in pairwise(program.constr_map[Zero]):

@@ -148,7 +148,7 @@ class Translation:
     def _carried(
         self, x: np.ndarray, z: np.ndarray, is_point: np.ndarray, table: np.ndarray
     ) -> dict[str, Any]:
-        """Undoes `_restored`, for the fields that a warm start reads. Where not a point, x is a ray."""
+        """The fields that a warm start reads. For a member without a point, x is a ray."""
         raise NotImplementedError
 
     def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -5,7 +5,9 @@ from typing import Any
 
 import cvxpy
 import numpy as np
+import scipy.sparse as sp
 
+from .._problem.validation import ROUNDING
 from ._linear_maps import dense, matrix_of
 from ._solver import GPUSDP
 
@@ -47,6 +49,17 @@ def numbers_of(parameter: Any, values: Any) -> list[Any]:
     return [(flat + 0j).real, (flat + 0j).imag] if parameter.is_complex() else [flat]
 
 
+def _are_close(first: Any, second: Any) -> bool:
+    """Whether two tensors agree to rounding, which is all that two compilations of one model do."""
+    if first.shape != second.shape:
+        return False
+    first, second = (sp.csc_array(tensor, copy=True) for tensor in (first, second))
+    for tensor in (first, second):
+        tensor.sum_duplicates()
+        tensor.data = np.arcsinh(np.nan_to_num(tensor.data))  # large entries compare by ratio
+    return bool((abs((first - second).data) <= ROUNDING[8]).all())
+
+
 class Compiled:
     def __init__(self, problem: Any) -> None:
         # A copy, so that the caller's own compiled model stays cached.
@@ -57,9 +70,10 @@ class Compiled:
     def is_same_model(self, other: "Compiled") -> bool:
         """True also for a model that was built again from the same constants."""
         mine, theirs = self.program, other.program
-        pairs = (mine.A, theirs.A), (mine.q, theirs.q)
-        return repr(mine.cone_dims) == repr(theirs.cone_dims) and all(
-            a.shape == b.shape and not (a != b).nnz for a, b in pairs
+        return self.problem is other.problem or (
+            repr(mine.cone_dims) == repr(theirs.cone_dims)
+            and _are_close(mine.A, theirs.A)
+            and _are_close(mine.q, theirs.q)
         )
 
     def lowering(self, parameters: list[Any]) -> Any:

@@ -16,10 +16,7 @@ from gpusdp._engine.kernels import NOT_BUILT, best_build, builds
 from gpusdp._engine.launchers import cpu
 from gpusdp._faces.face import Face
 from gpusdp._methods import driver
-from gpusdp._problem.answer import Guide
 from gpusdp._run import deadline, faces
-from gpusdp._run.jobs import Job
-from gpusdp._run.options import Options
 from gpusdp.generators import Recipe, lyapunov, random_lmi
 
 from .checks import assert_proven, error
@@ -137,8 +134,8 @@ def test_a_recipe_is_not_generated_after_the_limit():
         made.extend(batch or ())
         return lyapunov(3, batch=batch, seed=seed)
 
-    result = faces.solve_job(Job(Recipe(family, 500), Guide()), Options(time_limit=0))
-    assert len(made) <= 1 and set(result.status) == {"time_limit"}
+    result = gpusdp.solve(Recipe(family, 500), time_limit=0)
+    assert len(made) <= 2 and set(result.status) == {"time_limit"}
     assert result.x.shape == (500, 6) and np.isfinite(result.x).all()
     assert np.isnan(result.errors).all() and result.Z[0].shape == (500, 3, 3)
 

@@ -7,9 +7,9 @@ length.
 """
 
 import math
-from functools import cached_property
 from typing import Any
 
+from .._engine.forks import cached_property
 from .._engine.trees import Array
 from .base import Geometry, Pair, Scaling
 from .vector import VectorCone, VectorMetric

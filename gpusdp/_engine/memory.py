@@ -1,28 +1,13 @@
-"""Refuses work that cannot fit, and spares the garbage collector and the pager."""
+"""Refuses work that cannot fit, and spares the pager."""
 
-import gc
 import math
 import mmap
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
 import psutil
 
 HUGE_PAGES_FROM = 1 << 22  # bytes, from which NumPy asks Linux for them
-
-
-@contextmanager
-def collector_paused() -> Iterator[None]:
-    """For work that makes many small objects and keeps them all, such as tracing."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def zeros_in_small_pages(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:

@@ -25,7 +25,6 @@ from .._methods.primal_dual.path_following import PathFollowing
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .._problem.given import field_names
-from .._problem.recipe import Recipe
 from .._problem.result import Result
 from .._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
 from .._reductions.face_groups import face_groups, slabs
@@ -35,9 +34,7 @@ from .batch import solve_form
 from .collect import merged, picked, result_of, with_numbers
 from .cost import cpu_seconds
 from .fallback import Surviving
-from .jobs import Job
 from .options import Options
-from .unstarted import skips_the_rest, unmade
 
 # Two optimal values differ by a few tol if both are right, and by its root or more if one is not.
 AGREEMENT = 10.0
@@ -73,13 +70,6 @@ def solve_batch(
         if len(members := slab.start + np.flatnonzero(is_plain[slab])):
             parts.append((members, solve_form(*batch.run(partial(_some, members)), advance)))
     return batch.run(lambda *given: merged(parts, on_host=given[0].gpu is None))
-
-
-def solve_job(job: Job, options: Options) -> Result:
-    """A recipe's problems are not even made once the time has run out."""
-    if isinstance(job.source, Recipe) and skips_the_rest(options):
-        return unmade(job.part(slice(1)).form(), job.size, options)
-    return solve_batch(job.form(), job.guide, options, lambda _: None)
 
 
 def _groups(form: Form, guide: Guide, options: Options) -> list[tuple[np.ndarray, Face]]:

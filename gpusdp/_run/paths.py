@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from .._engine.memory import collector_paused
 from .._problem.form import Form
 from .._reductions.cliques import Clique, find_cliques
 from .._reductions.sparse_structure import SparseStructure
@@ -96,8 +95,7 @@ def sparse_path(form: Form, dense: Structure, cost: Cost, with_cliques: bool) ->
     to_beat = WINNING_SHARE * seconds - SETUP_SECONDS / iterations
     if to_beat * iterations < SETUP_SECONDS:  # a search that finds nothing would show
         return None
-    with collector_paused():
-        return _best_path(form, dense, with_cliques, seconds, to_beat)
+    return _best_path(form, dense, with_cliques, seconds, to_beat)
 
 
 def _best_path(

@@ -10,6 +10,7 @@ from typing import Any
 from .._engine.memory import host_memory
 from .._faces.entries import on_host
 from .._problem.infinite import finite, infinite_rows
+from .._problem.recipe import Recipe
 from .._problem.result import Result
 from .._problem.validation import usable_cores
 from .._reductions.structure import Structure
@@ -18,6 +19,7 @@ from .infinite import solve_with_infinite_bounds
 from .jobs import Job
 from .options import Options
 from .plan import gpu_piece
+from .unstarted import skips_the_rest, unmade
 
 TASK_BYTES, TASK_SECONDS = 16e6, 2.0  # of input and output, and of work, for each core
 GPU_TASK_BYTES = 8e9  # a large GPU needs tens of thousands of problems at once
@@ -61,6 +63,8 @@ def _solve_task(job: Job, options: Options, module: str | None = None) -> Result
     options = replace(
         options, backend=importlib.import_module(module) if module else options.backend
     )
+    if isinstance(job.source, Recipe) and skips_the_rest(options):  # it is not even generated
+        return unmade(job.part(slice(1)).form(), job.size, options)
     return solve_with_infinite_bounds(job.form(), job.guide, options, lambda _: None)
 
 

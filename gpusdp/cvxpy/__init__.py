@@ -7,6 +7,6 @@ try:
 except ModuleNotFoundError as error:
     if not (error.name or "").startswith("cvxpy"):
         raise
-    raise ImportError('gpusdp.cvxpy needs CVXPY 1.9 or later: pip install "cvxpy>=1.9"') from None
+    raise ImportError('gpusdp.cvxpy needs CVXPY: pip install "cvxpy>=1.9.3"') from None
 
 __all__ = ["GPUSDP", "BatchResult", "Layer", "solve_batch"]

@@ -1,13 +1,13 @@
 """A sparse matrix whose entries are affine in a model's parameters."""
 
 import math
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._engine.coordinates import coo
+from .._engine.forks import cached_property
 from ._linear_maps import moved_to, times
 
 

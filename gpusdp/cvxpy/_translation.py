@@ -6,13 +6,13 @@ A translation is made once. It gives the problem for any values of the parameter
 import copy
 import math
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import namespace_of
+from .._engine.forks import cached_property
 from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
 from ._affine import Affine, Formula, Product, Values, constraints_of

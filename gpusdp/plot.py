@@ -8,6 +8,7 @@ from ._diagnostics.compare import Comparison
 from ._engine.arrays import to_host
 from ._formats.sdpa_write import host_sparse
 from ._problem.form import EXPONENTIAL, SECOND_ORDER, Block, unknown_cone
+from ._problem.infinite import finite, infinite_rows
 from ._problem.problems import LMIProblem
 
 try:
@@ -68,7 +69,8 @@ def _barrier_terms(block: Block, slack: np.ndarray) -> np.ndarray:
 def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarray:
     """NaN outside the region."""
     total = np.zeros(points.shape[:-1])
-    for weight, block in zip(weights, problem._form.blocks, strict=True):
+    form = finite(problem._form, infinite_rows(problem._form))
+    for weight, block in zip(weights, form.blocks, strict=True):
         slack = to_host(block.constant) + np.tensordot(
             points, host_sparse(block.coefficients).toarray(), 1
         )

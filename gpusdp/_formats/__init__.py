@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from .._problem.form import EXPONENTIAL
+from .._problem.infinite import infinite_rows
 from .._problem.problems import Problem
 from .._problem.result import Result
 from .._reductions.standard_form import as_lmi
@@ -92,6 +93,8 @@ def write(path: str | os.PathLike[str], item: Problem | Result) -> None:
 
 def _check_fit(ending: str, problem: Problem) -> None:
     blocks = problem._form.blocks
+    for j in infinite_rows(problem._form):
+        raise ValueError(f"block {j} has an infinite bound, which {ending} cannot hold; use .npz")
     if ending not in (".mat", ".dat-c") and any(block.is_complex for block in blocks):
         raise ValueError(f"a complex problem cannot be written as {ending}; use .dat-c or .npz")
     if ending != ".cbf" and any(block.cone == EXPONENTIAL for block in blocks):

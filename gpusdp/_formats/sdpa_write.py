@@ -121,5 +121,5 @@ def solution_lines(result: Result) -> Iterator[str]:
     for matrix, blocks in enumerate((result.S, dual), 1):
         for number, block in enumerate(blocks, 1):
             yield from _entry_lines(
-                host_sparse(np.nan_to_num(to_host(block))[None]), number, matrix
+                host_sparse(np.nan_to_num(to_host(block), posinf=0.0)[None]), number, matrix
             )

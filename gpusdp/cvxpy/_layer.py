@@ -8,7 +8,7 @@ import importlib
 import math
 import operator
 from collections.abc import Sequence
-from functools import cached_property, reduce
+from functools import reduce
 from typing import Any
 
 import array_api_compat
@@ -16,6 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from .._engine.arrays import adopt, is_traced, namespace_of, to_host
+from .._engine.forks import cached_property
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
 from ._infinite import require_numbers

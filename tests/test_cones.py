@@ -10,6 +10,7 @@ import scipy.special
 
 import gpusdp
 from gpusdp import Cut, Exponential, Homogeneous, LMIProblem, SecondOrder, StandardProblem
+from gpusdp._certify.check import judge
 from gpusdp._engine.kernels import builds
 
 from .checks import assert_proven, exponential_distance
@@ -207,8 +208,9 @@ def test_the_check_measures_the_distance_from_the_cone(standard):
     distances = np.array([exponential_distance(point, standard) for point in points])
     relative = distances / (1 + abs(points).max(axis=1))
     for tol in (1e-12, 1e-4, 1e-2, 0.3):
-        holds = gpusdp.check(problem, result, tol)
-        assert holds[relative <= tol / 3].all() and not holds[relative > tol].any()
+        holds, errors = judge(problem, result, tol)
+        assert (errors[relative <= tol / 3] <= tol).all() and not holds[relative > tol].any()
+        assert (errors[relative > tol].max(axis=1) > tol).all() and holds[distances == 0].all()
 
 
 def test_the_check_refuses_duals_outside_their_cones():

@@ -27,7 +27,7 @@ def model_of(problem):
     """Of one problem with one block."""
     backend, form = Backend(np, "numpy", "cpu"), problem._form
     with np.errstate(all="ignore"):
-        return Structure(form).reduce(form, backend, False, True).reduced.bind(backend)
+        return Structure(form).reduce(form, backend).reduced.bind(backend)
 
 
 def mu_of(point):

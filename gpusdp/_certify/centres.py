@@ -13,7 +13,7 @@ def centre_error(backend: Backend, data: Data, candidate: Candidate, weights: St
     """NaN outside the region. `weights` has a number for each cone, and `data` has its scales."""
     model, xp, (x, Z) = data.bind(backend), backend.xp, candidate
     slack, sizes = model.A0 + model.apply(x), model.scales.variable
-    moduli = model.constraints.squared().mapped(xp.sqrt)
+    moduli = model.constraints.moduli()
     terms = backend.largest(moduli.adjoint(each(backend.modulus, Z)) * sizes)
     errors = [backend.largest(xp.abs(model.adjoint(Z)) * sizes) / backend.positive(terms)]
     if data.cones[-1] is Zero:

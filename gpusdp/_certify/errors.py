@@ -13,8 +13,9 @@ from .._cones.zero import Zero
 from .._engine.portable.backend import Backend
 from .._engine.portable.frugal import Frugal
 from .._engine.trees import Array
-from .._model.model import Data, Model
+from .._model.model import Data
 from .large_blocks import HUGE_ORDER, LARGE_ORDER, large_violation, matrix_violation
+from .quick_bound import Point, QuickBound, quick_bound
 from .statement import Candidate
 
 
@@ -36,11 +37,14 @@ class _Sums(NamedTuple):
     equality_residual: Array
     violations: tuple[Array, Array]  # of the slack and the matrices, but for large blocks
     sizes: tuple[Array, Array, Array]  # 1 + the largest entry of c, of f and of A0
+    quick: QuickBound
 
 
 class Measurement(NamedTuple):
     errors: Array  # (B, 6)
     worst: Array
+    own_size_bound: Array  # of a point; see own_sizes.py
+    repair_costs: tuple[Array, Array]  # of the slack and of the dual; see `Report`
     vector_value: Array
     matrix_value: Array
     slack: Stacks
@@ -67,15 +71,21 @@ def _sums(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None)
         1 + tau * model.largest_entry([zero, *arrays])
         for arrays in ([model.c], model.A0[blocks:], model.A0[:blocks])
     )
+    xp, values = backend.xp, (model.dot(model.c, vector), model.dot(model.A0, matrices))
+    complementarity = sum(map(backend.dot, slack[:blocks], matrices[:blocks]), zero)
+    residual = model.c * tau - model.adjoint(matrices)
+    gap = xp.maximum(xp.abs(values[0] + values[1]), xp.abs(complementarity))
+    point = Point(vector, matrices, slack, residual, xp.abs(values[0]) + xp.abs(values[1]), gap)
     return _Sums(
         slack=slack,
-        vector_value=model.dot(model.c, vector),
-        matrix_value=model.dot(model.A0, matrices),
-        complementarity=sum(map(backend.dot, slack[:blocks], matrices[:blocks]), zero),
-        residual=model.norm(model.c * tau - model.adjoint(matrices)),
+        vector_value=values[0],
+        matrix_value=values[1],
+        complementarity=complementarity,
+        residual=model.norm(residual),
         equality_residual=model.norm(slack[-1]) if blocks < len(slack) else zero,
         violations=(slack_violation, violation),
         sizes=(c_size, f_size, a0_size),
+        quick=quick_bound(model, point),
     )
 
 
@@ -100,7 +110,15 @@ def _measurement(backend: Backend, sums: _Sums, rays: Rays | None) -> Measuremen
     errors = backend.join([error for pair in pairs for error in pair])
     worst = backend.largest(xp.abs(errors))
     worst = xp.where(xp.isfinite(worst), worst, math.inf)
-    return Measurement(errors, worst, sums.vector_value, sums.matrix_value, sums.slack)
+    of_cones = map(backend.over, sums.violations, sums.quick.least_sizes)
+    bound = reduce(xp.maximum, of_cones, sums.quick.of_equations)
+    repair_costs = (
+        xp.maximum(sums.equality_residual, slack_violation) * c_size / objectives,
+        xp.maximum(sums.residual, violation) * xp.maximum(a0_size, f_size) / objectives,
+    )
+    return Measurement(
+        errors, worst, bound, repair_costs, sums.vector_value, sums.matrix_value, sums.slack
+    )
 
 
 def _measure_small(
@@ -121,19 +139,3 @@ def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | Non
         for stacks, of_small in zip((sums.slack, candidate.matrices), sums.violations, strict=True)
     )
     return _measurement(backend, sums._replace(violations=(slack_violation, violation)), rays)
-
-
-def equilibrated_error(backend: Backend, data: Data, candidate: Candidate) -> Array:
-    """The largest error of a point in the units of `data.scales`."""
-    model: Model = data.bind(backend)
-    xp, scales, (vector, matrices) = model.xp, model.scales, candidate
-    values = model.dot(model.c, vector), model.dot(model.A0, matrices)
-    dual_size = scales.mu + xp.abs(model.dual_trace(matrices)) / model.degree
-    return model.largest(
-        [
-            model.cones.violation(model.equilibrated(model.A0 + model.apply(vector))),
-            model.dual_violation(matrices) / dual_size,
-            model.norm((model.c - model.adjoint(matrices)) * scales.variable) / scales.cost,
-            xp.abs(values[0] + values[1]) / (scales.mu + xp.abs(values[0]) + xp.abs(values[1])),
-        ]
-    )

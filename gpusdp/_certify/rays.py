@@ -18,6 +18,7 @@ from .._cones.stacks import Stacks, each
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._model.model import Data, Model
+from .._model.scales import FAR, near_entries
 
 SIGNIFICANCE = 1e-13  # a gain must stand out from the rounding in the terms
 # Entries below this share of the largest are the first to be set to 0; then these, ever larger.
@@ -37,7 +38,7 @@ class _Trial(NamedTuple):
 class _Side:
     def __init__(self, model: Model, tol: float) -> None:
         self.model, self.tol, self.xp = model, tol, model.xp
-        self.moduli = model.constraints.squared().mapped(model.xp.sqrt)
+        self.moduli = model.constraints.moduli()
 
     def trial(self, ray: Any) -> _Trial:
         raise NotImplementedError
@@ -61,6 +62,13 @@ class _Side:
 class _MatrixSide(_Side):
     """M is in the dual cones, A*(M) = 0, and the gain is -constant.M."""
 
+    def _row_weights(self) -> Stacks:
+        """A loose bound's multiplier can be a large part of the gain, and still be of no use."""
+        model, sizes = self.model, self.model.scales.variable
+        terms = model.constraints.squared().apply(sizes * sizes)
+        is_near = near_entries(model, each(model.backend.squared, model.A0), terms)
+        return model.scales.slack * each(lambda own: own + 1 / FAR, model.cones.row_sizes(is_near))
+
     def trial(self, ray: Stacks) -> _Trial:
         model, backend, sizes = self.model, self.model.backend, self.model.scales.variable
         bounds, gain = self._roots(ray), -model.dot(model.A0, ray)
@@ -76,7 +84,7 @@ class _MatrixSide(_Side):
 
     def trimmed(self, ray: Stacks, cutoff: Array) -> Stacks:
         model = self.model
-        sizes = model.cones.row_sizes(ray) * model.scales.slack
+        sizes = model.cones.row_sizes(ray) * self._row_weights()
         least = cutoff * model.largest_entry(sizes)
         kept = each(lambda size: model.backend.indicator(size > least[..., None]), sizes)
         return model.cones.trimmed(ray, kept)

@@ -16,9 +16,7 @@ from .._faces.steps import Steps
 from .._problem.answer import Answer
 from .._problem.form import Form
 from .._problem.status import Status
-from .verdict import Certifier, Report
-
-ROOM = 100.0  # a point is interior if its least eigenvalue is so many times its equalities' error
+from .verdict import Certifier
 
 
 class Prepared(NamedTuple):
@@ -65,25 +63,10 @@ def _holds(prepared: Prepared, answer: Answer, later: str, tol: float) -> np.nda
         holds &= restriction.is_own_side and restriction.is_exact
         texts = np.full(reduced.size, later, object)
         return np.asarray(holds & reduced_claims_hold(at_hand(reduced), projected, texts, tol))
-    verdict = Certifier(reduced, backend, tol).verdict(reduced, projected)
-    holds &= verdict.status == answer.status
-    return np.asarray(holds & (restriction.is_own_side or _is_interior(reduced, verdict.report)))
-
-
-def _is_interior(form: Form, report: Report) -> np.ndarray:
-    """A face of the dual relaxes the caller's problem, but not at a point that is interior.
-
-    Adding enough of the steps' matrices makes such a point feasible as posed, at the same cost.
-    """
-    error = to_host(report.errors)[:, 0 if form.standard else 2]
-    backend = backend_beside(report.errors)
-    is_interior = np.isfinite(error)
-    blocks = (report.matrices if form.standard else report.slacks) or ()
-    for posed, block in zip(form.blocks, blocks, strict=True):
-        if posed.cone is not None:
-            continue  # no step changes it
-        spectrum = backend.eigenvalues(block) if block.ndim == 3 else block
-        least = -to_host(backend.largest(-spectrum))[:, 0]
-        largest = to_host(backend.largest(spectrum))[:, 0] if block.ndim == 3 else np.zeros(1)
-        is_interior &= least > ROOM * error * (1 + largest) + np.finfo(float).eps * largest
-    return np.asarray(is_interior)
+    certifier = Certifier(reduced, backend, tol)
+    holds &= certifier.verdict(reduced, projected, matrices=False).status == answer.status
+    # A face of the dual relaxes the caller's problem, but not at a point that is interior. Adding
+    # enough of the steps' matrices makes such a point feasible as posed, at the same cost.
+    return np.asarray(
+        holds & (restriction.is_own_side or certifier.is_interior(reduced, projected))
+    )

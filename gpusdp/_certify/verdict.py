@@ -7,14 +7,17 @@ import numpy as np
 
 from .._cones.stacks import Stacks
 from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from .._engine.trees import Array, Tree
+from .._model.guesses import Guess, find_units
 from .._model.model import Data
-from .._model.scales import find_scales
+from .._model.noise import without_noise
 from .._problem.answer import Answer
 from .._problem.form import SECOND_ORDER, Form
 from .._problem.status import RAY_TOLERANCE, Status
 from .centres import centre_error
-from .errors import Measurement, Rays, equilibrated_error, measure
+from .errors import Measurement, Rays, measure
+from .interior import is_interior
+from .points import ALLOWANCE, Source, for_nearness, for_optimal, point_errors
 from .rays import certified_ray, is_exact_ray
 from .statement import Candidate, Reader
 
@@ -27,6 +30,7 @@ class Report(NamedTuple):
     objective: Array
     dual_objective: Array
     errors: Array
+    repair_cost: Array  # the caller's side's violation times its largest cost, over the objective
     vector: Array
     slacks: tuple[Array, ...] | None
     matrices: tuple[Array, ...] | None
@@ -39,6 +43,11 @@ class Verdict(NamedTuple):
     report: Report
 
 
+def _turned(reader: Reader, side: Any) -> Any:
+    """A vector or matrices, from the caller's coordinates to the reader's; or back."""
+    return Stacks(reader.in_own_coordinates(side)) if isinstance(side, Stacks) else side
+
+
 class Certifier:
     """For the chunks of one batch, on one backend."""
 
@@ -48,9 +57,11 @@ class Certifier:
         sides = Status.UNBOUNDED, Status.INFEASIBLE
         self.ray_statuses = sides[::-1] if form.standard else sides
 
-    def verdict(self, chunk: Form, answer: Answer, matrices: bool = True) -> Verdict:
+    def verdict(
+        self, chunk: Form, answer: Answer, matrices: bool = True, source: Source = Source.GIVEN
+    ) -> Verdict:
         """A status that the data does not bear out is replaced by one that it does."""
-        backend, status = self.backend, answer.status.copy()
+        status = answer.status.copy()
         data = self.reader.statement(chunk)
         candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
         for side, mask in enumerate([status == claim for claim in self.ray_statuses]):
@@ -60,15 +71,21 @@ class Certifier:
                 status[mask & ~holds] = Status.REFUTED
         rays = self._rays(answer.status)
         measured = self._measure(answer, data, candidate, rays)
-        worst = backend.read(measured.worst, len(status))
-        status = self._of_points(status, worst, data, candidate)
-        return Verdict(status, worst, self._report(chunk, candidate, measured, rays, matrices))
+        worst, bound = (
+            self.backend.read(a, len(status)).copy()
+            for a in (measured.worst, measured.own_size_bound)
+        )
+        status[(status == Status.OPTIMAL) & (worst > self.tol)] = Status.INACCURATE
+        verdict = Verdict(status, worst, self._report(chunk, candidate, measured, rays, matrices))
+        self._hold_to_own_sizes(chunk, (data, candidate), verdict, bound, source)
+        return verdict
 
-    def equilibrated_errors(self, chunk: Form, answer: Answer) -> np.ndarray:
-        """The largest of each point's, in units that do not depend on the caller's."""
-        given = self.reader.statement(chunk), self.reader.candidate(answer.x, answer.Z, answer.y)
-        part = self._with_scales(np.arange(chunk.size), chunk.size, *given)
-        return self.backend.read(self.backend.call(equilibrated_error, *part), chunk.size)
+    def is_interior(self, chunk: Form, answer: Answer) -> np.ndarray:
+        """Whether the side that the caller posed is strictly feasible, beyond its errors."""
+        data = self._with_scales(self.reader.statement(chunk), chunk.size)
+        candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
+        found = self.backend.call(is_interior, data, candidate, chunk.standard)
+        return self.backend.read(found, chunk.size) > 0
 
     def report(self, chunk: Form, answer: Answer, matrices: bool) -> Report:
         """The answer as it is, measured but not judged."""
@@ -88,59 +105,65 @@ class Certifier:
             return None
         return Rays(*(self.backend.upload(mask[:, None] * 1.0) for mask in masks))
 
-    def _of_points(
-        self, status: np.ndarray, worst: np.ndarray, data: Data, candidate: Candidate
-    ) -> np.ndarray:
-        """A point is near a solution if its errors say so, as posed or equilibrated."""
-        if (worst <= self.tol).all():
-            return status
-        near = math.sqrt(self.tol)
-        status[(status == Status.OPTIMAL) & (worst > self.tol)] = Status.INACCURATE
-        members = np.flatnonzero((status == Status.INACCURATE) & (worst > near))
-        for other_guess in (False, True):
-            if len(members):
-                part = self._with_scales(
-                    members, len(status), data, candidate, other_guess=other_guess
-                )
-                errors = self.backend.read(
-                    self.backend.call(equilibrated_error, *part), len(members)
-                )
-                members = members[~(errors <= near)]
-        status[members] = Status.STALLED
-        return status
+    def _hold_to_own_sizes(
+        self,
+        chunk: Form,
+        given: tuple[Data, Candidate],
+        verdict: Verdict,
+        bound: np.ndarray,
+        source: Source,
+    ) -> None:
+        """Lowers the statuses that the points do not earn. `bound` is the quick one."""
+        status, worst, _ = verdict
+        for claim, lower, standard in (
+            (Status.OPTIMAL, Status.INACCURATE, for_optimal(self.tol, source)),
+            (Status.INACCURATE, Status.STALLED, for_nearness(self.tol, source)),
+        ):
+            is_in_doubt = (source is Source.SUSPECT) | ~(bound <= standard.largest_error)
+            if len(members := np.flatnonzero((status == claim) & is_in_doubt)):
+                reader, data = self._rotated(chunk, given[0])
+                point = given[1]._replace(matrices=_turned(reader, given[1].matrices))
+                part = self._members((data, point), members, len(status))
+                errors = point_errors(self.backend, *part, len(members), standard)
+                status[members[~(errors <= standard.largest_error)]] = lower
+                worst[members] = np.maximum(worst[members], np.fmin(errors, 1.0) / ALLOWANCE)
 
-    def _with_scales(
-        self, members: np.ndarray, size: int, data: Data, *rest: Any, other_guess: bool = False
-    ) -> tuple[Any, ...]:
-        """Some members' share of the data, with its scales, and of the other trees."""
-        if len(members) < size:
-            data, rest = self.backend.take((data, rest), members)
-        return data._replace(
-            scales=find_scales(self.backend, data, len(members), other_guess)[0]
-        ), *rest
+    def _members(self, tree: Tree, members: np.ndarray, size: int) -> Tree:
+        return self.backend.take(tree, members) if len(members) < size else tree
+
+    def _rotated(self, chunk: Form, data: Data) -> tuple[Reader, Data]:
+        """With second-order cones in the coordinates in which their entries have units."""
+        if all(block.cone != SECOND_ORDER for block in chunk.blocks):
+            return self.reader, data
+        reader = Reader(chunk, self.backend, rotates=True)
+        return reader, reader.statement(chunk)
+
+    def _with_scales(self, data: Data, size: int, guess: Guess = Guess.USUAL) -> Data:
+        return data._replace(scales=find_units(self.backend, data, size, guess).data.scales)
 
     def _certified(
         self, chunk: Form, data: Data, ray: Any, claimed: np.ndarray
     ) -> tuple[Any, np.ndarray]:
         """The rays, trimmed where they need it, and for each whether it is a certificate."""
         backend, tol, size = self.backend, min(self.tol, RAY_TOLERANCE), len(claimed)
-        members, holds, reader = np.flatnonzero(claimed), claimed.copy(), self.reader
-        if any(block.cone == SECOND_ORDER for block in chunk.blocks):
-            reader = Reader(chunk, backend, rotates=True)
-            data = reader.statement(chunk)
-
-        def turned(ray: Any) -> Any:
-            return Stacks(reader.in_own_coordinates(ray)) if isinstance(ray, Stacks) else ray
-
-        part = self._with_scales(members, size, data, turned(ray))
-        failed = np.flatnonzero(
-            backend.read(backend.call(is_exact_ray, *part, tol), len(members)) == 0
-        )
-        if len(failed):
-            trimmed, mended = backend.call(certified_ray, *backend.take(part, failed), tol)
-            holds[members[failed]] = backend.read(mended, len(failed)) > 0
+        members, holds = np.flatnonzero(claimed), claimed.copy()
+        reader, data = self._rotated(chunk, data)
+        data, given = self._members((data, _turned(reader, ray)), members, size)
+        data = self._with_scales(data, len(members))
+        is_left = backend.read(backend.call(is_exact_ray, data, given, tol), len(members)) == 0
+        for is_last_try in (False, True):
+            if not is_left.any():
+                break
+            data, given = self._members((data, given), np.flatnonzero(is_left), len(members))
+            members = members[is_left]
+            if is_last_try:  # noise may be all that a sum has, and a loose bound may set the units
+                data, _ = without_noise(backend, data._replace(scales=None))
+                data = self._with_scales(data, len(members), Guess.TIGHTEST)
+            trimmed, mended = backend.call(certified_ray, data, given, tol)
+            is_left = backend.read(mended, len(members)) == 0
+            holds[members] = ~is_left
             # Not `overwritten`: the ray may be the caller's own array.
-            ray = backend.gather([(np.arange(size), ray), (members[failed], turned(trimmed))])
+            ray = backend.gather([(np.arange(size), ray), (members, _turned(reader, trimmed))])
         return ray, holds
 
     def _report(
@@ -167,6 +190,7 @@ class Certifier:
         return Report(
             *(objectives[::-1] if chunk.standard else objectives),
             measured.errors,
+            measured.repair_costs[chunk.standard],
             reader.vector_of(candidate),
             reader.blocks_of(slack) if matrices else None,
             reader.blocks_of(candidate.matrices) if matrices else None,
@@ -184,7 +208,8 @@ class Certifier:
                 weights = weights / xp.min(weights, axis=1, keepdims=True)
             candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
             given = self.reader.statement(chunk), candidate, self.reader.per_cone(weights)
-            errors = backend.call(centre_error, *self._with_scales(members, len(offered), *given))
+            data, *rest = self._members(given, members, len(offered))
+            errors = backend.call(centre_error, self._with_scales(data, len(members)), *rest)
             holds = backend.read(errors, len(members)) <= max(CENTRE_ERROR, self.tol)
             verdict.status[members[holds]] = offered[members[holds]]
         return verdict

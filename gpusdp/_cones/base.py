@@ -119,6 +119,14 @@ class Cone:
         """In the cone, no entry is larger than the root of their `row_products`."""
         return self.xp.abs(self.rows(element))
 
+    def least_sizes(self, element: Array, terms: Array) -> Array:
+        """At most the sizes that the final check gives an element's rows, given their terms."""
+        return self.row_sizes(terms)
+
+    def entry_bounds(self, sizes: Array) -> Array:
+        """How large each entry of an element of the cone can be, given its `row_sizes`."""
+        return self.row_products(self.xp.sqrt(sizes))
+
     def row_sums(self, element: Array) -> Array:
         return self.xp.sum(element, axis=-1)
 
@@ -133,6 +141,10 @@ class Cone:
     def rescaled_square(self, element: Array, rows: Array) -> Array:
         """The squared norm of element * row_products(rows)."""
         return self.backend.rescaled_square(element, rows)
+
+    def sheared(self, element: Array, factors: Array, is_dual: bool) -> Array:
+        """What a change of units must do, beside multiplying the rows, to keep the cone."""
+        return element
 
     def trimmed(self, element: Array, kept: Array) -> Array:
         """With 0 in the rows whose number is 0 and not 1, which keeps it in the cone."""
@@ -186,6 +198,10 @@ class Cone:
     def negativity(self, element: Array) -> Array:
         """The least multiple of the identity, from 0 up, that brings the element inside."""
         return self.violation(element)
+
+    def sized_violation(self, element: Array, sizes: Array, is_dual: bool) -> Array:
+        """The violation once each row has been divided by its size, which is positive."""
+        return self.relative_violation(element, self.entry_bounds(sizes), is_dual)
 
     def relative_violation(self, element: Array, bounds: Array, is_dual: bool) -> Array:
         """About the share of its bound by which each entry must change for that."""

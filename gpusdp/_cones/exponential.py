@@ -2,6 +2,9 @@
 
 The *margin* of a point is y log(z / y) - x, and the barrier is -log margin - log y - log z. The
 dual cone holds the (u, v, w) for which (u - v, -u, w) is in this one.
+
+x and y share a unit, but z may have another: multiplying z by exp(a) and adding a y to x keeps the
+cone. That is how log(1e12) and exp(40) get entries of size 1.
 """
 
 import math
@@ -21,6 +24,8 @@ NORM = math.sqrt(3)  # of both
 EDGE_DISTANCE = 0.59  # from either point to the boundary of its cone, rounded down
 LEAST_SHIFT = 1e-100  # takes a point of the boundary to where its logarithm is defined
 SHIFT_ACCURACY = 1e-3
+# z gets a unit of its own if its size is further than this factor from that of x and y.
+SEPARATE_UNITS = 100.0
 
 
 class Exponential(VectorCone):
@@ -57,6 +62,30 @@ class Exponential(VectorCone):
         """No entry bounds another: those of a point of the boundary can be decades apart."""
         return self.xp.abs(element[..., 0])
 
+    def row_sums(self, element: Array) -> Array:
+        """Two for each cone: that of x and y, and that of z."""
+        x, y, z = self.coordinates(element)
+        return self.backend.join([(x + y)[..., None], z[..., None]], axis=2)
+
+    def row_additions(self, rows: Array) -> Array:
+        pair, z = rows[..., 0] * 2.0, rows[..., 1] * 2.0
+        return self.from_coordinates((pair, pair, z))
+
+    def row_reciprocals(self, energy: Array) -> Array:
+        xp, (x, y, z) = self.xp, self.coordinates(energy)
+        pair, joint = (x + y) * 0.5, self.backend.positive((x + y + z) * (1 / 3))
+        least = xp.minimum(pair, z)
+        is_apart = (least > 0) & (xp.maximum(pair, z) > SEPARATE_UNITS**2 * least)
+        pair, z = (1 / xp.sqrt(xp.where(is_apart, own, joint)) for own in (pair, z))
+        return self.from_coordinates((pair, pair, z))[..., 0]
+
+    def sheared(self, element: Array, factors: Array, is_dual: bool) -> Array:
+        shear = self.xp.log(factors[:, 2::3, 0] / factors[:, 1::3, 0])
+        x, y, z = self.coordinates(element)
+        if is_dual != self.is_slack_dual:
+            return self.from_coordinates((x, y + shear * x, z))
+        return self.from_coordinates((x + shear * y, y, z))
+
     def _margins(self, element: Array, is_dual: bool) -> Array:
         xp, (x, y, z) = self.xp, self._in_cone(self.coordinates(element), is_dual)
         margin = y * xp.log(z / y) - x
@@ -81,13 +110,24 @@ class Exponential(VectorCone):
     def dual_violation(self, element: Array) -> Array:
         return self._violation(element, is_dual=True)
 
+    def _sizes_in_cone(self, sizes: Array, is_dual: bool) -> Triple:
+        """Of the triple that `_in_cone` gives."""
+        x, y, z = self.coordinates(sizes)
+        return (x + y, x, z) if is_dual != self.is_slack_dual else (x, y, z)
+
+    def sized_violation(self, element: Array, sizes: Array, is_dual: bool) -> Array:
+        """How far the element must move along an interior direction that has these sizes."""
+        xp, (x, y, z) = self.xp, self._sizes_in_cone(sizes[..., None], is_dual)
+        direction = xp.minimum(y * xp.log(z / y), 0.0) - x - y, y, z
+        point = self._in_cone(self.coordinates(element), is_dual)
+        least = self.backend.constant(LEAST_SHIFT)
+        return least_multiple(self.backend, direction, point, least, SHIFT_ACCURACY) - least
+
     def relative_violation(self, element: Array, bounds: Array, is_dual: bool) -> Array:
         """The lesser of two: to the flat face y = 0, or by x and log z to the curved one."""
         backend, xp = self.backend, self.xp
         x, y, z = self._in_cone(self.coordinates(element), is_dual)
-        x_size, y_size, z_size = self.coordinates(bounds)
-        is_mapped = is_dual != self.is_slack_dual
-        sizes = (x_size + y_size, x_size, z_size) if is_mapped else (x_size, y_size, z_size)
+        sizes = self._sizes_in_cone(bounds, is_dual)
         over = [backend.over(a, size) for a, size in zip((x, xp.abs(y), -z), sizes, strict=True)]
         flat = xp.maximum(xp.maximum(over[0], over[1]), over[2])
         curved = (x - y * xp.log(z / y)) / (sizes[0] + y)

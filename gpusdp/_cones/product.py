@@ -28,15 +28,24 @@ class Cones:
     def identity(self) -> Stacks:
         return _for_each(self.members, "identity")
 
-    def diagonal(self, rows: Stacks) -> Stacks:
-        """The element that has these rows, and is otherwise 0."""
-        return self.identity() * rows
+    def diagonal(self, rows: Stacks, is_dual: bool) -> Stacks:
+        """The identity, after the change of units that gives its rows these sizes."""
+        return self.sheared(self.identity() * rows, rows, is_dual)
+
+    def sheared(self, element: Stacks, factors: Stacks, is_dual: bool) -> Stacks:
+        return _for_each(self.members, "sheared", element, factors, [is_dual] * len(self.members))
 
     def rows(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "rows", element)
 
     def row_sizes(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "row_sizes", element)
+
+    def least_sizes(self, element: Stacks, terms: Stacks) -> Stacks:
+        return _for_each(self.members, "least_sizes", element, terms)
+
+    def entry_bounds(self, sizes: Stacks) -> Stacks:
+        return _for_each(self.members, "entry_bounds", sizes)
 
     def row_sums(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "row_sums", element)

@@ -1,4 +1,4 @@
-"""Second-order cones in the coordinates in which they read 2 a b >= |u|^2, for judging rays.
+"""Second-order cones in the coordinates in which they read 2 a b >= |u|^2, for the final check.
 
 Models bound a square by a cone whose first two entries are t + 1 and t - 1. There a and b can be
 decades apart, like the diagonal of a matrix, and the lesser is lost in the sums of the usual form.
@@ -35,7 +35,7 @@ def rotated_sparse(rows: Any, length: int) -> Any:
 
 
 class Rotated(SecondOrder):
-    """It has only what the tests of a ray need."""
+    """It has only what the final check needs."""
 
     axis = (1.0, 1.0)
 
@@ -50,6 +50,9 @@ class Rotated(SecondOrder):
         vectors = self.xp.abs(self.vectors(element)[..., :2])
         a, b = vectors[..., :1], vectors[..., 1:]
         return self._spread(a, b, self.xp.sqrt(a * b))[..., 0]
+
+    def entry_bounds(self, sizes: Array) -> Array:
+        return self.row_sizes(sizes[..., None])[..., None]
 
     def trimmed(self, element: Array, kept: Array) -> Array:
         """The tail goes with either of a and b."""

@@ -49,6 +49,14 @@ class SecondOrder(VectorCone):
         """The tail counts by its mean. Its sum would drown the head, and cost iterations."""
         return self.pattern((1.0,), 1 / (self.length - 1))
 
+    def row_sizes(self, element: Array) -> Array:
+        return self._for_each_row(self.xp.abs(self.vectors(element)[..., :1]))
+
+    def least_sizes(self, element: Array, terms: Array) -> Array:
+        """The check reads the cone as rotated, where the first two entries may cancel."""
+        vectors = self.xp.abs(self.vectors(element)[..., :2])
+        return self._for_each_row(self.xp.abs(vectors[..., :1] - vectors[..., 1:]))
+
     def factor(self, element: Array) -> Array:
         xp, vectors = self.xp, self.vectors(element)
         head, tail = vectors[..., :1], self.tail_norms(vectors)

@@ -13,5 +13,10 @@ class Zero(Nonnegative):
     def violation(self, element: Array) -> Array:
         return self.xp.sqrt(self.backend.dot(element, element))
 
+    def sized_violation(self, element: Array, sizes: Array, is_dual: bool) -> Array:
+        if is_dual:
+            return self.dual_violation(element)
+        return self.backend.largest_modulus(element[..., 0] / sizes)
+
     def dual_violation(self, element: Array) -> Array:
         return self.backend.constant(0)

@@ -39,7 +39,7 @@ def _factors(
 ) -> tuple[Factors, np.ndarray]:
     """With whether each problem is flagged."""
     backend, optimal = attempter.setup.backend, np.full(chunk.size, Status.OPTIMAL)
-    chain = attempter.setup.structure.reduce(chunk, backend, other_guess=False, certifies=False)
+    chain = attempter.setup.structure.reduce(chunk, backend)
     reduced = chain.carry(solution), chain.carry_weights(weights), request.probes, request.keeps_all
     found = backend.call(adjoint, chain.reduced, *reduced)
     point = chain.restore(Answer(optimal, None, found.x, found.Z))

@@ -31,6 +31,7 @@ class Goal(NamedTuple):
     tol: float  # of a point that is offered as optimal
     aim: float  # the error, at most tol, at which iterations end
     ray_aim: float | None  # the same for a certificate; None if none is wanted
+    drift: float  # the most that an optimal point may have; see `optimal_drift`
 
 
 class Point(NamedTuple):
@@ -103,7 +104,7 @@ class Method:
         return self._stages()
 
     def _fallback(self) -> "Method | None":
-        """What to try on the problems that stall with their LMI still violated."""
+        """The method to try on the problems that this one leaves without a claim."""
         return None
 
     def _takes_exponential_cones(self) -> bool:
@@ -113,8 +114,8 @@ class Method:
         return False
 
     def _keeps_arrows(self) -> bool:
-        """Whether its settings speak of the blocks as matrices. An arrow has another barrier and
-        another trace than its second-order cone."""
+        """True if the settings depend on the blocks as posed, so that those must not become
+        second-order cones or cliques, which have another barrier and another trace."""
         return True
 
     def _expands_constraints(self) -> bool:

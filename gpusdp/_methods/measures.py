@@ -10,14 +10,12 @@ from typing import NamedTuple
 from .._cones.stacks import Stacks
 from .._engine.trees import Array
 from .._model.model import Model
-from .._problem.status import RAY_TOLERANCE, Status
+from .._problem.status import NEAR_DRIFT, RAY_TOLERANCE, Status
 from .base import Goal, Offer, Point, Standing, Stop
 
 EQUILIBRATED_ALLOWANCE = 10.0  # on the residuals: those units are themselves known only roughly
 STALLED_ALLOWANCE = 10.0  # times that again, for the best point of a run that can go no further
-# A weakly infeasible problem has points as nearly feasible as one likes, but only ever larger ones.
-# Its drift, the residual times the size of the point, stays near 1, where otherwise it vanishes.
-AIMED_DRIFT, LARGEST_DRIFT = 1e-3, 0.05
+AIMED_DRIFT = 0.1  # of the drift that an optimal point may have
 # The LMI's violation costs eigenvalues, and the residual bounds it. So it is measured only when the
 # other errors are this small, and the bound is this many times as large as they are.
 ALMOST_SOLVED, LOOSE_BOUND = 1e-7, 30.0
@@ -99,11 +97,11 @@ def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) ->
     drift, relative = _drift(model, point, residuals), error.equilibrated
     # A solution whose objective is as large as itself is only far: a drift would show in its gap.
     objective = xp.abs(residuals.cost) / (point.tau * model.scales.cost)
-    near = (relative <= goal.tol**0.5) & (drift <= LARGEST_DRIFT * (1 + objective))
-    passes = (relative <= STALLED_ALLOWANCE * goal.tol) & (drift <= LARGEST_DRIFT)
+    near = (relative <= goal.tol**0.5) & (drift <= NEAR_DRIFT * (1 + objective))
+    passes = (relative <= STALLED_ALLOWANCE * goal.tol) & (drift <= goal.drift)
     status = xp.where(near, float(Status.INACCURATE), model.backend.constant(Status.STALLED))
     status = xp.where(passes, float(Status.OPTIMAL), status)
-    rank = model.largest([error.posed, relative, drift * (goal.aim / AIMED_DRIFT)])
+    rank = model.largest([error.posed, relative, drift * goal.aim / (AIMED_DRIFT * goal.drift)])
     return Offer(status, rank, 1 / point.tau, model.backend.indicator(rank <= goal.aim))
 
 

@@ -55,11 +55,11 @@ def _if_inside(model: Model, is_useful: Array, warm: Point, usual: Point) -> Poi
 
 def warm_point(model: Model, guide: Guide, usual: Point) -> Point:
     """With the usual tau and kappa."""
-    cones, scales, (of_slack, of_dual, is_useful) = model.cones, model.scales, retreat(model, guide)
+    of_slack, of_dual, is_useful = retreat(model, guide)
     warm = usual._replace(
         x=guide.start,
-        S=model.A0 + model.apply(guide.start) + cones.diagonal(scales.slack) * of_slack,
-        Z=each(model.backend.hermitian, guide.dual) + cones.diagonal(scales.reciprocal) * of_dual,
+        S=model.A0 + model.apply(guide.start) + model.natural_slack() * of_slack,
+        Z=each(model.backend.hermitian, guide.dual) + model.natural_dual() * of_dual,
     )
     return _if_inside(model, is_useful, warm, usual)
 

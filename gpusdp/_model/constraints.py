@@ -1,6 +1,7 @@
 """The linear map A from the variables to all the cones."""
 
 from collections.abc import Sequence
+from functools import reduce
 from typing import Any, NamedTuple
 
 from .._cones.product import Curvature
@@ -60,6 +61,11 @@ class Constraints:
 class StackedData(NamedTuple):
     operators: tuple[DenseData | SparseData, ...]
 
+    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Stacks) -> "StackedData":
+        """With 0 for each coefficient that is below both its variable's and its entry's limit."""
+        pairs = zip(self.operators, of_entries, strict=True)
+        return StackedData(tuple(own.trimmed(backend, of_variables, limit) for own, limit in pairs))
+
     def bind(self, backend: Backend) -> "StackedConstraints":
         return StackedConstraints(backend, [operator.bind(backend) for operator in self.operators])
 
@@ -82,6 +88,14 @@ class StackedConstraints(Constraints):
     def squared(self) -> "StackedConstraints":
         """With the squared modulus of every entry."""
         return StackedConstraints(self.backend, [own.squared() for own in self.operators])
+
+    def largest(self) -> Array:
+        """The largest entry of real constraints."""
+        return reduce(self.backend.xp.maximum, (own.largest() for own in self.operators))
+
+    def moduli(self) -> "StackedConstraints":
+        """With the modulus of every entry."""
+        return StackedConstraints(self.backend, [own.moduli() for own in self.operators])
 
     def mapped(self, function: Elementwise) -> "StackedConstraints":
         """With a function, which must keep 0, of every entry of real constraints."""

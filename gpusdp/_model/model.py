@@ -97,12 +97,21 @@ class Model:
         """By modulus."""
         return self.largest(map(self.backend.largest_modulus, arrays))
 
+    def natural_slack(self, factor: Any = 1.0) -> Stacks:
+        """The S that is `factor` times the identity in equilibrated units."""
+        return self.cones.diagonal(self.scales.slack * factor, is_dual=False)
+
+    def natural_dual(self, factor: Any = 1.0) -> Stacks:
+        """`factor` times the inverse of the natural slack."""
+        return self.cones.diagonal(self.scales.reciprocal * factor, is_dual=True)
+
     def equilibrated(self, element: Stacks) -> Stacks:
         """Something shaped like S, in units of the size of S."""
-        return self.cones.rescaled(element, self.scales.inverse_root)
+        rescaled = self.cones.rescaled(element, self.scales.inverse_root)
+        return self.cones.sheared(rescaled, self.scales.reciprocal, is_dual=False)
 
     def relative_norm(self, element: Stacks) -> Array:
-        """The norm of `equilibrated(element)`."""
+        """The norm of something shaped like S, with each row over its size."""
         return self.xp.sqrt(self.cones.rescaled_square(element, self.scales.inverse_root))
 
     def relative_size(self, x: Array) -> Array:
@@ -111,13 +120,17 @@ class Model:
 
     def slack_trace(self, element: Stacks) -> Array:
         """The trace of something shaped like S, in those units."""
-        return self.dot(self.cones.rows(element), self.scales.reciprocal)
+        return self._trace(element, self.scales.reciprocal, is_dual=False)
 
     def dual_violation(self, element: Stacks) -> Array:
         """Of something shaped like Z, in the units where Z is about `scales.mu`."""
         sizes = each(self.xp.sqrt, self.scales.slack)
-        return self.cones.dual_violation(self.cones.rescaled(element, sizes))
+        rescaled = self.cones.rescaled(element, sizes)
+        return self.cones.dual_violation(self.cones.sheared(rescaled, self.scales.slack, True))
 
     def dual_trace(self, element: Stacks) -> Array:
         """The trace of something shaped like Z, in the matching units."""
-        return self.dot(self.cones.rows(element), self.scales.slack)
+        return self._trace(element, self.scales.slack, is_dual=True)
+
+    def _trace(self, element: Stacks, factors: Stacks, is_dual: bool) -> Array:
+        return self.dot(self.cones.rows(self.cones.sheared(element, factors, is_dual)), factors)

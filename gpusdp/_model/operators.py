@@ -25,8 +25,18 @@ class DenseData(NamedTuple):
     def variables(self) -> int:
         return int(self.parts[0].shape[1])
 
+    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Array) -> "DenseData":
+        xp, parts, first = backend.xp, [], 0
+        for part in self.parts:
+            own, first = of_entries[:, first : first + part.shape[2], ...], first + part.shape[2]
+            limits = xp.minimum(of_variables[..., None, None, None], own[:, None, ...])
+            parts.append(xp.where(backend.modulus(part) < limits, xp.zeros_like(part), part))
+        return DenseData(tuple(parts))
+
     def bind(self, backend: Backend) -> "DenseOperator":
-        return DenseOperator(backend, backend.bind_dense(self.parts))
+        return DenseOperator(
+            backend, backend.bind_dense(self.parts), backend.is_complex(self.parts[0])
+        )
 
 
 class SparseData(NamedTuple):
@@ -46,13 +56,22 @@ class SparseData(NamedTuple):
     def variables(self) -> int:
         return self.pattern.n
 
+    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Array) -> "SparseData":
+        xp, (pattern, values) = backend.xp, self
+        limits = xp.minimum(
+            xp.take(of_variables, backend.upload(pattern.variable), axis=1),
+            xp.take(backend.flat(of_entries), backend.upload(pattern.position), axis=1),
+        )
+        is_small = backend.modulus(values) * backend.upload(pattern.multiplicity) < limits
+        return SparseData(pattern, xp.where(is_small, xp.zeros_like(values), values))
+
     def bind(self, backend: Backend) -> "SparseOperator":
         return SparseOperator(backend, *self)
 
 
 class DenseOperator:
-    def __init__(self, backend: Backend, dense: Any) -> None:
-        self.backend, self.dense = backend, dense
+    def __init__(self, backend: Backend, dense: Any, is_complex: bool = False) -> None:
+        self.backend, self.dense, self.is_complex = backend, dense, is_complex
 
     def apply(self, x: Array) -> Array:
         return self.backend.dense_combine(self.dense, x)
@@ -81,6 +100,15 @@ class DenseOperator:
     def squared(self) -> "DenseOperator":
         """With the squared modulus of every entry."""
         return DenseOperator(self.backend, self.backend.dense_squared(self.dense))
+
+    def largest(self) -> Array:
+        """The largest entry of a real operator."""
+        return self.backend.dense_largest(self.dense)
+
+    def moduli(self) -> "DenseOperator":
+        """With the modulus of every entry. A tiny real one would not survive being squared."""
+        xp = self.backend.xp
+        return self.squared().mapped(xp.sqrt) if self.is_complex else self.mapped(xp.abs)
 
     def mapped(self, function: Elementwise) -> "DenseOperator":
         """With a function, which must keep 0, of every entry of a real operator."""
@@ -139,6 +167,12 @@ class SparseOperator:
     def squared(self) -> "SparseOperator":
         values = self.backend.sparse_squared(self.pattern, self.values)
         return SparseOperator(self.backend, self.pattern, values)
+
+    def largest(self) -> Array:
+        return self.backend.largest(self.values * self.backend.upload(self.pattern.multiplicity))
+
+    def moduli(self) -> "SparseOperator":
+        return SparseOperator(self.backend, self.pattern, self.backend.modulus(self.values))
 
     def mapped(self, function: Elementwise) -> "SparseOperator":
         multiplicity = self.backend.upload(self.pattern.multiplicity)

@@ -1,5 +1,6 @@
 """How a solve can end."""
 
+import math
 from enum import IntEnum
 from typing import Any
 
@@ -27,6 +28,10 @@ class Status(IntEnum):
 # A ray with defect d only shows that no solution is smaller than 1 / d, so a looser tol does not
 # loosen what a certificate must meet.
 RAY_TOLERANCE = 1e-8
+# A problem that is weakly infeasible, or has a duality gap, has false solutions that are as nearly
+# feasible as one likes, but only ever larger ones. Their *drift*, the residual times the size of
+# the point, stays up where otherwise it vanishes; from 1e-3 to 10 has been seen.
+LEAST_DRIFT, NEAR_DRIFT = 1e-4, 0.05  # the second is the limit for any point near a solution
 ORDINARY_CLAIMS = ("optimal", "infeasible", "unbounded")
 REDUCED_CLAIMS = ("optimal_reduced", "infeasible_reduced")
 CLAIMS = ORDINARY_CLAIMS + REDUCED_CLAIMS
@@ -48,6 +53,11 @@ ADVICE = {
         "Try the default method"
     ),
 }
+
+
+def optimal_drift(tol: float) -> float:
+    """The most that a method's optimal point may have."""
+    return min(max(math.sqrt(tol), LEAST_DRIFT), NEAR_DRIFT)
 
 
 def numbers_of(words: Any) -> np.ndarray:

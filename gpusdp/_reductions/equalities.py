@@ -12,8 +12,9 @@ from .._cones.stacks import Stacks
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._model.constraints import StackedData
+from .._model.guesses import Units
 from .._model.model import Data
-from .._model.scales import balance, find_scales
+from .._model.scales import balance
 from .._problem.answer import Answer, Cotangent, Guide, Record
 from .._problem.status import Status
 from .base import Reduction
@@ -132,26 +133,20 @@ class Equalities(Reduction):
 
     def __init__(
         self,
-        data: Data,
-        size: int,
+        found: Units,
         backend: Backend,
-        other_guess: bool,
         certifies: bool,
         eliminate: Eliminator,
     ) -> None:
-        """
-        Args:
-            other_guess: As for `find_scales`.
-            certifies: If not, equalities that contradict each other are met as far as they can be.
-        """
-        self.backend, self.size, self.certifies, xp = backend, size, certifies, backend.xp
+        """Unless it `certifies`, equalities that contradict each other are met as far as can be."""
+        (data, has_own_units), scales, xp = found, found.data.scales, backend.xp
+        self.backend, self.size, self.certifies = backend, len(has_own_units), certifies
         *operators, rows = data.constraints.operators
         stacked = StackedData(tuple(operators))
         self.original = data._replace(
-            cones=data.cones[:-1], A0=Stacks(data.A0[:-1]), constraints=stacked
+            cones=data.cones[:-1], A0=Stacks(data.A0[:-1]), constraints=stacked, scales=None
         )
 
-        scales, has_own_units = find_scales(backend, data, size, other_guess)
         units, rounding = None, backend.constant(EMPTY_ROW_ROUNDING)
         if has_own_units.any():
             own = backend.upload(has_own_units[:, None])

@@ -5,15 +5,18 @@ y = 0 there too. But y falls only like 1 / log z, so a method's ray never gets n
 the cone is two inequalities, and the ray of the problem with those in its place is exact.
 """
 
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
 
+from .._engine.arrays import to_host
 from .._engine.portable.backend import Backend
+from .._engine.trees import Array
 from .._problem.answer import Answer
 from .._problem.building import canonical
-from .._problem.form import Block, Form
+from .._problem.form import EXPONENTIAL, Block, Form
 from .base import Reduction
 
 VANISHED = 1e-6  # z beside the other two entries; the rays that fail their check are far below it
@@ -22,10 +25,27 @@ _EDGES = {False: [[-1, 0, 0], [0, 0, 1]], True: [[0, 1, 0], [0, 0, 1]]}
 _NORMAL = {False: [0, 1, 0], True: [1, 0, 0]}
 
 
-def flat_cones(ray: np.ndarray) -> np.ndarray:
+def _flat_cones(ray: np.ndarray) -> np.ndarray:
     """For each problem and each cone of an exponential block: whether the ray's z has vanished."""
     triples = abs(ray.reshape(len(ray), -1, 3))
     return np.asarray(triples[..., 2] <= VANISHED * triples[..., :2].max(axis=-1))
+
+
+def flat_groups(
+    form: Form, rays: Sequence[Array], wanted: np.ndarray
+) -> Iterator[tuple[np.ndarray, dict[int, np.ndarray]]]:
+    """Wanted members whose rays, given by block, are flat in the same cones; and those cones."""
+    members = np.flatnonzero(wanted)
+    flat = {
+        j: _flat_cones(np.broadcast_to(to_host(ray), (form.size, ray.shape[1]))[members])
+        for j, ray in enumerate(rays)
+        if form.blocks[j].cone == EXPONENTIAL and len(members)
+    }
+    if flat:
+        patterns, pattern = np.unique(np.hstack([*flat.values()]), axis=0, return_inverse=True)
+        for k in np.flatnonzero(patterns.any(axis=1)):
+            own = np.flatnonzero(pattern.ravel() == k)
+            yield members[own], {j: flags[own[0]] for j, flags in flat.items()}
 
 
 def _mapped(block: Block, rows: Any, cone: str | None, length: int) -> Block:

@@ -8,13 +8,13 @@ from .._engine.elimination import cliques_of
 from .._engine.portable.backend import Backend
 from .._model.sparse_system import ADDED, EQUALITY, Family, SparseSystem
 from .._problem.form import Form
-from .base import Chain
+from .base import Reduction
 from .chordal import Chordal
 from .cliques import Clique, Cover
-from .equalities import Eliminator, Equalities
-from .equilibration import Equilibration
+from .equalities import Eliminator
 from .projection import gram_system, projection
 from .sparsity import Part, listed_parts
+from .splitting import SplitForm
 from .stacking import Group, Likeness, Stacking, equality_block, sparse_groups
 from .structure import Structure
 
@@ -78,15 +78,10 @@ class SparseStructure(Structure):
                 group.turns = self.system.size - self.system.panels.position
         return True
 
-    def reduce(self, chunk: Form, backend: Backend, other_guess: bool, certifies: bool) -> Chain:
-        steps = self._split(chunk, backend)
-        if self.covers:
-            steps.append(Chordal(steps[-1].reduced, self.covers, backend))
-        steps.append(Stacking(steps[-1].reduced, self.groups, backend, self.equalities))
-        stacked = steps[-1].reduced, chunk.size, backend, other_guess
-        if self.has_equalities:
-            return Chain([*steps, Equalities(*stacked, certifies, self._eliminate)])
-        return Chain([*steps, Equilibration(*stacked, self.system)])
+    def _stack(self, split: SplitForm, backend: Backend) -> list[Reduction]:
+        steps: list[Reduction] = [Chordal(split, self.covers, backend)] if self.covers else []
+        split = steps[-1].reduced if steps else split
+        return [*steps, Stacking(split, self.groups, backend, self.equalities)]
 
     def __str__(self) -> str:
         words = [f"sparse Newton systems of order {self.system.size:,}"]

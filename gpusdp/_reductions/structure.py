@@ -5,6 +5,8 @@ from typing import Any
 import scipy.sparse as sp
 
 from .._engine.portable.backend import Backend
+from .._model.guesses import Guess, Units, find_units
+from .._problem.answer import Guide
 from .._problem.form import Form
 from .arrows import ArrowBlocks, Arrows, find_arrows, with_cones
 from .base import Chain, Reduction
@@ -13,7 +15,7 @@ from .equilibration import Equilibration
 from .null_space import null_space
 from .padding import Padding, padded
 from .sparsity import find_parts
-from .splitting import Splitting
+from .splitting import SplitForm, Splitting
 from .stacking import Stacking, find_groups
 from .standard_form import StandardForm, as_lmi
 
@@ -23,6 +25,7 @@ class Structure:
 
     aim = 1.0  # the share of tol that iterations must reach, for a restored answer to meet it
     completed_entries = 0  # of the blocks that are solved by their cliques
+    system: Any = None  # the `SparseSystem` of Newton's method, unless that is dense
 
     def __init__(
         self,
@@ -58,14 +61,30 @@ class Structure:
         steps.append(Splitting(steps[-1].reduced, self.parts, backend))
         return steps
 
-    def reduce(self, chunk: Form, backend: Backend, other_guess: bool, certifies: bool) -> Chain:
-        """Its `reduced` is the `Data` that the methods take. See `Equalities` for the flags."""
+    def _stack(self, split: SplitForm, backend: Backend) -> list[Reduction]:
+        return [Stacking(split, self.groups, backend)]
+
+    def stacked(
+        self, chunk: Form, backend: Backend, guess: Guess | Guide
+    ) -> tuple[list[Reduction], Units]:
+        """The steps up to the stacked data, and its units. See `find_units` for the guess."""
         steps = self._split(chunk, backend)
-        steps.append(Stacking(steps[-1].reduced, self.groups, backend))
-        stacked = steps[-1].reduced, chunk.size, backend, other_guess
+        steps += self._stack(steps[-1].reduced, backend)
+        guess = Chain(steps).carry(guess) if isinstance(guess, Guide) else guess
+        return steps, find_units(backend, steps[-1].reduced, chunk.size, guess)
+
+    def reduce(
+        self,
+        chunk: Form,
+        backend: Backend,
+        guess: Guess | Guide = Guess.USUAL,
+        certifies: bool = False,
+    ) -> Chain:
+        """Its `reduced` is the `Data` that the methods take. See `Equalities` for the flag."""
+        steps, units = self.stacked(chunk, backend, guess)
         if self.has_equalities:  # it equilibrates too, since it must do so before and after
-            return Chain([*steps, Equalities(*stacked, certifies, self._eliminate)])
-        return Chain([*steps, Equilibration(*stacked)])
+            return Chain([*steps, Equalities(units, backend, certifies, self._eliminate)])
+        return Chain([*steps, Equilibration(units.data, self.system)])
 
     def __str__(self) -> str:
         return f"dense Newton systems of order {self.n:,}"

@@ -13,6 +13,11 @@ def has_no_constants(form: Form) -> bool:
     return not any(nonzero_anywhere(*each).any() for each in arrays)
 
 
+def has_no_vector(form: Form) -> bool:
+    """Whether c, or b, is 0 in every problem."""
+    return not nonzero_anywhere(form.c, 1).any()
+
+
 def without_vector(form: Form) -> Form:
     """With c, or b, set to 0."""
     return form._replace(c=np.zeros(form.n))

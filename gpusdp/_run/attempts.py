@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._certify.verdict import Certifier, Verdict
+from .._certify.points import Source
+from .._certify.verdict import Certifier
 from .._engine.portable.backend import Backend
 from .._engine.trees import Array
 from .._methods import driver
 from .._methods.base import Goal, Method
 from .._methods.cutting.analytic_centre import AnalyticCentre
 from .._methods.primal_dual.centring import centre
+from .._model.guesses import Guess
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .._problem.settings import optional_float
-from .._problem.status import Status
+from .._problem.status import NEAR_DRIFT, Status, optimal_drift
 from .._reductions.sparse_structure import SparseStructure
 from .._reductions.structure import Structure
 from .cost import TYPICAL_ITERATIONS, estimate, single_seconds
@@ -24,10 +26,12 @@ from .cpu_plan import plan_for_cpu
 from .options import Options
 from .paths import sparse_path
 from .precision import Precision, budget_seconds
+from .standings import Standings
 
 # The share of tol that double-double aims for. Rounding its answer to double needs some room; but
 # on an ill-posed problem the dual grows as the error falls, and with it that rounding.
 EXTENDED_AIM = 0.5
+OTHER_UNITS = 30.0  # sizes that change by a smaller factor would lead to much the same run
 
 
 class Approach(NamedTuple):
@@ -35,8 +39,9 @@ class Approach(NamedTuple):
 
     method: Method
     ray_aim: float | None  # see `Goal`
-    other_guess: bool = False  # see `find_scales`
+    guess: Guess | Guide = Guess.USUAL  # of the units; see `find_units`
     budget: int = 0  # if not 0, so many iterations in double-double
+    aim: float = 1.0  # the most that iterations aim for, as a share of tol
 
 
 class Setup:
@@ -54,11 +59,10 @@ class Setup:
 class Attempter:
     def __init__(self, setup: Setup, options: Options) -> None:
         self.setup, self.options = setup, options
-        self.needs_matrices = options.matrices or options.center
 
     def for_other(self, form: Form) -> "Attempter":
-        """For problems of another structure, on the same backend. It gives their matrices."""
-        options, structure = self.options.for_part(matrices=True), Structure(form)
+        """For problems of another structure, on the same backend."""
+        options, structure = self.options.for_part(matrices=False), Structure(form)
         if isinstance(self.setup.structure, SparseStructure):
             path = sparse_path(form, structure, estimate(structure, False), with_cliques=True)
             structure = structure if path is None else path.structure
@@ -85,8 +89,8 @@ class Attempter:
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
     ) -> Answer:
         """To the problems as they were posed, but not yet checked."""
-        setup, options, (method, ray_aim, other_guess, budget) = self.setup, self.options, approach
-        chain = setup.structure.reduce(chunk, setup.backend, other_guess, ray_aim is not None)
+        setup, options, (method, ray_aim, guess, budget, _) = self.setup, self.options, approach
+        chain = setup.structure.reduce(chunk, setup.backend, guess, ray_aim is not None)
         if (observer := watch.observer) is not None:
             watch = watch._replace(
                 observer=lambda members, record: observer(
@@ -95,8 +99,9 @@ class Attempter:
             )
         is_extended = budget or setup.precision.is_forced
         aim = EXTENDED_AIM if is_extended else options.aim
-        aim = min(aim, setup.structure.aim)
-        goal = Goal(float(options.tol), options.tol * aim, ray_aim)
+        aim = min(aim, setup.structure.aim, approach.aim)
+        drift = NEAR_DRIFT if options.is_second_opinion else optimal_drift(options.tol)
+        goal = Goal(float(options.tol), options.tol * aim, ray_aim, drift)
         limits = driver.Limits(
             goal, optional_float(options.max_iterations), float(budget or math.inf)
         )
@@ -108,16 +113,33 @@ class Attempter:
 
     def attempt(
         self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
-    ) -> tuple[Verdict, Answer]:
+    ) -> Standings:
         setup, answer = self.setup, self.answer(chunk, guide, spent, approach, watch)
         if isinstance(approach.method, AnalyticCentre):
-            return setup.certifier.centre_verdict(chunk, answer, guide.weights), answer
-        return setup.certifier.verdict(chunk, answer, self.needs_matrices), answer
+            verdict = setup.certifier.centre_verdict(chunk, answer, guide.weights)
+            return Standings(setup.backend, verdict, answer)
+        is_usual = approach.guess is Guess.USUAL
+        return self.judged(chunk, answer, Source.METHOD if is_usual else Source.SUSPECT)
 
-    def centred(self, chunk: Form, solution: Guide) -> tuple[Verdict, Array]:
-        """With the number of steps that it took."""
+    def judged(self, chunk: Form, answer: Answer, source: Source = Source.METHOD) -> Standings:
+        source = Source.GIVEN if self.options.is_second_opinion else source  # the face will judge
+        verdict = self.setup.certifier.verdict(chunk, answer, self.options.matrices, source)
+        return Standings(self.setup.backend, verdict, answer)
+
+    def changes_units(self, chunk: Form, guess: Guess | Guide) -> np.ndarray:
+        """Whether the guess gives any variable or row a size far from its usual one."""
+        backend, structure = self.setup.backend, self.setup.structure
+        usual, other = (
+            structure.stacked(chunk, backend, own)[1].data.scales for own in (Guess.USUAL, guess)
+        )
+        pairs = zip((usual.variable, *usual.slack), (other.variable, *other.slack), strict=True)
+        ratios = backend.join([backend.largest(backend.xp.maximum(a / b, b / a)) for a, b in pairs])
+        return backend.read(backend.largest(ratios), chunk.size) > OTHER_UNITS
+
+    def centred(self, chunk: Form, solution: Guide, spent: Array) -> Answer:
+        """The solution on the central path, not yet checked."""
         setup, optimal = self.setup, np.full(chunk.size, Status.OPTIMAL)
-        chain = setup.structure.reduce(chunk, setup.backend, other_guess=False, certifies=False)
+        chain = setup.structure.reduce(chunk, setup.backend)
         given = chain.reduced, chain.carry(solution), float(self.options.tol)
-        answer = chain.restore(Answer(optimal, *setup.backend.call(centre, *given)))
-        return setup.certifier.verdict(chunk, answer), answer.iterations
+        steps, x, Z = setup.backend.call(centre, *given)
+        return chain.restore(Answer(optimal, spent + steps, x, Z))

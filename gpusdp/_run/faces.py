@@ -20,8 +20,6 @@ from .._faces.entries import at_hand, backend_of, on_host
 from .._faces.face import Face
 from .._faces.steps import steps_text
 from .._methods.cutting.analytic_centre import AnalyticCentre
-from .._methods.primal_dual.homogeneous import Homogeneous
-from .._methods.primal_dual.path_following import PathFollowing
 from .._problem.answer import Answer, Guide
 from .._problem.form import Form
 from .._problem.given import field_names
@@ -129,8 +127,7 @@ class FaceSolve:
         is_reduced = np.isin(restored.status, REDUCED_CLAIMS)
         if is_proven.all() and not is_reduced.any() and cpu_seconds(self.form) > SMALL_SECONDS:
             return restored
-        if is_proven.all() and options.precision == "auto":  # too dear for a second opinion
-            options = replace(options, precision="double")
+        options = replace(options, is_second_opinion=bool(is_proven.all()))
         posed = self._solve(solve_form, self.form, self.guide, options)
         posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
         stands = ~is_proven | (posed.status == ordinary(restored.status))
@@ -167,8 +164,8 @@ class FaceSolve:
 
     def _solve_on_face(self) -> Result:
         method = self.options.method
-        if not self.is_own_side and method == Homogeneous():
-            method = PathFollowing()  # the claim needs an interior point, and its iterates are such
+        if not self.is_own_side:  # the claim needs an interior point, which path-following gives
+            method = method._fallback() or method
         options = self.options.for_part(method=method, matrices=True)
         if options.verbose:
             print(f"gpusdp found a face without {(~self.face.kept).sum()} of the blocks' rows")

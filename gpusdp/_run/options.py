@@ -46,6 +46,8 @@ class Options:
     kept: Kept | None = field(default=None, metadata={"private": True})
     # Nor this: the size of the source, if this is a piece of one. Its pieces share a GPU's start.
     source_size: int = field(default=0, metadata={"private": True})
+    # Internal. True if a solve on a face has proven the claims, and will judge this solve's.
+    is_second_opinion: bool = field(default=False, metadata={"private": True})
     # Internal. When `time_limit` runs out. Copies and pieces of the work keep the whole call's.
     deadline: Deadline | None = field(default=None, metadata={"private": True})
 

@@ -1,17 +1,12 @@
-"""Keeps the best verdict so far on each problem of a chunk."""
-
-from dataclasses import replace
+"""Keeps the best answer so far to each of some problems, with the verdict on it."""
 
 import numpy as np
 
 from .._certify.verdict import Verdict
 from .._engine.portable.backend import Backend
-from .._engine.trees import Array, Tree, map_arrays
-from .._problem.form import Form
-from .._problem.result import Result
+from .._engine.trees import Array, Tree
+from .._problem.answer import Answer, Guide
 from .._problem.status import WORDS, Status
-from .collect import result_of
-from .options import Options
 
 # Of two attempts, the status that says more stands. Between equals, the smaller error does.
 _WORTH = np.ones(len(WORDS))
@@ -21,44 +16,52 @@ _WORTH[[Status.INACCURATE, Status.ITERATION_LIMIT, Status.REFUTED]] = 2, 0.5, 0
 
 
 class Standings:
-    verdict: Verdict  # both are set by the first attempt
-    iterations: Array
+    """The answer has the status that its method offered, and counts every attempt's iterations."""
 
-    def __init__(self, chunk: Form, backend: Backend, options: Options) -> None:
-        self.chunk, self.backend, self.options = chunk, backend, options
+    def __init__(self, backend: Backend, verdict: Verdict, answer: Answer) -> None:
+        self.backend, self.verdict = backend, verdict
+        self.answer, self.size = answer._replace(Z=tuple(answer.Z)), len(verdict.status)
 
-    def result(self, history: dict[str, np.ndarray] | None) -> Result:
-        backend, size, report = self.backend, self.chunk.size, self.verdict.report
-        report = report if self.options.matrices else report._replace(slacks=None, matrices=None)
-        report, iterations = map_arrays(
-            lambda a: backend.spread(a, size), (report, self.iterations)
-        )
-        iterations = backend.xp.astype(iterations[:, 0], backend.xp.int64)
-        found = result_of(self.chunk, self.verdict.status, report, iterations, backend.name)
-        return found if history is None else replace(found, history=history)
+    @property
+    def iterations(self) -> Array:
+        return self.answer.iterations
 
-    def _having(self, *statuses: Status) -> np.ndarray:
+    def having(self, *statuses: Status) -> np.ndarray:
         return np.isin(self.verdict.status, statuses)
 
-    def _adopt_better(self, members: np.ndarray, new: Verdict, iterations: Array) -> None:
-        old, self.iterations = self.verdict, self._with(self.iterations, members, iterations)
-        gain = _WORTH[new.status] - _WORTH[old.status[members]]
-        self._adopt_some(
-            members, new, (gain > 0) | ((gain == 0) & (new.worst < old.worst[members]))
-        )
+    def as_guide(self) -> Guide:
+        return Guide(self.answer.x, dual=self.answer.Z)
 
-    def _adopt_some(self, members: np.ndarray, new: Verdict, is_better: np.ndarray) -> None:
-        if len(members) == self.chunk.size and is_better.all():
-            self.verdict = new
-        elif len(better := np.flatnonzero(is_better)):
-            report = self.backend.take(new.report, better)
-            self._adopt(members[better], Verdict(new.status[better], new.worst[better], report))
+    def of_members(self, members: np.ndarray) -> "Standings":
+        (status, worst, report), offered, arrays = self.verdict, self.answer.status, self.answer[1:]
+        if len(members) < self.size:
+            report, arrays = self.backend.take((report, arrays), members)
+        verdict = Verdict(status[members], worst[members], report)
+        return Standings(self.backend, verdict, Answer(offered[members], *arrays))
 
-    def _adopt(self, members: np.ndarray, new: Verdict) -> None:
-        status, worst, report = self.verdict
-        status[members], worst[members] = new.status, new.worst
-        self.verdict = Verdict(status, worst, self._with(report, members, new.report))
+    def adopt(self, members: np.ndarray, new: "Standings") -> None:
+        """Replaces all that is known of these members."""
+        if len(members) == self.size:
+            self.verdict, self.answer = new.verdict, new.answer
+            return
+        status, worst, offered = (a.copy() for a in (*self.verdict[:2], self.answer.status))
+        status[members], worst[members] = new.verdict[:2]
+        offered[members] = new.answer.status
+        self.verdict = Verdict(status, worst, self._with(self.verdict[2], members, new.verdict[2]))
+        self.answer = Answer(offered, *self._with(self.answer[1:], members, new.answer[1:]))
+
+    def adopt_where(self, members: np.ndarray, new: "Standings", is_better: np.ndarray) -> None:
+        """The iterations count for the other members too."""
+        iterations = self._with(self.iterations, members, new.iterations)
+        self.answer = self.answer._replace(iterations=iterations)
+        if len(better := np.flatnonzero(is_better)):
+            self.adopt(members[better], new.of_members(better))
+
+    def is_beaten(self, members: np.ndarray, new: "Standings") -> np.ndarray:
+        gain = _WORTH[new.verdict.status] - _WORTH[self.verdict.status[members]]
+        is_better = (gain > 0) | ((gain == 0) & (new.verdict.worst < self.verdict.worst[members]))
+        return np.asarray(is_better)
 
     def _with(self, whole: Tree, members: np.ndarray, part: Tree) -> Tree:
-        """A copy, since the first attempt's answer may still be needed."""
-        return self.backend.gather([(np.arange(self.chunk.size), whole), (members, part)])
+        """A copy, since other standings may share the arrays."""
+        return self.backend.gather([(np.arange(self.size), whole), (members, part)])

@@ -313,6 +313,10 @@ class Backend(Control):
         """Constraints with the squared modulus of every entry."""
         return self.squared(dense)
 
+    def dense_largest(self, dense: Any) -> Array:
+        """The largest entry of real constraints."""
+        return self.largest(dense)
+
     def dense_mapped(self, dense: Any, function: Callable[[Array], Array]) -> Any:
         """Real constraints with an elementwise function, which keeps 0, of every entry.
 

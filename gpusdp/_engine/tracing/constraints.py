@@ -100,6 +100,9 @@ class TracedConstraints(TracedStacks):
             squares = Namespace.concat([squares[..., :order], below], axis=-1)
         return Packed(squares, order, REAL)
 
+    def dense_largest(self, dense: Packed) -> Array:
+        return self.largest(dense.numbers)
+
     def dense_mapped(self, dense: Packed, function: Callable[[Array], Array]) -> Packed:
         start = operand(function(dense.numbers), dense.numbers.layout.type)
         return dense._replace(

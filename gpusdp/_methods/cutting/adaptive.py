@@ -66,7 +66,7 @@ def prepare(model: Model, variant: Variant, state: CutState) -> tuple[CutState, 
     trace, at_centre = model.slack_trace(state.position.S), state.cut.centred > 0
     cut = new_cut(model, state, next_weight(model, state.cut), next_epsilon(state.cut))
     state = _with_room(model, state._replace(cut=cut), trace, at_centre)
-    normal = model.adjoint(model.cones.diagonal(model.scales.reciprocal))
+    normal = model.adjoint(model.natural_dual())
     bound = Linear(model.backend.constant(model.degree), state.bound - trace, normal)
     return state, NewtonStep(model, variant, state.position, (state.cut.term(model), bound))
 

@@ -7,7 +7,7 @@ hands over as soon as t <= 0. If t cannot get there, the dual points become a Fa
 from dataclasses import dataclass, replace
 
 from ..._cones.product import Curvature
-from ..._cones.stacks import Stacks, each
+from ..._cones.stacks import Stacks
 from ..._engine.trees import Array
 from ..._model.constraints import Constraints
 from ..._model.model import Model
@@ -31,7 +31,7 @@ class _Relaxed(Constraints):
 
     def __init__(self, model: Model) -> None:
         self.model, self.backend = model, model.backend
-        self.sizes = model.cones.diagonal(model.scales.slack)
+        self.sizes = model.natural_slack()
 
     def apply(self, x: Array) -> Stacks:
         return self.model.apply(x[:, :-1]) + self.sizes * x[:, -1:]
@@ -75,7 +75,7 @@ class PhaseOne(Stage):
             usual = origin, backend.constant(self.margin), backend.constant(least)
             x, margin, least = backend.select(is_useful, (x, backend.constant(0), share), usual)
         slack = model.A0 + model.apply(x)
-        inside = cones.is_interior(slack - cones.diagonal(model.scales.slack) * margin)
+        inside = cones.is_interior(slack - model.natural_slack() * margin)
         t = backend.when(
             ~inside,
             lambda: FIRST_FACTOR * cones.violation(model.equilibrated(slack)) + least,
@@ -136,7 +136,7 @@ def _limit_dual(model: Model, newton: NewtonStep) -> Stacks:
     The bound's share in it is of second order. So it proves infeasibility long before the plain
     dual point, which would need a Hessian that is too ill-conditioned to solve with.
     """
-    relaxed, backend, cones, scales = newton.model, model.backend, model.cones, model.scales
+    relaxed, backend = newton.model, model.backend
 
     def response(right_side: Array) -> Stacks:
         return newton.barrier.response(relaxed.apply(newton.solve(right_side)))
@@ -145,5 +145,5 @@ def _limit_dual(model: Model, newton: NewtonStep) -> Stacks:
     for _ in range(LIMIT_REFINEMENTS):
         dual = dual - response(backend.join([model.adjoint(dual), backend.constant(0)]))
     dual = dual * (1 / model.dual_trace(dual))
-    lift = cones.violation(cones.rescaled(dual, each(model.xp.sqrt, scales.slack))) + measures.EXACT
-    return dual + cones.diagonal(scales.reciprocal * lift)
+    lift = model.dual_violation(dual) + measures.EXACT
+    return dual + model.natural_dual(lift)

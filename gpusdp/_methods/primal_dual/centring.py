@@ -90,8 +90,8 @@ def _inside(model: Model, guide: Guide, mu: Array) -> Iterate:
     slack, dual = model.A0 + model.apply(guide.start), each(backend.hermitian, guide.dual)
 
     def attempt(shift: Array) -> tuple[tuple[Stacks, ...], Array]:
-        S = slack + cones.diagonal(scales.slack) * (shift / scales.mu)
-        Z = dual + cones.diagonal(scales.reciprocal) * shift
+        S = slack + model.natural_slack() * (shift / scales.mu)
+        Z = dual + model.natural_dual() * shift
         factors = cones.factor(S), cones.dual_factor(Z)
         return (S, Z, *factors), ~(cones.is_factored(factors[0]) & cones.is_factored(factors[1]))
 

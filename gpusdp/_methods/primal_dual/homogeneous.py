@@ -55,17 +55,21 @@ class Homogeneous(Method):
 
     def _fallback(self) -> Method | None:
         """Residuals here fall only as fast as mu. Separate full steps can remove them outright."""
-        return PathFollowing() if self == Homogeneous() else None
+        return PathFollowing(direction=self.direction) if self._is_practical() else None
+
+    def _is_practical(self) -> bool:
+        """False for the settings that are there to repeat the paper, whatever the direction."""
+        return self.algorithm == "mehrotra" and self.rho is None
 
     def _takes_exponential_cones(self) -> bool:
         """The other algorithms' neighbourhoods, and rho's bound, are for self-dual cones."""
-        return self.algorithm == "mehrotra" and self.rho is None
+        return self._is_practical()
 
     def _takes_sparse_systems(self) -> bool:
         return not self._expands_constraints()
 
     def _keeps_arrows(self) -> bool:
-        return self != Homogeneous()
+        return not self._is_practical()
 
     def _expands_constraints(self) -> bool:
         return DIRECTIONS[self.direction].expands_constraints
@@ -86,7 +90,7 @@ class HomogeneousStage(Stage):
         if guide.dual is not None and not guide.is_warm:
             point, mu = point_near(model, guide)
             return iterate_at(model, point._replace(kappa=mu))
-        slack, dual = cones.diagonal(scales.slack), cones.diagonal(scales.reciprocal * scales.mu)
+        slack, dual = model.natural_slack(), model.natural_dual(scales.mu)
         usual = Point(model.c * 0, slack, dual, one, scales.mu)
         return iterate_at(model, usual) if guide.dual is None else self._warm(model, guide, usual)
 
@@ -164,6 +168,17 @@ class HomogeneousStage(Stage):
         return {"tau": state.point.tau, "kappa": state.point.kappa}
 
 
+class FarSearch(Homogeneous):
+    """Returns its last point and not its best. On the way to a far solution, that shows how far."""
+
+    def _stages(self) -> tuple[Stage, ...]:
+        return (FarSearchStage(self.algorithm, self.direction, None),)
+
+
+class FarSearchStage(HomogeneousStage):
+    keeps_last = True
+
+
 def _unless_inside(model: Model, point: Point, error: measures.RayError) -> measures.RayError:
     """A ray well inside the cones has no defect, however far rounding has taken S from it."""
     backend, zero = model.backend, model.backend.constant(0)
@@ -178,4 +193,4 @@ def _unless_inside(model: Model, point: Point, error: measures.RayError) -> meas
 
 def _is_well_inside(model: Model, slack: Stacks) -> Array:
     margin = measures.EXACT * model.relative_norm(slack)
-    return model.cones.is_interior(slack - model.cones.diagonal(model.scales.slack) * margin)
+    return model.cones.is_interior(slack - model.natural_slack() * margin)

@@ -48,7 +48,7 @@ class PathFollowing(Method):
         return not self._expands_constraints()
 
     def _keeps_arrows(self) -> bool:
-        return self != PathFollowing()
+        return self.start_scale is not None
 
     def _expands_constraints(self) -> bool:
         return DIRECTIONS[self.direction].expands_constraints
@@ -64,8 +64,8 @@ class PathFollowingStage(Stage):
         if guide.dual is not None and not guide.is_warm:
             return iterate_at(model, point_near(model, guide)[0])
         if self.start_scale is None:
-            slack = cones.diagonal(scales.slack * START_FACTOR)
-            dual = cones.diagonal(scales.reciprocal * (scales.mu * START_FACTOR))
+            slack = model.natural_slack(START_FACTOR)
+            dual = model.natural_dual(scales.mu * START_FACTOR)
         else:
             slack = dual = cones.identity() * self.start_scale
         usual = Point(model.c * 0, slack, dual, constant(1), constant(0))

@@ -18,7 +18,7 @@ def point_near(model: Model, guide: Guide) -> tuple[Point, Array]:
     dual_size = scales.mu + xp.abs(model.dual_trace(dual)) / model.degree
     violation = cones.violation(model.equilibrated(slack)) / slack_size
     share = xp.maximum(VIOLATION_MARGIN * violation, RETREAT)
-    slack = slack + cones.diagonal(scales.slack) * (share * slack_size)
-    dual = dual + cones.diagonal(scales.reciprocal) * (share * dual_size)
+    slack = slack + model.natural_slack() * (share * slack_size)
+    dual = dual + model.natural_dual() * (share * dual_size)
     point = Point(guide.start, slack, dual, constant(1), constant(0))
     return point, model.dot(slack, dual) / model.degree

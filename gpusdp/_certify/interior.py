@@ -1,0 +1,34 @@
+"""Whether a point is strictly feasible, beyond the errors of its equations and of rounding."""
+
+from .._cones.stacks import each
+from .._cones.vector import VectorCone
+from .._cones.zero import Zero
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .._model.model import Data
+from .own_sizes import ROUNDING
+from .statement import Candidate
+
+ROOM = 100.0  # the least eigenvalue over those errors, in equilibrated units
+
+
+def is_interior(backend: Backend, data: Data, candidate: Candidate, is_dual: bool) -> Array:
+    """1 or 0, for one side's matrices and inequalities. `data` has its scales."""
+    model, xp, scales, (x, Z) = data.bind(backend), backend.xp, data.scales, candidate
+    cones, moduli = model.cones, model.constraints.moduli()
+    if is_dual:
+        element, terms = Z, each(backend.modulus, Z)
+        rounding = (xp.abs(model.c) + moduli.adjoint(terms)) * ROUNDING
+        errors = (xp.abs(model.c - model.adjoint(Z)) + rounding) * scales.variable
+        margin = model.natural_dual(backend.largest(errors))
+    else:
+        element = model.A0 + model.apply(x)
+        terms = each(backend.modulus, model.A0) + moduli.apply(xp.abs(x))
+        errors = (xp.abs(element[-1]) + terms[-1] * ROUNDING)[..., 0] * scales.reciprocal[-1]
+        margin = model.natural_slack(backend.largest(errors) * float(data.cones[-1] is Zero))
+    margin = margin + cones.identity() * cones.row_sizes(terms) * ROUNDING
+    has_room = backend.constant(1) > 0
+    for cone, stack in zip(cones.members, element - margin * ROOM, strict=True):
+        if not isinstance(cone, VectorCone | Zero):  # no step to a face changes those
+            has_room = has_room & cone.is_factored(cone.factor(stack))
+    return backend.indicator(has_room)

@@ -1,0 +1,145 @@
+"""Guesses at the squared size of each variable, from which scales.py finds a problem's scales.
+
+For most problems 1 will do. Where it does not, the guess comes from logarithmic.py, and then
+nothing depends on the caller's units. If that fit leaves the data uneven, the large numbers may be
+loose bounds or penalties, and the guess is made again without them. No guess is always right, so a
+further attempt on a problem can ask for another, or for the sizes that a point has shown.
+"""
+
+from enum import Enum, auto
+from typing import NamedTuple
+
+import numpy as np
+
+from .._cones.stacks import Stacks, each
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array, Tree
+from .._problem.answer import Guide
+from .logarithmic import log_squared_sizes
+from .model import Data, Scales
+from .noise import without_noise
+from .outliers import find_outliers, relaxed_constants, with_small_penalties
+from .scales import judged_scales
+
+
+class Guess(Enum):
+    USUAL = auto()
+    OTHER = (
+        auto()
+    )  # the logarithms, with noise and outliers; or 1, where those were the usual guess
+    TIGHTEST = auto()  # as if every constant and every cost far above the least were an outlier
+    RELAXED = auto()  # the same, and the loose bounds are moved out of any method's reach
+
+
+class Units(NamedTuple):
+    """Of some problems."""
+
+    data: Data  # with its scales; and without its noise, if any problem's guess was in doubt
+    is_fitted: np.ndarray  # on the host: False where the guess was 1
+
+
+class _Guessed(NamedTuple):
+    guess: Array
+    scales: Scales
+
+
+def _some(backend: Backend, tree: Tree, chosen: np.ndarray) -> Tree:
+    return tree if chosen.all() else backend.take(tree, np.flatnonzero(chosen))
+
+
+def _replaced(backend: Backend, old: Tree, chosen: np.ndarray, new: Tree) -> Tree:
+    """`new` is for the problems that the mask has chosen."""
+    if chosen.all():
+        return new
+    return backend.overwritten(old, len(chosen), np.flatnonzero(chosen), new)
+
+
+def _judged(backend: Backend, data: Data, size: int, guess: Array) -> tuple[_Guessed, np.ndarray]:
+    """With a flag for the problems on which the guess is not trusted. None stands for 1."""
+    scales, is_trusted = backend.call(judged_scales, data, guess)
+    guess = backend.constant(1, data.c.shape[1]) if guess is None else guess
+    return _Guessed(guess, scales), backend.read(is_trusted, size) == 0
+
+
+def _logarithmic_guess(backend: Backend, data: Data) -> Array:
+    return backend.xp.exp(backend.call(log_squared_sizes, data))
+
+
+def _plain_guess(backend: Backend, data: Data, size: int) -> Array:
+    """For data without outliers."""
+    found, is_fitted = _judged(backend, data, size, None)
+    if not is_fitted.any():
+        return found.guess
+    fitted = _logarithmic_guess(backend, _some(backend, data, is_fitted))
+    return _replaced(backend, found.guess, is_fitted, fitted)
+
+
+def _without_outliers(
+    backend: Backend, data: Data, fitted: _Guessed, candidates: np.ndarray, is_tightest: bool
+) -> tuple[_Guessed, np.ndarray]:
+    """With better guesses for those of the candidates that have outliers, and which those are."""
+    units = fitted.guess if is_tightest else backend.constant(1, data.c.shape[1])
+    outliers = backend.call(find_outliers, data, units, is_tightest)
+    chosen = candidates & (backend.read(outliers.are_present, len(candidates)) > 0)
+    if not (size := int(chosen.sum())):
+        return fitted, chosen
+    data, A0, c = _some(backend, (data, outliers.A0, outliers.c), chosen)
+    guess = _plain_guess(backend, data._replace(A0=A0, c=c), size)
+    guess = with_small_penalties(backend, guess, data.c, c)
+    return _replaced(backend, fitted, chosen, _judged(backend, data, size, guess)[0]), chosen
+
+
+def _fitted(backend: Backend, data: Data, size: int, guess: Guess) -> tuple[_Guessed, np.ndarray]:
+    """For problems on which 1 is not trusted. With a flag for those that have outliers."""
+    found, is_uneven = _judged(backend, data, size, _logarithmic_guess(backend, data))
+    if not is_uneven.any():
+        return found, is_uneven
+    found, has_outliers = _without_outliers(backend, data, found, is_uneven, is_tightest=False)
+    if guess in (Guess.TIGHTEST, Guess.RELAXED):
+        found, _ = _without_outliers(backend, data, found, is_uneven, is_tightest=True)
+    return found, has_outliers
+
+
+def _sizes_at(backend: Backend, data: Data, x: Array, Z: Stacks) -> Array:
+    """A variable near 0 gets the size at which its terms in the Lagrangian rival the objective."""
+    model, xp, usual = data.bind(backend), backend.xp, data.scales
+    Z = Stacks([*Z, *(model.A0 * 0.0)[len(Z) :]])  # a guide has no multipliers of equalities
+    bounds = model.cones.entry_bounds(model.cones.row_sizes(Z))
+    objective = xp.minimum(
+        model.dot(xp.abs(model.c), xp.abs(x)), model.dot(each(backend.modulus, model.A0), bounds)
+    )
+    prices = xp.abs(model.c) + model.constraints.moduli().adjoint(bounds)
+    most = usual.variable * xp.maximum(objective / usual.cost, 1.0)
+    sizes = xp.maximum(xp.abs(x), xp.minimum(backend.over(objective, prices), most))
+    sizes = backend.positive(sizes, usual.variable)
+    return sizes * sizes
+
+
+def find_units(
+    backend: Backend, data: Data, size: int, guess: Guess | Guide = Guess.USUAL
+) -> Units:
+    """Of `size` problems. A guide is a point with its dual, whose sizes are to be the units."""
+    if isinstance(guess, Guide):
+        usual = find_units(backend, data, size).data
+        sizes = backend.call(_sizes_at, usual, guess.start, guess.dual)
+        found, _ = _judged(backend, usual._replace(scales=None), size, sizes)
+        return Units(usual._replace(scales=found.scales), np.ones(size, bool))
+    found, is_fitted = _judged(backend, data, size, None)
+    given, by_ones = data, np.zeros(size, bool)
+    if is_fitted.any():
+        data, is_ordinary = without_noise(backend, data)
+        part = _some(backend, data, is_fitted)
+        fitted, has_outliers = _fitted(backend, part, int(is_fitted.sum()), guess)
+        found = _replaced(backend, found, is_fitted, fitted)
+        # In units that are not ordinary, a guess of 1 would let a wrong point pass.
+        by_ones[is_fitted] = ~has_outliers & (backend.read(is_ordinary, size)[is_fitted] > 0)
+    if guess is Guess.RELAXED:
+        data = data._replace(A0=backend.call(relaxed_constants, data, found.guess))
+        found, _ = _judged(backend, data, size, found.guess)
+    if guess is Guess.OTHER:
+        ones, data, is_fitted = backend.constant(1, data.c.shape[1]), given, ~by_ones
+        other = backend.select(
+            backend.upload(by_ones[:, None]), ones, _logarithmic_guess(backend, data)
+        )
+        found, _ = _judged(backend, data, size, other)
+    return Units(data._replace(scales=found.scales), is_fitted)

@@ -1,0 +1,120 @@
+"""Entries that are rounding errors where zeros belong.
+
+An entry is noise if it is tiny beside both its row and its column. The columns are the variables'
+matrices and A0, and c is one more row. So a whole row or variable in tiny units is never noise.
+Nor is anything in a problem whose units are far from ordinary, since there any entry may be tiny.
+"""
+
+from typing import NamedTuple
+
+from .._cones.stacks import Stacks, each
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .model import Data, Model
+
+NOISE = 1e-13  # of the size of a row or a column: a few hundred roundings
+# A larger size counts as this, so that a loose bound does not turn real numbers into noise.
+LARGEST_SIZE = 100.0
+# Units are ordinary if each row and each column of A has a size in this range, or is all noise.
+LEAST_ORDINARY, MOST_ORDINARY = 1e-4, 1e5
+# A matrix's row in tiny units has a diagonal entry that is tiny twice over, and below this share.
+SQUARED_UNIT = 1e-6
+
+
+def _tiny_rows(model: Model, energy: Stacks) -> Stacks:
+    """For each entry, how many of its rows are in tiny units. `energy` has the squared entries.
+
+    A matrix's row of zeros, filled with noise, is told from those by its links and its diagonal.
+    """
+    cones, indicator, sizes = model.cones, model.backend.indicator, model.cones.row_sums(energy)
+    ordinary = cones.row_additions(each(lambda size: indicator(size > LEAST_ORDINARY**2), sizes))
+    diagonal = cones.row_sums(energy * each(model.backend.squared, cones.identity()))
+
+    def is_tiny(size: Array, links: Array, own: Array) -> Array:
+        has_units = (own > 0) & (own < SQUARED_UNIT**2 * size)
+        is_noise = (size < NOISE**2) & (links > 0) & ~has_units
+        return indicator((size > 0) & (size < LEAST_ORDINARY**2) & ~is_noise)
+
+    return cones.row_additions(each(is_tiny, sizes, cones.row_sums(energy * ordinary), diagonal))
+
+
+class _Limits(NamedTuple):
+    """The largest number that is noise beside each column of A, and beside each entry's rows."""
+
+    columns: Array
+    entries: Stacks
+    is_ordinary: Array
+    has_tiny_entries: Array
+
+
+def _limit(model: Model, sizes: Array, is_ordinary: Array) -> Array:
+    """An empty row or column sets no limit of its own."""
+    xp, share = model.xp, (is_ordinary * NOISE)[(..., *[None] * (sizes.ndim - 2))]
+    limit = xp.where(sizes < LEAST_ORDINARY, 0.0, share * xp.minimum(sizes, LARGEST_SIZE))
+    return xp.where(sizes > 0, limit, share * LARGEST_SIZE)
+
+
+def _limits(backend: Backend, data: Data) -> _Limits:
+    model, xp, indicator = data.bind(backend), backend.xp, backend.indicator
+    cones, squares = model.cones, model.constraints.squared()
+    energy = squares.apply(backend.constant(1, model.c.shape[1]))
+    columns = xp.sqrt(squares.adjoint(each(lambda entries: entries * 0.0 + 1, energy)))
+    rows = each(xp.sqrt, cones.row_sums(energy))
+    is_odd = (
+        indicator((size > MOST_ORDINARY) | ((size > NOISE) & (size < LEAST_ORDINARY)))
+        for size in (columns, *rows)
+    )
+    largest = backend.largest(columns)
+    is_ordinary = indicator(
+        (model.largest_entry(is_odd) == 0) & ((largest > NOISE) | (largest == 0))
+    )
+
+    def of_entries(sizes: Array, tiny: Array) -> Array:
+        limit = _limit(model, xp.where(sizes > NOISE, sizes * 0.5, 0.0), is_ordinary)
+        return xp.where(tiny > 0, 0.0, limit)
+
+    limit = (NOISE * LARGEST_SIZE) ** 2
+    return _Limits(
+        _limit(model, columns, is_ordinary),
+        each(of_entries, cones.row_additions(rows), _tiny_rows(model, energy)),
+        is_ordinary,
+        squares.mapped(lambda square: indicator((square > 0) & (square < limit))).largest(),
+    )
+
+
+def _constants_and_costs(backend: Backend, data: Data, limits: _Limits) -> tuple[Stacks, Array]:
+    model, xp = data.bind(backend), backend.xp
+
+    def trimmed(arrays: Stacks, crossing: Stacks) -> Stacks:
+        own = _limit(model, model.largest_entry(arrays), limits.is_ordinary)
+
+        def trim(array: Array, other: Array) -> Array:
+            limit = xp.minimum(own[(..., *[None] * (array.ndim - 2))], other)
+            return array * backend.indicator(backend.modulus(array) > limit)
+
+        return each(trim, arrays, crossing)
+
+    def in_own_units(limit: Array, tiny: Array, size: Array) -> Array:
+        return xp.where((tiny > 0) & (size > 0), 0.0, limit)
+
+    # A matrix's row may have constants alone, which then show its units.
+    energy, indicator = each(backend.squared, model.A0), backend.indicator
+    real = each(lambda sizes: indicator(sizes > NOISE**2), model.cones.row_sums(energy))
+    rows = _tiny_rows(model, energy), model.cones.row_additions(real)
+    crossing = each(in_own_units, limits.entries, *rows)
+    return trimmed(model.A0, crossing), trimmed(Stacks([model.c]), Stacks([limits.columns]))[0]
+
+
+def without_noise(backend: Backend, data: Data) -> tuple[Data, Array]:
+    """With zeros for the noise, and 1 for each problem in ordinary units.
+
+    Coefficients that a batch shares stay shared.
+    """
+    shapes = Data(data.c[:1, :], data.cones, each(lambda a: a[:1, ...], data.A0), data.constraints)
+    limits, constraints = backend.call(_limits, shapes), data.constraints
+    if backend.download(limits.has_tiny_entries * limits.is_ordinary).any():
+        constraints = constraints.trimmed(backend, limits.columns, limits.entries)
+    A0, c = backend.call(_constants_and_costs, data, limits)
+    is_changed = constraints is not data.constraints
+    clean = data._replace(c=c, A0=A0, constraints=constraints)
+    return clean._replace(independent=False) if is_changed else clean, limits.is_ordinary

@@ -1,0 +1,104 @@
+"""Loose bounds and penalties: large numbers that say nothing about the size of a solution.
+
+A row's *distance* is its constant over what the variables add to it, at their guessed sizes. The
+*level* is the distance at which the solution is expected. A row is loose if it is far beyond the
+level, and the origin meets it. A penalty is a cost far above the others, which pushes its variable
+towards a bound of 0.
+"""
+
+import math
+from typing import NamedTuple
+
+from .._cones.stacks import Stacks, each
+from .._engine.portable.backend import Backend
+from .._engine.trees import Array
+from .model import Data, Model
+from .scales import FAR, least_positive, near_entries, row_shares
+
+NEAR = 1e3  # distances up to this agree with the guess
+LEVELS = 4  # that are tried, from the lowest up, for one beyond which the origin meets every row
+RELAXATION = 1e12  # takes the nearest of the far rows beyond what double precision can follow
+VIOLATED = 1e-6  # of a row's own size; less is the eigenvalues' rounding
+
+
+class Outliers(NamedTuple):
+    A0: Stacks  # with 0 for the loose rows
+    c: Array  # with 0 for the penalties
+    are_present: Array
+
+
+def _loose_rows(model: Model, guess: Array, is_tightest: bool) -> Stacks:
+    """An element with 1 in the entries that join two loose rows, and otherwise 0."""
+    backend, xp, cones = model.backend, model.xp, model.cones
+    constant, terms = each(backend.squared, model.A0), model.constraints.squared().apply(guess)
+    reciprocal = cones.row_reciprocals(constant + terms)
+    squared_distances = each(
+        lambda own, added: xp.where(added > 0, backend.over(own, added), 0.0),
+        row_shares(model, constant, reciprocal),
+        row_shares(model, terms, reciprocal),
+    )
+    origin = cones.rescaled(model.A0, each(xp.sqrt, reciprocal))
+
+    def only(wanted: Stacks) -> Stacks:
+        return each(lambda flag, own: xp.where(flag, own, 0.0), wanted, squared_distances)
+
+    def beyond(level: Array) -> Stacks:
+        return only(each(lambda own: own > level[..., None] * FAR**2, squared_distances))
+
+    def entries(rows: Stacks) -> Stacks:
+        counts = cones.row_additions(each(lambda own: backend.indicator(own > 0), rows))
+        return each(lambda count: backend.indicator(count == 2), counts)
+
+    level = least_positive(model, squared_distances)
+    if not is_tightest:
+        near = only(each(lambda own: own < NEAR**2, squared_distances))
+        level = xp.maximum(level, model.largest_entry(near))
+    level = backend.while_loop(
+        lambda level: cones.violation(origin * entries(beyond(level))) > VIOLATED,
+        lambda level: least_positive(model, beyond(level)),
+        level,
+        LEVELS,
+    )
+    return entries(beyond(level))
+
+
+def _penalties(model: Model, guess: Array, is_tightest: bool) -> Array:
+    """1 or 0 for each variable."""
+    backend, xp, cones = model.backend, model.xp, model.cones
+    costs = xp.abs(model.c) * xp.sqrt(guess)
+    level = least_positive(model, Stacks([costs]))
+    is_dear = backend.indicator(costs > FAR * (level if is_tightest else xp.maximum(level, 1.0)))
+    others = each(backend.squared, model.A0) + model.constraints.squared().apply(1 - is_dear)
+    own_rows = each(lambda rows: backend.indicator(rows == 0), cones.rows(others))
+    return is_dear * backend.indicator(model.adjoint(cones.identity() * own_rows) * model.c > 0)
+
+
+def find_outliers(backend: Backend, data: Data, guess: Array, is_tightest: bool) -> Outliers:
+    """The level is the one nearest to the guess; or if `is_tightest`, the lowest that there is."""
+    model = data.bind(backend)
+    is_loose = _loose_rows(model, guess, is_tightest)
+    is_penalty = _penalties(model, guess, is_tightest)
+    return Outliers(
+        model.A0 * each(lambda flag: 1 - flag, is_loose),
+        model.c * (1 - is_penalty),
+        model.largest_entry([*is_loose, is_penalty]),
+    )
+
+
+def relaxed_constants(backend: Backend, data: Data, guess: Array) -> Stacks:
+    """A0 with its far rows loosened further.
+
+    A method must follow a ray to about 1e10 times the natural size. If it meets a bound on the way,
+    it turns to another ray, which uses that bound, and may not have the digits left to finish.
+    """
+    model = data.bind(backend)
+    cones, constant = model.cones, each(backend.squared, model.A0)
+    is_near = near_entries(model, constant, model.constraints.squared().apply(guess))
+    is_far = each(lambda flags: 1 - flags, cones.row_sizes(is_near))
+    return model.A0 + cones.identity() * (cones.row_sizes(model.A0) * is_far) * RELAXATION
+
+
+def with_small_penalties(backend: Backend, guess: Array, c: Array, other_costs: Array) -> Array:
+    """The guess, in which no variable costs more than the dearest of those without a penalty."""
+    most = backend.positive(backend.largest(other_costs * other_costs * guess), math.inf)
+    return backend.xp.where(c == other_costs, guess, backend.xp.minimum(guess, most / (c * c)))

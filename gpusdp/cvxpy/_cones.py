@@ -48,6 +48,13 @@ class Cone:
     def is_complex(self) -> bool:
         return not self.is_vector and len(self.rows) > _triangular(self.shape[0])
 
+    @property
+    def axis_rows(self) -> np.ndarray:
+        """The coordinates that can grow without end on their own, and never leave the cone."""
+        if not self.is_vector:
+            return self.rows[_triangular(np.arange(1, self.shape[0] + 1)) - 1]
+        return self.rows[2::3] if self.name == EXPONENTIAL else self.rows[:: self.length]
+
     def marked(self, constant: Any) -> Any:
         return Block(constant, None, self.is_vector, True, self.name, self.length).marked()
 

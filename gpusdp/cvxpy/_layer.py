@@ -28,6 +28,7 @@ _FRAMEWORKS: dict[str, Any] = {
     "jax": array_api_compat.is_jax_array,
 }
 _SOLVED = ("optimal", "optimal_reduced", "inaccurate")
+LOOSE_BOUND = 1e5  # a call with a larger value is translated as if that could be an infinite bound
 
 
 class Layer:
@@ -114,14 +115,14 @@ class Layer:
             x = xp.broadcast_to(x, (table.shape[1], x.shape[-1]))
             return xp.where(xp.reshape(moved_to(is_solved, x), (-1, 1)), x, math.nan)
 
-        is_finite = xp.all(xp.isfinite(table))
-        if is_traced(is_finite) and self._translation.needs_finite_bounds:
+        is_modest = xp.all(xp.abs(table) < LOOSE_BOUND)
+        if is_traced(is_modest) and self._translation.needs_finite_bounds:
             return shell._if_all(
-                is_finite,
+                is_modest,
                 lambda: solve_by(self._translation),
                 lambda: solve_by(self._with_infinite_bounds),
             )
-        if is_traced(is_finite) or is_finite:
+        if is_traced(is_modest) or is_modest:
             return solve_by(self._translation)
         if not is_traced(table):
             require_numbers(self._program, to_host(adopt(table)))

@@ -15,9 +15,10 @@ from .._problem.problems import Problem
 from .._problem.result import Result
 from .._reductions.arrows import Arrows, find_arrows
 from .._reductions.padding import padded
-from .._run.api import checked_options, solve_with
+from .._run.api import checked_options
 from .._run.kept import Kept
 from ._affine import Values, constraints_of
+from ._objective_units import solve_posed
 from ._rounding import ComplexEqualities
 from ._translation import AIM, ConicSolution, translate
 
@@ -35,8 +36,10 @@ class _Loop:
         self.zeros, self.arrows, self.kept = b"", list[Arrows](), Kept()
 
     def fits(self, values: Values) -> bool:
-        """False if these values leave rounding in an equality that the translation has kept."""
-        return not (self.equalities.rounding(values) & ~self.rounding).any()
+        """False if these values leave rounding in an equality that the translation has kept, or
+        make a bound loose that it has shifted."""
+        is_rounded = self.equalities.rounding(values) & ~self.rounding
+        return not is_rounded.any() and self.translation.fits(values.table)
 
     def solve(
         self, table: np.ndarray, given: dict[str, Any], start: Result | None
@@ -44,11 +47,11 @@ class _Loop:
         problem = self._problem(self.translation.arrays(table))
         is_batch, start = problem.batch_size is not None, _if_fitting(start, problem)
         if given.get("verbose"):  # a batch has no line for each iteration
-            result = solve_with(
+            result = solve_posed(
                 problem[0] if is_batch else problem, checked_options(given, AIM), start
             )
         else:
-            result = solve_with(problem, checked_options(given, AIM, self.kept), start)
+            result = solve_posed(problem, checked_options(given, AIM, self.kept), start)
             result = result[0] if is_batch else result
         found = self.translation.solution(result, table)
         return replace(found, x=found.x.ravel(), objective=found.objective.ravel()[0])
@@ -116,4 +119,4 @@ def solve_program(
             return loop.solve(table, given, start)
     options, translation = checked_options(given, AIM), translate(program, values)
     problem = translation.problem(translation.arrays(table))
-    return translation.solution(solve_with(problem, options, _if_fitting(start, problem)), table)
+    return translation.solution(solve_posed(problem, options, _if_fitting(start, problem)), table)

@@ -17,6 +17,7 @@ from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
 from ._affine import Affine, Formula, Product, Values, constraints_of
 from ._cones import Cone, dual_weights, tidy_cones
+from ._constants import FarBounds, difference, without_noise
 from ._infinite import Switches, infinite_bounds, require_numbers
 from ._linear_maps import moved_to, times
 from ._rounding import ComplexEqualities
@@ -42,6 +43,7 @@ class _Conic:
     def __init__(self, program: Any, values: Values) -> None:
         self.values, self.n = values, program.x.size
         data = ComplexEqualities(program, constraints_of(program)).without_rounding(values)
+        data = without_noise(data, len(values.table) - 1)
         dims = program.cone_dims
         always, sometimes = infinite_bounds(data, dims, values)
         change, self.equalities, self.cones = tidy_cones(data, dims, always)
@@ -50,6 +52,7 @@ class _Conic:
         data = data.premultiplied(change)
         self.G, self.h = data.columns(np.arange(self.n)), data.columns(np.array([self.n]))
         self.cost = Affine.from_tensor(program.q, (self.n + 1, 1))
+        self.far_bounds = FarBounds(self.h, self.equalities, self.cones, values)
 
     def switched(self, switches: Switches) -> "_Conic":
         other = copy.copy(self)
@@ -85,7 +88,7 @@ def _split_cones(conic: _Conic) -> _Split:
     simple[G.row[values.varies[G.parameter]]] = simple[conic.may_be_infinite] = False
     column, scale = np.zeros(size, int), np.zeros(size)
     column[G.row], scale[G.row] = G.column, G.value * values.table[G.parameter, 0]
-    simple &= scale != 0
+    simple &= (scale != 0) & ~conic.far_bounds(values.table)
     taken, own, others = np.zeros(conic.n, bool), [], []
     for cone in sorted(conic.cones, key=lambda cone: (-len(cone.shape), -len(cone.rows))):
         usable = simple[cone.rows] & ~taken[column[cone.rows]]
@@ -114,6 +117,10 @@ class Translation:
     def __init__(self, conic: _Conic, cones: list[Cone]) -> None:
         self.cones, self.n, self.dual_change = cones, conic.n, conic.dual_change
         self.rows, self.cost = conic.G.shape[0], conic.vector(conic.cost)
+
+    def fits(self, table: np.ndarray) -> bool:
+        """False if other values than those that it was made for need another translation."""
+        return True
 
     def arrays(self, table: np.ndarray) -> list[Any]:
         """In the order of `Form.arrays`. Just those that vary have a batch axis, and are new."""
@@ -221,11 +228,18 @@ class _AsStandard(Translation):
         shift = Affine((self.n, 1), column[own_rows][h.row], h.column, h.parameter, h.value)
         self.shift, self.sides = conic.vector(shift), conic.vector(-conic.h.rows(rest))
         self.shifted = Product(by_variable.T, shift, conic.values)
+        self.own_rows, self.far_bounds = own_rows, conic.far_bounds
+
+    def fits(self, table: np.ndarray) -> bool:
+        return not (self.shift.varies and self.far_bounds(table)[self.own_rows].any())
 
     def arrays(self, table: np.ndarray) -> list[Any]:
         table = self.switches.extended(table)
         sides, shifted = self.sides(table), self.shifted(table, self.shift(table))
-        b = moved_to(sides, table) - moved_to(shifted, table)
+        if isinstance(table, np.ndarray):
+            b = difference(sides, shifted)
+        else:  # a framework must see every entry depend on its parameters
+            b = moved_to(sides, table) - moved_to(shifted, table)
         return [b, *(formula(table) for formula in self.formulas)]
 
     def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:

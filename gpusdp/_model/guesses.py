@@ -127,12 +127,14 @@ def find_units(
     found, is_fitted = _judged(backend, data, size, None)
     given, by_ones = data, np.zeros(size, bool)
     if is_fitted.any():
-        data, is_ordinary = without_noise(backend, data)
-        part = _some(backend, data, is_fitted)
-        fitted, has_outliers = _fitted(backend, part, int(is_fitted.sum()), guess)
+        in_doubt, count = _some(backend, data, is_fitted), int(is_fitted.sum())
+        part, is_ordinary = without_noise(backend, in_doubt)
+        if part is not in_doubt:  # a large batch nearly always has a few in doubt, but seldom noise
+            data = part if count == size else without_noise(backend, data)[0]
+        fitted, has_outliers = _fitted(backend, part, count, guess)
         found = _replaced(backend, found, is_fitted, fitted)
         # In units that are not ordinary, a guess of 1 would let a wrong point pass.
-        by_ones[is_fitted] = ~has_outliers & (backend.read(is_ordinary, size)[is_fitted] > 0)
+        by_ones[is_fitted] = ~has_outliers & (backend.read(is_ordinary, count) > 0)
     if guess is Guess.RELAXED:
         data = data._replace(A0=backend.call(relaxed_constants, data, found.guess))
         found, _ = _judged(backend, data, size, found.guess)

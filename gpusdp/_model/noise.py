@@ -82,7 +82,10 @@ def _limits(backend: Backend, data: Data) -> _Limits:
     )
 
 
-def _constants_and_costs(backend: Backend, data: Data, limits: _Limits) -> tuple[Stacks, Array]:
+def _constants_and_costs(
+    backend: Backend, data: Data, limits: _Limits
+) -> tuple[Stacks, Array, Array]:
+    """Both without their noise, and the largest number that was removed."""
     model, xp = data.bind(backend), backend.xp
 
     def trimmed(arrays: Stacks, crossing: Stacks) -> Stacks:
@@ -102,19 +105,22 @@ def _constants_and_costs(backend: Backend, data: Data, limits: _Limits) -> tuple
     real = each(lambda sizes: indicator(sizes > NOISE**2), model.cones.row_sums(energy))
     rows = _tiny_rows(model, energy), model.cones.row_additions(real)
     crossing = each(in_own_units, limits.entries, *rows)
-    return trimmed(model.A0, crossing), trimmed(Stacks([model.c]), Stacks([limits.columns]))[0]
+    A0, c = trimmed(model.A0, crossing), trimmed(Stacks([model.c]), Stacks([limits.columns]))[0]
+    return A0, c, model.largest_entry([*(model.A0 - A0), model.c - c])
 
 
 def without_noise(backend: Backend, data: Data) -> tuple[Data, Array]:
     """With zeros for the noise, and 1 for each problem in ordinary units.
 
-    Coefficients that a batch shares stay shared.
+    Coefficients that a batch shares stay shared, and data without noise is returned itself.
     """
     shapes = Data(data.c[:1, :], data.cones, each(lambda a: a[:1, ...], data.A0), data.constraints)
     limits, constraints = backend.call(_limits, shapes), data.constraints
     if backend.download(limits.has_tiny_entries * limits.is_ordinary).any():
         constraints = constraints.trimmed(backend, limits.columns, limits.entries)
-    A0, c = backend.call(_constants_and_costs, data, limits)
+    A0, c, removed = backend.call(_constants_and_costs, data, limits)
     is_changed = constraints is not data.constraints
+    if not is_changed and not backend.download(removed).any():
+        return data, limits.is_ordinary
     clean = data._replace(c=c, A0=A0, constraints=constraints)
     return clean._replace(independent=False) if is_changed else clean, limits.is_ordinary

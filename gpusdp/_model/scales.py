@@ -75,7 +75,7 @@ def balance(
         column = backend.positive(
             column, backend.positive(unused) / (1.0 if guess is None else guess)
         )
-        sizes = backend.positive(model.dot(constant, products), model.degree) / column
+        sizes = backend.positive(model.dot(constant, products), float(model.degree)) / column
 
     variable = 1 / xp.sqrt(column)
     cost = backend.positive(model.norm(model.c * variable))

@@ -23,7 +23,7 @@ from .._reductions.sparse_structure import SparseStructure
 from .._reductions.structure import Structure
 from .cost import TYPICAL_ITERATIONS, estimate, single_seconds
 from .cpu_plan import plan_for_cpu
-from .options import Options
+from .options import OnFace, Options
 from .paths import sparse_path
 from .precision import Precision, budget_seconds
 from .standings import Standings
@@ -100,7 +100,7 @@ class Attempter:
         is_extended = budget or setup.precision.is_forced
         aim = EXTENDED_AIM if is_extended else options.aim
         aim = min(aim, setup.structure.aim, approach.aim)
-        drift = NEAR_DRIFT if options.is_second_opinion else optimal_drift(options.tol)
+        drift = NEAR_DRIFT if options.on_face is OnFace.PROOF else optimal_drift(options.tol)
         goal = Goal(float(options.tol), options.tol * aim, ray_aim, drift)
         limits = driver.Limits(
             goal, optional_float(options.max_iterations), float(budget or math.inf)
@@ -122,7 +122,7 @@ class Attempter:
         return self.judged(chunk, answer, Source.METHOD if is_usual else Source.SUSPECT)
 
     def judged(self, chunk: Form, answer: Answer, source: Source = Source.METHOD) -> Standings:
-        source = Source.GIVEN if self.options.is_second_opinion else source  # the face will judge
+        source = Source.GIVEN if self.options.on_face is OnFace.PROOF else source
         verdict = self.setup.certifier.verdict(chunk, answer, self.options.matrices, source)
         return Standings(self.setup.backend, verdict, answer)
 

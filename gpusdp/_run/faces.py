@@ -32,7 +32,7 @@ from .batch import solve_form
 from .collect import merged, picked, result_of, with_numbers
 from .cost import cpu_seconds
 from .fallback import Surviving
-from .options import Options
+from .options import OnFace, Options
 
 # Two optimal values differ by a few tol if both are right, and by its root or more if one is not.
 AGREEMENT = 10.0
@@ -127,12 +127,18 @@ class FaceSolve:
         is_reduced = np.isin(restored.status, REDUCED_CLAIMS)
         if is_proven.all() and not is_reduced.any() and cpu_seconds(self.form) > SMALL_SECONDS:
             return restored
-        options = replace(options, is_second_opinion=bool(is_proven.all()))
+        options = replace(options, on_face=self._finding(on_face, is_proven))
         posed = self._solve(solve_form, self.form, self.guide, options)
         posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
         stands = ~is_proven | (posed.status == ordinary(restored.status))
         parts = ((np.flatnonzero(stands), posed), (np.flatnonzero(~stands), restored))
         return merged([(own, picked(r, own)) for own, r in parts if len(own)])
+
+    def _finding(self, on_face: Result, is_proven: np.ndarray) -> OnFace:
+        if is_proven.all():
+            return OnFace.PROOF
+        has_dual_value = not self.is_own_side and (on_face.status[~is_proven] == "optimal").any()
+        return OnFace.POSSIBLE_GAP if has_dual_value else OnFace.NOTHING
 
     def _out_of_time(self, on_face: Result) -> Result:
         """The points that were reached, without a completion or a second solve."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
+from enum import Enum, auto
 from typing import Any
 
 from .._methods.base import Method
@@ -18,6 +19,13 @@ METHODS: dict[str, Callable[..., Method]] = {
     "path-following": PathFollowing,
 }
 PRECISIONS = ("auto", "double", "double-double")
+
+
+class OnFace(Enum):
+    NOTHING = auto()
+    PROOF = auto()  # of every claim; the face's answer will judge that of the problem as posed
+    # The dual's optimal value, but no interior point to show that it is the problem's too.
+    POSSIBLE_GAP = auto()
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -46,8 +54,8 @@ class Options:
     kept: Kept | None = field(default=None, metadata={"private": True})
     # Nor this: the size of the source, if this is a piece of one. Its pieces share a GPU's start.
     source_size: int = field(default=0, metadata={"private": True})
-    # Internal. True if a solve on a face has proven the claims, and will judge this solve's.
-    is_second_opinion: bool = field(default=False, metadata={"private": True})
+    # Internal. What a solve of the same problems on their face has found.
+    on_face: OnFace = field(default=OnFace.NOTHING, metadata={"private": True})
     # Internal. When `time_limit` runs out. Copies and pieces of the work keep the whole call's.
     deadline: Deadline | None = field(default=None, metadata={"private": True})
 

@@ -19,6 +19,7 @@ from .._problem.status import Status
 from .._reductions.flat_rays import FlatRays, flat_groups
 from .._reductions.zeroed import has_no_constants, has_no_vector, without_constants, without_vector
 from .attempts import Approach, Attempter
+from .options import OnFace
 from .standings import Standings
 
 SHARP_RAY = 1e-13  # as near to rounding as a method can aim
@@ -77,9 +78,11 @@ class Remedies:
             return [self.sharper_ray, self.without_rays]
         if isinstance(method, AnalyticCentre):
             return [self.sharper_ray, self.in_double_double, self.in_other_units, self.without_rays]
-        if self.attempter.options.is_second_opinion:
+        if self.attempter.options.on_face is OnFace.PROOF:
             return [self.zero_idle_side, self.sharper_ray, self.in_other_units, self.without_rays]
         is_default = method._fallback() is not None
+        # Across a duality gap, false solutions lie far out, where other units make them look right.
+        may_go_far = self.attempter.options.on_face is not OnFace.POSSIBLE_GAP
         return [
             self.zero_idle_side,
             self.centred,
@@ -87,12 +90,12 @@ class Remedies:
             self.sharper_ray,
             # Before any larger units, in which a contradiction could pass for rounding.
             *[self.without_objective] * is_default,
-            self.in_other_units,
-            *[self.towards_far_solution] * is_default,
-            self.in_units_of_point,
+            *[self.in_other_units] * may_go_far,
+            *[self.towards_far_solution] * (may_go_far and is_default),
+            *[self.in_units_of_point] * may_go_far,
             self.in_double_double,
-            self.sharper_point,
-            *[self.by_path_following] * is_default,
+            *[self.sharper_point] * may_go_far,
+            *[self.by_path_following] * (may_go_far and is_default),
             self.without_rays,
             self.densely,
         ]

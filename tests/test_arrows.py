@@ -42,6 +42,12 @@ def test_an_arrow_is_solved_as_its_cone(solve):
     np.testing.assert_allclose(host(result.x), host(expected.x), atol=1e-12)
 
 
+def test_another_direction_keeps_the_cones():
+    cones, method = two_cones(batch=3), gpusdp.Homogeneous(direction="nt")
+    found, expected = (gpusdp.solve(problem, method) for problem in (as_arrows(cones), cones))
+    np.testing.assert_allclose(found.x, expected.x, atol=1e-12)
+
+
 @pytest.mark.parametrize("method", ["homogeneous", "path-following", "cut"])
 def test_sparse_arrows_in_the_standard_form(method):
     problem = dual_of(as_arrows(two_cones(batch=5, storage="shared"), sparse=True))

@@ -85,13 +85,8 @@ def test_they_are_used_only_where_they_win(capsys):
     problem = on_graph(order=300)
     result = solved(problem, capsys, matrices=False)
     assert (result.status, result.S, result.Z) == ("optimal", None, None)
-    assert (
-        abs(
-            result.objective / gpusdp.solve(problem, gpusdp.Homogeneous(direction="nt")).objective
-            - 1
-        )
-        < 1e-7
-    )
+    assert result.objective == pytest.approx(gpusdp.solve(problem, kernels=False).objective, 1e-7)
+    assert_proven(problem, solved(problem, capsys, method=gpusdp.Homogeneous(direction="nt")))
     gpusdp.solve(generators.max_cut(200, density=0.1), verbose=True)
     assert "cliques" not in capsys.readouterr().out
 

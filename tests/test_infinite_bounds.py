@@ -142,6 +142,13 @@ def test_it_is_stored(tmp_path):
         assert_solved(gpusdp.read(tmp_path / "result.npz"), UPPER)
 
 
+@pytest.mark.parametrize("ending", [".dat-s", ".cbf", ".mat"])
+def test_a_format_that_cannot_hold_it_says_so(ending, tmp_path):
+    with pytest.raises(ValueError, match="block 0 has an infinite bound"):
+        gpusdp.write(tmp_path / f"problem{ending}", capped(np.array([1, np.inf, 2])))
+    assert not [*tmp_path.iterdir()]
+
+
 @pytest.mark.parametrize("kind", ["dense", "sparse", "batched"])
 def test_its_gradient_is_zero(parts, kind):
     """Where a bound binds, x = upper and S = 0. Where it is finite and loose, S = upper - CAP."""

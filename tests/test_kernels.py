@@ -243,6 +243,7 @@ def dense_operations(backend, first, second, x, stack, left, right):
             backend.dense_combine(dense, x),
             backend.dense_inner(dense, stack),
             backend.dense_combine(backend.dense_squared(dense), x),
+            backend.dense_largest(backend.dense_squared(dense)),
         ),
         *(schur, backend.dense_schur(dense, left, None), pivots, backend.solve_factored(factor, x)),
     )

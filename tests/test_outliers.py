@@ -175,6 +175,14 @@ def test_a_row_in_tiny_units_counts(size):
         assert result.status == "optimal" and result.objective == pytest.approx(value, 1e-7)
 
 
+@pytest.mark.parametrize("bound", [1e6, 1e20, np.inf])
+def test_a_loose_bound_does_not_make_noise_of_constants_in_tiny_units(bound):
+    contradiction = inequalities([1.0], [-1e-14, 0, bound], [[1], [-1], [-1]])
+    assert gpusdp.solve(contradiction).status == "infeasible"
+    result = gpusdp.solve(inequalities([1e14], [-1e-14, bound], [[1], [-1]]))
+    assert result.status == "optimal" and result.objective == pytest.approx(1)
+
+
 def test_a_row_whose_square_underflows_gives_no_false_ray():
     result = gpusdp.solve(inequalities([1], [1e-170], [[1e-170]]))
     assert result.status not in ("unbounded", "infeasible")

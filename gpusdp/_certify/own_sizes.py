@@ -29,7 +29,8 @@ LENIENCE = 100.0  # a constant that is small by chance must not lower every floo
 # to this many times the natural size, or the size that the objective has shown.
 CANCELLATION = 1e3
 ROUNDING = 2e-16  # of a sum, over its terms
-FAR_ROUNDING = 1e-14  # at a point so far that this is a drift, no violation can be told from one
+# A violation counts as at least this share of the terms, so a very distant point always drifts.
+FAR_ROUNDING = 1e-14
 
 
 class Demands(NamedTuple):

@@ -30,19 +30,19 @@ class Source(Enum):
     SUSPECT = auto()
 
 
-class Standard(NamedTuple):
+class Criteria(NamedTuple):
     largest_error: float
     demands: Demands
 
 
-def for_optimal(tol: float, source: Source) -> Standard:
+def for_optimal(tol: float, source: Source) -> Criteria:
     """Like the DIMACS errors, it never takes a floor above the caller's 1."""
-    return Standard(ALLOWANCE * tol, _demands(1.0, optimal_drift(tol), source))
+    return Criteria(ALLOWANCE * tol, _demands(1.0, optimal_drift(tol), source))
 
 
-def for_nearness(tol: float, source: Source) -> Standard:
+def for_nearness(tol: float, source: Source) -> Criteria:
     """It does not depend on the caller's units."""
-    return Standard(math.sqrt(tol), _demands(math.inf, NEAR_DRIFT, source))
+    return Criteria(math.sqrt(tol), _demands(math.inf, NEAR_DRIFT, source))
 
 
 def _demands(highest_floor: float, drift: float, source: Source) -> Demands:
@@ -52,7 +52,7 @@ def _demands(highest_floor: float, drift: float, source: Source) -> Demands:
 
 
 def point_errors(
-    backend: Backend, data: Data, candidate: Candidate, size: int, standard: Standard
+    backend: Backend, data: Data, candidate: Candidate, size: int, criteria: Criteria
 ) -> np.ndarray:
     """The largest own-size error of each of `size` points.
 
@@ -66,12 +66,12 @@ def point_errors(
                 backend, clean if guess is Guess.USUAL else data, size, guess
             ).data.scales
         )
-        found = own_size_error(backend, data, Clean(clean.c, clean.A0), point, standard.demands)
+        found = own_size_error(backend, data, Clean(clean.c, clean.A0), point, criteria.demands)
         return backend.read(found, size).copy()
 
     given = data, without_noise(backend, data)[0], candidate
     errors = errors_in(Guess.USUAL, size, *given)
-    if (fails := ~(errors <= standard.largest_error)).any():
+    if (fails := ~(errors <= criteria.largest_error)).any():
         may_bind = backend.read(has_both_sides(data.bind(backend)), size) > 0
         if len(members := np.flatnonzero(fails & may_bind)):
             other = errors_in(Guess.OTHER, len(members), *backend.take(given, members))

@@ -1,7 +1,8 @@
-"""A bound on the errors of own_sizes.py that needs no equilibration and no further eigenvalues.
+"""A bound on each row's error over its own size, without equilibration or further eigenvalues.
 
-Its floors are those of the caller's units, lowered by the least constant and the largest
-coefficient. Nearly every solution of a problem in ordinary units passes it.
+Its floors take 1 for the size of each variable and dual row, lowered by the least constant and the
+largest coefficient. So they may be above or below those of own_sizes.py, which is asked only about
+the points that fail here. Nearly every solution of a problem in ordinary units passes.
 """
 
 import math

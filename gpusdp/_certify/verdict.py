@@ -115,17 +115,17 @@ class Certifier:
     ) -> None:
         """Lowers the statuses that the points do not earn. `bound` is the quick one."""
         status, worst, _ = verdict
-        for claim, lower, standard in (
+        for claim, lower, criteria in (
             (Status.OPTIMAL, Status.INACCURATE, for_optimal(self.tol, source)),
             (Status.INACCURATE, Status.STALLED, for_nearness(self.tol, source)),
         ):
-            is_in_doubt = (source is Source.SUSPECT) | ~(bound <= standard.largest_error)
+            is_in_doubt = (source is Source.SUSPECT) | ~(bound <= criteria.largest_error)
             if len(members := np.flatnonzero((status == claim) & is_in_doubt)):
                 reader, data = self._rotated(chunk, given[0])
                 point = given[1]._replace(matrices=_turned(reader, given[1].matrices))
                 part = self._members((data, point), members, len(status))
-                errors = point_errors(self.backend, *part, len(members), standard)
-                status[members[~(errors <= standard.largest_error)]] = lower
+                errors = point_errors(self.backend, *part, len(members), criteria)
+                status[members[~(errors <= criteria.largest_error)]] = lower
                 worst[members] = np.maximum(worst[members], np.fmin(errors, 1.0) / ALLOWANCE)
 
     def _members(self, tree: Tree, members: np.ndarray, size: int) -> Tree:

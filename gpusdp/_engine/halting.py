@@ -45,7 +45,7 @@ def require_time() -> None:
         raise OutOfTime
 
 
-def needs_attendant() -> bool:
+def must_be_interruptible() -> bool:
     """Whether a signal or a time limit may concern this thread's launches."""
     return _thread.expired is not None or threading.current_thread() is threading.main_thread()
 

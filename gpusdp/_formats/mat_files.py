@@ -4,7 +4,7 @@ A variable comes back as a NumPy array, a SciPy sparse matrix, or for a structur
 """
 
 import io
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -19,11 +19,12 @@ from .mat_structure import check_structure, is_hdf5
 
 def read_variables(content: bytes, names: Sequence[str]) -> dict[str, Any]:
     """Those of the names that the file has."""
+    read: Callable[[bytes, Sequence[str]], dict[str, Any]]
     if is_hdf5(content):
         read = partial(_from_hdf5, _import_h5py())
     else:
         check_structure(content)
-        read = partial(_from_version_5)
+        read = _from_version_5
     try:
         with np.errstate(all="ignore"):  # numbers that are not finite are refused later
             return read(content, names)

@@ -103,6 +103,11 @@ class Method:
         """Those that follow a warm start."""
         return self._stages()
 
+    @property
+    def _is_default(self) -> bool:
+        """Whether the caller has left it to the solver how to reach a claim."""
+        return self._fallback() is not None
+
     def _fallback(self) -> "Method | None":
         """The method to try on the problems that this one leaves without a claim."""
         return None

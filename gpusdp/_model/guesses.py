@@ -24,9 +24,8 @@ from .scales import judged_scales
 
 class Guess(Enum):
     USUAL = auto()
-    OTHER = (
-        auto()
-    )  # the logarithms, with noise and outliers; or 1, where those were the usual guess
+    # The logarithms, with noise and outliers; or 1, where those were the usual guess.
+    OTHER = auto()
     TIGHTEST = auto()  # as if every constant and every cost far above the least were an outlier
     RELAXED = auto()  # the same, and the loose bounds are moved out of any method's reach
 

@@ -17,7 +17,8 @@ NOISE = 1e-13  # of the size of a row or a column: a few hundred roundings
 LARGEST_SIZE = 100.0
 # Units are ordinary if each row and each column of A has a size in this range, or is all noise.
 LEAST_ORDINARY, MOST_ORDINARY = 1e-4, 1e5
-# A matrix's row in tiny units has a diagonal entry that is tiny twice over, and below this share.
+# Scaling a matrix's row by u scales its diagonal entry by u^2. So a diagonal entry below this share
+# of its row shows tiny units, and not noise.
 SQUARED_UNIT = 1e-6
 
 
@@ -43,6 +44,7 @@ class _Limits(NamedTuple):
 
     columns: Array
     entries: Stacks
+    has_coefficients: Stacks  # for each entry, positive if its rows have any
     is_ordinary: Array
     has_tiny_entries: Array
 
@@ -73,13 +75,30 @@ def _limits(backend: Backend, data: Data) -> _Limits:
         limit = _limit(model, xp.where(sizes > NOISE, sizes * 0.5, 0.0), is_ordinary)
         return xp.where(tiny > 0, 0.0, limit)
 
-    limit = (NOISE * LARGEST_SIZE) ** 2
+    limit, of_rows = (NOISE * LARGEST_SIZE) ** 2, cones.row_additions(rows)
     return _Limits(
         _limit(model, columns, is_ordinary),
-        each(of_entries, cones.row_additions(rows), _tiny_rows(model, energy)),
+        each(of_entries, of_rows, _tiny_rows(model, energy)),
+        of_rows,
         is_ordinary,
         squares.mapped(lambda square: indicator((square > 0) & (square < limit))).largest(),
     )
+
+
+def _size_of_constants(model: Model, limits: _Limits) -> Array:
+    """A loose bound does not count, and nor does a row like 1 >= 0: without them the other
+    constants may all be in tiny units."""
+    backend, xp = model.backend, model.xp
+
+    def counted(constants: Array, identity: Array, has_coefficients: Array) -> Array:
+        sizes = backend.modulus(constants)
+        is_met = backend.modulus(constants + identity * sizes) > 1.5 * sizes  # 2 for a positive one
+        return xp.where(is_met & ((sizes > MOST_ORDINARY) | (has_coefficients == 0)), 0.0, sizes)
+
+    size = model.largest_entry(
+        each(counted, model.A0, model.cones.identity(), limits.has_coefficients)
+    )
+    return backend.positive(size, model.largest_entry(model.A0))
 
 
 def _constants_and_costs(
@@ -88,8 +107,8 @@ def _constants_and_costs(
     """Both without their noise, and the largest number that was removed."""
     model, xp = data.bind(backend), backend.xp
 
-    def trimmed(arrays: Stacks, crossing: Stacks) -> Stacks:
-        own = _limit(model, model.largest_entry(arrays), limits.is_ordinary)
+    def trimmed(arrays: Stacks, size: Array, crossing: Stacks) -> Stacks:
+        own = _limit(model, size, limits.is_ordinary)
 
         def trim(array: Array, other: Array) -> Array:
             limit = xp.minimum(own[(..., *[None] * (array.ndim - 2))], other)
@@ -105,7 +124,8 @@ def _constants_and_costs(
     real = each(lambda sizes: indicator(sizes > NOISE**2), model.cones.row_sums(energy))
     rows = _tiny_rows(model, energy), model.cones.row_additions(real)
     crossing = each(in_own_units, limits.entries, *rows)
-    A0, c = trimmed(model.A0, crossing), trimmed(Stacks([model.c]), Stacks([limits.columns]))[0]
+    A0 = trimmed(model.A0, _size_of_constants(model, limits), crossing)
+    c = trimmed(Stacks([model.c]), model.largest_entry([model.c]), Stacks([limits.columns]))[0]
     return A0, c, model.largest_entry([*(model.A0 - A0), model.c - c])
 
 

@@ -16,7 +16,8 @@ from .model import Data, Model
 from .scales import FAR, least_positive, near_entries, row_shares
 
 NEAR = 1e3  # distances up to this agree with the guess
-LEVELS = 4  # that are tried, from the lowest up, for one beyond which the origin meets every row
+# How many distances are tried, smallest first, to find one beyond which the origin meets every row.
+LEVELS = 4
 RELAXATION = 1e12  # takes the nearest of the far rows beyond what double precision can follow
 VIOLATED = 1e-6  # of a row's own size; less is the eigenvalues' rounding
 

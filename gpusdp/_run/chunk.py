@@ -44,7 +44,7 @@ def _confirm_unbounded(attempter: Attempter, chunk: Form, best: Standings, watch
     best.adopt_where(members, second, is_in_doubt)
 
 
-def _is_dear_to_mend(best: Standings, tol: float) -> np.ndarray:
+def _violation_moves_objective(best: Standings, tol: float) -> np.ndarray:
     """Under a huge penalty, a violation within tol can still cost the caller more than tol."""
     return best.backend.read(best.verdict.report.repair_cost, best.size) > DEAR_REPAIR * tol
 
@@ -71,12 +71,14 @@ def solve_chunk(attempter: Attempter, chunk: Form, guide: Guide, logged: bool) -
     """The result has a batch axis. If `logged`, each iterate of its one problem is printed."""
     backend, options = attempter.setup.backend, attempter.options
     journal = Journal(chunk.size, logged) if options.history or logged else None
-    expired = None if options.time_limit is None else lambda: options.seconds_left() == 0
+    expired = None if options.time_limit is None else options.is_out_of_time
     guide = map_arrays(lambda array: backend.asarray(array, kind_of(array) == "c"), guide)
     approach, watch = _first_approach(options.method, options.tol), Watch(expired, journal)
     best = settle(attempter, chunk, guide, backend.constant(0), approach, watch)
     _confirm_unbounded(attempter, chunk, best, watch)
-    if options.center or options.method._fallback() is not None:
-        _centre(attempter, chunk, best, options.center or _is_dear_to_mend(best, options.tol))
+    if options.center or options.method._is_default:
+        _centre(
+            attempter, chunk, best, options.center or _violation_moves_objective(best, options.tol)
+        )
     result = _result(chunk, best)
     return replace(result, history=journal.history()) if journal and options.history else result

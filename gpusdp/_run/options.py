@@ -96,7 +96,7 @@ class Options:
         return self.seconds_left() == 0
 
     def for_part(self, **changes: Any) -> "Options":
-        """For a piece of the work: it reports no progress, and has only the time that is left."""
+        """For a piece of the work: it reports no progress, and shares the call's deadline."""
         return replace(self, progress=False, kept=None, **changes)
 
     def made(self, name: str, make: Callable[[], Made]) -> Made:

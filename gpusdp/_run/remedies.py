@@ -80,7 +80,7 @@ class Remedies:
             return [self.sharper_ray, self.in_double_double, self.in_other_units, self.without_rays]
         if self.attempter.options.on_face is OnFace.PROOF:
             return [self.zero_idle_side, self.sharper_ray, self.in_other_units, self.without_rays]
-        is_default = method._fallback() is not None
+        is_default = method._is_default
         # Across a duality gap, false solutions lie far out, where other units make them look right.
         may_go_far = self.attempter.options.on_face is not OnFace.POSSIBLE_GAP
         return [

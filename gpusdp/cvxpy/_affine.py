@@ -17,7 +17,7 @@ class Values(NamedTuple):
     table: np.ndarray  # (length, B), or (length, 1) without a batch
     varies: np.ndarray  # which of them differ within the batch
     is_sample: bool = False  # True if later tables will have other numbers where they vary
-    may_become_infinite: bool = False  # True if those numbers may be infinite
+    may_become_loose: bool = False  # True if those numbers may be huge or infinite
 
 
 class Affine:

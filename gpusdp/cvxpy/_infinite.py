@@ -64,11 +64,11 @@ def infinite_bounds(data: Affine, dims: Any, values: Values) -> tuple[np.ndarray
     is_infinite = np.isinf(value) | np.isinf(values.table).any(axis=1)[parameter]
     varies, (always, sometimes) = values.varies[parameter], np.zeros((2, data.shape[0]), bool)
     always[row[is_infinite & ~varies]] = True
-    sometimes[row[(is_infinite | values.may_become_infinite) & varies]] = True
+    sometimes[row[(is_infinite | values.may_become_loose) & varies]] = True
     return always, sometimes & ~always
 
 
-class Switches:
+class OptionalBounds:
     """Makes some rows of G x + h >= 0 read 1 >= 0 in the members where their h is infinite.
 
     The standard form needs this, since it has h in b, which must be finite. The rows get parameters

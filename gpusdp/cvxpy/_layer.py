@@ -28,7 +28,6 @@ _FRAMEWORKS: dict[str, Any] = {
     "jax": array_api_compat.is_jax_array,
 }
 _SOLVED = ("optimal", "optimal_reduced", "inaccurate")
-LOOSE_BOUND = 1e5  # a call with a larger value is translated as if that could be an infinite bound
 
 
 class Layer:
@@ -67,11 +66,11 @@ class Layer:
         self._translation = translate(self._program, self._values)
 
     @cached_property
-    def _with_infinite_bounds(self) -> Translation:
-        """The translation for a call with an infinite value, which may cost more to solve."""
-        if not self._translation.needs_finite_bounds:
+    def _with_loose_bounds(self) -> Translation:
+        """The translation for a huge or infinite bound, which may cost more to solve."""
+        if not self._translation.needs_modest_bounds:
             return self._translation
-        return translate(self._program, self._values._replace(may_become_infinite=True))
+        return translate(self._program, self._values._replace(may_become_loose=True))
 
     def __call__(self, *values: Any) -> tuple[Any, ...]:
         """Each value is shaped as its parameter, or has a batch axis before that.
@@ -115,18 +114,18 @@ class Layer:
             x = xp.broadcast_to(x, (table.shape[1], x.shape[-1]))
             return xp.where(xp.reshape(moved_to(is_solved, x), (-1, 1)), x, math.nan)
 
-        is_modest = xp.all(xp.abs(table) < LOOSE_BOUND)
-        if is_traced(is_modest) and self._translation.needs_finite_bounds:
+        is_modest = xp.all(xp.isfinite(table)) & self._translation.has_modest_bounds(table)
+        if is_traced(is_modest) and self._translation.needs_modest_bounds:
             return shell._if_all(
                 is_modest,
                 lambda: solve_by(self._translation),
-                lambda: solve_by(self._with_infinite_bounds),
+                lambda: solve_by(self._with_loose_bounds),
             )
         if is_traced(is_modest) or is_modest:
             return solve_by(self._translation)
         if not is_traced(table):
             require_numbers(self._program, to_host(adopt(table)))
-        return solve_by(self._with_infinite_bounds)
+        return solve_by(self._with_loose_bounds)
 
     def _batch_axis(self, arrays: list[Any]) -> tuple[int, ...]:
         sizes = {}

@@ -17,9 +17,8 @@ from .._reductions.arrows import Arrows, find_arrows
 from .._reductions.padding import padded
 from .._run.api import checked_options
 from .._run.kept import Kept
-from ._affine import Values, constraints_of
+from ._affine import Values
 from ._objective_units import solve_posed
-from ._rounding import ComplexEqualities
 from ._translation import AIM, ConicSolution, translate
 
 # Coefficients that vary are dense. Beyond so many numbers, it is better to translate each time.
@@ -30,16 +29,8 @@ class _Loop:
     def __init__(self, program: Any, table: np.ndarray) -> None:
         values = Values(table, np.arange(len(table)) < len(table) - 1, is_sample=True)
         self.translation = translate(program, values)
-        self.equalities = ComplexEqualities(program, constraints_of(program))
-        self.rounding = self.equalities.rounding(values)
         self.first: Problem | None = None  # of the solves that have the present zeros and arrows
         self.zeros, self.arrows, self.kept = b"", list[Arrows](), Kept()
-
-    def fits(self, values: Values) -> bool:
-        """False if these values leave rounding in an equality that the translation has kept, or
-        make a bound loose that it has shifted."""
-        is_rounded = self.equalities.rounding(values) & ~self.rounding
-        return not is_rounded.any() and self.translation.fits(values.table)
 
     def solve(
         self, table: np.ndarray, given: dict[str, Any], start: Result | None
@@ -110,13 +101,13 @@ def solve_program(
     program: Any, table: np.ndarray, given: dict[str, Any], start: Result | None
 ) -> ConicSolution:
     """For one table of parameters, of shape (length, 1). A start that does not fit is dropped."""
-    values = Values(table, np.zeros(len(table), bool))
     if np.isfinite(table).all():  # an infinite bound changes the translation
         if program not in _loops:
             is_large = _has_large_varying_coefficients(program)
             _loops[program] = None if is_large else _Loop(program, table)
-        if (loop := _loops[program]) is not None and loop.fits(values):
+        if (loop := _loops[program]) is not None and loop.translation.fits(table):
             return loop.solve(table, given, start)
+    values = Values(table, np.zeros(len(table), bool))
     options, translation = checked_options(given, AIM), translate(program, values)
     problem = translation.problem(translation.arrays(table))
     return translation.solution(solve_posed(problem, options, _if_fitting(start, problem)), table)

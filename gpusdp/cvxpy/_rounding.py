@@ -12,8 +12,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Zero
 
+from .._engine.arrays import namespace_of
 from .._problem.validation import ROUNDING
 from ._affine import Affine, Values
+from ._linear_maps import moved_to, times
 
 # The equalities that users wrote, by id. A solver is not told which of its rows CVXPY has paired.
 _written: WeakValueDictionary[int, Any] = WeakValueDictionary()
@@ -39,45 +41,84 @@ def _partners(program: Any) -> np.ndarray:
 
 
 class ComplexEqualities:
-    """The terms of [G h] that are in the halves of complex equalities."""
+    """[G h] without the rounding in the halves of complex equalities.
 
-    def __init__(self, program: Any, data: Affine) -> None:
-        self.data, self.partner = data, _partners(program)
-        halves = np.flatnonzero(self.partner != np.arange(len(self.partner)))
-        self.terms = terms = np.flatnonzero(np.isin(data.row, halves))
-        places = data.row[terms] * data.shape[1] + data.column[terms]
-        entries, entry = np.unique(places, return_inverse=True)
-        shape = len(entries), program.total_param_size + 1
-        self.weights = sp.csr_array((data.value[terms], (entry, data.parameter[terms])), shape)
-        row, column = np.divmod(entries, data.shape[1])
-        # Each row has two parts, its coefficients and its constant.
-        part = 2 * row + (column == data.shape[1] - 1)
-        self.part_of_term = part[entry]
-        self.parts, self.starts = np.unique(part, return_index=True)
+    Each half has two *parts*, its coefficients and its constant. A part that is rounding for all
+    values is dropped. One that may be rounding for some gets parameters of its own, after the
+    model's, which are 0 in those members.
 
-    def rounding(self, values: Values) -> np.ndarray:
-        """Which of `terms` add up to rounding, and not to exactly 0, for all of these values."""
-        if not len(self.terms):
-            return np.zeros(0, bool)
-        is_unknown = values.varies & values.is_sample
-        table = np.where(is_unknown[:, None], 0.0, values.table)
-        if not values.varies[self.weights.indices].any():
-            table = table[:, :1]
-        sizes = np.zeros((2 * len(self.partner), table.shape[1]))
-        sizes[self.parts] = np.maximum.reduceat(abs(self.weights @ table), self.starts)
-        slope, constant = sizes[::2], sizes[1::2]
-        is_small = np.zeros((len(self.partner), 2), bool)
-        is_small[:, 0] = (slope <= ROUNDING[8] * slope[self.partner]).all(axis=1)
-        is_small[:, 1] = (constant <= ROUNDING[8] * np.maximum(slope, constant)[self.partner]).all(
-            axis=1
+    Attributes:
+        data, values: What is left, in terms of the `extended` table.
+    """
+
+    def __init__(self, program: Any, data: Affine, values: Values) -> None:
+        self.data, self.values, self._switched = data, values, np.zeros(0, int)
+        partner = _partners(program)
+        halves = np.flatnonzero(partner != np.arange(len(partner)))
+        if not len(halves):
+            return
+        self._partner, chosen = np.searchsorted(halves, partner[halves]), np.isin(data.row, halves)
+        row, column = np.searchsorted(halves, data.row[chosen]), data.column[chosen]
+        part, parameter = row + len(halves) * (column == data.shape[1] - 1), data.parameter[chosen]
+        _, first, entry = np.unique(
+            row * data.shape[1] + column, return_index=True, return_inverse=True
         )
-        is_small.ravel()[self.part_of_term[is_unknown[self.data.parameter[self.terms]]]] = False
-        is_small[:, 1] &= is_small[:, 0]  # beside real coefficients, a small constant is harmless
-        return np.asarray((is_small.ravel() & sizes.any(axis=1))[self.part_of_term])
+        shape = len(first), len(values.table)
+        self._entries = sp.csr_array((data.value[chosen], (entry, parameter)), shape)
+        places = part[first], np.arange(len(first))
+        self._sums = sp.csr_array((np.ones(len(first)), places), (2 * len(halves), len(first)))
+        varies = np.bincount(part, values.varies[parameter], 2 * len(halves)) > 0
+        is_dropped, is_switched = np.zeros((2, len(chosen)), bool)
+        is_dropped[chosen], is_switched[chosen] = (m[part] for m in self._decided(varies))
+        self._switch(is_switched, part[is_switched[chosen]])
+        terms = self.data.row, self.data.column, self.data.parameter, self.data.value
+        self.data = Affine(data.shape, *(array[~is_dropped] for array in terms))
 
-    def without_rounding(self, values: Values) -> Affine:
-        data, dropped = self.data, self.terms[self.rounding(values)]
-        if not len(dropped):
-            return data
-        terms = data.row, data.column, data.parameter, data.value
-        return Affine(data.shape, *(np.delete(array, dropped) for array in terms))
+    def extended(self, table: Any) -> Any:
+        """The table, of any library, with the switched parts' parameters. It still ends in 1."""
+        if not len(self._switched):
+            return table
+        xp, is_rounding = namespace_of(table), self._is_rounding(self._sizes(table))
+        part, parameter = (moved_to(index, table) for index in (self._switched, self._parameter))
+        own = xp.where(xp.take(is_rounding, part, axis=0), 0.0, xp.take(table, parameter, axis=0))
+        return xp.concat([table, own, table[-1:, :]], axis=0)
+
+    def _sizes(self, table: Any) -> Any:
+        """The sum of each part's moduli, of shape (parts, B)."""
+        return times(self._sums, abs(times(self._entries, table.T))).T
+
+    def _is_rounding(self, sizes: Any) -> Any:
+        """Beside real coefficients, a small constant is harmless, and stays."""
+        xp, count, partner = namespace_of(sizes), len(self._partner), moved_to(self._partner, sizes)
+        slope, constant = sizes[:count, :], sizes[count:, :]
+        is_flat = slope <= ROUNDING[8] * xp.take(slope, partner, axis=0)
+        is_small = constant <= ROUNDING[8] * xp.take(slope + constant, partner, axis=0)
+        return xp.concat([is_flat, is_flat & is_small], axis=0)
+
+    def _decided(self, varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Masks of the parts to drop and to switch, from that of the parts that vary."""
+        values, (slope, constant) = self.values, varies.reshape(2, -1)
+        sizes = self._sizes(values.table if varies.any() else values.table[:, :1])
+        is_rounding = self._is_rounding(sizes)
+        is_switched = (is_rounding & (sizes > 0)).any(axis=1)
+        is_dropped = is_switched & is_rounding.all(axis=1)
+        if values.is_sample:
+            slope = slope | slope[self._partner]
+            is_flat = is_rounding[: len(slope), 0]
+            constant = slope | (is_flat & (constant | constant[self._partner]))
+            is_unknown = np.concatenate([slope, constant])
+            is_dropped, is_switched = is_dropped & ~is_unknown, is_switched | is_unknown
+        return is_dropped, is_switched & ~is_dropped
+
+    def _switch(self, is_switched: np.ndarray, part: np.ndarray) -> None:
+        """Gives these terms, which are in these parts, their new parameters."""
+        if not len(part):
+            return
+        data, values, length = self.data, self.values, len(self.values.table)
+        parameter = data.parameter.copy()
+        pairs, place = np.unique(part * length + parameter[is_switched], return_inverse=True)
+        self._switched, self._parameter = np.divmod(pairs, length)
+        parameter[is_switched] = length + place
+        self.data = Affine(data.shape, data.row, data.column, parameter, data.value)
+        varies = np.concatenate([values.varies, np.ones(len(pairs), bool), [False]])
+        self.values = values._replace(table=self.extended(values.table), varies=varies)

@@ -17,9 +17,10 @@ from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
 from ._affine import Affine, Formula, Product, Values, constraints_of
 from ._cones import Cone, dual_weights, tidy_cones
-from ._constants import FarBounds, difference, without_noise
-from ._infinite import Switches, infinite_bounds, require_numbers
+from ._far_bounds import FarBounds
+from ._infinite import OptionalBounds, infinite_bounds, require_numbers
 from ._linear_maps import moved_to, times
+from ._noise import difference, without_noise
 from ._rounding import ComplexEqualities
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
@@ -41,10 +42,10 @@ class _Conic:
     """The program in tidy coordinates."""
 
     def __init__(self, program: Any, values: Values) -> None:
-        self.values, self.n = values, program.x.size
-        data = ComplexEqualities(program, constraints_of(program)).without_rounding(values)
-        data = without_noise(data, len(values.table) - 1)
-        dims = program.cone_dims
+        self.halves = ComplexEqualities(program, constraints_of(program), values)
+        data = without_noise(self.halves.data, len(values.table) - 1)
+        self.values = values = self.halves.values
+        self.n, dims = program.x.size, program.cone_dims
         always, sometimes = infinite_bounds(data, dims, values)
         change, self.equalities, self.cones = tidy_cones(data, dims, always)
         self.dual_change = change.T, dual_weights(dims)
@@ -54,9 +55,13 @@ class _Conic:
         self.cost = Affine.from_tensor(program.q, (self.n + 1, 1))
         self.far_bounds = FarBounds(self.h, self.equalities, self.cones, values)
 
-    def switched(self, switches: Switches) -> "_Conic":
+    def switched(self, optional_bounds: OptionalBounds) -> "_Conic":
         other = copy.copy(self)
-        other.G, other.h, other.values = switches.G, switches.h, switches.values
+        other.G, other.h, other.values = (
+            optional_bounds.G,
+            optional_bounds.h,
+            optional_bounds.values,
+        )
         return other
 
     def vector(self, column: Affine) -> Formula:
@@ -89,6 +94,8 @@ def _split_cones(conic: _Conic) -> _Split:
     column, scale = np.zeros(size, int), np.zeros(size)
     column[G.row], scale[G.row] = G.column, G.value * values.table[G.parameter, 0]
     simple &= (scale != 0) & ~conic.far_bounds(values.table)
+    if values.may_become_loose:
+        simple[conic.far_bounds.varying] = False
     taken, own, others = np.zeros(conic.n, bool), [], []
     for cone in sorted(conic.cones, key=lambda cone: (-len(cone.shape), -len(cone.rows))):
         usable = simple[cone.rows] & ~taken[column[cone.rows]]
@@ -112,14 +119,19 @@ def _split_cones(conic: _Conic) -> _Split:
 class Translation:
     """A `table` is that of `Values`."""
 
-    needs_finite_bounds = False  # True if a bound varies, and is not prepared to be infinite
+    needs_modest_bounds = False  # True if a bound varies, and may be neither infinite nor loose
 
     def __init__(self, conic: _Conic, cones: list[Cone]) -> None:
         self.cones, self.n, self.dual_change = cones, conic.n, conic.dual_change
         self.rows, self.cost = conic.G.shape[0], conic.vector(conic.cost)
+        self._extended = conic.halves.extended
 
     def fits(self, table: np.ndarray) -> bool:
         """False if other values than those that it was made for need another translation."""
+        return True
+
+    def has_modest_bounds(self, table: Any) -> Any:
+        """As `fits`, for a finite table of any library, and with 1 for the size of a solution."""
         return True
 
     def arrays(self, table: np.ndarray) -> list[Any]:
@@ -135,7 +147,7 @@ class Translation:
         raise NotImplementedError
 
     def solution(self, result: Result, table: np.ndarray) -> ConicSolution:
-        (x, z), cost = self._restored(result, table), self.cost(table)
+        (x, z), cost = self._restored(result, table), self.cost(self._extended(table))
         value = (cost[..., :-1] * x).sum(axis=-1) + cost[..., -1]
         objective = np.where(np.isfinite(result.objective), value, result.objective)
         change, weights = self.dual_change
@@ -173,6 +185,7 @@ class _AsLMI(Translation):
         self.formulas += conic.matrix(G.rows(equalities)), conic.vector(-h.rows(equalities))
 
     def arrays(self, table: np.ndarray) -> list[Any]:
+        table = self._extended(table)
         return [formula(table) for formula in self.formulas]
 
     def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
@@ -199,13 +212,13 @@ class _AsStandard(Translation):
 
     def __init__(self, conic: _Conic, split: _Split) -> None:
         super().__init__(conic, split.own + split.others)
-        self.switches = Switches(conic.G, conic.h, conic.may_be_infinite, conic.values)
+        self.optional_bounds = OptionalBounds(conic.G, conic.h, conic.may_be_infinite, conic.values)
         varying = np.setdiff1d(
-            conic.h.row[conic.values.varies[conic.h.parameter]], self.switches.rows
+            conic.h.row[conic.values.varies[conic.h.parameter]], self.optional_bounds.rows
         )
         inequalities = [c.rows for c in conic.cones if c.is_vector and c.name is None]
-        self.needs_finite_bounds = bool(np.isin(varying, inequalities).any())
-        conic = conic.switched(self.switches)
+        has_linear_bounds = np.isin(varying, np.concatenate([[], *inequalities])).any()
+        conic = conic.switched(self.optional_bounds)
         self.split, column, scale = split, split.column, split.scale
         own_rows = np.concatenate([np.zeros(0, int), *(cone.rows for cone in split.own)])
         self.rest = rest = np.setdiff1d(np.arange(self.rows), own_rows)
@@ -228,13 +241,23 @@ class _AsStandard(Translation):
         shift = Affine((self.n, 1), column[own_rows][h.row], h.column, h.parameter, h.value)
         self.shift, self.sides = conic.vector(shift), conic.vector(-conic.h.rows(rest))
         self.shifted = Product(by_variable.T, shift, conic.values)
-        self.own_rows, self.far_bounds = own_rows, conic.far_bounds
+        self.far_bounds = conic.far_bounds
+        self.moving_rows = np.intersect1d(own_rows, conic.far_bounds.varying)
+        self.needs_modest_bounds = bool(has_linear_bounds or len(self.moving_rows))
 
     def fits(self, table: np.ndarray) -> bool:
-        return not (self.shift.varies and self.far_bounds(table)[self.own_rows].any())
+        rows = self.moving_rows
+        return not (len(rows) and self.far_bounds(self._extended(table))[rows].any())
+
+    def has_modest_bounds(self, table: Any) -> Any:
+        rows = self.moving_rows
+        return not len(rows) or self.far_bounds.are_modest(self._extended(table), rows)
+
+    def _own_table(self, table: Any) -> Any:
+        return self.optional_bounds.extended(self._extended(table))
 
     def arrays(self, table: np.ndarray) -> list[Any]:
-        table = self.switches.extended(table)
+        table = self._own_table(table)
         sides, shifted = self.sides(table), self.shifted(table, self.shift(table))
         if isinstance(table, np.ndarray):
             b = difference(sides, shifted)
@@ -272,21 +295,21 @@ class _AsStandard(Translation):
         ).real
 
     def variables(self, result: Result, table: Any) -> Any:
-        return self._unshifted(result) + moved_to(self.shift(self.switches.extended(table)), table)
+        return self._unshifted(result) + moved_to(self.shift(self._own_table(table)), table)
 
     def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = np.zeros((*result.y.shape[:-1], self.rows))
         z[..., self.rest] = result.y
         for cone, dual in zip(self.split.own, result.S, strict=False):
             z[..., cone.rows] = cone.dual_coordinates(dual)
-        self.switches.clear_duals(z, table)
+        self.optional_bounds.clear_duals(z, self._extended(table))
         is_point = np.isfinite(result.objective)[..., None]
-        return self._unshifted(result) + self.shift(self.switches.extended(table)) * is_point, z
+        return self._unshifted(result) + self.shift(self._own_table(table)) * is_point, z
 
     def _carried(
         self, x: np.ndarray, z: np.ndarray, is_point: np.ndarray, table: np.ndarray
     ) -> dict[str, Any]:
-        G, h, table = self.switches.G, self.switches.h, self.switches.extended(table)
+        G, h, table = self.optional_bounds.G, self.optional_bounds.h, self._own_table(table)
         slack = G.applied(table, x) + h.applied(table, is_point[:, None])
         return {"y": z[:, self.rest], "X": [c.block_of(slack, is_dual=False) for c in self.cones]}
 

@@ -10,7 +10,7 @@ import numpy as np
 from scipy.linalg import cython_blas, cython_lapack
 
 from ..blas_gate import in_blas
-from ..halting import Brake, attend, needs_attendant
+from ..halting import Brake, attend, must_be_interruptible
 from ..kernels import Build
 from ..team import share
 from ..tracing.program import Program
@@ -91,7 +91,7 @@ class CpuKernels(LaneBackend):
             return
         attended = partial(self._attended, run, brake, workspaces * doubles)
         with in_blas(self.threads > 0 and not self.is_extended, brake.end_burst):
-            share(attended if needs_attendant() else run, helpers, brake.abandon)
+            share(attended if must_be_interruptible() else run, helpers, brake.abandon)
 
     def _attended(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
         try:

@@ -1,0 +1,41 @@
+"""Removes a program's rounding errors before the standard form moves each bound to 0.
+
+After that shift a speck of rounding may be the only constant left. A variable's own bound is gone
+too, and with it the sign that its other coefficients are not all in tiny units.
+"""
+
+import numpy as np
+
+from .._model.noise import LARGEST_SIZE, LEAST_ORDINARY, MOST_ORDINARY, NOISE
+from ._affine import Affine
+
+CANCELLED = 1e-15  # a difference this small beside its terms is the rounding of 0
+
+
+def without_noise(data: Affine, constant_parameter: int) -> Affine:
+    """[G h] without the fixed numbers that are noise by the thresholds of _model/noise.py.
+
+    The rows are still scalar here, so the size of a row or a column is just its largest entry.
+    """
+    sizes, is_constant = abs(data.value), data.column == data.shape[1] - 1
+    is_fixed = data.parameter == constant_parameter
+    if not (is_fixed & (sizes < NOISE * LARGEST_SIZE)).any():
+        return data
+    rows, columns = np.zeros(data.shape[0]), np.zeros(data.shape[1])
+    np.maximum.at(rows, data.row[~is_constant], sizes[~is_constant])
+    np.maximum.at(columns, data.column, sizes)
+    lines = np.concatenate([rows, columns[:-1]])
+    if ((lines > MOST_ORDINARY) | ((lines > NOISE) & (lines < LEAST_ORDINARY))).any():
+        return data
+    least = np.minimum(np.where(rows > 0, rows, np.inf)[data.row], columns[data.column])
+    is_noise = (
+        is_fixed & (least >= LEAST_ORDINARY) & (sizes < NOISE * np.minimum(least, LARGEST_SIZE))
+    )
+    terms = data.row, data.column, data.parameter, data.value
+    return Affine(data.shape, *(array[~is_noise] for array in terms))
+
+
+def difference(sides: np.ndarray, shifted: np.ndarray) -> np.ndarray:
+    """With 0 for what is left of x + y <= 0.3 by the bounds x >= 0.1 and y >= 0.2."""
+    found = sides - shifted
+    return np.where(abs(found) > CANCELLED * abs(sides), found, 0.0)

@@ -40,8 +40,11 @@ def test_a_large_constant_elsewhere_is_no_reason_to_move_it(bound):
 
 
 @HUGE
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")
 def test_a_bound_that_is_the_only_constant_is_not_moved(bound):
-    assert_value(least_energy(None, -bound, C + 4 * np.eye(4))[0], 0)
+    """The dual objective has the bound times a rounding error, so the status may be inaccurate."""
+    model = least_energy(None, -bound, C + 4 * np.eye(4))[0]
+    assert model.solve(solver=GPUSDP()) == pytest.approx(0, abs=1e-6)
 
 
 def test_a_parameter_may_make_a_bound_loose_later():
@@ -103,3 +106,53 @@ def test_a_weighted_sum_of_large_exponentials():
     least = 3 * np.exp(40) * np.prod(weights) ** (1 / 3)  # the three terms are equal
     assert model.solve(solver=GPUSDP()) == pytest.approx(least, rel=1e-6)
     assert model.status == "optimal"
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e-12, 1e-16, 1e-30])
+def test_an_inequality_in_tiny_units_counts(unit):
+    y, given = cp.Variable(3, nonneg=True), cp.Parameter(value=1.0)
+    for factor in (unit, given):
+        row = factor * y[2] >= factor / 2
+        model = cp.Problem(cp.Minimize(y @ [1, 2, 3]), [cp.sum(y) == 1, row])
+        assert_value(model, 2)
+        given.value = unit
+        assert_value(model, 2)
+        assert row.dual_value * unit == pytest.approx(2)
+    np.testing.assert_allclose(solve_batch(model, {given: [1, unit]}).objective, 2, atol=1e-6)
+    x = cp.Variable()
+    assert_value(cp.Problem(cp.Minimize(x), [x >= -5, unit * cp.bmat([[x, 1], [1, 1]]) >> 0]), 1)
+
+
+@pytest.mark.parametrize("is_complex", [False, True])
+def test_entries_of_a_matrix_equality_that_are_rounding_are_none(is_complex):
+    """X commutes with diag(1, 1, -1), and so lies in two blocks."""
+    rng = np.random.default_rng(0)
+    noise = 1e-16 * rng.standard_normal((3, 3, 2)) @ [1, 1j if is_complex else 0]
+    S, cost = np.diag([1, 1, -1]) + noise, np.array([[0, 1, 5], [1, 0, 5], [5, 5, 0]])
+    X = cp.Variable((3, 3), **{"hermitian" if is_complex else "symmetric": True})
+    energy, given = cp.trace(cost @ X), cp.Parameter((3, 3), complex=is_complex, value=S)
+    for symmetry in (S, given):
+        rows = [X >> 0, cp.trace(X) == 1, symmetry @ X == X @ symmetry]
+        assert_value(cp.Problem(cp.Minimize(cp.real(energy) if is_complex else energy), rows), -1)
+
+
+@pytest.mark.parametrize("size", [1e4, 1e6, 1e9])
+def test_the_gap_is_held_to_the_models_own_objective(size):
+    x, y, lower = cp.Variable(), cp.Variable(), cp.Parameter(value=size)
+    model = cp.Problem(cp.Minimize(y - x), [x >= lower, y >= x + 1])
+    assert_value(model, 1)
+    np.testing.assert_allclose(solve_batch(model, {lower: [1, size]}).objective, 1, atol=1e-6)
+    model, t = least_energy(1, -5)
+    assert_value(cp.Problem(cp.Minimize(t + size * (x - 1)), [*model.constraints, x >= 1]), -3)
+
+
+@pytest.mark.parametrize("size", [1e6, 1e9, 1e20])
+def test_a_huge_coefficient_does_not_excuse_its_variables_bound(size):
+    y, s = cp.Variable(3, nonneg=True), cp.Variable(nonneg=True)
+    rows = [cp.sum(y) == 1, y[2] >= 0.5 - size * s, s <= 0]
+    assert_value(cp.Problem(cp.Minimize(y @ [1, 2, 3]), rows), 2)
+
+
+def test_a_tiny_constant_that_is_meant_gets_its_own_attempt():
+    y = cp.Variable()
+    assert_value(cp.Problem(cp.Maximize(y), [cp.exp(y) <= np.exp(-30)]), -30)

@@ -183,6 +183,15 @@ def test_a_loose_bound_does_not_make_noise_of_constants_in_tiny_units(bound):
     assert result.status == "optimal" and result.objective == pytest.approx(1)
 
 
+@pytest.mark.parametrize("size", [1e-12, 1e-14, 1e-30])
+def test_a_matrix_in_tiny_units_keeps_its_rows_without_coefficients(size):
+    """[[x, 1], [1, 1]] >= 0 in a box."""
+    A0 = [Diagonal([5.0, 5]), size * np.array([[0, 1], [1, 1]])]
+    problem = LMIProblem([1], A0, [[[1, -1]], size * unit(2, 0, 0)[None]])
+    result = gpusdp.solve(problem)
+    assert result.status == "optimal" and result.objective == pytest.approx(1)
+
+
 def test_a_row_whose_square_underflows_gives_no_false_ray():
     result = gpusdp.solve(inequalities([1], [1e-170], [[1e-170]]))
     assert result.status not in ("unbounded", "infeasible")

@@ -5,11 +5,11 @@ import pytest
 
 import gpusdp
 from gpusdp import Homogeneous, PathFollowing, generators
+from gpusdp._engine.kernels import builds
 from gpusdp._methods import driver
 from gpusdp._problem.status import Status
 
 from .checks import assert_proven
-from .problems import careless
 
 DEFAULTS = pytest.mark.parametrize(
     "method", [Homogeneous(), Homogeneous(direction="nt")], ids=["hkm", "nt"]
@@ -39,12 +39,10 @@ def test_path_following_takes_over(method, monkeypatch):
 
 @DEFAULTS
 def test_a_certificate_is_sought_without_the_objective(method, monkeypatch):
-    problem = careless(np.random.default_rng(0), 12)
-    infeasible = [problem[k] for k in np.flatnonzero(gpusdp.solve(problem).status == "infeasible")]
-    assert infeasible
+    problem = generators.lyapunov(3, batch=2)[1]
+    assert np.any(problem.c)
     stall_unless(monkeypatch, lambda data, guide, used: not np.any(data.c))
-    for one in infeasible:
-        assert_proven(one, gpusdp.solve(one, method, kernels=False), "infeasible")
+    assert_proven(problem, gpusdp.solve(problem, method, kernels=False), "infeasible")
 
 
 def test_a_method_that_the_caller_chose_is_not_replaced(monkeypatch):
@@ -52,6 +50,7 @@ def test_a_method_that_the_caller_chose_is_not_replaced(monkeypatch):
     assert gpusdp.solve(generators.random_lmi(4, (3,)), "path-following").status == "stalled"
 
 
+@pytest.mark.skipif(not builds(), reason="double-double needs the kernels")
 def test_remedies_go_on_from_the_cold_answer_and_not_from_a_failed_warm_one(monkeypatch):
     problem, honest, runs = generators.random_lmi(4, (3,)), driver.solve, []
     earlier = gpusdp.solve(problem)
@@ -66,7 +65,7 @@ def test_remedies_go_on_from_the_cold_answer_and_not_from_a_failed_warm_one(monk
         return answer._replace(status=np.full_like(answer.status, Status.INACCURATE), x=x)
 
     monkeypatch.setattr(driver, "solve", run)
-    assert_proven(problem, gpusdp.solve(problem, start=earlier, kernels=False), "optimal")
+    assert_proven(problem, gpusdp.solve(problem, start=earlier), "optimal")
     starts = [guide.start for guide in runs[2:] if guide.start is not None]
     assert starts
     for start in starts:

@@ -44,7 +44,6 @@ class _Limits(NamedTuple):
 
     columns: Array
     entries: Stacks
-    has_coefficients: Stacks  # for each entry, positive if its rows have any
     is_ordinary: Array
     has_tiny_entries: Array
 
@@ -71,33 +70,32 @@ def _limits(backend: Backend, data: Data) -> _Limits:
         (model.largest_entry(is_odd) == 0) & ((largest > NOISE) | (largest == 0))
     )
 
+    # Rows without coefficients may share the units of a matrix's other rows.
+    in_tiny_cones = cones.row_additions(cones.row_sums(_tiny_rows(model, energy)))
+
     def of_entries(sizes: Array, tiny: Array) -> Array:
         limit = _limit(model, xp.where(sizes > NOISE, sizes * 0.5, 0.0), is_ordinary)
         return xp.where(tiny > 0, 0.0, limit)
 
-    limit, of_rows = (NOISE * LARGEST_SIZE) ** 2, cones.row_additions(rows)
+    limit = (NOISE * LARGEST_SIZE) ** 2
     return _Limits(
         _limit(model, columns, is_ordinary),
-        each(of_entries, of_rows, _tiny_rows(model, energy)),
-        of_rows,
+        each(of_entries, cones.row_additions(rows), in_tiny_cones),
         is_ordinary,
         squares.mapped(lambda square: indicator((square > 0) & (square < limit))).largest(),
     )
 
 
-def _size_of_constants(model: Model, limits: _Limits) -> Array:
-    """A loose bound does not count, and nor does a row like 1 >= 0: without them the other
-    constants may all be in tiny units."""
+def _size_of_constants(model: Model) -> Array:
+    """A loose bound does not count, since the other constants may all be in tiny units."""
     backend, xp = model.backend, model.xp
 
-    def counted(constants: Array, identity: Array, has_coefficients: Array) -> Array:
+    def counted(constants: Array, identity: Array) -> Array:
         sizes = backend.modulus(constants)
         is_met = backend.modulus(constants + identity * sizes) > 1.5 * sizes  # 2 for a positive one
-        return xp.where(is_met & ((sizes > MOST_ORDINARY) | (has_coefficients == 0)), 0.0, sizes)
+        return xp.where(is_met & (sizes > MOST_ORDINARY), 0.0, sizes)
 
-    size = model.largest_entry(
-        each(counted, model.A0, model.cones.identity(), limits.has_coefficients)
-    )
+    size = model.largest_entry(each(counted, model.A0, model.cones.identity()))
     return backend.positive(size, model.largest_entry(model.A0))
 
 
@@ -124,7 +122,7 @@ def _constants_and_costs(
     real = each(lambda sizes: indicator(sizes > NOISE**2), model.cones.row_sums(energy))
     rows = _tiny_rows(model, energy), model.cones.row_additions(real)
     crossing = each(in_own_units, limits.entries, *rows)
-    A0 = trimmed(model.A0, _size_of_constants(model, limits), crossing)
+    A0 = trimmed(model.A0, _size_of_constants(model), crossing)
     c = trimmed(Stacks([model.c]), model.largest_entry([model.c]), Stacks([limits.columns]))[0]
     return A0, c, model.largest_entry([*(model.A0 - A0), model.c - c])
 

@@ -19,6 +19,8 @@ ROUNDS = 2  # more would drift towards a balance that ignores the small entries
 # row of A0 or of A, or entry of c, ends smaller than these shares of the largest. Small costs are
 # common by chance, and matter only for a variable whose size nothing else shows.
 TRUSTED_FACTOR, TRUSTED_ROW, TRUSTED_COST = 100.0, 1e-3, 1e-4
+# Rows further apart than this may come from one huge coefficient, whose variable is far below 1.
+TRUSTED_SPREAD = 1e6
 # Units are ordinary if the sizes of rows, variables and objective are all within this factor of 1.
 ORDINARY_FACTOR = 1e4
 # A row is far if its constant is this many times what the variables add to it. Nearer rows distort
@@ -108,6 +110,9 @@ def judged_scales(backend: Backend, data: Data, guess: Array | None) -> tuple[Sc
 
     # A row as small as noise may be just that, and its size must not be taken on trust.
     is_trusted = (moved <= TRUSTED_FACTOR) & (model.largest_entry(scales.reciprocal) * NOISE < 1)
+    if guess is None:
+        spread = model.largest_entry(scales.slack) * model.largest_entry(scales.reciprocal)
+        is_trusted = is_trusted & (spread <= TRUSTED_SPREAD)
     terms = model.constraints.squared().apply(sizes)
     for squares, share in (
         (row_shares(model, each(without_noise, model.A0), scales.reciprocal), TRUSTED_ROW),

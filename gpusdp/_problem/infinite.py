@@ -22,6 +22,7 @@ PART_NUMBERS = 1 << 24
 # Members with the same infinite rows get a solve of their own, in which shared coefficients stay
 # shared, if a copy for each would have so many numbers. Fewer cost less than a solve's setup.
 SHARING_NUMBERS = 1 << 16
+TINY_UNITS = 1e-4  # beside larger constants, a constant of 1 does no harm
 
 Rows = dict[int, np.ndarray]  # by block: which rows are infinite, as a host array ([B,] m)
 
@@ -75,13 +76,24 @@ def _without_rows(coefficients: Any, mask: np.ndarray) -> Any:
     return coo(coefficients.data[kept], [a[kept] for a in coefficients.coords], coefficients.shape)
 
 
+def _stand_in(form: Form) -> float:
+    """1, unless the finite constants are all in smaller units, which it must not hide."""
+    largest = 0.0
+    for constant in (*(block.constant for block in form.blocks), form.f):
+        if constant is not None and largest < TINY_UNITS:
+            sizes = abs(constant.data if sp.issparse(constant) else to_host(constant))
+            largest = max(largest, float(sizes.max(initial=0, where=np.isfinite(sizes))))
+    return largest if 0 < largest < TINY_UNITS else 1.0
+
+
 def finite(form: Form, rows: Rows) -> Form:
     """The whole form at once. `finite_parts` bounds the memory that this takes."""
-    blocks = list(form.blocks)
+    blocks, stand_in = list(form.blocks), _stand_in(form) if rows else 1.0
     for j, mask in rows.items():
         constant, coefficients = blocks[j][:2]
         blocks[j] = blocks[j]._replace(
-            constant=filled(constant, mask, 1.0), coefficients=_without_rows(coefficients, mask)
+            constant=filled(constant, mask, stand_in),
+            coefficients=_without_rows(coefficients, mask),
         )
     return form._replace(blocks=tuple(blocks))
 

@@ -43,7 +43,7 @@ def _restored(result: Result, part: FinitePart) -> Result:
     removed = np.zeros(part.form.size)
     for j, mask in part.rows.items():
         slack, dual = to_host(slacks[j]), to_host(duals[j])
-        removed += np.where(mask, dual, 0.0).sum(axis=1)
+        removed += np.where(mask, dual * to_host(part.form.blocks[j].constant), 0.0).sum(axis=1)
         slacks[j] = filled(slacks[j], mask & ~np.isnan(slack), np.inf)
         duals[j] = filled(duals[j], mask & ~np.isnan(dual), 0.0)
     multipliers = getattr(result, multipliers_name)

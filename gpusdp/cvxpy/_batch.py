@@ -14,7 +14,6 @@ from .._run.api import checked_options
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
 from ._linear_maps import dense, matrix_of, times
-from ._objective_units import solve_posed
 from ._solver import GPUSDP, split_duals
 from ._translation import AIM, ConicSolution, translate
 
@@ -175,5 +174,5 @@ def solve_batch(
     posed = translation.problem(translation.arrays(table))
     warm = None if start is None else translation.start(start._solution, table)
     warm = warm[0] if warm is not None and posed.batch_size is None else warm
-    solution = translation.solution(solve_posed(posed, checked, warm), table)
+    solution = translation.solution(translation.solve(posed, table, checked, warm), table)
     return BatchResult(problem, compiled, solution, size)

@@ -18,7 +18,6 @@ from .._reductions.padding import padded
 from .._run.api import checked_options
 from .._run.kept import Kept
 from ._affine import Values
-from ._objective_units import solve_posed
 from ._translation import AIM, ConicSolution, translate
 
 # Coefficients that vary are dense. Beyond so many numbers, it is better to translate each time.
@@ -38,11 +37,13 @@ class _Loop:
         problem = self._problem(self.translation.arrays(table))
         is_batch, start = problem.batch_size is not None, _if_fitting(start, problem)
         if given.get("verbose"):  # a batch has no line for each iteration
-            result = solve_posed(
-                problem[0] if is_batch else problem, checked_options(given, AIM), start
+            result = self.translation.solve(
+                problem[0] if is_batch else problem, table, checked_options(given, AIM), start
             )
         else:
-            result = solve_posed(problem, checked_options(given, AIM, self.kept), start)
+            result = self.translation.solve(
+                problem, table, checked_options(given, AIM, self.kept), start
+            )
             result = result[0] if is_batch else result
         found = self.translation.solution(result, table)
         return replace(found, x=found.x.ravel(), objective=found.objective.ravel()[0])
@@ -110,4 +111,5 @@ def solve_program(
     values = Values(table, np.zeros(len(table), bool))
     options, translation = checked_options(given, AIM), translate(program, values)
     problem = translation.problem(translation.arrays(table))
-    return translation.solution(solve_posed(problem, options, _if_fitting(start, problem)), table)
+    result = translation.solve(problem, table, options, _if_fitting(start, problem))
+    return translation.solution(result, table)

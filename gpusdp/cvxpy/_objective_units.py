@@ -1,10 +1,15 @@
-"""Judges a solution with a huge objective in that objective's own units.
+"""Judges a solution by the model's own objective, and not by that of the translated problem.
+
+The two differ by a constant. Where that cancels most of the problem's value, as in 1e9 (t - 1) at
+t = 1, a gap within tol of that value is too large.
 
 At exp(40) the duals are near 1e17, and rounding them leaves a residual of 10 where the DIMACS
 errors allow 1e-8. The author of a model did not pose that problem, so the unit of cost is free.
 """
 
+from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,11 +21,42 @@ from .._run.api import solve_with
 from .._run.options import Options
 
 HUGE_OBJECTIVE = 1e6  # the duals of a smaller one are not rounded by as much as tol
+LARGEST_GAP = 100.0  # times tol, of the model's objective; small constants cause no second solve
+SHARPEST_AIM = 1e-16  # no relative gap in double can be smaller
 
 
-def solve_posed(problem: Problem, options: Options, start: Result | None) -> Result:
+def solve_posed(
+    problem: Problem, options: Options, start: Result | None, value_of: Callable[[Result], Any]
+) -> Result:
+    """`value_of` gives the model's own objective at a result of the problem."""
+    result = _in_units_of_objective(problem, options, solve_with(problem, options, start))
+    if (excess := _excess_gap(result, options.tol, value_of)).max(initial=0) <= 1:
+        return result
+    aim = max(options.aim / (excess.max() * LARGEST_GAP), SHARPEST_AIM / options.tol)
+    sharper = solve_with(problem, replace(options, aim=aim), None)
+    if np.all(sharper.status == result.status):
+        result = replace(sharper, iterations=sharper.iterations + result.iterations)
+    return _with_status(result, _excess_gap(result, options.tol, value_of) > 1, "inaccurate")
+
+
+def _excess_gap(result: Result, tol: float, value_of: Callable[[Result], Any]) -> np.ndarray:
+    """For each optimal member, its gap over the most that the model's objective allows."""
+    primal, dual = (to_host(a).reshape(-1) for a in (result.objective, result.dual_objective))
+    with np.errstate(invalid="ignore"):
+        gap = np.where(result.status == "optimal", abs(primal - dual), 0.0)
+    if gap.max(initial=0) <= LARGEST_GAP * tol:
+        return np.zeros(len(gap))
+    allowed = LARGEST_GAP * tol * (1 + abs(np.ravel(value_of(result))))
+    return np.asarray(np.where(gap > 0, gap / allowed, 0.0))
+
+
+def _with_status(result: Result, chosen: np.ndarray, status: str) -> Result:
+    words = np.where(chosen, status, result.status)
+    return replace(result, status=str(words[0]) if isinstance(result.status, str) else words)
+
+
+def _in_units_of_objective(problem: Problem, options: Options, result: Result) -> Result:
     """An inaccurate answer becomes `optimal` if it is so once its objective has size 1."""
-    result: Result = solve_with(problem, options, start)
     status = np.array(result.status, ndmin=1)
     if not (is_inaccurate := status == "inaccurate").any():
         return result

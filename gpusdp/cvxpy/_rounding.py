@@ -1,7 +1,8 @@
-"""Finds the half of a complex equality that is only the other half's rounding.
+"""Finds the rows of an equality that are only the rounding of its other rows.
 
 CVXPY splits trace(A X) == 1 into a real and an imaginary row. If A is Hermitian but for rounding,
-the second has coefficients of 1e-17, and would bind like any other row in small units.
+the second has coefficients of 1e-17, and would bind like any other row in small units. So would
+the entries of S X == X S that are 0 = 0 for an exact S.
 """
 
 from itertools import pairwise
@@ -13,6 +14,7 @@ import scipy.sparse as sp
 from cvxpy.constraints import Equality, Zero
 
 from .._engine.arrays import namespace_of
+from .._model.noise import NOISE
 from .._problem.validation import ROUNDING
 from ._affine import Affine, Values
 from ._linear_maps import moved_to, times
@@ -40,10 +42,20 @@ def _partners(program: Any) -> np.ndarray:
     return partner
 
 
-class ComplexEqualities:
-    """[G h] without the rounding in the halves of complex equalities.
+def _matrices(program: Any) -> np.ndarray:
+    """For each equality's row, the first row of its matrix; or its own, if it is in none."""
+    owner, first = np.arange(program.cone_dims.zero), 0
+    for equality in program.constr_map[Zero]:
+        if sum(length > 1 for length in equality.shape) > 1:
+            owner[first : first + equality.size] = first
+        first += equality.size
+    return owner
 
-    Each half has two *parts*, its coefficients and its constant. A part that is rounding for all
+
+class RoundedEqualities:
+    """[G h] without the rows of complex and matrix equalities that are rounding.
+
+    Each row has two *parts*, its coefficients and its constant. A part that is rounding for all
     values is dropped. One that may be rounding for some gets parameters of its own, after the
     model's, which are 0 in those members.
 
@@ -53,21 +65,26 @@ class ComplexEqualities:
 
     def __init__(self, program: Any, data: Affine, values: Values) -> None:
         self.data, self.values, self._switched = data, values, np.zeros(0, int)
-        partner = _partners(program)
-        halves = np.flatnonzero(partner != np.arange(len(partner)))
-        if not len(halves):
+        partner, matrix = _partners(program), _matrices(program)
+        is_in_matrix = np.bincount(matrix, minlength=len(matrix))[matrix] > 1
+        if not len(rows := np.flatnonzero((partner != np.arange(len(partner))) | is_in_matrix)):
             return
-        self._partner, chosen = np.searchsorted(halves, partner[halves]), np.isin(data.row, halves)
-        row, column = np.searchsorted(halves, data.row[chosen]), data.column[chosen]
-        part, parameter = row + len(halves) * (column == data.shape[1] - 1), data.parameter[chosen]
+        # The halves of a complex matrix are one matrix.
+        _, self._matrix, counts = np.unique(
+            np.minimum(matrix, matrix[partner])[rows], return_inverse=True, return_counts=True
+        )
+        self._means = sp.csr_array((1 / counts[self._matrix], (self._matrix, range(len(rows)))))
+        self._partner, chosen = np.searchsorted(rows, partner[rows]), np.isin(data.row, rows)
+        row, column = np.searchsorted(rows, data.row[chosen]), data.column[chosen]
+        part, parameter = row + len(rows) * (column == data.shape[1] - 1), data.parameter[chosen]
         _, first, entry = np.unique(
             row * data.shape[1] + column, return_index=True, return_inverse=True
         )
         shape = len(first), len(values.table)
         self._entries = sp.csr_array((data.value[chosen], (entry, parameter)), shape)
         places = part[first], np.arange(len(first))
-        self._sums = sp.csr_array((np.ones(len(first)), places), (2 * len(halves), len(first)))
-        varies = np.bincount(part, values.varies[parameter], 2 * len(halves)) > 0
+        self._sums = sp.csr_array((np.ones(len(first)), places), (2 * len(rows), len(first)))
+        varies = np.bincount(part, values.varies[parameter], 2 * len(rows)) > 0
         is_dropped, is_switched = np.zeros((2, len(chosen)), bool)
         is_dropped[chosen], is_switched[chosen] = (m[part] for m in self._decided(varies))
         self._switch(is_switched, part[is_switched[chosen]])
@@ -89,11 +106,16 @@ class ComplexEqualities:
 
     def _is_rounding(self, sizes: Any) -> Any:
         """Beside real coefficients, a small constant is harmless, and stays."""
-        xp, count, partner = namespace_of(sizes), len(self._partner), moved_to(self._partner, sizes)
-        slope, constant = sizes[:count, :], sizes[count:, :]
-        is_flat = slope <= ROUNDING[8] * xp.take(slope, partner, axis=0)
-        is_small = constant <= ROUNDING[8] * xp.take(slope + constant, partner, axis=0)
-        return xp.concat([is_flat, is_flat & is_small], axis=0)
+        slope, constant = sizes[: len(self._partner), :], sizes[len(self._partner) :, :]
+        is_flat = slope <= self._rounding_of(slope)
+        is_small = constant <= self._rounding_of(slope + constant)
+        return namespace_of(sizes).concat([is_flat, is_flat & is_small], axis=0)
+
+    def _rounding_of(self, sizes: Any) -> Any:
+        """For each row, what counts as the rounding of its other half and of its matrix."""
+        xp, means = namespace_of(sizes), times(self._means, sizes.T).T
+        of_half = xp.take(sizes, moved_to(self._partner, sizes), axis=0)
+        return ROUNDING[8] * of_half + NOISE * xp.take(means, moved_to(self._matrix, sizes), axis=0)
 
     def _decided(self, varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Masks of the parts to drop and to switch, from that of the parts that vary."""
@@ -103,9 +125,9 @@ class ComplexEqualities:
         is_switched = (is_rounding & (sizes > 0)).any(axis=1)
         is_dropped = is_switched & is_rounding.all(axis=1)
         if values.is_sample:
-            slope = slope | slope[self._partner]
+            slope = (self._means @ slope)[self._matrix] > 0
             is_flat = is_rounding[: len(slope), 0]
-            constant = slope | (is_flat & (constant | constant[self._partner]))
+            constant = slope | (is_flat & constant)
             is_unknown = np.concatenate([slope, constant])
             is_dropped, is_switched = is_dropped & ~is_unknown, is_switched | is_unknown
         return is_dropped, is_switched & ~is_dropped

@@ -15,13 +15,16 @@ from .._engine.arrays import namespace_of
 from .._engine.forks import cached_property
 from .._problem.problems import LMIProblem, Problem, StandardProblem
 from .._problem.result import Result
+from .._run.options import Options
 from ._affine import Affine, Formula, Product, Values, constraints_of
 from ._cones import Cone, dual_weights, tidy_cones
 from ._far_bounds import FarBounds
 from ._infinite import OptionalBounds, infinite_bounds, require_numbers
 from ._linear_maps import moved_to, times
 from ._noise import difference, without_noise
-from ._rounding import ComplexEqualities
+from ._objective_units import solve_posed
+from ._rounding import RoundedEqualities
+from ._tiny_cones import TinyCones
 
 # A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
 AIM = 0.1
@@ -42,13 +45,15 @@ class _Conic:
     """The program in tidy coordinates."""
 
     def __init__(self, program: Any, values: Values) -> None:
-        self.halves = ComplexEqualities(program, constraints_of(program), values)
-        data = without_noise(self.halves.data, len(values.table) - 1)
-        self.values = values = self.halves.values
-        self.n, dims = program.x.size, program.cone_dims
+        self.n, dims, data = program.x.size, program.cone_dims, constraints_of(program)
+        self.tiny_cones = TinyCones(data, dims, values)
+        factors = self.tiny_cones.row_factors()
+        self.rounded = RoundedEqualities(program, data.scaled(factors), values)
+        data = without_noise(self.rounded.data, len(values.table) - 1)
+        self.values = values = self.rounded.values
         always, sometimes = infinite_bounds(data, dims, values)
         change, self.equalities, self.cones = tidy_cones(data, dims, always)
-        self.dual_change = change.T, dual_weights(dims)
+        self.dual_change = change.T, dual_weights(dims) * factors
         self.may_be_infinite = np.flatnonzero(change @ sometimes)  # rows, by their h
         data = data.premultiplied(change)
         self.G, self.h = data.columns(np.arange(self.n)), data.columns(np.array([self.n]))
@@ -124,11 +129,11 @@ class Translation:
     def __init__(self, conic: _Conic, cones: list[Cone]) -> None:
         self.cones, self.n, self.dual_change = cones, conic.n, conic.dual_change
         self.rows, self.cost = conic.G.shape[0], conic.vector(conic.cost)
-        self._extended = conic.halves.extended
+        self._extended, self._tiny_cones = conic.rounded.extended, conic.tiny_cones
 
     def fits(self, table: np.ndarray) -> bool:
         """False if other values than those that it was made for need another translation."""
-        return True
+        return self._tiny_cones.fits(table)
 
     def has_modest_bounds(self, table: Any) -> Any:
         """As `fits`, for a finite table of any library, and with 1 for the size of a solution."""
@@ -152,6 +157,12 @@ class Translation:
         objective = np.where(np.isfinite(result.objective), value, result.objective)
         change, weights = self.dual_change
         return ConicSolution(result, x, (change @ z.T).T * weights, objective)
+
+    def solve(
+        self, problem: Problem, table: np.ndarray, options: Options, start: Result | None
+    ) -> Result:
+        """For the problem of this table."""
+        return solve_posed(problem, options, start, lambda r: self.solution(r, table).objective)
 
     def start(self, earlier: ConicSolution, table: np.ndarray) -> Result:
         """A warm start with a batch axis, from a solution by any translation of the same model."""
@@ -247,7 +258,8 @@ class _AsStandard(Translation):
 
     def fits(self, table: np.ndarray) -> bool:
         rows = self.moving_rows
-        return not (len(rows) and self.far_bounds(self._extended(table))[rows].any())
+        is_far = len(rows) and self.far_bounds(self._extended(table))[rows].any()
+        return not is_far and super().fits(table)
 
     def has_modest_bounds(self, table: Any) -> Any:
         rows = self.moving_rows

@@ -56,7 +56,7 @@ def quick_bound(model: Model, point: Point) -> QuickBound:
     def reach(sizes: Array, constant: Array) -> Array:
         return backend.largest(sizes / xp.maximum(constant, 1.0))
 
-    largest_dual, largest_terms = model.largest_entry(duals), model.largest_entry(entries)
+    largest_dual, largest_terms = (model.largest(map(backend.largest, a)) for a in (duals, entries))
     reaches = [
         *map(reach, cones.row_sizes(entries), cones.row_sizes(constants)),
         reach(prices, costs),

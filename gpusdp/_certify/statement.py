@@ -32,8 +32,9 @@ from .._model.model import Data
 from .._model.operators import DenseData, SparseData
 from .._problem.form import SECOND_ORDER, Block, Form
 
-# Shared dense coefficients of this many numbers are read by their nonzeros, if those are this few.
-LARGE_ARRAY, FEW_NONZEROS = 50_000, 0.1
+# Shared dense coefficients are read by their nonzeros if those are this few, and if finding them
+# pays: the array is large, or its numbers times the batch's size are many.
+FEW_NONZEROS, LARGE_ARRAY, MANY_READINGS = 0.15, 50_000, 500_000
 
 
 class Candidate(NamedTuple):
@@ -53,12 +54,14 @@ class _Kind(NamedTuple):
     length: int
 
 
-def _nonzeros(block: Block) -> Any:
+def _nonzeros(block: Block, size: int) -> Any:
     """The coefficients as a sparse array, or None if they are better read whole."""
     array = block.coefficients
     if sp.issparse(array):
         return array
-    is_large = block.is_shared and isinstance(array, np.ndarray) and array.size >= LARGE_ARRAY
+    if not block.is_shared or not isinstance(array, np.ndarray):
+        return None
+    is_large = array.size >= LARGE_ARRAY or array.size * size >= MANY_READINGS
     if not is_large or np.count_nonzero(mask := array != 0) > FEW_NONZEROS * array.size:
         return None
     coords = np.unravel_index(np.flatnonzero(mask), array.shape)
@@ -72,7 +75,7 @@ class Reader:
         self.backend, self.n, self.blocks = backend, form.n, form.blocks
         self.sense = -1.0 if form.standard else 1.0
         self.equalities = 0 if form.f is None else int(form.f.shape[-1])
-        sparse = [_nonzeros(block) if form.n else None for block in form.blocks]
+        sparse = [_nonzeros(block, form.size) if form.n else None for block in form.blocks]
         self.kinds: dict[_Kind, list[int]] = defaultdict(list)
         for j, b in enumerate(form.blocks):
             order, cone = 1 if b.is_vector else b.order, (b.dual() if form.standard else b).cone

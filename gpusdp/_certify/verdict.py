@@ -115,6 +115,8 @@ class Certifier:
     ) -> None:
         """Lowers the statuses that the points do not earn. `bound` is the quick one."""
         status, worst, _ = verdict
+        if source is not Source.SUSPECT and (bound <= ALLOWANCE * self.tol).all():
+            return
         for claim, lower, criteria in (
             (Status.OPTIMAL, Status.INACCURATE, for_optimal(self.tol, source)),
             (Status.INACCURATE, Status.STALLED, for_nearness(self.tol, source)),

@@ -96,7 +96,9 @@ class Backend(Control):
         return self.xp.max(self.flat(array), axis=-1, keepdims=True)
 
     def largest_modulus(self, array: Array) -> Array:
-        return self.largest(self.modulus(array))
+        if self.is_complex(array):  # one root serves all entries
+            return self.xp.sqrt(self.largest(self.squared(array)))
+        return self.largest(self.xp.abs(array))
 
     def accumulated(self, total: Array, term: Array) -> Array:
         """The sum, for a caller that needs `total` no more."""

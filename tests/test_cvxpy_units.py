@@ -5,6 +5,7 @@ import pytest
 
 cp = pytest.importorskip("cvxpy")
 
+from gpusdp._engine.kernels import builds  # noqa: E402
 from gpusdp.cvxpy import GPUSDP, Layer, solve_batch  # noqa: E402
 
 HUGE = pytest.mark.parametrize("bound", [1e4, 1e9, 1e20, 1e30])
@@ -156,3 +157,19 @@ def test_a_huge_coefficient_does_not_excuse_its_variables_bound(size):
 def test_a_tiny_constant_that_is_meant_gets_its_own_attempt():
     y = cp.Variable()
     assert_value(cp.Problem(cp.Maximize(y), [cp.exp(y) <= np.exp(-30)]), -30)
+
+
+@pytest.mark.skipif(not builds(), reason="double-double needs the kernels")
+def test_a_dual_that_is_not_attained_does_not_cost_the_claim():
+    """The fidelity of a singular state with a mixed one, whose dual points grow without end."""
+    factors = np.random.default_rng(0).standard_normal((2, 300, 4, 4, 2)) @ [1, 1j]
+    factors[0, ..., 2:] = 0
+    factors /= np.linalg.norm(factors, axis=(-2, -1), keepdims=True)
+    states = factors @ factors.conj().mT
+    a, b = (cp.Parameter((4, 4), hermitian=True) for _ in range(2))
+    X = cp.Variable((4, 4), complex=True)
+    model = cp.Problem(cp.Maximize(cp.real(cp.trace(X))), [cp.bmat([[a, X], [X.H, b]]) >> 0])
+    batch = solve_batch(model, dict(zip((a, b), (states + states.conj().mT) / 2, strict=True)))
+    expected = np.linalg.norm(factors[0].conj().mT @ factors[1], "nuc", axis=(-2, -1))
+    np.testing.assert_allclose(batch.objective, expected, atol=1e-6)
+    assert (batch.status == "optimal").all()

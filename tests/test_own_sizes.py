@@ -129,14 +129,17 @@ def test_an_infeasible_problem_is_not_near_a_solution(limit, form, monkeypatch):
     assert gpusdp.solve(problem, max_iterations=limit).status == "stalled"
 
 
-def test_a_duality_gap_is_not_called_optimal_at_the_duals_value():
+@pytest.mark.parametrize("bits", [0, 7])
+def test_a_duality_gap_is_not_called_optimal_at_the_duals_value(bits):
     """X00 = 0 makes X01 = 0 and so X22 = 1, though the dual's value is 0. Shears hide the signs."""
     A, C = np.array([unit(3, 0, 1) + unit(3, 2, 2), unit(3, 0, 0)]), unit(3, 2, 2)
-    rng, values = np.random.default_rng(0), []
-    for _ in range(12):
+    values = []
+    for rng in map(np.random.default_rng, range(20, 36)):
         Q = np.eye(3)[rng.permutation(3)] + np.outer(*np.eye(3)[rng.permutation(3)[:2]]) * 2
         T = np.array([[1, 1], [rng.integers(2, 4), 1]])
+        T = T * 2.0 ** rng.integers(-2 * bits, 2 * bits + 1, (2, 1))
         if abs(np.linalg.det(Q)) > 0.5:
+            Q = Q * 2.0 ** rng.integers(-bits, bits + 1, (3, 1))
             result = gpusdp.solve(
                 StandardProblem(Q @ C @ Q.T, np.tensordot(T, Q @ A @ Q.T, 1), T[:, 0])
             )

@@ -1,5 +1,7 @@
 """Whether a point is strictly feasible, beyond the errors of its equations and of rounding."""
 
+import math
+
 from .._cones.stacks import each
 from .._cones.vector import VectorCone
 from .._cones.zero import Zero
@@ -20,7 +22,11 @@ def is_interior(backend: Backend, data: Data, candidate: Candidate, is_dual: boo
         element, terms = Z, each(backend.modulus, Z)
         rounding = (xp.abs(model.c) + moduli.adjoint(terms)) * ROUNDING
         errors = (xp.abs(model.c - model.adjoint(Z)) + rounding) * scales.variable
-        margin = model.natural_dual(backend.largest(errors))
+        # A row whose coefficients are small beside its constant must move further to mend an error.
+        effects = cones.row_sizes(moduli.apply(scales.variable))
+        moves = each(lambda effect: 1 / backend.positive(effect, math.inf), effects)
+        margin = model.natural_dual() + cones.identity() * moves
+        margin = margin * backend.largest(errors)
     else:
         element = model.A0 + model.apply(x)
         terms = each(backend.modulus, model.A0) + moduli.apply(xp.abs(x))

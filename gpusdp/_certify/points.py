@@ -22,7 +22,8 @@ SUSPECT_DRIFT = 0.1  # of the usual limit
 class Source(Enum):
     """Where a point comes from, which decides how its drift is judged."""
 
-    # The caller, or a face. A solution that is completed from a face drifts, and is right.
+    # The caller, a face, or double-double. A solution that is completed from a face drifts, and is
+    # right. Double-double has judged the drift more exactly than the rounded point can show it.
     GIVEN = auto()
     # A method in the usual units. It has judged the drift too, before the point was rounded.
     METHOD = auto()

@@ -118,8 +118,13 @@ class Attempter:
         if isinstance(approach.method, AnalyticCentre):
             verdict = setup.certifier.centre_verdict(chunk, answer, guide.weights)
             return Standings(setup.backend, verdict, answer)
-        is_usual = approach.guess is Guess.USUAL
-        return self.judged(chunk, answer, Source.METHOD if is_usual else Source.SUSPECT)
+        return self.judged(chunk, answer, self._source(approach))
+
+    def _source(self, approach: Approach) -> Source:
+        if approach.guess is not Guess.USUAL:
+            return Source.SUSPECT
+        may_have_gap = self.options.on_face is OnFace.POSSIBLE_GAP
+        return Source.GIVEN if approach.budget and not may_have_gap else Source.METHOD
 
     def judged(self, chunk: Form, answer: Answer, source: Source = Source.METHOD) -> Standings:
         source = Source.GIVEN if self.options.on_face is OnFace.PROOF else source

@@ -34,16 +34,19 @@ class Source(Enum):
 class Criteria(NamedTuple):
     largest_error: float
     demands: Demands
+    is_drift_final: bool  # True if other units may not excuse it
 
 
 def for_optimal(tol: float, source: Source) -> Criteria:
     """Like the DIMACS errors, it never takes a floor above the caller's 1."""
-    return Criteria(ALLOWANCE * tol, _demands(1.0, optimal_drift(tol), source))
+    return Criteria(
+        ALLOWANCE * tol, _demands(1.0, optimal_drift(tol), source), source is Source.SUSPECT
+    )
 
 
 def for_nearness(tol: float, source: Source) -> Criteria:
     """It does not depend on the caller's units."""
-    return Criteria(math.sqrt(tol), _demands(math.inf, NEAR_DRIFT, source))
+    return Criteria(math.sqrt(tol), _demands(math.inf, NEAR_DRIFT, source), False)
 
 
 def _demands(highest_floor: float, drift: float, source: Source) -> Demands:
@@ -72,7 +75,8 @@ def point_errors(
 
     given = data, without_noise(backend, data)[0], candidate
     errors = errors_in(Guess.USUAL, size, *given)
-    if (fails := ~(errors <= criteria.largest_error)).any():
+    fails = ~(errors <= criteria.largest_error) & ~(criteria.is_drift_final & np.isinf(errors))
+    if fails.any():
         may_bind = backend.read(has_both_sides(data.bind(backend)), size) > 0
         if len(members := np.flatnonzero(fails & may_bind)):
             other = errors_in(Guess.OTHER, len(members), *backend.take(given, members))

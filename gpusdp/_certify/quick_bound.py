@@ -6,13 +6,13 @@ the points that fail here. Nearly every solution of a problem in ordinary units 
 """
 
 import math
+from functools import reduce
 from typing import NamedTuple
 
 from .._cones.stacks import Stacks, each
 from .._cones.zero import Zero
 from .._engine.trees import Array
 from .._model.model import Model
-from .._model.scales import least_positive
 from .own_sizes import CANCELLATION, LENIENCE, has_both_sides
 
 
@@ -37,35 +37,35 @@ class QuickBound(NamedTuple):
 def quick_bound(model: Model, point: Point) -> QuickBound:
     backend, xp, cones = model.backend, model.xp, model.cones
     moduli, costs = model.constraints.moduli(), xp.abs(model.c)
-    constants, coefficient = each(backend.modulus, model.A0), xp.maximum(moduli.largest(), 1.0)
+    coefficient = xp.maximum(moduli.largest(), 1.0)
     x_floor, Z_floor = (
-        xp.minimum(LENIENCE * least_positive(model, own), 1.0) / coefficient
-        for own in (constants, Stacks([costs]))
+        xp.minimum(LENIENCE * reduce(xp.minimum, map(backend.least_modulus, own)), 1.0)
+        / coefficient
+        for own in (model.A0, [costs])
     )
-    x = xp.abs(point.x) + x_floor
-    entries = constants + moduli.apply(x)
-    duals = each(lambda rows: rows + Z_floor[..., None], cones.row_sizes(point.Z))
-    terms, least_duals = (
-        cones.least_sizes(point.slack, entries),
-        cones.least_sizes(point.Z, point.Z),
+    # Only the rows' sizes are kept, since a copy of a huge block costs more than all the rest.
+    x, constants = xp.abs(point.x) + x_floor, cones.row_sizes(model.A0)
+    sizes = constants + cones.row_sizes(moduli.apply(x))
+    duals = cones.row_sizes(point.Z)
+    terms, least_duals = cones.least_sizes(point.slack, sizes), cones.least_sizes(point.Z, duals)
+    duals, least_duals = (
+        each(lambda rows: rows + Z_floor[..., None], own) for own in (duals, least_duals)
     )
-    least_duals = each(lambda rows: rows + Z_floor[..., None], least_duals)
-    bounds = cones.entry_bounds(least_duals)
-    prices = costs + moduli.adjoint(bounds)
+    prices = costs + moduli.adjoint(cones.entry_bounds(least_duals))
+    prices = xp.minimum(prices, CANCELLATION * xp.maximum(costs, 1.0))
 
     def reach(sizes: Array, constant: Array) -> Array:
         return backend.largest(sizes / xp.maximum(constant, 1.0))
 
-    largest_dual, largest_terms = (model.largest(map(backend.largest, a)) for a in (duals, entries))
+    largest_dual, largest_terms = (model.largest(map(backend.largest, a)) for a in (duals, sizes))
     reaches = [
-        *map(reach, cones.row_sizes(entries), cones.row_sizes(constants)),
-        reach(prices, costs),
+        *map(reach, sizes, constants),
         reach(largest_dual, backend.largest(costs)),
     ]
     gap = point.gap * has_both_sides(model)
     errors = [
         backend.largest(backend.over(xp.abs(point.residual), prices)),
-        backend.over(gap, model.dot(costs, x) + model.dot(constants, bounds)),
+        backend.over(gap, xp.maximum(model.dot(costs, x), point.objectives)),
         xp.where(model.largest(reaches) <= CANCELLATION, 0.0, backend.constant(math.inf)),
     ]
     if isinstance(cones.members[-1], Zero):
@@ -77,5 +77,5 @@ def quick_bound(model: Model, point: Point) -> QuickBound:
         affordable = backend.over(1 + point.objectives, partner)
         return -model.largest([-affordable, *(backend.largest(-own) for own in rows)])
 
-    sizes = least_size(terms, largest_dual), least_size(least_duals, largest_terms)
-    return QuickBound(model.largest(errors), sizes)
+    least = least_size(terms, largest_dual), least_size(least_duals, largest_terms)
+    return QuickBound(model.largest(errors), least)

@@ -120,8 +120,8 @@ class Cone:
         return self.xp.abs(self.rows(element))
 
     def least_sizes(self, element: Array, terms: Array) -> Array:
-        """At most the sizes that the final check gives an element's rows, given their terms."""
-        return self.row_sizes(terms)
+        """At most the final check's sizes of an element's rows, from its terms' `row_sizes`."""
+        return terms
 
     def entry_bounds(self, sizes: Array) -> Array:
         """How large each entry of an element of the cone can be, given its `row_sizes`."""

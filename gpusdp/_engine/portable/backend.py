@@ -95,6 +95,10 @@ class Backend(Control):
     def largest(self, array: Array) -> Array:
         return self.xp.max(self.flat(array), axis=-1, keepdims=True)
 
+    def least_modulus(self, array: Array) -> Array:
+        """Of the entries that are not 0; infinite if there is none."""
+        return -self.largest(-self.positive(self.modulus(array), float("inf")))
+
     def largest_modulus(self, array: Array) -> Array:
         if self.is_complex(array):  # one root serves all entries
             return self.xp.sqrt(self.largest(self.squared(array)))

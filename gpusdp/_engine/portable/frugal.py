@@ -23,6 +23,9 @@ class Frugal(Backend):
             return super().largest_modulus(array)
         return np.maximum(self.largest(array), -self.flat(array).min(axis=1, keepdims=True))
 
+    def least_modulus(self, array: Array) -> Array:
+        return np.array([[abs(own[own != 0]).min(initial=np.inf)] for own in array])
+
     def accumulated(self, total: Array, term: Array) -> Array:
         if len(total) < len(term) or total.dtype != term.dtype:
             return total + term

@@ -51,9 +51,12 @@ setup(
     options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE_ABI else {},
     ext_modules=[
         Extension(
-            f"gpusdp._engine.kernels._{name}",
-            sources=["gpusdp/_engine/kernels/cpu_module.cpp"],
-            depends=sorted(path.as_posix() for path in Path("gpusdp/_engine/kernels").glob("*.h")),
+            f"gpusdp._backend.kernels._{name}",
+            sources=["gpusdp/_backend/kernels/cpu/module.cpp"],
+            depends=sorted(
+                path.as_posix() for path in Path("gpusdp/_backend/kernels").rglob("*.h")
+            ),
+            include_dirs=["gpusdp/_backend/kernels"],
             define_macros=[("MODULE", f"_{name}"), *ABI_MACROS],
             extra_compile_args=FLAGS + flags,
             extra_link_args=["-pthread"],

@@ -24,9 +24,9 @@ from common import (
 from threadpoolctl import threadpool_limits
 
 import gpusdp
-from gpusdp._engine.launchers.cpu import CpuKernels
+from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._plan.cost import estimate
 from gpusdp._reductions.structure import Structure
-from gpusdp._run.cost import estimate
 
 PROBE_SECONDS = 2e-4
 LARGE_BATCH_FACTOR = 4  # the lock matters to batches that would occupy many cores

@@ -10,9 +10,9 @@ import re
 import numpy as np
 
 from gpusdp import generators, solve
-from gpusdp._engine.kernels.sources import cuda_source
-from gpusdp._engine.launchers import lanes
-from gpusdp._engine.launchers.cuda import COMPILE_OPTIONS
+from gpusdp._backend.compiler import backend as lanes
+from gpusdp._backend.cupy.backend import COMPILE_OPTIONS
+from gpusdp._backend.kernels.sources import cuda_source
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 

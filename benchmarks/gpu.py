@@ -19,16 +19,16 @@ from unittest import mock
 from common import WORKLOADS, heading, print_machine, row, timed, unproven
 
 import gpusdp
+from gpusdp._backend.cupy.probe import BackendUnavailable, require_cupy, require_libraries
+from gpusdp._backend.memory import host_memory
 from gpusdp._cli import main as command
-from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy, require_libraries
-from gpusdp._engine.memory import host_memory
+from gpusdp._options.checked import Options
+from gpusdp._plan import plan
+from gpusdp._plan.cost import CLOCK_SHARE, estimate
+from gpusdp._plan.cpu import plan_for_cpu
+from gpusdp._plan.gpu import GpuLayout
+from gpusdp._plan.gpu_cost import Gpu
 from gpusdp._reductions.structure import Structure
-from gpusdp._run import plan
-from gpusdp._run.cost import CLOCK_SHARE, estimate
-from gpusdp._run.cpu_plan import plan_for_cpu
-from gpusdp._run.gpu_cost import Gpu
-from gpusdp._run.gpu_plan import GpuLayout
-from gpusdp._run.options import Options
 
 SIZES = [4**k for k in range(10)]
 LONGEST_SECONDS = 5.0  # a path that has taken this long gets no larger batch

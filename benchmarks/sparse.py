@@ -12,7 +12,7 @@ import scipy.sparse as sp
 from common import heading, print_machine, row, timed
 
 import gpusdp
-from gpusdp._run import plan
+from gpusdp._plan import plan
 from gpusdp.cvxpy import GPUSDP, solve_batch
 
 BATCH = 256

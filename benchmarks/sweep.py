@@ -8,7 +8,7 @@ from common import PICTURES, heading, print_machine, rate, row, unproven
 from matplotlib import pyplot
 
 from gpusdp import generators
-from gpusdp._run.cost import cpu_seconds
+from gpusdp._plan.cost import cpu_seconds
 
 SECONDS = 0.6  # of one core's work in each timed batch
 

@@ -8,9 +8,9 @@ from ._certify.check import check
 from ._diagnostics.compare import compare
 from ._formats import read, write
 from ._gradient.api import gradient
-from ._methods.cutting.method import Cut
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
+from ._methods.sdp_cut.method import Cut
 from ._problem.form import Diagonal, Exponential, SecondOrder
 from ._problem.problems import LMIProblem, StandardProblem
 from ._problem.result import Result

@@ -8,12 +8,12 @@ import sys
 from types import ModuleType
 from typing import Any
 
+from ._backend.cupy.probe import BackendUnavailable
 from ._diagnostics.compare import Comparison
-from ._engine.launchers.cuda_probe import BackendUnavailable
 from ._gradient.api import Gradient
-from ._methods.cutting.method import Cut
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
+from ._methods.sdp_cut.method import Cut
 from ._problem.form import Block, Diagonal, Exponential, Form, SecondOrder
 from ._problem.problems import LMIProblem, StandardProblem
 from ._problem.recipe import Recipe

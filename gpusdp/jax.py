@@ -11,7 +11,7 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from ._engine.arrays import is_traced
+from ._backend.arrays import is_traced
 from ._gradient.mapped import MappedShell
 from ._problem.problems import Problem
 from ._problem.result import Result

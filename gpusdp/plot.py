@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
+from ._backend.arrays import to_host
 from ._diagnostics.compare import Comparison
-from ._engine.arrays import to_host
 from ._formats.sdpa_write import host_sparse
 from ._problem.form import EXPONENTIAL, SECOND_ORDER, Block, unknown_cone
 from ._problem.infinite import finite, infinite_rows

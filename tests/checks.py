@@ -5,7 +5,7 @@ import scipy.optimize
 import scipy.sparse as sp
 
 import gpusdp
-from gpusdp._engine.arrays import to_host
+from gpusdp._backend.arrays import to_host
 
 CLAIMS = ("optimal", "infeasible", "unbounded")
 

@@ -9,15 +9,17 @@ import pytest
 import threadpoolctl
 
 import gpusdp
-from gpusdp._engine.kernels import NOT_BUILT, builds
-from gpusdp._engine.launchers import cuda
-from gpusdp._engine.launchers.cpu import CpuKernels
-from gpusdp._engine.launchers.cuda_probe import BackendUnavailable, require_cupy
-from gpusdp._engine.launchers.kernel_check import kernel_disagreement
+from gpusdp._attempts import runner as attempts
+from gpusdp._backend.compiler.self_test import kernel_disagreement
+from gpusdp._backend.cupy import backend as cuda
+from gpusdp._backend.cupy.probe import BackendUnavailable, require_cupy
+from gpusdp._backend.kernels import NOT_BUILT, builds
+from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._plan import cpu as cpu_plan
+from gpusdp._plan import paths, plan
 from gpusdp._reductions.sparse_structure import SparseStructure
-from gpusdp._run import attempts, cpu_plan, faces, paths, plan
-
-from .cuda import double, host_kernels
+from gpusdp._run import on_face as faces
+from tests.backend.cupy import double, host_kernels
 
 ROOT = Path(__file__).resolve().parents[1]
 PATHS = ["lanes", "single", "portable", "strict", "double-kernels", "double-portable"]

@@ -1,11 +1,12 @@
 """Whether a point is a weighted analytic centre: S is interior, Z = w S^-1, and A*(Z) = 0."""
 
-from .._cones.product import Cones
-from .._cones.stacks import Stacks, each
-from .._cones.zero import Zero
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._model.model import Data
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.product import Cones
+from gpusdp._cones.stacks import Stacks, each
+from gpusdp._cones.zero import Zero
+from gpusdp._model.model import Data
+
 from .statement import Candidate
 
 

@@ -6,19 +6,20 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import to_host
-from .._engine.portable.backend import Backend
-from .._engine.trees import map_arrays
-from .._faces.entries import on_host
-from .._problem.answer import Answer
-from .._problem.form import Form
-from .._problem.given import field_names
-from .._problem.infinite import finite_parts, infinite_rows
-from .._problem.problems import Problem
-from .._problem.result import Result
-from .._problem.settings import check_positive, plain_scalar
-from .._problem.status import CLAIMS, REDUCED_CLAIMS, Status, ordinary
-from .._problem.validation import as_numbers
+from gpusdp._backend.arrays import to_host
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import map_arrays
+from gpusdp._faces.proof.entries import on_host
+from gpusdp._problem.answer import Answer
+from gpusdp._problem.form import Form
+from gpusdp._problem.given import field_names
+from gpusdp._problem.infinite import finite_parts, infinite_rows
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
+from gpusdp._problem.settings import check_positive, plain_scalar
+from gpusdp._problem.status import CLAIMS, REDUCED_CLAIMS, Status, ordinary
+from gpusdp._problem.validation import as_numbers
+
 from .reduced import reduced_claims_hold
 from .verdict import Certifier
 

@@ -6,14 +6,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cones.base import Cone
-from .._cones.stacks import Stacks, each
-from .._cones.vector import VectorCone
-from .._cones.zero import Zero
-from .._engine.portable.backend import Backend
-from .._engine.portable.frugal import Frugal
-from .._engine.trees import Array
-from .._model.model import Data
+from gpusdp._backend.numpy.in_place import Frugal
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.base import Cone
+from gpusdp._cones.stacks import Stacks, each
+from gpusdp._cones.vector import VectorCone
+from gpusdp._cones.zero import Zero
+from gpusdp._model.model import Data
+
 from .large_blocks import HUGE_ORDER, LARGE_ORDER, large_violation, matrix_violation
 from .quick_bound import Point, QuickBound, quick_bound
 from .statement import Candidate

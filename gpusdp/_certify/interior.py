@@ -2,12 +2,13 @@
 
 import math
 
-from .._cones.stacks import each
-from .._cones.vector import VectorCone
-from .._cones.zero import Zero
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._model.model import Data
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import each
+from gpusdp._cones.vector import VectorCone
+from gpusdp._cones.zero import Zero
+from gpusdp._model.model import Data
+
 from .own_sizes import ROUNDING
 from .statement import Candidate
 

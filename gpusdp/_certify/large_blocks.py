@@ -9,9 +9,9 @@ import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import splu
 
-from .._engine.elimination import edges_of, minimum_degree, supernodes
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.sparse.elimination import edges_of, minimum_degree, supernodes
+from gpusdp._backend.trees import Array
 
 LARGE_ORDER, HUGE_ORDER = 200, 1000  # for looking at the parts, and at the rest
 FEW_NONZEROS = 0.02  # of a sparse block's entries

@@ -12,15 +12,16 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
-from .._cones.base import Cone
-from .._cones.second_order import SecondOrder
-from .._cones.semidefinite import Semidefinite
-from .._cones.stacks import Stacks, each, scaled
-from .._cones.zero import Zero
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._model.model import Data, Model
-from .._model.scales import least_positive, row_shares
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.base import Cone
+from gpusdp._cones.second_order import SecondOrder
+from gpusdp._cones.semidefinite import Semidefinite
+from gpusdp._cones.stacks import Stacks, each, scaled
+from gpusdp._cones.zero import Zero
+from gpusdp._model.model import Data, Model
+from gpusdp._model.scales import least_positive, row_shares
+
 from .large_blocks import LARGE_ORDER, large_violation, matrix_violation
 from .statement import Candidate
 

@@ -6,11 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.portable.backend import Backend
-from .._model.guesses import Guess, find_units
-from .._model.model import Data
-from .._model.noise import without_noise
-from .._problem.status import NEAR_DRIFT, optimal_drift
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._model.guesses import Guess, find_units
+from gpusdp._model.model import Data
+from gpusdp._model.noise import without_noise
+from gpusdp._problem.status import NEAR_DRIFT, optimal_drift
+
 from .own_sizes import ROUNDING, Clean, Demands, has_both_sides, own_size_error
 from .statement import Candidate
 

@@ -9,10 +9,11 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
-from .._cones.stacks import Stacks, each
-from .._cones.zero import Zero
-from .._engine.trees import Array
-from .._model.model import Model
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks, each
+from gpusdp._cones.zero import Zero
+from gpusdp._model.model import Model
+
 from .own_sizes import CANCELLATION, LENIENCE, has_both_sides
 
 

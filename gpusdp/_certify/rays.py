@@ -14,11 +14,11 @@ has, it fails the second test. So its smallest entries are set to 0, more of the
 import math
 from typing import Any, NamedTuple
 
-from .._cones.stacks import Stacks, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._model.model import Data, Model
-from .._model.scales import FAR, near_entries
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks, each
+from gpusdp._model.model import Data, Model
+from gpusdp._model.scales import FAR, near_entries
 
 SIGNIFICANCE = 1e-13  # a gain must stand out from the rounding in the terms
 # Entries below this share of the largest are the first to be set to 0; then these, ever larger.

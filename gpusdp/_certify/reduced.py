@@ -5,17 +5,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.arrays import pick_members, to_host
-from .._engine.nearby import backend_beside
-from .._engine.trees import map_arrays
-from .._faces.entries import at_hand
-from .._faces.face import Face
-from .._faces.groups import by_face
-from .._faces.restriction import Restriction
-from .._faces.steps import Steps
-from .._problem.answer import Answer
-from .._problem.form import Form
-from .._problem.status import Status
+from gpusdp._backend.arrays import pick_members, to_host
+from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.trees import map_arrays
+from gpusdp._faces.proof.entries import at_hand
+from gpusdp._faces.proof.face import Face
+from gpusdp._faces.proof.groups import by_face
+from gpusdp._faces.proof.restriction import Restriction
+from gpusdp._faces.proof.steps import Steps
+from gpusdp._problem.answer import Answer
+from gpusdp._problem.form import Form
+from gpusdp._problem.status import Status
+
 from .verdict import Certifier
 
 

@@ -18,19 +18,19 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._cones.kinds import cone_kind
-from .._cones.rotated import ROTATED, rotated, rotated_sparse
-from .._cones.stacks import Stacks
-from .._cones.zero import Zero
-from .._engine.arrays import transposed
-from .._engine.coordinates import joined_entries
-from .._engine.pattern import Pattern
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._model.constraints import StackedData
-from .._model.model import Data
-from .._model.operators import DenseData, SparseData
-from .._problem.form import SECOND_ORDER, Block, Form
+from gpusdp._backend.arrays import transposed
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.sparse.coordinates import joined_entries
+from gpusdp._backend.sparse.pattern import Pattern
+from gpusdp._backend.trees import Array
+from gpusdp._cones.kinds import cone_kind
+from gpusdp._cones.rotated import ROTATED, rotated, rotated_sparse
+from gpusdp._cones.stacks import Stacks
+from gpusdp._cones.zero import Zero
+from gpusdp._model.constraints import StackedData
+from gpusdp._model.model import Data
+from gpusdp._model.operators import DenseData, SparseData
+from gpusdp._problem.form import SECOND_ORDER, Block, Form
 
 # Shared dense coefficients are read by their nonzeros if those are this few, and if finding them
 # pays: the array is large, or its numbers times the batch's size are many.

@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cones.stacks import Stacks
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array, Tree
-from .._model.guesses import Guess, find_units
-from .._model.model import Data
-from .._model.noise import without_noise
-from .._problem.answer import Answer
-from .._problem.form import SECOND_ORDER, Form
-from .._problem.status import RAY_TOLERANCE, Status
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array, Tree
+from gpusdp._cones.stacks import Stacks
+from gpusdp._model.guesses import Guess, find_units
+from gpusdp._model.model import Data
+from gpusdp._model.noise import without_noise
+from gpusdp._problem.answer import Answer
+from gpusdp._problem.form import SECOND_ORDER, Form
+from gpusdp._problem.status import RAY_TOLERANCE, Status
+
 from .centres import centre_error
 from .errors import Measurement, Rays, measure
 from .interior import is_interior

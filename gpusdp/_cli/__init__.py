@@ -4,7 +4,8 @@ import os
 import sys
 from collections.abc import Sequence
 
-from .._engine.launchers.cuda_probe import BackendUnavailable
+from gpusdp._backend.cupy.probe import BackendUnavailable
+
 from .arguments import BAD_INPUT, CANNOT_RUN, INTERRUPTED, parser
 from .check import check
 from .commands import center, compare, convert

@@ -7,12 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from .. import __version__, generators
-from .._formats import check_format, read
-from .._problem.problems import Problem
-from .._problem.recipe import Recipe
-from .._problem.status import ORDINARY_CLAIMS
-from .._run.options import METHODS, PRECISIONS
+from gpusdp import __version__, generators
+from gpusdp._formats import check_format, read
+from gpusdp._options.checked import METHODS, PRECISIONS
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.recipe import Recipe
+from gpusdp._problem.status import ORDINARY_CLAIMS
 
 PROVEN, UNPROVEN, BAD_INPUT, CANNOT_RUN, INTERRUPTED = 0, 1, 2, 3, 130
 FAMILIES = {

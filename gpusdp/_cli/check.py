@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from .._certify.check import judge
-from .._formats import format_of, read
-from .._formats.solution import read_solution
-from .._formats.table import finite_or_none
-from .._problem.problems import Problem
-from .._problem.result import Result
-from .._problem.status import CLAIMS, ORDINARY_CLAIMS
+from gpusdp._certify.check import judge
+from gpusdp._formats import format_of, read
+from gpusdp._formats.solution import read_solution
+from gpusdp._formats.table import finite_or_none
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
+from gpusdp._problem.status import CLAIMS, ORDINARY_CLAIMS
+
 from .arguments import PROVEN, UNPROVEN
 
 SHOWN = 10  # of the problems of a batch that are not proven

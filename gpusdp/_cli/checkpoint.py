@@ -6,10 +6,10 @@ import re
 from pathlib import Path
 from typing import Any
 
-from .._formats import read, write
-from .._formats.files import atomic_writer, remove_partial_files
-from .._problem.recipe import Recipe
-from .._problem.result import Result
+from gpusdp._formats import read, write
+from gpusdp._formats.files import atomic_writer, remove_partial_files
+from gpusdp._problem.recipe import Recipe
+from gpusdp._problem.result import Result
 
 VERSION = 1
 MANIFEST = "manifest.json"

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._diagnostics import compare as comparing
-from .._formats import PROBLEM_FORMATS, RESULT_FORMATS, format_of, read, write
-from .._formats.table import finite_or_none
-from .._problem.problems import Problem, StandardProblem
-from .._problem.recipe import Recipe
-from .._problem.status import CLAIMS
-from .._run.api import analytic_center
+from gpusdp._diagnostics import compare as comparing
+from gpusdp._formats import PROBLEM_FORMATS, RESULT_FORMATS, format_of, read, write
+from gpusdp._formats.table import finite_or_none
+from gpusdp._problem.problems import Problem, StandardProblem
+from gpusdp._problem.recipe import Recipe
+from gpusdp._problem.status import CLAIMS
+from gpusdp._run.api import analytic_center
+
 from . import pictures
 from .arguments import PROVEN, UNPROVEN, check_target, options, problems
 

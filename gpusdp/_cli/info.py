@@ -8,15 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from .. import generators
-from .._diagnostics.environment import Configuration, configurations, environment
-from .._engine.kernels import builds
-from .._engine.launchers.cpu import CpuKernels
-from .._engine.launchers.kernel_check import kernel_disagreement
-from .._engine.portable.backend import Backend
-from .._problem.problems import LMIProblem
-from .._run.api import solve
-from .._run.options import METHODS
+from gpusdp import generators
+from gpusdp._backend.compiler.self_test import kernel_disagreement
+from gpusdp._backend.kernels import builds
+from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._diagnostics.environment import Configuration, configurations, environment
+from gpusdp._options.checked import METHODS
+from gpusdp._problem.problems import LMIProblem
+from gpusdp._run.api import solve
+
 from .arguments import PROVEN, UNPROVEN
 
 ACCURACY = 1e-7

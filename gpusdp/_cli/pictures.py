@@ -4,7 +4,8 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .._formats.files import atomic_writer
+from gpusdp._formats.files import atomic_writer
+
 from .arguments import check_target
 
 
@@ -13,7 +14,7 @@ def plotter(arguments: argparse.Namespace) -> Any:
     if arguments.plot is None:
         return None
     check_target(arguments.plot, (".png", ".svg", ".pdf"), arguments.files)
-    from .. import plot
+    from gpusdp import plot
 
     plot.pyplot.switch_backend("agg")
     return plot

@@ -9,17 +9,18 @@ from typing import Any
 
 import numpy as np
 
-from .._formats import RESULT_FORMATS, format_of, table, write
-from .._formats.files import atomic_writer, remove_partial_files_of
-from .._problem.problems import LMIProblem
-from .._problem.result import Result
-from .._problem.status import CLAIMS
-from .._run.api import stream_jobs
-from .._run.collect import Collector
-from .._run.jobs import job_of
-from .._run.options import METHODS, Options
-from .._run.reporting import progress_counter
-from .._run.tasks import task_size
+from gpusdp._formats import RESULT_FORMATS, format_of, table, write
+from gpusdp._formats.files import atomic_writer, remove_partial_files_of
+from gpusdp._options.checked import METHODS, Options
+from gpusdp._problem.problems import LMIProblem
+from gpusdp._problem.result import Result
+from gpusdp._problem.status import CLAIMS
+from gpusdp._run.api import stream_jobs
+from gpusdp._run.collect import Collector
+from gpusdp._run.jobs import job_of
+from gpusdp._run.reporting import progress_counter
+from gpusdp._run.tasks import task_size
+
 from . import pictures
 from .arguments import PROVEN, UNPROVEN, check_names, check_target, options, problems
 from .checkpoint import Checkpoint, fingerprint

@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._formats.table import finite_or_none
-from .._problem.result import Result
+from gpusdp._formats.table import finite_or_none
+from gpusdp._problem.result import Result
 
 
 class Summary:

@@ -7,8 +7,9 @@ The names are those for matrices; vector.py says how the other cones fit them.
 
 from typing import Any, NamedTuple
 
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+
 from .stacks import scaled
 
 

@@ -11,8 +11,9 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+
 from .base import Pair, Scaling
 from .exponential_scaling import DahlAndersen, Frame, Triple, in_cone_coordinates, least_multiple
 from .vector import VectorCone

@@ -11,8 +11,9 @@ of three squares that hardly cancel, however near s is to the boundary.
 import math
 from typing import TYPE_CHECKING, Any
 
-from .._engine.portable.backend import LEAST_NEGATIVITY, Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import LEAST_NEGATIVITY, Backend
+from gpusdp._backend.trees import Array
+
 from .base import Pair, Scaling
 from .stacks import add_up
 from .vector import VectorMetric

@@ -3,9 +3,10 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._problem.form import DUAL_EXPONENTIAL, EXPONENTIAL, SECOND_ORDER, unknown_cone
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._problem.form import DUAL_EXPONENTIAL, EXPONENTIAL, SECOND_ORDER, unknown_cone
+
 from .base import Cone
 from .exponential import DualExponential, Exponential
 from .nonnegative import Nonnegative

@@ -3,7 +3,8 @@
 import math
 from typing import Any
 
-from .._engine.trees import Array
+from gpusdp._backend.trees import Array
+
 from .base import Cone, Geometry, Metric, Pair, Scaling
 from .stacks import scaled
 

@@ -5,8 +5,9 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
 
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+
 from .base import Pair
 from .directions import DIRECTIONS
 from .kinds import Kind

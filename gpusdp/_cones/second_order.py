@@ -9,8 +9,9 @@ length.
 import math
 from typing import Any
 
-from .._engine.forks import cached_property
-from .._engine.trees import Array
+from gpusdp._backend.threads.forks import cached_property
+from gpusdp._backend.trees import Array
+
 from .base import Geometry, Pair, Scaling
 from .vector import VectorCone, VectorMetric
 

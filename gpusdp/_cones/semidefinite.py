@@ -2,7 +2,8 @@
 
 from typing import Any
 
-from .._engine.trees import Array
+from gpusdp._backend.trees import Array
+
 from .base import Cone, Geometry, Metric, Pair, Scaling
 from .directions import DIRECTIONS
 from .stacks import scaled

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable
 from functools import reduce
 from typing import Any
 
-from .._engine.trees import Array
+from gpusdp._backend.trees import Array
 
 
 class Stacks(tuple[Array, ...]):

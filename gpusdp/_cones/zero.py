@@ -3,7 +3,8 @@
 It has no interior, so no method ever meets it.
 """
 
-from .._engine.trees import Array
+from gpusdp._backend.trees import Array
+
 from .nonnegative import Nonnegative
 
 

@@ -14,15 +14,16 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import to_host
-from .._formats import check_format
-from .._formats.files import atomic_writer
-from .._formats.table import csv_bytes, finite_or_none
-from .._problem.recipe import Recipe
-from .._problem.status import CLAIMS, ordinary
-from .._problem.validation import as_numbers
-from .._run.api import solve
-from .._run.options import Options
+from gpusdp._backend.arrays import to_host
+from gpusdp._formats import check_format
+from gpusdp._formats.files import atomic_writer
+from gpusdp._formats.table import csv_bytes, finite_or_none
+from gpusdp._options.checked import Options
+from gpusdp._problem.recipe import Recipe
+from gpusdp._problem.status import CLAIMS, ordinary
+from gpusdp._problem.validation import as_numbers
+from gpusdp._run.api import solve
+
 from .environment import Configuration, configurations, environment
 
 AGREEMENT = 100.0  # times tol: two right objectives can differ by a few times their gaps

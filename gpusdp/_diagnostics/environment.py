@@ -7,16 +7,16 @@ import sys
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from .._engine.kernels import NOT_BUILT, best_build, builds
-from .._engine.launchers import cuda
-from .._engine.launchers.cuda_probe import (
+from gpusdp._backend.cupy import backend as cuda
+from gpusdp._backend.cupy.probe import (
     BackendUnavailable,
     device_number,
     require_cupy,
     require_libraries,
 )
-from .._engine.memory import host_memory, readable
-from .._problem.validation import usable_cores
+from gpusdp._backend.kernels import NOT_BUILT, best_build, builds
+from gpusdp._backend.memory import host_memory, readable
+from gpusdp._problem.validation import usable_cores
 
 
 class Configuration(NamedTuple):

@@ -6,11 +6,12 @@ import warnings
 from pathlib import Path
 from typing import IO, Any
 
-from .._problem.form import EXPONENTIAL
-from .._problem.infinite import infinite_rows
-from .._problem.problems import Problem
-from .._problem.result import Result
-from .._reductions.standard_form import as_lmi
+from gpusdp._problem.form import EXPONENTIAL
+from gpusdp._problem.infinite import infinite_rows
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
+from gpusdp._reductions.standard_form import as_lmi
+
 from . import cbf_read, cbf_write, npz, npz_read, sdpa_read, sdpa_write, sedumi, table
 from .files import FormatError, atomic_writer, decode, read_bytes
 

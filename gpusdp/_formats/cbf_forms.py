@@ -12,9 +12,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.coordinates import coo
-from .._problem.form import Diagonal, Exponential, SecondOrder
-from .._problem.problems import LMIProblem, Problem, StandardProblem
+from gpusdp._backend.sparse.coordinates import coo
+from gpusdp._problem.form import Diagonal, Exponential, SecondOrder
+from gpusdp._problem.problems import LMIProblem, Problem, StandardProblem
+
 from .files import check_declared_sizes
 
 FREE, ZERO, SEMIDEFINITE = "F", "L=", "PSD"

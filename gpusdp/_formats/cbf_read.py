@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from .._problem.problems import Problem
+from gpusdp._problem.problems import Problem
+
 from .cbf_forms import FIXED_LENGTHS, LINEAR, SEMIDEFINITE, Program, Run, Terms, posed
 from .files import FormatError, check_declared_sizes
 from .text import Text, to_real, to_whole

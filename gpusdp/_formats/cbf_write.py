@@ -6,8 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import to_host
-from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block, Form, unknown_cone
+from gpusdp._backend.arrays import to_host
+from gpusdp._problem.form import EXPONENTIAL, SECOND_ORDER, Block, Form, unknown_cone
+
 from .sdpa_write import host_sparse, upper_entries
 
 _NAMES = {SECOND_ORDER: "Q", EXPONENTIAL: "EXP"}

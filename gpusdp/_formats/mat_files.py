@@ -12,7 +12,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from .._engine.forks import no_fork
+from gpusdp._backend.threads.forks import no_fork
+
 from .files import MAX_UNPACKED_BYTES, FormatError
 from .mat_structure import check_structure, is_hdf5
 

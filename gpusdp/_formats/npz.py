@@ -8,9 +8,9 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import densified, to_host
-from .._problem.problems import Problem
-from .._problem.result import Result
+from gpusdp._backend.arrays import densified, to_host
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
 
 VERSION = 2
 # A file without these is written as version 1.

@@ -6,10 +6,11 @@ from typing import IO, Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.memory import require_memory
-from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block
-from .._problem.problems import LMIProblem, StandardProblem
-from .._problem.result import Result
+from gpusdp._backend.memory import require_memory
+from gpusdp._problem.form import EXPONENTIAL, SECOND_ORDER, Block
+from gpusdp._problem.problems import LMIProblem, StandardProblem
+from gpusdp._problem.result import Result
+
 from .files import FormatError
 from .npz import BLOCK_FIELDS, FORMS, VERSION
 from .npz_entries import (

@@ -6,9 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._engine.coordinates import coo
-from .._problem.form import Block, Diagonal, Form
-from .._problem.problems import LMIProblem
+from gpusdp._backend.sparse.coordinates import coo
+from gpusdp._problem.form import Block, Diagonal, Form
+from gpusdp._problem.problems import LMIProblem
+
 from .files import FormatError, check_declared_sizes
 from .text import Text, to_number, to_whole
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import to_host
-from .._engine.coordinates import canonical, coo
-from .._problem.form import SECOND_ORDER, Block, Form, unknown_cone
-from .._problem.result import Result
+from gpusdp._backend.arrays import to_host
+from gpusdp._backend.sparse.coordinates import canonical, coo
+from gpusdp._problem.form import SECOND_ORDER, Block, Form, unknown_cone
+from gpusdp._problem.result import Result
 
 
 def host_sparse(array: Any) -> Any:

@@ -8,10 +8,11 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from .._engine.arrays import to_host
-from .._engine.coordinates import coo
-from .._problem.form import SECOND_ORDER, Block, Diagonal, Form, unknown_cone
-from .._problem.problems import StandardProblem
+from gpusdp._backend.arrays import to_host
+from gpusdp._backend.sparse.coordinates import coo
+from gpusdp._problem.form import SECOND_ORDER, Block, Diagonal, Form, unknown_cone
+from gpusdp._problem.problems import StandardProblem
+
 from .files import FormatError, check_declared_sizes
 from .mat_files import read_variables
 from .sdpa_write import arrow_matrices, host_sparse

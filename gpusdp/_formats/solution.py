@@ -5,9 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import densified, to_host
-from .._problem.form import Block, Form
-from .._problem.result import Result
+from gpusdp._backend.arrays import densified, to_host
+from gpusdp._problem.form import Block, Form
+from gpusdp._problem.result import Result
+
 from .files import decode, read_bytes
 from .sdpa_read import sdpa_text, sparse_entries
 from .sdpa_write import host_sparse

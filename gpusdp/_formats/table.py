@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import to_host
-from .._problem.result import Result
+from gpusdp._backend.arrays import to_host
+from gpusdp._problem.result import Result
 
 COLUMNS = (
     "index",

@@ -8,18 +8,19 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import beside, convert_like, namespace_of, to_host, transposed
-from .._engine.trees import Array
-from .._methods.adjoint import Probes
-from .._problem.answer import Cotangent, Guide
-from .._problem.form import Form
-from .._problem.given import field_names, shaped, shaped_blocks, solution_of
-from .._problem.problems import Problem
-from .._problem.result import Result
-from .._problem.settings import check_choice
-from .._problem.validation import kind_of
-from .._reductions.standard_form import as_lmi
-from .._run.options import Options
+from gpusdp._backend.arrays import beside, convert_like, namespace_of, to_host, transposed
+from gpusdp._backend.trees import Array
+from gpusdp._methods.adjoint import Probes
+from gpusdp._options.checked import Options
+from gpusdp._problem.answer import Cotangent, Guide
+from gpusdp._problem.form import Form
+from gpusdp._problem.given import field_names, shaped, shaped_blocks, solution_of
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
+from gpusdp._problem.settings import check_choice
+from gpusdp._problem.validation import kind_of
+from gpusdp._reductions.standard_form import as_lmi
+
 from .batch import Request
 from .infinite import differentiate_with_infinite_bounds
 

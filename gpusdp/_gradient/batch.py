@@ -7,21 +7,22 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._cones.stacks import add_up
-from .._engine.arrays import beside, new_beside, pick_members, to_host
-from .._engine.trees import Array, map_arrays
-from .._methods.adjoint import Probes, adjoint
-from .._problem.answer import Answer, Cotangent, Guide
-from .._problem.form import Form
-from .._problem.status import Status
-from .._problem.validation import kind_of
-from .._reductions.structure import Structure
-from .._run.attempts import Attempter
-from .._run.chunk_loop import ChunkLoop
-from .._run.collect import is_host_data
-from .._run.fallback import GpuFailure, handed_to_cpu
-from .._run.jobs import Job
-from .._run.options import Options
+from gpusdp._attempts.runner import Attempter
+from gpusdp._backend.arrays import beside, new_beside, pick_members, to_host
+from gpusdp._backend.trees import Array, map_arrays
+from gpusdp._cones.stacks import add_up
+from gpusdp._methods.adjoint import Probes, adjoint
+from gpusdp._options.checked import Options
+from gpusdp._problem.answer import Answer, Cotangent, Guide
+from gpusdp._problem.form import Form
+from gpusdp._problem.status import Status
+from gpusdp._problem.validation import kind_of
+from gpusdp._reductions.structure import Structure
+from gpusdp._run.chunk_loop import ChunkLoop
+from gpusdp._run.collect import is_host_data
+from gpusdp._run.gpu_failure import GpuFailure, handed_to_cpu
+from gpusdp._run.jobs import Job
+
 from .products import Factors, products
 
 

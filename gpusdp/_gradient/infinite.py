@@ -5,11 +5,12 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import pick_members, to_host
-from .._engine.trees import Array, map_arrays
-from .._problem.form import Form
-from .._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
-from .._run.options import Options
+from gpusdp._backend.arrays import pick_members, to_host
+from gpusdp._backend.trees import Array, map_arrays
+from gpusdp._options.checked import Options
+from gpusdp._problem.form import Form
+from gpusdp._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
+
 from .batch import Request, differentiate
 
 

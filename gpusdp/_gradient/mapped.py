@@ -11,10 +11,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import to_host
-from .._problem.problems import Problem
-from .._problem.result import Result
-from .._problem.status import WORDS, numbers_of
+from gpusdp._backend.arrays import to_host
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
+from gpusdp._problem.status import WORDS, numbers_of
+
 from .shell import Shell
 
 

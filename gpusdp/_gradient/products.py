@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._cones.stacks import add_up
-from .._engine.launchers.cpu import CpuKernels
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._problem.form import Form
-from .._problem.validation import SLAB
+from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import add_up
+from gpusdp._problem.form import Form
+from gpusdp._problem.validation import SLAB
 
 
 class Factors(NamedTuple):

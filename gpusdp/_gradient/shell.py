@@ -2,13 +2,14 @@
 
 from typing import Any
 
-from .._engine.trees import Array
-from .._problem.form import Form
-from .._problem.given import field_names
-from .._problem.problems import Problem
-from .._problem.result import Result
-from .._problem.settings import check_choice
-from .._run.api import solve
+from gpusdp._backend.trees import Array
+from gpusdp._problem.form import Form
+from gpusdp._problem.given import field_names
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
+from gpusdp._problem.settings import check_choice
+from gpusdp._run.api import solve
+
 from .api import OPTIONS, POLICIES, gradients
 
 

@@ -16,18 +16,19 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-from .._cones.base import Pair
-from .._cones.product import Linearisation
-from .._cones.stacks import Stacks, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array, map_arrays
-from .._model.model import Data, Model
-from .._problem.answer import Cotangent, Guide
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array, map_arrays
+from gpusdp._cones.base import Pair
+from gpusdp._cones.product import Linearisation
+from gpusdp._cones.stacks import Stacks, each
+from gpusdp._methods.primal_dual.centring import LAST_STEP, centred_solution, system_near_path
+from gpusdp._methods.primal_dual.iterate import moved
+from gpusdp._methods.primal_dual.newton import NewtonSystem
+from gpusdp._model.model import Data, Model
+from gpusdp._problem.answer import Cotangent, Guide
+
 from .base import Point
 from .dependence import generic, with_idle_pinned
-from .primal_dual.centring import LAST_STEP, centred_solution, system_near_path
-from .primal_dual.iterate import moved
-from .primal_dual.newton import NewtonSystem
 
 # At a kink, an eigenvalue of S and its partner in Z both vanish, and the product of their relative
 # changes along the path is 1/4. Elsewhere it is about the derivative's own relative error.

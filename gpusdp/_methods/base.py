@@ -7,11 +7,11 @@ and whose functions are pure, so that a backend can trace them once and keep the
 from enum import IntEnum
 from typing import Any, NamedTuple
 
-from .._cones.stacks import Stacks
-from .._engine.trees import Array
-from .._model.model import Model
-from .._problem.answer import Guide
-from .._problem.status import Status
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks
+from gpusdp._model.model import Model
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.status import Status
 
 
 class Stop(IntEnum):

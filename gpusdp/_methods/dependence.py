@@ -5,11 +5,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._cones.product import DiagonalCurvature
-from .._cones.stacks import Stacks
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._model.model import Data, Model
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.product import DiagonalCurvature
+from gpusdp._cones.stacks import Stacks
+from gpusdp._model.model import Data, Model
+
 from .schur import cholesky_solver
 
 GRAM_SHIFT = 1e-13  # keeps the factorisation going past a zero pivot

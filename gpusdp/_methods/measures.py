@@ -7,10 +7,11 @@ early, or one with huge data from looking infeasible.
 
 from typing import NamedTuple
 
-from .._cones.stacks import Stacks
-from .._engine.trees import Array
-from .._model.model import Model
-from .._problem.status import NEAR_DRIFT, RAY_TOLERANCE, Status
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks
+from gpusdp._model.model import Model
+from gpusdp._problem.status import NEAR_DRIFT, RAY_TOLERANCE, Status
+
 from .base import Goal, Offer, Point, Standing, Stop
 
 EQUILIBRATED_ALLOWANCE = 10.0  # on the residuals: those units are themselves known only roughly

@@ -2,9 +2,9 @@
 
 from collections.abc import Callable
 
-from .._engine.trees import Array
-from .._model.constraints import PIN, SchurMatrix
-from .._model.model import Model
+from gpusdp._backend.trees import Array
+from gpusdp._model.constraints import PIN, SchurMatrix
+from gpusdp._model.model import Model
 
 Solver = Callable[[Array], Array]
 

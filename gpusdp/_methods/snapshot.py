@@ -4,10 +4,11 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._model.model import Data
-from .._problem.answer import Record
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._model.model import Data
+from gpusdp._problem.answer import Record
+
 from .base import Stage
 from .measures import residuals_of, solution_error
 

@@ -4,10 +4,11 @@ import operator
 from functools import reduce
 from typing import NamedTuple
 
-from .._cones.stacks import Stacks
-from .._engine.trees import Array
-from .._model.model import Model
-from .._problem.status import Status
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks
+from gpusdp._model.model import Model
+from gpusdp._problem.status import Status
+
 from .base import Offer, Point, Stop
 from .measures import NO_PROOF
 

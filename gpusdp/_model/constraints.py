@@ -4,10 +4,11 @@ from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
 
-from .._cones.product import Curvature
-from .._cones.stacks import Stacks, add_up, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.product import Curvature
+from gpusdp._cones.stacks import Stacks, add_up, each
+
 from .operators import DenseData, Elementwise, SparseData
 
 PIN = 1e150  # on the diagonal of a Schur matrix, it holds a variable at 0

@@ -11,10 +11,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._cones.stacks import Stacks, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array, Tree
-from .._problem.answer import Guide
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array, Tree
+from gpusdp._cones.stacks import Stacks, each
+from gpusdp._problem.answer import Guide
+
 from .logarithmic import log_squared_sizes
 from .model import Data, Scales
 from .noise import without_noise

@@ -11,9 +11,10 @@ A change of units only shifts the unknowns, so the scaled problem is the same in
 
 from typing import NamedTuple
 
-from .._cones.stacks import Stacks, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks, each
+
 from .model import Data, Model
 
 # A0 and c only settle what A leaves open. They hold rounding noise more often than A does.

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any, NamedTuple
 
-from .._cones.kinds import Kind
-from .._cones.product import Cones
-from .._cones.stacks import Stacks, add_up, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.kinds import Kind
+from gpusdp._cones.product import Cones
+from gpusdp._cones.stacks import Stacks, add_up, each
 
 
 class Scales(NamedTuple):

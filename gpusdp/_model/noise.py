@@ -7,9 +7,10 @@ Nor is anything in a problem whose units are far from ordinary, since there any 
 
 from typing import NamedTuple
 
-from .._cones.stacks import Stacks, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks, each
+
 from .model import Data, Model
 
 NOISE = 1e-13  # of the size of a row or a column: a few hundred roundings

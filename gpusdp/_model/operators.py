@@ -8,12 +8,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cones.base import Metric
-from .._cones.stacks import add_up
-from .._cones.vector import VectorMetric
-from .._engine.pattern import Pattern
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.sparse.pattern import Pattern
+from gpusdp._backend.trees import Array
+from gpusdp._cones.base import Metric
+from gpusdp._cones.stacks import add_up
+from gpusdp._cones.vector import VectorMetric
 
 Elementwise = Callable[[Array], Array]
 

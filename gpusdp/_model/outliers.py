@@ -9,9 +9,10 @@ towards a bound of 0.
 import math
 from typing import NamedTuple
 
-from .._cones.stacks import Stacks, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks, each
+
 from .model import Data, Model
 from .scales import FAR, least_positive, near_entries, row_shares
 

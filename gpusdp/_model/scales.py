@@ -8,9 +8,10 @@ Balancing needs a first guess at the sizes of the variables, which guesses.py ch
 
 import math
 
-from .._cones.stacks import Stacks, each
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks, each
+
 from .model import Data, Model, Scales
 from .noise import NOISE
 

@@ -5,13 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._cones.base import Metric
-from .._cones.product import Curvature
-from .._cones.stacks import add_up
-from .._cones.vector import VectorMetric
-from .._engine.pattern import Pattern
-from .._engine.tracing.sparse_factors import SchurTerm
-from .._engine.trees import Array
+from gpusdp._backend.compiler.tracing.sparse_factors import SchurTerm
+from gpusdp._backend.sparse.pattern import Pattern
+from gpusdp._backend.trees import Array
+from gpusdp._cones.base import Metric
+from gpusdp._cones.product import Curvature
+from gpusdp._cones.stacks import add_up
+from gpusdp._cones.vector import VectorMetric
+
 from .constraints import PIN, SchurMatrix, StackedConstraints, StackedData
 from .operators import SparseData, SparseOperator
 from .sparse_system import EQUALITY, SparseSystem

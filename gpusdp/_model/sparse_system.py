@@ -24,8 +24,8 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from .._engine.elimination import edges_of, minimum_degree, outliers, supernodes
-from .._engine.panels import Panels
+from gpusdp._backend.sparse.elimination import edges_of, minimum_degree, outliers, supernodes
+from gpusdp._backend.sparse.panels import Panels
 
 # A row is long from so many variables, and from so many times the root of their number.
 LEAST_LONG, LONG_PER_ROOT = 20, 2.0

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.arrays import pick_members
-from .._engine.trees import Array, map_arrays
+from gpusdp._backend.arrays import pick_members
+from gpusdp._backend.trees import Array, map_arrays
 
 
 class Guide(NamedTuple):

@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import densified, is_foreign, is_traced
-from .._engine.coordinates import canonical
-from .._engine.trees import Array
+from gpusdp._backend.arrays import densified, is_foreign, is_traced
+from gpusdp._backend.sparse.coordinates import canonical
+from gpusdp._backend.trees import Array
+
 from .form import EXPONENTIAL, SECOND_ORDER, Block, Diagonal, Exponential, Form, Marker, SecondOrder
 from .settings import check_count, plain_scalar
 from .validation import as_numbers, check_numbers

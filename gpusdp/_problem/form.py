@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._engine.arrays import is_cupy, pick_members
-from .._engine.trees import Array
+from gpusdp._backend.arrays import is_cupy, pick_members
+from gpusdp._backend.trees import Array
+
 from .validation import kind_of
 
 # The cones of a vector block, beside the nonnegative one.

@@ -4,8 +4,9 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from .._engine.arrays import beside, namespace_of
-from .._engine.trees import Array
+from gpusdp._backend.arrays import beside, namespace_of
+from gpusdp._backend.trees import Array
+
 from .answer import Guide
 from .form import Form
 from .result import Result

@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import beside, convert_like, namespace_of, to_host
-from .._engine.coordinates import coo
-from .._engine.trees import Array
+from gpusdp._backend.arrays import beside, convert_like, namespace_of, to_host
+from gpusdp._backend.sparse.coordinates import coo
+from gpusdp._backend.trees import Array
+
 from .form import Block, Form
 from .validation import kind_of
 

@@ -7,8 +7,9 @@ from typing import Any, Self
 
 import scipy.sparse as sp
 
-from .._engine.arrays import densified, is_traced
-from .._engine.coordinates import canonical
+from gpusdp._backend.arrays import densified, is_traced
+from gpusdp._backend.sparse.coordinates import canonical
+
 from .building import Names, build_form
 from .form import Block, Form
 

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import adopt, beside, is_cupy, namespace_of, to_host
-from .._engine.kernels import builds
-from .._engine.trees import Array
+from gpusdp._backend.arrays import adopt, beside, is_cupy, namespace_of, to_host
+from gpusdp._backend.kernels import builds
+from gpusdp._backend.trees import Array
 
 # Asymmetry, relative to a matrix's largest entry, that rounding can explain; by bytes per real.
 ROUNDING = {2: 1e-2, 4: 1e-5, 8: 1e-10}

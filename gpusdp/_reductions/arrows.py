@@ -11,13 +11,14 @@ import numpy as np
 import scipy.sparse as sp
 from array_api_compat import is_torch_array
 
-from .._engine.arrays import beside, namespace_of, to_host
-from .._engine.coordinates import coo, joined_entries
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._problem.answer import Answer, Guide
-from .._problem.form import SECOND_ORDER, Block, Form
-from .._problem.validation import SLAB
+from gpusdp._backend.arrays import beside, namespace_of, to_host
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.sparse.coordinates import coo, joined_entries
+from gpusdp._backend.trees import Array
+from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.form import SECOND_ORDER, Block, Form
+from gpusdp._problem.validation import SLAB
+
 from .base import Reduction
 
 LEAST_ORDER = 3  # a smaller block costs no more than its cone

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from .._problem.answer import Answer, Cotangent, Guide, Record
+from gpusdp._problem.answer import Answer, Cotangent, Guide, Record
 
 
 class Reduction:

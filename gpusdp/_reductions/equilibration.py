@@ -1,8 +1,9 @@
 """The last step for a problem without equalities, which has its scales. Nothing is undone."""
 
-from .._model.model import Data
-from .._model.sparse_constraints import SparseSystemData
-from .._model.sparse_system import SparseSystem
+from gpusdp._model.model import Data
+from gpusdp._model.sparse_constraints import SparseSystemData
+from gpusdp._model.sparse_system import SparseSystem
+
 from .base import Reduction
 
 

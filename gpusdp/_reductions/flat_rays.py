@@ -11,12 +11,13 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import to_host
-from .._engine.portable.backend import Backend
-from .._engine.trees import Array
-from .._problem.answer import Answer
-from .._problem.building import canonical
-from .._problem.form import EXPONENTIAL, Block, Form
+from gpusdp._backend.arrays import to_host
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._problem.answer import Answer
+from gpusdp._problem.building import canonical
+from gpusdp._problem.form import EXPONENTIAL, Block, Form
+
 from .base import Reduction
 
 VANISHED = 1e-6  # z beside the other two entries; the rays that fail their check are far below it

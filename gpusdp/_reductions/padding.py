@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.portable.backend import Backend
-from .._problem.answer import Answer, Cotangent, Guide, Record
-from .._problem.form import Block, Form
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._problem.answer import Answer, Cotangent, Guide, Record
+from gpusdp._problem.form import Block, Form
+
 from .base import Reduction
 
 

@@ -3,19 +3,26 @@
 from collections.abc import Iterator
 from functools import partial
 
-from .._cones.kinds import rank_one_signs
-from .._engine.elimination import cliques_of
-from .._engine.portable.backend import Backend
-from .._model.sparse_system import ADDED, EQUALITY, Family, SparseSystem
-from .._problem.form import Form
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.sparse.elimination import cliques_of
+from gpusdp._cones.kinds import rank_one_signs
+from gpusdp._model.sparse_system import ADDED, EQUALITY, Family, SparseSystem
+from gpusdp._problem.form import Form
+from gpusdp._reductions.blocks.sparsity import Part, listed_parts
+from gpusdp._reductions.blocks.splitting import SplitForm
+from gpusdp._reductions.blocks.stacking import (
+    Group,
+    Likeness,
+    Stacking,
+    equality_block,
+    sparse_groups,
+)
+from gpusdp._reductions.chordal.cliques import Clique, Cover
+from gpusdp._reductions.chordal.decomposition import Chordal
+from gpusdp._reductions.equalities.projection import gram_system, projection
+from gpusdp._reductions.equalities.substitution import Eliminator
+
 from .base import Reduction
-from .chordal import Chordal
-from .cliques import Clique, Cover
-from .equalities import Eliminator
-from .projection import gram_system, projection
-from .sparsity import Part, listed_parts
-from .splitting import SplitForm
-from .stacking import Group, Likeness, Stacking, equality_block, sparse_groups
 from .structure import Structure
 
 CLIQUE_AIM = 0.25  # the errors of overlapping cliques add up, and a completion adds its own

@@ -10,11 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import beside, transposed
-from .._problem.answer import Answer, Guide, Record
-from .._problem.form import Form
-from .._problem.status import Status
-from .._problem.validation import kind_of
+from gpusdp._backend.arrays import beside, transposed
+from gpusdp._problem.answer import Answer, Guide, Record
+from gpusdp._problem.form import Form
+from gpusdp._problem.status import Status
+from gpusdp._problem.validation import kind_of
+
 from .base import Reduction
 
 

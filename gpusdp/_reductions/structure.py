@@ -4,19 +4,20 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from .._engine.portable.backend import Backend
-from .._model.guesses import Guess, Units, find_units
-from .._problem.answer import Guide
-from .._problem.form import Form
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._model.guesses import Guess, Units, find_units
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.form import Form
+from gpusdp._reductions.blocks.sparsity import find_parts
+from gpusdp._reductions.blocks.splitting import SplitForm, Splitting
+from gpusdp._reductions.blocks.stacking import Stacking, find_groups
+from gpusdp._reductions.equalities.null_space import null_space
+from gpusdp._reductions.equalities.substitution import Eliminator, Equalities
+
 from .arrows import ArrowBlocks, Arrows, find_arrows, with_cones
 from .base import Chain, Reduction
-from .equalities import Eliminator, Equalities
 from .equilibration import Equilibration
-from .null_space import null_space
 from .padding import Padding, padded
-from .sparsity import find_parts
-from .splitting import SplitForm, Splitting
-from .stacking import Stacking, find_groups
 from .standard_form import StandardForm, as_lmi
 
 

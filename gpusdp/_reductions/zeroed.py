@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from .._problem.form import Form
-from .sparsity import nonzero_anywhere
+from gpusdp._problem.form import Form
+from gpusdp._reductions.blocks.sparsity import nonzero_anywhere
 
 
 def has_no_constants(form: Form) -> bool:

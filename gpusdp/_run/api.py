@@ -7,20 +7,21 @@ from typing import Any, overload
 
 import numpy as np
 
-from .._engine.arrays import to_host
-from .._methods.cutting.analytic_centre import AnalyticCentre
-from .._problem.answer import Guide
-from .._problem.form import Form
-from .._problem.problems import LMIProblem, Problem
-from .._problem.recipe import Recipe
-from .._problem.result import Center, Result
+from gpusdp._backend.arrays import to_host
+from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
+from gpusdp._options.checked import PUBLIC, Options
+from gpusdp._options.kept import Kept
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.form import Form
+from gpusdp._problem.problems import LMIProblem, Problem
+from gpusdp._problem.recipe import Recipe
+from gpusdp._problem.result import Center, Result
+
 from .batch import as_posed
 from .collect import Collector
 from .infinite import solve_with_infinite_bounds
 from .jobs import Job, job_of, per_problem, require_cones
-from .kept import Kept
 from .lists import batch_alike, joined_guides
-from .options import PUBLIC, Options
 from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
 

@@ -6,19 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from .._engine.arrays import beside, convert_like
-from .._engine.trees import Array
-from .._problem.answer import Guide
-from .._problem.form import Form
-from .._problem.result import Result
-from .._reductions.structure import Structure
-from .attempts import Attempter
+from gpusdp._attempts.runner import Attempter
+from gpusdp._backend.arrays import beside, convert_like
+from gpusdp._backend.trees import Array
+from gpusdp._options.checked import Options
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.form import Form
+from gpusdp._problem.result import Result
+from gpusdp._reductions.structure import Structure
+
 from .chunk import solve_chunk
 from .chunk_loop import ChunkLoop
 from .collect import Collector, is_host_data, with_numbers
-from .fallback import GpuFailure, guarded, handed_to_cpu, warn_of
+from .gpu_failure import GpuFailure, guarded, handed_to_cpu, warn_of
 from .jobs import Job
-from .options import Options
 from .unstarted import skips_the_rest, unstarted
 
 

@@ -4,21 +4,22 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engine.trees import map_arrays
-from .._methods.base import Method
-from .._methods.driver import Watch
-from .._methods.primal_dual.homogeneous import Homogeneous
-from .._problem.answer import Guide
-from .._problem.form import Form
-from .._problem.result import Result
-from .._problem.status import RAY_TOLERANCE, Status
-from .._problem.validation import kind_of
-from .._reductions.zeroed import without_objective
-from .attempts import Approach, Attempter
+from gpusdp._attempts.answers import Standings
+from gpusdp._attempts.remedies import settle
+from gpusdp._attempts.runner import Approach, Attempter
+from gpusdp._backend.trees import map_arrays
+from gpusdp._methods.base import Method
+from gpusdp._methods.main_loop import Watch
+from gpusdp._methods.primal_dual.homogeneous import Homogeneous
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.form import Form
+from gpusdp._problem.result import Result
+from gpusdp._problem.status import RAY_TOLERANCE, Status
+from gpusdp._problem.validation import kind_of
+from gpusdp._reductions.zeroed import without_objective
+
 from .collect import result_of
-from .remedies import settle
 from .reporting import Journal
-from .standings import Standings
 
 DEAR_REPAIR = 30.0  # times tol; ordinary problems stay below this, and pay for no centring
 

@@ -5,16 +5,17 @@ from functools import partial
 
 import numpy as np
 
-from .._engine.blas_gate import in_blas
-from .._engine.blas_threads import blas_threads
-from .._engine.launchers.cuda import OnDevice
-from .._engine.team import run_tasks
-from .._problem.form import Form
-from .._reductions.structure import Structure
-from .attempts import Attempter, Setup
-from .fallback import guarded
-from .options import Options
-from .plan import make_plan
+from gpusdp._attempts.runner import Attempter, Setup
+from gpusdp._backend.cupy.backend import OnDevice
+from gpusdp._backend.threads.blas_gate import in_blas
+from gpusdp._backend.threads.blas_threads import blas_threads
+from gpusdp._backend.threads.team import run_tasks
+from gpusdp._options.checked import Options
+from gpusdp._plan.plan import make_plan
+from gpusdp._problem.form import Form
+from gpusdp._reductions.structure import Structure
+
+from .gpu_failure import guarded
 from .uploads import ChunkSource, chunk_source
 
 Work = Callable[[Attempter, Form, slice], None]  # given a chunk, and its place in the batch

@@ -7,13 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from .._certify.verdict import Report
-from .._engine.arrays import beside, is_cupy, namespace_of, pick_members, to_host
-from .._engine.trees import Array
-from .._problem.form import Form
-from .._problem.given import field_names
-from .._problem.result import Result, map_result
-from .._problem.status import WORDS
+from gpusdp._backend.arrays import beside, is_cupy, namespace_of, pick_members, to_host
+from gpusdp._backend.trees import Array
+from gpusdp._certify.verdict import Report
+from gpusdp._problem.form import Form
+from gpusdp._problem.given import field_names
+from gpusdp._problem.result import Result, map_result
+from gpusdp._problem.status import WORDS
+
 from .reporting import join_histories
 
 COPIED_NUMBERS = 10_000  # copying so few takes no time

@@ -5,17 +5,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from .._engine.arrays import beside, convert_like, to_host
-from .._engine.trees import Array
-from .._problem.answer import Guide
-from .._problem.form import Form
-from .._problem.given import field_names
-from .._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
-from .._problem.result import Result
-from .._problem.status import ordinary
+from gpusdp._backend.arrays import beside, convert_like, to_host
+from gpusdp._backend.trees import Array
+from gpusdp._options.checked import Options
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.form import Form
+from gpusdp._problem.given import field_names
+from gpusdp._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
+from gpusdp._problem.result import Result
+from gpusdp._problem.status import ordinary
+
 from .collect import is_host_data, merged
-from .faces import solve_batch
-from .options import Options
+from .on_face import solve_batch
 
 
 def solve_with_infinite_bounds(

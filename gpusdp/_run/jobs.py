@@ -2,18 +2,19 @@
 
 from typing import Any, NamedTuple
 
-from .._engine.arrays import to_host
-from .._engine.trees import Array, map_arrays
-from .._methods.base import Method
-from .._methods.cutting.analytic_centre import AnalyticCentre
-from .._problem.answer import Guide
-from .._problem.form import EXPONENTIAL, Form
-from .._problem.given import solution_of
-from .._problem.problems import Problem
-from .._problem.recipe import Recipe
-from .._problem.validation import as_numbers, check_numbers
+from gpusdp._backend.arrays import to_host
+from gpusdp._backend.trees import Array, map_arrays
+from gpusdp._methods.base import Method
+from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
+from gpusdp._options.checked import Options
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.form import EXPONENTIAL, Form
+from gpusdp._problem.given import solution_of
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.recipe import Recipe
+from gpusdp._problem.validation import as_numbers, check_numbers
+
 from .collect import is_on_host
-from .options import Options
 
 
 class Job(NamedTuple):

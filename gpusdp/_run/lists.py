@@ -6,10 +6,10 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import beside, namespace_of, to_host
-from .._engine.trees import Array, map_arrays
-from .._problem.answer import Guide
-from .._problem.form import Form
+from gpusdp._backend.arrays import beside, namespace_of, to_host
+from gpusdp._backend.trees import Array, map_arrays
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.form import Form
 
 SMALL_SPARSE = 50_000  # entries of a sparse array that is worth making dense to join a batch
 

@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.forks import no_fork
-from .._problem.answer import Record
+from gpusdp._backend.threads.forks import no_fork
+from gpusdp._problem.answer import Record
 
 _COLUMNS = ("objective", "dual_objective", "primal_residual", "dual_residual", "gap")
 _HEADER = "iter        objective   dual objective primal res   dual res        gap"

@@ -7,18 +7,19 @@ from concurrent.futures import Future, wait
 from dataclasses import replace
 from typing import Any
 
-from .._engine.memory import host_memory
-from .._faces.entries import on_host
-from .._problem.infinite import finite, infinite_rows
-from .._problem.recipe import Recipe
-from .._problem.result import Result
-from .._problem.validation import usable_cores
-from .._reductions.structure import Structure
-from .cost import structure_seconds
+from gpusdp._backend.memory import host_memory
+from gpusdp._faces.proof.entries import on_host
+from gpusdp._options.checked import Options
+from gpusdp._plan.cost import structure_seconds
+from gpusdp._plan.plan import gpu_piece
+from gpusdp._problem.infinite import finite, infinite_rows
+from gpusdp._problem.recipe import Recipe
+from gpusdp._problem.result import Result
+from gpusdp._problem.validation import usable_cores
+from gpusdp._reductions.structure import Structure
+
 from .infinite import solve_with_infinite_bounds
 from .jobs import Job
-from .options import Options
-from .plan import gpu_piece
 from .unstarted import skips_the_rest, unmade
 
 TASK_BYTES, TASK_SECONDS = 16e6, 2.0  # of input and output, and of work, for each core

@@ -6,21 +6,22 @@ from functools import partial
 
 import numpy as np
 
-from .._certify.verdict import Certifier
-from .._engine.arrays import to_host
-from .._engine.blas_threads import blas_threads
-from .._engine.coordinates import coo
-from .._engine.kernels import best_build
-from .._engine.launchers.cpu import CpuKernels
-from .._engine.nearby import backend_beside
-from .._engine.trees import Array, map_arrays
-from .._problem.answer import Answer
-from .._problem.form import Form
-from .._problem.result import Result, map_result
-from .._problem.status import Status
-from .._reductions.face_groups import slabs
+from gpusdp._backend.arrays import to_host
+from gpusdp._backend.kernels import best_build
+from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.sparse.coordinates import coo
+from gpusdp._backend.threads.blas_threads import blas_threads
+from gpusdp._backend.trees import Array, map_arrays
+from gpusdp._certify.verdict import Certifier
+from gpusdp._faces.search.batch import slabs
+from gpusdp._options.checked import Options
+from gpusdp._problem.answer import Answer
+from gpusdp._problem.form import Form
+from gpusdp._problem.result import Result, map_result
+from gpusdp._problem.status import Status
+
 from .collect import Collector, result_of
-from .options import Options
 
 BACKEND = "nothing (out of time)"
 # From so many problems the lanes repay tracing a program, if no block is of a higher order.

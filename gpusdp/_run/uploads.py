@@ -6,11 +6,12 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
-from .._engine.launchers.cuda import OnDevice
-from .._engine.launchers.cuda_staging import staging
-from .._engine.portable.backend import Backend
-from .._problem.form import Form
-from .._problem.validation import kind_of
+from gpusdp._backend.cupy.backend import OnDevice
+from gpusdp._backend.cupy.staging import staging
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._problem.form import Form
+from gpusdp._problem.validation import kind_of
+
 from .collect import is_host_data
 
 ChunkSource = Callable[[slice], Form]

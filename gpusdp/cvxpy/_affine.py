@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.coordinates import coo
-from .._engine.forks import cached_property
+from gpusdp._backend.sparse.coordinates import coo
+from gpusdp._backend.threads.forks import cached_property
+
 from ._linear_maps import moved_to, times
 
 

@@ -9,8 +9,9 @@ import cvxpy
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
-from .._problem.validation import as_numbers, check_numbers
-from .._run.api import checked_options
+from gpusdp._problem.validation import as_numbers, check_numbers
+from gpusdp._run.api import checked_options
+
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
 from ._linear_maps import dense, matrix_of, times

@@ -7,7 +7,8 @@ import cvxpy
 import numpy as np
 import scipy.sparse as sp
 
-from .._problem.validation import ROUNDING
+from gpusdp._problem.validation import ROUNDING
+
 from ._linear_maps import dense, matrix_of
 from ._solver import GPUSDP
 

@@ -11,7 +11,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._problem.form import EXPONENTIAL, SECOND_ORDER, Block
+from gpusdp._problem.form import EXPONENTIAL, SECOND_ORDER, Block
+
 from ._affine import Affine
 
 

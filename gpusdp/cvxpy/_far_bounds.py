@@ -7,7 +7,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import namespace_of
+from gpusdp._backend.arrays import namespace_of
+
 from ._affine import Affine, Formula, Values
 from ._cones import Cone
 from ._linear_maps import moved_to

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from .._engine.arrays import namespace_of
+from gpusdp._backend.arrays import namespace_of
+
 from ._affine import Affine, Formula, Values, constraints_of
 from ._linear_maps import moved_to
 

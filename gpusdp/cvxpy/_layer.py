@@ -15,8 +15,9 @@ import array_api_compat
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import adopt, is_traced, namespace_of, to_host
-from .._engine.forks import cached_property
+from gpusdp._backend.arrays import adopt, is_traced, namespace_of, to_host
+from gpusdp._backend.threads.forks import cached_property
+
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
 from ._infinite import require_numbers

@@ -7,9 +7,9 @@ import array_api_compat
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import is_traced, namespace_of
-from .._engine.portable.backend import Backend
-from .._engine.portable.sparse import SegmentSums
+from gpusdp._backend.arrays import is_traced, namespace_of
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.sparse import SegmentSums
 
 
 def dense(value: Any) -> np.ndarray:

@@ -10,13 +10,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from .._problem.given import solution_of
-from .._problem.problems import Problem
-from .._problem.result import Result
-from .._reductions.arrows import Arrows, find_arrows
-from .._reductions.padding import padded
-from .._run.api import checked_options
-from .._run.kept import Kept
+from gpusdp._options.kept import Kept
+from gpusdp._problem.given import solution_of
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
+from gpusdp._reductions.arrows import Arrows, find_arrows
+from gpusdp._reductions.padding import padded
+from gpusdp._run.api import checked_options
+
 from ._affine import Values
 from ._translation import AIM, ConicSolution, translate
 

@@ -6,7 +6,8 @@ too, and with it the sign that its other coefficients are not all in tiny units.
 
 import numpy as np
 
-from .._model.noise import LARGEST_SIZE, LEAST_ORDINARY, MOST_ORDINARY, NOISE
+from gpusdp._model.noise import LARGEST_SIZE, LEAST_ORDINARY, MOST_ORDINARY, NOISE
+
 from ._affine import Affine
 
 CANCELLED = 1e-15  # a difference this small beside its terms is the rounding of 0

@@ -13,12 +13,12 @@ from typing import Any
 
 import numpy as np
 
-from .._certify.check import check
-from .._engine.arrays import to_host
-from .._problem.problems import Problem
-from .._problem.result import Result
-from .._run.api import solve_with
-from .._run.options import Options
+from gpusdp._backend.arrays import to_host
+from gpusdp._certify.check import check
+from gpusdp._options.checked import Options
+from gpusdp._problem.problems import Problem
+from gpusdp._problem.result import Result
+from gpusdp._run.api import solve_with
 
 HUGE_OBJECTIVE = 1e6  # the duals of a smaller one are not rounded by as much as tol
 LARGEST_GAP = 100.0  # times tol, of the model's objective; small constants cause no second solve

@@ -13,9 +13,10 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.constraints import Equality, Zero
 
-from .._engine.arrays import namespace_of
-from .._model.noise import NOISE
-from .._problem.validation import ROUNDING
+from gpusdp._backend.arrays import namespace_of
+from gpusdp._model.noise import NOISE
+from gpusdp._problem.validation import ROUNDING
+
 from ._affine import Affine, Values
 from ._linear_maps import moved_to, times
 

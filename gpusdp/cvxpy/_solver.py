@@ -14,8 +14,9 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
-from .._problem.result import Result
-from .._problem.status import ADVICE
+from gpusdp._problem.result import Result
+from gpusdp._problem.status import ADVICE
+
 from ._loop import solve_program
 from ._rounding import remember_equalities
 from ._translation import ConicSolution

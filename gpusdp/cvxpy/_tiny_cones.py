@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from .._model.noise import LEAST_ORDINARY
+from gpusdp._model.noise import LEAST_ORDINARY
+
 from ._affine import Affine, Values
 
 # One member of a large batch can be small by chance, and must not rescale the others.

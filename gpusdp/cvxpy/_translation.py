@@ -11,11 +11,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from .._engine.arrays import namespace_of
-from .._engine.forks import cached_property
-from .._problem.problems import LMIProblem, Problem, StandardProblem
-from .._problem.result import Result
-from .._run.options import Options
+from gpusdp._backend.arrays import namespace_of
+from gpusdp._backend.threads.forks import cached_property
+from gpusdp._options.checked import Options
+from gpusdp._problem.problems import LMIProblem, Problem, StandardProblem
+from gpusdp._problem.result import Result
+
 from ._affine import Affine, Formula, Product, Values, constraints_of
 from ._cones import Cone, dual_weights, tidy_cones
 from ._far_bounds import FarBounds

@@ -3,8 +3,9 @@
 import math
 from collections.abc import Callable
 
-from ..._engine.trees import Array
-from ..base import Point
+from gpusdp._backend.trees import Array
+from gpusdp._methods.base import Point
+
 from .iterate import Iterate, moved, take_step
 from .newton import NewtonSystem
 

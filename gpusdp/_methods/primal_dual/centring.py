@@ -7,14 +7,15 @@ system hold the derivative of the solution.
 
 from typing import Any, NamedTuple
 
-from ..._cones.stacks import Stacks, each
-from ..._engine.portable.backend import LEAST_NEGATIVITY, Backend
-from ..._engine.trees import Array
-from ..._model.model import Data, Model
-from ..._problem.answer import Guide
-from ..base import Point
-from ..dependence import with_idle_pinned
-from ..measures import residuals_of
+from gpusdp._backend.portable.backend import LEAST_NEGATIVITY, Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks, each
+from gpusdp._methods.base import Point
+from gpusdp._methods.dependence import with_idle_pinned
+from gpusdp._methods.measures import residuals_of
+from gpusdp._model.model import Data, Model
+from gpusdp._problem.answer import Guide
+
 from .iterate import Iterate, take_step
 from .newton import NewtonSystem
 

@@ -3,16 +3,22 @@
 import math
 from dataclasses import dataclass
 
-from ..._cones.directions import DIRECTIONS
-from ..._cones.stacks import Stacks
-from ..._engine.trees import Array
-from ..._model.model import Model
-from ..._problem.answer import Guide
-from ..._problem.settings import check_choice, check_positive, make_scalars_plain, optional_float
-from ..._problem.status import Status
-from .. import measures
-from ..base import Goal, Method, Point, Stage, Standing, Stop
-from ..warm import warm_point, warm_ray
+from gpusdp._backend.trees import Array
+from gpusdp._cones.directions import DIRECTIONS
+from gpusdp._cones.stacks import Stacks
+from gpusdp._methods import measures
+from gpusdp._methods.base import Goal, Method, Point, Stage, Standing, Stop
+from gpusdp._methods.start import warm_point, warm_ray
+from gpusdp._model.model import Model
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.settings import (
+    check_choice,
+    check_positive,
+    make_scalars_plain,
+    optional_float,
+)
+from gpusdp._problem.status import Status
+
 from .algorithms import ALGORITHMS, SHORT_STEP
 from .centring import centred
 from .iterate import Iterate, iterate_at

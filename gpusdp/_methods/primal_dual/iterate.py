@@ -2,11 +2,11 @@
 
 from typing import Any, NamedTuple
 
-from ..._cones.stacks import Stacks
-from ..._engine.trees import Array
-from ..._model.model import Model
-from ..base import Point
-from ..measures import Residuals, residuals_of
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks
+from gpusdp._methods.base import Point
+from gpusdp._methods.measures import Residuals, residuals_of
+from gpusdp._model.model import Model
 
 # Down to half the step; beyond that the direction is at fault.
 BACKTRACKS, BACKTRACK_FACTOR = 3, 0.8

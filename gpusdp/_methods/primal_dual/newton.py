@@ -15,14 +15,15 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from ..._cones.base import Pair
-from ..._cones.product import Linearisation
-from ..._cones.stacks import Stacks
-from ..._engine.portable.backend import LEAST_NEGATIVITY
-from ..._engine.trees import Array
-from ..._model.model import Model
-from ..base import Point
-from ..schur import cholesky_solver, general_solver
+from gpusdp._backend.portable.backend import LEAST_NEGATIVITY
+from gpusdp._backend.trees import Array
+from gpusdp._cones.base import Pair
+from gpusdp._cones.product import Linearisation
+from gpusdp._cones.stacks import Stacks
+from gpusdp._methods.base import Point
+from gpusdp._methods.schur import cholesky_solver, general_solver
+from gpusdp._model.model import Model
+
 from .iterate import Iterate
 
 # The factor is wrong in only a few directions, and each needs a refinement. A large one has more.

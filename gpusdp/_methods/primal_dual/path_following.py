@@ -2,14 +2,20 @@
 
 from dataclasses import dataclass
 
-from ..._cones.directions import DIRECTIONS
-from ..._model.model import Model
-from ..._problem.answer import Guide
-from ..._problem.settings import check_choice, check_positive, make_scalars_plain, optional_float
-from ..._problem.status import Status
-from .. import measures
-from ..base import Goal, Method, Point, Stage, Standing, Stop
-from ..warm import warm_point
+from gpusdp._cones.directions import DIRECTIONS
+from gpusdp._methods import measures
+from gpusdp._methods.base import Goal, Method, Point, Stage, Standing, Stop
+from gpusdp._methods.start import warm_point
+from gpusdp._model.model import Model
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.settings import (
+    check_choice,
+    check_positive,
+    make_scalars_plain,
+    optional_float,
+)
+from gpusdp._problem.status import Status
+
 from .iterate import Iterate, iterate_at, take_step
 from .newton import NewtonSystem
 from .restart import point_near

@@ -1,9 +1,9 @@
 """A start near a point that an earlier run has reached."""
 
-from ..._engine.trees import Array
-from ..._model.model import Model
-from ..._problem.answer import Guide
-from ..base import Point
+from gpusdp._backend.trees import Array
+from gpusdp._methods.base import Point
+from gpusdp._model.model import Model
+from gpusdp._problem.answer import Guide
 
 # A run's last point is too close to the boundary to go on from. It is moved inside by this share
 # of its own size, or by so many times its violation if that is more.

@@ -1,0 +1,144 @@
+"""Arrays of any library: where they live, and how they get to the host and back."""
+
+import math
+import sys
+from contextlib import AbstractContextManager, nullcontext
+from typing import Any
+
+import array_api_compat
+import numpy as np
+import scipy.sparse as sp
+
+from gpusdp._backend.cupy.probe import require_cupy
+from gpusdp._backend.cupy.staging import upload
+
+from .memory import require_memory
+from .trees import Array
+
+_DLPACK_CUDA = (2, 13)  # device memory and managed memory
+_REFUSALS = (TypeError, ValueError, RuntimeError, BufferError, AttributeError)
+
+
+def is_cupy(array: Array) -> bool:
+    cupy = sys.modules.get("cupy")
+    return cupy is not None and isinstance(array, cupy.ndarray)
+
+
+def beside(array: Array) -> AbstractContextManager[Any]:
+    """The context in which to compute on an array: CuPy works only on the current GPU."""
+    return array.device if is_cupy(array) else nullcontext()
+
+
+def _gpu_of(value: Any) -> int | None:
+    """The number of the GPU that holds an array of any library."""
+    kind, number = value.__dlpack_device__() if hasattr(value, "__dlpack_device__") else (0, 0)
+    return int(number) if kind in _DLPACK_CUDA else None
+
+
+def is_foreign(value: Any) -> bool:
+    """Whether this is an array of a library other than NumPy."""
+    is_array = hasattr(value, "__dlpack__") or hasattr(value, "__array_namespace__")
+    return is_array and not isinstance(value, np.ndarray | np.generic)
+
+
+def namespace_of(array: Array) -> Any:
+    if isinstance(array, np.ndarray):
+        return np
+    return sys.modules["cupy"] if is_cupy(array) else array_api_compat.array_namespace(array)
+
+
+def adopt(value: Any) -> Array:
+    """The caller's data as a NumPy or CuPy array where either can reach it, without a copy."""
+    if not is_foreign(value):
+        return value if isinstance(value, np.memmap) else np.asarray(value)
+    if is_cupy(value):
+        return value
+    value = value.detach() if hasattr(value, "detach") else value
+    value = value.resolve_conj().resolve_neg() if hasattr(value, "resolve_conj") else value
+    if (gpu := _gpu_of(value)) is not None:
+        with (cupy := require_cupy()).cuda.Device(gpu):
+            return cupy.from_dlpack(value)
+    try:
+        return np.asarray(value)
+    except _REFUSALS:
+        return value
+
+
+def transposed(matrices: Array) -> Array:
+    """They may be one sparse matrix."""
+    return matrices.T if sp.issparse(matrices) else matrices.mT
+
+
+def densified(array: Array, what: str = "the equalities as a dense matrix") -> Array:
+    if not sp.issparse(array):
+        return array
+    require_memory(8.0 * math.prod(array.shape), what)
+    return array.toarray()
+
+
+def to_host(array: Array) -> np.ndarray:
+    if is_cupy(array):
+        return array.get()
+    try:
+        return np.asarray(array)
+    except _REFUSALS:
+        xp = namespace_of(array)
+        return np.asarray(xp.asarray(array, device=xp.__array_namespace_info__().default_device()))
+
+
+def with_positive_steps(host: np.ndarray) -> np.ndarray:
+    """PyTorch takes no reversed view."""
+    return host.copy() if min(getattr(host, "strides", ()), default=0) < 0 else host
+
+
+def convert_like(array: Array, like: Array) -> Array:
+    """`array` in the library and on the device of `like`."""
+    if is_cupy(like):
+        with like.device:
+            if is_cupy(array):
+                return namespace_of(like).asarray(array)
+            return upload(namespace_of(like), like.device.id, to_host(array))
+    if type(array) is type(like):
+        return array
+    xp = namespace_of(like)
+    if is_cupy(array) and (gpu := _gpu_of(like)) is not None:
+        with (cupy := namespace_of(array)).cuda.Device(gpu):
+            return xp.from_dlpack(cupy.asarray(array))
+    return xp.asarray(with_positive_steps(to_host(array)), device=array_api_compat.device(like))
+
+
+def new_beside(make: str, sample: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
+    """By "empty" or "zeros": in double precision, in the sample's library and on its device."""
+    xp = namespace_of(sample)
+    where = {} if is_cupy(sample) else {"device": array_api_compat.device(sample)}
+    with beside(sample):
+        return getattr(xp, make)(shape, dtype=xp.complex128 if is_complex else xp.float64, **where)
+
+
+def is_traced(value: Any) -> bool:
+    """Whether this is one of JAX's stand-ins for an array, which have a shape but no numbers."""
+    jax = sys.modules.get("jax")
+    return jax is not None and isinstance(value, jax.core.Tracer)
+
+
+def pick_members(array: Array, chosen: int | slice | np.ndarray) -> Array:
+    """Indexes the first axis of an array of any library, on the device where it lives."""
+    if isinstance(array, np.ndarray) or not isinstance(chosen, np.ndarray):
+        return array[chosen, ...]
+    xp = namespace_of(array)
+    if is_cupy(array):
+        with array.device:
+            return xp.take(array, xp.asarray(chosen), axis=0)
+    return xp.take(array, xp.asarray(chosen, device=array_api_compat.device(array)), axis=0)
+
+
+def entries_at(array: Array, ndim: int, *index: np.ndarray) -> Array:
+    """These entries of each problem, with a batch axis of length 1 if the array is shared."""
+    if isinstance(array, np.ndarray):
+        key: Any = (..., *index)
+        return array[key] if array.ndim > ndim else array[key][None]
+    xp, shape = namespace_of(array), array.shape[-ndim:]
+    places = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
+    with beside(array):
+        found = pick_members(xp.reshape(array, (-1, math.prod(shape))).mT, places.ravel())
+        return xp.reshape(found.mT, (found.shape[1], *places.shape))

@@ -1,0 +1,65 @@
+"""Backends that run a whole function as one program of kernels, one problem to a lane."""
+
+from collections import OrderedDict
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import numpy as np
+
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.threads.forks import ModuleLock
+from gpusdp._backend.trees import Array, Tree
+
+from .compiler import Outputs, compile_call, signature
+from .program import SWITCHES, Program
+
+PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
+PROGRAMS_OF_A_SOLVE = 6  # these stay however large they are
+_programs: OrderedDict[Hashable, tuple[Program, Outputs]] = OrderedDict()
+_programs_lock = ModuleLock()
+
+
+def _program(
+    key: Hashable, function: Callable[..., Any], arguments: Any, backend: "LaneBackend"
+) -> tuple[Program, Outputs]:
+    with _programs_lock:
+        found = _programs.pop(key, None)  # and put back as the newest
+        if found is None:
+            found = compile_call(function, arguments, backend.is_extended, backend.hot_cells)
+            while len(_programs) >= PROGRAMS_KEPT or (
+                len(_programs) > PROGRAMS_OF_A_SOLVE
+                and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
+            ):
+                _programs.popitem(last=False)
+        _programs[key] = found
+        return found
+
+
+class LaneBackend(Backend):
+    """`call` compiles its function once for each shape; other operations stay portable."""
+
+    burst = 24  # most problems finish in one, so their state never leaves the cache
+    hot_cells = 0  # at the start of a workspace, in faster memory than the rest
+
+    def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
+        arrays, numbers = list[Array](), list[float]()
+        key = (function, self.is_extended, self.hot_cells, signature(arguments, arrays, numbers))
+        program, outputs = _program(key, function, arguments, self)
+        sizes = {array.shape[0] for array in arrays}
+        if len(sizes - {1}) > 1:
+            raise ValueError("the arguments of a program have different batch sizes")
+        count, arrays = max(sizes), [*map(self.xp.ascontiguousarray, arrays)]
+        if numbers:
+            arrays.append(self.upload(np.array([[*SWITCHES, *numbers]])))
+
+        empty = self.xp.empty
+        results = [empty((count, *shape), dtype=dtype) for shape, dtype in outputs.types]
+        self.launch(key, program, count, arrays + results)
+        return outputs.arrange(results)
+
+    def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
+        """Runs the program on `count` problems, given its contiguous inputs and outputs."""
+        raise NotImplementedError
+
+    def merge_dense(self, parts: Sequence[Array]) -> tuple[Array, ...]:
+        return tuple(parts)  # a program joins them as it loads them

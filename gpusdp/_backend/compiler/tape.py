@@ -1,0 +1,149 @@
+"""A list of instructions over numbered buffers."""
+
+from collections.abc import Hashable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from gpusdp._backend.compiler.tracing.kinds import Type
+
+from .instructions import INSTRUCTIONS
+
+# An operand is one integer. From REFERENCE up it names a cell: the buffer's number is in the high
+# bits and the offset in the low ones, so that adding to a reference moves along its buffer.
+REFERENCE, BUFFER_SHIFT = 1 << 62, 36
+CONSTANTS = REFERENCE  # buffer 0, at the start of the workspace
+FIRST_BUFFER = REFERENCE + (1 << BUFFER_SHIFT)
+ALWAYS = -1
+
+Words = tuple[int, ...]
+# An instruction's words, the type that it writes, and the buffer that it serves. It is dead unless
+# something reads that buffer, or it is ALWAYS.
+Entry = tuple[Words, Type | None, int]
+
+
+def buffer_of(reference: int) -> int:
+    return (reference - REFERENCE) >> BUFFER_SHIFT
+
+
+class _Hoisting:
+    def __init__(self, first_new: int) -> None:
+        self.first_new = first_new  # every buffer from before has a lower reference
+        self.results: dict[Words, int] = {}
+        self.outs: set[int] = set()
+        self.entries: list[Entry] = []
+
+    def covers(self, words: Words) -> bool:
+        newest = max(words)
+        if newest not in self.outs:
+            return newest < self.first_new
+        return all(word < self.first_new or word in self.outs for word in words)
+
+
+class Tape:
+    """Records instructions, and shares the results of repeated ones."""
+
+    def __init__(self) -> None:
+        self.entries: list[Entry] = []
+        self.jumps: dict[int, int] = {}  # from the index of a jump to that of its target
+        # By index, the copies of whole buffers, as (from, to), that the linker may find needless:
+        self.takings: dict[int, tuple[int, int]] = {}  # into a loop's carry, before the loop
+        self.commits: dict[int, tuple[int, int]] = {}  # into the carry, at the end of a pass
+        self.sizes = [0]
+        self.constants: list[float] = []
+        self.constant_starts: list[int] = []  # of each number or array among those
+        self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
+        self._places: dict[Hashable, int] = {}
+        self._results: dict[Words, int] = {}
+        self._hoisting: _Hoisting | None = None
+
+    def allocate(self, size: int) -> int:
+        self.sizes.append(size)
+        return REFERENCE + ((len(self.sizes) - 1) << BUFFER_SHIFT)
+
+    def number(self, value: float) -> int:
+        """The cell of a constant."""
+        key = value or str(value)  # which tells -0 from 0
+        if key not in self._places:
+            self._places[key] = CONSTANTS + len(self.constants)
+            self.constant_starts.append(len(self.constants))
+            self.constants.append(value)
+        return self._places[key]
+
+    def numbers(self, values: np.ndarray) -> int:
+        if (key := ("numbers", values.tobytes())) not in self._places:
+            self._places[key] = CONSTANTS + len(self.constants)
+            self.constant_starts.append(len(self.constants))
+            self.constants += values.ravel().view(float).tolist()
+        return self._places[key]
+
+    def table(self, numbers: np.ndarray, key: Hashable = None) -> int:
+        key = numbers.tobytes() if key is None else key
+        if key not in self._places:
+            self._places[key] = sum(map(len, self.tables))
+            self.tables.append(numbers.astype(np.int32).ravel())
+        return self._places[key]
+
+    def compute(self, words: Words, type: Type, cells: int, has_scratch: bool = False) -> int:
+        """Records an instruction that fills a new buffer. Its words lack `out`, and give the size
+        of any scratch in the place of that."""
+        out = self._results.get(words)
+        if out is not None:
+            return out
+        entries, results, hoisting = self.entries, self._results, self._hoisting
+        buffer = len(self.sizes)
+        out = REFERENCE + (buffer << BUFFER_SHIFT)
+        if hoisting and len(type[1]) <= 2 and hoisting.covers(words):
+            if words in hoisting.results:
+                return hoisting.results[words]
+            entries, results = hoisting.entries, hoisting.results
+            hoisting.outs.add(out)
+        self.sizes.append(cells)
+        results[words] = out
+        rest = (*words[1:-1], self.allocate(words[-1])) if has_scratch else words[1:]
+        entries.append(((words[0], out, *rest), type, buffer))
+        return out
+
+    def record(
+        self, name: str, type: Type | None = None, serves: int | None = None, /, **operands: int
+    ) -> int:
+        """Returns the instruction's index. It is dropped if nothing reads the buffer it serves."""
+        words = INSTRUCTIONS[name].encode(operands)
+        self.entries.append((words, type, ALWAYS if serves is None else buffer_of(serves)))
+        return len(self.entries) - 1
+
+    @contextmanager
+    def hoisting(self) -> Iterator[None]:
+        """Numbers and vectors that depend only on what exists now are computed here, and not
+        where they are asked for. Nothing that exists now may change within the block."""
+        if self._hoisting is not None:
+            yield
+            return
+        place, self._hoisting = len(self.entries), _Hoisting(self.allocate(1))
+        yield
+        hoisted, self._hoisting = self._hoisting.entries, None
+        self.entries[place:place] = hoisted
+
+        def moved(index: int) -> int:
+            return index + len(hoisted) * (index >= place)
+
+        self.jumps = {moved(jump): moved(target) for jump, target in self.jumps.items()}
+        self.takings = {moved(index): copy for index, copy in self.takings.items()}
+        self.commits = {moved(index): copy for index, copy in self.commits.items()}
+
+    @contextmanager
+    def apart(self) -> Iterator[None]:
+        """Code whose results are not shared after it."""
+        outer = self._results.copy()
+        yield
+        self._results = outer
+
+    @contextmanager
+    def unless_none(self, mask: int) -> Iterator[None]:
+        """The same, and skipped by a group none of whose lanes has the mask."""
+        jump, outer = self.record("JumpIfNone", distance=0, mask=mask), self._results.copy()
+        yield
+        self.jumps[jump], self._results = self.record("Rejoin", unused=0), outer
+
+    def jump_back(self, top: int) -> None:
+        self.jumps[self.record("Jump", distance=0)] = top

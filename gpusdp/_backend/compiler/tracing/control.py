@@ -1,0 +1,195 @@
+"""The backend's loops, as jumps. A loop's carry has buffers of its own, which each pass overwrites.
+
+The lanes of a group go through a loop together, until none has a reason to stay.
+"""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gpusdp._backend.compiler.instructions import FUNCTIONS, NO_ARRAY
+from gpusdp._backend.compiler.program import BURST_SWITCH, OTHER_SWITCH
+from gpusdp._backend.compiler.tape import ALWAYS, Tape, buffer_of
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array, Tree, map_arrays
+
+from .kinds import REAL, TRUTH
+from .layouts import PER_PROBLEM, layout_of
+from .namespace import Namespace
+from .traced import SCALAR, Traced, constant, elementwise
+
+_COPY, _WHERE = FUNCTIONS["COPY"], FUNCTIONS["WHERE"]
+
+
+class TracedLoops(Backend):
+    def __init__(self) -> None:
+        super().__init__(Namespace, "tracer")
+        self.tape = Tape()
+        self._wanted: Traced | None = None  # the lanes whose results will be kept, if not all
+        self._may_regroup = True  # at one place in a program, which no other loop is around
+        self.switch_slot: int | None = None  # see `Program`
+        self.reads_switch = False
+
+    def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:
+        _require_condition(mask)
+
+        def pick(a: Traced, b: Traced) -> Traced:
+            return a if a is b else self.xp.where(mask.view((1,) * a.ndim, None), a, b)
+
+        return map_arrays(pick, chosen, other)
+
+    def while_loop(
+        self,
+        condition: Callable[[Tree], Array],
+        body: Callable[[Tree], Tree],
+        carry: Tree,
+        limit: int,
+    ) -> Tree:
+        if limit < 1:
+            return carry
+        carry, passes = self._own((carry, self.constant(0) if limit > 1 else None))
+        top = len(self.tape.entries)
+        with self.tape.apart():  # what the condition has computed from the carry goes stale
+            may_regroup, self._may_regroup = self._may_regroup, False
+            active = self._going(condition(carry), passes, limit)
+            self._may_regroup = may_regroup
+            with self.tape.unless_none(active.start), self._only_for(active):
+                self._commit(carry, body(carry), active)
+                if passes is not None:
+                    self._commit(passes, passes + 1)
+                    self.tape.jump_back(top)
+        return carry
+
+    def retry(
+        self,
+        attempt: Callable[[Any], tuple[Tree, Array]],
+        adjust: Callable[[Any], Any],
+        setting: Any,
+        limit: int,
+    ) -> Tree:
+        """A lane that has succeeded just repeats its attempt, so no result is copied."""
+        setting, passes = self._own((setting, self.constant(0)))
+        top = len(self.tape.entries)
+        may_regroup, self._may_regroup = self._may_regroup, False
+        result, failed = attempt(setting)
+        self._may_regroup = may_regroup
+        again = self._going(failed, passes, limit)
+        with self.tape.unless_none(again.start):
+            self._commit(setting, adjust(setting), again)
+            self._commit(passes, passes + 1)
+            self.tape.jump_back(top)
+        return result
+
+    def alternate(
+        self,
+        look: Callable[[Any, Any], Any],
+        goes_on: Callable[[Any], Array],
+        advance: Callable[[Any], Any],
+        pair: tuple[Any, Any],
+        limit: Any,
+        is_seen: bool,
+    ) -> tuple[Any, Any]:
+        """Each function is traced once. A lane that has stopped goes on advancing, unheeded."""
+        tape, is_new = self.tape, constant(self.tape, np.full(PER_PROBLEM, not is_seen))
+        with tape.hoisting(), tape.apart():
+            (seen, state), is_new, passes = self._own((pair, is_new, self.constant(0)))
+            top = len(tape.entries)
+            with self._only_for(is_new):
+                update = look(seen, state)
+            wants_more = self.xp.where(is_new, goes_on(update), goes_on(seen))
+            active = self._going(wants_more, passes, self._switched(limit))
+            self._commit(seen, update, is_new)
+            if self._wanted is None and self._may_regroup:
+                tape.record("Regroup", mask=active.start, live=0)  # the linker gives it its table
+                self._may_regroup = False
+            with tape.unless_none(active.start), self._only_for(active):
+                self._commit((state, is_new, passes), (advance(state), active, passes + 1))
+                tape.jump_back(top)
+        return seen, state
+
+    def _switched(self, limit: Any) -> Any:
+        """The limit times its switch, which is loaded in every pass: never hoisted or shared."""
+        if self.switch_slot is None:
+            return limit
+        self.reads_switch, layout = True, layout_of(REAL, PER_PROBLEM)
+        own = BURST_SWITCH if type(limit) is Traced else OTHER_SWITCH
+        out = self.tape.allocate(count := own + 1)
+        row = {"out_step": 0, "rows": 1, "count": count, "source_step": count, "offsets": NO_ARRAY}
+        self.tape.record("Load", (REAL, (1, count)), out, out=out, source=self.switch_slot, **row)
+        return Traced(self.tape, out + own, layout) * limit
+
+    def _going(self, mask: Traced, passes: Traced | None, limit: Any) -> Traced:
+        """In a buffer of its own, so that no commit changes it."""
+        _require_condition(mask)
+        mask = mask if passes is None else mask & (passes < limit)
+        mask = mask if self._wanted is None else mask & self._wanted
+        return elementwise("copy", mask) if passes is self._wanted is None else mask
+
+    @contextmanager
+    def _only_for(self, lanes: Traced) -> Iterator[None]:
+        """Other lanes may hold anything, and must not keep inner loops going."""
+        outer, self._wanted = self._wanted, lanes
+        yield
+        self._wanted = outer
+
+    def _own(self, tree: Tree) -> Tree:
+        def copy(array: Traced) -> Traced:
+            layout = layout_of(array.kind, array.shape)
+            own = Traced(self.tape, self.tape.allocate(layout.cells), layout)
+            self._overwrite(own, array, self.tape.takings)
+            return own
+
+        return map_arrays(copy, tree)
+
+    def _overwrite(self, old: Traced, new: Traced, copies: dict[int, tuple[int, int]]) -> None:
+        tape, type, cells = self.tape, old.layout.type, old.layout.cells
+        if cells == 1:
+            source = new.start
+            tape.entries.append(((SCALAR, old.start, _COPY, source, source, source), type, ALWAYS))
+        else:
+            source = new.contiguous().start
+            tape.record(
+                "Place", type, out=old.start, out_step=0, rows=1, count=cells, source=source
+            )
+        if (buffer := buffer_of(source)) and tape.sizes[buffer] == cells:
+            copies[len(tape.entries) - 1] = buffer, buffer_of(old.start)
+
+    def _commit(self, carry: Any, update: Any, active: Traced | None = None) -> None:
+        """Overwrites the carry: in the active lanes, or in all."""
+        tape, pairs, changes = self.tape, _changed(carry, update), []
+        overwritten = {buffer_of(old.start) for old, _ in pairs}
+        for old, new in pairs:
+            mask = active
+            if active is not None and new.choice and new.choice[2] is old:  # one pass does both
+                mask, new = active & new.choice[0].view(PER_PROBLEM, None), new.choice[1]
+            is_at_risk = buffer_of(new.start) in overwritten
+            changes.append((old, elementwise("copy", new) if is_at_risk else new, mask))
+        for old, new, mask in changes:
+            type, cells, out = old.layout.type, old.layout.cells, old.start
+            if mask is None:
+                self._overwrite(old, new, tape.commits)
+            elif cells == 1:
+                tape.entries.append(
+                    ((SCALAR, out, _WHERE, mask.start, new.start, out), type, ALWAYS)
+                )
+            else:
+                arrays = {"chosen": new.contiguous().start, "other": out}
+                tape.record("Choose", type, out=out, count=cells, mask=mask.start, **arrays)
+
+
+def _require_condition(mask: Traced) -> None:
+    if mask.layout.type != (TRUTH, PER_PROBLEM):
+        raise TypeError(f"a condition is a truth value per problem, not {mask.layout.type}")
+
+
+def _changed(carry: Any, update: Any) -> list[tuple[Traced, Traced]]:
+    """The arrays of a carry that a pass has changed, each with its new value."""
+    if carry is update:
+        return []
+    if type(carry) is type(update) is Traced and carry.layout.type == update.layout.type:
+        return [(carry, update)]
+    if isinstance(carry, tuple) and isinstance(update, tuple) and len(carry) == len(update):
+        return [pair for pairs in map(_changed, carry, update) for pair in pairs]
+    raise TypeError("the body of a loop changed the shape or the kind of its carry")

@@ -1,0 +1,233 @@
+"""The backends on CuPy: the kernels, one problem per thread, and cuBLAS and cuSOLVER."""
+
+import math
+import sys
+import warnings
+from collections.abc import Callable, Hashable
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpusdp._backend.arrays import is_cupy
+from gpusdp._backend.compiler.backend import LaneBackend
+from gpusdp._backend.compiler.program import Program
+from gpusdp._backend.compiler.self_test import kernel_disagreement
+from gpusdp._backend.kernels.sources import cuda_setting, cuda_source
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.threads.forks import ModuleLock
+from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
+
+from .staging import upload
+
+LANE_ORDER = 32  # the largest block that one thread works on, and cuSOLVER's Jacobi is quick on
+LIBRARY_BATCH_LIMIT = 65535
+COMPILE_OPTIONS = ("--std=c++17",)
+
+_kernels: dict[tuple[Any, int, bool], Any] = {}
+_kernels_lock = ModuleLock()
+
+
+class Pace(NamedTuple):
+    """How the work in one precision is launched."""
+
+    burst: int = LaneBackend.burst
+    widest: int = sys.maxsize  # problems in one launch
+    few: int = 0  # a call on no more problems than this is quicker on the CPU
+
+
+class Schedule(NamedTuple):
+    """What the planner has decided for a device."""
+
+    double: Pace = Pace()
+    extended: Pace = Pace()
+    cpu: Backend | None = None  # for the few; without it they stay
+    # Given the number of blocks in a stack and their order: whether threads beat the libraries.
+    suits_threads: Callable[[int, int], bool] | None = None
+
+
+class OnDevice(Backend):
+    """What the CuPy backends share. Their `device` is a device number."""
+
+    lanczos_order = LANE_ORDER + 1
+
+    def __init__(
+        self, cupy: Any, name: str, device: int, schedule: Schedule, extended: bool = False
+    ) -> None:
+        super().__init__(cupy, f"cupy {name}, on device {device}", device)
+        self.schedule, self.is_extended = schedule, extended
+        self.pace = schedule.extended if extended else schedule.double
+
+    def upload(self, host: np.ndarray) -> Array:
+        return upload(self.xp, self.device, host)
+
+    def owns(self, array: Array) -> bool:
+        return is_cupy(array) and array.device.id == self.device
+
+    def asarray(self, array: Array, is_complex: bool = False) -> Array:
+        # CuPy copies from another GPU without the host.
+        return super().asarray(self.xp.asarray(array) if is_cupy(array) else array, is_complex)
+
+    def activated(self) -> AbstractContextManager[Any]:
+        return self.xp.cuda.Device(self.device)
+
+    def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
+        """A few stragglers take a GPU as long as thousands, so the CPU runs their calls."""
+        cpu, arrays = self.schedule.cpu, list[Array]()
+        flatten(arguments, arrays)
+        size = max(array.shape[0] for array in arrays)
+        if cpu is None or size > self.pace.few:
+            return super().call(function, *arguments)
+        cpu = (cpu.extended(size) if self.is_extended else None) or cpu
+        return map_arrays(self.upload, cpu.call(function, *map_arrays(self.download, arguments)))
+
+    def extended(self, size: int) -> "CudaLanes | None":
+        """The libraries have no double-double, so a problem of any size gets one thread."""
+        cupy, device, schedule = self.xp, self.device, self.schedule
+        if schedule.cpu is not None and size <= schedule.extended.few:  # nothing to compile
+            schedule = schedule._replace(extended=Pace(few=sys.maxsize))
+            return CudaLanes(cupy, device, None, schedule, extended=True)
+        if not schedule.extended.burst:
+            return None
+        return self.cached("extended", lambda: cuda_lanes(cupy, device, schedule, extended=True))
+
+
+class CudaLanes(OnDevice, LaneBackend):
+    """Many small problems: a call is one launch for as many as its pace allows."""
+
+    def __init__(
+        self, cupy: Any, device: int, kernel: Any, schedule: Schedule, extended: bool = False
+    ) -> None:
+        super().__init__(cupy, "with CUDA kernels", device, schedule, extended)
+        self.kernel, self.burst = kernel, self.pace.burst
+        self.hot_cells = cuda_setting("HOT_BYTES") // (8 * (1 + extended))
+
+    def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
+        code, tables, constants = self.cached(key, lambda: [*map(self.upload, program[:3])])
+        warp, block = cuda_setting("WARP"), cuda_setting("THREADS_PER_BLOCK")
+        widest = min(count, self.pace.widest)
+        doubles = math.ceil(widest / warp) * warp * program.cells * (1 + self.is_extended)
+        workspace = self.xp.empty(doubles, dtype=np.float64)
+        steps = [0 if a.shape[0] == 1 else a.nbytes // 8 // count for a in arrays]
+        for first in range(0, count, widest):
+            places = [(a.data.ptr + 8 * first * s, s) for a, s in zip(arrays, steps, strict=True)]
+            arguments, size = self.upload(np.array(places, np.int64)), min(widest, count - first)
+            # CuPy checks neither the number nor the widths of these.
+            sizes = np.int64(len(program.constants)), np.int64(program.cells), np.int64(size)
+            values = code, tables, constants, sizes[0], workspace, sizes[1], arguments, sizes[2]
+            self.kernel((math.ceil(size / block),), (block,), values)
+
+
+def _operation(backend: Backend, name: str, *stacks: Array) -> Array:
+    return getattr(backend, name)(*stacks)
+
+
+class CudaLibraries(OnDevice):
+    """Large problems, operation by operation, avoiding the CuPy calls that loop over a batch.
+
+    With `suits_threads`, stacks of small blocks still go to the kernels, one block to a thread.
+    """
+
+    def __init__(self, cupy: Any, device: int, schedule: Schedule) -> None:
+        has_kernels = schedule.suits_threads is not None
+        name = "with cuBLAS, cuSOLVER and CUDA kernels" if has_kernels else "(portable, no kernels)"
+        super().__init__(cupy, name, device, schedule)
+
+    def extended(self, size: int) -> CudaLanes | None:
+        return super().extended(size) if self.schedule.suits_threads else None
+
+    def _lanes(self) -> Any:
+        """Compiled when a stack first needs them."""
+        return self.cached("lanes", lambda: cuda_lanes(self.xp, self.device))
+
+    def _for_lanes(self, stack: Array) -> bool:
+        suits, order = self.schedule.suits_threads, stack.shape[-1]
+        count = math.prod(stack.shape[:-2])
+        is_wanted = suits is not None and 1 < order <= LANE_ORDER and suits(count, order)
+        return is_wanted and self._lanes() is not None
+
+    def _by_block(self, name: str, *stacks: Array) -> Array:
+        xp, shape = self.xp, np.broadcast_shapes(*(stack.shape for stack in stacks))
+        blocks = [xp.reshape(xp.broadcast_to(s, shape), (-1, 1, *shape[-2:])) for s in stacks]
+        result = self._lanes().call(_operation, name, *blocks)
+        return xp.reshape(result, shape[:-2] + result.shape[2:])
+
+    def cholesky(self, matrices: Array) -> Array:
+        if self._for_lanes(matrices):
+            return self._by_block("cholesky", matrices)
+        return super().cholesky(matrices)
+
+    def invert_lower(self, lower: Array) -> Array:
+        if self._for_lanes(lower):
+            return self._by_block("invert_lower", lower)
+        return super().invert_lower(lower)
+
+    def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
+        if not self._for_lanes(stack):
+            return super().relative_negativity(lower, stack, least)
+        found = self.largest(self._by_block("relative_negativity", lower, stack))
+        return found if least is None else self.xp.maximum(found, least)
+
+    def library(self, name: str, matrices: Array) -> Any:
+        xp, stack = self.xp, matrices.shape[:-2]
+        routine, flat = getattr(xp.linalg, name), xp.reshape(matrices, (-1, *matrices.shape[-2:]))
+        if flat.shape[0] == 1:  # a stack of one would get the routine for many small matrices
+            pieces = [routine(flat[0])]
+        else:
+            starts = range(0, flat.shape[0], LIBRARY_BATCH_LIMIT)
+            pieces = [routine(flat[first : first + LIBRARY_BATCH_LIMIT]) for first in starts]
+
+        def joined(*parts: Array) -> Array:
+            whole = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
+            return xp.reshape(whole, stack + whole.shape[flat.shape[0] > 1 :])
+
+        return tuple(map(joined, *pieces)) if name == "eigh" else joined(*pieces)
+
+    def solve(self, matrices: Array, right_sides: Array) -> Array:
+        """By the inverse, because CuPy's solve loops over the batch above order 256."""
+        safe, mark = self._guarded(matrices, self._finite(matrices))
+        inverse = self.library("inv", safe)
+        solution = inverse @ right_sides
+        solution = solution + inverse @ (right_sides - safe @ solution)
+        defect = safe @ inverse - self.identity(safe)
+        inverted = self.block_dot(defect, defect) < 0.99
+        return solution * self.xp.where(inverted[..., None, None], mark, math.nan)
+
+
+def cuda_lanes(
+    cupy: Any, device: int, schedule: Schedule | None = None, extended: bool = False
+) -> CudaLanes | None:
+    """The kernels, compiled and checked once per device; None, with a warning, if they fail."""
+    with _kernels_lock, cupy.cuda.Device(device):
+        if (cupy, device, extended) not in _kernels:
+            _kernels[cupy, device, extended] = _checked_kernel(cupy, device, extended)
+        kernel = _kernels[cupy, device, extended]
+    return (
+        None
+        if kernel is None
+        else CudaLanes(cupy, device, kernel, schedule or Schedule(), extended)
+    )
+
+
+def _checked_kernel(cupy: Any, device: int, extended: bool) -> Any:
+    try:
+        module = cupy.RawModule(code=cuda_source(extended), options=COMPILE_OPTIONS)
+        kernel = module.get_function("run_program")
+        fault = kernel_disagreement(
+            CudaLanes(cupy, device, kernel, Schedule(), extended),
+            CudaLibraries(cupy, device, Schedule()),
+        )
+    except MemoryError:
+        raise
+    except Exception as error:  # CuPy's compile and launch errors share no narrower base
+        fault = f"they did not compile or launch: {error}"
+    if fault is None:
+        return kernel
+    instead = "Solves stay in double" if extended else "Solves go on without them"
+    warnings.warn(
+        f"gpusdp's {'double-double ' * extended}CUDA kernels are off on device {device}, because "
+        f"{fault}. {instead}. Please report this with the output of `gpusdp info --check`.",
+        RuntimeWarning,
+        stacklevel=2,
+    )
+    return None

@@ -1,0 +1,56 @@
+"""Uploads large arrays through two small pinned buffers.
+
+CuPy's own upload pins a copy of the whole array, rounded up to a power of two, and keeps it.
+"""
+
+import threading
+from functools import cache
+from typing import Any
+
+import numpy as np
+
+from gpusdp._backend.trees import Array
+
+BUFFER_BYTES = 1 << 24  # about a millisecond on the bus, beside which starting a copy costs little
+DIRECT_BYTES = 1 << 20  # CuPy's own way is quicker for less
+
+
+class Staging:
+    """The host fills one buffer while the device drains the other."""
+
+    def __init__(self, cupy: Any) -> None:
+        self.cupy, self._lock = cupy, threading.Lock()
+        self._buffers = [cupy.cuda.alloc_pinned_memory(BUFFER_BYTES) for _ in range(2)]
+        # For uploads that go beside the kernels. It does not wait for the default stream.
+        self.stream = cupy.cuda.Stream(non_blocking=True)
+
+    def upload(self, host: np.ndarray) -> Array:
+        """To the current device, on the current stream. The array must be contiguous."""
+        cupy, stream = self.cupy, self.cupy.cuda.get_current_stream()
+        array, step = cupy.empty(host.shape, dtype=host.dtype), BUFFER_BYTES // host.itemsize
+        source, target, drained = host.reshape(-1), cupy.reshape(array, (-1,)), list[Any]()
+        with self._lock:
+            try:
+                for turn, first in enumerate(range(0, host.size, step)):
+                    if turn >= 2:
+                        drained[turn - 2].synchronize()
+                    piece = source[first : first + step]
+                    staged = np.frombuffer(self._buffers[turn % 2], host.dtype, len(piece))
+                    staged[:] = piece
+                    target[first : first + len(piece)].set(staged, stream=stream)
+                    drained.append(stream.record())
+            finally:
+                if drained:  # the next upload must find both buffers free
+                    drained[-1].synchronize()
+        return array
+
+
+@cache
+def staging(cupy: Any, device: int) -> Staging:
+    with cupy.cuda.Device(device):
+        return Staging(cupy)
+
+
+def upload(cupy: Any, device: int, host: np.ndarray) -> Array:
+    host = np.asarray(host, order="C")
+    return cupy.asarray(host) if host.nbytes < DIRECT_BYTES else staging(cupy, device).upload(host)

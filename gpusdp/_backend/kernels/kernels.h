@@ -1,0 +1,22 @@
+// The kernels that follow numbers.h and the choice of a library, for a C++ compiler.
+// sources.py reads this list for CUDA, which leaves out what is under a condition.
+
+#include "operations/orders.h"
+#include "operations/products.h"
+#include "operations/tiles.h"
+#include "operations/factor_tiles.h"
+#include "cuda/held.h"
+#include "cuda/held_rows.h"
+#include "operations/squares.h"
+#include "operations/rows.h"
+#include "operations/factors.h"
+#include "operations/tridiagonal.h"
+#include "operations/spectra.h"
+#include "operations/elementwise.h"
+#include "operations/stacks.h"
+#include "operations/dense.h"
+#include "operations/sparse.h"
+#ifdef SPARSE_FACTORS
+#include "operations/sparse_factor.h"
+#endif
+#include "interpreter.h"

@@ -1,0 +1,40 @@
+"""The kernels' C++ text: the instructions' definitions, and the whole program for CUDA."""
+
+import re
+from functools import cache
+from importlib import resources
+
+
+def _read(name: str) -> str:
+    return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
+
+
+@cache
+def definitions() -> str:
+    """A line for each instruction, as the function `instructions` of a binary gives them."""
+    found = re.findall(r"^(INSTRUCTION|FUNCTIONS)\((.*?)\)", _read("instructions.h"), re.M | re.S)
+    lines = (text if macro == "INSTRUCTION" else f"Functions, {text}" for macro, text in found)
+    return "".join(" ".join(line.split()) + "\n" for line in lines)
+
+
+@cache
+def cuda_setting(name: str) -> int:
+    """One of the entry point's constants."""
+    return int(re.findall(rf"\b{name} = (\d+)", _read("cuda/entry.cu"))[0])
+
+
+def cuda_source(extended: bool = False) -> str:
+    """One text without includes, so that CuPy's cache key covers all of it."""
+    precision = (
+        _read("arithmetic/double_double.h")
+        if extended
+        else "using namespace plain;\n" + _read("arithmetic/double.h")
+    )
+    listed = re.sub(r"#ifdef.*?#endif", "", _read("kernels.h"), flags=re.S)
+    names = (
+        "arithmetic/numbers.h",
+        "operations/no_library.h",
+        *re.findall(r'#include "(.+)"', listed),
+    )
+    kernels = "\n".join([_read("instructions.h"), precision, *map(_read, names)])
+    return _read("cuda/entry.cu").replace("// KERNELS", kernels)

@@ -1,0 +1,123 @@
+"""The kernels on a CPU. A program runs without the interpreter lock."""
+
+import math
+import threading
+from collections.abc import Callable, Hashable
+from functools import cache, partial
+from typing import Any
+
+import numpy as np
+from scipy.linalg import cython_blas, cython_lapack
+
+from gpusdp._backend.compiler.backend import LaneBackend
+from gpusdp._backend.compiler.program import Program
+from gpusdp._backend.kernels import Build
+from gpusdp._backend.threads.blas_gate import in_blas
+from gpusdp._backend.threads.halting import Brake, attend, must_be_interruptible
+from gpusdp._backend.threads.team import share
+from gpusdp._backend.trees import Array
+
+# Lane groups go through a program together while their workspaces fill under half of a cache.
+MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu/lanes.h
+CACHE_LINE = 64
+# A loop over so many cells, of all its problems, takes some 10 ms. That repays a thread to run it.
+LONG_LAUNCH_CELLS, EXTENDED_SLOWDOWN = 3e5, 10
+OuterProduct = tuple[np.ndarray, np.ndarray]
+
+# In the order of enum Routine in library.h.
+ROUTINES = (
+    *("dgemm", "zgemm", "dtrmm", "ztrmm", "dtrsm", "ztrsm", "dsyrk", "zherk"),
+    *("dpotrf", "zpotrf", "dtrtri", "ztrtri", "dtrmv", "ztrmv", "dsymv", "zhemv"),
+    *("dsytrd", "zhetrd", "dgemv", "dtrsv", "dsyevd", "zheevd", "dstev"),
+)
+
+
+@cache
+def _connect_library(build: Build) -> bool:
+    """Hands the kernels SciPy's BLAS and LAPACK, unless those take wider integers than int."""
+    exported = cython_blas.__pyx_capi__ | cython_lapack.__pyx_capi__
+    if "(char *, char *, int *" not in repr(exported["dgemm"]):
+        return False
+    build.module.use_library(tuple(exported[name] for name in ROUTINES))
+    return True
+
+
+def _real_rows(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """With a contiguous row of doubles for each problem; a view if it can be."""
+    rows = np.broadcast_to(array.astype(dtype, copy=False), shape).reshape(shape[0], -1)
+    return (rows if rows[0].flags.c_contiguous else rows.copy()).view(float)
+
+
+class CpuKernels(LaneBackend):
+    """One problem in each SIMD lane; or, given `threads`, one at a time with BLAS and LAPACK."""
+
+    # The kernels regroup by themselves, and a `Brake` ends a long launch. This bounds a short one.
+    burst, ends_bursts_early = 300, True
+
+    def __init__(self, build: Build, threads: int = 0, extended: bool = False) -> None:
+        library = " and LAPACK" if threads and _connect_library(build) else ""
+        super().__init__(np, f"numpy with {build.name} kernels{library}", "cpu")
+        self.build, self.threads, self._local = build, threads, threading.local()
+        self.is_extended = extended
+        if extended:  # these do not regroup, so the driver drops the finished problems
+            self.burst = LaneBackend.burst
+
+    def extended(self, size: int) -> "CpuKernels":
+        """Without BLAS, a group of lanes takes about as long as two problems one by one."""
+        threads = self.threads or int(size == 1)
+        return self.cached(("extended", threads), lambda: CpuKernels(self.build, threads, True))
+
+    def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
+        cells = program.cells | 1  # an odd size keeps the groups out of each other's cache sets
+        width = 1 if self.threads else self.build.lanes
+        doubles = cells * width * (1 + self.is_extended)
+        together, workspaces = 1, 1
+        if not self.threads and not self.is_extended:
+            fitting = max(1, int(GROUPS_BYTES / (8 * doubles)))
+            together = min(MOST_GROUPS, fitting, math.ceil(count / width))
+            workspaces = together + 1  # regrouping.h keeps one group waiting
+        brake = Brake(None if program.switch_slot is None else arrays[program.switch_slot])
+
+        def run(workspace: np.ndarray | None = None) -> None:
+            fixed = program.code, program.tables, program.constants, brake.claimed
+            workspace = self._workspace(workspaces * doubles) if workspace is None else workspace
+            sizes = count, cells, together, self.threads
+            self.build.module.run(*sizes, self.is_extended, (*fixed, workspace, *arrays))
+
+        helpers = run if count > together * width else None
+        work = max(count, width) * cells * (EXTENDED_SLOWDOWN if self.is_extended else 1)
+        if program.switch_slot is None or work < LONG_LAUNCH_CELLS:
+            share(run, helpers, brake.abandon)
+            return
+        attended = partial(self._attended, run, brake, workspaces * doubles)
+        with in_blas(self.threads > 0 and not self.is_extended, brake.end_burst):
+            share(attended if must_be_interruptible() else run, helpers, brake.abandon)
+
+    def _attended(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
+        try:
+            attend(partial(run, self._workspace(doubles)), brake)
+        except BaseException:  # after a second Ctrl-C, the launch may still be writing there
+            self._local.workspace = ()
+            raise
+
+    def write_outer_sums(
+        self, target: np.ndarray, first: OuterProduct, second: OuterProduct
+    ) -> None:
+        """For each problem, the sum of two outer products of a real vector and an array."""
+        if not target.flags.c_contiguous:
+            raise ValueError("the target of outer products must be contiguous")
+        (size, n, *shape), rows = target.shape, []
+        for vector, array in (first, second):
+            rows += [
+                _real_rows(vector, (size, n), float),
+                _real_rows(array, (size, *shape), target.dtype),
+            ]
+        self.build.module.outer_sums((*rows, target.reshape(size, -1).view(float)))
+
+    def _workspace(self, doubles: int) -> np.ndarray:
+        """This thread's own. It starts on a cache line."""
+        if len(getattr(self._local, "workspace", ())) < doubles:
+            self._local.workspace = ()  # so that the old one is freed first
+            whole = np.empty(doubles + CACHE_LINE // 8)
+            self._local.workspace = whole[-whole.ctypes.data % CACHE_LINE // 8 :]
+        return self._local.workspace[:doubles]

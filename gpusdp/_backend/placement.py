@@ -1,0 +1,16 @@
+"""The portable operations, for work on arrays where they already are."""
+
+import numpy as np
+
+from gpusdp._backend.cupy.backend import CudaLibraries, Schedule
+from gpusdp._backend.portable.backend import Backend
+
+from .arrays import is_cupy, namespace_of
+from .trees import Array
+
+
+def backend_beside(*arrays: Array) -> Backend:
+    """On the GPU of the first array that is on one, and else on the host."""
+    for array in filter(is_cupy, arrays):
+        return CudaLibraries(namespace_of(array), array.device.id, Schedule())
+    return Backend(np, "numpy", "cpu")

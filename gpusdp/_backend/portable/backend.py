@@ -1,0 +1,371 @@
+"""The backend operations in plain array-API code: the reference for every tuned form.
+
+An array's first axis is the batch, or has length 1 if the batch shares it. A number per problem
+has shape (B, 1), and a stack of k blocks (B, k, m, m). No operation raises for numerical trouble:
+the member at fault gets NaN.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+
+from gpusdp._backend.sparse.pattern import Pattern
+from gpusdp._backend.trees import Array
+
+from . import sparse
+from .control import Control
+from .lanczos import lanczos_negativity
+
+# Above this order a triangular inverse is faster by halves, which are matrix products.
+DIRECT_INVERSE_ORDER = 48
+# Numbers in the scaled constraints that one pass of the dense Schur build holds, per problem.
+SCHUR_SLAB = 1 << 23
+# Below this, a full step stays well inside the cone, so the kernels do not look for the digits.
+LEAST_NEGATIVITY = 0.9
+
+
+class Backend(Control):
+    """Batched linear algebra on one array-API namespace and device."""
+
+    is_extended = False  # whether the arithmetic within a `call` is double-double
+    lanczos_order = 128  # below this, all the eigenvalues cost less than Python's overhead there
+
+    @property
+    def rounding(self) -> float:
+        """The relative error of one operation."""
+        return 1e-32 if self.is_extended else 1e-16
+
+    def extended(self, size: int) -> "Backend | None":
+        """A backend on the same arrays that computes in double-double, for so many problems."""
+        return None
+
+    # Small conveniences
+
+    def is_complex(self, array: Array) -> bool:
+        return bool(array.dtype == self.xp.complex128)
+
+    def real(self, array: Array) -> Array:
+        return self.xp.real(array) if self.is_complex(array) else array
+
+    def conj(self, array: Array) -> Array:
+        return self.xp.conj(array) if self.is_complex(array) else array
+
+    def squared(self, array: Array) -> Array:
+        """The squared modulus of each entry."""
+        return self.real(self.conj(array) * array)
+
+    def modulus(self, array: Array) -> Array:
+        return self.xp.sqrt(self.squared(array)) if self.is_complex(array) else self.xp.abs(array)
+
+    def positive(self, array: Array, otherwise: Array | float = 1.0) -> Array:
+        return self.xp.where(array > 0, array, otherwise)
+
+    def over(self, entries: Array, bounds: Array) -> Array:
+        """Where the bound is 0, anything but 0 is far beyond it."""
+        return entries / self.positive(bounds, 1e-150)
+
+    def flat(self, array: Array) -> Array:
+        return self.xp.reshape(array, (array.shape[0], math.prod(array.shape[1:])))
+
+    def constant(self, value: float, width: int = 1) -> Array:
+        """A shared vector of equal numbers."""
+        return self.cached((value, width), lambda: self.upload(np.full((1, width), float(value))))
+
+    def indicator(self, mask: Array) -> Array:
+        return self.xp.where(mask, self.constant(1), 0.0)
+
+    def identity(self, like: Array) -> Array:
+        """One identity matrix that broadcasts against `like`."""
+        order, dtype = like.shape[-1], complex if self.is_complex(like) else float
+        shape = (1,) * (like.ndim - 2) + (order, order)
+        return self.cached(
+            (shape, dtype), lambda: self.upload(np.eye(order, dtype=dtype).reshape(shape))
+        )
+
+    def diagonal(self, matrices: Array) -> Array:
+        order = matrices.shape[-1]
+        rows = self.xp.reshape(matrices, (*matrices.shape[:-2], order * order))
+        return self.real(rows[..., :: order + 1])
+
+    def total(self, array: Array) -> Array:
+        return self.xp.sum(self.flat(array), axis=-1, keepdims=True)
+
+    def largest(self, array: Array) -> Array:
+        return self.xp.max(self.flat(array), axis=-1, keepdims=True)
+
+    def least_modulus(self, array: Array) -> Array:
+        """Of the entries that are not 0; infinite if there is none."""
+        return -self.largest(-self.positive(self.modulus(array), float("inf")))
+
+    def largest_modulus(self, array: Array) -> Array:
+        if self.is_complex(array):  # one root serves all entries
+            return self.xp.sqrt(self.largest(self.squared(array)))
+        return self.largest(self.xp.abs(array))
+
+    def accumulated(self, total: Array, term: Array) -> Array:
+        """The sum, for a caller that needs `total` no more."""
+        return term + total
+
+    def dot(self, a: Array, b: Array) -> Array:
+        """Re <a, b> over every axis but the batch."""
+        return self.total(self.real(self.conj(a) * b))
+
+    def block_dot(self, a: Array, b: Array) -> Array:
+        """Re <a, b> over the last two axes."""
+        return self.xp.sum(self.real(self.conj(a) * b), axis=(-2, -1))
+
+    # Products
+
+    def adjoint(self, matrices: Array) -> Array:
+        return self.conj(matrices.mT)
+
+    def hermitian(self, matrices: Array) -> Array:
+        return (matrices + self.adjoint(matrices)) * 0.5
+
+    def multiply(self, a: Array, b: Array) -> Array:
+        return a * b if a.shape[-1] == 1 else a @ b
+
+    def product(self, *factors: Array) -> Array:
+        """From the right, since a kernel looks for zeros in its left factor."""
+        return reduce(lambda right, left: self.multiply(left, right), reversed(factors))
+
+    def matvec(self, matrix: Array, vector: Array) -> Array:
+        return self.multiply(matrix, vector[:, :, None])[:, :, 0]
+
+    def pairings(self, left: Array, right: Array) -> Array:
+        """The matrix of Re <left_i, right_j>, for two families of shape (B, n, ...)."""
+        return self.real(self.multiply(self._rows(left), self.adjoint(self._rows(right))))
+
+    def sandwich(self, left: Array, matrices: Array, right: Array) -> Array:
+        """The Hermitian part of left @ matrices @ right."""
+        return self.hermitian(self.product(left, matrices, right))
+
+    def rescaled_square(self, matrices: Array, rows: Array) -> Array:
+        """The squared norm of Diag(rows) @ matrices @ Diag(rows), for Hermitian `matrices`."""
+        rescaled = matrices * (rows[..., :, None] * rows[..., None, :])
+        return self.dot(rescaled, rescaled)
+
+    def balanced_rows(self, energy: Array, imbalance: float, rounds: int) -> Array:
+        """r such that the rows of r_i r_j energy_ij sum to 1 on average.
+
+        It starts from the diagonal. So many rounds of Ruiz's iteration then lower the rows that sum
+        to more than `imbalance` for each column.
+        """
+        xp, order = self.xp, energy.shape[-1]
+
+        def weighted_sums(r: Array) -> Array:
+            return self.multiply(energy, r[..., None])[..., 0]
+
+        diagonal = self.diagonal(energy)
+        r = xp.where(diagonal > 0, 1 / xp.sqrt(diagonal), 0.0)
+        r = self.positive(r, 1 / self.positive(weighted_sums(r)))
+        for _ in range(rounds):
+            r = r / xp.sqrt(xp.maximum(r * weighted_sums(r) * (1 / (imbalance * order)), 1.0))
+        mean = xp.sum(r * weighted_sums(r), axis=-1, keepdims=True) * (1 / order)
+        return r / xp.sqrt(self.positive(mean))
+
+    def congruence(self, lower: Array, matrices: Array) -> Array:
+        """lower @ matrices @ lower', for lower triangular `lower` and Hermitian `matrices`."""
+        return self.hermitian(self.multiply(self.multiply(lower, matrices), self.adjoint(lower)))
+
+    def lower_gram(self, lower: Array) -> Array:
+        """lower' @ lower: the inverse of a block, given the inverse of its Cholesky factor."""
+        return self.hermitian(self.multiply(self.adjoint(lower), lower))
+
+    # Factors
+
+    def library(self, name: str, matrices: Array) -> Any:
+        """A routine of xp.linalg, on a stack."""
+        return getattr(self.xp.linalg, name)(matrices)
+
+    def cholesky(self, matrices: Array) -> Array:
+        """Lower factors. A member that is not positive definite gets NaN in its last pivot."""
+        xp = self.xp
+        try:
+            small = matrices.shape[-1] == 1
+            lower = (
+                self._cholesky_by_columns(matrices) if small else self.library("cholesky", matrices)
+            )
+        except Exception as error:
+            # Each library has its own class of this name. A device's fault is none of them.
+            if not type(error).__name__.endswith("LinAlgError"):
+                raise
+            if math.prod(matrices.shape[:-2]) == 1:
+                return matrices * math.nan
+            lower = self._cholesky_by_columns(matrices)
+        # CuPy reports no failure and may leave finite numbers, so test what came back.
+        wanted = self.diagonal(matrices)
+        found = xp.sum(self.real(self.conj(lower) * lower), axis=-1)
+        sound = (self.diagonal(lower) > 0) & (xp.abs(found - wanted) < 1e-9 * wanted)
+        return xp.where(xp.all(sound, axis=-1)[..., None, None], lower, math.nan)
+
+    def _cholesky_by_columns(self, matrices: Array) -> Array:
+        """For a stack in which some member fails, where the library would raise for all."""
+        xp, rest, columns = self.xp, matrices, []
+        for j in range(matrices.shape[-1]):
+            pivot = self.real(rest[..., :1, :1])
+            column = rest[..., :1] / xp.sqrt(xp.where(pivot > 0, pivot, math.nan))
+            columns.append(xp.concat([xp.zeros_like(matrices[..., :j, :1]), column], axis=-2))
+            if rest.shape[-1] > 1:
+                below = column[..., 1:, :]
+                rest = rest[..., 1:, 1:] - below * self.adjoint(below)
+        return xp.concat(columns, axis=-1)
+
+    def _guarded(self, matrices: Array, usable: Array) -> tuple[Array, Array]:
+        """The matrices with unusable ones replaced, and a factor (1 or NaN) that marks results."""
+        usable = usable[..., None, None]
+        mark = self.xp.where(usable, self.constant(1), math.nan)
+        return self.xp.where(usable, matrices, self.identity(matrices)), mark
+
+    def _finite(self, matrices: Array) -> Array:
+        return self.xp.all(self.xp.isfinite(matrices), axis=(-2, -1))
+
+    def invert_lower(self, lower: Array) -> Array:
+        xp, order = self.xp, lower.shape[-1]
+        if order == 1:
+            return 1 / lower
+        if order <= DIRECT_INVERSE_ORDER:
+            safe, mark = self._guarded(lower, xp.all(self.diagonal(lower) > 0, axis=-1))
+            # On an upper triangle, elimination never pivots, and so keeps the zeros exact.
+            return self.library("inv", safe.mT).mT * mark
+        half = order // 2
+        top = self.invert_lower(lower[..., :half, :half])
+        bottom = self.invert_lower(lower[..., half:, half:])
+        corner = -(bottom @ (lower[..., half:, :half] @ top))
+        upper_rows = xp.concat([top, xp.zeros_like(corner.mT)], axis=-1)
+        return xp.concat([upper_rows, xp.concat([corner, bottom], axis=-1)], axis=-2)
+
+    def factor(self, matrix: Array, extra_diagonal: Array) -> tuple[Array, Array]:
+        """Something for `solve_factored`, and the Cholesky pivots, of a (B, n, n) matrix."""
+        lower = self.cholesky(matrix + self.identity(matrix) * extra_diagonal[:, :, None])
+        return self.invert_lower(lower), self.diagonal(lower)
+
+    def solve_factored(self, factor: Array, vector: Array) -> Array:
+        return ((factor @ vector[:, :, None]).mT @ factor)[:, 0, :]
+
+    def solve(self, matrices: Array, right_sides: Array) -> Array:
+        """matrices^-1 @ right_sides by Gaussian elimination, for any square matrices."""
+        xp = self.xp
+        size = max(matrices.shape[0], right_sides.shape[0])
+        matrices, right_sides = self.spread(matrices, size), self.spread(right_sides, size)
+        safe, mark = self._guarded(matrices, self._finite(matrices))
+        safe, singular = self._guarded(safe, xp.isfinite(xp.linalg.slogdet(safe)[1]))
+        return xp.linalg.solve(safe, right_sides) * (mark * singular)
+
+    # Spectra
+
+    def eigenvalues(self, matrices: Array) -> Array:
+        """In no particular order."""
+        if matrices.shape[-1] == 1:
+            return self.real(matrices[..., 0])
+        safe, mark = self._guarded(matrices, self._finite(matrices))
+        return self.library("eigvalsh", safe) * mark[..., 0]
+
+    def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
+        """Eigenvalues in no particular order, and their vectors in columns."""
+        safe, mark = self._guarded(matrices, self._finite(matrices))
+        values, vectors = self.library("eigh", safe)
+        return values * mark[..., 0], vectors
+
+    def negativity(self, stack: Array) -> Array:
+        """max(0, -smallest eigenvalue) over a problem's stack."""
+        return self.xp.maximum(self.largest(-self.eigenvalues(stack)), 0.0)
+
+    def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
+        """An estimate, meant to err high, of the negativity of congruence(lower, stack).
+
+        It is never below `least`, or LEAST_NEGATIVITY. The higher that is, the shorter the search.
+        """
+        least = LEAST_NEGATIVITY if least is None else least
+        if stack.shape[-1] >= self.lanczos_order:
+            return self.xp.maximum(lanczos_negativity(self, lower, stack), least)
+        return self.xp.maximum(self.negativity(self.congruence(lower, stack)), least)
+
+    def larger_negativity(self, first: Any, second: Any, least: Array = None) -> Array:
+        """Of two like pairs (lower, stack), as `relative_negativity`. Threads may take one each."""
+        for lower, stack in (first, second):
+            least = self.relative_negativity(lower, stack, least)
+        return least
+
+    def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
+        """A bound on how far from `centre` an eigenvalue of congruence(lower, stack) is.
+
+        It is from the mean and the variance of the squared distances (Wolkowicz and Styan, 1980).
+        """
+        xp, order, identity = self.xp, stack.shape[-1], self.identity(stack)
+        shifted = self.congruence(lower, stack) - identity * centre
+        squares = self.multiply(shifted, shifted)
+        mean = xp.sum(self.diagonal(squares), axis=-1) * (1 / order)
+        deviations = squares - identity * mean[..., None, None]
+        spread = xp.sqrt(self.block_dot(deviations, deviations) * ((order - 1) / order))
+        return xp.sqrt(self.largest(mean + spread))
+
+    # Dense constraints, given as parts of shape (B, n, k, m, m)
+
+    def merge_dense(self, parts: Sequence[Array]) -> tuple[Array, ...]:
+        """Done once for a chunk, so that `bind_dense` is cheap."""
+        return (self.join(parts, axis=2),)
+
+    def bind_dense(self, parts: Sequence[Array]) -> Any:
+        """The constraints in the form that the other dense operations take."""
+        return self.join(parts, axis=2)
+
+    def dense_matrices(self, dense: Any) -> Array:
+        return dense
+
+    def dense_squared(self, dense: Any) -> Any:
+        """Constraints with the squared modulus of every entry."""
+        return self.squared(dense)
+
+    def dense_largest(self, dense: Any) -> Array:
+        """The largest entry of real constraints."""
+        return self.largest(dense)
+
+    def dense_mapped(self, dense: Any, function: Callable[[Array], Array]) -> Any:
+        """Real constraints with an elementwise function, which keeps 0, of every entry.
+
+        For blocks of order 1 it may be any function of the entries, whose axes start (B, n, k).
+        """
+        return function(dense)
+
+    def _rows(self, array: Array) -> Array:
+        return self.xp.reshape(array, (*array.shape[:2], math.prod(array.shape[2:])))
+
+    def dense_combine(self, dense: Any, x: Array) -> Array:
+        flat = self.multiply(self.xp.astype(x, dense.dtype)[:, None, :], self._rows(dense))
+        return self.xp.reshape(flat, (flat.shape[0], *dense.shape[2:]))
+
+    def dense_inner(self, dense: Any, stack: Array) -> Array:
+        column = self.conj(self.flat(stack))[:, :, None]
+        return self.real(self.multiply(self._rows(dense), column))[:, :, 0]
+
+    def dense_schur(self, dense: Any, left: Array, right: Array | None) -> Array:
+        """Re <L A_i R, L A_j R> for lower triangular L and R. No `right` means L'."""
+        right = self.adjoint(left) if right is None else right
+        _, n, blocks, order, _ = dense.shape
+        width, schur = max(1, SCHUR_SLAB // (n * order * order)), 0
+        for first in range(0, blocks, width):
+            some = slice(first, min(blocks, first + width))
+            half = self.multiply(left[:, None, some, ...], dense[:, :, some, ...])
+            rows = self._rows(self.multiply(half, right[:, None, some, ...]))
+            schur = schur + self.real(self.multiply(rows, self.adjoint(rows)))
+        return schur
+
+    # Sparse constraints: a pattern, and its values of shape (B, entries)
+
+    def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
+        return sparse.combine(self, pattern, values, x)
+
+    def sparse_inner(self, pattern: Pattern, values: Array, stack: Array) -> Array:
+        return sparse.inner(self, pattern, values, stack)
+
+    def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
+        """The values of the constraints with the squared modulus of every entry."""
+        return self.squared(values) * self.upload(pattern.multiplicity)
+
+    def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
+        """Re tr(A_i P A_j Q)"""
+        return sparse.schur(self, pattern, values, p, q)

@@ -1,0 +1,1 @@
+"""Threads on the host: sharing a batch among them, interrupting them, and staying safe to fork."""

@@ -1,0 +1,103 @@
+"""Ends a running launch of the CPU's kernels early, for Ctrl-C or for a time limit.
+
+Python hears a signal only in the main thread, and only outside the kernels. So a long launch runs
+in a thread of its own, while its caller waits and may write to cells that the kernels read.
+"""
+
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+import numpy as np
+
+from gpusdp._backend.compiler.program import BURST_SWITCH, SWITCHES
+
+POLL_SECONDS = 0.01  # between two looks at the clock while a launch runs
+ALL_CLAIMED = 1 << 60  # more than any batch has, with room for the kernels to add to it
+
+Expired = Callable[[], bool]
+
+
+class _Thread(threading.local):
+    expired: Expired | None = None
+
+
+_thread = _Thread()
+
+
+class OutOfTime(Exception):
+    """It never reaches the caller."""
+
+
+@contextmanager
+def until(expired: Expired | None) -> Iterator[None]:
+    """Within it, once `expired` holds, this thread's programs leave their main loops early."""
+    outer, _thread.expired = _thread.expired, expired
+    try:
+        yield
+    finally:
+        _thread.expired = outer
+
+
+def require_time() -> None:
+    """For work in Python that is given up whole when the time of `until` has run out."""
+    if _thread.expired is not None and _thread.expired():
+        raise OutOfTime
+
+
+def must_be_interruptible() -> bool:
+    """Whether a signal or a time limit may concern this thread's launches."""
+    return _thread.expired is not None or threading.current_thread() is threading.main_thread()
+
+
+class Brake:
+    """The cells of one launch. `switch` is the array that starts with its program's switches."""
+
+    def __init__(self, switch: np.ndarray | None) -> None:
+        self.claimed = np.zeros(1, np.int64)  # problems that some thread has taken
+        self._switch = switch
+
+    def end_burst(self) -> None:
+        """As if the driver had asked for fewer iterations, so that it can go on unharmed."""
+        if self._switch is not None:
+            self._switch[0, BURST_SWITCH] = 0.0
+
+    def end_loops(self) -> None:
+        """Every problem still gets its outputs, from the point that it has reached."""
+        if self._switch is not None:
+            self._switch[0, : len(SWITCHES)] = 0.0
+
+    def abandon(self) -> None:
+        """No further problem starts, so the outputs must not be read."""
+        self.claimed[0] = ALL_CLAIMED
+        self.end_loops()
+
+
+def attend(launch: Callable[[], None], brake: Brake) -> None:
+    """Runs the launch in another thread. An interrupt abandons it, and waits for its last pass."""
+    expired, ended, errors = _thread.expired, threading.Event(), list[BaseException]()
+
+    def run() -> None:
+        try:
+            launch()
+        except BaseException as error:  # it is the caller's to handle
+            errors.append(error)
+        finally:
+            ended.set()
+
+    thread = threading.Thread(target=run, name="gpusdp launch")
+    try:
+        try:
+            thread.start()
+        except RuntimeError:  # the process may have no more threads
+            run()
+        while not ended.wait(POLL_SECONDS):
+            if expired is not None and expired():
+                brake.end_loops()
+    except BaseException:
+        brake.abandon()
+        if thread.ident is not None:
+            ended.wait()
+        raise
+    if errors:
+        raise errors.pop()

@@ -1,0 +1,1 @@
+"""Verifies the steps to a face exactly, and restricts a problem to that face."""

@@ -1,0 +1,67 @@
+"""Sorts the problems of a batch by their faces, and searches only once for those that are alike.
+
+A search reads the signs of the data, and the values in a few submatrices. Problems that agree in
+both come to the same face.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Hashable
+from typing import Any
+
+import numpy as np
+
+from gpusdp._backend.arrays import namespace_of, pick_members, to_host
+from gpusdp._backend.threads.halting import require_time
+from gpusdp._backend.trees import Array
+from gpusdp._problem.form import Form
+
+from .entries import backend_of, on_host
+from .face import Face
+
+
+def _alike(members: np.ndarray, arrays: list[Array]) -> list[np.ndarray]:
+    """Groups in which each array's rows are equal. The first has the first member."""
+    flat = [
+        namespace_of(a).reshape(a, (a.shape[0], -1)) for a in arrays if a.shape[0] > 1 and a.size
+    ]
+    # Rows are told by how they differ from the first, so that equal ones stay on their device.
+    differs = [to_host(namespace_of(a).any(a != a[:1, :], axis=1)) for a in flat]
+    others = np.flatnonzero(np.any(differs, axis=0))
+    flat = [to_host(pick_members(a, others)) for a, d in zip(flat, differs, strict=True) if d.any()]
+    groups = defaultdict(list)
+    for k, member in enumerate(members[others].tolist()):
+        groups[tuple(array[k].tobytes() for array in flat)].append(member)
+    return [np.delete(members, others), *map(np.array, groups.values())]
+
+
+def _signs(form: Form, kind: type[Face]) -> list[Array]:
+    """Where the arrays that differ by problem are 0, and the signs on their matrices' diagonals."""
+    vectors, backend = [(form.f if kind.is_of_slack else form.c, 1), (form.E, 2)], backend_of(form)
+    signs = [array != 0 for array, ndim in vectors if array is not None and array.ndim > ndim]
+    for block in form.blocks:
+        stacks = [] if block.is_shared else [block.coefficients]
+        if kind.is_of_slack and block.constant.ndim > block.ndim:
+            stacks.append(block.constant)
+        for array in stacks:
+            real = backend.real(array)
+            diagonal = array if block.is_vector else backend.diagonal(array)
+            signs += [real != 0] if block.cone else [real != 0, array != real, diagonal > 0]
+    return signs
+
+
+def by_face(
+    form: Form, members: np.ndarray, kind: type[Face], narrow: Callable[[Any], bool]
+) -> list[tuple[np.ndarray, Face]]:
+    """In groups, those members for whose face `narrow` gives True. The form is `at_hand`."""
+    groups: dict[Hashable, tuple[list[int], Face]] = {}
+    pending = _alike(members, _signs(form.members(members), kind))
+    while pending:
+        require_time()
+        some = pending.pop()
+        face = kind(on_host(form.members(int(some[0]))))
+        is_found = narrow(face)
+        same, *others = _alike(some, face.values_read(form.members(some)) if len(some) > 1 else [])
+        pending += others
+        if is_found:
+            groups.setdefault(face.key(), ([], face))[0].extend(same)
+    return [(np.sort(own), face) for own, face in groups.values()]

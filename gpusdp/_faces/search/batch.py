@@ -1,0 +1,54 @@
+"""Finds the problems of a batch that have a face, in groups that share one."""
+
+import math
+from collections.abc import Callable, Iterator
+
+import numpy as np
+
+from gpusdp._backend.threads.blas_threads import blas_threads
+from gpusdp._backend.threads.halting import require_time
+from gpusdp._faces.proof.constraint_face import ConstraintFace
+from gpusdp._faces.proof.entries import at_hand, backend_of
+from gpusdp._faces.proof.face import Face
+from gpusdp._faces.proof.fixed_face import FixedFace
+from gpusdp._faces.proof.groups import by_face
+from gpusdp._faces.proof.slack_face import SlackFace
+from gpusdp._problem.form import Form
+from gpusdp._reductions.face import (
+    narrow_by_constants,
+    narrow_by_constraints,
+    narrow_by_fixed_blocks,
+)
+
+from .screening import may_have_constraint_face, may_have_fixed_face, may_have_slack_face
+
+SLAB_NUMBERS = 1 << 22  # of the problems' data and blocks, looked at or copied at a time
+_SEARCHES: tuple[tuple[type[Face], Callable[..., np.ndarray], Callable[..., bool]], ...] = (
+    (ConstraintFace, may_have_constraint_face, narrow_by_constraints),
+    (FixedFace, may_have_fixed_face, narrow_by_fixed_blocks),
+    (SlackFace, may_have_slack_face, narrow_by_constants),
+)
+
+
+def slabs(form: Form) -> Iterator[slice]:
+    numbers = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
+    numbers += sum(block.order**block.ndim for block in form.blocks)
+    width = max(1, SLAB_NUMBERS // numbers)
+    return (slice(first, first + width) for first in range(0, form.size, width))
+
+
+def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
+    """A problem gets the first face that is found. The side that the caller posed comes first."""
+    searches = sorted(_SEARCHES, key=lambda search: search[0].is_of_slack == form.standard)
+    for slab in slabs(form):
+        require_time()
+        some = form if slab.stop >= form.size and not slab.start else form.members(slab)
+        is_left = np.ones(some.size, bool)
+        for kind, may_have_face, narrow in searches:
+            if len(members := np.flatnonzero(is_left & may_have_face(some))):
+                # Threads that NumPy's BLAS had woken would spin through the solve that follows.
+                with backend_of(some := at_hand(some)).activated(), blas_threads(1):
+                    groups = by_face(some, members, kind, narrow)
+                for group, face in groups:
+                    is_left[group] = False
+                    yield slab.start + group, face

@@ -1,0 +1,120 @@
+"""Our rules for SDP-CUT, with which it closes the gap fully, also where the region has no end.
+
+Epsilon and the weight follow the run. A bound on the trace of S gives every region a centre, and
+moves out whenever it holds that centre back.
+"""
+
+from dataclasses import dataclass
+
+from gpusdp._backend.trees import Array
+from gpusdp._methods.start import PATH_SHARE, retreat
+from gpusdp._model.model import Model
+from gpusdp._problem.answer import Guide
+
+from .centring import Linear, NewtonStep, Position, Variant, position_at
+from .cuts import (
+    SLOW_LIMIT,
+    UNKNOWN,
+    CutInForce,
+    CutState,
+    CuttingStage,
+    dual_point,
+    exact_step_limit,
+    new_cut,
+    stepped,
+)
+
+# A weight is per row of the blocks, and a cut divides the gap by about as much.
+FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 10.0, 0.5, 100.0
+# The next cut asks for more if this one's centre took few steps, and for less if it took many.
+EASY_STEPS, WEIGHT_GROWTH = 2, 1.5
+HARD_STEPS, WEIGHT_DECAY = 7, 0.5
+FIRST_GAP = 1e6  # times the data's size: a loose first cut costs a few steps, a tight one hundreds
+EPSILON_SHARE = 0.05  # of the last cut's slack
+CENTRED = 0.7  # the decrement before a last step to the centre
+# So many steps that leave so large a decrement are a jam, and the cut moves back by this factor.
+JAM_STEPS, JAM_DECREMENT, RETREAT = 8, 3.0, 5.0
+# The bound starts this far out, and grows when a centre has less than this share of it left.
+BOUND_FACTOR, BOUND_GROWTH, BOUND_SHARE = 2e5, 100.0, 0.35
+BOUND_ROOM = 3.0  # and it is at least this many times the starting point's own trace
+
+
+def first_state(model: Model, position: Position, mu: Array | None = None) -> CutState:
+    """As if a centre with that mu had just been reached. By default it matches the point's size."""
+    constant, trace = model.backend.constant, model.slack_trace(position.S)
+    if mu is None:
+        mu = (1 + trace / model.degree) * model.scales.mu * FIRST_GAP
+    weight, unknown, zero = FIRST_WEIGHT * model.degree, constant(UNKNOWN), constant(0)
+    cut = CutInForce(zero, constant(weight), weight * mu, unknown, zero, unknown, constant(1))
+    bound = model.xp.maximum(trace * BOUND_ROOM, BOUND_FACTOR * model.degree)
+    return CutState(position, position.S * 0, cut, bound, zero)
+
+
+def next_weight(model: Model, last: CutInForce) -> Array:
+    xp = model.xp
+    easy, hard = (last.steps > 0) & (last.steps <= EASY_STEPS), last.steps >= HARD_STEPS
+    weight = xp.where(hard, last.weight * WEIGHT_DECAY, last.weight)
+    weight = xp.where(easy, last.weight * WEIGHT_GROWTH, weight)
+    return xp.minimum(xp.maximum(weight, LEAST_WEIGHT * model.degree), MOST_WEIGHT * model.degree)
+
+
+def next_epsilon(last: CutInForce) -> Array:
+    return EPSILON_SHARE * last.slack
+
+
+def prepare(model: Model, variant: Variant, state: CutState) -> tuple[CutState, NewtonStep]:
+    """Cuts if the centre has been reached, makes room if there is too little, and linearises."""
+    trace, at_centre = model.slack_trace(state.position.S), state.cut.centred > 0
+    cut = new_cut(model, state, next_weight(model, state.cut), next_epsilon(state.cut))
+    state = _with_room(model, state._replace(cut=cut), trace, at_centre)
+    normal = model.adjoint(model.natural_dual())
+    bound = Linear(model.backend.constant(model.degree), state.bound - trace, normal)
+    return state, NewtonStep(model, variant, state.position, (state.cut.term(model), bound))
+
+
+def _with_room(model: Model, state: CutState, trace: Array, at_centre: Array) -> CutState:
+    """Moves the bound out if it holds the centre back, and the cut back if it pushes too hard.
+
+    A cut that is tight beside the true gap drives the point against a curved boundary, along
+    which Newton's method can only crawl.
+    """
+    xp, cut, bound = model.xp, state.cut, state.bound
+    jammed = (cut.steps >= JAM_STEPS) & (cut.decrement > JAM_DECREMENT)
+    pressed = (at_centre | jammed) & (bound - trace < BOUND_SHARE * bound)
+    lighter = xp.maximum(cut.weight * WEIGHT_DECAY, LEAST_WEIGHT * model.degree)
+    cut = cut._replace(
+        slack=xp.where(jammed | pressed, cut.slack * RETREAT, cut.slack),
+        weight=xp.where(jammed, lighter, cut.weight),
+        steps=xp.where(jammed, 0.0, cut.steps),
+    )
+    return state._replace(cut=cut, bound=xp.where(pressed, bound * BOUND_GROWTH, bound))
+
+
+@dataclass(frozen=True)
+class Adaptive(CuttingStage):
+    wtol: float | None
+
+    @property
+    def keeps_last(self) -> bool:  # type: ignore[override]
+        return self.stol is not None
+
+    def start(self, model: Model, guide: Guide) -> CutState:
+        position = position_at(model, guide.start)
+        if not guide.is_warm:
+            return first_state(model, position)
+        of_slack, of_dual, is_useful = retreat(model, guide)
+        warm = first_state(
+            model, position, PATH_SHARE * model.xp.maximum(of_slack * model.scales.mu, of_dual)
+        )
+        return model.backend.select(is_useful, warm, first_state(model, position))
+
+    def step(self, model: Model, state: CutState) -> CutState:
+        state, newton = prepare(model, self.variant, state)
+        state = state._replace(Z=dual_point(newton, state.Z))
+        return stepped(
+            state, newton, newton.cautious_length(), CENTRED if self.wtol is None else self.wtol
+        )
+
+    def iteration_limit(self, degree: int) -> int:
+        is_exact = self.variant.line_search.startswith("exact")
+        return exact_step_limit(degree) if is_exact else SLOW_LIMIT

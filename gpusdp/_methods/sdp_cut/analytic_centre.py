@@ -1,0 +1,115 @@
+"""WAC-NEWTON on its own, with no cut: the weighted analytic centre of a region.
+
+Newton's method is sure of its way only if no weight is below 1, so the weights are divided by the
+least. A heavy block still drives the first steps against the boundaries of the light ones, where
+the method can only crawl and the decrement loses its digits. So it follows a central path: the
+weights are max(1, w / divisor), and the divisor falls to 1 as the centres on the way are reached.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks, each
+from gpusdp._methods.base import Goal, Method, Offer, Point, Stage, Standing, Stop
+from gpusdp._model.model import Model
+from gpusdp._problem.answer import Guide
+from gpusdp._problem.status import Status
+
+from .centring import NewtonStep, Position, Variant, has_levelled_off, position_at
+from .cuts import SLOW_LIMIT, UNKNOWN, CutInForce, cut_record
+from .phase_one import PhaseOne
+
+ENDLESS = 1e12  # a region that reaches this many times the size of the data is taken to have no end
+# The divisor falls by this factor whenever the decrement is below this.
+DIVISOR_DECAY, NEAR_DECREMENT = 0.25, 0.7
+# Where rounding keeps the decrement above tol, it still counts as a centre up to this one.
+ROUNDED_DECREMENT = 1e-6
+PATIENCE = 1000  # far from the centre the decrement may not fall for long, while the barrier does
+
+
+class _State(NamedTuple):
+    position: Position
+    Z: Stacks  # w S^-1, corrected so that A*(Z) = 0
+    weights: Stacks  # the caller's, over the least of them
+    divisor: Array  # for the next step
+    decrement: Array  # of the last step; UNKNOWN unless its divisor was 1
+    levelled_off: Array
+    left_region: Array
+
+
+@dataclass(frozen=True)
+class Centring(Stage):
+    keeps_last = True
+
+    def start(self, model: Model, guide: Guide) -> _State:
+        backend, position = model.backend, position_at(model, guide.start)
+        least = -model.largest(backend.largest(-stack) for stack in guide.weights)
+        weights = guide.weights * (1 / least)
+        unknown = backend.constant(UNKNOWN)
+        zero = backend.constant(0)
+        return _State(
+            position, position.S * 0, weights, model.largest_entry(weights), unknown, zero, zero
+        )
+
+    def step(self, model: Model, state: _State) -> _State:
+        backend, xp = model.backend, model.xp
+        weights = each(lambda w: xp.maximum(w / state.divisor, 1.0), state.weights)
+        newton = NewtonStep(model, Variant(), state.position, weights=weights)
+        lower = xp.maximum(state.divisor * DIVISOR_DECAY, 1.0)
+        # The exact search is too rough for the last digits, which the full step gives.
+        length = xp.where(newton.decrement < ROUNDED_DECREMENT, 1.0, newton.cautious_length())
+        new = state._replace(
+            position=newton.moved(length),
+            Z=newton.multipliers()[0],
+            divisor=xp.where(newton.decrement < NEAR_DECREMENT, lower, state.divisor),
+            decrement=xp.where(state.divisor <= 1, newton.decrement, UNKNOWN),
+            levelled_off=backend.indicator(has_levelled_off(newton.decrement, state.decrement)),
+        )
+        inside = model.cones.is_factored(new.position.factor)
+        return backend.select(inside, new, state._replace(left_region=backend.constant(1)))
+
+    def point(self, model: Model, state: _State) -> Point:
+        constant = model.backend.constant
+        return Point(state.position.x, state.position.S, state.Z, constant(1), constant(0))
+
+    def judge(self, model: Model, state: _State, goal: Goal) -> Standing:
+        """Done when the decrement has reached tol, or rounding has stopped it."""
+        backend = model.backend
+        xp = model.xp
+        constant = model.backend.constant
+        decrement = state.decrement
+        status = xp.where(
+            decrement < NEAR_DECREMENT, float(Status.INACCURATE), constant(Status.STALLED)
+        )
+        status = xp.where(
+            decrement <= xp.maximum(constant(goal.tol), ROUNDED_DECREMENT),
+            float(Status.OPTIMAL),
+            status,
+        )
+        ended = (decrement <= goal.tol) | (state.levelled_off > 0) | (state.left_region > 0)
+        stop = backend.indicator(ended) * float(Stop.DONE)
+        endless = model.slack_trace(state.position.S) > ENDLESS * model.degree
+        stop = xp.where(endless, float(Stop.NO_CENTRE), stop)
+        offer = Offer(status, decrement, constant(1), backend.indicator(ended))
+        return Standing(offer, stop, (decrement, state.divisor))
+
+    def iteration_limit(self, degree: int) -> int:
+        return SLOW_LIMIT
+
+    def patience(self, degree: int) -> int:
+        return PATIENCE
+
+    def record(self, model: Model, state: _State) -> dict[str, Array]:
+        """The same names as phase one's, with no cut."""
+        zero = model.backend.constant(0)
+        centred = model.backend.indicator(state.decrement <= ROUNDED_DECREMENT)
+        return cut_record(CutInForce(zero, zero, zero, zero, zero, zero, centred), zero)
+
+
+@dataclass(frozen=True)
+class AnalyticCentre(Method):
+    """For a problem whose cost is 0, and a guide that has weights."""
+
+    def _stages(self) -> tuple[Stage, ...]:
+        return PhaseOne(Variant(), 0.0), Centring()

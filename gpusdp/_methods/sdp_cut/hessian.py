@@ -1,0 +1,39 @@
+"""Solving with a Hessian that rounding may have made indefinite (Cooper, sections 3.4 and 3.5)."""
+
+from gpusdp._backend.trees import Array
+from gpusdp._methods.schur import Solver
+from gpusdp._model.model import Model
+
+SMALL_EIGENVALUE = 100  # roundings: Cooper's delta, for a Hessian scaled to a unit diagonal
+SHIFT_MARGIN = 1.01  # on the most negative eigenvalue, which is itself known only to rounding
+
+
+def _replace(model: Model, hessian: Array) -> Array:
+    values, vectors = model.backend.eigenvectors(hessian)
+    floor = SMALL_EIGENVALUE * model.backend.rounding * model.backend.largest(values)
+    return model.backend.multiply(vectors * model.xp.maximum(values, floor)[:, None, :], vectors.mT)
+
+
+def _shift(model: Model, hessian: Array) -> Array:
+    backend = model.backend
+    shift = SMALL_EIGENVALUE * backend.rounding + SHIFT_MARGIN * backend.negativity(
+        hessian[:, None, ...]
+    )
+    return hessian + backend.identity(hessian) * shift[:, :, None]
+
+
+REPAIRS = {"none": None, "replace": _replace, "shift": _shift}
+
+
+def hessian_solver(model: Model, hessian: Array, repair: str) -> Solver:
+    """Factors the Hessian, and repairs it for the problems where that fails."""
+    backend, xp, mend, pinned = model.backend, model.xp, REPAIRS[repair], model.pinned
+    scale = xp.where(pinned > 0, 0.0, 1 / xp.sqrt(backend.diagonal(hessian)))
+    scaled = hessian * scale[:, :, None] * scale[:, None, :]
+    factor, pivots = backend.factor(scaled, pinned)
+    if mend is not None:
+        failed = ~xp.isfinite(pivots[:, -1:])
+        factor = backend.when(
+            failed, lambda: backend.factor(mend(model, scaled), pinned)[0], factor
+        )
+    return lambda vector: backend.solve_factored(factor, vector * scale) * scale

@@ -1,0 +1,1 @@
+"""The options of a solve: their types, their checks, and the deadline."""

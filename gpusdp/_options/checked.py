@@ -1,0 +1,111 @@
+"""The options of a solve, checked before any work starts."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, fields, replace
+from enum import Enum, auto
+from typing import Any
+
+from gpusdp._methods.base import Method
+from gpusdp._methods.primal_dual.homogeneous import Homogeneous
+from gpusdp._methods.primal_dual.path_following import PathFollowing
+from gpusdp._methods.sdp_cut.method import Cut
+from gpusdp._problem.settings import check_choice, check_count, check_positive, make_scalars_plain
+
+from .deadline import Deadline
+from .kept import Kept, Made
+
+METHODS: dict[str, Callable[..., Method]] = {
+    "homogeneous": Homogeneous,
+    "cut": Cut,
+    "path-following": PathFollowing,
+}
+PRECISIONS = ("auto", "double", "double-double")
+
+
+class OnFace(Enum):
+    NOTHING = auto()
+    PROOF = auto()  # of every claim; the face's answer will judge that of the problem as posed
+    # The dual's optimal value, but no interior point to show that it is the problem's too.
+    POSSIBLE_GAP = auto()
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """See `solve`."""
+
+    method: Any = "homogeneous"
+    backend: Any = "auto"
+    tol: float = 1e-8
+    precision: str = "auto"
+    center: bool = False
+    kernels: bool = True
+    device: Any = None
+    max_iterations: int | None = None
+    time_limit: float | None = None
+    threads: int | None = None
+    chunk_size: int | None = None
+    matrices: bool = True
+    history: bool = False
+    verbose: bool = False
+    progress: bool | Callable[[int, int | None], None] = False
+    executor: Any = None
+    # Not the caller's: the share of tol that iterations go on to, if they can.
+    aim: float = field(default=1.0, metadata={"private": True})
+    # Not the caller's either: what earlier solves of a like problem have worked out.
+    kept: Kept | None = field(default=None, metadata={"private": True})
+    # Nor this: the size of the source, if this is a piece of one. Its pieces share a GPU's start.
+    source_size: int = field(default=0, metadata={"private": True})
+    # Internal. What a solve of the same problems on their face has found.
+    on_face: OnFace = field(default=OnFace.NOTHING, metadata={"private": True})
+    # Internal. When `time_limit` runs out. Copies and pieces of the work keep the whole call's.
+    deadline: Deadline | None = field(default=None, metadata={"private": True})
+
+    def __post_init__(self) -> None:
+        make_scalars_plain(self)
+        if not isinstance(self.method, Method):
+            check_choice("method", self.method, METHODS)
+            object.__setattr__(self, "method", METHODS[self.method]())
+        if not hasattr(self.backend, "asarray"):
+            check_choice("backend", self.backend, ("auto", "numpy", "cupy"))
+        check_choice("precision", self.precision, PRECISIONS)
+        check_positive("tol", self.tol, optional=False)
+        if not (isinstance(self.time_limit, int | float) and self.time_limit == 0):
+            check_positive("time_limit", self.time_limit)
+        check_count("max_iterations", self.max_iterations, 0)
+        check_count("threads", self.threads, 1)
+        check_count("chunk_size", self.chunk_size, 1)
+        if self.backend in ("auto", "cupy"):
+            check_count("device", self.device, 0)
+        elif self.backend == "numpy" and self.device not in (None, "cpu"):
+            raise ValueError(f"device={self.device!r} names a GPU, but the backend is 'numpy'")
+        for name in ("center", "kernels", "matrices", "history", "verbose", "progress"):
+            value = getattr(self, name)
+            is_flag = isinstance(value, int | float) and value in (True, False)
+            if not is_flag and not (name == "progress" and callable(value)):
+                raise ValueError(f"{name} must be True or False, not {value!r}")
+        if self.precision == "double-double" and not self.kernels:
+            raise ValueError("precision='double-double' is not available with kernels=False")
+        if self.executor is not None and not hasattr(self.executor, "submit"):
+            raise TypeError("executor must be a concurrent.futures executor or a Dask client")
+        if self.time_limit is not None and self.deadline is None:
+            object.__setattr__(self, "deadline", Deadline.after(self.time_limit))
+
+    def seconds_left(self) -> float | None:
+        return None if self.deadline is None else self.deadline.seconds_left()
+
+    def is_out_of_time(self) -> bool:
+        return self.seconds_left() == 0
+
+    def for_part(self, **changes: Any) -> "Options":
+        """For a piece of the work: it reports no progress, and shares the call's deadline."""
+        return replace(self, progress=False, kept=None, **changes)
+
+    def made(self, name: str, make: Callable[[], Made]) -> Made:
+        """What `make` gives, or what it gave in the last `kept` solve with like options."""
+        if self.kept is None:
+            return make()
+        hardware = self.backend, self.kernels, self.device, self.threads, self.chunk_size
+        return self.kept.made(name, (self.method, self.tol, self.precision, hardware), make)
+
+
+PUBLIC = [field.name for field in fields(Options) if field.init and not field.metadata]

@@ -1,0 +1,145 @@
+"""A model of what one iteration costs, in work, memory and time."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusdp._problem.form import Form
+from gpusdp._reductions.sparse_structure import SparseStructure
+from gpusdp._reductions.structure import Structure
+
+TYPICAL_ITERATIONS = 12
+CLOCK_SHARE = 0.5  # of the seconds below; from 0.25 to 0.7 have been measured
+FITTED_LANES = 8  # the width of the vectors on which the times below were fitted
+# Counted from the default method's iteration.
+BLOCK_PRODUCTS = 16  # matrix products of each block's order, the factors and step lengths included
+BLOCK_COPIES, SCHUR_COPIES, VECTOR_COPIES, SCALARS = 36, 3, 30, 100  # held at once
+ARROW_COPIES = 8  # of an arrow block that is solved as a cone
+ELIMINATION_COPIES = 5  # further matrices of the Schur matrix's size, with equalities
+# A method that expands the constraints does so many products with each, and holds so many copies.
+EXPANDED_PRODUCTS, EXPANDED_COPIES = 4, 5
+CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
+VECTOR_CONE_COPIES = 2  # of those, since such a cone scales its dense constraints all at once
+OPERATOR_PASSES = 4  # over dense constraints, beside the Schur build
+SVD_WORK = 30  # times the cube of the variables, once, for dense equalities
+# In a sparse system: for two variables that share a block, and for an entry of the factor.
+PAIR_WORK, CELL_WORK = 3, 25
+COMPLETION_COPIES = 6  # of a block that is solved by its cliques, for its dual and the final check
+
+
+class Cost(NamedTuple):
+    """Of one iteration of one problem."""
+
+    dense_work: float  # multiply-adds that a matrix product can do
+    sparse_work: float
+    entries: float  # in one set of blocks
+    blocks: int
+    constraint_numbers: float
+    cone_rows: float  # those of the entries that are in second-order and exponential cones
+    numbers: float  # in memory, beside the constraints
+
+    @property
+    def all_numbers(self) -> float:
+        return self.numbers + CONSTRAINT_COPIES * self.constraint_numbers
+
+
+class Rates(NamedTuple):
+    """Seconds, fitted to many shapes on one machine. CLOCK_SHARE turns them into the clock's."""
+
+    iteration: float
+    dense_work: float
+    sparse_work: float
+    entry: float
+    block: float
+    constraint_number: float
+    cone_row: float
+
+    def seconds(self, cost: Cost) -> float:
+        return sum(rate * count for rate, count in zip(self, (1, *cost[:-1]), strict=True))
+
+
+LANE_RATES = Rates(1.2e-5, 1.2e-9, 4e-9, 3e-7, 0.0, 2e-8, 5e-7)
+SINGLE_RATES = Rates(1e-5, 1.2e-10, 3e-9, 3.5e-7, 2.5e-6, 1.2e-8, 0.0)
+EXTENDED_RATES = Rates(3e-5, 4e-10, 8e-9, 1.5e-6, 5e-6, 6e-8, 0.0)
+
+
+def system_work(structure: Structure) -> float:
+    """The products for factoring the Newton system, and those that dense equalities add."""
+    if isinstance(structure, SparseStructure):
+        return structure.system.panels.work
+    n, of_equalities = structure.n, 2 + SVD_WORK / TYPICAL_ITERATIONS
+    return n**3 * (1 / 6 + structure.has_equalities * of_equalities)
+
+
+def _system_numbers(structure: Structure) -> float:
+    if isinstance(structure, SparseStructure):
+        whole = COMPLETION_COPIES * structure.completed_entries
+        return SCHUR_COPIES * structure.system.panels.cells + whole
+    return (SCHUR_COPIES + structure.has_equalities * ELIMINATION_COPIES) * structure.n**2
+
+
+def _sparse_system_work(structure: SparseStructure) -> float:
+    """What is done entry by entry: the Schur build, and all but the products of the factors."""
+    system, gram = structure.system, structure.gram
+    pairs = float(np.square(np.diff(system.inside.indptr), dtype=float).sum())
+    cells = system.panels.cells + (0 if gram is None else gram.panels.cells)
+    return PAIR_WORK * pairs + CELL_WORK * cells
+
+
+def estimate(structure: Structure, expanded: bool) -> Cost:
+    """With `expanded`, for a method that makes every constraint matrix dense."""
+    n, groups = structure.n, structure.groups
+    products, copies = (EXPANDED_PRODUCTS, EXPANDED_COPIES) if expanded else (1, 1)
+    dense, sparse, entries, constraints = system_work(structure), 0.0, 0.0, 0.0
+    for group in groups:
+        width, m = 1 + group.is_complex, group.order
+        size = group.blocks * m * m * width
+        dense, entries = dense + BLOCK_PRODUCTS * size * m * width, entries + size
+        if group.is_sparse and not expanded:
+            count = sum(len(nonzeros.row) for nonzeros in group.nonzeros)
+            partners = min(n, count / group.blocks)
+            sparse += count * (2 * m + 2 * partners) * width**2
+            constraints += count * width
+            if group.cone is not None:  # each cone ties all of its variables to each other
+                sparse += count * min(n, count * group.length / group.blocks) / group.length
+        else:
+            dense += n * size * (products * m * width + n / 2 + OPERATOR_PASSES)
+            constraints += n * size * (VECTOR_CONE_COPIES if group.cone else copies)
+    if isinstance(structure, SparseStructure):
+        sparse = _sparse_system_work(structure) + OPERATOR_PASSES * constraints
+    numbers = BLOCK_COPIES * entries + _system_numbers(structure) + VECTOR_COPIES * n + SCALARS
+    blocks = sum(g.blocks if g.order > 1 else 1 for g in groups)  # vectors are taken as a whole
+    for m, is_dense in structure.arrow_shapes:  # the final check takes each as a matrix, once
+        dense += (m**3 / 3 + is_dense * n * m * m) / TYPICAL_ITERATIONS
+        numbers += (ARROW_COPIES + is_dense * n) * m * m
+    cone_rows = sum(g.blocks for g in groups if g.cone)
+    return Cost(dense, sparse, entries, blocks, constraints, cone_rows, numbers)
+
+
+def lane_seconds(cost: Cost) -> float:
+    """For one iteration of a group of lanes, full or not."""
+    return LANE_RATES.seconds(cost)
+
+
+def single_seconds(cost: Cost) -> float:
+    """For one iteration of one problem, with BLAS for its larger matrices."""
+    return SINGLE_RATES.seconds(cost)
+
+
+def batched_seconds(cost: Cost) -> float:
+    """For one iteration of one problem among many."""
+    return min(lane_seconds(cost) / FITTED_LANES, single_seconds(cost))
+
+
+def extended_seconds(cost: Cost) -> float:
+    """For one iteration of one problem in double-double."""
+    return EXTENDED_RATES.seconds(cost)
+
+
+def structure_seconds(structure: Structure) -> float:
+    """Roughly what one problem of a large batch takes on one core."""
+    return TYPICAL_ITERATIONS * batched_seconds(estimate(structure, expanded=False))
+
+
+def cpu_seconds(form: Form) -> float:
+    return structure_seconds(Structure(form))

@@ -1,0 +1,132 @@
+"""How a batch is laid out on a GPU: threads or libraries, chunks, and the length of a launch."""
+
+import math
+import sys
+from typing import Any
+
+from gpusdp._backend.cupy import backend as cuda
+from gpusdp._backend.cupy.backend import CudaLibraries, Pace, Schedule
+from gpusdp._backend.cupy.probe import free_memory
+from gpusdp._backend.memory import require_memory
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._options.checked import Options
+from gpusdp._reductions.structure import Structure
+
+from .cost import CLOCK_SHARE, TYPICAL_ITERATIONS, Cost, batched_seconds, extended_seconds
+from .gpu_cost import BUS_BYTES_PER_SECOND, Gpu, suits_threads
+
+CHUNK_WAVES = 4  # the first warps to finish find more work, and a chunk's upload can still overlap
+MEMORY_OVERHEAD = 1.5  # the arrays in and out, and the next chunk, over the cost model's count
+# Ctrl-C waits for a launch. A display's watchdog ends one after 2 s, and the estimate is rough.
+LONGEST_LAUNCH, LONGEST_WATCHED_LAUNCH = 2.0, 0.4  # seconds
+SETUP_ITERATIONS = 3  # what a launch does beside its burst takes as long as so many
+# A call on more than one in so many of a chunk stays, with its data, on the GPU.
+STRAGGLER_SHARE = 8
+# Fewer problems than a warp that go on in double-double do not repay compiling that kernel.
+EXTENDED_STRAGGLERS = 32
+
+
+class _Paths:
+    """The two ways for one shape on one GPU."""
+
+    def __init__(self, gpu: Gpu, structure: Structure, cost: Cost, options: Options) -> None:
+        self.gpu, self.cost, self.groups, self.n = gpu, cost, structure.groups, structure.n
+        self.longest_launch = LONGEST_WATCHED_LAUNCH if gpu.has_watchdog else LONGEST_LAUNCH
+        orders = [group.order for group in self.groups] + [m for m, _ in structure.arrow_shapes]
+        is_small = max(orders) <= cuda.LANE_ORDER
+        self.may_use_threads = options.kernels and is_small and self.pace(1).burst > 0
+
+    def pace(self, size: int, extended: bool = False) -> Pace:
+        """The widest launch and the longest burst that end in time. The burst may be 0."""
+
+        def affordable(width: int) -> int:
+            seconds = self.gpu.thread_seconds(self.cost, width, extended)
+            return min(Pace().burst, int(self.longest_launch / seconds) - SETUP_ITERATIONS)
+
+        widest = min(size, CHUNK_WAVES * self.gpu.wave)
+        while widest > self.gpu.wave and affordable(widest) < Pace().burst:
+            widest = max(self.gpu.wave, widest // 2)
+        while widest > 1 and affordable(widest) < min(1, affordable(1)):
+            widest //= 2
+        return Pace(max(0, affordable(widest)), widest)
+
+    def iteration_seconds(self, size: int) -> tuple[float, float]:
+        """By threads, and by the libraries."""
+        by_threads = self.gpu.thread_seconds(self.cost, size) if self.may_use_threads else math.inf
+        return by_threads, self.gpu.library_seconds(self.cost, size, len(self.groups))
+
+    def prefers_threads(self, size: int) -> bool:
+        by_threads, by_libraries = self.iteration_seconds(size)
+        return by_threads <= by_libraries
+
+    def chunk(self, size: int) -> int:
+        """If memory allows."""
+        if self.prefers_threads(size):
+            return CHUNK_WAVES * self.gpu.wave
+        stacked = max(g.blocks * (1 if g.is_sparse else self.n) for g in self.groups)
+        return max(1, cuda.LIBRARY_BATCH_LIMIT // stacked)
+
+
+def typical_piece(structure: Structure, cost: Cost, options: Options) -> int:
+    """As `GpuLayout.piece`, for a GPU that is not here."""
+    return _Paths(Gpu(), structure, cost, options).chunk(CHUNK_WAVES * Gpu().wave)
+
+
+class GpuLayout(_Paths):
+    def __init__(
+        self, cupy: Any, device: int, structure: Structure, cost: Cost, options: Options
+    ) -> None:
+        super().__init__(Gpu.of(cupy, device), structure, cost, options)
+        self.cupy, self.device, self.options = cupy, device, options
+        self.free = free_memory(cupy, device)
+        self.member_bytes = 8 * MEMORY_OVERHEAD * cost.all_numbers
+
+    def _fitting(self, size: int) -> int:
+        return max(1, min(size, int(self.free / self.member_bytes)))
+
+    def piece(self) -> int:
+        """Problems that keep the GPU busy."""
+        return self._fitting(self.chunk(self._fitting(CHUNK_WAVES * self.gpu.wave)))
+
+    def _chunk_for(self, size: int) -> int:
+        fitting = self._fitting(size)
+        return min(size, self.options.chunk_size or min(fitting, self.chunk(fitting)))
+
+    def seconds(self, size: int) -> float:
+        """For solving so many problems from the host."""
+        if self.member_bytes > self.free:
+            return math.inf
+        chunk, cost = self._chunk_for(size), self.cost
+        moving = 8 * (cost.constraint_numbers + 3 * cost.entries) / BUS_BYTES_PER_SECOND
+        iterations = (TYPICAL_ITERATIONS + SETUP_ITERATIONS) * math.ceil(size / chunk)
+        return iterations * min(self.iteration_seconds(chunk)) + size * moving
+
+    def backend(self, size: int, cpu: Backend | None) -> tuple[Backend, int]:
+        """With its chunk size. Stragglers go to `cpu`. It compiles only kernels that will run."""
+        require_memory(
+            self.member_bytes, f"solving this problem on device {self.device}", self.free
+        )
+        chunk, has_kernels = self._chunk_for(size), self.options.kernels
+        if self.prefers_threads(chunk):
+            if lanes := cuda.cuda_lanes(self.cupy, self.device, self._schedule(chunk, cpu)):
+                return lanes, chunk
+            self.may_use_threads = has_kernels = False
+            chunk = self._chunk_for(size)
+        schedule = self._schedule(chunk, cpu)
+        schedule = schedule._replace(suits_threads=suits_threads) if has_kernels else schedule
+        return CudaLibraries(self.cupy, self.device, schedule), chunk
+
+    def _schedule(self, chunk: int, cpu: Backend | None) -> Schedule:
+        """The few are as many as one core does in the time that the GPU needs for any number."""
+        cost, most = self.cost, chunk // STRAGGLER_SHARE
+        by_threads, by_libraries = self.iteration_seconds(1)
+        least_seconds = by_threads if self.prefers_threads(chunk) else by_libraries
+        few = min(most, int(least_seconds / (CLOCK_SHARE * batched_seconds(cost))))
+        double, extended = self.pace(chunk)._replace(few=few), self.pace(chunk, extended=True)
+        if not extended.burst:  # one thread would be far too slow
+            return Schedule(double, extended._replace(few=sys.maxsize), cpu)
+        if self.options.precision == "auto":
+            most = max(most, EXTENDED_STRAGGLERS - 1)
+        least_seconds = self.gpu.thread_seconds(cost, 1, extended=True)
+        few = min(most, int(least_seconds / (CLOCK_SHARE * extended_seconds(cost))))
+        return Schedule(double, extended._replace(few=few), cpu)

@@ -1,0 +1,165 @@
+"""Chooses the backend for a batch, from a model of its cost."""
+
+import warnings
+from concurrent.futures import ProcessPoolExecutor
+from contextlib import suppress
+from typing import Any
+
+import array_api_compat
+import numpy as np
+
+from gpusdp._backend.arrays import namespace_of
+from gpusdp._backend.cupy.probe import (
+    BackendUnavailable,
+    device_number,
+    may_have_gpu,
+    require_cupy,
+    require_libraries,
+)
+from gpusdp._backend.kernels import best_build
+from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._options.checked import Options
+from gpusdp._problem.form import Form
+from gpusdp._problem.validation import usable_cores
+from gpusdp._reductions.structure import Structure
+from gpusdp._run.gpu_failure import GpuFailure, guarded
+
+from .cost import CLOCK_SHARE, Cost, estimate
+from .cpu import PORTABLE_CHUNK_BYTES, Plan, plan_for_cpu, portable_name
+from .gpu import STRAGGLER_SHARE, GpuLayout, typical_piece
+from .paths import sparse_path
+
+AUTO_GPU_SECONDS = 5.0  # by the clock, for starting CUDA and, now and then, compiling
+GPU_GAIN = 5.0  # a sparse path that gains more than this is preferred to any GPU
+LEAST_GPU_SECONDS = 0.01  # no solve there takes less, so asking what it offers would be wasted
+
+
+def _gpu_layout(
+    form: Form, structure: Structure, cost: Cost, options: Options, cupy: Any
+) -> GpuLayout:
+    device = device_number(cupy, form.gpu if options.device is None else options.device)
+    with guarded(options.backend == "auto"):
+        require_libraries(cupy, device)
+        return GpuLayout(cupy, device, structure, cost, options)
+
+
+def _on_gpu(layout: GpuLayout, form: Form, structure: Structure, options: Options) -> Plan:
+    cpu, few = None, form._replace(batch=max(1, form.size // STRAGGLER_SHARE))
+    with suppress(MemoryError):  # what only the GPU has room for stays there
+        cpu = plan_for_cpu(few, structure, layout.cost, options)[0].backend
+    with guarded(options.backend == "auto"):
+        backend, chunk = layout.backend(form.size, cpu if isinstance(cpu, CpuKernels) else None)
+    return Plan(backend, chunk, 1)
+
+
+def _quicker_gpu(
+    form: Form, structure: Structure, cost: Cost, options: Options, seconds: float
+) -> GpuLayout | None:
+    """For data on the host, which the CPU would solve in so many of the cost model's seconds."""
+    start = AUTO_GPU_SECONDS * form.size / max(form.size, options.source_size)
+    to_gain = CLOCK_SHARE * seconds - start
+    if to_gain < LEAST_GPU_SECONDS or not may_have_gpu():
+        return None
+    try:
+        cupy = require_cupy()
+    except BackendUnavailable:
+        return None
+    layout = _gpu_layout(form, structure, cost, options, cupy)
+    return layout if layout.seconds(form.size) < to_gain else None
+
+
+def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
+    sample = (
+        xp.asarray([0.0]) if options.device is None else xp.asarray([0.0], device=options.device)
+    )
+    xp = namespace_of(sample)
+    if xp.asarray(np.zeros(1)).dtype != xp.float64:
+        raise BackendUnavailable(f"{xp.__name__} is not computing in float64, which gpusdp needs")
+    if options.device is None and form.like is not None and namespace_of(form.like) is xp:
+        sample = form.like
+    backend = Backend(xp, portable_name(xp.__name__, options), array_api_compat.device(sample))
+    chunk = max(1, int(PORTABLE_CHUNK_BYTES / (8 * cost.all_numbers)))
+    return Plan(backend, chunk, 1, options.threads or usable_cores())
+
+
+def _backend_name(form: Form, options: Options) -> Any:
+    """One of "numpy", "cupy", "auto" if either may serve, or another namespace."""
+    name = getattr(options.backend, "__name__", options.backend).removeprefix("array_api_compat.")
+    if name != "auto":
+        return name if name in ("numpy", "cupy") else options.backend
+    if options.device is not None or form.gpu is not None:
+        return "cupy"
+    for array, _ in form.arrays():
+        if hasattr(array, "__array_namespace__") and not isinstance(array, np.ndarray):
+            return namespace_of(array)
+    return name
+
+
+def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
+    name = _backend_name(form, options)
+    if not isinstance(name, str):
+        return _on_namespace(name, form, cost, options)
+    if name == "cupy":
+        layout = _gpu_layout(form, structure, cost, options, require_cupy())
+        return _on_gpu(layout, form, structure, options)
+    plan, seconds = plan_for_cpu(form, structure, cost, options)
+    if name == "auto" and (quicker := _quicker_gpu(form, structure, cost, options, seconds)):
+        on_gpu = _on_gpu(quicker, form, structure, options)
+        # Kernels that fail their check change the estimate.
+        return on_gpu if quicker.seconds(form.size) < CLOCK_SHARE * seconds else plan
+    return plan
+
+
+def _sparse_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan | None:
+    """Only the CPU's kernels solve sparse systems."""
+    name = _backend_name(form, options)
+    if not (isinstance(name, str) and options.kernels and options.method._takes_sparse_systems()):
+        return None
+    path = sparse_path(form, structure, cost, structure.may_decompose) if best_build() else None
+    if path is None:
+        return None
+    is_gpu_named = name == "cupy" and (options.backend != "auto" or options.device is not None)
+    if path.gain < GPU_GAIN and name == "cupy":
+        return None
+    if is_gpu_named:
+        warnings.warn(
+            f"this problem is better solved sparsely, with about 1/{path.gain:.0f} of the work; "
+            "only the CPU does that, under backend='numpy' or 'auto'",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+        return None
+    plan, seconds = plan_for_cpu(form, path.structure, estimate(path.structure, False), options)
+    if (
+        path.gain < GPU_GAIN
+        and name == "auto"
+        and _quicker_gpu(form, structure, cost, options, seconds)
+    ):
+        return None
+    return plan._replace(sparse=path.structure) if isinstance(plan.backend, CpuKernels) else None
+
+
+def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -> int:
+    """How many problems like this one a GPU wants at once; 0 if so many of them get no GPU."""
+    name, whole = _backend_name(sample, options), sample._replace(batch=size)
+    if name not in ("auto", "cupy"):
+        return 0
+    with suppress(GpuFailure, MemoryError):  # each piece will meet that, and say so
+        cost = estimate(structure, options.method._expands_constraints())
+        if name == "auto":
+            if isinstance(options.executor, ProcessPoolExecutor):
+                return 0  # a process that is forked once CUDA has started cannot use it
+            seconds = plan_for_cpu(whole, structure, cost, options)[1]
+            layout = _quicker_gpu(whole, structure, cost, options, seconds)
+            return layout.piece() if layout else 0
+        if options.executor is not None:  # the workers' GPUs cannot be seen from here
+            return typical_piece(structure, cost, options)
+        return _gpu_layout(sample, structure, cost, options, require_cupy()).piece()
+    return 0
+
+
+def make_plan(form: Form, structure: Structure, options: Options) -> Plan:
+    cost = estimate(structure, options.method._expands_constraints())
+    plan = _sparse_plan(form, structure, cost, options) or _choose(form, structure, cost, options)
+    return plan._replace(chunk_size=options.chunk_size or plan.chunk_size)

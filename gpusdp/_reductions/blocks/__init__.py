@@ -1,0 +1,1 @@
+"""Splits blocks into their independent parts, and stacks the parts that are alike."""

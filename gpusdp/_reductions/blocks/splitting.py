@@ -1,0 +1,125 @@
+"""Splits each block that is block diagonal, up to a permutation, into its independent blocks."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.sparse import padded_take
+from gpusdp._backend.trees import Array
+from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.form import Block, Form
+from gpusdp._reductions.base import Reduction
+
+from .sparsity import Part
+
+
+def _places(part: Part, order: int) -> np.ndarray:
+    """Where a part's entries lie in the caller's flattened block."""
+    return (part.rows[:, :, None] * order + part.rows[:, None, :]).ravel()
+
+
+class Piece(NamedTuple):
+    """A part's k blocks of order m. Its arrays are cut from the caller's only when asked for."""
+
+    block: Block
+    part: Part
+
+    @property
+    def is_complex(self) -> bool:
+        return self.block.is_complex and self.part.order > 1
+
+    def constant(self, backend: Backend) -> Array:
+        """(B, k, m, m)"""
+        return self.of_block(backend, self.block.constant)
+
+    def of_block(self, backend: Backend, matrices: Array) -> Array:
+        """The part's share of something shaped like the block's constant."""
+        return self._cut_out(backend, matrices, self.block.ndim)
+
+    def dense_coefficients(self, backend: Backend) -> Array:
+        """(B, n, k, m, m)"""
+        block, (_, rows, nonzeros) = self.block, self.part
+        if not sp.issparse(block.coefficients):
+            return self._cut_out(backend, block.coefficients, block.ndim + 1)
+        assert nonzeros is not None
+        variable, piece, row, column, source = nonzeros
+        values = block.coefficients.data[source]
+        shape = (1, block.coefficients.shape[0], *rows.shape, self.part.order)
+        dense = np.zeros(shape, complex if block.is_complex else float)
+        dense[0, variable, piece, column, row] = values.conj()
+        dense[0, variable, piece, row, column] = np.where(row == column, values.real, values)
+        return self._in_own_field(backend, backend.upload(dense))
+
+    def nonzero_coefficients(self, backend: Backend) -> Array:
+        """(B, nonzeros)"""
+        block, nonzeros = self.block, self.part.nonzeros
+        assert nonzeros is not None
+        if sp.issparse(block.coefficients):
+            values = backend.load(block.coefficients.data[nonzeros.source], 1, block.is_complex)
+        else:
+            flat = backend.flat(self._load(backend, block.coefficients, block.ndim + 1))
+            values = backend.xp.take(flat, backend.upload(nonzeros.source), axis=1)
+        return self._in_own_field(backend, values)
+
+    def _load(self, backend: Backend, array: Array, ndim: int) -> Array:
+        loaded = backend.load(array, ndim, self.block.is_complex)
+        return loaded if self.block.exact else backend.hermitian(loaded)
+
+    def _in_own_field(self, backend: Backend, array: Array) -> Array:
+        return backend.real(array) if self.part.order == 1 else array
+
+    def _cut_out(self, backend: Backend, array: Array, ndim: int) -> Array:
+        xp, block, part = backend.xp, self.block, self.part
+        matrices = self._load(backend, array, ndim)
+        if part.order == block.order > 1:
+            return matrices[..., None, :, :]
+        lead = matrices.shape[: -block.ndim]
+        if not block.is_vector and part.order < block.order:
+            index = backend.upload(_places(part, block.order))
+            matrices = xp.take(xp.reshape(matrices, (*lead, -1)), index, axis=-1)
+        stack = xp.reshape(matrices, (*lead, len(part.rows), part.order, part.order))
+        return self._in_own_field(backend, stack)
+
+
+class SplitForm(NamedTuple):
+    c: Array
+    pieces: list[Piece]
+    E: Array | None
+    f: Array | None
+
+
+class Splitting(Reduction):
+    def __init__(self, form: Form, parts: list[Part], backend: Backend) -> None:
+        self.blocks, self.parts, self.backend = form.blocks, parts, backend
+        pieces = [Piece(form.blocks[part.block], part) for part in parts]
+        self.reduced = SplitForm(form.c, pieces, form.E, form.f)
+
+    def carry(self, guide: Guide) -> Guide:
+        if guide.dual is not None:
+            dual = (p.of_block(self.backend, guide.dual[p.part.block]) for p in self.reduced.pieces)
+            guide = guide._replace(dual=tuple(dual))
+        if guide.weights is None:
+            return guide
+        owners = self.backend.upload(np.array([part.block for part in self.parts]))
+        return guide._replace(weights=self.backend.xp.take(guide.weights, owners, axis=1))
+
+    def restore(self, answer: Answer) -> Answer:
+        found: list[list[tuple[Part, Array]]] = [[] for _ in self.blocks]
+        for part, stack in zip(self.parts, answer.Z, strict=True):
+            found[part.block].append((part, stack))
+        return answer._replace(Z=tuple(map(self._whole, self.blocks, found)))
+
+    def _whole(self, block: Block, found: list[tuple[Part, Array]]) -> Array:
+        """With zeros between the parts."""
+        backend, (part, stack) = self.backend, found[0]
+        if part.order == block.order > 1:
+            return stack[:, 0, ...]
+        flat = backend.join([backend.flat(backend.asarray(z, block.is_complex)) for _, z in found])
+        if not block.is_vector and found[0][0].order < block.order:
+            places = np.concatenate([_places(part, block.order) for part, _ in found])
+            source = np.full(block.order**2, len(places))
+            source[places] = np.arange(len(places))
+            flat = padded_take(backend, flat, backend.upload(source))
+        return backend.xp.reshape(flat, (-1,) + (block.order,) * block.ndim)

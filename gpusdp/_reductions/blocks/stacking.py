@@ -1,0 +1,205 @@
+"""Loads a chunk onto the backend, with like blocks in one stack of cones.
+
+Equalities become the rows of a last stack, whose cone is {0}.
+"""
+
+from collections import defaultdict
+from typing import NamedTuple
+
+import numpy as np
+
+from gpusdp._backend.arrays import densified, transposed
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.sparse.pattern import Pattern
+from gpusdp._backend.threads.forks import cached_property
+from gpusdp._backend.trees import Array
+from gpusdp._cones.kinds import cone_kind
+from gpusdp._cones.stacks import Stacks
+from gpusdp._cones.zero import Zero
+from gpusdp._model.constraints import StackedData
+from gpusdp._model.model import Data
+from gpusdp._model.operators import DenseData, SparseData
+from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.form import Block, Form
+from gpusdp._reductions.base import Reduction
+
+from .sparsity import SPARSE_DENSITY, Part
+from .splitting import Piece, SplitForm
+
+# Shared constraints of up to so many numbers cost less in another stack than a stack of their own.
+ABSORBED_NUMBERS = 400
+
+
+class Likeness(NamedTuple):
+    """What the parts of a group have in common."""
+
+    order: int
+    is_complex: bool
+    cone: str | None
+    length: int
+    is_shared: bool
+
+
+class Group:
+    """Parts that are stacked and worked on together. One group serves every chunk of a batch."""
+
+    def __init__(self, n: int, parts: dict[int, Part], kind: Likeness, is_sparse: bool) -> None:
+        self.n, self.parts, self.is_sparse = n, parts, is_sparse  # the parts by their numbers
+        self.kind, (self.order, self.is_complex, self.cone, self.length, self.is_shared) = (
+            kind,
+            kind,
+        )
+        self.blocks = sum(len(part.rows) for part in parts.values())
+        self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
+        self.turns: np.ndarray | None = None  # for its `Pattern`
+        self._shared: DenseData | SparseData | None = None
+        self._absorbed: Group | None = None
+
+    def absorbing(self, shared: "Group") -> "Group":
+        """This dense group with the parts of one that has the same cones."""
+        joined = Group(self.n, self.parts | shared.parts, self.kind, is_sparse=False)
+        joined._absorbed = shared
+        return joined
+
+    @property
+    def shows_independence(self) -> bool:
+        """Whether it alone shows that every problem's constraints are linearly independent."""
+        own = self._absorbed or self
+        has_enough = sum(len(nonzeros.row) for nonzeros in own.nonzeros) >= own.n
+        return own.is_shared and own.is_sparse and has_enough and own.pattern.has_private_entries
+
+    @cached_property
+    def entries(self) -> list[np.ndarray]:
+        """Of a sparse group, as a pattern takes them. That cannot be empty, and gets a 0 then."""
+        firsts = np.cumsum([0, *(len(part.rows) for part in self.parts.values())])
+        columns = [
+            (own.variable, own.piece + first, own.row, own.column)
+            for own, first in zip(self.nonzeros, firsts, strict=False)
+        ]
+        entries = [np.concatenate(column) for column in zip(*columns, strict=True)]
+        return entries if len(entries[0]) else [np.zeros(1, np.int64)] * len(entries)
+
+    @cached_property
+    def pattern(self) -> Pattern:
+        return Pattern((self.n, self.blocks, self.order), self.entries, self.turns)
+
+    def operator(self, backend: Backend, pieces: list[Piece]) -> DenseData | SparseData:
+        """What the batch shares is loaded only once."""
+        if self._shared is not None:
+            return self._shared
+        operator: DenseData | SparseData
+        if self.is_sparse:
+            values = backend.join([piece.nonzero_coefficients(backend) for piece in pieces])
+            values = (
+                values if values.shape[1] else backend.asarray(backend.constant(0), self.is_complex)
+            )
+            operator = SparseData.from_entries(backend, self.pattern, values)
+        else:
+            operator = DenseData(
+                backend.merge_dense([p.dense_coefficients(backend) for p in pieces])
+            )
+        if self.is_shared:
+            self._shared = operator
+        return operator
+
+
+def _alike(blocks: tuple[Block, ...], parts: list[Part]) -> dict[Likeness, dict[int, Part]]:
+    alike: dict[Likeness, dict[int, Part]] = defaultdict(dict)
+    for index, part in enumerate(parts):
+        block = blocks[part.block]
+        cones = part.order, Piece(block, part).is_complex, block.cone, block.length
+        alike[Likeness(*cones, block.is_shared)][index] = part
+    return alike
+
+
+def sparse_groups(n: int, blocks: tuple[Block, ...], parts: list[Part]) -> list[Group]:
+    """Of parts that all have their nonzeros listed."""
+    return [Group(n, members, kind, True) for kind, members in _alike(blocks, parts).items()]
+
+
+def find_groups(form: Form, parts: list[Part]) -> list[Group]:
+    groups = []
+    for kind, members in _alike(form.blocks, parts).items():
+        # Listed parts stay sparse if they are so together; one storage keeps them in one stack.
+        listed = {index: part for index, part in members.items() if part.nonzeros is not None}
+        entries = [part.nonzeros for part in listed.values() if part.nonzeros is not None]
+        nonzeros = sum(len(e.row) + np.count_nonzero(e.row != e.column) for e in entries)
+        area = sum(part.rows.size * part.order for part in listed.values()) * form.n
+        sparse = listed if 0 < nonzeros <= SPARSE_DENSITY * area else {}
+        dense = {index: part for index, part in members.items() if index not in sparse}
+        groups += [Group(form.n, own, kind, own is sparse) for own in (sparse, dense) if own]
+    return _with_small_ones_absorbed(groups)
+
+
+def _with_small_ones_absorbed(groups: list[Group]) -> list[Group]:
+    hosts = {g.kind: g for g in groups if not g.is_shared and not g.is_sparse}
+    for small in [group for group in groups if group.is_shared]:
+        numbers = small.n * small.blocks * small.order**2 * (1 + small.is_complex)
+        if numbers <= ABSORBED_NUMBERS and (
+            host := hosts.pop(small.kind._replace(is_shared=False), None)
+        ):
+            groups = [host.absorbing(small) if g is host else g for g in groups if g is not small]
+    return groups
+
+
+def equality_block(E: Array, f: Array) -> Block:
+    """Its constant has the wrong sign, and serves only for its shape."""
+    return Block(f, transposed(E), is_vector=True)
+
+
+class Stacking(Reduction):
+    def __init__(
+        self,
+        form: SplitForm,
+        groups: list[Group],
+        backend: Backend,
+        equalities: Group | None = None,
+    ) -> None:
+        """Given a group for them, the equalities stay sparse."""
+        self.groups, self.backend = groups, backend
+        cones = [cone_kind(g.order, g.is_complex, g.cone, g.length) for g in groups]
+        constants, operators = [], []
+        for group in groups:
+            pieces = [form.pieces[index] for index in group.parts]
+            constants.append(backend.join([piece.constant(backend) for piece in pieces]))
+            operators.append(group.operator(backend, pieces))
+        if form.E is not None:
+            cones.append(Zero)
+            constants.append(-backend.load(form.f, 1)[..., None, None])
+            if equalities is None:
+                rows = backend.load(densified(form.E), 2)
+                operators.append(DenseData((rows.mT[..., None, None],)))
+            else:
+                piece = Piece(equality_block(form.E, form.f), equalities.parts[0])
+                operators.append(equalities.operator(backend, [piece]))
+        self.reduced = Data(
+            backend.load(form.c, 1),
+            tuple(cones),
+            Stacks(constants),
+            StackedData(tuple(operators)),
+            independent=any(group.shows_independence for group in groups),
+        )
+
+    def carry(self, guide: Guide) -> Guide:
+        backend = self.backend
+        if guide.dual is not None:
+            stacks = (backend.join([guide.dual[i] for i in group.parts]) for group in self.groups)
+            guide = guide._replace(dual=Stacks(stacks))
+        if guide.weights is None:
+            return guide
+        owners = (
+            np.repeat(list(group.parts), [len(part.rows) for part in group.parts.values()])
+            for group in self.groups
+        )
+        weights = Stacks(backend.xp.take(guide.weights, backend.upload(o), axis=1) for o in owners)
+        return guide._replace(weights=weights)
+
+    def restore(self, answer: Answer) -> Answer:
+        by_part = {}
+        for group, stack in zip(self.groups, answer.Z, strict=False):
+            first = 0
+            for index, part in group.parts.items():
+                by_part[index] = stack[:, first : first + len(part.rows), ...]
+                first += len(part.rows)
+        y = answer.Z[-1][:, :, 0, 0] if len(answer.Z) > len(self.groups) else None
+        return answer._replace(Z=[by_part[index] for index in range(len(by_part))], y=y)

@@ -1,0 +1,1 @@
+"""Chordal decomposition: replaces a large sparse block by small ones on its cliques."""

@@ -1,0 +1,1 @@
+"""Eliminates the equality constraints, so that no method meets them."""

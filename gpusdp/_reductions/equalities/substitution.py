@@ -1,0 +1,210 @@
+"""Eliminates E x = f, problem by problem, by the substitution x = origin + basis z.
+
+The basis comes from null_space.py, or for a sparse system from projection.py.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._cones.stacks import Stacks
+from gpusdp._model.constraints import StackedData
+from gpusdp._model.guesses import Units
+from gpusdp._model.model import Data
+from gpusdp._model.scales import balance
+from gpusdp._problem.answer import Answer, Cotangent, Guide, Record
+from gpusdp._problem.status import Status
+from gpusdp._reductions.base import Reduction
+
+from .null_space import Elimination
+
+# Equalities contradict each other if what they leave over is more than rounding: beside f, and
+# beside what E makes of an x of the natural size. A row without coefficients has no size but 1.
+BESIDE_SIDES, BESIDE_TERMS, EMPTY_ROW_ROUNDING = 1e-9, 1e-11, 1e-14
+
+
+class Eliminator:
+    """For one batch. If that shares E, it keeps the elimination from chunk to chunk."""
+
+    def __init__(self, make: Callable[[Backend, Any, Array], Elimination], is_shared: bool) -> None:
+        self.make, self.is_shared = make, is_shared
+        self._kept: Elimination | None = None
+
+    def __call__(self, backend: Backend, rows: Any, units: Array | None) -> Elimination:
+        """`rows` is E as an operator's data. No `units` means 1."""
+        if units is not None:
+            return self.make(backend, rows, units)
+        found = self._kept or self.make(backend, rows, backend.constant(1, rows.variables))
+        self._kept = found if self.is_shared else None
+        return found
+
+
+class _Equalities(NamedTuple):
+    f: Array
+    natural: Array  # (B, n): about how large each variable is
+    empty_row_rounding: Array
+    elimination: Elimination
+
+
+def _particular_solution(backend: Backend, equalities: _Equalities) -> tuple[Array, Array]:
+    """A solution of E x = f; and y with E'y = 0 and f.y = 1 where there is none, 0 elsewhere."""
+    xp, (f, natural, rounding, E) = backend.xp, equalities
+    terms = E.terms(backend, natural)
+    f = xp.where((terms == 0) & (xp.abs(f) <= rounding), 0.0, f)
+    origin = E.solution(backend, f)
+    origin = origin + E.solution(backend, f - E.times(backend, origin))
+    left_over = f - E.times(backend, origin)
+    left_over = (left_over - E.times(backend, E.solution(backend, left_over))) * E.row_scale
+    ray = left_over * E.row_scale
+    ray = ray - E.multipliers(backend, E.transposed_times(backend, ray))
+    # The sizes are weighted by the contradiction, so that rows which take no part do not hide it.
+    square = backend.dot(left_over, left_over)
+    noise = backend.dot(xp.abs(ray), xp.abs(f) * BESIDE_SIDES + terms * BESIDE_TERMS)
+    contradicts = (square > noise) & (backend.dot(ray, f) > square / 2)
+    return origin, xp.where(contradicts, ray / square, 0.0)
+
+
+def _substitute(backend: Backend, data: Data, equalities: _Equalities) -> tuple[Array, ...]:
+    model, E = data.bind(backend), equalities.elimination
+    origin, contradiction = _particular_solution(backend, equalities)
+    # The rows are sized by the original constraints: what the substitution cancels is noise.
+    scales, _ = balance(model, E.units * E.units, origin)
+    return (
+        origin,
+        contradiction,
+        E.contracted(backend, model.c),
+        model.A0 + model.apply(origin),
+        model.dot(model.c, origin),
+        scales.variable,
+        scales._replace(variable=E.free_sizes(backend, scales.variable)),
+    )
+
+
+def _nearest(backend: Backend, elimination: Elimination, distance: Array) -> Array:
+    return elimination.contracted(backend, distance / (elimination.units * elimination.units))
+
+
+def _point(backend: Backend, elimination: Elimination, origin: Array, z: Array) -> Array:
+    return elimination.expanded(backend, z) + origin
+
+
+def _restore(
+    backend: Backend,
+    data: Data,
+    elimination: Elimination,
+    origin: Array,
+    z: Array,
+    Z: Stacks,
+    tau: Array,
+) -> tuple[Array, Array]:
+    """x, and the multipliers that leave the least dual residual. For a ray, tau is 0."""
+    model, x = data.bind(backend), _point(backend, elimination, origin * tau, z)
+    return x, elimination.multipliers(backend, model.c * tau - model.adjoint(Z))
+
+
+def _carry_weights(
+    backend: Backend, data: Data, equalities: _Equalities, weights: Cotangent
+) -> tuple[Cotangent, Array]:
+    """With the part of u that is fixed by E u = the weight of y."""
+    model, fixed = data.bind(backend), backend.constant(0, data.c.shape[1])
+    if weights.x is not None:
+        weights = weights._replace(x=equalities.elimination.contracted(backend, weights.x))
+    if weights.y is not None:  # if no u meets it, it weighs multipliers that are not unique
+        sides = equalities._replace(f=weights.y, natural=fixed)
+        fixed, contradiction = _particular_solution(backend, sides)
+        of_dual = -model.apply(fixed) if weights.Z is None else weights.Z - model.apply(fixed)
+        is_ambiguous = backend.indicator(backend.dot(contradiction, contradiction) > 0)
+        weights = weights._replace(Z=of_dual, y=None, is_ambiguous=is_ambiguous)
+    return weights, fixed
+
+
+def _restore_adjoint(
+    backend: Backend, data: Data, elimination: Elimination, weights: Cotangent, u: Array, D: Stacks
+) -> tuple[Array, Array]:
+    image = data.bind(backend).adjoint(D) + data.c * weights.objective
+    image = image if weights.x is None else image + weights.x
+    return elimination.expanded(backend, u), elimination.multipliers(backend, image)
+
+
+class Equalities(Reduction):
+    """Removes the last stack of its problem, whose cone is {0}."""
+
+    def __init__(
+        self,
+        found: Units,
+        backend: Backend,
+        certifies: bool,
+        eliminate: Eliminator,
+    ) -> None:
+        """Unless it `certifies`, equalities that contradict each other are met as far as can be."""
+        (data, has_own_units), scales, xp = found, found.data.scales, backend.xp
+        self.backend, self.size, self.certifies = backend, len(has_own_units), certifies
+        *operators, rows = data.constraints.operators
+        stacked = StackedData(tuple(operators))
+        self.original = data._replace(
+            cones=data.cones[:-1], A0=Stacks(data.A0[:-1]), constraints=stacked, scales=None
+        )
+
+        units, rounding = None, backend.constant(EMPTY_ROW_ROUNDING)
+        if has_own_units.any():
+            own = backend.upload(has_own_units[:, None])
+            usable = own & xp.isfinite(scales.variable) & (scales.variable > 0)
+            units, rounding = xp.where(usable, scales.variable, 1.0), xp.where(own, 0.0, rounding)
+        self.elimination = eliminate(backend, rows, units)
+
+        f = -data.A0[-1][..., 0, 0]
+        self.equalities = _Equalities(f, scales.variable, rounding, self.elimination)
+        self.origin, self.contradiction, c, A0, offset, sizes, scales = backend.call(
+            _substitute, self.original, self.equalities
+        )
+        constraints = self.elimination.substituted(stacked, sizes)
+        independent = data.independent and self.elimination.keeps_independence
+        self.reduced = Data(c, self.original.cones, A0, constraints, offset, scales, independent)
+
+    def carry(self, guide: Guide) -> Guide:
+        """The nearest point that meets the equalities."""
+        if guide.start is None:
+            return guide
+        distance = guide.start - self.origin
+        return guide._replace(start=self.backend.call(_nearest, self.elimination, distance))
+
+    def restore(self, answer: Answer) -> Answer:
+        backend, status = self.backend, answer.status
+        is_ray = (status == Status.INFEASIBLE) | (status == Status.UNBOUNDED)
+        tau = backend.upload(1.0 - is_ray[:, None])
+        x, y = backend.call(
+            _restore, self.original, self.elimination, self.origin, answer.x, answer.Z, tau
+        )
+        Z = Stacks([*answer.Z, y[..., None, None]])
+        contradicts = (
+            backend.read(backend.dot(self.contradiction, self.contradiction), self.size) > 0
+        )
+        if self.certifies and contradicts.any():
+            proof = Stacks(
+                [*map(backend.xp.zeros_like, answer.Z), self.contradiction[..., None, None]]
+            )
+            Z = backend.select(backend.upload(contradicts[:, None]), proof, Z)
+            status = np.where(contradicts, Status.INFEASIBLE, status)
+        return answer._replace(status=status, x=x, Z=Z)
+
+    def carry_weights(self, weights: Cotangent) -> Cotangent:
+        self._weights = weights._replace(S=None, Z=None, y=None)
+        weights, self._fixed = self.backend.call(
+            _carry_weights, self.original, self.equalities, weights
+        )
+        return weights
+
+    def restore_adjoint(self, adjoint: Answer) -> Answer:
+        given = self.elimination, self._weights, adjoint.x, adjoint.Z
+        u, v = self.backend.call(_restore_adjoint, self.original, *given)
+        return adjoint._replace(x=u + self._fixed, Z=Stacks([*adjoint.Z, v[..., None, None]]))
+
+    def restore_record(self, record: Record, members: Any) -> Record:
+        backend = self.backend
+        own = backend.take((self.elimination, self.origin), members)
+        return record | {
+            "x": backend.download(backend.call(_point, *own, backend.upload(record["x"])))
+        }

@@ -1,0 +1,245 @@
+"""Solves a batch some of whose problems have no interior, each on the face that it lies in."""
+
+import math
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from gpusdp._backend.arrays import convert_like, is_cupy, namespace_of, to_host
+from gpusdp._backend.kernels import best_build
+from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.threads.blas_threads import blas_threads
+from gpusdp._backend.threads.halting import OutOfTime, until
+from gpusdp._backend.trees import map_arrays
+from gpusdp._certify.reduced import Prepared, reduced_claims_hold
+from gpusdp._certify.verdict import RememberingCertifier
+from gpusdp._faces.proof.entries import at_hand, backend_of, on_host
+from gpusdp._faces.proof.face import Face
+from gpusdp._faces.proof.steps import steps_text
+from gpusdp._faces.search.batch import face_groups, slabs
+from gpusdp._faces.search.screening import screen_for_like
+from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
+from gpusdp._options.checked import OnFace, Options
+from gpusdp._plan.cost import cpu_seconds
+from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.form import Form
+from gpusdp._problem.given import field_names
+from gpusdp._problem.result import Result
+from gpusdp._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
+from gpusdp._reductions.face import FacialReduction
+
+from .batch import solve_form
+from .collect import merged, picked, result_of, with_numbers
+from .gpu_failure import Surviving
+
+# Two optimal values differ by a few tol if both are right, and by its root or more if one is not.
+AGREEMENT = 10.0
+# Up to this a problem is always solved as posed too: that dual is smaller than a completed one.
+SMALL_SECONDS = 0.05
+# A completion aims for this share of tol, and its rounding must stay within as much.
+COMPLETION_SHARE = 0.3
+
+Part = tuple[np.ndarray, Result]  # some members of a batch, and their result
+
+
+def solve_batch(
+    form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
+) -> Result:
+    """As `solve_form`, which it is unless a problem has a face."""
+    method = options.method
+    is_literal = isinstance(method, AnalyticCentre) or method._stalls_by_design
+    if is_literal or not form.size or not form.n or all(b.is_vector for b in form.blocks):
+        return solve_form(form, guide, options, advance)
+    batch = Surviving(form, guide, options)
+    with np.errstate(all="ignore"):
+        groups = batch.run(_groups)
+        if not groups:
+            return solve_form(*batch.given, advance)
+        parts, is_plain = list[Part](), np.ones(form.size, bool)
+        for members, face in groups:
+            if options.is_out_of_time():
+                break
+            parts.append((members, batch.run(partial(_solve_on, face, members))))
+            is_plain[members] = False
+            advance(len(members))
+    for slab in slabs(form):
+        if len(members := slab.start + np.flatnonzero(is_plain[slab])):
+            parts.append((members, solve_form(*batch.run(partial(_some, members)), advance)))
+    return batch.run(lambda *given: merged(parts, on_host=given[0].gpu is None))
+
+
+def _groups(form: Form, guide: Guide, options: Options) -> list[tuple[np.ndarray, Face]]:
+    """There are none if the time runs out, since then no problem is solved at all."""
+    if options.is_out_of_time() or _is_plain(form, options):
+        return []
+    if options.deadline is None:
+        return [*face_groups(form)]
+    with suppress(OutOfTime), until(options.is_out_of_time):
+        return [*face_groups(form)]
+    return []
+
+
+def _some(
+    members: np.ndarray, form: Form, guide: Guide, options: Options
+) -> tuple[Form, Guide, Options]:
+    return form.members(members), guide.members(members), options.for_part()
+
+
+def _solve_on(
+    face: Face, members: np.ndarray, form: Form, guide: Guide, options: Options
+) -> Result:
+    own = (on_host if options.backend == "numpy" else at_hand)(form.members(members))
+    # Threads that NumPy's BLAS has woken would spin through the solves in between.
+    has_own_threads = options.kernels and best_build() is not None
+    with (
+        backend_of(own).activated(),
+        blas_threads(1) if has_own_threads else nullcontext(),
+    ):
+        return FaceSolve(own, guide.members(members), face, options).result()
+
+
+def _is_plain(form: Form, options: Options) -> bool:
+    """Whether what earlier solves have kept shows that the problem has no face."""
+    if options.kept is None:
+        return False
+    return not options.made("screen", lambda: screen_for_like(form))(form)
+
+
+class FaceSolve:
+    """For problems `at_hand` that have one face."""
+
+    def __init__(self, form: Form, guide: Guide, face: Face, options: Options) -> None:
+        self.form, self.guide, self.face, self.options = form, guide, face, options
+        self.reduction, self.tol = FacialReduction(form, face), float(options.tol)
+        self.is_own_side = self.reduction.restriction.is_own_side
+        self.backend = backend_of(form)
+        self.certifier = RememberingCertifier(form, self.backend, self.tol)
+
+    def result(self) -> Result:
+        """The answer of a solve as posed stands, unless the face gives a claim that differs."""
+        on_face = self._solve_on_face()
+        if (on_face.status == "time_limit").all():
+            return self._out_of_time(on_face)
+        restored = self._restored(on_face)
+        is_proven, options = np.isin(restored.status, CLAIMS), self.options.for_part()
+        is_reduced = np.isin(restored.status, REDUCED_CLAIMS)
+        if is_proven.all() and not is_reduced.any() and cpu_seconds(self.form) > SMALL_SECONDS:
+            return restored
+        options = replace(options, on_face=self._finding(on_face, is_proven))
+        posed = self._solve(solve_form, self.form, self.guide, options)
+        posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
+        stands = ~is_proven | (posed.status == ordinary(restored.status))
+        parts = ((np.flatnonzero(stands), posed), (np.flatnonzero(~stands), restored))
+        return merged([(own, picked(r, own)) for own, r in parts if len(own)])
+
+    def _finding(self, on_face: Result, is_proven: np.ndarray) -> OnFace:
+        if is_proven.all():
+            return OnFace.PROOF
+        has_dual_value = not self.is_own_side and (on_face.status[~is_proven] == "optimal").any()
+        return OnFace.POSSIBLE_GAP if has_dual_value else OnFace.NOTHING
+
+    def _out_of_time(self, on_face: Result) -> Result:
+        """The points that were reached, without a completion or a second solve."""
+        answer = self.reduction.restore(_answer(on_face, self.form))
+        report = self.certifier.report(self.form, answer, self.options.matrices)
+        status = np.full(self.form.size, Status.TIME_LIMIT)
+        result = result_of(self.form, status, report, on_face.iterations, on_face.backend)
+        return replace(result, history=on_face.history)
+
+    def _is_contradicted(self, posed: Result, on_face: Result, is_proven: np.ndarray) -> np.ndarray:
+        """Without an interior, a point can meet tol and still be far from optimal."""
+        as_posed, reduced = to_host(posed.objective), to_host(on_face.objective)
+        difference = abs(as_posed - reduced) / (1 + abs(reduced))
+        is_exact = (posed.status == "optimal") & is_proven
+        allowed = np.where(is_exact, AGREEMENT * self.tol, AGREEMENT * math.sqrt(self.tol))
+        is_known = np.isin(on_face.status, [*CLAIMS, "inaccurate"])
+        return (
+            is_known & np.isin(posed.status, ["optimal", "inaccurate"]) & ~(difference <= allowed)
+        )
+
+    def _solve(
+        self, solver: Callable[..., Result], form: Form, guide: Guide, options: Options
+    ) -> Result:
+        """With its arrays beside the problems'."""
+        result, like = solver(form, guide, options, lambda _: None), self.backend.constant(0)
+        return with_numbers(
+            lambda a: convert_like(a, like) if is_cupy(like) else to_host(a), result
+        )
+
+    def _solve_on_face(self) -> Result:
+        method = self.options.method
+        if not self.is_own_side:  # the claim needs an interior point, which path-following gives
+            method = method._fallback() or method
+        options = self.options.for_part(method=method, matrices=True)
+        if options.verbose:
+            print(f"gpusdp found a face without {(~self.face.kept).sum()} of the blocks' rows")
+        may_repeat = self.is_own_side and self.reduction.restriction.is_exact
+        solver, guide = solve_batch if may_repeat else solve_form, self.reduction.carry(self.guide)
+        return self._solve(solver, self.reduction.reduced, guide, options)
+
+    def _restored(self, on_face: Result) -> Result:
+        """With an ordinary claim where one holds, else with a reduced one, else with none."""
+        form, answer = self.form, self.reduction.restore(_answer(on_face, self.form))
+        claimed, completed = answer.status, self._best_completion(answer)
+        is_ordinary = self.certifier.verdict(form, completed, matrices=False).status == claimed
+        # The caller's own variables are best completed in any case. Dual ones are best left small.
+        answer = _where(is_ordinary | (not self.is_own_side), completed, answer)
+        later = [""] * form.size if on_face.steps is None else on_face.steps
+        texts = {text: steps_text(self.face, text) for text in set(later)}
+        steps = np.array([texts[text] for text in later], object)
+        steps[is_ordinary & self.is_own_side] = ""
+        prepared = Prepared(self.reduction.restriction, self.certifier)
+        holds = reduced_claims_hold(form, answer, steps, self.tol, prepared)
+        is_point = claimed == Status.OPTIMAL
+        if not self.is_own_side:  # a point may meet tol and yet have the dual's value, across a gap
+            is_ordinary &= np.where(is_point, holds, claimed == Status.INFEASIBLE)
+        reduced = np.where(is_point, Status.OPTIMAL_REDUCED, Status.INFEASIBLE_REDUCED)
+        status = np.select([is_ordinary, holds], [claimed, reduced], Status.STALLED)
+        steps[is_ordinary | ~holds] = ""
+        report = self.certifier.report(form, answer, self.options.matrices)
+        result = result_of(form, status, report, on_face.iterations, on_face.backend)
+        return replace(result, history=on_face.history, steps=steps)
+
+    def _best_completion(self, answer: Answer) -> Answer:
+        """The smallest whose errors are well within tol, or else the one with the least."""
+        best, least = answer, self._worst_error(answer)
+        aim = COMPLETION_SHARE * self.tol
+        decade, decades = 0, math.ceil(math.log10(aim / np.finfo(float).eps))
+        is_short = least > aim
+        while decade < decades and is_short.any():
+            candidate = self.reduction.completed(answer, 10.0**decade)
+            worst = self._worst_error(candidate)
+            is_better = is_short & (worst < least)
+            # Within tol, an error that has stopped falling is that of the solve on the face.
+            is_short &= (worst > aim) & ((least > self.tol) | (2 * worst < least))
+            best, least = _where(is_better, candidate, best), np.where(is_better, worst, least)
+            # An error that has fallen goes on falling about as the completion grows, at best.
+            needed = np.where(is_better, worst / aim, 1.0)[is_short].min(initial=np.inf)
+            decade += max(1, int(min(math.log10(needed), decades - 1 - decade)))
+        return best
+
+    def _worst_error(self, answer: Answer) -> np.ndarray:
+        errors = self.certifier.report(self.form, answer, matrices=False).errors
+        return np.asarray(abs(to_host(errors)).max(axis=1))
+
+
+def _where(chosen: np.ndarray, first: Answer, second: Answer) -> Answer:
+    """Of two answers with the same statuses."""
+    if chosen.all() or not chosen.any():
+        return first if chosen.all() else second
+    backend = backend_beside(first.x)
+    mask = backend.upload(chosen[:, None])
+    return Answer(first.status, *backend.select(mask, first[1:], second[1:]))
+
+
+def _answer(result: Result, form: Form) -> Answer:
+    """With the ordinary status for a reduced one, and with 0 for a certificate's unused side."""
+    claimed, words = np.full(form.size, Status.STALLED), ordinary(result.status)
+    for claim in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
+        claimed[words == WORDS[claim]] = claim
+    vector, blocks, multipliers = (getattr(result, name) for name in field_names(form))
+    xp, arrays = namespace_of(vector), (vector, tuple(blocks), multipliers)
+    return Answer(claimed, None, *map_arrays(lambda a: xp.where(xp.isfinite(a), a, 0.0), arrays))

@@ -1,0 +1,156 @@
+"""What goes to the GPU, in what pieces, and for how long at a time."""
+
+import threading
+from concurrent.futures import ThreadPoolExecutor
+
+import pytest
+
+import gpusdp
+from benchmarks.hard_models import peak_gains
+from gpusdp import generators
+from gpusdp._backend.cupy import staging as cuda_staging
+from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._options.checked import Options
+from gpusdp._plan import gpu_cost, plan
+from gpusdp._reductions.structure import Structure
+from gpusdp._run import tasks
+from gpusdp._run.jobs import job_of
+from tests.checks import assert_proven
+from tests.problems import copies, rebuilt
+
+from . import double
+
+pytestmark = pytest.mark.usefixtures("cupy_double")
+MEDIUM = {"n": 20, "orders": (10,) * 10}
+
+
+def planned(size, shape=MEDIUM, **options):
+    """For so many problems of a shape, which need not exist."""
+    form = generators.random_lmi(**shape, batch=1)._form
+    return plan.make_plan(form._replace(batch=size), Structure(form), Options(**options))
+
+
+def test_auto_compares_the_gpu_with_the_cpu():
+    assert planned(100).backend.name.startswith("numpy")
+    assert planned(10**6, threads=2).backend.name.startswith("cupy")
+    # A slow card beside many cores: the CPU would take well over five seconds, and still wins.
+    double.state.attributes |= {
+        "MultiProcessorCount": 2,
+        "MemoryClockRate": 1e6,
+        "GlobalMemoryBusWidth": 64,
+    }
+    assert planned(10**6, threads=64).backend.name.startswith("numpy")
+
+
+def test_a_few_heavy_problems_get_the_libraries_and_many_get_threads():
+    assert "cuBLAS" in planned(300, backend="cupy").backend.name
+    assert "cuBLAS" not in planned(10**5, backend="cupy").backend.name
+
+
+@pytest.mark.parametrize("backend", ["auto", "cupy"])
+@pytest.mark.parametrize("has_executor", [False, True])
+def test_a_recipes_pieces_fill_the_gpu(backend, has_executor, monkeypatch):
+    monkeypatch.setattr(tasks, "host_memory", lambda: 64e9)
+    double.state.free_bytes = 70e9
+    with ThreadPoolExecutor(1) as pool:
+        options = Options(backend=backend, threads=2, executor=pool if has_executor else None)
+        recipe = generators.Recipe(generators.random_lmi, 10**7, **MEDIUM)
+        assert tasks.task_size(job_of(recipe, options), options) >= gpu_cost.Gpu().wave
+
+
+@pytest.mark.parametrize("way", ["recipe", "stream", "executor"])
+def test_pieces_too_short_to_start_a_gpu_share_its_start(way, monkeypatch):
+    recipe = generators.Recipe(generators.random_lmi, 64, n=2, orders=(2,))
+    monkeypatch.setattr(plan, "CLOCK_SHARE", 2e4)  # a piece takes the CPU a few seconds
+    options = {"chunk_size": 8, "threads": 1}
+    assert gpusdp.solve(recipe[:8], **options).backend.startswith("numpy")
+    if way == "stream":  # whose length shows only as it goes
+        pieces = (recipe[k : k + 8].build() for k in range(0, 64, 8))
+        ran = [result.backend[:4] for result in gpusdp.solve_stream(pieces, **options)]
+        assert (ran[0], ran[-1]) == ("nump", "cupy")
+        return
+    with ThreadPoolExecutor(1) as pool:
+        result = gpusdp.solve(recipe, executor=pool if way == "executor" else None, **options)
+    assert "numpy" not in result.backend
+    assert_proven(recipe.build(), result, "optimal")
+
+
+@pytest.mark.parametrize("precision", ["double", "double-double"])
+def test_launches_end_before_the_watchdog(precision, monkeypatch):
+    """On a card so slow that a whole solve in one launch would not."""
+    problem, slowly = generators.lyapunov(3, batch=4), 1e-4 if precision == "double" else 4e-6
+    monkeypatch.setattr(gpu_cost, "TRIP_SECONDS", slowly)
+    monkeypatch.setattr(gpu_cost, "LAUNCH_SECONDS", 1.0)
+    options = {"backend": "cupy", "precision": precision, "method": "cut"}
+
+    def longest_launch():
+        double.state.traffic = []
+        result = gpusdp.solve(problem, **options)
+        assert "with CUDA kernels" in result.backend
+        assert_proven(problem, result)
+        return max(each["longest"] for each in double.state.traffic)
+
+    longest_launch()  # with the first-use probe
+    double.state.trip_seconds = 2.5 / longest_launch()
+    double.state.attributes["KernelExecTimeout"] = 1
+    assert longest_launch() * double.state.trip_seconds < 2
+
+
+def test_a_launch_is_bounded_however_large_the_chunk():
+    double.state.attributes |= {"KernelExecTimeout": 1, "MultiProcessorCount": 128}
+    double.state.free_bytes = 1e12
+    backend = planned(10**6, backend="cupy", chunk_size=10**6).backend
+    assert backend.pace.widest <= 128 * 256 and backend.burst < 10
+    heavy = planned(10**6, {"n": 200, "orders": (32,) * 8}, backend="cupy").backend
+    assert "cuBLAS" in heavy.name and heavy.extended(10**6).kernel is None
+
+
+def test_a_chunk_wider_than_a_launch_is_solved_whole(monkeypatch):
+    monkeypatch.setattr(gpu_cost.Gpu, "wave", 10)
+    problem = generators.random_lmi(2, (2,), batch=150)
+    assert_proven(problem, gpusdp.solve(problem, backend="cupy", chunk_size=150), "optimal")
+
+
+def test_uploads_go_once_through_two_fixed_buffers_and_ahead_of_the_work(monkeypatch):
+    monkeypatch.setattr(cuda_staging, "BUFFER_BYTES", 4096)
+    monkeypatch.setattr(cuda_staging, "DIRECT_BYTES", 2048)
+    problem, threads = generators.random_lmi(8, (6,), batch=90), set()
+    double.state.fault = lambda operation: operation == "set" and threads.add(threading.get_ident())
+    result = gpusdp.solve(problem, backend="cupy", kernels=False, chunk_size=30)
+    assert_proven(problem, result, "optimal")
+    assert double.state.pinned <= 3 * 4096 and len(threads) == 2
+    assert double.state.uploaded < 1.5 * problem.A[0].nbytes
+
+
+def test_a_chunk_is_a_few_waves_however_much_memory_is_free():
+    double.state.free_bytes = 80e9
+    assert planned(10**7, {"n": 3, "orders": (3, 3)}, backend="cupy").chunk_size <= 4 * 108 * 256
+
+
+def test_kernels_are_compiled_only_for_work_that_they_get():
+    for problem in (generators.random_lmi(3, (40,)), generators.random_lmi(3, (32,) * 8)):
+        assert_proven(problem, gpusdp.solve(problem, backend="cupy"), "optimal")
+    assert double.state.compilations == 0
+    gpusdp.solve(copies(2), backend="cupy")
+    assert double.state.compilations == 1
+
+
+def test_stragglers_go_to_the_cpu(cupy_double, monkeypatch):
+    on_cpu, launch = [], CpuKernels.launch
+
+    def counted(self, key, program, count, arrays):
+        on_cpu.append((count, self.is_extended))
+        launch(self, key, program, count, arrays)
+
+    monkeypatch.setattr(CpuKernels, "launch", counted)
+    problem = peak_gains(24)
+    result = gpusdp.solve(rebuilt(problem, cupy_double.asarray))
+    assert_proven(problem, result, "optimal")
+    assert double.state.compilations == 1 and any(is_extended for _, is_extended in on_cpu)
+    assert max(count for count, _ in on_cpu) < 24
+
+    on_cpu.clear()
+    problem = generators.lyapunov(3, batch=64)
+    result = gpusdp.solve(problem, backend="cupy", time_limit=1e3, method="cut")  # short bursts
+    assert_proven(problem, result)
+    assert on_cpu and max(count for count, _ in on_cpu) <= 8

@@ -1,0 +1,84 @@
+"""The manual's snippets and the examples run, and the layers import one way."""
+
+import ast
+import importlib.util
+import re
+import runpy
+import shlex
+
+import pytest
+
+import gpusdp
+from gpusdp._cli import main
+from tests.conftest import ROOT
+from tests.problems import machacek
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+# From the top down. A module may import from its own layer and from those below.
+LAYERS = [
+    {"__main__", "_cli", "cvxpy", "jax", "torch", "plot", "_pickles"},
+    {"_diagnostics"},
+    {"_formats", "_gradient", "generators"},
+    {"_run"},
+    {"_attempts"},
+    {"_plan"},
+    {"_options"},
+    {"_certify", "_reductions", "_methods"},  # nor may these three import from each other
+    {"_model"},
+    {"_cones", "_faces"},
+    {"_problem"},
+    {"_backend"},
+]
+
+
+@pytest.fixture(autouse=True)
+def scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
+    gpusdp.write("problem.dat-s", machacek())
+
+
+def snippets(page, language):
+    """Those that need a GPU or a cluster say so in their first line."""
+    found = re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
+    return [text for text in found if not text.startswith("# Needs")]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_page_runs_and_its_links_lead_somewhere(page):
+    names = {}
+    for snippet in snippets(page, "python"):
+        frameworks = re.findall(r"^import (torch|jax)", snippet, re.MULTILINE)
+        if all(map(importlib.util.find_spec, frameworks)):
+            exec(snippet, names)
+    for line in "".join(snippets(page, "sh")).replace("\\\n", " ").splitlines():
+        if line.startswith("gpusdp ") and "--check" not in line.split():
+            assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    for link in re.findall(r"\]\((?!http)([^)#]+)", page.read_text()):
+        assert (page.parent / link).exists(), link
+
+
+@pytest.mark.parametrize("example", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
+def test_an_example_meets_its_known_answer(example, capsys):
+    if "import torch" in example.read_text():
+        pytest.importorskip("torch")
+    runpy.run_path(str(example))  # each asserts its own answer
+    assert "optimal" in capsys.readouterr().out
+
+
+def test_the_manual_names_everything_public():
+    manual = "".join(page.read_text() for page in PAGES)
+    assert [
+        name for name in [*gpusdp.__all__, *gpusdp.generators.__all__] if name not in manual
+    ] == []
+
+
+def test_imports_point_down_the_layers():
+    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
+    for path in (ROOT / "gpusdp").rglob("*.py"):
+        place = path.relative_to(ROOT / "gpusdp").with_suffix("").parts
+        for node in ast.walk(ast.parse(path.read_text())) if place != ("__init__",) else ():
+            if isinstance(node, ast.ImportFrom) and node.level == len(place) and node.module:
+                imported = node.module.split(".")[0]
+                is_shell = depth[imported] == depth[place[0]] == 0
+                assert depth[imported] > depth[place[0]] or is_shell, f"{path}: {node.module}"

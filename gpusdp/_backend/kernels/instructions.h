@@ -1,9 +1,9 @@
-// The instructions of a program. Python reads this file too (compiler/instructions.py), and refuses
-// a binary that was built from other definitions.
+// The instruction set, for every build. Python parses this file too (sources.py), and refuses a
+// binary that was built from other definitions.
 //
-// A definition gives a name, an opcode and operands, each of which is one int in a program.
-// `out` comes first and `scratch` last. Matrices lie row by row, and a complex number takes two
-// cells. Truth values are 0 and 1.
+// A definition gives a name, an opcode and operands, each of which is one int in a program. `out`
+// comes first and `scratch` last. Matrices are row-major. A cell is one real number of the
+// workspace, so a complex number takes two. Truth values are 0 and 1.
 
 typedef int In, Out, Scratch;  // the first cell of an array in the workspace; NO_ARRAY if left out
 typedef int Table;             // an offset into the program's integer tables
@@ -25,7 +25,7 @@ enum { NO_ARRAY = -1 };
 
 // clang-format off
 
-// Of up to three numbers; elementwise.h says what each does.
+// Functions of up to three numbers, defined in operations/elementwise.h.
 FUNCTIONS(MULTIPLY_ADD, MULTIPLY, ADD, SUBTRACT, MULTIPLY_DEDUCT, DIVIDE, COPY, WHERE, MAXIMUM,
           MINIMUM, LESS, LESS_EQUAL, EQUAL, ABSOLUTE, SQUARE_ROOT, LOGARITHM, LOW_PART)
 
@@ -38,7 +38,7 @@ INSTRUCTION(Elementwise, 1, Out out; Function function; In a, b, c; Count outer,
 // The sum of the first `terms` arrays, each times its weight and its sign, 1 or -1.
 INSTRUCTION(Combine, 2, Out out; Count count, terms; In a, a_weight; Step a_sign; In b, b_weight;
             Step b_sign; In c, c_weight; Step c_sign; In d, d_weight; Step d_sign)
-// One truth value decides for the whole array.
+// out = mask ? chosen : other, with one truth value for the whole array.
 INSTRUCTION(Choose, 3, Out out; Count count; In mask, chosen, other)
 INSTRUCTION(Sum, 4, Out out; Count rows, count; In source; Step row_step, step)
 INSTRUCTION(Largest, 5, Out out; Count rows, count; In source; Step row_step, step)
@@ -56,11 +56,11 @@ INSTRUCTION(Store, 10, Slot target; Count count; In source)
 // Control
 
 INSTRUCTION(Jump, 11, Distance distance)
-// A group none of whose lanes has the mask waits at a Rejoin, while the others go on to it.
+// A lane group whose mask is all false jumps, and waits at a Rejoin for the other groups.
 INSTRUCTION(JumpIfNone, 12, Distance distance; In mask)
 INSTRUCTION(Rejoin, 13, Flag unused)
-// Here problems may change lanes and groups (regrouping.h). Those with the mask go on. The table has
-// (first, count) for each run of cells that holds something, and ends with a count of 0.
+// Lets problems move between lanes and groups (cpu/regrouping.h). `mask` marks the unfinished ones.
+// `live` has (first, count) for each run of cells in use, and ends with a count of 0.
 INSTRUCTION(Regroup, 14, In mask; Table live)
 INSTRUCTION(Stop, 15, Flag unused)
 
@@ -87,17 +87,18 @@ INSTRUCTION(Solve, 27, Out out; Flag is_complex; Count count, order, columns;
             In matrices, right_sides; Scratch scratch)
 INSTRUCTION(Eigenvalues, 28, Out out; Flag is_complex; Count count, order; In matrices;
             Scratch scratch)
-// The values follow the vectors in `out`.
+// `out` holds the eigenvectors, then the eigenvalues.
 INSTRUCTION(Eigenvectors, 29, Out out; Flag is_complex; Count count, order; In matrices;
             Scratch scratch)
-// With `lower` it is the relative negativity, and perhaps that of a like second stack if that is
-// more. It is never below `least`.
+// max(least, -smallest eigenvalue) over `matrices` and, if given, `second`. With `lower` and
+// `second_lower`, it is estimated for L A L' in place of each A (the relative negativity).
 INSTRUCTION(Negativity, 30, Out out; Flag is_complex; Count count, order;
             In matrices, lower, second, second_lower, least; Scratch scratch)
 INSTRUCTION(RelativeRadius, 31, Out out; Flag is_complex; Count count, order;
             In matrices, lower, centre; Scratch scratch)
 
-// Constraints on `variables` variables: packed as dense.h says, or by a pattern as sparse.h does.
+// Constraints on `variables` variables: packed (operations/dense.h) or sparse
+// (operations/sparse.h).
 
 INSTRUCTION(Unpack, 32, Out out; Flag is_complex; Count count, order; In packed)
 INSTRUCTION(DenseCombine, 33, Out out; Flag is_complex; Count variables, count, order; In packed, x;
@@ -112,14 +113,14 @@ INSTRUCTION(SparseSquared, 38, Out out; Flag is_complex; Table pattern; In value
 INSTRUCTION(SparseSchur, 39, Out out; Flag is_complex; Table pattern; In values, p, q;
             Count scratch_cells; Scratch scratch)
 
-// Sparse symmetric matrices, in the panels of their factor (sparse_factor.h). A GPU has none.
+// Sparse symmetric matrices and their factors (operations/sparse_factor.h). CPU only.
 
-// It first sets so many cells to 0.
+// Zeroes `cleared` cells of `out`, then sets out[offsets[k]] = source[k].
 INSTRUCTION(Scatter, 40, Out out; Count cleared, count; In source; Table offsets)
-// Adds a SparseSchur. `pieces` has where each column's start, and then each one's number and block.
+// Adds a SparseSchur to `out`. `pieces` has each column's start, then (piece, block) pairs.
 INSTRUCTION(AddSchur, 41, Out out; Flag is_complex, is_large; Table pattern, panels, pieces;
             In values, p, q; Count scratch_cells; Scratch scratch)
-// The sizes of the pivots follow the factor in `out`.
+// `out` holds the factor, then the magnitudes of the pivots.
 INSTRUCTION(SparseFactor, 42, Out out; Table panels; In matrix, shift, extra_diagonal;
             Scratch scratch)
 INSTRUCTION(SparseSolve, 43, Out out; Table panels; Count count; In factor, right_side;

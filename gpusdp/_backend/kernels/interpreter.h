@@ -1,12 +1,12 @@
-// Runs a program, whose instructions are in instructions.h, on a few lane groups.
+// The interpreter of every build: runs a program (instructions.h) on a few lane groups.
 //
-// The groups take each instruction in turn. So they share the cost of decoding it, and the
-// processor works on one while another waits for a result.
+// All groups execute an instruction before the next one starts. They share the cost of decoding it,
+// and the processor works on one group while another waits for a result.
 
-enum { PREFETCHED = 4096 };  // numbers of each problem's array; more would not stay in the cache
+enum { PREFETCHED = 4096 };  // numbers per problem and array; more would not stay in the cache
 
-// `Port` moves numbers between the caller's arrays and the lanes: port.open(slot) gives an object
-// with read(index), write(index, value), and expect(count) before so many are read.
+// `Port` moves numbers between the caller's arrays and the lanes. port.open(slot) gives an object
+// with read(index), write(index, value) and expect(count), which prefetches `count` numbers.
 template <class Port>
 KERNEL void execute(const Load op, Workspace work, const int* tables, const Port& port) {
     const auto source = port.open(op.source);
@@ -72,7 +72,7 @@ struct Crew {
         running.count = 0;
         each_running([&](int, Workspace work) INLINED { running.work[running.count++] = work; });
     }
-    // Whether any group is left.
+    // Makes groups whose mask is all false wait at `place`. Returns whether any still runs.
     INLINE bool skip_to(const int* place, In mask) {
         if constexpr (MOST_GROUPS == 1) return ANY_IN_GROUP(Real(all.work[0][mask]) != splat(0));
         each_running([&](int group, Workspace work) INLINED {
@@ -96,7 +96,7 @@ struct Crew {
         break;                                                 \
     }
 
-// There is a port for each group. It returns null at the end, or a Regroup if it `pauses` at that.
+// Runs `code`, with one port per group. Returns null at the end or, if `pauses`, the next Regroup.
 template <class Port>
 INLINE const Regroup* interpret(const int* code, const int* tables, const Groups& all,
                                 const Port* ports, bool pauses = false) {

@@ -1,5 +1,5 @@
-// The kernels that follow numbers.h and the choice of a library, for a C++ compiler.
-// sources.py reads this list for CUDA, which leaves out what is under a condition.
+// The kernel files of every build, in order. They follow arithmetic/numbers.h and the choice of a
+// library. sources.py reads this list for CUDA, and skips the conditional part.
 
 #include "operations/orders.h"
 #include "operations/products.h"

@@ -1,8 +1,7 @@
-// Builds CUDA source for the host, and runs a grid of it warp by warp.
+// Lets the tests compile the CUDA source for the host, and runs its grid warp by warp.
 //
-// Each thread of a warp has a stack of its own. It runs up to a vote, and waits there until all the
-// others have come to that vote too. A GPU would hang or go wrong if one never came; here the
-// launch fails, and says why.
+// Each thread of a warp is a coroutine. It runs up to a vote (__any_sync), and waits there for the
+// others. A GPU would hang or go wrong if one never came; here the launch fails, and says why.
 
 #include <ucontext.h>
 
@@ -39,7 +38,7 @@ struct Thread {
     ucontext_t context;
     bool has_ended, vote;
     unsigned voters;
-    int place;  // the line of the source
+    int place;  // the source line of the vote
     char stack[STACK_BYTES];
 };
 
@@ -55,7 +54,7 @@ static bool any(unsigned voters, bool vote, int place) {
     return outcome;
 }
 
-// Runs the `count` threads from `first` to their ends. It returns what went wrong, if anything.
+// Runs `count` threads from `first` to their ends. Returns an error message, or null.
 static const char* run(unsigned first, unsigned count) {
     for (unsigned lane = 0; lane < count; ++lane) {
         Thread& thread = threads[lane];
@@ -111,7 +110,7 @@ template <class... P> void run_thread(void (*kernel)(P...), void** values) {
     run_thread(kernel, values, std::index_sequence_for<P...>());
 }
 
-// For each parameter: 'p', 'i' or 'f', and the size of what it is or points to.
+// Writes each parameter's kind ('p', 'i' or 'f') and the size of its value or pointee.
 template <class... P> void describe(void (*)(P...), char* out) {
     ((*out++ = std::is_pointer_v<P>    ? 'p'
                : std::is_integral_v<P> ? 'i'
@@ -122,7 +121,7 @@ template <class... P> void describe(void (*)(P...), char* out) {
 
 extern "C" void signature(char* out) { describe(run_program, out); }
 
-// Traffic is counted in the `doubles` from `memory`.
+// Runs the grid, and counts the accesses to the `doubles` numbers that start at `memory`.
 extern "C" const char* launch(unsigned grid, unsigned block, void** given, const double* memory,
                               long long doubles, traffic::Totals* totals) {
     static void** values;

@@ -1,8 +1,8 @@
-// Counts what a thread reads from and writes to its workspace in device memory.
+// Counts a GPU thread's accesses to its workspace in device memory, in the tests' host build.
 //
-// Loads go out together, as one round trip, until something orders them: a store to the workspace,
-// which they might alias; a new pass of a loop that is not unrolled; or a branch on data. Within a
-// trip a cell is read once. Registers and shared memory are not counted, and no cache is assumed.
+// Loads are issued together, as one round *trip*, until something orders them: a store to the
+// workspace, which they might alias; a new iteration of a rolled loop; or a branch on data. A cell
+// counts once per trip. Registers and shared memory are not counted, and no cache is assumed.
 
 #include <algorithm>
 #include <vector>
@@ -19,7 +19,7 @@ struct Totals {
 
 static Totals totals;
 static const double* memory;
-static std::vector<unsigned> read_in;  // by double: the last trip that read it
+static std::vector<unsigned> read_in;  // for each double, the last trip that read it
 static unsigned trip, lane;
 static bool is_open;
 static long long trips_by_lane[32];
@@ -41,12 +41,12 @@ inline void end_warp() {
 
 inline bool is_in_memory(const double* place) { return size_t(place - memory) < read_in.size(); }
 
-// Which are the thread's stack here.
+// On the host, the thread's stack stands in for its registers.
 inline bool is_in_registers(const double* place) {
     return size_t((const char*)place - (const char*)__builtin_frame_address(0)) < STACK_BYTES;
 }
 
-// What host_kernels.py puts in the place of a cell's number.
+// A double that counts its accesses. host_kernels.py substitutes it for a Cell's value.
 struct Counted {
     double number;
 

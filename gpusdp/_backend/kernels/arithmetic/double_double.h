@@ -1,6 +1,7 @@
-// A lane whose Real is the unevaluated sum of two doubles, with about 32 digits (Dekker 1971).
+// Double-double arithmetic for the extended builds, on CPU and GPU. A Real is the unevaluated sum
+// of two doubles, with about 32 digits (Dekker 1971).
 //
-// It is built on the lane in namespace `plain`. Each error term below is exact only if the
+// Both halves use the lane in namespace `plain`. Each error term below is exact only if the
 // operations happen as written: nothing may be reassociated, and plain::rounded_product must not be
 // fused into the addition that uses it.
 
@@ -46,7 +47,7 @@ INLINE Real exact_sum(Half a, Half b) {
     return {sum, (a - (sum - from_b)) + (b - from_b)};
 }
 
-// The same, where b is the smaller.
+// a + b exactly, provided that |b| <= |a|.
 INLINE Real normalised(Half a, Half b) {
     const Half sum = a + b;
     return {sum, b - (sum - a)};
@@ -57,7 +58,7 @@ INLINE Real unless_infinite(Real result, Half fallback) {
     return choose(result.low == result.low, result, widened(fallback));
 }
 
-// a b, with the low part not yet brought below the high part's last digit.
+// a b, not yet normalised: the low part may overlap the high part's last digit.
 INLINE Real rough_product(Real a, Real b) {
     const Half product = plain::rounded_product(a.high, b.high);
     return {product,
@@ -82,14 +83,14 @@ INLINE void operator+=(Real& a, Real b) { a = a + b; }
 INLINE void operator-=(Real& a, Real b) { a = a - b; }
 INLINE void operator*=(Real& a, Real b) { a = a * b; }
 
-// sum + a b for finite numbers, at half the cost. Its error is small beside the terms and not
-// beside their sum, which is all that an inner product can promise anyway.
+// sum + a b for finite numbers, at half the cost. The error is small relative to the terms, not to
+// their sum, which is all that an inner product can promise anyway.
 INLINE Real add_product(Real sum, Real a, Real b) {
     const Real product = rough_product(a, b), high = exact_sum(sum.high, product.high);
     return normalised(high.high, high.low + (sum.low + product.low));
 }
 
-// The quotient of the high parts, and then that of what it leaves.
+// Divides the high parts, then corrects with the quotient of the remainder.
 INLINE Real operator/(Real a, Real b) {
     const Half first = a.high / b.high, product = plain::rounded_product(first, b.high);
     const Half rest = ((a.high - product) - plain::product_error(first, b.high, product)) +
@@ -97,14 +98,14 @@ INLINE Real operator/(Real a, Real b) {
     return unless_infinite(normalised(first, rest / b.high), first);
 }
 
-// One step of Newton's method.
+// Refines the root of the high part by one Newton step.
 INLINE Real root(Real a) {
     const Half first = plain::root(a.high), square = plain::rounded_product(first, first);
     const Half rest = ((a.high - square) - plain::product_error(first, first, square)) + a.low;
     return unless_infinite(normalised(first, rest / (first + first)), first);
 }
 
-// With a = 2^e m and m near 1, it is e log 2 + 2 atanh((m - 1) / (m + 1)), by the series.
+// Writes a = 2^e m with m near 1, and sums e log 2 + 2 atanh((m - 1) / (m + 1)) as a series.
 KERNEL Real logarithm(Real a) {
     constexpr double ROOT = 1.4142135623730951;  // m ends within this factor of 1
     constexpr int LAST_POWER = 41;               // the terms after it are then below rounding
@@ -112,7 +113,7 @@ KERNEL Real logarithm(Real a) {
                              plain::splat(2.3190468138462996e-17)};
     Real m = a, exponent = splat(0);
     ROLLED for (int bits = 512; bits; bits /= 2) {
-        double power = 2;  // to the bits
+        double power = 2;  // becomes 2^bits
         for (int reached = 1; reached < bits; reached *= 2) power *= power;
         const auto is_large = m > splat(power / ROOT), is_small = m < splat(ROOT / power);
         m *= choose(is_large, splat(1 / power), choose(is_small, splat(power), splat(1)));

@@ -1,20 +1,20 @@
-// Real and complex numbers over one lane type, and strided views of matrices of them.
+// Real and complex numbers, strided matrix views and copy loops, for every build.
 //
-// The files named in kernels.h are the kernels. They include nothing. Whoever builds them first
-// defines the lane: Real (one number per problem), Cell (how a Real lies in memory), Index, splat,
-// root, logarithm, any_lane, the tile sizes, the fixed orders, MOST_GROUPS, and the macros and
-// templates that cpu/module.cpp starts with; and then its precision, with double.h or
-// double_double.h.
+// The kernels (see kernels.h) include nothing. Each build first defines its *lane*, the number type
+// that they run on: Real (one number per problem), Cell (a Real in memory), Index, splat
+// (broadcast), root, logarithm, any_lane, the tile sizes, the fixed orders, MOST_GROUPS, and the
+// macros and templates at the top of cpu/module.cpp. It then adds double.h or double_double.h. The
+// problems that share one Real, or one warp, are a *lane group*. In comments, a' is the adjoint.
 
 INLINE Real not_a_number() { return splat(0) / splat(0); }
 INLINE Real magnitude(Real a) { return choose(a < splat(0), -a, a); }
-// Both propagate NaN, which is how a failed member stays marked.
+// Both propagate NaN, so that a failed problem stays marked.
 INLINE Real larger(Real a, Real b) { return choose((a > b) | (a != a), a, b); }
 INLINE Real smaller(Real a, Real b) { return choose((a < b) | (a != a), a, b); }
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 INLINE Index most(Index a, Index b) { return a > b ? a : b; }
 
-typedef WorkspaceOf<Cell> Workspace;  // plus an operand, it is the address of that array
+typedef WorkspaceOf<Cell> Workspace;  // work + operand is the address of that array
 typedef decltype((splat(0) < splat(0)) & (splat(0) < splat(0))) Mask;
 
 struct Complex {
@@ -54,6 +54,7 @@ INLINE void store(Cell* cell, Complex value) {
     cell[1] = value.im;
 }
 
+// What differs between real and complex entries: size in cells, tile sizes and loading.
 template <class T> struct Field;
 
 template <> struct Field<Real> {
@@ -90,7 +91,7 @@ template <class T> struct Matrix {
     INLINE void set(Index i, Index j, T value) const { store(at(i, j), value); }
     INLINE void add(Index i, Index j, T value) const { set(i, j, (*this)(i, j) + value); }
     INLINE Matrix from(Index i, Index j) const { return {at(i, j), row_step, column_step, sign}; }
-    // As `from`. A compiler would fold this sum into every later address, and compute each anew.
+    // Like `from`, but stops the compiler from redoing this offset in every later address.
     INLINE Matrix anchored(Index i, Index j) const {
         return {opaque(at(i, j)), row_step, column_step, sign};
     }
@@ -106,7 +107,7 @@ template <class T> INLINE Matrix<T> member(Cell* stack, Index index, Index order
     return row_major<T>(stack + index * order * order * Field<T>::cells, order);
 }
 
-// A matrix that is packed as dense.h says.
+// The cells of a packed matrix (operations/dense.h), and the offset of its entry (i, j), i > j.
 template <class T> INLINE Index packed_size(Index m) {
     return m + m * (m - 1) / 2 * Field<T>::cells;
 }
@@ -115,12 +116,12 @@ template <class T> INLINE Index packed_place(Index i, Index j, Index m) {
     return m + (i * (i - 1) / 2 + j) * Field<T>::cells;
 }
 
-// A GPU thread stops at the first use of a load, and moves no load above a store that might alias
-// it. Only in double-double is there enough arithmetic to hide that.
+// A GPU thread stalls at the first use of a load, and no load moves above a store that might alias
+// it. So kernels batch their loads, except in double-double, whose arithmetic hides the latency.
 constexpr bool WAITS_FOR_MEMORY = IS_GPU && EPSILON > 1e-20;
 enum { LOADS_AT_ONCE = WAITS_FOR_MEMORY ? 8 : 1 };
 
-// put(k, get(k)) for each k below `count`, with several gets before their puts.
+// Calls put(k, get(k)) for each k below `count`, with AT_ONCE gets before their puts.
 template <int AT_ONCE = LOADS_AT_ONCE, class Get, class Put>
 INLINE void stream(Index count, Get get, Put put) {
     if constexpr (AT_ONCE == 1) {
@@ -155,7 +156,7 @@ INLINE void copy(const Cell* source, Cell* target, Index count) {
     fill(target, count, [&](Index k) INLINED { return Real(source[k]); });
 }
 
-// For `product`. Triangular operands store their zeros, so these flags only save work.
+// Flags of `product`. Triangular operands store their zeros, so their flags only save work.
 enum ProductFlag {
     LEFT_LOWER = 1,
     LEFT_UPPER = 2,

@@ -1,15 +1,15 @@
-// For one real problem: rows of a sparse Schur matrix, with a piece in each element of a vector.
-// So every entry of the earlier pieces serves several rows with a few whole-vector loads.
+// Rows of a real sparse Schur matrix, for the `single` build. Each vector element takes one piece
+// (operations/sparse.h), so an entry of an earlier piece serves several rows in a few vector loads.
 //
 // A term v e' + e v' of a row's piece has four *images*: P v, P e, Q v and Q e. With a term
 // w f' + f w' of an earlier piece it gives
 //     (w'P v)(f'Q e) + (w'P e)(f'Q v) + (w'Q v)(f'P e) + (w'Q e)(f'P v).
 
-// T is real. As a parameter it lets the lanes that lack this class compile their callers.
+// T is always Real. It is a parameter so that callers compile in builds that lack this class.
 template <class Pattern, class T> class RowsTogether {
     enum { VECTORS = 2, ROWS = VECTORS * WIDTH };  // two keep the multipliers busy
     enum { P_V, P_E, Q_V, Q_E, IMAGES };           // image k goes with image IMAGES - 1 - k
-    enum { LARGEST_WHOLE = 120 };                  // order; its triangles fill 1 MB of cache
+    enum { LARGEST_WHOLE = 120 };                  // the order at which `whole` fills 1 MB
 
     union Numbers {  // one for each row
         Vector vectors[VECTORS];
@@ -27,8 +27,8 @@ template <class Pattern, class T> class RowsTogether {
     const Pattern pattern;
     const double *const values, *p = nullptr, *q = nullptr;
     double* const result;
-    Index first = 0, count = 0, pieces[ROWS];  // the block's first piece, and those that wait
-    std::vector<Numbers> images, whole, sums;  // by the block's row; its entry; an earlier piece
+    Index first = 0, count = 0, pieces[ROWS];  // the block's first piece; the queued pieces
+    std::vector<Numbers> images, whole, sums;  // per block row; per entry; per earlier piece
     std::vector<double> p_v, q_v;
 
     Index terms_of(Index piece) const {
@@ -51,13 +51,13 @@ template <class Pattern, class T> class RowsTogether {
     double cost_of_images(Index piece) const {
         return 2.0 * IMAGES * pattern.order * terms_of(piece);
     }
-    // Of `schur_row`, entry by entry or by way of a whole product.
+    // The cost of `schur_row`: entry by entry, or through a whole product.
     double cost_alone(Index piece) const {
         const double m = pattern.order, terms = terms_of(piece), asked = entries_through(piece);
         return std::min(5 * terms * asked, m * m * (1 + terms / 3) + 2 * asked);
     }
 
-    // Of each piece's term with this number. A piece that has none gets zeros.
+    // Computes the images of term number `term` of each queued piece, or zeros if it has none.
     KERNEL void find_images(Index term) {
         const Pattern s = pattern;
         const Index m = s.order;
@@ -105,7 +105,7 @@ template <class Pattern, class T> class RowsTogether {
         }
     }
 
-    // By way of the lower triangle of P A Q + Q A P.
+    // Computes the sums from the lower triangle of P A Q + Q A P.
     KERNEL void sum_by_whole(Index terms, Index last) {
         const Pattern s = pattern;
         whole.resize(s.order * (s.order + 1) / 2);
@@ -138,7 +138,7 @@ template <class Pattern, class T> class RowsTogether {
     }
 
     KERNEL void add_sums_to_rows() const {
-        enum { BAND = 128 };  // of earlier pieces, whose sums stay in the cache
+        enum { BAND = 128 };  // earlier pieces per pass, so that their sums stay in the cache
         const int* variable = pattern.variable + first;
         const Numbers* found = sums.data();
         for (Index begin = 0; begin <= pieces[count - 1] - first; begin += BAND)
@@ -158,8 +158,8 @@ public:
         first = first_piece, p = own_p, q = own_q;
     }
 
-    // Whether it will add what `schur_row` would. That keeps the pieces which it would expand,
-    // since it finds those of rank one, and the ones that come too early to repay their images.
+    // Queues the piece, or returns false to leave it to `schur_row`. Those left have many terms
+    // (`schur_row` detects rank one), or come too early in the block for their images to pay off.
     bool takes(Index piece) {
         if (piece - first < ROWS || terms_of(piece) > 4 + pattern.order / 8) return false;
         const double of_sums = std::min(cost_by_terms(piece), cost_by_whole(piece));
@@ -169,7 +169,7 @@ public:
         return true;
     }
 
-    // Adds the rows that are waiting.
+    // Adds the rows of the queued pieces to the result.
     void finish() {
         if (!count) return;
         const Index last = pieces[count - 1], m = pattern.order;

@@ -1,8 +1,8 @@
-// For one real problem whose matrices are too small for LAPACK to reach its speed: kernels that
-// have neighbouring entries of a row in the elements of a vector. library.h calls them.
+// Kernels of the `single` build for real matrices too small for LAPACK to be fast. They vectorise
+// along the rows. library.h calls them.
 
 typedef lanes::Real Vector;
-enum { WIDTH = lanes::LANES, VECTOR_ORDER = 64 };  // the largest; its matrix still fits the stack
+enum { WIDTH = lanes::LANES, VECTOR_ORDER = 64 };  // the largest order; it still fits the stack
 
 INLINE Vector vector_at(const double* first) {
     Vector entries;
@@ -16,7 +16,7 @@ INLINE double sum_of(Vector entries) {
     return entries[0];
 }
 
-// What `tridiagonalise` in tridiagonal.h does, on a copy that has both triangles and padded rows.
+// `tridiagonalise` of operations/tridiagonal.h, on a copy with both triangles and padded rows.
 KERNEL void tridiagonalise_by_rows(Matrix<Real> source, Cell* diagonal, Cell* coupling, Index m) {
     union Row {
         Vector vectors[VECTOR_ORDER / WIDTH];

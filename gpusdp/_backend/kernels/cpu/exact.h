@@ -1,4 +1,4 @@
-// A product and its rounding error, for doubles or vectors of them on a CPU.
+// A product and its exact rounding error, on which the CPU builds base double-double arithmetic.
 
 // The empty assembly hides from the compiler that this is a product, so that it cannot fuse it.
 INLINE Real rounded_product(Real a, Real b) {
@@ -16,7 +16,7 @@ INLINE Real rounded_product(Real a, Real b) {
 #if defined(__FMA__) || defined(__ARM_FEATURE_FMA)
 INLINE Real product_error(Real a, Real b, Real product) { return fused(a, b, -product); }
 #else
-// Dekker's way: numbers of half the digits have exact products.
+// Without FMA, Dekker's method splits each factor into halves whose products are exact.
 INLINE Real product_error(Real a, Real b, Real product) {
     const auto upper_digits = [](Real x) {
         const Real shifted = rounded_product(x, splat(134217729.0));  // 2^27 + 1

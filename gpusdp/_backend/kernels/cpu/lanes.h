@@ -1,4 +1,4 @@
-// The CPU's lane: one problem in each element of the widest vector that the build's flags allow.
+// The lane of the CPU's SIMD builds: one problem per element of the widest vector available.
 
 #if defined(__AVX512F__)
 enum { LANES = 8, REAL_TILE_ROWS = 5, REAL_TILE_COLUMNS = 5, COMPLEX_TILE = 3 };
@@ -12,7 +12,7 @@ enum { LANES = 2, REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
 
 enum { MOST_GROUPS = 4 };
 
-// A processor of the x86 family without AVX2 is too rare for the time that these take to compile.
+// x86 processors without AVX2 are too rare to justify compiling the fixed-order kernels.
 #if defined(__AVX2__) || !defined(__x86_64__)
 enum { REAL_FIXED_ORDER = 6, COMPLEX_FIXED_ORDER = 4 };
 #else

@@ -1,9 +1,9 @@
-// For a lane of one problem: large matrices go to SciPy's BLAS and LAPACK. Each function says
-// whether it did the job. They are column-major, so they see the transposes of our matrices.
+// Calls to SciPy's BLAS and LAPACK, for the `single` build. Each library_* function returns false
+// if it leaves the job to the caller. BLAS is column-major, so it sees our matrices transposed.
 
 enum { HAS_LIBRARY = 1, GRAM_SLICE = 1 << 30 };
 
-// In the order of ROUTINES in launchers/cpu.py. A complex routine follows its real one.
+// In the order of ROUTINES in _backend/numpy/backend.py. A complex routine follows its real one.
 // clang-format off
 enum Routine {
     GEMM = 0, TRMM = 2, TRSM = 4, SYRK = 6, POTRF = 8, TRTRI = 10, TRMV = 12, SYMV = 14, SYTRD = 16,
@@ -23,6 +23,7 @@ template <class T = Real, class... A> void call(Routine routine, A... arguments)
 
 template <class T> int leading(Matrix<T> a) { return int(a.row_step / Field<T>::cells); }
 
+// How BLAS addresses a matrix: its transpose flag and leading dimension.
 struct Operand {
     char flag;  // 0 if BLAS cannot address the matrix
     int leading;
@@ -39,7 +40,7 @@ template <class T> Operand operand(Matrix<T> a, Index rows, Index columns) {
     return {0, 0};
 }
 
-enum { SPARSE_SHARE = 12 };  // a factor is sparse if at most one in so many entries is nonzero
+enum { SPARSE_SHARE = 12 };  // a factor is sparse if at most 1 entry in this many is nonzero
 
 template <int COUNT> INLINE bool are_zero(const Cell* cells) {
     unsigned long long bits[COUNT], any = 0;
@@ -48,7 +49,7 @@ template <int COUNT> INLINE bool are_zero(const Cell* cells) {
     return !(any << 1);  // without the sign, since -0 is 0 too
 }
 
-// Adds these rows of b to the target, each times its entry in the first row of a.
+// Adds a(0, r) times row r of b to `target`, for each r in `rows`.
 template <int COUNT, class T>
 INLINE void add_rows(Matrix<T> a, Matrix<T> b, const int* rows, T* target, Index columns) {
     T factors[COUNT];
@@ -62,11 +63,12 @@ INLINE void add_rows(Matrix<T> a, Matrix<T> b, const int* rows, T* target, Index
     }
 }
 
-// Slacks and their changes are as sparse as the data, which a product can use.
+// out = a b, skipping the zeros of `a`. Returns false if `a` is not sparse enough. It serves slacks
+// and their search directions, which are as sparse as the data.
 template <class T>
 bool sparse_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index columns,
                     Index depth) {
-    enum { RUN = 8 };  // entries that are looked at together
+    enum { RUN = 8 };  // entries that are tested for zero together
     if (a.column_step != Field<T>::cells) return false;
     std::vector<int> places, starts(1);  // of the nonzeros, row by row
     for (Index i = 0; i < rows; ++i) {
@@ -91,8 +93,8 @@ bool sparse_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index c
     return true;
 }
 
-// TRMM or TRSM on the m by n matrix `out`, with the triangle on our left or right. The other
-// arguments are as BLAS takes them.
+// Calls TRMM or TRSM on the m by n matrix `out`. `on_left` is the triangle's side in our row-major
+// view. The other arguments are as BLAS takes them.
 template <class T>
 void by_triangle(Routine routine, bool on_left, char half, char flag, T alpha, const Cell* triangle,
                  int step, Matrix<T> out, int m, int n) {
@@ -104,8 +106,8 @@ void by_triangle(Routine routine, bool on_left, char half, char flag, T alpha, c
     });
 }
 
-// The lower triangle of out = alpha a a' + beta out, for an m by k matrix a that may be upper
-// triangular. Bands of rows with equal areas let threads share it, and leave out the zeros.
+// The lower triangle of out = alpha a a' + beta out, for an m by k matrix a. It works in bands of
+// rows: of equal area for the threads or, if a is upper triangular, thin ones that skip its zeros.
 template <class T>
 void add_gram_in_bands(Matrix<T> a, Matrix<T> out, int m, int k, double alpha, double beta,
                        bool is_upper) {
@@ -176,7 +178,7 @@ bool library_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index rows, Index 
     return true;
 }
 
-// What `add_adjoint` does, by squares that are turned in registers.
+// `add_adjoint` for real matrices, by small squares that are transposed in registers.
 template <class T> bool library_add_adjoint(Matrix<T> a, Matrix<T> out, Index m, double scale) {
     enum { SIDE = 4, BAND = 32, AHEAD = 16 };  // a band's columns stay in the cache
     if (Field<T>::cells == 2 || m < 2 * SIDE || a.column_step != 1) return false;
@@ -201,7 +203,7 @@ template <class T> bool library_add_adjoint(Matrix<T> a, Matrix<T> out, Index m,
         const Index top = band * BAND, bottom = least(whole, top + BAND);
         for (Index j = 0; j < bottom; j += SIDE)
             for (Index i = most(top, j); i < bottom; i += SIDE) {
-                // The processor does not foresee such short runs of a large matrix's rows.
+                // Hardware prefetching misses such short runs of a large matrix's rows.
                 UNROLL for (int k = 0; k < SIDE; ++k) __builtin_prefetch(a.at(j + AHEAD + k, i));
                 UNROLL for (int k = 0; k < SIDE; ++k) __builtin_prefetch(a.at(i + k, j + AHEAD));
                 square(i, j);
@@ -213,7 +215,8 @@ template <class T> bool library_add_adjoint(Matrix<T> a, Matrix<T> out, Index m,
     return true;
 }
 
-// By halves, because OpenBLAS's own factorisation and inverse run far below its products.
+// The next three functions recurse by halves, because OpenBLAS's own factorisation and inverse are
+// far slower than its products. This one replaces `rows` by rows lower'^-1.
 template <class T> void solve_by_halves(Matrix<T> lower, int m, Matrix<T> rows, int count) {
     const int half = m / 16 * 8, step = leading(lower);
     if (m <= 32)
@@ -238,7 +241,7 @@ template <class T> bool factor_by_halves(Matrix<T> a, int m) {
 template <class T> void invert_by_halves(Matrix<T> a, int m) {
     int half = m / 16 * 8, failure = 0, step = leading(a);
     if (m <= 32) return call<T>(TRTRI, 'U', 'N', m, a.first, step, &failure);
-    // Two threads do best with a half each, and more by sharing the products within each half.
+    // Two threads take a half each. More threads do better by sharing each half's products.
     const bool large = 1.0 * half * half * half > THREADED_PRODUCT;
     in_parts(threads_for(large) == 2, 2, [&](Index part) {
         invert_by_halves(part ? a.from(half, half) : a, part ? m - half : half);
@@ -302,7 +305,8 @@ template <class T> bool library_diagonalise(Matrix<T> a, Cell* values, Matrix<T>
     return true;
 }
 
-// The lowest Ritz value of lower a lower', less its error bound: the estimate of lanczos.py.
+// Estimates the smallest eigenvalue of lower a lower' by the lowest Ritz value less its error
+// bound, as _backend/portable/lanczos.py does.
 template <class T> Real lanczos_lowest(Matrix<T> lower, Matrix<T> a, int m) {
     const int most_steps = 32;
     std::vector<T> basis((most_steps + 2) * size_t(m));
@@ -344,9 +348,9 @@ template <class T> Real lanczos_lowest(Matrix<T> lower, Matrix<T> a, int m) {
     return estimate;
 }
 
-enum { LANCZOS_ORDER = 64 };  // from which an estimate or a factor is quicker than eigenvalues
+enum { LANCZOS_ORDER = 64 };  // from this order, Lanczos or Cholesky beats finding eigenvalues
 
-// Lowers `lowest` to the estimate for each matrix of up to two stacks. Threads take them in turn.
+// Lowers `lowest` to the Lanczos estimate of each matrix in one or two stacks, in parallel.
 template <class T>
 bool library_relative_lowest(const Matrix<T> (&stacks)[2], const Matrix<T> (&lowers)[2],
                              Index sides, Index count, Index m, Real& lowest) {
@@ -366,9 +370,9 @@ template <class T> bool library_is_definite(Matrix<T> a, Matrix<T> spare, Index 
     return factor_by_halves(spare, m) && std::isfinite(real_part(spare(m - 1, m - 1)));
 }
 
-// Four vectors of sums, so that no addition waits for the last.
+// A dot product with four vector accumulators, so that no addition waits for the last.
 bool library_dot(const Cell* a, const Cell* b, Index count, Cell* out) {
-    enum { STEP = 4 * WIDTH, PIECE = 1 << 14 };  // fixed pieces give one sum on any threads
+    enum { STEP = 4 * WIDTH, PIECE = 1 << 14 };  // fixed, so the thread count alters no sum
     if (count < 8 * STEP) return false;
     std::vector<double> sums((count + PIECE - 1) / PIECE);
     in_parts(count > THREADED_PASS, sums.size(), [&](Index piece) {

@@ -1,5 +1,6 @@
-// The Python extension. setup.py builds it once for each instruction set, naming it MODULE.
-// Every function releases the interpreter lock. The launchers check shapes and types.
+// The Python extension, which holds four CPU builds of the kernels, one per namespace. setup.py
+// compiles it once for each instruction set, naming it MODULE. The functions that compute release
+// the interpreter lock, and leave it to their Python callers to check shapes and types.
 
 #include <Python.h>
 
@@ -17,13 +18,13 @@
 #endif
 
 #define INLINE inline __attribute__((always_inline))
-#define INLINED __attribute__((always_inline))  // the same for a lambda
+#define INLINED __attribute__((always_inline))  // INLINE for a lambda
 #define KERNEL __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
 #define ROLLED
 #define ANY_IN_GROUP any_lane
 #define SPARSE_FACTORS
-// No pass of the loop reads what an earlier one has written.
+// INDEPENDENT promises that no iteration of the loop reads what an earlier one wrote.
 #if defined(__clang__)
 #define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
 #else
@@ -38,6 +39,7 @@ std::string definitions;
     [[maybe_unused]] const auto& listed##Name = definitions += #Name ", " operands "\n";
 #include "instructions.h"
 
+// Hides a pointer's origin from the optimiser; see Matrix::anchored.
 template <class T> INLINE T* opaque(T* pointer) {
     asm("" : "+r"(pointer));
     return pointer;
@@ -52,7 +54,7 @@ struct Argument {
     long long step;
 };
 
-// Many small problems at once.
+// Many small problems at once, one per SIMD lane.
 namespace lanes {
 #include "cpu/lanes.h"
 #include "cpu/exact.h"
@@ -63,7 +65,7 @@ namespace lanes {
 #include "cpu/regrouping.h"
 }  // namespace lanes
 
-// One problem at a time, when it is too large or too lonely for that.
+// One problem at a time, for problems too large or too few for SIMD lanes.
 namespace single {
 #include "cpu/single.h"
 #include "cpu/exact.h"
@@ -96,7 +98,7 @@ namespace plain = single;
 
 #include "cpu/passes.h"
 
-// The memory of a tuple of arrays, held while a kernel runs.
+// The buffers of a tuple of arrays, held while a kernel runs.
 class Arrays {
     std::vector<Py_buffer> views;
 
@@ -123,7 +125,7 @@ public:
     long long step(size_t i) const { return rows(i) > 1 ? doubles(i) / rows(i) : 0; }
 };
 
-// What `run` is given. Threads may share a launch, each with its own workspaces.
+// The arguments of `run`. Threads may share a launch, each with its own workspaces.
 struct Launch {
     enum { CODE, TABLES, CONSTANTS, CLAIMED, WORKSPACES, FIRST_ARGUMENT };
     Arrays arrays;
@@ -134,7 +136,7 @@ struct Launch {
     const int* code() const { return arrays.data<int>(CODE); }
     const int* tables() const { return arrays.data<int>(TABLES); }
 
-    // Each with the constants in its first cells.
+    // Returns the workspaces, after writing the constants to the first cells of each.
     template <class Cell, class Splat> std::vector<Cell*> workspaces(Splat splat) const {
         std::vector<Cell*> found(arrays.doubles(WORKSPACES) * sizeof(double) / sizeof(Cell) /
                                  cells);
@@ -146,7 +148,7 @@ struct Launch {
         return found;
     }
 
-    // Gives the port the next problems that no thread has taken, if there are any.
+    // Points the port at the next `width` unclaimed problems. Returns false if none are left.
     template <class Port> bool claim(Port& port, long long width) const {
         const long long first =
             __atomic_fetch_add(arrays.data<long long>(CLAIMED), width, __ATOMIC_RELAXED);
@@ -155,7 +157,7 @@ struct Launch {
     }
 };
 
-// Group by group, each to its end.
+// Runs one lane group at a time to its end, without regrouping.
 #define RUN(lane, plain, width)                                                    \
     do {                                                                           \
         const auto splat = [](double value) { return lane::splat(value); };        \
@@ -174,7 +176,7 @@ void run_in_lanes(const Launch& launch) {
 }
 
 // run(count, cells, together, threads, extended, arrays); see Launch. With threads = 0 the problems
-// share the lanes; otherwise they go one by one, each with so many threads.
+// run in SIMD lanes; otherwise they run one by one, each on `threads` threads.
 PyObject* run(PyObject*, PyObject* args) {
     Launch launch;
     int threads, extended;
@@ -199,7 +201,7 @@ PyObject* run(PyObject*, PyObject* args) {
     Py_RETURN_NONE;
 }
 
-// use_library(capsules): the BLAS and LAPACK routines that library.h lists.
+// use_library(capsules): takes the BLAS and LAPACK routines that library.h lists.
 PyObject* use_library(PyObject*, PyObject* capsules) {
     void* found[single::ROUTINE_COUNT];
     for (int i = 0; i < single::ROUTINE_COUNT; ++i) {

@@ -1,4 +1,4 @@
-// Passes over a batch's arrays outside any program, for which NumPy finds the rows too short.
+// CPU loops over a batch's arrays, outside any program. NumPy is slow on such short rows.
 
 INLINE unsigned long long bits_of(double value) {
     unsigned long long bits;
@@ -6,15 +6,15 @@ INLINE unsigned long long bits_of(double value) {
     return bits;
 }
 
-// Whether all the matrices are finite and equal their adjoint. A difference is 0 only for equal,
-// finite numbers, so one test covers both.
+// Returns whether all the matrices are finite and exactly Hermitian. A difference is 0 only for
+// equal, finite numbers, so one test covers both. WIDTH is 1 for real entries and 2 for complex.
 template <int WIDTH> bool are_hermitian(const double* a, const double* end, long long m) {
-    unsigned long long bits = 0;  // of all the differences
+    unsigned long long bits = 0;  // the OR of all the differences
     const auto compare = [&](const double* below, const double* above) INLINED {
         bits |= bits_of(below[0] - above[0]);
         if (WIDTH == 2) bits |= bits_of(below[1] + above[1]);
     };
-    // Short rows are slow to loop over, so small matrices go by a list of their pairs.
+    // Short rows are slow to loop over, so small matrices use a list of index pairs.
     std::vector<std::pair<int, int>> pairs;
     for (int i = 0; i < m && m <= 64; ++i)
         for (int j = 0; j <= i; ++j) pairs.emplace_back((i * m + j) * WIDTH, (j * m + i) * WIDTH);

@@ -1,8 +1,8 @@
-// Runs a launch's problems in SIMD lanes without letting a few slow ones hold whole groups.
+// The scheduler of the SIMD build in double. It keeps slow problems from holding whole groups.
 //
-// A program pauses at its Regroup, once in each pass of its main loop. There, a group that is at
-// least half finished is put aside until another is. They then trade lanes: one gets all the
-// problems that go on, and the other can end.
+// A program pauses at its Regroup, once per pass of its main loop. A group that is at least half
+// finished (*thin*) waits there for another such group. The two then trade lanes: one gets all the
+// unfinished problems, and the other can end.
 
 class Regrouping {
     enum { UNUSED = -1, THIN = LANES / 2 };
@@ -10,13 +10,13 @@ class Regrouping {
     struct Group {
         Cell* work;
         Port port;
-        int going = UNUSED;  // how many of its lanes
+        int going = UNUSED;  // the number of unfinished lanes
     };
 
     const int *code, *tables;
     const Regroup* pause = nullptr;
     Group groups[MOST_GROUPS + 1];
-    int together;  // groups that run at once; one more has a workspace, in which to wait
+    int together;  // groups that run at once; one more workspace holds a waiting group
 
     bool goes_on(const Group& group, int lane) const { return group.work[pause->mask][lane] != 0; }
 
@@ -24,7 +24,7 @@ class Regrouping {
         return interpret(from, tables, running, ports, true);
     }
 
-    // Runs the chosen groups from a place, to the next pause or the end. False if there are none.
+    // Runs the chosen groups to the next pause or the end. Returns false if none was chosen.
     template <class Choose> bool run(const int* from, Choose choose) {
         Groups running = {};
         Group* chosen[MOST_GROUPS];
@@ -49,7 +49,7 @@ class Regrouping {
         return pause && run(reinterpret_cast<const int*>(pause + 1), choose);
     }
 
-    // Moves the problems that go on in `giver` to finished lanes of `taker`, and those back.
+    // Swaps the unfinished problems of `giver` with finished ones of `taker`.
     void trade(Group& giver, Group& taker) {
         int given[THIN] = {}, taken[THIN] = {}, count = 0;
         for (int lane = 0, free = 0; lane < LANES; ++lane) {
@@ -85,7 +85,7 @@ public:
         for (int k = 0; k <= together; ++k) groups[k].work = workspaces[k];
     }
 
-    // claim(port) gives the port the next problems, unless there are none left.
+    // claim(port) points the port at the next problems, or returns false if none are left.
     template <class Claim> void run_all(Claim claim) {
         for (;;) {
             merge_thin_groups();

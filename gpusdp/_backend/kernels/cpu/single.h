@@ -1,4 +1,4 @@
-// The CPU's lane for one problem at a time.
+// The lane of the CPU builds that solve one problem at a time: a Real is a plain double.
 
 enum { REAL_TILE_ROWS = 3, REAL_TILE_COLUMNS = 3, COMPLEX_TILE = 2 };
 enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0, MOST_GROUPS = 1 };
@@ -13,6 +13,7 @@ INLINE Real fused(Real a, Real b, Real c) { return __builtin_fma(a, b, c); }
 INLINE Real logarithm(Real a) { return __builtin_log(a); }
 INLINE bool any_lane(bool mask) { return mask; }
 
+// Reads and writes one problem's rows of the caller's arrays; see interpreter.h.
 struct Port {
     const Argument* arguments;
     long long problem, count;

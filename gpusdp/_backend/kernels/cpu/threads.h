@@ -1,8 +1,8 @@
-// The threads of a lane of one problem. They share out all its large operations, and each calls
-// BLAS for itself: BLAS's own threads would spin on the cores that the other operations need.
+// The thread pool of the CPU builds for one problem at a time. Its threads split large operations,
+// and each calls BLAS itself: BLAS's own threads would spin on cores that other operations need.
 
-// Its helpers start at the first job and end with the launch. Between jobs they spin, since those
-// are microseconds apart.
+// The worker threads start at the first job and end with the launch. They spin between jobs, which
+// are only microseconds apart.
 class Helpers {
     enum { SPINS = 2000, YIELDS = 20000, NAP_MICROSECONDS = 50 };
 
@@ -43,7 +43,7 @@ class Helpers {
     }
 
 public:
-    Index threads;  // with the one that owns it
+    Index threads;  // including the calling thread
     static inline thread_local Helpers* idle =
         nullptr;  // null within a job, which is not split again
 
@@ -53,7 +53,7 @@ public:
         for (std::thread& helper : started) helper.join();
     }
 
-    // The last part is taken first.
+    // Runs own(part) for each part, last part first, and waits for all of them.
     template <class Job> void share(Index parts, const Job& own) {
         start();
         run = [](const void* job, Index part) { (*static_cast<const Job*>(job))(part); };
@@ -65,9 +65,9 @@ public:
     }
 };
 
-// Multiply-adds of a matrix product, and numbers of a pass over memory, that repay a second thread.
+// Sizes above which threads pay off: a product's multiply-adds, and a memory pass's numbers.
 constexpr double THREADED_PRODUCT = 4e5, THREADED_PASS = 3e4;
-constexpr double THREADED_STACK = 4e3;  // the same for the entries of a stack that is multiplied
+constexpr double THREADED_STACK = 4e3;  // likewise, the entries of a stack of matrices
 
 INLINE Index threads_for(bool large) { return large && Helpers::idle ? Helpers::idle->threads : 1; }
 
@@ -77,7 +77,7 @@ template <class Job> void in_parts(bool large, Index parts, const Job& job) {
     for (Index part = 0; part < parts; ++part) job(part);
 }
 
-// Calls job(first, count) for even ranges, which cover so many items in all.
+// Splits `items` into nearly equal ranges, one per thread, and calls job(first, count) for each.
 template <class Job> void in_ranges(bool large, Index items, const Job& job) {
     enum { GRAIN = 8 };
     const Index parts = least(threads_for(large), (items + GRAIN - 1) / GRAIN);

@@ -1,13 +1,13 @@
-// For one problem in double-double, where BLAS cannot help: a real matrix product that has
-// neighbouring columns in the elements of a vector. It overloads what no_library.h declines.
+// The real matrix product of the `extended_single` build, since BLAS has no double-double. It
+// vectorises across columns, and overloads the stub in operations/no_library.h.
 
 INLINE bool library_product(const Matrix<Real>& a, const Matrix<Real>& b, const Matrix<Real>& out,
                             const Index& rows, const Index& columns, const Index& depth,
                             const int& flags) {
     namespace wide = extended_lanes;
     enum { WIDTH = lanes::LANES, HEIGHT = 4 };
-    enum { SLICE = 256 };            // a slice of b stays in the first cache
-    enum { THREADED_WORK = 20000 };  // multiply-adds
+    enum { SLICE = 256 };            // a slice of b stays in the L1 cache
+    enum { THREADED_WORK = 20000 };  // multiply-adds above which threads pay off
     if (rows < HEIGHT || 2 * columns < WIDTH || depth < 4) return false;
     const auto spread = [](Real x) {
         return wide::Real{lanes::splat(x.high), lanes::splat(x.low)};

@@ -1,4 +1,5 @@
-// The GPU's lane and entry point: one problem per thread. sources.py puts the kernels at the mark.
+// The CUDA build's lane and entry point: one problem per thread. sources.py inserts the kernels at
+// the marker comment below.
 
 #define INLINE __device__ __forceinline__
 #define KERNEL __device__ __noinline__
@@ -7,25 +8,25 @@
 #define INLINED
 #define INDEPENDENT
 #define DESCRIBE(Name, operands)
-// A warp goes through a program together, as a group of SIMD lanes does. Threads that went their
-// own ways in it would not meet again, since the hardware sees only the interpreter's code.
+// A warp branches as one, like a group of SIMD lanes. Threads that diverged within a program would
+// not reconverge, since the hardware sees only the interpreter's code.
 #define ANY_IN_GROUP(mask) __any_sync(live_threads[threadIdx.x / WARP], mask)
 
-// Python reads these too. Four blocks are what the registers of a multiprocessor hold, and
-// their hot bytes, with the driver's 1 kB for each, fit the 100 kB of shared memory that most have.
+// Python reads these too. A multiprocessor has registers for four thread blocks. Their hot bytes,
+// plus the driver's 1 kB per block, fit the 100 kB of shared memory that most GPUs have.
 enum { WARP = 32, THREADS_PER_BLOCK = 64, RESIDENT_BLOCKS = 4, HOT_BYTES = 368 };
 
-// For each warp, a bit for each of its threads that has a problem.
+// A mask per warp of the threads that have a problem.
 __shared__ unsigned live_threads[THREADS_PER_BLOCK / WARP];
 
-// The first HOT_BYTES of each thread's workspace, where the linker puts what is small and busy.
+// The first HOT_BYTES of each thread's workspace, where the linker puts small, often used arrays.
 __shared__ double hot_numbers[THREADS_PER_BLOCK * HOT_BYTES / sizeof(double)];
 
 template <class Cell> struct WorkspaceOf {
     enum { HOT_CELLS = HOT_BYTES * WARP / sizeof(Cell) };
     Cell* in_memory;
 
-    // A thread's share of an array in which each warp has so many cells.
+    // Returns a thread's first cell in an array that has `cells` cells per warp.
     static INLINE Cell* own(double* numbers, long long cells, long long thread) {
         const long long doubles = cells * (sizeof(Cell) / sizeof(double));
         return reinterpret_cast<Cell*>(numbers + thread / WARP * doubles + thread % WARP);
@@ -38,6 +39,7 @@ template <class Cell> struct WorkspaceOf {
 
 constexpr bool IS_GPU = true;
 
+// Hides a pointer's origin from the optimiser; see Matrix::anchored.
 template <class T> INLINE T* opaque(T* pointer) {
 #ifdef __CUDA_ARCH__
     asm volatile("" : "+l"(pointer));
@@ -53,8 +55,8 @@ enum { REAL_FIXED_ORDER = 0, COMPLEX_FIXED_ORDER = 0, MOST_GROUPS = 1 };
 typedef double Real;
 typedef int Index;
 
-// The threads of a warp interleave their workspaces, so that they read one cell together from 256
-// consecutive bytes. A thread's pointer is offset by its lane, and it touches `value` alone.
+// The threads of a warp interleave their workspaces, so that reading a cell is one coalesced access
+// of 256 bytes. A thread's pointer is offset by its lane, and it touches only `value`.
 struct Cell {
     double value, of_other_threads[WARP - 1];
     INLINE operator double() const { return value; }

@@ -1,15 +1,16 @@
-// For a GPU thread: small blocks, and strips of larger ones, held in its many registers.
+// GPU kernels that hold small blocks, or strips of larger ones, in a thread's registers. Every
+// build includes this file, but only CUDA in double precision (WAITS_FOR_MEMORY) runs them.
 //
-// Each kernel is compiled for a bound W on the order. What lies beyond the real order is zeros,
-// which cost only arithmetic, and that is idle while the thread waits for memory.
+// Each kernel is compiled for a bound W on the order, and pads smaller blocks with zeros. That
+// costs only arithmetic, whose units are idle anyway while the thread waits for memory.
 
-// A thread has registers for about 110 doubles: a SHORT x LONG strip and its operands, beside
-// what its callers keep.
+// A thread has registers for about 110 doubles: a SHORT x LONG strip, its operands, and the
+// callers' variables.
 template <class T> struct Held {
     enum { SHORT = Field<T>::cells == 1 ? 5 : 4, LONG = Field<T>::cells == 1 ? 10 : 4 };
 };
 
-// use(Fixed<W>()), if the lane holds blocks of this order.
+// Calls use(Fixed<W>()) and returns true, if this build holds blocks of order m in registers.
 template <class T, class Use> INLINE bool if_held(Index m, Use use) {
     if constexpr (WAITS_FOR_MEMORY) {
         if (m <= Held<T>::SHORT) use(Fixed<Held<T>::SHORT>());
@@ -23,8 +24,8 @@ template <class T> INLINE T entry_if(bool is_there, Matrix<T> a, Index i, Index 
     return is_there ? a(i, j) : number<T>(0);
 }
 
-// Those of the entries (0, j), (1, j), ... of `a` whose row is from `begin` up to `end`; else 0.
-// One address walks along them, where the compiler would keep each row's in registers of its own.
+// Reads rows [begin, end) of column j of `a`, and zeroes the other entries. One pointer walks down
+// the column; otherwise the compiler would keep each row's address in registers.
 template <class T, int N>
 INLINE void read_column(T (&entries)[N], Matrix<T> a, Index j, Index begin, Index end) {
     a = a.anchored(0, j);
@@ -32,15 +33,15 @@ INLINE void read_column(T (&entries)[N], Matrix<T> a, Index j, Index begin, Inde
         entry_if(begin <= i && i < end, a, 0, 0);
 }
 
-// Of a matrix that is packed as dense.h says.
+// Returns entry (i, j) of a packed matrix (operations/dense.h).
 template <class T> INLINE T packed_entry(const Cell* packed, Index i, Index j, Index m) {
     if (i == j) return Field<T>::from(packed[i]);
     return Field<T>::load(packed + packed_place<T>(most(i, j), least(i, j), m), i > j ? 1 : -1);
 }
 
-enum TripleFlag {  // beside LEFT_LOWER, RIGHT_LOWER, RIGHT_UPPER and ONLY_LOWER
+enum TripleFlag {  // used together with LEFT_LOWER, RIGHT_LOWER, RIGHT_UPPER and ONLY_LOWER
     MIDDLE_PACKED = 128,
-    HERMITIAN_PART = 256,  // of the result
+    HERMITIAN_PART = 256,  // store the Hermitian part of the result
 };
 
 // out = a b c, for a contiguous b. A strip of a b never leaves the registers.
@@ -96,6 +97,7 @@ INLINE bool held_product(Matrix<T> a, Matrix<T> b, Matrix<T> c, Matrix<T> out, I
     });
 }
 
+// Loads the lower triangle of `a` into registers.
 template <class T, int W> INLINE Tile<T, W, W> lower_triangle(Matrix<T> a, Index m) {
     Tile<T, W, W> tile;
     tile.template each<true>([&](T& entry, int i, int j) { entry = entry_if(i < m, a, i, j); });
@@ -109,7 +111,7 @@ template <class T, int W> INLINE void store_lower(Tile<T, W, W>& tile, Matrix<T>
     });
 }
 
-// As `cholesky` in factors.h.
+// The register version of `cholesky` in operations/factors.h.
 template <class T, int W>
 KERNEL void cholesky_held(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
     Tile<T, W, W> tile = lower_triangle<T, W>(a, m);
@@ -128,7 +130,7 @@ KERNEL void cholesky_held(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m
     store_lower(tile, out, m);
 }
 
-// Row by row, the inverse takes the place of the factor.
+// Inverts a lower triangular matrix, overwriting it in registers row by row.
 template <class T, int W> KERNEL void invert_held(Matrix<T> lower, Matrix<T> out, Index m) {
     Tile<T, W, W> tile = lower_triangle<T, W>(lower, m);
     auto& l = tile.entries;

@@ -1,9 +1,9 @@
-// What rows.h does, for a GPU thread: many rows at once, so that each number is read about once,
-// and twenty or so loads are on their way together.
+// GPU versions of operations/rows.h, run only by CUDA in double precision. They take many rows at
+// once, so that each number is read about once and about twenty loads are in flight together.
 
-enum { HELD_ROWS = 20, FEW_ROWS = 4 };  // so few take several columns at once
+enum { HELD_ROWS = 20, FEW_ROWS = 4 };  // runs of FEW_ROWS load several columns at once
 
-// use(first, height, Fixed<its bound>()) for each run of rows.
+// Calls use(first, height, Fixed<bound on height>()) for each run of rows.
 template <class Use> INLINE void in_held_runs(Index count, Use use) {
     ROLLED for (Index first = 0; first < count; first += HELD_ROWS) {
         if (count - first <= FEW_ROWS) use(first, count - first, Fixed<FEW_ROWS>());
@@ -27,11 +27,11 @@ template <class T> INLINE void combine_held_rows(Matrix<T> rows, Cell* x, Cell* 
     });
 }
 
-// Adds a b' to a tile of `out`, of which so many rows and columns exist. If LOWER, b is a.
+// Adds a b' to a tile of `out`, clipped to `rows` x `columns`. If LOWER, b is a.
 template <int ROWS, int COLUMNS, bool LOWER>
 KERNEL void add_held_tile(Matrix<Real> a, Matrix<Real> b, Matrix<Real> out, Index rows,
                           Index columns, Index length) {
-    // A low tile has the registers for several steps' operands.
+    // A tile with few rows leaves registers for the operands of several steps.
     constexpr int STEPS = ROWS < Held<Real>::LONG && COLUMNS <= ROWS ? HELD_ROWS / ROWS : 1;
     Tile<Real, ROWS, COLUMNS> tile = {};
     ROLLED for (Index first = 0; first < length; first += STEPS)

@@ -1,5 +1,5 @@
-// Dense constraint matrices. Each is packed as reals: its diagonal, then the rows below it. All the
-// blocks of one variable make a row.
+// Dense constraint matrices, for every build. Each block is packed as reals: the diagonal, then the
+// strict lower triangle row by row. One variable's blocks form one contiguous row.
 
 template <int M, class T>
 INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
@@ -62,7 +62,7 @@ template <class T> INLINE bool is_diagonal(Matrix<T> lower, Index m) {
     return true;
 }
 
-constexpr double ROOT_OF_TWO = 1.4142135623730951;  // gives packed matrices their inner product
+constexpr double ROOT_OF_TWO = 1.4142135623730951;  // makes a packed dot product equal <A, B>
 
 // out = l a l', packed, for a packed a and a diagonal l, as at the start of every run.
 template <class T> INLINE void scale_packed(Matrix<T> l, const Cell* a, Cell* out, Index m) {
@@ -84,7 +84,7 @@ INLINE void scale_sides(Matrix<T> l, Matrix<T> a, Matrix<T> r, Matrix<T> out, In
     }
 }
 
-// Puts L A_i R of block b in row i of `scaled`; or, without R, L A_i L' packed.
+// Puts L A_i R of block b in row i of `scaled`, or packed L A_i L' if there is no R.
 template <class T, int M>
 INLINE void scale_block(const DenseSchur& op, Workspace work, Index b, Matrix<Real> scaled) {
     const Index m = M ? M : op.order, packed = packed_size<T>(m);
@@ -126,13 +126,13 @@ INLINE void scale_block(const DenseSchur& op, Workspace work, Index b, Matrix<Re
     }
 }
 
-// out[i][j] = Re sum over blocks of <L A_i R, L A_j R>, with L and R lower triangular; no `right`
-// stands for L'. The scaled matrices of `per_pass` blocks are made and used while they are in
-// cache. The scratch holds three matrices, and for each variable per_pass matrices and 8 cells.
+// out[i][j] = Re sum over blocks of <L A_i R, L A_j R>, with L and R lower triangular, or R = L' if
+// `right` is absent. It scales `per_pass` blocks at a time and uses them while they are in cache.
+// The scratch holds three matrices, and for each variable per_pass matrices and 8 cells.
 template <class T, int M> KERNEL void execute(const DenseSchur op, Workspace work) {
     const Index m = M ? M : op.order, n = op.variables;
     const Index size = op.right == NO_ARRAY ? packed_size<T>(m) : m * m * Field<T>::cells;
-    // An odd number of cache lines in a row spreads the rows over the cache's sets.
+    // A row stride of an odd number of cache lines spreads the rows over the cache's sets.
     constexpr Index CELLS_OF_A_LINE = HAS_LIBRARY ? 8 : 1;
     const Matrix<Real> scaled = row_major<Real>(member<T>(work + op.scratch, 3, m).first,
                                                 op.per_pass * size | CELLS_OF_A_LINE);

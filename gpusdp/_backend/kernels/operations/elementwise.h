@@ -1,9 +1,9 @@
-// The instructions that treat an array as a list of real numbers.
+// Elementwise instructions and reductions on arrays of real numbers, for every build.
 
 #define FUNCTION(name, expression) \
     case name: return use([](Real a, Real b, Real c) -> Real { return expression; })
 
-// Calls `use` with the function, so that each gets a loop of its own.
+// Calls `use` with the function as a lambda, so that each function compiles to its own loop.
 template <class Use> INLINE void with_function(Function function, Use use) {
     switch (function) {
         FUNCTION(MULTIPLY_ADD, c + a * b);
@@ -28,7 +28,7 @@ template <class Use> INLINE void with_function(Function function, Use use) {
 
 #undef FUNCTION
 
-// The workspaces of the lane groups that are at one instruction.
+// The workspaces of the lane groups that execute an instruction together.
 struct Groups {
     Workspace work[MOST_GROUPS];
     int count;
@@ -40,7 +40,7 @@ struct Groups {
     }
 };
 
-// Half of a program is scalars, in long runs. This does one run, and gives what follows it.
+// Executes a run of Scalar instructions and returns the next address. Such runs are half a program.
 KERNEL const int* run_scalars(const Scalar* op, const Groups& running) {
     with_count<MOST_GROUPS>(running.count, [&](auto fixed) INLINED {
         const Groups groups = running;
@@ -69,7 +69,7 @@ KERNEL void run_nested(const Elementwise op, Workspace work, Function function) 
     }
 }
 
-// The three loops as one, whose operands are loaded several at a time.
+// The GPU's form of `run_nested`: one flat loop, which loads several operands at a time.
 KERNEL void run_streamed(const Elementwise op, Workspace work) {
     const Cell *a = work + op.a, *b = work + op.b, *c = work + op.c;
     const Index count = op.outer * op.middle * op.inner;
@@ -96,7 +96,7 @@ KERNEL void execute(const Elementwise& op, const Groups& groups) {
     if constexpr (WAITS_FOR_MEMORY) return run_streamed(op, groups.work[0]);
     const Index count = op.inner, a = op.a, b = op.b, c = op.c, out = op.out;
     const Index a_step = op.a_inner, b_step = op.b_inner, c_step = op.c_inner;
-    // A lane of one problem gets vector code from the compiler, if that knows the steps.
+    // The compiler vectorises the `single` build's loop only if it knows the strides.
     const bool is_contiguous = HAS_LIBRARY && a_step == 1 && b_step == 1 && c_step == 1;
     with_function(op.function, [&](auto function) INLINED {
         groups.each([&](Workspace work) INLINED {
@@ -111,7 +111,7 @@ KERNEL void execute(const Elementwise& op, const Groups& groups) {
     });
 }
 
-// The result may lie over any of the arrays, from its start or before it.
+// `out` may overlap an input, provided that it starts at or before that input.
 KERNEL void execute(const Combine& op, const Groups& groups) {
     const Index count = op.count, out = op.out, arrays[] = {op.a, op.b, op.c, op.d};
     const In cells[] = {op.a_weight, op.b_weight, op.c_weight, op.d_weight};
@@ -133,7 +133,7 @@ KERNEL void execute(const Combine& op, const Groups& groups) {
             for (int t = 0; may_split && t < TERMS; ++t)
                 may_split = arrays[t] <= out || arrays[t] >= out + count;
             in_ranges(may_split, count, [=](Index first, Index some) INLINED {
-                const auto own = sum_at;  // whose weights no store can change
+                const auto own = sum_at;  // a local copy, so no store can alias its weights
                 INDEPENDENT for (Index k = first; k < first + some; ++k) work[out + k] = own(k);
             });
         });
@@ -152,7 +152,7 @@ KERNEL void execute(const Choose op, Workspace work) {
     if (source != out) copy(source, out, op.count);
 }
 
-// Joins term(0), ..., term(count - 1). Four chains hide the latency.
+// Folds add(sum, k) over k below `count`, in four chains that hide latency. `join` merges them.
 template <class Add, class Join> INLINE Real fold(Index count, Real start, Add add, Join join) {
     Real w = start, x = start, y = start, z = start;
     Index k = 0;

@@ -1,6 +1,7 @@
-// Cholesky factors and their inverses by square tiles, each of which is finished in registers and
-// written once. A member that fails gets NaN.
+// Cholesky factors and their inverses, for the SIMD builds that have square tiles. Each tile is
+// finished in registers and written once. A problem that fails gets NaN.
 
+// Returns the root of `square`, or NaN if that is not positive or is near overflow.
 INLINE Real pivot_of(Real square) {
     return root(choose((square > splat(0)) & (square < splat(1e308)), square, not_a_number()));
 }
@@ -11,7 +12,7 @@ template <int M, class T> INLINE void clear_upper(Matrix<T> a, Index m) {
     });
 }
 
-// As `cholesky`. Until the end, the last column of `out` holds the reciprocals of the pivots.
+// The tiled `cholesky`. Until the end, the last column of `out` holds the pivots' reciprocals.
 template <int M, class T>
 INLINE void cholesky_by_tiles(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
     in_tile_bands<M, T>(m, [&](Index first, auto fixed) INLINED {
@@ -55,7 +56,7 @@ INLINE void cholesky_by_tiles(Matrix<T> a, const Cell* extra, Matrix<T> out, Ind
     clear_upper<M>(out, m);
 }
 
-// `out` must have its zeros already.
+// Inverts `lower`. The upper triangle of `out` must already be zero.
 template <int M, class T> INLINE void invert_by_tiles(Matrix<T> lower, Matrix<T> out, Index m) {
     in_tile_bands<M, T>(m, [&](Index first, auto fixed) INLINED {
         constexpr int HEIGHT = decltype(fixed)::value, WIDTH = Field<T>::square_tile;

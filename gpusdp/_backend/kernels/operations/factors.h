@@ -1,10 +1,10 @@
-// Cholesky factors, their inverses, and linear solves. A member that fails gets NaN.
+// Cholesky factors, their inverses and linear solves, for every build. A failed problem gets NaN.
 
-// A lane without square tiles makes factors in panels of so many columns or rows, and leaves most
-// of the work to `product`. wide_product.h needs eight columns at once.
+// The panel width of builds without square tiles, which leave most of the work to `product`.
+// Double-double takes eight, to fill the vectors of cpu/wide_product.h.
 enum { PANEL = EPSILON < 1e-20 ? 8 : 4 };
 
-// Replaces `rows` rows, whose first `width` make a Hermitian matrix, by the same of its factor.
+// Factors a `rows` x `width` panel in place. Its first `width` rows are the diagonal block.
 template <class T> INLINE void factor_panel(Matrix<T> a, Index width, Index rows) {
     Real reciprocals[PANEL] = {};
     ROLLED for (Index i = 0; i < rows; ++i) {
@@ -53,8 +53,8 @@ INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
     }
 }
 
-// `lower` and `out` start on the diagonal. Finishes `height` rows of the inverse, whose `before`
-// earlier columns hold the product of these rows of `lower` and the inverse so far.
+// Finishes `height` rows of the inverse. `lower` and `out` point at the diagonal block. The
+// `before` columns to its left hold these rows of `lower` times the inverse so far.
 template <class T>
 INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index height, Index before) {
     ROLLED for (Index i = 0; i < height; ++i) {

@@ -1,4 +1,5 @@
-// A lane of one problem hands large matrices to BLAS and LAPACK (library.h). Other lanes decline.
+// Stubs for the builds without BLAS and LAPACK, which is all but `single` (see cpu/library.h). Each
+// returns false, so that the caller uses its own kernel.
 
 enum { HAS_LIBRARY = 0, GRAM_SLICE = 64 };
 
@@ -15,7 +16,7 @@ template <class... A> INLINE bool library_dot(const A&...) { return false; }
 
 template <class Pattern, class T> class RowsTogether;
 
-// Nor do they have the threads of threads.h.
+// Serial stand-ins for cpu/threads.h.
 constexpr double THREADED_PASS = 0, THREADED_STACK = 0;
 INLINE Index threads_for(bool) { return 1; }
 template <class Job> INLINE void in_ranges(bool, Index items, const Job& job) { job(0, items); }

@@ -1,17 +1,19 @@
-// Small orders are compiled one by one, since there a loop costs more than what is in it. Code that
-// takes an order M serves them all, and with M = 0 every other order too.
+// Compile-time matrix orders and loop helpers, for every build. SIMD builds compile a kernel for
+// each small order, where loop overhead would dominate. The template parameter M is that order, or
+// 0 if the order is known only at run time.
 
 template <int N> struct Fixed {
     enum { value = N };
 };
 
-// use(Fixed<count>()), for a count from 1 to MOST.
+// Calls use(Fixed<count>()), for a count from 1 to MOST.
 template <int MOST, class Use> INLINE void with_count(Index count, Use use) {
     if constexpr (MOST > 1)
         if (count < MOST) return with_count<MOST - 1>(count, use);
     use(Fixed<MOST>());
 }
 
+// Calls use(Fixed<order>()) if that order has kernels of its own, and use(Fixed<0>()) otherwise.
 template <class T, int M = Field<T>::fixed_order, class Use>
 INLINE void with_order(Index order, Use use) {
     if constexpr (M < 2) use(Fixed<0>());
@@ -19,7 +21,7 @@ INLINE void with_order(Index order, Use use) {
     else with_order<T, M - 1>(order, use);
 }
 
-// body(begin), ..., body(end - 1). If M is not 0, end is at most M, and no loop is left.
+// Calls body(i) for i in [begin, end). If M is not 0, end is at most M and the loop is unrolled.
 template <int M, class Body> INLINE void loop(Index begin, Index end, Body body) {
     if constexpr (M == 0) {
         ROLLED for (Index i = begin; i < end; ++i) body(i);
@@ -28,7 +30,7 @@ template <int M, class Body> INLINE void loop(Index begin, Index end, Body body)
     }
 }
 
-// A work matrix: in registers or on the stack if its order is fixed, and else in given scratch.
+// A work matrix: in registers or on the stack if its order is fixed, otherwise in `scratch`.
 template <class T, int M> struct Temporary {
     Cell own[M * M * Field<T>::cells];
     INLINE Matrix<T> or_else(Cell*, Index) { return row_major<T>(own, M); }
@@ -38,7 +40,7 @@ template <class T> struct Temporary<T, 0> {
     INLINE Matrix<T> or_else(Cell* scratch, Index order) { return row_major<T>(scratch, order); }
 };
 
-// As `stream`, with get(i, j) and put(i, j, value) over a lower triangle.
+// Like `stream`, but calls get(i, j) and put(i, j, value) over a lower triangle.
 template <class Get, class Put> INLINE void stream_lower(Index m, Get get, Put put) {
     struct Cursor {
         Index i, j;

@@ -1,4 +1,4 @@
-// Matrix products, blocked so that a tile of the result stays in registers.
+// General matrix products for every build, blocked so that a tile of the result stays in registers.
 
 template <class T, int ROWS, int COLUMNS>
 INLINE void product_tile(const Matrix<T>& a, const Matrix<T>& b, const Matrix<T>& out, Index row,
@@ -43,7 +43,7 @@ INLINE void pick_tile(Index rows, Index columns, const Matrix<T>& a, const Matri
     product_tile<T, ROWS, COLUMNS>(a, b, out, row, column, begin, end, flags);
 }
 
-// The last two tiles share what is left evenly, because a thin tile is bound by its loads.
+// Returns the next tile's size. The last two are balanced, since loads limit a thin tile's speed.
 INLINE Index tile_extent(Index left, Index limit) {
     return left <= limit ? left : left < 2 * limit ? (left + 1) / 2 : limit;
 }

@@ -1,7 +1,7 @@
-// Products with a real matrix of long, contiguous rows. A few rows are read side by side from
-// start to end, which the processor can prefetch.
+// Products with a real matrix of long, contiguous rows, for every build. A few rows are read side
+// by side from start to end, which the processor can prefetch.
 
-// For each run of rows: use(first, Fixed<its length>()).
+// Calls use(first, Fixed<height>()) for each run of at most MOST rows.
 template <int MOST, class Use> INLINE void in_runs(Index rows, Use use) {
     for (Index first = 0, height; first < rows; first += height) {
         height = tile_extent(rows - first, MOST);
@@ -73,7 +73,7 @@ template <int ROWS> INLINE void add_triangle(Matrix<Real> rows, Matrix<Real> out
     });
 }
 
-// The same for any number of rows. What is above the diagonal is left undefined.
+// Adds row_i . row_j to the lower triangle of `out`, and leaves the upper one undefined.
 KERNEL void add_gram(Matrix<Real> rows, Matrix<Real> out, Index count, Index length) {
     if constexpr (WAITS_FOR_MEMORY) return add_held_gram(rows, out, count, length);
     if (library_product(rows, rows.adjoint(), out, count, count, length,

@@ -1,4 +1,6 @@
-// Sparse constraint matrices. pattern.py describes the table that these read.
+// Sparse constraint matrices, for every build. A *piece* is one constraint's part in one block,
+// stored as V with A = V + V'. Column v of V gives the *term* v e' + e v' of A, where e is a unit
+// vector. _backend/sparse/pattern.py builds the table that Pattern reads.
 
 struct Pattern {
     Index n, blocks, order;
@@ -67,7 +69,7 @@ template <class T> KERNEL void execute(const SparseInner op, Workspace work, con
         const Index first = s.block_start[b], last = s.block_start[b + 1];
         const Index begin = s.first_entry(first), end = s.first_entry(last);
         const auto add = [&](Cell* sum, Real half) INLINED { *sum = Real(*sum) + splat(2) * half; };
-        if (end - begin < 2 * (last - first))  // pieces this short do not repay a loop each
+        if (end - begin < 2 * (last - first))  // too short for a loop per piece
             for (Index e = begin; e < end; ++e)
                 add(out + s.owner[e], inner(value_of<T>(values, e), block(s.row[e], s.column[e])));
         else
@@ -76,7 +78,7 @@ template <class T> KERNEL void execute(const SparseInner op, Workspace work, con
     }
 }
 
-// The values of the matrices whose entries are the squared moduli of these.
+// Computes the stored values of the matrices whose entries are |A_ij|^2.
 template <class T> KERNEL void execute(const SparseSquared op, Workspace work, const int* tables) {
     const Pattern s(tables + op.pattern);
     Cell *values = work + op.values, *out = work + op.out;
@@ -86,8 +88,8 @@ template <class T> KERNEL void execute(const SparseSquared op, Workspace work, c
     }
 }
 
-// For each term v e' + e v' of a piece, four columns: P v, P e in `left`; Q e, Q v in `right`.
-// Then P A Q = left right'.
+// Writes four columns for each term of a piece: P v and P e in `left`, Q e and Q v in `right`. Then
+// P A Q = left right'.
 template <class T>
 INLINE void apply_to_terms(const Pattern& s, const Cell* values, Index piece, Matrix<T> p,
                            Matrix<T> q, Matrix<T> left, Matrix<T> right) {
@@ -111,8 +113,8 @@ INLINE void apply_to_terms(const Pattern& s, const Cell* values, Index piece, Ma
     }
 }
 
-// Writes a piece out in `a`. If it is v v' / d, with v a column and d its diagonal entry, puts
-// P v / d in `left` and Q v in `right` and says so.
+// Expands a piece into the dense matrix `a`. Returns true if it has rank one, v v' / d for a column
+// v with diagonal entry d, and then puts P v / d in `left` and Q v in `right`.
 template <class T>
 INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matrix<T> p,
                          Matrix<T> q, Matrix<T> a, Matrix<T> left, Matrix<T> right) {
@@ -139,7 +141,7 @@ INLINE bool expand_piece(const Pattern& s, const Cell* values, Index piece, Matr
     return true;
 }
 
-// What `schur_row` adds for entry f of its piece, by one formula for each pair of entries.
+// Adds entry f's contribution to `schur_row`, by one formula for each pair of entries.
 template <class T>
 INLINE void add_entry_pairs(const Pattern& s, const Cell* values, Index f, Index begin, Index own,
                             Index end, Matrix<T> p, Matrix<T> q, Cell* out) {
@@ -160,11 +162,11 @@ INLINE void add_entry_pairs(const Pattern& s, const Cell* values, Index f, Index
     add(own, end, value_of<T>(values, f) * splat(0.5));
 }
 
-// A product of low rank costs about as much before it starts as so many of its terms.
+// The fixed cost of a low-rank product, roughly in multiply-adds.
 enum { PRODUCT_OVERHEAD = 150 };
 
 // Adds Re tr(A_i P A_j Q) to `out`, for piece j and the pieces i that precede it in its block, and
-// half of it for i = j. The formula suits the piece: entry by entry, low rank, or dense.
+// half of it for i = j. It picks a formula to suit the piece: entry by entry, low rank, or dense.
 template <class T>
 INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j, Matrix<T> p,
                       Matrix<T> q, Cell* work, Cell* out) {
@@ -176,7 +178,7 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
         const double per_entry = HAS_LIBRARY ? 1 + rank / 6.0 : rank + 1.0;
         return 4.0 * asked * rank > m * m * per_entry + PRODUCT_OVERHEAD;
     };
-    if (2 * (end - own) == rank && !is_cheaper_whole()) {  // no two entries make one term
+    if (2 * (end - own) == rank && !is_cheaper_whole()) {  // each term has a single entry
         for (Index f = own; f < end; ++f) add_entry_pairs(s, values, f, begin, own, end, p, q, out);
         return;
     }
@@ -193,7 +195,7 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
     }
     const bool whole = !rank || is_cheaper_whole();
     if (whole && rank) product(left, right.adjoint(), y, m, m, rank, 0);
-    // Long pieces get one sum each, unless most of a large matrix would be mirrored in vain.
+    // Symmetrise y and sum piece by piece if pieces are long, unless little of a large y is read.
     if (whole && asked > 4 * (j - first) && (!HAS_LIBRARY || 16 * asked > m * m)) {
         add_adjoint(y, y, m, 1);
         for (Index i = first; i <= j; ++i)
@@ -220,14 +222,14 @@ INLINE void schur_row(const Pattern& s, const Cell* values, Index first, Index j
     else add_entries([&](Index r, Index c) { return from_columns(r, c, rank); });
 }
 
-constexpr double THREADED_PAIRS = 2e5;  // of a variable and an entry
+constexpr double THREADED_PAIRS = 2e5;  // variables times entries, above which threads pay off
 
-// pattern.py says what the scratch holds.
+// Builds the Schur matrix. `schur_work` in _backend/sparse/pattern.py sizes the scratch.
 template <class T> KERNEL void execute(const SparseSchur op, Workspace work, const int* tables) {
     const Pattern s(tables + op.pattern);
     Cell *values = work + op.values, *p = work + op.p, *q = work + op.q, *result = work + op.out;
     const bool large = double(s.n) * s.first_entry(s.block_start[s.blocks]) > THREADED_PAIRS;
-    // Threads take turns by variables, so that each has its own rows of the result.
+    // Variables are dealt round-robin, so that each thread writes its own rows of the result.
     share_out(large, work + op.scratch, op.scratch_cells, [=](Index part, Index parts, Cell* own) {
         for (Index i = part; i < s.n; i += parts) clear(result + i * s.n, s.n);
         const auto add_rows = [&](Index b, auto is_taken) INLINED {

@@ -1,12 +1,13 @@
-// Sparse symmetric matrices, stored in the panels of their factor L D L'; for the CPU only.
-// panels.py describes the table. A panel holds each of its columns whole, one after the other.
+// Supernodal L D L' factorisation, for the CPU builds. A matrix is stored in the *panels* of its
+// factor: dense, column-major blocks of columns that have the same rows. _backend/sparse/panels.py
+// builds the table that Panels reads.
 
 struct Panel {
     Index first, width, height;  // its first column, how many it has, and their length
-    const int* rows;             // which start with its own columns
+    const int* rows;             // row indices, starting with its own columns
     Index cell;
 
-    // Some of its columns, with all its rows.
+    // Returns columns [begin, end), with all their rows.
     INLINE Panel columns(Index begin, Index end) const {
         return {first + begin, end - begin, height, rows, cell + begin * height};
     }
@@ -32,7 +33,7 @@ struct Panels {
     }
 };
 
-// Adds piece j's share of its variable's column to `sums`, and half of the diagonal entry.
+// Adds piece j's part of its variable's column to `sums`. `schur_row` halves the diagonal entry.
 template <class T>
 INLINE void add_piece(const Pattern& s, const Cell* values, Index j, Index block, Cell* p, Cell* q,
                       Cell* work, Cell* sums) {
@@ -86,19 +87,19 @@ INLINE void deduct(Cell* target, const Cell* source, Real weight, Index count) {
 }
 
 class SparseFactoring {
-    // Columns of a panel that are finished one by one; `product` does the rest. And the work below
-    // which an update does not repay a `product`.
+    // Up to STRIP columns are factored one by one; `product` does the rest. An update whose width
+    // times its column count is below THIN_UPDATE is too small for `product`.
     enum { STRIP = 8, THIN_UPDATE = 4 };
 
     const Panels& panels;
-    Cell *storage, *pivots, *sizes, *spare;  // the middle two by column
-    std::vector<int> place;                  // of each row in the panel that is being made
+    Cell *storage, *pivots, *sizes, *spare;  // pivots and sizes are indexed by column
+    std::vector<int> place;                  // each row's index within the current panel
 
     Matrix<Real> columns_of(const Panel& panel) const {
         return row_major<Real>(storage + panel.cell, panel.height);
     }
 
-    // `count` rows from `begin` of the panel's first columns, times their pivots.
+    // Returns `count` rows from `begin` of the panel's first columns, times their pivots.
     Matrix<Real> scaled_rows(const Panel& panel, Index begin, Index count, Index columns) const {
         const Matrix<Real> source = columns_of(panel), scaled = row_major<Real>(spare, columns);
         for (Index c = 0; c < columns; ++c)
@@ -107,7 +108,7 @@ class SparseFactoring {
         return scaled;
     }
 
-    // The rows `begin` to `end` of an earlier panel are columns of this one.
+    // Subtracts the update from `earlier`, whose rows [begin, end) are columns of `panel`.
     void update(const Panel& panel, const Panel& earlier, Index begin, Index end) const {
         const Matrix<Real> target = columns_of(panel), source = columns_of(earlier).from(0, begin);
         const int *rows = earlier.rows + begin, *place = this->place.data();
@@ -135,7 +136,8 @@ class SparseFactoring {
                 target.add(place[rows[j]], place[rows[i]], -change(j, i));
     }
 
-    // A pivot moves away from 0 by `shift` times the sizes of its terms, and by its `extra`.
+    // Factors column c. Regularisation moves its pivot away from 0 by its `extra`, plus `shift`
+    // times the magnitudes of the terms that were subtracted from it.
     void finish_column(const Panel& panel, Index c, Index strip, Real shift, const Cell* extra) {
         const Matrix<Real> own = columns_of(panel);
         const Index j = panel.first + c;
@@ -154,7 +156,7 @@ class SparseFactoring {
         }
     }
 
-    // By halves, so that most of the work is in large products.
+    // Factors columns [begin, end) recursively, so that most of the work is in large products.
     void finish_columns(const Panel& panel, Index begin, Index end, Real shift, const Cell* extra) {
         if (end - begin <= STRIP) {
             for (Index c = begin; c < end; ++c) finish_column(panel, c, begin, shift, extra);
@@ -178,7 +180,7 @@ public:
           spare(scratch + 2 * panels.size),
           place(panels.size) {}
 
-    // Left-looking. The storage has the matrix, and gets L with 1 / D on its diagonal.
+    // Factors in place, left-looking. The storage ends up as L, with 1 / D on its diagonal.
     void run(Real shift, const Cell* extra, Cell* pivot_sizes) {
         clear(sizes, panels.size);
         for (Index k = 0; k < panels.count; ++k) {
@@ -213,7 +215,7 @@ INLINE Real column_dot(const Cell* a, const Cell* b, Index count) {
     return (sums[0] + sums[1]) + (sums[2] + sums[3]);
 }
 
-// The right side and the result have the first `count` nodes. The others' right side is 0.
+// Solves L D L' x = b. Only the first `count` entries of b and x are passed; the rest of b is 0.
 KERNEL void execute(const SparseSolve op, Workspace work, const int* tables) {
     const Panels panels(tables + op.panels);
     Cell *x = work + op.scratch, *own = x + panels.size;

@@ -1,4 +1,4 @@
-// Whole spectra of Hermitian matrices. As in tridiagonal.h, a lane that has converged is frozen.
+// Full spectra of Hermitian matrices, for every build. Converged lanes freeze, as in tridiagonal.h.
 
 // All eigenvalues, in no order, by the root-free QR iteration with Wilkinson's shift.
 KERNEL void all_eigenvalues(Tridiagonal t, Cell* out, Index m) {

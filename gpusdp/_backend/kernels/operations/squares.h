@@ -1,19 +1,19 @@
-// Products of contiguous square matrices, of which an iteration is mostly made. Their flags are
-// known when compiling, so no zero of a triangular factor is multiplied. An upper triangular factor
-// is the adjoint of a lower one.
+// Products of contiguous square matrices, which are most of an iteration, for every build. Their
+// flags are compile-time constants, so the zeros of a triangular factor are skipped. An upper
+// triangular factor is stored as its lower triangular adjoint.
 
-// The rows of `a` times the columns of `b`, both from their start. A triangular factor has a
-// corner, at `corner`, along which one more row or column takes part each time. On the diagonal,
-// LOWER leaves out what is above it.
+// Computes one tile from the first rows of `a` and the first columns of `b`. The sum crosses a
+// triangular factor's diagonal from index `corner`, where each step adds or drops a row or column
+// of the tile. LOWER, for a tile on the result's diagonal, skips the entries above it.
 template <class T, int FLAGS, int ROWS, int COLUMNS, bool LOWER>
 INLINE void square_tile(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index corner, Index m) {
     constexpr bool BY_ROWS = FLAGS & (LEFT_LOWER | LEFT_UPPER);
     constexpr bool BY_COLUMNS = !BY_ROWS && FLAGS & (RIGHT_LOWER | RIGHT_UPPER);
-    constexpr bool OPENS = !(FLAGS & (LEFT_LOWER | RIGHT_UPPER));  // the corner is the sum's start
+    constexpr bool OPENS = !(FLAGS & (LEFT_LOWER | RIGHT_UPPER));  // the sum starts at the corner
     constexpr int CORNER = BY_ROWS ? ROWS : BY_COLUMNS ? COLUMNS : 1;
     T sums[ROWS][COLUMNS];
     Matrix<T> left = a.anchored(0, corner), right = b.anchored(corner, 0);
-    // k is the place in the corner, or -1 outside it.
+    // Adds one term. k is its index within the corner, or -1 outside it.
     const auto add_next = [&](int k) INLINED {
         T factors[COLUMNS];
         UNROLL for (int j = 0; j < COLUMNS; ++j) factors[j] = right(0, j);
@@ -33,7 +33,7 @@ INLINE void square_tile(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index corner, I
         UNROLL for (int j = 0; j < (LOWER ? i + 1 : COLUMNS); ++j) out.set(0, j, sums[i][j]);
 }
 
-// The tiles of ROWS rows, from one column up to another.
+// Computes the tiles of ROWS rows from `row`, in columns [begin, end).
 template <class T, int FLAGS, int ROWS, int COLUMNS, bool LOWER = false>
 KERNEL void square_strip(Cell* left, Cell* right, Cell* result, Index row, Index begin, Index end,
                          Index m) {
@@ -50,7 +50,7 @@ KERNEL void square_strip(Cell* left, Cell* right, Cell* result, Index row, Index
     }
 }
 
-// Rows and columns are cut alike: into tiles of WIDE up to `narrow_from`, and then of one less.
+// Cuts rows and columns alike: into tiles of size WIDE up to `narrow_from`, then of WIDE - 1.
 template <class T, int FLAGS, int WIDE>
 INLINE void tiled_square(Cell* a, Cell* b, Cell* out, Index narrow_from, Index m) {
     const auto strips = [&](auto fixed, Index begin, Index end) INLINED {
@@ -68,7 +68,7 @@ INLINE void tiled_square(Cell* a, Cell* b, Cell* out, Index narrow_from, Index m
     strips(Fixed<WIDE - 1>(), narrow_from, m);
 }
 
-// out = a b, of order M unless that is 0.
+// out = a b, of order M, or of order m if M is 0.
 template <int M, int FLAGS = 0, class T>
 INLINE void square_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
     constexpr int TILE = Field<T>::square_tile;
@@ -95,10 +95,10 @@ INLINE void square_product(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
     product(a, b, out, m, m, m, FLAGS);
 }
 
-// out = a b, row by row, for as long as the rows of `a` are nearly all zeros, as those of sparse
-// constraints are. False if one is not. The sums have the order of `square_product`'s.
+// out = a b for an `a` with very sparse rows, as sparse constraints have. Returns false at the
+// first row that is too full. Terms are summed in the same order as in `square_product`.
 template <class T> INLINE bool skipping_zeros(Matrix<T> a, Matrix<T> b, Matrix<T> out, Index m) {
-    constexpr int FEW = 3;  // beyond so many nonzeros in a row, tiles are faster at modest orders
+    constexpr int FEW = 3;  // with more nonzeros in a row, tiles are faster at modest orders
     ROLLED for (Index i = 0; i < m; ++i) {
         Index columns[FEW] = {}, count = 0;
         ROLLED for (Index k = 0; k < m; ++k) {
@@ -132,11 +132,11 @@ INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Cell* scratch, Matrix<T> 
     square_product<M, RIGHT_UPPER | ONLY_LOWER>(half, r.adjoint(), out, m);
 }
 
-// out = the Hermitian part of a b. A tile takes in its mirror image's sums.
+// out = the Hermitian part of a b. Each tile also accumulates its mirror image across the diagonal.
 template <class T> KERNEL void hermitian_product(Cell* left, Cell* right, Cell* result, Index m) {
     const Matrix<T> a = row_major<T>(left, m), b = row_major<T>(right, m);
     const Matrix<T> out = row_major<T>(result, m);
-    const Real factor = splat(-0.5);  // since tiles deduct
+    const Real factor = splat(-0.5);  // negative, since Tile::deduct subtracts
     in_tile_bands<0, T>(m, [&](Index first, auto fixed) INLINED {
         constexpr int HEIGHT = decltype(fixed)::value, WIDTH = Field<T>::square_tile;
         ROLLED for (Index column = 0; column < first; column += WIDTH) {

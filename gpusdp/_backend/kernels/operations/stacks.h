@@ -1,14 +1,14 @@
-// The instructions on stacks of matrices. M is their order if that is fixed when compiling, or 0.
+// Instructions on stacks of matrices, for every build. M is the compile-time order, or 0.
 
 template <class T> INLINE Matrix<T> strided(Cell* first, Step row, Step column, Step sign) {
     return {first, row, column, double(sign)};
 }
 
-// body(b, scratch) for each matrix of a stack, with scratch for so many cells. Threads do better
-// with whole matrices than by sharing each one, if that leaves none of them idle for long.
+// Calls body(b, scratch) for each matrix of a stack, with `cells` cells of scratch. Threads take
+// whole matrices, which is faster than splitting each one, unless the load would be uneven.
 template <class Body>
 INLINE void each_member(Index count, Index m, Cell* scratch, Index cells, Body body) {
-    enum { MANY_EACH = 4 };  // matrices for a thread, beside which one more hardly shows
+    enum { MANY_EACH = 4 };  // matrices per thread, above which one extra hardly matters
     const Index threads = threads_for(count * m * m > THREADED_STACK);
     const bool is_shared = threads > 1 && (count % threads == 0 || count > MANY_EACH * threads);
     share_out(is_shared, scratch, cells, [&](Index part, Index parts, Cell* own) INLINED {
@@ -52,7 +52,8 @@ template <class T, int M> KERNEL void execute(const Sandwich op, Workspace work)
         Temporary<T, M> for_half, for_whole;
         const Matrix<T> half = for_half.or_else(scratch, m);
         const Matrix<T> whole = for_whole.or_else(block(op.out).first, m);
-        // From the right, since zeros are looked for in a left factor; by the library, if any.
+        // The right product comes first, since sparsity is exploited only in a left factor: by
+        // `skipping_zeros`, or by cpu/library.h in its build.
         if (M || HAS_LIBRARY || !skipping_zeros(block(op.matrices), block(op.right), half, m))
             square_product<M>(block(op.matrices), block(op.right), half, m);
         if constexpr (!M && Field<T>::square_tile > 0) {
@@ -169,7 +170,7 @@ template <class T> KERNEL void execute(const Solve op, Workspace work) {
     }
 }
 
-// The scratch of the next four holds two matrices and a row, and then a Tridiagonal for each block.
+// Eigenvalues and Negativity have scratch for two matrices, a row, and then their Tridiagonals.
 template <class T> INLINE Tridiagonal tridiagonal_in(Cell* scratch, Index block, Index m) {
     return Tridiagonal(scratch + (2 * m + 1) * m * Field<T>::cells, block, m);
 }
@@ -194,7 +195,7 @@ template <class T> KERNEL void execute(const Eigenvectors op, Workspace work) {
 
 constexpr double STEP_ACCURACY = 1e-4;  // a step goes at most 0.999 of the way, so this is enough
 
-// The lesser of `lowest` and the least eigenvalue in the instruction's first stack.
+// Returns min(lowest, the smallest eigenvalue of the stack op.matrices).
 template <class T, int M> INLINE Real lowest_in(const Negativity& op, Workspace work, Real lowest) {
     const Index m = M ? M : op.order;
     const bool is_relative = op.lower != NO_ARRAY;

@@ -1,4 +1,4 @@
-// Square tiles of a matrix, held in registers.
+// Tiles of a matrix that are held in registers, for every build.
 
 template <class T, int ROWS, int COLUMNS> struct Tile {
     T entries[ROWS][COLUMNS];
@@ -7,7 +7,7 @@ template <class T, int ROWS, int COLUMNS> struct Tile {
         UNROLL for (int i = 0; i < ROWS; ++i)
             UNROLL for (int j = 0; j < (LOWER ? i + 1 : COLUMNS); ++j) body(entries[i][j], i, j);
     }
-    // Takes off the product of the first `depth` columns of `a` and as many rows of `b`.
+    // Subtracts the product of the first `depth` columns of `a` and as many rows of `b`.
     template <bool LOWER = false> INLINE void deduct(Matrix<T> a, Matrix<T> b, Index depth) {
         ROLLED for (; depth > 0; --depth, a = a.anchored(0, 1), b = b.anchored(1, 0)) {
             T right[COLUMNS];
@@ -21,7 +21,7 @@ template <class T, int ROWS, int COLUMNS> struct Tile {
     }
 };
 
-// use(first, Fixed<height>()) for each band of rows. Only the last is lower than a tile.
+// Calls use(first, Fixed<height>()) for each band of rows. All but the last are a full tile high.
 template <int M, class T, class Use> INLINE void in_tile_bands(Index m, Use use) {
     if constexpr (M > 0) use(0, Fixed<M>());
     else

@@ -1,7 +1,7 @@
-// The tridiagonal form of Hermitian matrices, and from it their smallest eigenvalue. A lane that
-// has converged is frozen while the others go on, so no member's result depends on its neighbours.
+// Tridiagonal reduction of Hermitian matrices and their smallest eigenvalue, for every build. A
+// converged lane is frozen while the others go on, so no result depends on the other lanes.
 
-// Divides the lower triangle by its largest entry, which it returns, so that squares are safe.
+// Divides the lower triangle by its largest entry, which it returns, so that squares stay in range.
 template <int M, class T> INLINE Real normalise_lower(Matrix<T> a, Matrix<T> out, Index m) {
     Real size = splat(1e-290), poison = splat(0);
     loop<M>(0, m, [&](Index i) INLINED {
@@ -19,8 +19,8 @@ template <int M, class T> INLINE Real normalise_lower(Matrix<T> a, Matrix<T> out
     return size;
 }
 
-// The largest eigenvalue is at most this, by the mean and the variance of all (Wolkowicz and
-// Styan, 1980). It is exact up to order 2, and reads the lower triangle.
+// Bounds the largest eigenvalue from above by the spectrum's mean and variance (Wolkowicz and
+// Styan, 1980). The bound is exact up to order 2. Reads only the lower triangle.
 template <int M, class T> INLINE Real eigenvalue_ceiling(Matrix<T> a, Index m) {
     Real mean = splat(0), spread = splat(0);
     loop<M>(0, m, [&](Index i) INLINED { mean += real_part(a(i, i)); });
@@ -38,7 +38,7 @@ template <int M, class T> INLINE Real eigenvalue_ceiling(Matrix<T> a, Index m) {
 struct Tridiagonal {
     Cell* diagonal;
     Cell* coupling;         // coupling[i] is the squared modulus of entry (i, i - 1)
-    Cell* scale;            // of the eigenvalues
+    Cell* scale;            // multiplies the eigenvalues, to undo normalisation
     Cell *floor, *is_open;  // for the search: a lower bound, and whether it may still rise
 
     INLINE Tridiagonal(Cell* stack, Index index, Index m)
@@ -49,7 +49,7 @@ struct Tridiagonal {
           is_open(floor + 1) {}
 };
 
-// use(first, height, Fixed<its bound>()) for runs of rows, which share their reads of two vectors.
+// Calls use(first, height, Fixed<bound on height>()) for bands of rows, which share vector loads.
 template <int M, class T, class Use> INLINE void in_bands(Index rows, Use use) {
     if constexpr (M > 0) use(0, rows, Fixed<M>());
     else
@@ -87,7 +87,7 @@ INLINE void hermitian_image(Matrix<T> a, Matrix<T> u, Matrix<T> w, Index r) {
     });
 }
 
-// One Householder reflection, which clears row r of `a` up to its last two entries.
+// Applies the Householder reflection that eliminates row r of `a` left of the subdiagonal.
 template <int M, class T> INLINE void reflect(Matrix<T> a, Matrix<T> w, Index r, Real square) {
     const Matrix<T> u = a.from(r, 0);  // the conjugate of the reflector, built in row r
     const T last = u(0, r - 1);
@@ -146,7 +146,7 @@ INLINE void tridiagonalise(Matrix<T> a, Cell* scratch, const Tridiagonal& out, I
     });
 }
 
-// For a matrix of any size, which it leaves as it is. `scratch` holds a matrix and a row.
+// Reduces a normalised copy, so any magnitude is safe. `scratch` holds a matrix and a row.
 template <int M, class T>
 KERNEL void tridiagonalise_scaled(Matrix<T> source, Cell* scratch, const Tridiagonal out,
                                   Index order) {
@@ -157,7 +157,7 @@ KERNEL void tridiagonalise_scaled(Matrix<T> source, Cell* scratch, const Tridiag
     tridiagonalise<M>(a, member<T>(scratch, 1, m).first, out, m);
 }
 
-// Sets the floor of the search as `eigenvalue_ceiling` would, and gives an upper bound.
+// Sets `floor` to the Wolkowicz-Styan lower bound on the least eigenvalue. Returns an upper bound.
 template <int M> INLINE Real start_search(const Tridiagonal& t, Index m) {
     Real mean = splat(0), spread = splat(0), least_entry = t.diagonal[0];
     loop<M>(0, m, [&](Index i) INLINED {
@@ -174,8 +174,8 @@ template <int M> INLINE Real start_search(const Tridiagonal& t, Index m) {
     return least_entry;
 }
 
-// Raises the floor by one step of Laguerre's method, and gives an upper bound. With g and h the
-// sums of 1 / (eigenvalue - floor) and of its square, g / h bounds the distance that is left.
+// Raises `floor` by one step of Laguerre's method, and returns an upper bound. With g and h the
+// sums of 1 / (eigenvalue - floor) and of its square, g / h bounds the remaining distance.
 template <int M>
 INLINE Real raise_floor(const Tridiagonal& t, Index m, Mask active, double accuracy) {
     const Real x = *t.floor, order = splat(double(m));
@@ -194,7 +194,7 @@ INLINE Real raise_floor(const Tridiagonal& t, Index m, Mask active, double accur
             q *= rescale, dq *= rescale, ddq *= rescale;
         }
     });
-    const Real g = -dp, h = dp * dp - p * ddp;  // times p, and times its square
+    const Real g = -dp, h = dp * dp - p * ddp;  // scaled by p and by p^2
     // The small term keeps rounding from overshooting a cluster.
     const Real discriminant = splat(m - 1.0) * (order * h - g * g + order * splat(2e-15) * g * g);
     const Real step =
@@ -207,8 +207,8 @@ INLINE Real raise_floor(const Tridiagonal& t, Index m, Mask active, double accur
     return choose(active, x + distance, splat(1) / splat(0));
 }
 
-// min(ceiling, the smallest eigenvalue of a stack), from below. The blocks take their steps in
-// turn, so that these overlap in the processor, and one drops out when another is surely lower.
+// Returns min(ceiling, the smallest eigenvalue of a stack), approached from below. The blocks step
+// in turn, so that the processor overlaps them. A block drops out once another is provably lower.
 template <int M>
 KERNEL Real lowest_eigenvalue(Cell* stack, Index count, Index order, Real ceiling,
                               double accuracy) {

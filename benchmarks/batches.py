@@ -1,4 +1,4 @@
-"""Speed on seven workloads, as ratios to every peer that is installed.
+"""Measures the speed on seven workloads, relative to every other solver that is installed.
 
 python benchmarks/batches.py [WORKLOAD ...]
 """
@@ -29,7 +29,7 @@ from gpusdp._plan.cost import estimate
 from gpusdp._reductions.structure import Structure
 
 PROBE_SECONDS = 2e-4
-LARGE_BATCH_FACTOR = 4  # the lock matters to batches that would occupy many cores
+LARGE_BATCH_FACTOR = 4  # the interpreter lock matters for batches that would fill many cores
 
 
 def against_peers(problems):
@@ -73,17 +73,18 @@ def against_peers(problems):
 
 
 def product_rate():
-    """Multiply-adds per second of one core on a large matrix product."""
+    """Returns the multiply-adds per second that one core reaches in a large matrix product."""
     matrix = np.random.default_rng(0).random((1000, 1000))
     with threadpool_limits(1):
         return 1e9 / timed(lambda: matrix @ matrix, 9)[0]
 
 
 def locked_share(function):
-    """The share of its time that `function` spends in Python, and so under the interpreter lock.
+    """Returns the share of its time that `function` spends in Python, under the interpreter lock.
 
-    A signal is handled at once in Python, and otherwise when the call into C returns. So the short
-    gaps between those of a fast timer add up to Python's time, with that of short NumPy calls.
+    A fast timer sends signals. Python code handles a signal at once, but a call into C delays it
+    until the call returns. The short gaps between handled signals therefore add up to the time in
+    Python, short NumPy calls included.
     """
     moments = []
     signal.signal(signal.SIGALRM, lambda *_: moments.append(time.perf_counter()))
@@ -105,7 +106,7 @@ def where_the_time_goes(problems):
         spent[stage] += timed(lambda: launch(backend, key, *arguments), 1)[0]
 
     for name, problem in problems.items():
-        # Alternating, because a shared machine's speed drifts.
+        # Alternate between one and two threads, because a shared machine's speed drifts.
         pairs = [
             [timed(lambda p=problem, t=t: gpusdp.solve(p, threads=t), 1)[0] for t in (1, 2)]
             for _ in range(5)

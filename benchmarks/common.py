@@ -24,7 +24,7 @@ WORKLOADS = {
 
 
 def timed(function, repeats=3):
-    """The median seconds, and the last value."""
+    """Returns the median time of `function` in seconds, and the value of its last call."""
     seconds = []
     for _ in range(repeats):
         started = time.perf_counter()
@@ -34,12 +34,12 @@ def timed(function, repeats=3):
 
 
 def solve_afresh(problem, **options):
-    """From the bare arrays, so that their validation is timed too."""
+    """Rebuilds the problem from its arrays and solves it, so that validation is timed too."""
     return gpusdp.solve(gpusdp.LMIProblem(problem.c, problem.A0, problem.A), **options)
 
 
 def unproven(problem, result):
-    """How many answers the data does not bear out to 1e-7."""
+    """Returns the number of answers that fail an independent check on the data at 1e-7."""
     return sum(
         wrong_answers(problem[k : k + 2000], result[k : k + 2000])
         for k in range(0, problem.batch_size, 2000)
@@ -47,7 +47,7 @@ def unproven(problem, result):
 
 
 def rate(problem, repeats=3, **options):
-    """Problems per second once the shape has been traced, and the result."""
+    """Returns the problems per second, without the time to trace the shape, and the result."""
     solve_afresh(problem[:64], **options)
     seconds, result = timed(lambda: solve_afresh(problem, **options), repeats)
     return problem.batch_size / seconds, result

@@ -1,4 +1,6 @@
-"""Second-order and exponential cones beside Clarabel: batches, and growth with the rows.
+"""Compares gpusdp with Clarabel on second-order and exponential cones.
+
+It times batches of small models, and then single problems with a growing number of rows.
 
 python benchmarks/cones.py
 """
@@ -70,7 +72,7 @@ def batches():
 
 
 def _balls(rows, length, n=10):
-    """A linear cost over balls |A x - b| <= r, with the origin inside each."""
+    """Returns a linear cost, and constraints |A x - b| <= r that all hold strictly at x = 0."""
     rng = np.random.default_rng(0)
     A, constant = rng.standard_normal((n, rows)), rng.standard_normal((rows // length, length))
     A[:, ::length], constant[:, 0] = 0, np.linalg.norm(constant[:, 1:], axis=1) + 1

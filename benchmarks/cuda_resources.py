@@ -2,7 +2,7 @@
 
     python benchmarks/cuda_resources.py
 
-It needs no GPU: pip install ".[cuda-checks]".
+It needs no GPU, only pip install ".[cuda-checks]".
 """
 
 import re
@@ -18,7 +18,7 @@ ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 
 
 def compile_for(architecture, extended=False):
-    """The cubin, and the assembler's report."""
+    """Returns the compiled cubin, and the assembler's report."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda import nvrtc
 
@@ -39,7 +39,7 @@ def compile_for(architecture, extended=False):
 
 
 def resources(report):
-    """Registers, the largest stack frame, and the bytes spilled in all functions together."""
+    """Returns the registers, the largest stack frame, and the bytes that all functions spill."""
 
     def numbers(pattern):
         return [int(number) for number in re.findall(pattern, report)]
@@ -53,7 +53,7 @@ def resources(report):
 
 
 def workspace_bytes(order):
-    """Of one thread, for 10 variables and one dense real block."""
+    """Returns the size of one thread's workspace, for 10 variables and one dense real block."""
     lanes._programs.clear()
     solve(generators.random_lmi(10, [order], batch=16), backend="numpy", threads=1, chunk_size=16)
     return 8 * max(program.cells for program, _ in lanes._programs.values())

@@ -1,4 +1,6 @@
-"""solve_batch and a loop over GPUSDP, beside a loop over Clarabel; and the cost of CVXPY.
+"""Compares solve_batch and a loop over GPUSDP with a loop over Clarabel.
+
+It also compares a solve through CVXPY with a direct solve of the same problem.
 
 python benchmarks/cvxpy_models.py
 """
@@ -61,7 +63,7 @@ def state_model():
 
 
 def regulator_model():
-    """The linear-quadratic regulator's value matrix, as the largest that the Riccati LMI allows."""
+    """Poses a linear-quadratic regulator as the largest value matrix that meets the Riccati LMI."""
     F, G = cp.Parameter((ORDER, ORDER)), cp.Parameter((ORDER, 2))
     P, rng = cp.Variable((ORDER, ORDER), symmetric=True), np.random.default_rng(0)
     riccati = cp.bmat([[F.T @ P + P @ F + np.eye(ORDER), P @ G], [G.T @ P, np.eye(2)]])
@@ -72,7 +74,7 @@ def regulator_model():
 def one_at_a_time():
     heading("A loop of solves", "Model", "GPUSDP, ms", "Clarabel, ms", "Ratio", "Median difference")
     for name, build in {"discrimination": state_model, "regulator": regulator_model}.items():
-        # A model for each solver, since CVXPY keeps one compiled form. They take turns.
+        # Each solver gets its own model, since CVXPY caches one compiled form. The two alternate.
         runs, found = [(*build(), solver) for solver in (GPUSDP(), "CLARABEL")], []
         for k in range(LOOP):
             for model, values, solver in runs:

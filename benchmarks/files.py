@@ -1,4 +1,4 @@
-"""Single problems from sparse SDPA files, beside the csdp command. Both times include reading.
+"""Compares gpusdp with the csdp command on sparse SDPA files. Both times include reading the file.
 
 python benchmarks/files.py [--precision double] SDPLIB/*.dat-s
 """
@@ -19,7 +19,7 @@ SHIFT = 0.1  # seconds added to each time, so that the smallest files do not dec
 
 
 def csdp_error(path):
-    with tempfile.TemporaryDirectory() as folder:  # it would read settings from the working folder
+    with tempfile.TemporaryDirectory() as folder:  # csdp reads settings from its working folder
         text = subprocess.run(
             ["csdp", path.resolve()], capture_output=True, text=True, cwd=folder, check=False
         ).stdout

@@ -1,9 +1,9 @@
-"""The one command for a machine with a GPU: the self-test, then speed by batch size, and a report.
+"""Runs the self-test on a GPU, measures the speed at each batch size, and writes a report.
 
 python benchmarks/gpu.py [WORKLOAD ...] [--sizes N ...] [--output FOLDER]
 
 It needs pip install ".[cuda13,plot]", or cuda12. It exits with 1 if a check fails, and with 2 if
-something is missing.
+the GPU or a package is missing.
 """
 
 import argparse
@@ -32,7 +32,7 @@ from gpusdp._reductions.structure import Structure
 
 SIZES = [4**k for k in range(10)]
 LONGEST_SECONDS = 5.0  # a path that has taken this long gets no larger batch
-MEMORY_SHARE = 0.15  # of the host's, for one batch's data; the generators need several times that
+MEMORY_SHARE = 0.15  # the share of host memory for a batch; generating it takes several times that
 PATHS = {
     "kernels": {"backend": "cupy"},
     "libraries": {"backend": "cupy", "kernels": False},
@@ -42,20 +42,20 @@ PAIRS = ("kernels", "CPU"), ("libraries", "CPU"), ("kernels", "libraries")
 
 
 class Run(NamedTuple):
-    seconds: float = math.inf  # if it was left out
-    assumed: float = math.inf  # by the planner
+    seconds: float = math.inf  # the measured time; infinite if the run was left out
+    assumed: float = math.inf  # the time that the planner predicts
     fault: str = ""
 
 
 def self_test():
-    """Whether it passed, and what it printed."""
+    """Runs the self-test, and returns whether it passed and what it printed."""
     with redirect_stdout(io.StringIO()) as printed:
         code = command(["info", "--check"])
     return code == 0, printed.getvalue()
 
 
 def forced(path):
-    """The planner would give the libraries a batch that it thinks too small for the kernels."""
+    """Returns a context that stops the planner from moving a kernel run to the libraries."""
     if path == "kernels":
         return mock.patch.object(Gpu, "library_seconds", return_value=sys.float_info.max)
     return nullcontext()
@@ -71,26 +71,26 @@ def assumed_seconds(problem, path):
 
 
 def measure(problem, path):
-    """From host arrays to host arrays, so the clock needs no wait for the device."""
+    """Times one path. Input and output are on the host, so no device synchronisation is needed."""
 
     def solve():
         return gpusdp.solve(problem, **PATHS[path])
 
     try:
         with forced(path):
-            seconds, result = timed(solve, 1)  # with tracing and compiling
+            seconds, result = timed(solve, 1)  # this first run includes tracing and compiling
             if path == "kernels" and "with CUDA kernels" not in result.backend:
-                return Run()  # too heavy for one thread on this device
+                return Run()  # the problem is too heavy for one thread on this device
             seconds, result = timed(solve, 3 if seconds < LONGEST_SECONDS / 3 else 1)
             assumed = assumed_seconds(problem, path)
-    except Exception as error:  # the report is for finding exactly such faults
+    except Exception as error:  # record any failure, since the report exists to find them
         return Run(fault=f"FAILED: {type(error).__name__}: {error}")
     wrong = unproven(problem, result)
     return Run(seconds, assumed, f"WRONG: {wrong:d} unproven" if wrong else "")
 
 
 def sweep(name, sizes):
-    """For each size that was tried, the run of each path."""
+    """Returns the `Run` of each path, for each batch size that was tried."""
     found, going = {}, set(PATHS)
     member_bytes = sum(a.nbytes for a, ndim in WORKLOADS[name](1)._form.arrays() if a.ndim > ndim)
     for size in sizes:
@@ -104,7 +104,7 @@ def sweep(name, sizes):
 
 
 def crossover(sizes, first, second):
-    """The size from which the first of two lists of times stays the lower."""
+    """Returns, as text, the batch size from which the times `first` stay below `second`."""
     since = None
     for size, a, b in zip(sizes, first, second, strict=True):
         if min(a, b) < math.inf:

@@ -1,4 +1,4 @@
-"""What a gradient costs beside a solve and beside cvxpylayers, and what a warm start saves.
+"""Times gradients against a plain solve and cvxpylayers, and counts what warm starts save.
 
 python benchmarks/gradients.py
 """
@@ -16,7 +16,7 @@ from gpusdp.cvxpy import Layer
 
 ORDER, BATCH, PEER_BATCH, ROUNDS = 6, 4000, 200, 7
 FEASIBLE = [name for name in WORKLOADS if name != "lyapunov"]
-# Each peer's accuracy is shown at its default settings and at tight ones.
+# diffcp runs twice, to show its accuracy at its default tolerance and at a tight one.
 PEERS = {
     "cvxpylayers, diffcp": ("DIFFCP", {}),
     "cvxpylayers, diffcp at eps 1e-8": ("DIFFCP", {"eps": 1e-8}),
@@ -31,7 +31,7 @@ def backward_over_forward():
         weights = np.random.default_rng(0).standard_normal(
             (problem.batch_size, problem.c.shape[-1])
         )
-        for _ in range(1 + ROUNDS):  # they take turns, and the first round traces
+        for _ in range(1 + ROUNDS):  # the three calls alternate; the first round only warms up
             forward, result = timed(lambda p=problem: gpusdp.solve(p), 1)
             given = {"problem": problem, "result": result, "x": weights, "flagged": "keep"}
             backward, found = timed(lambda given=given: gpusdp.gradient(**given), 1)
@@ -101,7 +101,7 @@ def _peer_layers(model):
 
 
 def _nudged(problem):
-    """Each number changes by about 0.1% of itself."""
+    """Returns the problem with each number changed at random by about 0.1%."""
     rng = np.random.default_rng(0)
 
     def nudge(array, is_matrix=True):

@@ -1,4 +1,4 @@
-"""Batches of LMIs from applications, many of which double precision cannot finish."""
+"""Batches of LMIs from applications, many of which cannot be solved to 1e-8 in double precision."""
 
 import itertools
 
@@ -8,7 +8,7 @@ from gpusdp import LMIProblem
 
 
 def peak_gains(batch, order=4, seed=0):
-    """The H-infinity norms of lightly damped plants, by the bounded-real lemma."""
+    """Poses the H-infinity norms of lightly damped plants, by the bounded-real lemma."""
     rng = np.random.default_rng(seed)
     F = rng.standard_normal((batch, order, order))
     F -= (np.linalg.eigvals(F).real.max(axis=1) + 0.02)[:, None, None] * np.eye(order)
@@ -26,7 +26,7 @@ def peak_gains(batch, order=4, seed=0):
 
 
 def fidelities(batch, order=4, seed=0):
-    """The root fidelity of two real states, one of them singular but for rounding."""
+    """Poses the root fidelity of two real states, one of which is singular up to rounding."""
     rng, A0 = np.random.default_rng(seed), np.zeros((batch, 2 * order, 2 * order))
     for corner, rank in ((slice(order), order // 2), (slice(order, None), order)):
         factor = rng.standard_normal((batch, order, rank))
@@ -37,14 +37,14 @@ def fidelities(batch, order=4, seed=0):
 
 
 def rotations(batch, points=10, noise=1e-3, seed=0):
-    """The dual of Shor's relaxation for fitting a rotation R to noisy points, in (R, 1)."""
+    """Poses the dual of Shor's relaxation, in (R, 1), for fitting a rotation R to noisy points."""
     rng, unit = np.random.default_rng(seed), np.eye(10)
     R, one = unit[:9].reshape(3, 3, 10), unit[9]
     forms = [np.outer(one, one)]
     for M in (R, R.transpose(1, 0, 2)):
         pairs = itertools.combinations_with_replacement(range(3), 2)
         forms += [M[i].T @ M[j] - (i == j) * forms[0] for i, j in pairs]
-    forms.pop()  # the others imply it, and some peers need independent constraints
+    forms.pop()  # this constraint is redundant, and some solvers need independent constraints
     for i, j in itertools.product(range(3), repeat=2):
         a, b, c, d = (i + 1) % 3, (i + 2) % 3, (j + 1) % 3, (j + 2) % 3
         cofactor = np.outer(R[a, c], R[b, d]) - np.outer(R[a, d], R[b, c])

@@ -1,4 +1,6 @@
-"""A million tiny problems beside a hundred thousand: rate, proofs and memory.
+"""Solves a million tiny problems, checks the answers, and measures the speed and the memory.
+
+The speed is compared with that for a hundred thousand problems.
 
 python benchmarks/million.py
 """
@@ -9,7 +11,7 @@ from common import WORKLOADS, heading, print_machine, rate, row, solve_afresh, t
 
 
 def peak_memory(function):
-    """The most that Python and NumPy held at once during the call, beside what was there."""
+    """Returns the peak bytes that Python and NumPy allocate during the call."""
     tracemalloc.start()
     try:
         function()

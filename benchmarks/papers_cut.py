@@ -8,7 +8,7 @@ from common import PICTURES, geometric_mean, heading, row, timed
 import gpusdp
 from gpusdp import Cut, generators, plot
 
-NEVER = 1e-15  # a tolerance that leaves the stopping to the papers' own rule
+NEVER = 1e-15  # an unreachable tolerance, so that only the papers' own rule stops a run
 SECTION_4 = {
     "weight": 7,
     "epsilon": 1e-6,
@@ -22,7 +22,7 @@ OPTIMUM = np.array([0, -np.sqrt(2)])
 
 
 def example(scale=1.0):
-    """(2.3)"""
+    """Returns Machacek and Jibrin's example (2.3), with its cost multiplied by `scale`."""
     A = [
         np.array([[[-1.0, 0], [0, 0]], [[0, 1], [1, 0]]]),
         np.array([np.eye(2), np.diag([-1.0, 0])]),
@@ -35,12 +35,12 @@ def published(problem, settings, history=False, **changes):
 
 
 def timed_run(problem, settings, **changes):
-    published(problem, settings, **changes)  # so that tracing is not timed
+    published(problem, settings, **changes)  # warm up, so that tracing is not timed
     return timed(lambda: published(problem, settings, **changes), 1)
 
 
 def centres(result, name):
-    """A history's values at the start and at each centre."""
+    """Returns the history of `name` at the starting point and at each analytic centre."""
     return result.history[name][result.history["centred"] == 1]
 
 
@@ -95,7 +95,7 @@ def random_shapes(seed, count, most_blocks, orders, equal=False):
         sizes = np.full_like(sizes, sizes[0]) if equal else sizes
         n = min(
             rng.integers(2, 21), max(1, (sizes * (sizes + 1) // 2).sum() // 2)
-        )  # so that the region is bounded
+        )  # few enough variables that the feasible region is bounded
         yield generators.random_lmi(int(n), sizes.tolist(), seed=int(rng.integers(1000)))
 
 

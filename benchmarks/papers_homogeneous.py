@@ -1,4 +1,4 @@
-"""Potra and Sheng's Tables 8.1 to 8.5. papers.py runs them."""
+"""The experiments of Potra and Sheng's Tables 8.1 to 8.5. papers.py runs them."""
 
 import numpy as np
 from common import heading, row, timed
@@ -7,7 +7,7 @@ import gpusdp
 from gpusdp import Homogeneous, PathFollowing, generators
 
 DIRECTIONS = ("aho", "hkm", "nt")
-# At the paper's sizes, with its iterations (SDPHA, SDPT3) for each direction.
+# For each family: the paper's sizes, and its iteration counts (SDPHA, SDPT3) for each direction.
 FAMILIES = {
     "matrix_norm": ((49, 10), ((10, 13), (11, 13), (11, 13))),
     "chebyshev_polynomial": ((10, 25), ((8, 12), (9, 13), (10, 13))),
@@ -19,7 +19,7 @@ FAMILIES = {
 
 
 def iterations_by_rule(problem, method):
-    """For each problem of a batch, the first iteration that meets (8.1); NaN if none does."""
+    """Returns each problem's first iteration that meets the rule (8.1), or NaN if none does."""
     history, counts = gpusdp.solve(problem, method, tol=1e-13, history=True).history, []
     for k in range(problem.batch_size):
         form = problem[k]._form

@@ -1,4 +1,4 @@
-"""Other solvers on a batch of LMIs with full blocks, each on every core.
+"""Times other solvers (the peers) on a batch of LMIs with full blocks, using every core.
 
 Install them with pip install ".[peers]" and, for CSDP, the package coinor-csdp. Converting the data
 is not timed, and neither is checking their answers. A complex block is embedded in a real one of
@@ -26,7 +26,7 @@ import gpusdp
 from gpusdp._formats.solution import read_solution
 from gpusdp._problem.validation import usable_cores
 
-PEER_TOL = 1e-5  # loose, since each peer stops by its own measures, some at 1e-6 or 1e-7
+PEER_TOL = 1e-5  # a loose check: each peer has its own stopping rule, some at 1e-6 or 1e-7
 
 
 def _real_members(batch):
@@ -38,7 +38,7 @@ def _real_members(batch):
 
 
 def _conic(problem, triangle):
-    """G and h of h - G x in the cones, as scaled triangles."""
+    """Returns G and h of the conic form h - G x in K, with each matrix as a scaled triangle."""
 
     def packed(matrices):
         i, j = triangle(matrices.shape[-1])
@@ -52,7 +52,7 @@ def _orders(problem):
 
 
 def _result(problem, status, x, Z):
-    """Given the word for the peer's status. Any that names no ray offers a solution."""
+    """Builds a `Result`. Any status but infeasible or unbounded is taken to claim optimality."""
     claims = {"dualinfeasible": "unbounded", "unbounded": "unbounded", "infeasible": "infeasible"}
     text = str(status).lower().replace(" ", "").replace("_", "")
     claim = next((claim for word, claim in claims.items() if word in text), "optimal")
@@ -71,12 +71,12 @@ def _conic_result(problem, status, x, z, triangle):
     return _result(problem, status, x, Z)
 
 
-# Each of these prepares its problems. It returns a function that solves them all, and one that
-# makes a `Result` from a problem and its share of what the first returns.
+# Each adapter below converts the problems for one peer, and returns two functions. The first solves
+# all the problems. The second makes a `Result` from one problem and the peer's answer to it.
 
 
 def _csdp(problems):
-    """Through its library, so that neither process start nor parsing is timed."""
+    """Calls CSDP's shared library, so that neither starting a process nor parsing is timed."""
     library, byref = ctypes.CDLL(ctypes.util.find_library("sdp")), ctypes.byref
 
     class Blocks(ctypes.Structure):
@@ -196,7 +196,7 @@ def installed():
 
 
 def _measure(name, batch, repeats):
-    """The seconds, and how many of the answers `gpusdp.check` accepts."""
+    """Returns the median time in seconds, and the number of answers that `gpusdp.check` accepts."""
     problems = _real_members(batch)
     with tempfile.TemporaryDirectory() as folder, contextlib.chdir(folder):
         PEERS[name](problems[:1])[0]()
@@ -217,11 +217,11 @@ def _pool():
 
 class Measurement(NamedTuple):
     rate: float  # problems per second
-    right: float  # the share of the answers that hold to PEER_TOL
+    right: float  # the share of the answers that pass the check at PEER_TOL
 
 
 def measure(name, batch, repeats=3):
-    """Moreau has its own threads; the others get one process per core."""
+    """Times a peer on all cores. Moreau uses its own threads; the others get a process per core."""
     shares = 1 if name == "moreau" else min(usable_cores(), batch.batch_size)
     edges = np.linspace(0, batch.batch_size, shares + 1).astype(int)
     jobs = [

@@ -1,8 +1,9 @@
-"""The share of hard problems whose answer passes `gpusdp.check`, for gpusdp and for its peers.
+"""Measures the share of hard problems on which each solver's answer passes `gpusdp.check`.
 
 python benchmarks/proven.py
 
-Each peer is asked for a tenth of the tolerance, and its point is checked whatever its status.
+The other solvers are asked for a tenth of the tolerance. Their points are checked whatever status
+they report.
 """
 
 import contextlib
@@ -47,7 +48,7 @@ def peer_share(solver, batch):
 
 
 def own_share(batch, precision):
-    """And the seconds that the solve takes."""
+    """Returns the share of gpusdp's answers that pass the check, and the time in seconds."""
     seconds, result = timed(lambda: gpusdp.solve(batch, tol=TOL, precision=precision))
     return gpusdp.check(batch, result, TOL).mean(), seconds
 

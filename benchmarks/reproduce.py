@@ -47,11 +47,11 @@ SETTINGS = {
     "double-double": {"precision": "double-double"},
     "cut short": {"max_iterations": 4},
 }
-UNREACHABLE = {"tol": 1e-15, "precision": "double", "threads": 1}  # so that every remedy has a turn
+UNREACHABLE = {"tol": 1e-15, "precision": "double", "threads": 1}  # so that every remedy is tried
 
 
 def digest(value):
-    """A hash of the bytes of all the arrays in a nest of lists and dictionaries."""
+    """Returns a hash of the bytes of all the arrays in nested lists and dictionaries."""
     if isinstance(value, dict):
         value = [value[name] for name in sorted(value)]
     if isinstance(value, list | tuple):
@@ -123,7 +123,7 @@ def shared_cases():
 
 
 def _extras(problem, result, options):
-    """A warm start, the check, a gradient, and the problem as each writer gives it."""
+    """Returns digests of a warm-started solve, the check, a gradient, and the written files."""
     vector = "x" if isinstance(problem, gpusdp.LMIProblem) else "y"
     found = [summary(gpusdp.solve(problem, start=result, threads=1, **options))]
     found.append(digest(gpusdp.check(problem, result)))

@@ -1,4 +1,6 @@
-"""Large sparse models through CVXPY beside Clarabel, and what the sparse path gains for a batch.
+"""Compares gpusdp with Clarabel on large sparse CVXPY models.
+
+It also compares the sparse path with the dense one on batches.
 
 python benchmarks/sparse.py
 """
@@ -19,7 +21,7 @@ BATCH = 256
 
 
 def steering(rng, steps, final=0.2):
-    """Steers the covariance of a point in the plane below a bound, at the least effort."""
+    """Steers the covariance of a point in the plane below a bound, with the least effort."""
     plant = np.hstack([np.eye(4) + 0.1 * np.eye(4, k=2), 0.1 * np.eye(4, 2, k=-2)])
     joint = [cp.Variable((6, 6), PSD=True) for _ in range(steps)]
     states = [np.eye(4), *(plant @ each @ plant.T + 0.001 * np.eye(4) for each in joint[:-1])]
@@ -41,14 +43,14 @@ def banded(rng, order):
 
 
 def sparse_lasso(rng, n):
-    """One long cone, and one equality on all variables."""
+    """Poses a lasso with one long second-order cone, and one equality over all the variables."""
     A, x = sp.random_array((n // 2, n), density=4 / n, rng=rng), cp.Variable(n)
     misfit = cp.norm(A @ x - rng.standard_normal(n // 2))
     return cp.Problem(cp.Minimize(misfit + 0.05 * cp.norm1(x)), [cp.sum(x) == 1])
 
 
 def network_flow(rng, nodes):
-    """A linear program whose equalities are dependent."""
+    """Poses a minimum-cost flow, which is a linear program with dependent equalities."""
     steps = (sp.eye_array(nodes, nodes - k) - sp.eye_array(nodes, nodes - k, k=-k) for k in (1, 40))
     arcs, demand = sp.hstack([*steps], "csr"), rng.standard_normal(nodes)
     flow = cp.Variable(arcs.shape[1])
@@ -57,7 +59,7 @@ def network_flow(rng, nodes):
 
 
 def _solved(problem, solver):
-    """CVXPY's compiling is not timed; our translation of its result is."""
+    """Returns the time, value and status. The time covers gpusdp's translation, but not CVXPY's."""
     data, chain, inverse = problem.get_problem_data(solver, solver_opts={})
     seconds, answer = timed(lambda: chain.solve_via_data(problem, data), 1)
     problem.unpack_results(answer, chain, inverse)

@@ -1,4 +1,4 @@
-"""The ratio to CSDP across block orders, variables, mixed orders and batch sizes, with a picture.
+"""Plots the speed relative to CSDP by block order, variables, mixed orders and batch size.
 
 python benchmarks/sweep.py
 """
@@ -10,14 +10,14 @@ from matplotlib import pyplot
 from gpusdp import generators
 from gpusdp._plan.cost import cpu_seconds
 
-SECONDS = 0.6  # of one core's work in each timed batch
+SECONDS = 0.6  # each timed batch is sized to take about this long on one core
 
 
 def mixed(largest):
     return 10, range(1, largest + 1), None
 
 
-# For each sweep, its points, and what gives (variables, orders, batch size) at each.
+# For each sweep: its points, and a function from a point to (variables, orders, batch size).
 SWEEPS = {
     "block order (2 blocks; up to 10 variables)": (
         (1, 2, 3, 4, 5, 6, 7, 8, 11, 13, 16, 19, 24, 27, 32, 33, 41, 48, 57, 64),

@@ -1,4 +1,7 @@
-"""The diamond distance of depolarising qubit channels from the identity, which is 3p/2."""
+"""Computes the diamond distance of depolarising qubit channels from the identity channel.
+
+For the depolarising strength p, the exact distance is 3p/2.
+"""
 
 import numpy as np
 
@@ -6,7 +9,8 @@ import gpusdp
 
 strengths = np.linspace(0.01, 1, 500)
 entangled = np.outer(np.eye(2).ravel(), np.eye(2).ravel())
-choi = strengths[:, None, None] * (np.eye(4) / 2 - entangled)  # of the channels' difference
+# The Choi matrix of the difference between the two channels.
+choi = strengths[:, None, None] * (np.eye(4) / 2 - entangled)
 
 # Watrous's program: minimise 2t with Y >= 0, Y >= choi, and t I >= Y traced over the output.
 units = np.eye(16).reshape(16, 4, 4)

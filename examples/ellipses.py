@@ -1,7 +1,8 @@
-"""The smallest ellipse around each of a batch of point clouds. Writes ellipses.png.
+"""Finds the smallest ellipse around each point cloud of a batch. Writes ellipses.png.
 
-The ellipse is |A p + b| <= 1. The norms are second-order cones, and log det A brings a
-semidefinite block and exponential cones. John's conditions, from the duals, check each answer.
+The ellipse is |A p + b| <= 1. The norms are second-order cones, and log det A adds a
+semidefinite block and exponential cones. Each answer is checked by John's optimality conditions,
+with the dual values as the points' weights.
 """
 
 import cvxpy as cp
@@ -20,7 +21,7 @@ inside = cp.norm(points @ A + np.ones((POINTS, 1)) @ b, axis=1) <= 1
 batch = solve_batch(cp.Problem(cp.Maximize(cp.log_det(A)), [inside]), {points: clouds})
 print(batch)
 
-# Where the ellipse is the unit circle, the weighted points have mean 0 and covariance I.
+# Map each ellipse to the unit circle. The weighted points must then have mean 0 and covariance I.
 images, weights = clouds @ batch.value(A) + batch.value(b), batch.dual(inside)[..., None]
 assert np.linalg.norm(images, axis=-1).max() < 1 + 1e-6
 assert abs((weights * images).sum(axis=1)).max() < 1e-3

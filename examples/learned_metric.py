@@ -1,8 +1,8 @@
-"""Learns which measurements to trust, through a certified estimator. Writes learning.png.
+"""Learns which sensors to trust, by differentiating through an SDP. Writes learning.png.
 
-Each problem finds an angle from six noisy readings of (cos, sin) by a semidefinite relaxation. The
-sensors' noise levels are unknown. Gradient descent on the error of the estimates finds weights that
-are near the best ones, the inverse variances.
+Each problem estimates an angle from six noisy readings of (cos, sin), by a semidefinite relaxation
+of weighted least squares. The sensors' noise levels are unknown. Gradient descent on the estimation
+error finds weights close to the optimal ones, which are the inverse variances.
 """
 
 import cvxpy as cp
@@ -16,14 +16,14 @@ BATCH, STEPS = 256, 60
 NOISE = torch.tensor([0.05, 0.1, 0.2, 0.4, 0.8, 1.0])
 torch.manual_seed(0)
 
-# X stands for v v', where v = (cos, sin, 1).
+# X is the relaxation of v v', where v = (cos, sin, 1).
 Q, X = cp.Parameter((3, 3), symmetric=True), cp.Variable((3, 3), PSD=True)
 model = cp.Problem(cp.Minimize(cp.trace(Q @ X)), [X[0, 0] + X[1, 1] == 1, X[2, 2] == 1])
 layer = Layer(model, [Q], [X])
 
 
 def loss_of(weights):
-    """The mean squared error on a fresh batch."""
+    """Returns the mean squared error of the estimates on a new random batch."""
     angles = 2 * np.pi * torch.rand(BATCH, 1)
     truth = torch.cat([angles.cos(), angles.sin()], dim=1)
     readings = truth[:, None] + NOISE[:, None] * torch.randn(BATCH, len(NOISE), 2)

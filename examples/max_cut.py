@@ -1,4 +1,4 @@
-"""Bounds on the largest cuts of random graphs, and cuts by Goemans and Williamson's rounding."""
+"""Bounds the maximum cuts of random graphs, and finds cuts by Goemans-Williamson rounding."""
 
 import itertools
 
@@ -13,7 +13,7 @@ quarter_laplacian = -problem.A0[0]
 
 
 def best_cut(sides):
-    """The best of several splits, given as columns of +1 and -1."""
+    """Returns each graph's largest cut among the partitions given as columns of +1 and -1."""
     return (sides * (quarter_laplacian @ sides)).sum(axis=-2).max(axis=-1)
 
 

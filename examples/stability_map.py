@@ -1,6 +1,7 @@
-"""Where is a PI loop around a second-order plant stable? Writes stability_map.png.
+"""Maps the gains at which a PI controller stabilises a second-order plant.
 
-Each point of the grid gets a Lyapunov matrix or a proof that there is none. Routh's test checks it.
+Each point of the grid gets either a Lyapunov matrix or a certificate that none exists. Routh's
+criterion checks the answers. Writes stability_map.png.
 """
 
 import numpy as np

@@ -1,4 +1,7 @@
-"""How well can two random quantum states be told apart? Helstrom's formula checks the answers."""
+"""Computes the best probability of telling two random quantum states apart.
+
+Helstrom's formula checks the answers.
+"""
 
 import numpy as np
 
@@ -9,7 +12,7 @@ roots = rng.standard_normal((2, count, order, order, 2)) @ [1, 1j]
 states = roots @ roots.mT.conj()
 states /= np.linalg.trace(states)[..., None, None]
 
-# Minimise trace Y with Y >= state / 2 for both states. Y is a combination of Hermitian units.
+# Minimise trace Y with Y >= state / 2 for both states. x holds Y in a Hermitian basis.
 units = np.eye(order * order).reshape(-1, order, order)
 basis = (units + units.mT) / 2 + 1j * (units - units.mT) / 2
 problem = gpusdp.LMIProblem(np.linalg.trace(basis).real, list(-states / 2), [basis, basis])
@@ -17,6 +20,6 @@ result = gpusdp.solve(problem)
 
 helstrom = 0.5 + abs(np.linalg.eigvalsh(states[0] - states[1])).sum(axis=1) / 4
 np.testing.assert_allclose(result.objective, helstrom, atol=1e-7)
-# The dual blocks are the best measurement.
+# The dual blocks are the operators of the optimal measurement, so they sum to I.
 assert abs(sum(result.Z) - np.eye(order)).max() < 1e-7
 print(f"{result}\nmean chance of success {result.objective.mean():.4f}")

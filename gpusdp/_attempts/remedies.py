@@ -7,15 +7,15 @@ import numpy as np
 
 from gpusdp._backend.trees import Array, map_arrays
 from gpusdp._certify.points import Source
-from gpusdp._faces.proof.entries import on_host
 from gpusdp._methods.base import Method
-from gpusdp._methods.main_loop import Watch
+from gpusdp._methods.main_loop import Monitor
 from gpusdp._methods.primal_dual.homogeneous import FarSearch, Homogeneous
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
-from gpusdp._model.guesses import Guess
+from gpusdp._model.guesses import ScaleRule
 from gpusdp._options.checked import OnFace
-from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.form import EXPONENTIAL, Form
+from gpusdp._problem.placement import on_host
 from gpusdp._problem.status import Status
 from gpusdp._reductions.flat_rays import FlatRays, flat_groups
 from gpusdp._reductions.zeroed import (
@@ -25,7 +25,7 @@ from gpusdp._reductions.zeroed import (
     without_vector,
 )
 
-from .answers import Standings
+from .answers import CheckedAnswers
 from .runner import Approach, Attempter
 
 SHARP_RAY = 1e-13  # as near to rounding as a method can aim
@@ -39,18 +39,23 @@ WITH_POINT = Status.INACCURATE, Status.STALLED
 
 
 def settle(
-    attempter: Attempter, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: Watch
-) -> Standings:
+    attempter: Attempter,
+    chunk: Form,
+    start: Start,
+    spent: Array,
+    approach: Approach,
+    monitor: Monitor,
+) -> CheckedAnswers:
     """The best answers that a first attempt and the remedies reach."""
-    best = attempter.attempt(chunk, guide, spent, approach, watch)
+    best = attempter.attempt(chunk, start, spent, approach, monitor)
     if (best.verdict.status <= Status.UNBOUNDED).all():
         return best
     # A warm start may be why the iterations ran out.
-    failures = (*UNFINISHED, Status.ITERATION_LIMIT) if guide.is_warm else UNFINISHED
+    failures = (*UNFINISHED, Status.ITERATION_LIMIT) if start.is_warm else UNFINISHED
     if len(members := np.flatnonzero(best.having(*failures))):
         some, rest = chunk.members(members), best.of_members(members)
-        Remedies(attempter, some, rest, approach, watch.of_subset(members)).run(
-            guide.members(members)
+        Remedies(attempter, some, rest, approach, monitor.of_subset(members)).run(
+            start.members(members)
         )
         best.adopt(members, rest)
     return best
@@ -60,18 +65,23 @@ class Remedies:
     """Each remedy picks the problems that it may help, and keeps an answer only if it is better."""
 
     def __init__(
-        self, attempter: Attempter, chunk: Form, best: Standings, approach: Approach, watch: Watch
+        self,
+        attempter: Attempter,
+        chunk: Form,
+        best: CheckedAnswers,
+        approach: Approach,
+        monitor: Monitor,
     ) -> None:
         self.attempter, self.chunk, self.best, self.approach = attempter, chunk, best, approach
-        self.watch, self.guide = watch, Guide()
+        self.monitor, self.start = monitor, Start()
         self.backend, self.certifier = attempter.setup.backend, attempter.setup.certifier
 
-    def run(self, guide: Guide) -> None:
+    def run(self, start: Start) -> None:
         """Given the first attempt's guide, which the others take too unless it is a warm start."""
-        if guide.is_warm:
+        if start.is_warm:
             self.from_cold()
         else:
-            self.guide = guide
+            self.start = start
         for remedy in self._in_order():
             if not self.best.having(*UNFINISHED).any() or self.attempter.options.is_out_of_time():
                 return
@@ -109,7 +119,7 @@ class Remedies:
     def from_cold(self) -> None:
         """The warm start may have caused the failure, so its answer goes, unless a limit is hit."""
         members = np.arange(self.chunk.size)
-        cold = self._attempt(members, self.approach, self.guide)
+        cold = self._attempt(members, self.approach, self.start)
         is_cut_short = cold.having(Status.ITERATION_LIMIT, Status.TIME_LIMIT)
         self.best.adopt_where(members, cold, ~is_cut_short | self.best.is_beaten(members, cold))
 
@@ -134,17 +144,17 @@ class Remedies:
         the residuals are gone."""
         if len(members := np.flatnonzero(self._is_rejected())):
             some, point = self.chunk.members(members), self.best.of_members(members)
-            found = self.attempter.centred(some, point.as_guide(), point.iterations)
+            found = self.attempter.centred(some, point.as_start(), point.iterations)
             self._offer(members, found, Status.OPTIMAL)
 
     def on_flat_faces(self) -> None:
         """For the rays that have failed their check on the way to an exponential cone's face."""
-        is_refuted, offered = self.best.having(Status.REFUTED), self.best.answer
+        is_refuted, proposed = self.best.having(Status.REFUTED), self.best.answer
         if not is_refuted.any() or all(block.cone != EXPONENTIAL for block in self.chunk.blocks):
             return
-        report = self.certifier.report(self.chunk, offered, matrices=True)
+        report = self.certifier.report(self.chunk, proposed, matrices=True)
         for side, rays in enumerate((report.slacks, report.matrices)):
-            wanted = is_refuted & (offered.status == self.certifier.ray_statuses[side])
+            wanted = is_refuted & (proposed.status == self.certifier.ray_statuses[side])
             for members, flat in flat_groups(self.chunk, rays or (), wanted):
                 some = on_host(self.chunk.members(members))
                 reduction = FlatRays(some, flat, bool(side), self.backend)
@@ -167,8 +177,8 @@ class Remedies:
                 self._offer(members, ray, claim)
 
     def in_other_units(self) -> None:
-        self._in_units(self.best.having(*LOST), self.approach._replace(guess=Guess.RELAXED))
-        self._again(self.best.having(*LOST), self.approach._replace(guess=Guess.OTHER))
+        self._in_units(self.best.having(*LOST), self.approach._replace(guess=ScaleRule.RELAXED))
+        self._again(self.best.having(*LOST), self.approach._replace(guess=ScaleRule.OTHER))
 
     def towards_far_solution(self) -> None:
         """A refuted ray may point to a solution that is too far for the units. Each search goes as
@@ -178,17 +188,17 @@ class Remedies:
         for _ in range(UNIT_ROUNDS):
             if not len(members := np.flatnonzero(wanted)):
                 return
-            found = self._attempt(members, approach, Guide())
+            found = self._attempt(members, approach, Start())
             self.best.adopt_where(members, found, found.having(Status.OPTIMAL, Status.INACCURATE))
             last.adopt(members, found)
             wanted[members] = found.having(Status.STALLED)
-            approach = approach._replace(guess=last.as_guide())
+            approach = approach._replace(guess=last.as_start())
 
     def in_units_of_point(self) -> None:
         """The best point so far shows the real sizes, where the data has hidden them."""
         wanted = self.best.having(*WITH_POINT)
         for _ in range(UNIT_ROUNDS):
-            improved = self._in_units(wanted, self.approach._replace(guess=self.best.as_guide()))
+            improved = self._in_units(wanted, self.approach._replace(guess=self.best.as_start()))
             wanted = improved & self.best.having(*WITH_POINT)
 
     def in_double_double(self) -> None:
@@ -196,7 +206,7 @@ class Remedies:
         if not (budget := self.attempter.setup.precision.iterations):
             return
         extended, best = self.approach._replace(budget=budget), self.best
-        point = self.guide._replace(start=best.answer.x, dual=best.answer.Z)
+        point = self.start._replace(x=best.answer.x, dual=best.answer.Z)
         self._again(best.having(Status.INACCURATE), extended, point)
         if budget >= RESTART_ITERATIONS:
             self._again(best.having(*UNFINISHED), extended)
@@ -206,7 +216,7 @@ class Remedies:
         if (budget := self.attempter.setup.precision.iterations) >= RESTART_ITERATIONS:
             extended, best = self.approach._replace(budget=budget), self.best
             self._again(self._is_rejected(), extended._replace(aim=SHARP_POINT))
-            self._in_units(best.having(*WITH_POINT), extended._replace(guess=best.as_guide()))
+            self._in_units(best.having(*WITH_POINT), extended._replace(guess=best.as_start()))
 
     def by_path_following(self) -> None:
         if (method := self.approach.method._fallback()) is not None:
@@ -221,27 +231,27 @@ class Remedies:
         members = np.flatnonzero(self.best.having(*UNFINISHED))
         some, spent = self.chunk.members(members), self.backend.take(self.best.iterations, members)
         if attempter := self.attempter.for_dense(some):
-            watch = self.watch.of_subset(members)
-            found = settle(attempter, some, Guide(), spent, self.approach, watch)
+            monitor = self.monitor.of_subset(members)
+            found = settle(attempter, some, Start(), spent, self.approach, monitor)
             self.best.adopt_where(members, found, self.best.is_beaten(members, found))
 
     def _is_rejected(self) -> np.ndarray:
         """Where the method took its point for optimal, and the check did not."""
         return self.best.having(*UNFINISHED) & (self.best.answer.status == Status.OPTIMAL)
 
-    def _attempt(self, members: np.ndarray, approach: Approach, guide: Guide) -> Standings:
+    def _attempt(self, members: np.ndarray, approach: Approach, start: Start) -> CheckedAnswers:
         """On some members. The guide, and any in the approach, are for the whole chunk."""
-        given = self.backend.take((guide, self.best.iterations, approach), members)
-        some, watch = self.chunk.members(members), self.watch.of_subset(members)
-        return self.attempter.attempt(some, *given, watch)
+        given = self.backend.take((start, self.best.iterations, approach), members)
+        some, monitor = self.chunk.members(members), self.monitor.of_subset(members)
+        return self.attempter.attempt(some, *given, monitor)
 
     def _again(
-        self, wanted: np.ndarray, approach: Approach, guide: Guide | None = None
+        self, wanted: np.ndarray, approach: Approach, start: Start | None = None
     ) -> np.ndarray:
         """Another attempt on the wanted problems. Returns where it has done better."""
         improved = np.zeros(self.chunk.size, bool)
         if len(members := np.flatnonzero(wanted)):
-            found = self._attempt(members, approach, guide or self.guide)
+            found = self._attempt(members, approach, start or self.start)
             improved[members] = self.best.is_beaten(members, found)
             self.best.adopt_where(members, found, improved[members])
         return improved
@@ -257,9 +267,12 @@ class Remedies:
     def _ray_alone(self, form: Form, members: np.ndarray, side: int, method: Method) -> Answer:
         """Seeks a ray of the vector (side 0) or of the matrices (1), and rules out the other."""
         form = (without_vector if side else without_constants)(form)
-        spent, watch = self.backend.take(self.best.iterations, members), Watch(self.watch.expired)
+        spent, monitor = (
+            self.backend.take(self.best.iterations, members),
+            Monitor(self.monitor.expired),
+        )
         approach = Approach(method, SHARP_RAY)
-        return self.attempter.for_other(form).answer(form, Guide(), spent, approach, watch)
+        return self.attempter.for_other(form).answer(form, Start(), spent, approach, monitor)
 
     def _offer(self, members: np.ndarray, answer: Answer, claim: Status) -> None:
         """Keeps the answers that prove this claim, and counts the iterations of all."""

@@ -10,23 +10,23 @@ from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._certify.points import Source
 from gpusdp._certify.verdict import Certifier
-from gpusdp._methods import main_loop as driver
+from gpusdp._methods import main_loop
 from gpusdp._methods.base import Goal, Method
 from gpusdp._methods.primal_dual.centring import centre
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
-from gpusdp._model.guesses import Guess
+from gpusdp._model.guesses import ScaleRule
 from gpusdp._options.checked import OnFace, Options
 from gpusdp._plan.cost import TYPICAL_ITERATIONS, estimate, single_seconds
 from gpusdp._plan.cpu import plan_for_cpu
 from gpusdp._plan.paths import sparse_path
-from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.settings import optional_float
 from gpusdp._problem.status import NEAR_DRIFT, Status, optimal_drift
 from gpusdp._reductions.sparse_structure import SparseStructure
 from gpusdp._reductions.structure import Structure
 
-from .answers import Standings
+from .answers import CheckedAnswers
 from .budget import Precision, budget_seconds
 
 # The share of tol that double-double aims for. Rounding its answer to double needs some room; but
@@ -40,7 +40,7 @@ class Approach(NamedTuple):
 
     method: Method
     ray_aim: float | None  # see `Goal`
-    guess: Guess | Guide = Guess.USUAL  # of the units; see `find_units`
+    guess: ScaleRule | Start = ScaleRule.USUAL  # of the units; see `find_units`
     budget: int = 0  # if not 0, so many iterations in double-double
     aim: float = 1.0  # the most that iterations aim for, as a share of tol
 
@@ -87,13 +87,18 @@ class Attempter:
         return Attempter(Setup(chunk, dense, backend, self.options), self.options)
 
     def answer(
-        self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
+        self,
+        chunk: Form,
+        start: Start,
+        spent: Array,
+        approach: Approach,
+        monitor: main_loop.Monitor,
     ) -> Answer:
         """To the problems as they were posed, but not yet checked."""
         setup, options, (method, ray_aim, guess, budget, _) = self.setup, self.options, approach
         chain = setup.structure.reduce(chunk, setup.backend, guess, ray_aim is not None)
-        if (observer := watch.observer) is not None:
-            watch = watch._replace(
+        if (observer := monitor.observer) is not None:
+            monitor = monitor._replace(
                 observer=lambda members, record: observer(
                     members, chain.restore_record(record, members)
                 )
@@ -103,46 +108,52 @@ class Attempter:
         aim = min(aim, setup.structure.aim, approach.aim)
         drift = NEAR_DRIFT if options.on_face is OnFace.PROOF else optimal_drift(options.tol)
         goal = Goal(float(options.tol), options.tol * aim, ray_aim, drift)
-        limits = driver.Limits(
+        limits = main_loop.Limits(
             goal, optional_float(options.max_iterations), float(budget or math.inf)
         )
         backend = (setup.precision.extended(chunk.size) if is_extended else None) or setup.backend
-        found = driver.solve(
-            backend, chain.reduced, chain.carry(guide), spent, chunk.size, method, limits, watch
+        found = main_loop.solve(
+            backend, chain.reduced, chain.carry(start), spent, chunk.size, method, limits, monitor
         )
         return chain.restore(found)
 
     def attempt(
-        self, chunk: Form, guide: Guide, spent: Array, approach: Approach, watch: driver.Watch
-    ) -> Standings:
-        setup, answer = self.setup, self.answer(chunk, guide, spent, approach, watch)
+        self,
+        chunk: Form,
+        start: Start,
+        spent: Array,
+        approach: Approach,
+        monitor: main_loop.Monitor,
+    ) -> CheckedAnswers:
+        setup, answer = self.setup, self.answer(chunk, start, spent, approach, monitor)
         if isinstance(approach.method, AnalyticCentre):
-            verdict = setup.certifier.centre_verdict(chunk, answer, guide.weights)
-            return Standings(setup.backend, verdict, answer)
+            verdict = setup.certifier.centre_verdict(chunk, answer, start.weights)
+            return CheckedAnswers(setup.backend, verdict, answer)
         return self.judged(chunk, answer, self._source(approach))
 
     def _source(self, approach: Approach) -> Source:
-        if approach.guess is not Guess.USUAL:
+        if approach.guess is not ScaleRule.USUAL:
             return Source.SUSPECT
         may_have_gap = self.options.on_face is OnFace.POSSIBLE_GAP
         return Source.GIVEN if approach.budget and not may_have_gap else Source.METHOD
 
-    def judged(self, chunk: Form, answer: Answer, source: Source = Source.METHOD) -> Standings:
+    def judged(self, chunk: Form, answer: Answer, source: Source = Source.METHOD) -> CheckedAnswers:
         source = Source.GIVEN if self.options.on_face is OnFace.PROOF else source
         verdict = self.setup.certifier.verdict(chunk, answer, self.options.matrices, source)
-        return Standings(self.setup.backend, verdict, answer)
+        return CheckedAnswers(self.setup.backend, verdict, answer)
 
-    def changes_units(self, chunk: Form, guess: Guess | Guide) -> np.ndarray:
+    def changes_units(self, chunk: Form, guess: ScaleRule | Start) -> np.ndarray:
         """Whether the guess gives any variable or row a size far from its usual one."""
         backend, structure = self.setup.backend, self.setup.structure
         usual, other = (
-            structure.stacked(chunk, backend, own)[1].data.scales for own in (Guess.USUAL, guess)
+            structure.stacked(chunk, backend, own)[1].data.scales
+            for own in (ScaleRule.USUAL, guess)
         )
         pairs = zip((usual.variable, *usual.slack), (other.variable, *other.slack), strict=True)
         ratios = backend.join([backend.largest(backend.xp.maximum(a / b, b / a)) for a, b in pairs])
         return backend.read(backend.largest(ratios), chunk.size) > OTHER_UNITS
 
-    def centred(self, chunk: Form, solution: Guide, spent: Array) -> Answer:
+    def centred(self, chunk: Form, solution: Start, spent: Array) -> Answer:
         """The solution on the central path, not yet checked."""
         setup, optimal = self.setup, np.full(chunk.size, Status.OPTIMAL)
         chain = setup.structure.reduce(chunk, setup.backend)

@@ -24,7 +24,7 @@ def is_cupy(array: Array) -> bool:
     return cupy is not None and isinstance(array, cupy.ndarray)
 
 
-def beside(array: Array) -> AbstractContextManager[Any]:
+def device_context(array: Array) -> AbstractContextManager[Any]:
     """The context in which to compute on an array: CuPy works only on the current GPU."""
     return array.device if is_cupy(array) else nullcontext()
 
@@ -107,11 +107,11 @@ def convert_like(array: Array, like: Array) -> Array:
     return xp.asarray(with_positive_steps(to_host(array)), device=array_api_compat.device(like))
 
 
-def new_beside(make: str, sample: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
+def new_like(make: str, sample: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
     """By "empty" or "zeros": in double precision, in the sample's library and on its device."""
     xp = namespace_of(sample)
     where = {} if is_cupy(sample) else {"device": array_api_compat.device(sample)}
-    with beside(sample):
+    with device_context(sample):
         return getattr(xp, make)(shape, dtype=xp.complex128 if is_complex else xp.float64, **where)
 
 
@@ -139,6 +139,6 @@ def entries_at(array: Array, ndim: int, *index: np.ndarray) -> Array:
         return array[key] if array.ndim > ndim else array[key][None]
     xp, shape = namespace_of(array), array.shape[-ndim:]
     places = np.ravel_multi_index(np.broadcast_arrays(*index), shape)
-    with beside(array):
+    with device_context(array):
         found = pick_members(xp.reshape(array, (-1, math.prod(shape))).mT, places.ravel())
         return xp.reshape(found.mT, (found.shape[1], *places.shape))

@@ -9,7 +9,7 @@ from .arrays import is_cupy, namespace_of
 from .trees import Array
 
 
-def backend_beside(*arrays: Array) -> Backend:
+def backend_for(*arrays: Array) -> Backend:
     """On the GPU of the first array that is on one, and else on the host."""
     for array in filter(is_cupy, arrays):
         return CudaLibraries(namespace_of(array), array.device.id, Schedule())

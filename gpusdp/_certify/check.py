@@ -9,11 +9,11 @@ import numpy as np
 from gpusdp._backend.arrays import to_host
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import map_arrays
-from gpusdp._faces.proof.entries import on_host
 from gpusdp._problem.answer import Answer
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import field_names
 from gpusdp._problem.infinite import finite_parts, infinite_rows
+from gpusdp._problem.placement import on_host
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.result import Result
 from gpusdp._problem.settings import check_positive, plain_scalar

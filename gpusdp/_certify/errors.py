@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.numpy.in_place import Frugal
+from gpusdp._backend.numpy.in_place import InPlaceNumpy
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.base import Cone
@@ -134,7 +134,7 @@ def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | Non
         return backend.call(_measure_small, data, candidate, rays)
     # A program would copy each block into its workspace, and that is most of the work here.
     is_huge = backend.xp is np and any(data.A0[j].shape[-1] >= HUGE_ORDER for j in large)
-    sums = (Frugal() if is_huge else backend).call(_sums, data, candidate, rays)
+    sums = (InPlaceNumpy() if is_huge else backend).call(_sums, data, candidate, rays)
     slack_violation, violation = (
         reduce(backend.xp.maximum, (large_violation(backend, stacks[j]) for j in large), of_small)
         for stacks, of_small in zip((sums.slack, candidate.matrices), sums.violations, strict=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusdp._backend.portable.backend import Backend
-from gpusdp._model.guesses import Guess, find_units
+from gpusdp._model.guesses import ScaleRule, find_units
 from gpusdp._model.model import Data
 from gpusdp._model.noise import without_noise
 from gpusdp._problem.status import NEAR_DRIFT, optimal_drift
@@ -65,21 +65,23 @@ def point_errors(
     is measured in the other guess's too. But without an objective, no bound has a reason to bind.
     """
 
-    def errors_in(guess: Guess, size: int, data: Data, clean: Data, point: Candidate) -> np.ndarray:
+    def errors_in(
+        guess: ScaleRule, size: int, data: Data, clean: Data, point: Candidate
+    ) -> np.ndarray:
         data = data._replace(
             scales=find_units(
-                backend, clean if guess is Guess.USUAL else data, size, guess
+                backend, clean if guess is ScaleRule.USUAL else data, size, guess
             ).data.scales
         )
         found = own_size_error(backend, data, Clean(clean.c, clean.A0), point, criteria.demands)
         return backend.read(found, size).copy()
 
     given = data, without_noise(backend, data)[0], candidate
-    errors = errors_in(Guess.USUAL, size, *given)
+    errors = errors_in(ScaleRule.USUAL, size, *given)
     fails = ~(errors <= criteria.largest_error) & ~(criteria.is_drift_final & np.isinf(errors))
     if fails.any():
         may_bind = backend.read(has_both_sides(data.bind(backend)), size) > 0
         if len(members := np.flatnonzero(fails & may_bind)):
-            other = errors_in(Guess.OTHER, len(members), *backend.take(given, members))
+            other = errors_in(ScaleRule.OTHER, len(members), *backend.take(given, members))
             errors[members] = np.fmin(errors[members], other)
     return errors

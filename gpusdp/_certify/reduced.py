@@ -6,21 +6,21 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusdp._backend.arrays import pick_members, to_host
-from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.placement import backend_for
 from gpusdp._backend.trees import map_arrays
-from gpusdp._faces.proof.entries import at_hand
 from gpusdp._faces.proof.face import Face
 from gpusdp._faces.proof.groups import by_face
 from gpusdp._faces.proof.restriction import Restriction
 from gpusdp._faces.proof.steps import Steps
 from gpusdp._problem.answer import Answer
 from gpusdp._problem.form import Form
+from gpusdp._problem.placement import on_one_device
 from gpusdp._problem.status import Status
 
 from .verdict import Certifier
 
 
-class Prepared(NamedTuple):
+class RestrictedProblems(NamedTuple):
     """What follows from some problems and their face alone, and is dear to make."""
 
     restriction: Restriction
@@ -33,25 +33,31 @@ class Prepared(NamedTuple):
 
 
 def reduced_claims_hold(
-    form: Form, answer: Answer, texts: np.ndarray, tol: float, prepared: Prepared | None = None
+    form: Form,
+    answer: Answer,
+    texts: np.ndarray,
+    tol: float,
+    restricted: RestrictedProblems | None = None,
 ) -> np.ndarray:
-    """For problems `at_hand` and answers with the ordinary statuses. The steps are replayed."""
+    """For problems `on_one_device` and answers with ordinary statuses. It replays the steps."""
     holds = np.zeros(form.size, bool)
     for text in set(texts.tolist()) - {""} if form.blocks else ():
         members = np.flatnonzero(texts == text)
         steps = Steps.parse(text)
         for group, face in by_face(form, members, steps.kind, steps.replay):
-            if prepared and prepared.serves(group, face):
-                return _holds(prepared, answer, steps.later, tol)
+            if restricted and restricted.serves(group, face):
+                return _holds(restricted, answer, steps.later, tol)
             some = form.members(group)
             part = map_arrays(partial(pick_members, chosen=group), answer)
-            own = Prepared(Restriction(some, face), Certifier(some, backend_beside(part.x), tol))
+            own = RestrictedProblems(
+                Restriction(some, face), Certifier(some, backend_for(part.x), tol)
+            )
             holds[group] = _holds(own, part, steps.later, tol)
     return holds
 
 
-def _holds(prepared: Prepared, answer: Answer, later: str, tol: float) -> np.ndarray:
-    backend, (restriction, certifier) = backend_beside(answer.x), prepared
+def _holds(restricted: RestrictedProblems, answer: Answer, later: str, tol: float) -> np.ndarray:
+    backend, (restriction, certifier) = backend_for(answer.x), restricted
     # The point of the side that lies on the face must also be feasible as it was posed.
     errors = to_host(certifier.report(restriction.original, answer, matrices=False).errors)
     errors = errors[:, 2:4] if restriction.face.is_of_slack else errors[:, :2]
@@ -63,7 +69,9 @@ def _holds(prepared: Prepared, answer: Answer, later: str, tol: float) -> np.nda
     if later:
         holds &= restriction.is_own_side and restriction.is_exact
         texts = np.full(reduced.size, later, object)
-        return np.asarray(holds & reduced_claims_hold(at_hand(reduced), projected, texts, tol))
+        return np.asarray(
+            holds & reduced_claims_hold(on_one_device(reduced), projected, texts, tol)
+        )
     certifier = Certifier(reduced, backend, tol)
     holds &= certifier.verdict(reduced, projected, matrices=False).status == answer.status
     # A face of the dual relaxes the caller's problem, but not at a point that is interior. Adding

@@ -8,7 +8,7 @@ import numpy as np
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array, Tree
 from gpusdp._cones.stacks import Stacks
-from gpusdp._model.guesses import Guess, find_units
+from gpusdp._model.guesses import ScaleRule, find_units
 from gpusdp._model.model import Data
 from gpusdp._model.noise import without_noise
 from gpusdp._problem.answer import Answer
@@ -141,7 +141,7 @@ class Certifier:
         reader = Reader(chunk, self.backend, rotates=True)
         return reader, reader.statement(chunk)
 
-    def _with_scales(self, data: Data, size: int, guess: Guess = Guess.USUAL) -> Data:
+    def _with_scales(self, data: Data, size: int, guess: ScaleRule = ScaleRule.USUAL) -> Data:
         return data._replace(scales=find_units(self.backend, data, size, guess).data.scales)
 
     def _certified(
@@ -161,7 +161,7 @@ class Certifier:
             members = members[is_left]
             if is_last_try:  # noise may be all that a sum has, and a loose bound may set the units
                 data, _ = without_noise(backend, data._replace(scales=None))
-                data = self._with_scales(data, len(members), Guess.TIGHTEST)
+                data = self._with_scales(data, len(members), ScaleRule.TIGHTEST)
             trimmed, mended = backend.call(certified_ray, data, given, tol)
             is_left = backend.read(mended, len(members)) == 0
             holds[members] = ~is_left
@@ -202,19 +202,19 @@ class Certifier:
 
     def centre_verdict(self, chunk: Form, answer: Answer, weights: Array) -> Verdict:
         """For an analytic centre, whose Z is for `weights`, (B, blocks), over the least of them."""
-        backend, xp, offered = self.backend, self.backend.xp, answer.status
-        is_centre = (offered == Status.OPTIMAL) | (offered == Status.INACCURATE)
-        unclaimed = answer._replace(status=np.where(is_centre, Status.STALLED, offered))
+        backend, xp, proposed = self.backend, self.backend.xp, answer.status
+        is_centre = (proposed == Status.OPTIMAL) | (proposed == Status.INACCURATE)
+        unclaimed = answer._replace(status=np.where(is_centre, Status.STALLED, proposed))
         verdict, members = self.verdict(chunk, unclaimed, matrices=False), np.flatnonzero(is_centre)
         if len(members):
             if chunk.blocks:
                 weights = weights / xp.min(weights, axis=1, keepdims=True)
             candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
             given = self.reader.statement(chunk), candidate, self.reader.per_cone(weights)
-            data, *rest = self._members(given, members, len(offered))
+            data, *rest = self._members(given, members, len(proposed))
             errors = backend.call(centre_error, self._with_scales(data, len(members)), *rest)
             holds = backend.read(errors, len(members)) <= max(CENTRE_ERROR, self.tol)
-            verdict.status[members[holds]] = offered[members[holds]]
+            verdict.status[members[holds]] = proposed[members[holds]]
         return verdict
 
 

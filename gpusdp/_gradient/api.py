@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import beside, convert_like, namespace_of, to_host, transposed
+from gpusdp._backend.arrays import convert_like, device_context, namespace_of, to_host, transposed
 from gpusdp._backend.trees import Array
 from gpusdp._methods.adjoint import Probes
 from gpusdp._options.checked import Options
-from gpusdp._problem.answer import Cotangent, Guide
+from gpusdp._problem.answer import Cotangent, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import field_names, shaped, shaped_blocks, solution_of
 from gpusdp._problem.problems import Problem
@@ -125,14 +125,14 @@ def gradients(
     _report(flags, policy)
     if form.standard and form.E is not None:
         E, f = arrays[-2:]
-        with beside(f):
+        with device_context(f):
             arrays[-2:] = None if E is None else transposed(E), None if f is None else -f
     return [
         *map(_as_given, arrays, (a for a, _ in form.arrays()), [form.like] * len(arrays))
     ], flags
 
 
-def _solution(form: Form, result: Result) -> tuple[Guide, np.ndarray]:
+def _solution(form: Form, result: Result) -> tuple[Start, np.ndarray]:
     """Of the form's LMI, and which members are optimal."""
     solution, words = solution_of(form, result, "result"), np.asarray(result.status)
     if solution.dual is None:
@@ -142,12 +142,12 @@ def _solution(form: Form, result: Result) -> tuple[Guide, np.ndarray]:
             f"the result has {words.size} statuses, but there are {form.size} problems"
         )
     if form.standard:
-        solution = solution._replace(start=_times(solution.start, -1.0))
+        solution = solution._replace(x=_times(solution.x, -1.0))
     return solution, words.reshape(-1) == "optimal"
 
 
 def _times(array: Array, factor: float) -> Array:
-    with beside(array):
+    with device_context(array):
         return array * factor
 
 
@@ -202,6 +202,6 @@ def _as_given(found: Array | None, array: Array, like: Array) -> Array | None:
     if found is None:
         return None
     if kind_of(array) != "c" and kind_of(found) == "c":
-        with beside(found):
+        with device_context(found):
             found = found.real if sp.issparse(found) else namespace_of(found).real(found)
     return found if like is None or sp.issparse(found) else convert_like(found, like)

@@ -8,12 +8,12 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._attempts.runner import Attempter
-from gpusdp._backend.arrays import beside, new_beside, pick_members, to_host
+from gpusdp._backend.arrays import device_context, new_like, pick_members, to_host
 from gpusdp._backend.trees import Array, map_arrays
 from gpusdp._cones.stacks import add_up
 from gpusdp._methods.adjoint import Probes, adjoint
 from gpusdp._options.checked import Options
-from gpusdp._problem.answer import Answer, Cotangent, Guide
+from gpusdp._problem.answer import Answer, Cotangent, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.status import Status
 from gpusdp._problem.validation import kind_of
@@ -27,7 +27,7 @@ from .products import Factors, products
 
 
 class Request(NamedTuple):
-    solution: Guide
+    solution: Start
     weights: Cotangent
     is_optimal: np.ndarray
     wanted: list[bool]  # for each of `Form.arrays`
@@ -36,7 +36,7 @@ class Request(NamedTuple):
 
 
 def _factors(
-    attempter: Attempter, chunk: Form, solution: Guide, weights: Cotangent, request: Request
+    attempter: Attempter, chunk: Form, solution: Start, weights: Cotangent, request: Request
 ) -> tuple[Factors, np.ndarray]:
     """With whether each problem is flagged."""
     backend, optimal = attempter.setup.backend, np.full(chunk.size, Status.OPTIMAL)
@@ -111,14 +111,14 @@ class _Gradients:
         array, blocks = self._arrays[place], self.form.blocks
         is_complex = 0 < place <= 2 * len(blocks) and blocks[(place - 1) // 2].is_complex
         shape = (array.nnz,) if sp.issparse(array) else array.shape
-        return new_beside(make, sample, shape, is_complex)
+        return new_like(make, sample, shape, is_complex)
 
     def arrays(self) -> list[Any]:
         found: list[Any] = []
         for place, array in enumerate(self._arrays):
             whole, terms = self._wholes.get(place), self._terms.get(place, {})
             if terms:  # in order, so that the sum does not depend on the threads
-                with beside(terms[min(terms)]):
+                with device_context(terms[min(terms)]):
                     whole = add_up(terms[first] for first in sorted(terms))
             if whole is None and self.request.wanted[place]:
                 whole = self._new(place, "zeros", np.zeros(0))

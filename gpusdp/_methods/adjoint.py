@@ -25,7 +25,7 @@ from gpusdp._methods.primal_dual.centring import LAST_STEP, centred_solution, sy
 from gpusdp._methods.primal_dual.iterate import moved
 from gpusdp._methods.primal_dual.newton import NewtonSystem
 from gpusdp._model.model import Data, Model
-from gpusdp._problem.answer import Cotangent, Guide
+from gpusdp._problem.answer import Cotangent, Start
 
 from .base import Point
 from .dependence import generic, with_idle_pinned
@@ -162,11 +162,11 @@ def _zeros(backend: Backend, like: Array) -> Array:
 
 
 def adjoint(
-    backend: Backend, data: Data, guide: Guide, weights: Cotangent, probes: Probes, keeps_all: bool
+    backend: Backend, data: Data, start: Start, weights: Cotangent, probes: Probes, keeps_all: bool
 ) -> Adjoint:
     """With `keeps_all`, the path's derivative serves where the solution has none."""
     model, xp = with_idle_pinned(backend, data), backend.xp
-    found, mu = centred_solution(model, guide, LAST_STEP)
+    found, mu = centred_solution(model, start, LAST_STEP)
     # One factorisation serves the last step to the path, and the adjoint there.
     system = _System(model, system_near_path(model, found.iterate(model), mu))
     point = moved(found.factored[0], system.newton.solve(mu, 0.0), 1.0)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.status import Status
 
 
@@ -44,7 +44,7 @@ class Point(NamedTuple):
     kappa: Array
 
 
-class Offer(NamedTuple):
+class Proposal(NamedTuple):
     """What a point, times `scale`, could be returned as."""
 
     status: Array
@@ -53,10 +53,10 @@ class Offer(NamedTuple):
     done: Array  # 1 if no better one is needed
 
 
-class Standing(NamedTuple):
+class Assessment(NamedTuple):
     """A stage's own judgement of a state."""
 
-    offer: Offer
+    proposal: Proposal
     stop: Array
     errors: tuple[Array, ...]  # the stage is making progress while one of these keeps falling
 
@@ -67,7 +67,7 @@ class Stage:
     keeps_last = False  # rather than the best point, when there is no certificate
     usually_iterates = True  # False if most problems are done before the first step
 
-    def start(self, model: Model, guide: Guide) -> Any:
+    def start(self, model: Model, start: Start) -> Any:
         raise NotImplementedError
 
     def step(self, model: Model, state: Any) -> Any:
@@ -76,7 +76,7 @@ class Stage:
     def point(self, model: Model, state: Any) -> Point:
         raise NotImplementedError
 
-    def judge(self, model: Model, state: Any, goal: Goal) -> Standing:
+    def judge(self, model: Model, state: Any, goal: Goal) -> Assessment:
         raise NotImplementedError
 
     def iteration_limit(self, degree: int) -> int:

@@ -12,11 +12,11 @@ from gpusdp._backend.threads.halting import until
 from gpusdp._backend.threads.team import raise_if_cancelled
 from gpusdp._backend.trees import Array
 from gpusdp._model.model import Data, Model
-from gpusdp._problem.answer import Answer, Guide, Record
+from gpusdp._problem.answer import Answer, Record, Start
 from gpusdp._problem.status import Status
 
 from . import measures, tally
-from .base import Goal, Method, Offer, Stage, Stop
+from .base import Goal, Method, Proposal, Stage, Stop
 from .dependence import find_dependent
 from .snapshot import snapshot
 
@@ -30,13 +30,13 @@ class Limits(NamedTuple):
     budget: float  # iterations of a stage, after which its best point must do
 
 
-class Watch(NamedTuple):
+class Monitor(NamedTuple):
     """What looks on between iterations."""
 
     expired: Callable[[], bool] | None = None
     observer: Callable[[np.ndarray, Record], None] | None = None  # given members and their record
 
-    def of_subset(self, chosen: np.ndarray) -> "Watch":
+    def of_subset(self, chosen: np.ndarray) -> "Monitor":
         observer = self.observer
         if observer is None:
             return self
@@ -74,42 +74,46 @@ Judgement = tuple[Outcome, tally.Progress]
 def solve(
     backend: Backend,
     data: Data,
-    guide: Guide,
+    start: Start,
     spent: Array,
     size: int,
     method: Method,
     limits: Limits,
-    watch: Watch,
+    monitor: Monitor,
 ) -> Answer:
     """Runs a method's stages on `size` problems that have used `spent` iterations already."""
-    first, *later = method._warm_stages() if guide.is_warm else method._stages()
-    outcome = _run(backend, data, (guide, spent), size, first, limits, watch)
+    first, *later = method._warm_stages() if start.is_warm else method._stages()
+    outcome = _run(backend, data, (start, spent), size, first, limits, monitor)
     for stage in later:
         members = np.flatnonzero(backend.read(outcome.stop, size) == Stop.HANDED_OVER)
         if len(members):
-            given = guide._replace(start=outcome.best.x), outcome.iterations
+            given = start._replace(x=outcome.best.x), outcome.iterations
             part, given = (
                 backend.take((data, given), members) if len(members) < size else (data, given)
             )
-            new = _run(backend, part, given, len(members), stage, limits, watch.of_subset(members))
+            new = _run(
+                backend, part, given, len(members), stage, limits, monitor.of_subset(members)
+            )
             outcome = backend.overwritten(outcome, size, members, new)
-    stop, offered = (backend.read(a, size).astype(int) for a in (outcome.stop, outcome.best.status))
-    is_ray = (offered == Status.INFEASIBLE) | (offered == Status.UNBOUNDED)
-    status = np.where(is_ray | (stop == Stop.DONE), offered, stop)
+    stop, proposed = (
+        backend.read(a, size).astype(int) for a in (outcome.stop, outcome.best.status)
+    )
+    is_ray = (proposed == Status.INFEASIBLE) | (proposed == Status.UNBOUNDED)
+    status = np.where(is_ray | (stop == Stop.DONE), proposed, stop)
     return Answer(status, outcome.iterations, outcome.best.x, outcome.best.Z)
 
 
 def _run(
     backend: Backend,
     data: Data,
-    given: tuple[Guide, Array],
+    given: tuple[Start, Array],
     size: int,
     stage: Stage,
     limits: Limits,
-    watch: Watch,
+    monitor: Monitor,
 ) -> Outcome:
     """Runs one stage. It waits for the device once per burst of iterations."""
-    expired, observer = watch
+    expired, observer = monitor
     burst = 1 if observer else backend.burst
     if expired and not backend.ends_bursts_early:
         burst = min(burst, TIMED_BURST)
@@ -146,7 +150,7 @@ def _start(
     data: Data,
     stage: Stage,
     limits: Limits,
-    guide: Guide,
+    start: Start,
     spent: Array,
     passes: Passes,
 ) -> tuple[Outcome, Any]:
@@ -159,7 +163,7 @@ def _start(
     limit = spent + stage.iteration_limit(model.degree)
     if limits.max_iterations is not None:
         limit = backend.constant(limits.max_iterations)
-    progress, state = tally.no_progress_yet(model), stage.start(model, guide)
+    progress, state = tally.no_progress_yet(model), stage.start(model, start)
     work = Work(state, progress, model.pinned, limit, spent + limits.budget)
     # Each judgement counts an iteration, though none comes before the first.
     outcome = Outcome(backend.indicator(best.rank < 0) * float(Stop.DONE), spent - 1, best)
@@ -212,10 +216,10 @@ def _iterate(
 
 def _judged(model: Model, stage: Stage, goal: Goal, last: Outcome, work: Work) -> Judgement:
     xp, iterations, point = model.xp, last.iterations + 1, stage.point(model, work.state)
-    offer, own_stop, errors = stage.judge(model, work.state, goal)
+    proposal, own_stop, errors = stage.judge(model, work.state, goal)
     progress = tally.with_errors(model, work.progress, errors, last.best)
-    best = tally.with_offer(model, last.best, offer, point, stage.keeps_last)
-    is_stuck = ~xp.isfinite(offer.rank) | (progress.idle >= stage.patience(model.degree))
+    best = tally.with_proposal(model, last.best, proposal, point, stage.keeps_last)
+    is_stuck = ~xp.isfinite(proposal.rank) | (progress.idle >= stage.patience(model.degree))
     is_stuck = is_stuck | (iterations >= work.end_of_budget)
     stop = tally.reason_to_stop(model, own_stop, is_stuck, iterations >= work.iteration_limit)
     return Outcome(xp.where(last.stop == 0, stop, last.stop), iterations, best), progress
@@ -230,7 +234,9 @@ def _with_free_direction(
     moved = model.apply(direction)
     defects = model.norm(moved), model.relative_norm(moved)
     error = measures.unboundedness_error(model, direction, *defects)
-    nothing = Offer(best.status, best.rank, *[model.backend.constant(0)] * 2)
-    offer = measures.or_certificate(model, nothing, Status.UNBOUNDED, error, goal.ray_aim)
-    ray = best._replace(status=offer.status, rank=offer.rank, scale=offer.scale, x=direction)
-    return model.backend.select(offer.rank < 0, ray, best)
+    nothing = Proposal(best.status, best.rank, *[model.backend.constant(0)] * 2)
+    proposal = measures.or_certificate(model, nothing, Status.UNBOUNDED, error, goal.ray_aim)
+    ray = best._replace(
+        status=proposal.status, rank=proposal.rank, scale=proposal.scale, x=direction
+    )
+    return model.backend.select(proposal.rank < 0, ray, best)

@@ -12,7 +12,7 @@ from gpusdp._cones.stacks import Stacks
 from gpusdp._model.model import Model
 from gpusdp._problem.status import NEAR_DRIFT, RAY_TOLERANCE, Status
 
-from .base import Goal, Offer, Point, Standing, Stop
+from .base import Assessment, Goal, Point, Proposal, Stop
 
 EQUILIBRATED_ALLOWANCE = 10.0  # on the residuals: those units are themselves known only roughly
 STALLED_ALLOWANCE = 10.0  # times that again, for the best point of a run that can go no further
@@ -93,7 +93,7 @@ def _drift(model: Model, point: Point, residuals: Residuals) -> Array:
     return model.xp.maximum(primal, dual) / (point.tau * point.tau)
 
 
-def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) -> Offer:
+def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) -> Proposal:
     xp, error = model.xp, solution_error(model, point, residuals)
     drift, relative = _drift(model, point, residuals), error.equilibrated
     # A solution whose objective is as large as itself is only far: a drift would show in its gap.
@@ -103,7 +103,7 @@ def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) ->
     status = xp.where(near, float(Status.INACCURATE), model.backend.constant(Status.STALLED))
     status = xp.where(passes, float(Status.OPTIMAL), status)
     rank = model.largest([error.posed, relative, drift * goal.aim / (AIMED_DRIFT * goal.drift)])
-    return Offer(status, rank, 1 / point.tau, model.backend.indicator(rank <= goal.aim))
+    return Proposal(status, rank, 1 / point.tau, model.backend.indicator(rank <= goal.aim))
 
 
 class RayError(NamedTuple):
@@ -144,9 +144,9 @@ def growth_error(model: Model, point: Point, residuals: Residuals) -> RayError:
 
 
 def or_certificate(
-    model: Model, offer: Offer, status: Status, error: RayError, aim: float
-) -> Offer:
-    """`offer`, unless the ray is a certificate, which outranks any point.
+    model: Model, proposal: Proposal, status: Status, error: RayError, aim: float
+) -> Proposal:
+    """`proposal`, unless the ray is a certificate, which outranks any point.
 
     Iterations then go on until its defect meets the aim in the caller's units too, if they can.
     """
@@ -155,27 +155,27 @@ def or_certificate(
     lesser = xp.minimum(defect * RAY_MARGIN, xp.maximum(defect, error.posed))
     holds = xp.maximum(lesser, error.floor) <= RAY_TOLERANCE
     done = (xp.maximum(defect * RAY_MARGIN, error.posed) <= aim) | (defect <= EXACT)
-    ray = Offer(
+    ray = Proposal(
         backend.constant(status), -1 / (defect + EXACT), 1 / error.gain, backend.indicator(done)
     )
     # A point that is done wins: its problem is solvable, to within the tolerance.
-    return backend.select(holds & (offer.done == 0), ray, offer)
+    return backend.select(holds & (proposal.done == 0), ray, proposal)
 
 
-def standing_of(
+def assessment_of(
     model: Model,
-    solution: Offer,
+    solution: Proposal,
     residuals: Residuals,
     rays: dict[Status, RayError],
     goal: Goal,
     stop: Array,
-) -> Standing:
+) -> Assessment:
     """The best of the offers. Unless that is done, the stage's own reason to `stop` stands."""
-    xp, offer = model.xp, solution
+    xp, proposal = model.xp, solution
     mu = xp.maximum(residuals.complementarity / (model.scales.mu * model.degree), LEAST_MU)
     errors = [solution.rank, xp.where(solution.rank < FAR_ERROR, NO_PROOF, mu)]
     if goal.ray_aim is not None:
         for status, error in rays.items():
-            offer = or_certificate(model, offer, status, error, goal.ray_aim)
+            proposal = or_certificate(model, proposal, status, error, goal.ray_aim)
             errors.append(xp.maximum(error.equilibrated, error.floor))
-    return Standing(offer, xp.where(offer.done > 0, float(Stop.DONE), stop), tuple(errors))
+    return Assessment(proposal, xp.where(proposal.done > 0, float(Stop.DONE), stop), tuple(errors))

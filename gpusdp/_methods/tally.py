@@ -9,7 +9,7 @@ from gpusdp._cones.stacks import Stacks
 from gpusdp._model.model import Model
 from gpusdp._problem.status import Status
 
-from .base import Offer, Point, Stop
+from .base import Point, Proposal, Stop
 from .measures import NO_PROOF
 
 MOST_ERRORS = 4  # that a stage reports
@@ -34,13 +34,15 @@ def nothing_yet(model: Model) -> Best:
     return Best(constant(Status.STALLED), constant(NO_PROOF), constant(1), origin, zero)
 
 
-def with_offer(model: Model, best: Best, offer: Offer, point: Point, keeps_last: bool) -> Best:
+def with_proposal(
+    model: Model, best: Best, proposal: Proposal, point: Point, keeps_last: bool
+) -> Best:
     """Certificates have negative ranks, and only a better one displaces them."""
-    better = offer.rank <= best.rank
+    better = proposal.rank <= best.rank
     if keeps_last:
-        better = better | ((best.rank >= 0) & (offer.rank < NO_PROOF))
-    offered = Best(offer.status, offer.rank, offer.scale, point.x, point.Z)
-    return model.backend.select(better, offered, best)
+        better = better | ((best.rank >= 0) & (proposal.rank < NO_PROOF))
+    proposed = Best(proposal.status, proposal.rank, proposal.scale, point.x, point.Z)
+    return model.backend.select(better, proposed, best)
 
 
 def multiplied_out(model: Model, best: Best) -> Best:

@@ -14,7 +14,7 @@ import numpy as np
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array, Tree
 from gpusdp._cones.stacks import Stacks, each
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 
 from .logarithmic import log_squared_sizes
 from .model import Data, Scales
@@ -23,7 +23,7 @@ from .outliers import find_outliers, relaxed_constants, with_small_penalties
 from .scales import judged_scales
 
 
-class Guess(Enum):
+class ScaleRule(Enum):
     USUAL = auto()
     # The logarithms, with noise and outliers; or 1, where those were the usual guess.
     OTHER = auto()
@@ -89,13 +89,15 @@ def _without_outliers(
     return _replaced(backend, fitted, chosen, _judged(backend, data, size, guess)[0]), chosen
 
 
-def _fitted(backend: Backend, data: Data, size: int, guess: Guess) -> tuple[_Guessed, np.ndarray]:
+def _fitted(
+    backend: Backend, data: Data, size: int, guess: ScaleRule
+) -> tuple[_Guessed, np.ndarray]:
     """For problems on which 1 is not trusted. With a flag for those that have outliers."""
     found, is_uneven = _judged(backend, data, size, _logarithmic_guess(backend, data))
     if not is_uneven.any():
         return found, is_uneven
     found, has_outliers = _without_outliers(backend, data, found, is_uneven, is_tightest=False)
-    if guess in (Guess.TIGHTEST, Guess.RELAXED):
+    if guess in (ScaleRule.TIGHTEST, ScaleRule.RELAXED):
         found, _ = _without_outliers(backend, data, found, is_uneven, is_tightest=True)
     return found, has_outliers
 
@@ -116,12 +118,12 @@ def _sizes_at(backend: Backend, data: Data, x: Array, Z: Stacks) -> Array:
 
 
 def find_units(
-    backend: Backend, data: Data, size: int, guess: Guess | Guide = Guess.USUAL
+    backend: Backend, data: Data, size: int, guess: ScaleRule | Start = ScaleRule.USUAL
 ) -> Units:
     """Of `size` problems. A guide is a point with its dual, whose sizes are to be the units."""
-    if isinstance(guess, Guide):
+    if isinstance(guess, Start):
         usual = find_units(backend, data, size).data
-        sizes = backend.call(_sizes_at, usual, guess.start, guess.dual)
+        sizes = backend.call(_sizes_at, usual, guess.x, guess.dual)
         found, _ = _judged(backend, usual._replace(scales=None), size, sizes)
         return Units(usual._replace(scales=found.scales), np.ones(size, bool))
     found, is_fitted = _judged(backend, data, size, None)
@@ -135,10 +137,10 @@ def find_units(
         found = _replaced(backend, found, is_fitted, fitted)
         # In units that are not ordinary, a guess of 1 would let a wrong point pass.
         by_ones[is_fitted] = ~has_outliers & (backend.read(is_ordinary, count) > 0)
-    if guess is Guess.RELAXED:
+    if guess is ScaleRule.RELAXED:
         data = data._replace(A0=backend.call(relaxed_constants, data, found.guess))
         found, _ = _judged(backend, data, size, found.guess)
-    if guess is Guess.OTHER:
+    if guess is ScaleRule.OTHER:
         ones, data, is_fitted = backend.constant(1, data.c.shape[1]), given, ~by_ones
         other = backend.select(
             backend.upload(by_ones[:, None]), ones, _logarithmic_guess(backend, data)

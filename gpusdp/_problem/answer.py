@@ -11,15 +11,15 @@ from gpusdp._backend.arrays import pick_members
 from gpusdp._backend.trees import Array, map_arrays
 
 
-class Guide(NamedTuple):
+class Start(NamedTuple):
     """The arguments of a method that may differ from problem to problem."""
 
-    start: Array = None  # a point, (B, n)
+    x: Array = None  # a point, (B, n)
     weights: Any = None  # of the blocks in a barrier, (B, blocks) as the caller gives them
-    dual: Any = None  # blocks that go with `start`, from an earlier attempt
+    dual: Any = None  # blocks that go with `x`, from an earlier attempt
     is_warm: bool = False  # or else from the caller, for a problem that may be another
 
-    def members(self, chosen: slice | np.ndarray) -> "Guide":
+    def members(self, chosen: slice | np.ndarray) -> "Start":
         """For some problems of a batch."""
         return map_arrays(lambda a: a if a.shape[0] == 1 else pick_members(a, chosen), self)
 

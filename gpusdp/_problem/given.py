@@ -4,10 +4,10 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import beside, namespace_of
+from gpusdp._backend.arrays import device_context, namespace_of
 from gpusdp._backend.trees import Array
 
-from .answer import Guide
+from .answer import Start
 from .form import Form
 from .result import Result
 from .validation import as_numbers, kind_of
@@ -38,13 +38,13 @@ def shaped_blocks(form: Form, name: str, given: Any) -> tuple[Array | None, ...]
         if value is not None:
             value = shaped(form, f"{name}[{j}]", value, (block.order,) * block.ndim, real=False)
             if kind_of(value) == "c" and not block.is_complex:
-                with beside(value):
+                with device_context(value):
                     value = namespace_of(value).real(value)
         arrays.append(value)
     return tuple(arrays)
 
 
-def solution_of(form: Form, result: Any, name: str) -> Guide:
+def solution_of(form: Form, result: Any, name: str) -> Start:
     """Its dual is None if the result has no matrices. The numbers may be NaN."""
     if not isinstance(result, Result):
         raise TypeError(f"{name} must be a Result, not {type(result).__name__}")
@@ -56,4 +56,4 @@ def solution_of(form: Form, result: Any, name: str) -> Guide:
     if getattr(result, matrices) is not None:
         blocks = shaped_blocks(form, f"{name}.{matrices}", getattr(result, matrices))
     has_dual = blocks is not None and all(block is not None for block in blocks)
-    return Guide(start, dual=blocks if has_dual else None)
+    return Start(start, dual=blocks if has_dual else None)

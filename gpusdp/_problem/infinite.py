@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import beside, convert_like, namespace_of, to_host
+from gpusdp._backend.arrays import convert_like, device_context, namespace_of, to_host
 from gpusdp._backend.sparse.coordinates import coo
 from gpusdp._backend.trees import Array
 
@@ -42,7 +42,7 @@ def _has_infinity(block: Block) -> bool:
         return False
     if isinstance(constant, np.ndarray):
         return bool(constant.max() == math.inf)
-    with beside(constant):
+    with device_context(constant):
         return float(namespace_of(constant).max(constant)) == math.inf
 
 
@@ -63,7 +63,7 @@ def filled(array: Array, mask: np.ndarray, value: float) -> Array:
     if isinstance(array, np.ndarray):
         return np.where(mask, value, array)
     xp = namespace_of(array)
-    with beside(array):
+    with device_context(array):
         array = array if kind_of(array) in "fc" else xp.astype(array, xp.float64)
         return xp.where(convert_like(mask, array), value, array)
 

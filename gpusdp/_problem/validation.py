@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import adopt, beside, is_cupy, namespace_of, to_host
+from gpusdp._backend.arrays import adopt, device_context, is_cupy, namespace_of, to_host
 from gpusdp._backend.kernels import builds
 from gpusdp._backend.trees import Array
 
@@ -83,7 +83,7 @@ def check_numbers(
 
     def check(first: int) -> bool:
         slab = array[first : min(first + width, rows), ...] if has_rows else array
-        with beside(slab):
+        with device_context(slab):
             if _is_exact(slab, hermitian, bounds):
                 return True
             if is_cupy(slab) and hermitian and _is_nearly_hermitian(slab):

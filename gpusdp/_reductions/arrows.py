@@ -11,11 +11,11 @@ import numpy as np
 import scipy.sparse as sp
 from array_api_compat import is_torch_array
 
-from gpusdp._backend.arrays import beside, namespace_of, to_host
+from gpusdp._backend.arrays import device_context, namespace_of, to_host
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.sparse.coordinates import coo, joined_entries
 from gpusdp._backend.trees import Array
-from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.form import SECOND_ORDER, Block, Form
 from gpusdp._problem.validation import SLAB
 
@@ -61,7 +61,7 @@ def _is_arrow(array: Any, way: int) -> bool:
     xp, matrices = namespace_of(array), array if array.ndim > 2 else array[None, ...]
     first, widest = 0, max(1, SLAB // math.prod(matrices.shape[1:]))
     order = matrices.shape[-1]
-    with beside(array):
+    with device_context(array):
         while first < matrices.shape[0]:
             end = min(first + min(4 * first + 1, widest), matrices.shape[0])
             slab, first = matrices[first:end, ...], end
@@ -152,16 +152,16 @@ class ArrowBlocks(Reduction):
         self.arrows, self.backend, self.reduced = arrows, backend, with_cones(form, arrows, known)
         self.others = sorted(set(range(len(form.blocks))).difference(*(a.blocks for a in arrows)))
 
-    def carry(self, guide: Guide) -> Guide:
-        if guide.dual is None:
-            return guide
-        backend, dual = self.backend, [guide.dual[j] for j in self.others]
+    def carry(self, start: Start) -> Start:
+        if start.dual is None:
+            return start
+        backend, dual = self.backend, [start.dual[j] for j in self.others]
         for blocks, way in self.arrows:
-            stack = backend.join([guide.dual[j][:, None, ...] for j in blocks])
+            stack = backend.join([start.dual[j][:, None, ...] for j in blocks])
             trace = backend.xp.sum(backend.diagonal(stack), axis=-1, keepdims=True)
             cones = backend.join([trace, _hub_rows(stack, way)[..., 1:] * 2.0], axis=2)
             dual.append(backend.flat(cones))
-        return guide._replace(dual=tuple(dual))
+        return start._replace(dual=tuple(dual))
 
     def restore(self, answer: Answer) -> Answer:
         found = dict(zip(self.others, answer.Z, strict=False))

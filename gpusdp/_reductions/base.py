@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-from gpusdp._problem.answer import Answer, Cotangent, Guide, Record
+from gpusdp._problem.answer import Answer, Cotangent, Record, Start
 
 
 class Reduction:
@@ -14,9 +14,9 @@ class Reduction:
 
     reduced: Any
 
-    def carry(self, guide: Guide) -> Guide:
+    def carry(self, start: Start) -> Start:
         """A guide for the original problem, as one for the reduced."""
-        return guide
+        return start
 
     def restore(self, answer: Answer) -> Answer:
         """An answer to the reduced problem, as one to the original."""
@@ -28,8 +28,8 @@ class Reduction:
 
     def carry_weights(self, weights: Cotangent) -> Cotangent:
         """By default they go as a guide does, which is right if that only moves entries."""
-        of_slack, of_dual = (self.carry(Guide(weights.x, dual=w)) for w in (weights.S, weights.Z))
-        return weights._replace(x=of_slack.start, S=of_slack.dual, Z=of_dual.dual)
+        of_slack, of_dual = (self.carry(Start(weights.x, dual=w)) for w in (weights.S, weights.Z))
+        return weights._replace(x=of_slack.x, S=of_slack.dual, Z=of_dual.dual)
 
     def restore_adjoint(self, adjoint: Answer) -> Answer:
         """The adjoint (u, D, v) of the weights just carried, in the places of (x, Z, y)."""
@@ -42,10 +42,10 @@ class Chain(Reduction):
     def __init__(self, steps: Sequence[Reduction]) -> None:
         self.steps, self.reduced = steps, steps[-1].reduced
 
-    def carry(self, guide: Guide) -> Guide:
+    def carry(self, start: Start) -> Start:
         for step in self.steps:
-            guide = step.carry(guide)
-        return guide
+            start = step.carry(start)
+        return start
 
     def restore(self, answer: Answer) -> Answer:
         for step in reversed(self.steps):

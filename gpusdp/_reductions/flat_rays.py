@@ -13,9 +13,9 @@ import scipy.sparse as sp
 
 from gpusdp._backend.arrays import to_host
 from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.sparse.coordinates import canonical
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer
-from gpusdp._problem.building import canonical
 from gpusdp._problem.form import EXPONENTIAL, Block, Form
 
 from .base import Reduction

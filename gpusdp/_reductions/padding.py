@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gpusdp._backend.portable.backend import Backend
-from gpusdp._problem.answer import Answer, Cotangent, Guide, Record
+from gpusdp._problem.answer import Answer, Cotangent, Record, Start
 from gpusdp._problem.form import Block, Form
 
 from .base import Reduction
@@ -33,16 +33,16 @@ class Padding(Reduction):
     def __init__(self, form: Form, backend: Backend) -> None:
         self.original, self.reduced, self.backend = form, padded(form), backend
 
-    def carry(self, guide: Guide) -> Guide:
+    def carry(self, start: Start) -> Start:
         constant = self.backend.constant
-        if self.original.n == 0 and guide.start is not None:
-            guide = guide._replace(start=constant(0))
+        if self.original.n == 0 and start.x is not None:
+            start = start._replace(x=constant(0))
         if not self.original.blocks:
-            weights = None if guide.weights is None else constant(1)
-            guide = guide._replace(
-                weights=weights, dual=None if guide.dual is None else (constant(0),)
+            weights = None if start.weights is None else constant(1)
+            start = start._replace(
+                weights=weights, dual=None if start.dual is None else (constant(0),)
             )
-        return guide
+        return start
 
     def carry_weights(self, weights: Cotangent) -> Cotangent:
         weights = super().carry_weights(weights)

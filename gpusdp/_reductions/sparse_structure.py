@@ -12,8 +12,8 @@ from gpusdp._reductions.blocks.sparsity import Part, listed_parts
 from gpusdp._reductions.blocks.splitting import SplitForm
 from gpusdp._reductions.blocks.stacking import (
     Group,
-    Likeness,
     Stacking,
+    StackKey,
     equality_block,
     sparse_groups,
 )
@@ -64,7 +64,7 @@ class SparseStructure(Structure):
         self.equalities: Group | None = None
         if self.has_equalities:
             block = equality_block(lmi.E, lmi.f)
-            kind = Likeness(1, False, None, 1, block.is_shared)
+            kind = StackKey(1, False, None, 1, block.is_shared)
             self.equalities = Group(self.n, {0: listed_parts(0, block)[0]}, kind, is_sparse=True)
             families.append([next(_families(self.equalities))._replace(kind=EQUALITY)])
         self.system = SparseSystem(families)

@@ -10,8 +10,8 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.arrays import beside, transposed
-from gpusdp._problem.answer import Answer, Guide, Record
+from gpusdp._backend.arrays import device_context, transposed
+from gpusdp._problem.answer import Answer, Record, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.status import Status
 from gpusdp._problem.validation import kind_of
@@ -25,7 +25,7 @@ def as_lmi(form: Form) -> Form:
         return form
     if form.E is not None:
         g: Any = form.f
-        with beside(g):
+        with device_context(g):
             form = form._replace(E=transposed(form.E), f=-(g if kind_of(g) == "f" else g * 1.0))
     return form._replace(blocks=tuple(block.dual() for block in form.blocks), standard=False)
 
@@ -34,8 +34,8 @@ class StandardForm(Reduction):
     def __init__(self, form: Form) -> None:
         self.reduced = as_lmi(form)
 
-    def carry(self, guide: Guide) -> Guide:
-        return guide if guide.start is None else guide._replace(start=-guide.start)
+    def carry(self, start: Start) -> Start:
+        return start if start.x is None else start._replace(x=-start.x)
 
     def restore(self, answer: Answer) -> Answer:
         """A ray that shows one side to be infeasible improves the other without end."""

@@ -5,8 +5,8 @@ from typing import Any
 import scipy.sparse as sp
 
 from gpusdp._backend.portable.backend import Backend
-from gpusdp._model.guesses import Guess, Units, find_units
-from gpusdp._problem.answer import Guide
+from gpusdp._model.guesses import ScaleRule, Units, find_units
+from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._reductions.blocks.sparsity import find_parts
 from gpusdp._reductions.blocks.splitting import SplitForm, Splitting
@@ -66,19 +66,19 @@ class Structure:
         return [Stacking(split, self.groups, backend)]
 
     def stacked(
-        self, chunk: Form, backend: Backend, guess: Guess | Guide
+        self, chunk: Form, backend: Backend, guess: ScaleRule | Start
     ) -> tuple[list[Reduction], Units]:
         """The steps up to the stacked data, and its units. See `find_units` for the guess."""
         steps = self._split(chunk, backend)
         steps += self._stack(steps[-1].reduced, backend)
-        guess = Chain(steps).carry(guess) if isinstance(guess, Guide) else guess
+        guess = Chain(steps).carry(guess) if isinstance(guess, Start) else guess
         return steps, find_units(backend, steps[-1].reduced, chunk.size, guess)
 
     def reduce(
         self,
         chunk: Form,
         backend: Backend,
-        guess: Guess | Guide = Guess.USUAL,
+        guess: ScaleRule | Start = ScaleRule.USUAL,
         certifies: bool = False,
     ) -> Chain:
         """Its `reduced` is the `Data` that the methods take. See `Equalities` for the flag."""

@@ -11,7 +11,7 @@ from gpusdp._backend.arrays import to_host
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._options.checked import PUBLIC, Options
 from gpusdp._options.kept import Kept
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.problems import LMIProblem, Problem
 from gpusdp._problem.recipe import Recipe
@@ -21,7 +21,7 @@ from .batch import as_posed
 from .collect import Collector
 from .infinite import solve_with_infinite_bounds
 from .jobs import Job, job_of, per_problem, require_cones
-from .lists import batch_alike, joined_guides
+from .lists import batch_alike, joined_starts
 from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
 
@@ -126,7 +126,7 @@ def _pieces(job: Job, options: Options) -> Iterator[Job]:
 
 def _solve_whole(job: Job, options: Options, advance: Callable[[int], None]) -> Result:
     if isinstance(job.source, Form) and options.executor is None:
-        return solve_with_infinite_bounds(job.source, job.guide, options, advance)
+        return solve_with_infinite_bounds(job.source, job.start, options, advance)
     collector, first = Collector(job.size), 0
     for result in solve_tasks(_pieces(job, options), options.for_part(source_size=job.size)):
         collector.add(first, result)
@@ -143,7 +143,7 @@ def _solve_list(problems: Any, options: Options, starts: Any) -> list[Result]:
         )
     given = [job_of(p, options, f"problem {i}", starts[i]) for i, p in enumerate(problems)]
     batches, results = batch_alike([job.form() for job in given]), dict[int, Result]()
-    jobs = [Job(form, joined_guides([given[k].guide for k in places])) for places, form in batches]
+    jobs = [Job(form, joined_starts([given[k].start for k in places])) for places, form in batches]
     # An executor runs small batches side by side, as one task each. Large ones are split up.
     is_task = [options.executor is not None and job.size < WHOLE_TASK_SIZE for job in jobs]
     tasks = solve_tasks(compress(jobs, is_task), options)
@@ -215,12 +215,12 @@ def analytic_center(
     form, blocks = problem._concrete()._replace(c=np.zeros(problem._form.n)), len(problem.A)
     require_cones(form, checked.method)
     given = np.ones(blocks) if weights is None else weights
-    guide = Guide(
+    given_start = Start(
         None if start is None else per_problem("start", start, form.n, form.batch),
         per_problem("weights", given, blocks, form.batch),
     )
-    for index in np.argwhere(to_host(guide.weights) <= 0)[:1]:
-        entry = index.tolist()[guide.weights.shape[0] == 1 :]
+    for index in np.argwhere(to_host(given_start.weights) <= 0)[:1]:
+        entry = index.tolist()[given_start.weights.shape[0] == 1 :]
         raise ValueError(f"weights, entry {entry}: a weight must be positive")
-    result = _solve_job(Job(form, guide), checked)
+    result = _solve_job(Job(form, given_start), checked)
     return Center(result.x, result.status, result.iterations, result.history)

@@ -7,10 +7,10 @@ from functools import partial
 import numpy as np
 
 from gpusdp._attempts.runner import Attempter
-from gpusdp._backend.arrays import beside, convert_like
+from gpusdp._backend.arrays import convert_like, device_context
 from gpusdp._backend.trees import Array
 from gpusdp._options.checked import Options
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.result import Result
 from gpusdp._reductions.structure import Structure
@@ -24,11 +24,11 @@ from .unstarted import skips_the_rest, unstarted
 
 
 def solve_form(
-    form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
+    form: Form, start: Start, options: Options, advance: Callable[[int], None]
 ) -> Result:
     """The result always has a batch axis; `as_posed` gives the caller's view of it."""
     if form.batch == 0:
-        return _empty_result(form, guide, options)
+        return _empty_result(form, start, options)
     gives_up = partial(skips_the_rest, options)
     if gives_up():
         advance(form.size)
@@ -37,7 +37,7 @@ def solve_form(
     is_logged = options.verbose and form.batch is None
 
     def solve(attempter: Attempter, chunk: Form, some: slice) -> None:
-        own = guide if chunk.size == form.size else guide.members(some)
+        own = start if chunk.size == form.size else start.members(some)
         collector.add(some.start, solve_chunk(attempter, chunk, own, is_logged))
 
     loop = ChunkLoop(form, options, solve, advance, gives_up)
@@ -46,7 +46,7 @@ def solve_form(
     try:
         loop.run(lambda: Structure(form, is_literal, may_decompose=not is_literal))
     except GpuFailure as failure:
-        done, job = loop.done, Job(form, guide)
+        done, job = loop.done, Job(form, start)
         rest = job.part(slice(done, form.size)) if done else job
         on_cpu = handed_to_cpu(rest, options, failure, collector.move_to_host)
         collector.add(done, solve_form(*on_cpu, advance))
@@ -66,15 +66,15 @@ def _joined(slices: list[slice]) -> list[slice]:
     return joined
 
 
-def _empty_result(form: Form, guide: Guide, options: Options) -> Result:
+def _empty_result(form: Form, start: Start, options: Options) -> Result:
     """Its shapes are those of the result for one problem of zeros."""
     zeros = [
         np.zeros(a.shape[-ndim:], complex if ndim > 1 and "complex" in str(a.dtype) else float)
         for a, ndim in form.arrays()
     ]
-    guide = Guide(weights=None if guide.weights is None else np.ones((1, len(form.blocks))))
+    start = Start(weights=None if start.weights is None else np.ones((1, len(form.blocks))))
     options = options.for_part(max_iterations=0, verbose=False)
-    return solve_form(form.with_arrays(zeros, 1), guide, options, lambda _: None)[:0]
+    return solve_form(form.with_arrays(zeros, 1), start, options, lambda _: None)[:0]
 
 
 def _with_posed_objective(result: Result, form: Form) -> Result:
@@ -83,7 +83,7 @@ def _with_posed_objective(result: Result, form: Form) -> Result:
         return {name: arrays[name] * sign + form.offset for name in ("objective", "dual_objective")}
 
     history = result.history and result.history | posed(result.history)
-    with beside(result.objective):
+    with device_context(result.objective):
         return replace(result, **posed(vars(result)), history=history)
 
 

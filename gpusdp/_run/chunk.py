@@ -4,14 +4,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpusdp._attempts.answers import Standings
+from gpusdp._attempts.answers import CheckedAnswers
 from gpusdp._attempts.remedies import settle
 from gpusdp._attempts.runner import Approach, Attempter
 from gpusdp._backend.trees import map_arrays
 from gpusdp._methods.base import Method
-from gpusdp._methods.main_loop import Watch
+from gpusdp._methods.main_loop import Monitor
 from gpusdp._methods.primal_dual.homogeneous import Homogeneous
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.result import Result
 from gpusdp._problem.status import RAY_TOLERANCE, Status
@@ -21,20 +21,24 @@ from gpusdp._reductions.zeroed import without_objective
 from .collect import result_of
 from .reporting import Journal
 
-DEAR_REPAIR = 30.0  # times tol; ordinary problems stay below this, and pay for no centring
+COSTLY_REPAIR = 30.0  # times tol; ordinary problems stay below this, and pay for no centring
 
 
 def _first_approach(method: Method, tol: float) -> Approach:
     return Approach(method, min(float(tol), RAY_TOLERANCE))
 
 
-def _confirm_unbounded(attempter: Attempter, chunk: Form, best: Standings, watch: Watch) -> None:
+def _confirm_unbounded(
+    attempter: Attempter, chunk: Form, best: CheckedAnswers, monitor: Monitor
+) -> None:
     """An improving ray shows unboundedness only if the problem is also feasible."""
     if not len(members := np.flatnonzero(best.verdict.status == Status.UNBOUNDED)):
         return
     some, spent = chunk.members(members), best.backend.take(best.iterations, members)
     form, approach = without_objective(some), _first_approach(Homogeneous(), attempter.options.tol)
-    second = settle(attempter.for_other(form), form, Guide(), spent, approach, Watch(watch.expired))
+    second = settle(
+        attempter.for_other(form), form, Start(), spent, approach, Monitor(monitor.expired)
+    )
     is_in_doubt = ~second.having(Status.OPTIMAL)
     if is_in_doubt.any():  # a certificate of infeasibility, or the best point, serves the original
         status = second.verdict.status
@@ -45,21 +49,23 @@ def _confirm_unbounded(attempter: Attempter, chunk: Form, best: Standings, watch
     best.adopt_where(members, second, is_in_doubt)
 
 
-def _violation_moves_objective(best: Standings, tol: float) -> np.ndarray:
+def _violation_moves_objective(best: CheckedAnswers, tol: float) -> np.ndarray:
     """Under a huge penalty, a violation within tol can still cost the caller more than tol."""
-    return best.backend.read(best.verdict.report.repair_cost, best.size) > DEAR_REPAIR * tol
+    return best.backend.read(best.verdict.report.repair_cost, best.size) > COSTLY_REPAIR * tol
 
 
-def _centre(attempter: Attempter, chunk: Form, best: Standings, wanted: np.ndarray | bool) -> None:
+def _centre(
+    attempter: Attempter, chunk: Form, best: CheckedAnswers, wanted: np.ndarray | bool
+) -> None:
     """A solution that has no central path near it stays as it is."""
     if len(members := np.flatnonzero(wanted & (best.verdict.status == Status.OPTIMAL))):
         some = chunk.members(members) if len(members) < chunk.size else chunk
         solved = best.of_members(members)
-        new = attempter.judged(some, attempter.centred(some, solved.as_guide(), solved.iterations))
+        new = attempter.judged(some, attempter.centred(some, solved.as_start(), solved.iterations))
         best.adopt_where(members, new, new.verdict.status == Status.OPTIMAL)
 
 
-def _result(chunk: Form, best: Standings) -> Result:
+def _result(chunk: Form, best: CheckedAnswers) -> Result:
     backend, report = best.backend, best.verdict.report
     report, iterations = map_arrays(
         lambda array: backend.spread(array, chunk.size), (report, best.iterations)
@@ -68,15 +74,15 @@ def _result(chunk: Form, best: Standings) -> Result:
     return result_of(chunk, best.verdict.status, report, iterations, backend.name)
 
 
-def solve_chunk(attempter: Attempter, chunk: Form, guide: Guide, logged: bool) -> Result:
+def solve_chunk(attempter: Attempter, chunk: Form, start: Start, logged: bool) -> Result:
     """The result has a batch axis. If `logged`, each iterate of its one problem is printed."""
     backend, options = attempter.setup.backend, attempter.options
     journal = Journal(chunk.size, logged) if options.history or logged else None
     expired = None if options.time_limit is None else options.is_out_of_time
-    guide = map_arrays(lambda array: backend.asarray(array, kind_of(array) == "c"), guide)
-    approach, watch = _first_approach(options.method, options.tol), Watch(expired, journal)
-    best = settle(attempter, chunk, guide, backend.constant(0), approach, watch)
-    _confirm_unbounded(attempter, chunk, best, watch)
+    start = map_arrays(lambda array: backend.asarray(array, kind_of(array) == "c"), start)
+    approach, monitor = _first_approach(options.method, options.tol), Monitor(expired, journal)
+    best = settle(attempter, chunk, start, backend.constant(0), approach, monitor)
+    _confirm_unbounded(attempter, chunk, best, monitor)
     if options.center or options.method._is_default:
         _centre(
             attempter, chunk, best, options.center or _violation_moves_objective(best, options.tol)

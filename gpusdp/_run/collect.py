@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.arrays import beside, is_cupy, namespace_of, pick_members, to_host
+from gpusdp._backend.arrays import device_context, is_cupy, namespace_of, pick_members, to_host
 from gpusdp._backend.trees import Array
 from gpusdp._certify.verdict import Report
 from gpusdp._problem.form import Form
@@ -122,7 +122,7 @@ def merged(parts: list[tuple[np.ndarray, Result]], on_host: bool = False) -> Res
     members, samples = np.concatenate([own for own, _ in parts]), [r.errors for _, r in parts]
     is_on_gpu = all(is_cupy(a) and a.device.id == samples[0].device.id for a in samples)
     collector, first = Collector(len(members), on_host or not is_on_gpu), 0
-    with beside(samples[0]):
+    with device_context(samples[0]):
         for own, result in parts:
             collector.add(first, result)
             first += len(own)

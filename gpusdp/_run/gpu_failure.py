@@ -7,7 +7,7 @@ from typing import TypeVar
 
 from gpusdp._backend.cupy.probe import NoSuchDevice
 from gpusdp._options.checked import Options
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 
 from .jobs import Job
@@ -41,7 +41,7 @@ def warn_of(failure: GpuFailure, consequence: str) -> None:
 
 def handed_to_cpu(
     job: Job, options: Options, failure: GpuFailure, rescue: Callable[[], None] = lambda: None
-) -> tuple[Form, Guide, Options]:
+) -> tuple[Form, Start, Options]:
     """The arguments for solving it there. `rescue` fetches what else the GPU holds."""
     try:
         job = job.on_host()
@@ -51,20 +51,20 @@ def handed_to_cpu(
             f"the GPU failed ({failure.__cause__}), and the data on it cannot be read for the CPU"
         ) from error
     warn_of(failure, "the CPU finishes the batch")
-    return job.form(), job.guide, options.for_part(backend="numpy", device=None)
+    return job.form(), job.start, options.for_part(backend="numpy", device=None)
 
 
 class Surviving:
     """A batch whose data may be on a GPU, for steps that the CPU does again if that fails."""
 
-    def __init__(self, form: Form, guide: Guide, options: Options) -> None:
-        self.given = form, guide, options
+    def __init__(self, form: Form, start: Start, options: Options) -> None:
+        self.given = form, start, options
 
-    def run(self, step: Callable[[Form, Guide, Options], Done]) -> Done:
-        form, guide, options = self.given
+    def run(self, step: Callable[[Form, Start, Options], Done]) -> Done:
+        form, start, options = self.given
         try:
             with guarded(options.backend == "auto" and form.gpu is not None):
                 return step(*self.given)
         except GpuFailure as failure:
-            self.given = handed_to_cpu(Job(form, guide), options, failure)
+            self.given = handed_to_cpu(Job(form, start), options, failure)
         return step(*self.given)

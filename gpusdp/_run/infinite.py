@@ -5,10 +5,10 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpusdp._backend.arrays import beside, convert_like, to_host
+from gpusdp._backend.arrays import convert_like, device_context, to_host
 from gpusdp._backend.trees import Array
 from gpusdp._options.checked import Options
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import field_names
 from gpusdp._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
@@ -20,14 +20,14 @@ from .on_face import solve_batch
 
 
 def solve_with_infinite_bounds(
-    form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
+    form: Form, start: Start, options: Options, advance: Callable[[int], None]
 ) -> Result:
     """The same as `solve_batch` for a finite problem."""
     if not (rows := infinite_rows(form)):
-        return solve_batch(form, guide, options, advance)
+        return solve_batch(form, start, options, advance)
     solved = []
     for part in finite_parts(form, rows):
-        own = guide if len(part.members) == form.size else guide.members(part.members)
+        own = start if len(part.members) == form.size else start.members(part.members)
         part_options = options.for_part(source_size=max(options.source_size, form.size))
         solved.append(
             (part.members, _restored(solve_batch(part.form, own, part_options, advance), part))
@@ -58,5 +58,5 @@ def _restored(result: Result, part: FinitePart) -> Result:
 
 def _scaled(array: Array, factors: np.ndarray) -> Array:
     """Each member times its factor."""
-    with beside(array):
+    with device_context(array):
         return array * convert_like(factors.reshape(-1, *[1] * (array.ndim - 1)), array)

@@ -7,7 +7,7 @@ from gpusdp._backend.trees import Array, map_arrays
 from gpusdp._methods.base import Method
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._options.checked import Options
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.form import EXPONENTIAL, Form
 from gpusdp._problem.given import solution_of
 from gpusdp._problem.problems import Problem
@@ -19,7 +19,7 @@ from .collect import is_on_host
 
 class Job(NamedTuple):
     source: Form | Recipe
-    guide: Guide
+    start: Start
 
     @property
     def size(self) -> int:
@@ -28,14 +28,14 @@ class Job(NamedTuple):
     def part(self, chosen: slice) -> "Job":
         source = self.source
         some = source[chosen] if isinstance(source, Recipe) else source.members(chosen)
-        return Job(some, self.guide.members(chosen))
+        return Job(some, self.start.members(chosen))
 
     def on_host(self) -> "Job":
         source = self.source
         if isinstance(source, Form):
             arrays = [a if is_on_host(a) else to_host(a) for a, _ in source.arrays()]
             source = source.with_arrays(arrays, source.batch)._replace(like=None)
-        return Job(source, map_arrays(to_host, self.guide))
+        return Job(source, map_arrays(to_host, self.start))
 
     def form(self) -> Form:
         """A recipe's problems are made now."""
@@ -49,21 +49,19 @@ def job_of(problem: Any, options: Options, place: str = "problem", warm: Any = N
             f"{place} must be an LMIProblem or a StandardProblem, not {type(problem).__name__}"
             + ("; gpusdp.read opens a file" if isinstance(problem, str) else "")
         )
-    job = Job(problem if isinstance(problem, Recipe) else problem._concrete(), Guide())
+    job = Job(problem if isinstance(problem, Recipe) else problem._concrete(), Start())
     shapes = problem._empty()._form if isinstance(problem, Recipe) else job.form()
     require_cones(shapes, options.method)
-    start = getattr(options.method, "start", None)
-    if start is not None and warm is not None:
+    point = getattr(options.method, "start", None)
+    if point is not None and warm is not None:
         raise ValueError("the method has a start of its own; give only one")
     if warm is not None:
-        guide = solution_of(shapes._replace(batch=problem.batch_size), warm, "start")
+        start = solution_of(shapes._replace(batch=problem.batch_size), warm, "start")
         # Without its matrices, nothing shows whether it is near a solution.
-        return job if guide.dual is None else job._replace(guide=guide._replace(is_warm=True))
-    if start is None:
+        return job if start.dual is None else job._replace(start=start._replace(is_warm=True))
+    if point is None:
         return job
-    return job._replace(
-        guide=Guide(start=per_problem("start", start, shapes.n, problem.batch_size))
-    )
+    return job._replace(start=Start(per_problem("start", point, shapes.n, problem.batch_size)))
 
 
 def require_cones(form: Form, method: Method) -> None:

@@ -6,9 +6,9 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import beside, namespace_of, to_host
+from gpusdp._backend.arrays import device_context, namespace_of, to_host
 from gpusdp._backend.trees import Array, map_arrays
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 
 SMALL_SPARSE = 50_000  # entries of a sparse array that is worth making dense to join a batch
@@ -34,7 +34,7 @@ def _stack(arrays: Sequence[Array]) -> Array:
         return first
     arrays = [array.toarray() if sp.issparse(array) else array for array in arrays]
     xp = namespace_of(arrays[0])
-    with beside(arrays[0]):
+    with device_context(arrays[0]):
         stacked = xp.stack(arrays)
         return arrays[0] if bool(xp.all(stacked == arrays[0])) else stacked
 
@@ -58,12 +58,12 @@ def batch_alike(forms: Sequence[Form]) -> list[tuple[list[int], Form]]:
     return batches
 
 
-def joined_guides(guides: Sequence[Guide]) -> Guide:
+def joined_starts(starts: Sequence[Start]) -> Start:
     """Of the members of one batch. Those without a warm start get NaN, which is ignored."""
-    warm = [guide for guide in guides if guide.is_warm]
-    if len(guides) == 1 or not warm:
-        return guides[0]  # any other guide is the method's, and the same for all
+    warm = [start for start in starts if start.is_warm]
+    if len(starts) == 1 or not warm:
+        return starts[0]  # any other guide is the method's, and the same for all
     sample = map_arrays(to_host, warm[0])
     unknown = map_arrays(lambda array: np.full(array.shape, np.nan), sample)
-    known = (map_arrays(to_host, guide) if guide.is_warm else unknown for guide in guides)
+    known = (map_arrays(to_host, start) if start.is_warm else unknown for start in starts)
     return map_arrays(lambda *arrays: np.concatenate(arrays), *known)

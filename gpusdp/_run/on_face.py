@@ -10,13 +10,12 @@ import numpy as np
 
 from gpusdp._backend.arrays import convert_like, is_cupy, namespace_of, to_host
 from gpusdp._backend.kernels import best_build
-from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.placement import backend_for
 from gpusdp._backend.threads.blas_threads import blas_threads
 from gpusdp._backend.threads.halting import OutOfTime, until
 from gpusdp._backend.trees import map_arrays
-from gpusdp._certify.reduced import Prepared, reduced_claims_hold
+from gpusdp._certify.reduced import RestrictedProblems, reduced_claims_hold
 from gpusdp._certify.verdict import RememberingCertifier
-from gpusdp._faces.proof.entries import at_hand, backend_of, on_host
 from gpusdp._faces.proof.face import Face
 from gpusdp._faces.proof.steps import steps_text
 from gpusdp._faces.search.batch import face_groups, slabs
@@ -24,9 +23,10 @@ from gpusdp._faces.search.screening import screen_for_like
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._options.checked import OnFace, Options
 from gpusdp._plan.cost import cpu_seconds
-from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import field_names
+from gpusdp._problem.placement import backend_of, on_host, on_one_device
 from gpusdp._problem.result import Result
 from gpusdp._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
 from gpusdp._reductions.face import FacialReduction
@@ -46,14 +46,14 @@ Part = tuple[np.ndarray, Result]  # some members of a batch, and their result
 
 
 def solve_batch(
-    form: Form, guide: Guide, options: Options, advance: Callable[[int], None]
+    form: Form, start: Start, options: Options, advance: Callable[[int], None]
 ) -> Result:
     """As `solve_form`, which it is unless a problem has a face."""
     method = options.method
     is_literal = isinstance(method, AnalyticCentre) or method._stalls_by_design
     if is_literal or not form.size or not form.n or all(b.is_vector for b in form.blocks):
-        return solve_form(form, guide, options, advance)
-    batch = Surviving(form, guide, options)
+        return solve_form(form, start, options, advance)
+    batch = Surviving(form, start, options)
     with np.errstate(all="ignore"):
         groups = batch.run(_groups)
         if not groups:
@@ -71,7 +71,7 @@ def solve_batch(
     return batch.run(lambda *given: merged(parts, on_host=given[0].gpu is None))
 
 
-def _groups(form: Form, guide: Guide, options: Options) -> list[tuple[np.ndarray, Face]]:
+def _groups(form: Form, start: Start, options: Options) -> list[tuple[np.ndarray, Face]]:
     """There are none if the time runs out, since then no problem is solved at all."""
     if options.is_out_of_time() or _is_plain(form, options):
         return []
@@ -83,22 +83,22 @@ def _groups(form: Form, guide: Guide, options: Options) -> list[tuple[np.ndarray
 
 
 def _some(
-    members: np.ndarray, form: Form, guide: Guide, options: Options
-) -> tuple[Form, Guide, Options]:
-    return form.members(members), guide.members(members), options.for_part()
+    members: np.ndarray, form: Form, start: Start, options: Options
+) -> tuple[Form, Start, Options]:
+    return form.members(members), start.members(members), options.for_part()
 
 
 def _solve_on(
-    face: Face, members: np.ndarray, form: Form, guide: Guide, options: Options
+    face: Face, members: np.ndarray, form: Form, start: Start, options: Options
 ) -> Result:
-    own = (on_host if options.backend == "numpy" else at_hand)(form.members(members))
+    own = (on_host if options.backend == "numpy" else on_one_device)(form.members(members))
     # Threads that NumPy's BLAS has woken would spin through the solves in between.
     has_own_threads = options.kernels and best_build() is not None
     with (
         backend_of(own).activated(),
         blas_threads(1) if has_own_threads else nullcontext(),
     ):
-        return FaceSolve(own, guide.members(members), face, options).result()
+        return FaceSolve(own, start.members(members), face, options).result()
 
 
 def _is_plain(form: Form, options: Options) -> bool:
@@ -109,10 +109,10 @@ def _is_plain(form: Form, options: Options) -> bool:
 
 
 class FaceSolve:
-    """For problems `at_hand` that have one face."""
+    """For problems `on_one_device` that have one face."""
 
-    def __init__(self, form: Form, guide: Guide, face: Face, options: Options) -> None:
-        self.form, self.guide, self.face, self.options = form, guide, face, options
+    def __init__(self, form: Form, start: Start, face: Face, options: Options) -> None:
+        self.form, self.start, self.face, self.options = form, start, face, options
         self.reduction, self.tol = FacialReduction(form, face), float(options.tol)
         self.is_own_side = self.reduction.restriction.is_own_side
         self.backend = backend_of(form)
@@ -129,7 +129,7 @@ class FaceSolve:
         if is_proven.all() and not is_reduced.any() and cpu_seconds(self.form) > SMALL_SECONDS:
             return restored
         options = replace(options, on_face=self._finding(on_face, is_proven))
-        posed = self._solve(solve_form, self.form, self.guide, options)
+        posed = self._solve(solve_form, self.form, self.start, options)
         posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
         stands = ~is_proven | (posed.status == ordinary(restored.status))
         parts = ((np.flatnonzero(stands), posed), (np.flatnonzero(~stands), restored))
@@ -161,10 +161,10 @@ class FaceSolve:
         )
 
     def _solve(
-        self, solver: Callable[..., Result], form: Form, guide: Guide, options: Options
+        self, solver: Callable[..., Result], form: Form, start: Start, options: Options
     ) -> Result:
         """With its arrays beside the problems'."""
-        result, like = solver(form, guide, options, lambda _: None), self.backend.constant(0)
+        result, like = solver(form, start, options, lambda _: None), self.backend.constant(0)
         return with_numbers(
             lambda a: convert_like(a, like) if is_cupy(like) else to_host(a), result
         )
@@ -177,8 +177,8 @@ class FaceSolve:
         if options.verbose:
             print(f"gpusdp found a face without {(~self.face.kept).sum()} of the blocks' rows")
         may_repeat = self.is_own_side and self.reduction.restriction.is_exact
-        solver, guide = solve_batch if may_repeat else solve_form, self.reduction.carry(self.guide)
-        return self._solve(solver, self.reduction.reduced, guide, options)
+        solver, start = solve_batch if may_repeat else solve_form, self.reduction.carry(self.start)
+        return self._solve(solver, self.reduction.reduced, start, options)
 
     def _restored(self, on_face: Result) -> Result:
         """With an ordinary claim where one holds, else with a reduced one, else with none."""
@@ -191,8 +191,8 @@ class FaceSolve:
         texts = {text: steps_text(self.face, text) for text in set(later)}
         steps = np.array([texts[text] for text in later], object)
         steps[is_ordinary & self.is_own_side] = ""
-        prepared = Prepared(self.reduction.restriction, self.certifier)
-        holds = reduced_claims_hold(form, answer, steps, self.tol, prepared)
+        restricted = RestrictedProblems(self.reduction.restriction, self.certifier)
+        holds = reduced_claims_hold(form, answer, steps, self.tol, restricted)
         is_point = claimed == Status.OPTIMAL
         if not self.is_own_side:  # a point may meet tol and yet have the dual's value, across a gap
             is_ordinary &= np.where(is_point, holds, claimed == Status.INFEASIBLE)
@@ -230,7 +230,7 @@ def _where(chosen: np.ndarray, first: Answer, second: Answer) -> Answer:
     """Of two answers with the same statuses."""
     if chosen.all() or not chosen.any():
         return first if chosen.all() else second
-    backend = backend_beside(first.x)
+    backend = backend_for(first.x)
     mask = backend.upload(chosen[:, None])
     return Answer(first.status, *backend.select(mask, first[1:], second[1:]))
 

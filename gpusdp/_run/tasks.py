@@ -8,11 +8,11 @@ from dataclasses import replace
 from typing import Any
 
 from gpusdp._backend.memory import host_memory
-from gpusdp._faces.proof.entries import on_host
 from gpusdp._options.checked import Options
 from gpusdp._plan.cost import structure_seconds
 from gpusdp._plan.plan import gpu_piece
 from gpusdp._problem.infinite import finite, infinite_rows
+from gpusdp._problem.placement import on_host
 from gpusdp._problem.recipe import Recipe
 from gpusdp._problem.result import Result
 from gpusdp._problem.validation import usable_cores
@@ -66,7 +66,7 @@ def _solve_task(job: Job, options: Options, module: str | None = None) -> Result
     )
     if isinstance(job.source, Recipe) and skips_the_rest(options):  # it is not even generated
         return unmade(job.part(slice(1)).form(), job.size, options)
-    return solve_with_infinite_bounds(job.form(), job.guide, options, lambda _: None)
+    return solve_with_infinite_bounds(job.form(), job.start, options, lambda _: None)
 
 
 def _has_ended(future: Any) -> bool:

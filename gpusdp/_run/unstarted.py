@@ -9,7 +9,7 @@ import numpy as np
 from gpusdp._backend.arrays import to_host
 from gpusdp._backend.kernels import best_build
 from gpusdp._backend.numpy.backend import CpuKernels
-from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.placement import backend_for
 from gpusdp._backend.sparse.coordinates import coo
 from gpusdp._backend.threads.blas_threads import blas_threads
 from gpusdp._backend.trees import Array, map_arrays
@@ -39,7 +39,7 @@ def unstarted(form: Form, options: Options) -> Result:
     form, collector = _without_coefficients(form), Collector(form.size)
     build = best_build() if options.kernels and form.size >= LANES_FROM else None
     is_small = all(block.is_vector or block.order <= LANE_ORDER for block in form.blocks)
-    backend = CpuKernels(build) if build and is_small else backend_beside()
+    backend = CpuKernels(build) if build and is_small else backend_for()
     certifier = Certifier(form, backend, float(options.tol))
     origin = Answer(
         np.array([Status.TIME_LIMIT]),

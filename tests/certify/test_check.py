@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 import gpusdp
 from gpusdp import LMIProblem, Result, StandardProblem, generators
-from gpusdp._methods import main_loop as driver
+from gpusdp._methods import main_loop
 from gpusdp._problem.status import Status
 from gpusdp._reductions import padding, standard_form, structure
 from gpusdp._reductions.blocks import sparsity, splitting, stacking
@@ -246,14 +246,14 @@ def test_a_broken_reduction_gives_no_false_claim(breakage, monkeypatch):
 
 @pytest.mark.parametrize("claim", [Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED])
 def test_a_method_that_lies_is_not_believed(solve, claim, monkeypatch):
-    honest = driver.solve
+    honest = main_loop.solve
 
     def lying(*arguments):
         answer, limits = honest(*arguments), arguments[-2]
         is_wanted = claim == Status.OPTIMAL or limits.goal.ray_aim is not None
         return answer._replace(status=np.full_like(answer.status, claim)) if is_wanted else answer
 
-    monkeypatch.setattr(driver, "solve", lying)
+    monkeypatch.setattr(main_loop, "solve", lying)
     result = solve(machacek(), max_iterations=1)
     assert result.status not in (*CLAIMS, "inaccurate")
     assert abs(result.errors).max() == pytest.approx(error(machacek(), result))

@@ -5,7 +5,7 @@ import pytest
 
 import gpusdp
 from gpusdp import Diagonal, Exponential, LMIProblem, Result, SecondOrder, StandardProblem
-from gpusdp._methods import main_loop as driver
+from gpusdp._methods import main_loop
 from gpusdp._problem.status import Status
 from tests.checks import error
 from tests.problems import dual_of, unit
@@ -117,13 +117,13 @@ def test_the_limit_of_a_weakly_infeasible_problem_is_no_solution():
 @pytest.mark.parametrize("limit", [3, 6, 12])
 def test_an_infeasible_problem_is_not_near_a_solution(limit, form, monkeypatch):
     """Whatever a method offers, and wherever it stops."""
-    honest = driver.solve
+    honest = main_loop.solve
 
     def offering(*arguments):
         answer = honest(*arguments)
         return answer._replace(status=np.full_like(answer.status, Status.INACCURATE))
 
-    monkeypatch.setattr(driver, "solve", offering)
+    monkeypatch.setattr(main_loop, "solve", offering)
     problem = form(beside_a_bound(Diagonal([-1.0, 0]), [[1, -1], [1, -1]]))
     assert gpusdp.solve(problem, max_iterations=limit).status == "stalled"
 

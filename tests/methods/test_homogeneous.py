@@ -13,7 +13,7 @@ from gpusdp._methods.base import Point
 from gpusdp._methods.measures import residuals_of
 from gpusdp._methods.primal_dual.iterate import iterate_at, moved
 from gpusdp._methods.primal_dual.newton import NewtonSystem
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._reductions.structure import Structure
 from tests.checks import assert_proven
 
@@ -132,7 +132,7 @@ def iterates(algorithm, direction, count):
     """From (I, 0, I, 1, 1), which is the start whenever rho is given."""
     model = model_of(generators.random_lmi(3, (ORDER,), seed=2))
     (stage,) = Homogeneous(algorithm=algorithm, direction=direction, rho=1e9)._stages()
-    state = stage.start(model, Guide())
+    state = stage.start(model, Start())
     for _ in range(count):
         state = stage.step(model, state)
         yield state.point

@@ -15,7 +15,7 @@ from gpusdp._backend.kernels import NOT_BUILT, best_build, builds
 from gpusdp._backend.numpy import backend as cpu
 from gpusdp._backend.threads import halting, team
 from gpusdp._faces.proof.face import Face
-from gpusdp._methods import main_loop as driver
+from gpusdp._methods import main_loop
 from gpusdp._options import deadline
 from gpusdp._run import on_face as faces
 from gpusdp.generators import Recipe, lyapunov, random_lmi
@@ -93,7 +93,7 @@ def test_unstarted_problems_have_the_usual_shapes_and_true_errors(standard, size
 
 @pytest.mark.parametrize("threads", [1, 2])
 def test_no_chunk_starts_after_the_limit(monkeypatch, clock, threads):
-    solves, seen = after_calls(monkeypatch, driver, "solve", 3, clock.run_out), []
+    solves, seen = after_calls(monkeypatch, main_loop, "solve", 3, clock.run_out), []
     problem, options = random_lmi(3, (3,), batch=500), {"chunk_size": 10, "threads": threads}
     result = gpusdp.solve(problem, time_limit=LIMIT, progress=lambda *k: seen.append(k), **options)
     solved = np.flatnonzero(result.status == "optimal")
@@ -104,7 +104,7 @@ def test_no_chunk_starts_after_the_limit(monkeypatch, clock, threads):
 
 @pytest.mark.parametrize("solve_all", [gpusdp.solve, gpusdp.solve_stream])
 def test_no_problem_of_a_list_or_stream_starts_after_the_limit(monkeypatch, clock, solve_all):
-    solves = after_calls(monkeypatch, driver, "solve", 2, clock.run_out)
+    solves = after_calls(monkeypatch, main_loop, "solve", 2, clock.run_out)
     problems = [random_lmi(n, (m, 4)) for n in range(2, 8) for m in range(2, 8)]
     results = [*solve_all(problems, time_limit=LIMIT)]
     assert len(solves) == 2 and [r.status for r in results[:2]] == ["optimal"] * 2
@@ -113,7 +113,7 @@ def test_no_problem_of_a_list_or_stream_starts_after_the_limit(monkeypatch, cloc
 
 
 def test_an_executor_s_waiting_tasks_get_no_time_of_their_own(monkeypatch, clock):
-    solves = after_calls(monkeypatch, driver, "solve", 1, clock.run_out)
+    solves = after_calls(monkeypatch, main_loop, "solve", 1, clock.run_out)
     with ThreadPoolExecutor(1) as pool:
         gpusdp.solve(random_lmi(batch=40), time_limit=LIMIT, executor=pool, chunk_size=10)
     assert len(solves) == 1
@@ -151,7 +151,7 @@ def test_the_search_for_faces_and_their_solves_end_at_the_limit(monkeypatch, clo
 
 
 def test_a_face_keeps_the_point_that_it_had_reached(monkeypatch, clock):
-    after_calls(monkeypatch, driver, "_resume", 2, clock.run_out)
+    after_calls(monkeypatch, main_loop, "_resume", 2, clock.run_out)
     problem = singular_constants(1)[0]
     result = gpusdp.solve(problem, time_limit=LIMIT, kernels=False)
     assert result.iterations == 2
@@ -246,7 +246,7 @@ def test_ctrl_c_abandons_the_running_launches(monkeypatch, ctrl_c, size, options
 
 
 def test_ctrl_c_ends_the_portable_code_on_worker_threads(monkeypatch, ctrl_c):
-    cancelled, resume, steps = threading.Event(), driver._resume, []
+    cancelled, resume, steps = threading.Event(), main_loop._resume, []
     after_calls(monkeypatch, team._Team, "cancel", 1, cancelled.set)
 
     def held(*arguments):
@@ -256,7 +256,7 @@ def test_ctrl_c_ends_the_portable_code_on_worker_threads(monkeypatch, ctrl_c):
         cancelled.wait(30)
         return resume(*arguments)
 
-    monkeypatch.setattr(driver, "_resume", held)
+    monkeypatch.setattr(main_loop, "_resume", held)
     with pytest.raises(KeyboardInterrupt):
         gpusdp.solve(random_lmi(10, (8,), batch=400), kernels=False, threads=2, chunk_size=100)
     assert len(steps) <= 2

@@ -11,7 +11,7 @@ from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
 
-class Frugal(Backend):
+class InPlaceNumpy(Backend):
     def __init__(self) -> None:
         super().__init__(np, "numpy", "cpu")
 

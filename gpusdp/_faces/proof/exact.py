@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusdp._backend.arrays import pick_members, to_host
-from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.placement import backend_for
 from gpusdp._backend.threads.halting import require_time
 from gpusdp._backend.trees import Array
 
@@ -28,7 +28,7 @@ class Echelon(NamedTuple):
 
 def least_eigenvalue(matrices: Array) -> np.ndarray:
     """Of each matrix scaled to a unit diagonal; -1 if its diagonal is not positive."""
-    with (backend := backend_beside(matrices)).activated():
+    with (backend := backend_for(matrices)).activated():
         xp, diagonal = backend.xp, backend.diagonal(matrices)
         roots = xp.sqrt(backend.positive(diagonal))
         scaled = matrices / roots[..., None] / roots[..., None, :]

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpusdp._backend.arrays import entries_at
-from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.placement import backend_for
 from gpusdp._backend.trees import Array
 from gpusdp._problem.form import Form
 
@@ -70,7 +70,7 @@ class FixedFace(Face):
         for i, j, unit, variable, size in self._parts(rows):
             place = int(unit == 1j), i, j
             variables[place], weights[place] = variable, 1 / (2 * size)
-        with (backend := backend_beside(c)).activated():
+        with (backend := backend_for(c)).activated():
             parts = backend.asarray(entries_at(c, 1, variables)) * backend.upload(weights)
             half, imaginary = parts[:, 0, ...], parts[:, 1, ...]
             if bool(backend.xp.any(imaginary != 0)):

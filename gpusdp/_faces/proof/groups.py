@@ -14,8 +14,8 @@ from gpusdp._backend.arrays import namespace_of, pick_members, to_host
 from gpusdp._backend.threads.halting import require_time
 from gpusdp._backend.trees import Array
 from gpusdp._problem.form import Form
+from gpusdp._problem.placement import backend_of, on_host
 
-from .entries import backend_of, on_host
 from .face import Face
 
 
@@ -52,7 +52,7 @@ def _signs(form: Form, kind: type[Face]) -> list[Array]:
 def by_face(
     form: Form, members: np.ndarray, kind: type[Face], narrow: Callable[[Any], bool]
 ) -> list[tuple[np.ndarray, Face]]:
-    """In groups, those members for whose face `narrow` gives True. The form is `at_hand`."""
+    """In groups, those members for whose face `narrow` gives True. The form is `on_one_device`."""
     groups: dict[Hashable, tuple[list[int], Face]] = {}
     pending = _alike(members, _signs(form.members(members), kind))
     while pending:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import densified, namespace_of, to_host, transposed
-from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.placement import backend_for
 from gpusdp._backend.sparse.coordinates import canonical
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer
@@ -43,7 +43,7 @@ def _changed_shared(flat: Any, change: Any) -> tuple[Any, bool]:
 
 def _changed_stack(flat: Array, basis: np.ndarray) -> tuple[Array, bool]:
     """The same for the matrices of a batch, where they are."""
-    backend = backend_beside(flat)
+    backend = backend_for(flat)
     xp, right = backend.xp, backend.upload(basis)
     matrices = xp.reshape(flat, (-1, *basis.shape))
     changed = backend.flat(backend.adjoint(right) @ matrices @ right)
@@ -57,7 +57,7 @@ def _columns(flat: Any, places: np.ndarray) -> Array:
     """As a dense array."""
     if sp.issparse(flat):
         return flat[:, places].toarray()
-    backend = backend_beside(flat)
+    backend = backend_for(flat)
     return backend.xp.take(flat, backend.upload(places), axis=1)
 
 
@@ -138,18 +138,18 @@ class _BlockMap:
     def _parts(self, flat: Any) -> Array:
         """Of each row, the real or imaginary part that goes with each equality."""
         columns = _columns(flat, self.places)
-        backend = backend_beside(columns)
+        backend = backend_for(columns)
         return backend.xp.real(columns * backend.upload(self.units.conj()))
 
     def _moved(self, matrices: Array, back: bool) -> Array:
         if self.basis is None:
             return matrices
-        backend, basis = backend_beside(matrices), self.basis.toarray()
+        backend, basis = backend_for(matrices), self.basis.toarray()
         basis = backend.upload(basis if back else 2 * np.eye(len(basis)) - basis)
         return backend.hermitian(basis @ matrices @ backend.adjoint(basis))
 
     def lifted(self, inner: Array | None, multipliers: Array) -> Array:
-        block, backend, count = self.block, backend_beside(multipliers), multipliers.shape[0]
+        block, backend, count = self.block, backend_for(multipliers), multipliers.shape[0]
         given = [backend.constant(0), multipliers * backend.upload(self.units)]
         source = backend.join(given if inner is None else [*given, backend.flat(inner)])
         # Each entry is the sum of two of those numbers, of which the first is 0.
@@ -163,7 +163,7 @@ class _BlockMap:
 
     def projected(self, whole: Array) -> tuple[Array, Array]:
         """Undoes `lifted`."""
-        backend = backend_beside(whole)
+        backend = backend_for(whole)
         flat = backend.flat(self._moved(whole, False))
         is_single = self.block.is_vector | (self.places % (self.block.order + 1) == 0)
         multipliers = self._parts(flat) * backend.upload(2.0 - is_single)
@@ -173,7 +173,7 @@ class _BlockMap:
 
 
 class Restriction:
-    """Of a batch that is `at_hand`, all of whose problems have this face."""
+    """Of a batch that is `on_one_device`, all of whose problems have this face."""
 
     def __init__(self, form: Form, face: Face) -> None:
         self.original, self.face = form, face
@@ -230,6 +230,6 @@ class Restriction:
 
 def _joined(arrays: list[Array]) -> Array:
     """Along the last axis; with a batch axis if any of them has one."""
-    backend, lead = backend_beside(*arrays), np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
+    backend, lead = backend_for(*arrays), np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
     whole = [backend.xp.broadcast_to(backend.asarray(a), (*lead, a.shape[-1])) for a in arrays]
     return backend.xp.concat(whole, axis=-1)

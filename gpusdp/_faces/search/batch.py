@@ -8,18 +8,14 @@ import numpy as np
 from gpusdp._backend.threads.blas_threads import blas_threads
 from gpusdp._backend.threads.halting import require_time
 from gpusdp._faces.proof.constraint_face import ConstraintFace
-from gpusdp._faces.proof.entries import at_hand, backend_of
 from gpusdp._faces.proof.face import Face
 from gpusdp._faces.proof.fixed_face import FixedFace
 from gpusdp._faces.proof.groups import by_face
 from gpusdp._faces.proof.slack_face import SlackFace
 from gpusdp._problem.form import Form
-from gpusdp._reductions.face import (
-    narrow_by_constants,
-    narrow_by_constraints,
-    narrow_by_fixed_blocks,
-)
+from gpusdp._problem.placement import backend_of, on_one_device
 
+from .narrowing import narrow_by_constants, narrow_by_constraints, narrow_by_fixed_blocks
 from .screening import may_have_constraint_face, may_have_fixed_face, may_have_slack_face
 
 SLAB_NUMBERS = 1 << 22  # of the problems' data and blocks, looked at or copied at a time
@@ -47,7 +43,7 @@ def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
         for kind, may_have_face, narrow in searches:
             if len(members := np.flatnonzero(is_left & may_have_face(some))):
                 # Threads that NumPy's BLAS had woken would spin through the solve that follows.
-                with backend_of(some := at_hand(some)).activated(), blas_threads(1):
+                with backend_of(some := on_one_device(some)).activated(), blas_threads(1):
                     groups = by_face(some, members, kind, narrow)
                 for group, face in groups:
                     is_left[group] = False

@@ -9,16 +9,25 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import beside, entries_at, is_cupy, namespace_of, pick_members, to_host
-from gpusdp._backend.placement import backend_beside
+from gpusdp._backend.arrays import (
+    device_context,
+    entries_at,
+    is_cupy,
+    namespace_of,
+    pick_members,
+    to_host,
+)
+from gpusdp._backend.placement import backend_for
 from gpusdp._backend.sparse.coordinates import joined_entries
 from gpusdp._backend.trees import Array
-from gpusdp._faces.proof.entries import equality_terms, in_double, on_host, with_batch_axis
+from gpusdp._faces.proof.entries import equality_terms, with_batch_axis
 from gpusdp._faces.proof.exact import CLEAR_PIVOT, least_eigenvalue
 from gpusdp._faces.proof.fixed_face import FixedFace
 from gpusdp._problem.form import Block, Form
+from gpusdp._problem.placement import in_double, on_host
 from gpusdp._problem.validation import kind_of
-from gpusdp._reductions.face import fixed_blocks
+
+from .narrowing import fixed_blocks
 
 SLACK = 1 + 1e-9  # lets a singular minor through, whatever its rounding
 
@@ -28,7 +37,7 @@ def _in_double(array: Array) -> Array:
     if not is_cupy(array):
         return in_double(array)
     with array.device:
-        return backend_beside(array).asarray(array, kind_of(array) == "c")
+        return backend_for(array).asarray(array, kind_of(array) == "c")
 
 
 def _gather(array: Array, ndim: int, *index: np.ndarray) -> Array:
@@ -38,14 +47,14 @@ def _gather(array: Array, ndim: int, *index: np.ndarray) -> Array:
 def _any(array: Array, axis: int | tuple[int, ...]) -> np.ndarray:
     """Where there is a nonzero along the axis. Only these flags leave the array's device."""
     xp = namespace_of(array)
-    with beside(array):
+    with device_context(array):
         return to_host(xp.any(xp.astype(array, xp.bool), axis=axis))
 
 
 def _zeros(array: Array) -> np.ndarray:
     """Where a (problems, numbers) array is 0; in one row if that is nowhere."""
     xp = namespace_of(array)
-    with beside(array):
+    with device_context(array):
         is_nonzero = xp.astype(array, xp.bool)
         has_zero = not bool(xp.all(is_nonzero))
     return ~to_host(is_nonzero) if has_zero else np.zeros((1, array.shape[1]), bool)
@@ -63,7 +72,7 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
     Any entry in a second-order or an exponential block is bad.
     """
     array, order = block.coefficients, block.order
-    with beside(array):
+    with device_context(array):
         diagonal = _diagonals(block, array, variables)
         positive, negative = _any(diagonal > 0, -1), _any(diagonal < 0, -1)
         is_bad = positive | negative if block.cone else positive & negative
@@ -195,7 +204,7 @@ def _free_variables(form: Form) -> np.ndarray:
         is_alone = is_homogeneous[:, equality].any(axis=0) & (np.bincount(equality)[equality] == 1)
         return np.bincount(variable[is_alone], minlength=form.n) == 0
     E = _in_double(form.E.mT if form.standard else form.E)
-    with (backend := backend_beside(E)).activated():
+    with (backend := backend_for(E)).activated():
         xp, terms = backend.xp, E != 0
         is_alone = backend.upload(is_homogeneous) & (xp.sum(terms, axis=-1) == 1)
         return ~_any(terms & is_alone[..., None], (0, 1))
@@ -228,7 +237,7 @@ def _looks_singular(block: Block, is_constant: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(is_constant.any(axis=0))
     is_constant = is_constant[:, rows]
     matrices = _gather(block.constant, 2, rows[:, None], rows)
-    with (backend := backend_beside(matrices)).activated():
+    with (backend := backend_for(matrices)).activated():
         xp, own, identity = backend.xp, backend.upload(is_constant), backend.identity(matrices)
         matrices = xp.where(own[:, :, None] & own[:, None, :], matrices, identity)
         flags = _any(backend.diagonal(matrices) == 0, 1)

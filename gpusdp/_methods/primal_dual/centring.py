@@ -14,7 +14,7 @@ from gpusdp._methods.base import Point
 from gpusdp._methods.dependence import with_idle_pinned
 from gpusdp._methods.measures import residuals_of
 from gpusdp._model.model import Data, Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 
 from .iterate import Iterate, take_step
 from .newton import NewtonSystem
@@ -84,11 +84,11 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
     return backend.alternate(lambda _, new: new, goes_on, step, (first, first), MOST_STEPS, True)[0]
 
 
-def _inside(model: Model, guide: Guide, mu: Array) -> Iterate:
+def _inside(model: Model, start: Start, mu: Array) -> Iterate:
     """The guide's pair, moved into the cones if it is not usable as it is. Trying costs far less
     than measuring its violation."""
     backend, cones, scales = model.backend, model.cones, model.scales
-    slack, dual = model.A0 + model.apply(guide.start), each(backend.hermitian, guide.dual)
+    slack, dual = model.A0 + model.apply(start.x), each(backend.hermitian, start.dual)
 
     def attempt(shift: Array) -> tuple[tuple[Stacks, ...], Array]:
         S = slack + model.natural_slack() * (shift / scales.mu)
@@ -104,26 +104,26 @@ def _inside(model: Model, guide: Guide, mu: Array) -> Iterate:
         first,
         SHIFTS,
     )
-    point = Point(guide.start, S, Z, backend.constant(1), backend.constant(0))
+    point = Point(start.x, S, Z, backend.constant(1), backend.constant(0))
     return Iterate(point, factors[0], factors[1], residuals_of(model, point))
 
 
 def centred_solution(
-    model: Model, guide: Guide, enough: float, tol: Any = None
+    model: Model, start: Start, enough: float, tol: Any = None
 ) -> tuple[Centred, Array]:
     """From a solution's x and Z, with the mu that it aims at. Given `tol`, its gap meets that."""
     xp = model.xp
-    objective = xp.abs(model.dot(model.c, guide.start) + model.offset)
+    objective = xp.abs(model.dot(model.c, start.x) + model.offset)
     least = LEAST_MU * (model.scales.mu + objective / model.degree)
     most = None if tol is None else GAP_SHARE * tol * (1 + 2 * objective) / model.degree
     least = least if most is None else xp.minimum(least, most)
-    start = _inside(model, guide, least)
-    mu = xp.maximum(start.residuals.complementarity / model.degree, least)
+    first = _inside(model, start, least)
+    mu = xp.maximum(first.residuals.complementarity / model.degree, least)
     mu = mu if most is None else xp.minimum(mu, most)
-    return centred(model, start, mu, 1.0, enough), mu
+    return centred(model, first, mu, 1.0, enough), mu
 
 
-def centre(backend: Backend, data: Data, guide: Guide, tol: float) -> tuple[Array, Array, Stacks]:
+def centre(backend: Backend, data: Data, start: Start, tol: float) -> tuple[Array, Array, Stacks]:
     """The number of steps, and the centred x and Z."""
-    found, _ = centred_solution(with_idle_pinned(backend, data), guide, CENTRED, tol)
+    found, _ = centred_solution(with_idle_pinned(backend, data), start, CENTRED, tol)
     return found.steps, found.factored[0].x, found.factored[0].Z

@@ -7,10 +7,10 @@ from gpusdp._backend.trees import Array
 from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._cones.stacks import Stacks
 from gpusdp._methods import measures
-from gpusdp._methods.base import Goal, Method, Point, Stage, Standing, Stop
-from gpusdp._methods.start import warm_point, warm_ray
+from gpusdp._methods.base import Assessment, Goal, Method, Point, Stage, Stop
+from gpusdp._methods.start import point_near, warm_point, warm_ray
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.settings import (
     check_choice,
     check_positive,
@@ -24,7 +24,6 @@ from .centring import centred
 from .iterate import Iterate, iterate_at
 from .newton import NewtonSystem
 from .path_following import PathFollowing
-from .restart import point_near
 
 # A ray's defect counts as at least this many times tau, which stays up if there is a far solution.
 TAU_FACTOR = 100.0
@@ -87,29 +86,29 @@ class HomogeneousStage(Stage):
     direction: str
     rho: float | None
 
-    def start(self, model: Model, guide: Guide) -> Iterate:
+    def start(self, model: Model, start: Start) -> Iterate:
         cones, scales, one = model.cones, model.scales, model.backend.constant(1)
         if self.rho is not None:  # rho is in the caller's units, so start from the caller's I
             return iterate_at(
                 model, Point(model.c * 0, cones.identity(), cones.identity(), one, one)
             )
-        if guide.dual is not None and not guide.is_warm:
-            point, mu = point_near(model, guide)
+        if start.dual is not None and not start.is_warm:
+            point, mu = point_near(model, start)
             return iterate_at(model, point._replace(kappa=mu))
         slack, dual = model.natural_slack(), model.natural_dual(scales.mu)
         usual = Point(model.c * 0, slack, dual, one, scales.mu)
-        return iterate_at(model, usual) if guide.dual is None else self._warm(model, guide, usual)
+        return iterate_at(model, usual) if start.dual is None else self._warm(model, start, usual)
 
-    def _warm(self, model: Model, guide: Guide, usual: Point) -> Iterate:
-        point = warm_point(model, guide, usual)
+    def _warm(self, model: Model, start: Start, usual: Point) -> Iterate:
+        point = warm_point(model, start, usual)
         mu = model.dot(point.S, point.Z) / model.degree
         point = point._replace(kappa=mu)
         if self.algorithm == "mehrotra":
             is_ray = ~model.xp.isfinite(
-                model.dot(guide.start, guide.start) + model.dot(guide.dual, guide.dual)
+                model.dot(start.x, start.x) + model.dot(start.dual, start.dual)
             )
             return iterate_at(
-                model, model.backend.when(is_ray, lambda: warm_ray(model, guide, usual), point)
+                model, model.backend.when(is_ray, lambda: warm_ray(model, start, usual), point)
             )
         # The other algorithms keep to a neighbourhood of the path, and must start in it.
         found = centred(model, iterate_at(model, point), mu, 0.0, NEIGHBOURHOOD)
@@ -126,14 +125,14 @@ class HomogeneousStage(Stage):
     def point(self, model: Model, state: Iterate) -> Point:
         return state.point
 
-    def judge(self, model: Model, state: Iterate, goal: Goal) -> Standing:
+    def judge(self, model: Model, state: Iterate, goal: Goal) -> Assessment:
         """There is a solution if tau stays up, and a ray in what is left if it vanishes."""
         point, residuals = state.point, state.residuals
         solution = measures.as_solution(model, point, residuals, goal)
         stop = self._no_small_solution(model, state)
-        plain = measures.standing_of(model, solution, residuals, {}, goal, stop)
+        plain = measures.assessment_of(model, solution, residuals, {}, goal, stop)
 
-        def with_rays() -> Standing:
+        def with_rays() -> Assessment:
             image = model.c * point.tau - residuals.dual
             floor = point.tau * TAU_FACTOR * model.scales.cost
             growth = measures.growth_error(model, point, residuals)
@@ -143,7 +142,7 @@ class HomogeneousStage(Stage):
                 Status.UNBOUNDED: _unless_inside(model, point, growth),
                 Status.INFEASIBLE: farkas._replace(floor=floor / farkas.gain),
             }
-            return measures.standing_of(model, solution, residuals, rays, goal, stop)
+            return measures.assessment_of(model, solution, residuals, rays, goal, stop)
 
         if goal.ray_aim is None:
             return plain

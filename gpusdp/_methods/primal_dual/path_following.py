@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._methods import measures
-from gpusdp._methods.base import Goal, Method, Point, Stage, Standing, Stop
-from gpusdp._methods.start import warm_point
+from gpusdp._methods.base import Assessment, Goal, Method, Point, Stage, Stop
+from gpusdp._methods.start import point_near, warm_point
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.settings import (
     check_choice,
     check_positive,
@@ -18,7 +18,6 @@ from gpusdp._problem.status import Status
 
 from .iterate import Iterate, iterate_at, take_step
 from .newton import NewtonSystem
-from .restart import point_near
 
 START_FACTOR = 10.0  # this method converges well only from a start that dominates the solution
 # The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.
@@ -65,17 +64,17 @@ class PathFollowingStage(Stage):
     direction: str
     start_scale: float | None
 
-    def start(self, model: Model, guide: Guide) -> Iterate:
+    def start(self, model: Model, start: Start) -> Iterate:
         cones, scales, constant = model.cones, model.scales, model.backend.constant
-        if guide.dual is not None and not guide.is_warm:
-            return iterate_at(model, point_near(model, guide)[0])
+        if start.dual is not None and not start.is_warm:
+            return iterate_at(model, point_near(model, start)[0])
         if self.start_scale is None:
             slack = model.natural_slack(START_FACTOR)
             dual = model.natural_dual(scales.mu * START_FACTOR)
         else:
             slack = dual = cones.identity() * self.start_scale
         usual = Point(model.c * 0, slack, dual, constant(1), constant(0))
-        return iterate_at(model, usual if guide.dual is None else warm_point(model, guide, usual))
+        return iterate_at(model, usual if start.dual is None else warm_point(model, start, usual))
 
     def step(self, model: Model, state: Iterate) -> Iterate:
         xp, point = model.xp, state.point
@@ -96,7 +95,7 @@ class PathFollowingStage(Stage):
     def point(self, model: Model, state: Iterate) -> Point:
         return state.point
 
-    def judge(self, model: Model, state: Iterate, goal: Goal) -> Standing:
+    def judge(self, model: Model, state: Iterate, goal: Goal) -> Assessment:
         """Without a solution, x or Z grows until it is a ray."""
         point, residuals = state.point, state.residuals
         solution = measures.as_solution(model, point, residuals, goal)
@@ -107,7 +106,7 @@ class PathFollowingStage(Stage):
             ),
         }
         stop = model.backend.constant(Stop.NOT_YET)
-        return measures.standing_of(model, solution, residuals, rays, goal, stop)
+        return measures.assessment_of(model, solution, residuals, rays, goal, stop)
 
     def iteration_limit(self, degree: int) -> int:
         return ITERATION_LIMIT

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from gpusdp._backend.trees import Array
 from gpusdp._methods.start import PATH_SHARE, retreat
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 
 from .centring import Linear, NewtonStep, Position, Variant, position_at
 from .cuts import (
@@ -98,11 +98,11 @@ class Adaptive(CuttingStage):
     def keeps_last(self) -> bool:  # type: ignore[override]
         return self.stol is not None
 
-    def start(self, model: Model, guide: Guide) -> CutState:
-        position = position_at(model, guide.start)
-        if not guide.is_warm:
+    def start(self, model: Model, start: Start) -> CutState:
+        position = position_at(model, start.x)
+        if not start.is_warm:
             return first_state(model, position)
-        of_slack, of_dual, is_useful = retreat(model, guide)
+        of_slack, of_dual, is_useful = retreat(model, start)
         warm = first_state(
             model, position, PATH_SHARE * model.xp.maximum(of_slack * model.scales.mu, of_dual)
         )

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks, each
-from gpusdp._methods.base import Goal, Method, Offer, Point, Stage, Standing, Stop
+from gpusdp._methods.base import Assessment, Goal, Method, Point, Proposal, Stage, Stop
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.status import Status
 
 from .centring import NewtonStep, Position, Variant, has_levelled_off, position_at
@@ -42,10 +42,10 @@ class _State(NamedTuple):
 class Centring(Stage):
     keeps_last = True
 
-    def start(self, model: Model, guide: Guide) -> _State:
-        backend, position = model.backend, position_at(model, guide.start)
-        least = -model.largest(backend.largest(-stack) for stack in guide.weights)
-        weights = guide.weights * (1 / least)
+    def start(self, model: Model, start: Start) -> _State:
+        backend, position = model.backend, position_at(model, start.x)
+        least = -model.largest(backend.largest(-stack) for stack in start.weights)
+        weights = start.weights * (1 / least)
         unknown = backend.constant(UNKNOWN)
         zero = backend.constant(0)
         return _State(
@@ -73,7 +73,7 @@ class Centring(Stage):
         constant = model.backend.constant
         return Point(state.position.x, state.position.S, state.Z, constant(1), constant(0))
 
-    def judge(self, model: Model, state: _State, goal: Goal) -> Standing:
+    def judge(self, model: Model, state: _State, goal: Goal) -> Assessment:
         """Done when the decrement has reached tol, or rounding has stopped it."""
         backend = model.backend
         xp = model.xp
@@ -91,8 +91,8 @@ class Centring(Stage):
         stop = backend.indicator(ended) * float(Stop.DONE)
         endless = model.slack_trace(state.position.S) > ENDLESS * model.degree
         stop = xp.where(endless, float(Stop.NO_CENTRE), stop)
-        offer = Offer(status, decrement, constant(1), backend.indicator(ended))
-        return Standing(offer, stop, (decrement, state.divisor))
+        proposal = Proposal(status, decrement, constant(1), backend.indicator(ended))
+        return Assessment(proposal, stop, (decrement, state.divisor))
 
     def iteration_limit(self, degree: int) -> int:
         return SLOW_LIMIT

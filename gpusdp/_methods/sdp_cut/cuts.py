@@ -12,7 +12,7 @@ from typing import NamedTuple
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks
 from gpusdp._methods import measures
-from gpusdp._methods.base import Goal, Point, Stage, Standing, Stop
+from gpusdp._methods.base import Assessment, Goal, Point, Stage, Stop
 from gpusdp._model.model import Model
 from gpusdp._problem.status import Status
 
@@ -116,7 +116,7 @@ class CuttingStage(Stage):
         constant = model.backend.constant
         return Point(state.position.x, state.position.S, state.Z, constant(1), constant(0))
 
-    def judge(self, model: Model, state: CutState, goal: Goal) -> Standing:
+    def judge(self, model: Model, state: CutState, goal: Goal) -> Assessment:
         """Every point is feasible, so it needs only a dual point, or to have grown into a ray."""
         point, cut = self.point(model, state), state.cut
         residuals = measures.residuals_of(model, point)
@@ -126,7 +126,7 @@ class CuttingStage(Stage):
         if self.stol is not None:
             ended = ended | ((cut.centred > 0) & (cut.anchor - residuals.cost < self.stol))
         stop = model.backend.indicator(ended) * float(Stop.DONE)
-        return measures.standing_of(model, solution, residuals, rays, goal, stop)
+        return measures.assessment_of(model, solution, residuals, rays, goal, stop)
 
     def patience(self, degree: int) -> int:
         return self.iteration_limit(degree) // PATIENT_SHARE

@@ -50,7 +50,7 @@ class Cut(Method):
     epsilon: float | None = None
     stol: float | None = None
     wtol: float | None = None
-    start: Any = field(default=None, compare=False, repr=False)  # it travels as a `Guide`
+    start: Any = field(default=None, compare=False, repr=False)  # it travels as a `Start`
 
     def __post_init__(self) -> None:
         make_scalars_plain(self)

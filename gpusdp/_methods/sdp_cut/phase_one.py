@@ -10,11 +10,11 @@ from gpusdp._backend.trees import Array
 from gpusdp._cones.product import Curvature
 from gpusdp._cones.stacks import Stacks
 from gpusdp._methods import measures
-from gpusdp._methods.base import Goal, Offer, Point, Stage, Standing, Stop
+from gpusdp._methods.base import Assessment, Goal, Point, Proposal, Stage, Stop
 from gpusdp._methods.start import retreat
 from gpusdp._model.constraints import Constraints
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.status import Status
 
 from . import adaptive
@@ -67,12 +67,12 @@ class PhaseOne(Stage):
     keeps_last = True
     usually_iterates = False
 
-    def start(self, model: Model, guide: Guide) -> CutState:
+    def start(self, model: Model, start: Start) -> CutState:
         backend, cones = model.backend, model.cones
         origin, least = backend.constant(0, model.c.shape[1]), FIRST_MARGIN
-        x, margin = (origin, self.margin) if guide.start is None else (guide.start, 0.0)
-        if guide.is_warm:  # as if there were none, unless it is useful
-            share, _, is_useful = retreat(model, guide)
+        x, margin = (origin, self.margin) if start.x is None else (start.x, 0.0)
+        if start.is_warm:  # as if there were none, unless it is useful
+            share, _, is_useful = retreat(model, start)
             usual = origin, backend.constant(self.margin), backend.constant(least)
             x, margin, least = backend.select(is_useful, (x, backend.constant(0), share), usual)
         slack = model.A0 + model.apply(x)
@@ -102,20 +102,22 @@ class PhaseOne(Stage):
         position, constant = state.position, model.backend.constant
         return Point(position.x[:, :-1], position.S, state.Z, constant(1), constant(0))
 
-    def judge(self, model: Model, state: CutState, goal: Goal) -> Standing:
+    def judge(self, model: Model, state: CutState, goal: Goal) -> Assessment:
         backend, xp, constant = model.backend, model.xp, model.backend.constant
         t, error = _relaxation(state), _certificate_error(model, state.Z)
-        offer = Offer(constant(Status.STALLED), 1 + xp.abs(t), constant(1), constant(0))
+        proposal = Proposal(constant(Status.STALLED), 1 + xp.abs(t), constant(1), constant(0))
         if goal.ray_aim is not None:
-            offer = measures.or_certificate(model, offer, Status.INFEASIBLE, error, goal.ray_aim)
+            proposal = measures.or_certificate(
+                model, proposal, Status.INFEASIBLE, error, goal.ray_aim
+            )
         # Z >= 0 with D.Z = 1, A*(Z) = 0 and A0.Z = 0 shows that no S is positive definite.
         defect = model.norm(model.adjoint(state.Z) * model.scales.variable)
         is_flat = model.largest([t, defect, -error.gain]) < NO_INTERIOR
-        stop = backend.indicator((state.left_region > 0) | (offer.done > 0)) * float(Stop.DONE)
-        stop = xp.where(is_flat & (offer.rank > 0), float(Stop.NO_INTERIOR), stop)
+        stop = backend.indicator((state.left_region > 0) | (proposal.done > 0)) * float(Stop.DONE)
+        stop = xp.where(is_flat & (proposal.rank > 0), float(Stop.NO_INTERIOR), stop)
         stop = xp.where(t <= 0, float(Stop.HANDED_OVER), stop)
         gap = xp.maximum(model.dot(state.position.S, state.Z), measures.LEAST_MU)
-        return Standing(offer, stop, (t, gap, error.equilibrated))
+        return Assessment(proposal, stop, (t, gap, error.equilibrated))
 
     def iteration_limit(self, degree: int) -> int:
         return exact_step_limit(degree)

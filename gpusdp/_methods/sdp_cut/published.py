@@ -11,7 +11,7 @@ nothing, and only show how close the run has come.
 from dataclasses import dataclass
 
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 
 from . import adaptive
 from .centring import NewtonStep, position_at
@@ -30,8 +30,8 @@ class Published(CuttingStage):
 
     keeps_last = True
 
-    def start(self, model: Model, guide: Guide) -> CutState:
-        return adaptive.first_state(model, position_at(model, guide.start))
+    def start(self, model: Model, start: Start) -> CutState:
+        return adaptive.first_state(model, position_at(model, start.x))
 
     def step(self, model: Model, state: CutState) -> CutState:
         constant, last = model.backend.constant, state.cut

@@ -8,12 +8,12 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpusdp._backend.trees import Array
-from gpusdp._methods.base import Goal, Offer, Point, Stage, Standing, Stop
+from gpusdp._methods.base import Assessment, Goal, Point, Proposal, Stage, Stop
 from gpusdp._methods.primal_dual.iterate import Iterate, iterate_at, take_step
 from gpusdp._methods.primal_dual.newton import NewtonSystem
 from gpusdp._methods.start import PATH_SHARE, retreat, warm_point
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Guide
+from gpusdp._problem.answer import Start
 from gpusdp._problem.status import Status
 
 from .cuts import CutInForce, cut_record
@@ -33,13 +33,13 @@ class _State(NamedTuple):
 class Reentry(Stage):
     keeps_last = True
 
-    def start(self, model: Model, guide: Guide) -> _State:
+    def start(self, model: Model, start: Start) -> _State:
         constant, identity = model.backend.constant, model.cones.identity()
         unused = Point(model.c * 0, identity, identity, constant(1), constant(0))
-        iterate = iterate_at(model, warm_point(model, guide, unused))
+        iterate = iterate_at(model, warm_point(model, start, unused))
         target = iterate.residuals.complementarity * (PATH_SHARE / model.degree)
-        is_useful = model.backend.indicator(retreat(model, guide).is_useful)
-        return _State(iterate, target, is_useful * MOST_STEPS, guide.start)
+        is_useful = model.backend.indicator(retreat(model, start).is_useful)
+        return _State(iterate, target, is_useful * MOST_STEPS, start.x)
 
     def step(self, model: Model, state: _State) -> _State:
         system = NewtonSystem(model, "hkm", state.iterate, homogeneous=False)
@@ -63,12 +63,12 @@ class Reentry(Stage):
             x=model.backend.select(self._has_arrived(model, state), point.x, state.origin)
         )
 
-    def judge(self, model: Model, state: _State, goal: Goal) -> Standing:
+    def judge(self, model: Model, state: _State, goal: Goal) -> Assessment:
         constant = model.backend.constant
         is_over = self._has_arrived(model, state) | (state.steps_left <= 0)
-        offer = Offer(constant(Status.STALLED), constant(1), constant(1), constant(0))
-        return Standing(
-            offer, model.backend.indicator(is_over) * float(Stop.HANDED_OVER), (offer.rank,)
+        proposal = Proposal(constant(Status.STALLED), constant(1), constant(1), constant(0))
+        return Assessment(
+            proposal, model.backend.indicator(is_over) * float(Stop.HANDED_OVER), (proposal.rank,)
         )
 
     def iteration_limit(self, degree: int) -> int:

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from gpusdp._backend.arrays import beside, namespace_of, to_host
+from gpusdp._backend.arrays import device_context, namespace_of, to_host
 from gpusdp._backend.trees import Array
 from gpusdp._problem.form import Block, Form
 from gpusdp._problem.validation import SLAB
@@ -45,7 +45,7 @@ def nonzero_anywhere(array: Array, ndim: int, enough: bool = False) -> np.ndarra
     width, found = max(1, SLAB // math.prod(array.shape[1:])), False
     for first in range(0, array.shape[0], width):
         slab = array[first : min(first + width, array.shape[0]), ...]
-        with beside(array):
+        with device_context(array):
             found = found | xp.any(xp.astype(slab, xp.bool), axis=0)
     return to_host(found)
 

@@ -8,7 +8,7 @@ import scipy.sparse as sp
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.portable.sparse import padded_take
 from gpusdp._backend.trees import Array
-from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.form import Block, Form
 from gpusdp._reductions.base import Reduction
 
@@ -96,14 +96,14 @@ class Splitting(Reduction):
         pieces = [Piece(form.blocks[part.block], part) for part in parts]
         self.reduced = SplitForm(form.c, pieces, form.E, form.f)
 
-    def carry(self, guide: Guide) -> Guide:
-        if guide.dual is not None:
-            dual = (p.of_block(self.backend, guide.dual[p.part.block]) for p in self.reduced.pieces)
-            guide = guide._replace(dual=tuple(dual))
-        if guide.weights is None:
-            return guide
+    def carry(self, start: Start) -> Start:
+        if start.dual is not None:
+            dual = (p.of_block(self.backend, start.dual[p.part.block]) for p in self.reduced.pieces)
+            start = start._replace(dual=tuple(dual))
+        if start.weights is None:
+            return start
         owners = self.backend.upload(np.array([part.block for part in self.parts]))
-        return guide._replace(weights=self.backend.xp.take(guide.weights, owners, axis=1))
+        return start._replace(weights=self.backend.xp.take(start.weights, owners, axis=1))
 
     def restore(self, answer: Answer) -> Answer:
         found: list[list[tuple[Part, Array]]] = [[] for _ in self.blocks]

@@ -19,7 +19,7 @@ from gpusdp._cones.zero import Zero
 from gpusdp._model.constraints import StackedData
 from gpusdp._model.model import Data
 from gpusdp._model.operators import DenseData, SparseData
-from gpusdp._problem.answer import Answer, Guide
+from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.form import Block, Form
 from gpusdp._reductions.base import Reduction
 
@@ -30,7 +30,7 @@ from .splitting import Piece, SplitForm
 ABSORBED_NUMBERS = 400
 
 
-class Likeness(NamedTuple):
+class StackKey(NamedTuple):
     """What the parts of a group have in common."""
 
     order: int
@@ -43,7 +43,7 @@ class Likeness(NamedTuple):
 class Group:
     """Parts that are stacked and worked on together. One group serves every chunk of a batch."""
 
-    def __init__(self, n: int, parts: dict[int, Part], kind: Likeness, is_sparse: bool) -> None:
+    def __init__(self, n: int, parts: dict[int, Part], kind: StackKey, is_sparse: bool) -> None:
         self.n, self.parts, self.is_sparse = n, parts, is_sparse  # the parts by their numbers
         self.kind, (self.order, self.is_complex, self.cone, self.length, self.is_shared) = (
             kind,
@@ -103,12 +103,12 @@ class Group:
         return operator
 
 
-def _alike(blocks: tuple[Block, ...], parts: list[Part]) -> dict[Likeness, dict[int, Part]]:
-    alike: dict[Likeness, dict[int, Part]] = defaultdict(dict)
+def _alike(blocks: tuple[Block, ...], parts: list[Part]) -> dict[StackKey, dict[int, Part]]:
+    alike: dict[StackKey, dict[int, Part]] = defaultdict(dict)
     for index, part in enumerate(parts):
         block = blocks[part.block]
         cones = part.order, Piece(block, part).is_complex, block.cone, block.length
-        alike[Likeness(*cones, block.is_shared)][index] = part
+        alike[StackKey(*cones, block.is_shared)][index] = part
     return alike
 
 
@@ -180,19 +180,19 @@ class Stacking(Reduction):
             independent=any(group.shows_independence for group in groups),
         )
 
-    def carry(self, guide: Guide) -> Guide:
+    def carry(self, start: Start) -> Start:
         backend = self.backend
-        if guide.dual is not None:
-            stacks = (backend.join([guide.dual[i] for i in group.parts]) for group in self.groups)
-            guide = guide._replace(dual=Stacks(stacks))
-        if guide.weights is None:
-            return guide
+        if start.dual is not None:
+            stacks = (backend.join([start.dual[i] for i in group.parts]) for group in self.groups)
+            start = start._replace(dual=Stacks(stacks))
+        if start.weights is None:
+            return start
         owners = (
             np.repeat(list(group.parts), [len(part.rows) for part in group.parts.values()])
             for group in self.groups
         )
-        weights = Stacks(backend.xp.take(guide.weights, backend.upload(o), axis=1) for o in owners)
-        return guide._replace(weights=weights)
+        weights = Stacks(backend.xp.take(start.weights, backend.upload(o), axis=1) for o in owners)
+        return start._replace(weights=weights)
 
     def restore(self, answer: Answer) -> Answer:
         by_part = {}

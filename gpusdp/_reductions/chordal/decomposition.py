@@ -11,7 +11,7 @@ import scipy.sparse as sp
 
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
-from gpusdp._problem.answer import Answer, Guide, Record
+from gpusdp._problem.answer import Answer, Record, Start
 from gpusdp._reductions.base import Reduction
 from gpusdp._reductions.blocks.splitting import Piece, SplitForm
 
@@ -69,19 +69,19 @@ class Chordal(Reduction):
         values = backend.join([piece.nonzero_coefficients(backend), units[None]])
         return (_CliquePiece(stack, piece.constant(backend), values) for stack in cover.stacks)
 
-    def carry(self, guide: Guide) -> Guide:
-        if guide.dual is None:
-            return guide
-        variables, duals = [guide.start], list[Array]()
-        for k, dual in enumerate(guide.dual):
+    def carry(self, start: Start) -> Start:
+        if start.dual is None:
+            return start
+        variables, duals = [start.x], list[Array]()
+        for k, dual in enumerate(start.dual):
             if (cover := self.covers.get(k)) is None:
                 duals.append(dual)
                 continue
             duals += [_on_cliques(dual, stack) for stack in cover.stacks]
-            slack = self._slack(self.original.pieces[k], guide.start)
+            slack = self._slack(self.original.pieces[k], start.x)
             owned = [_on_cliques(slack, stack) * stack.is_owned for stack in cover.stacks]
             variables.append(overlap_shares(cover, _by_clique(cover, owned)))
-        return guide._replace(start=self.backend.join(variables), dual=tuple(duals))
+        return start._replace(x=self.backend.join(variables), dual=tuple(duals))
 
     def _slack(self, piece: Piece, x: np.ndarray) -> np.ndarray:
         assert piece.part.nonzeros is not None

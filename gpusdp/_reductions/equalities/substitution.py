@@ -15,7 +15,7 @@ from gpusdp._model.constraints import StackedData
 from gpusdp._model.guesses import Units
 from gpusdp._model.model import Data
 from gpusdp._model.scales import balance
-from gpusdp._problem.answer import Answer, Cotangent, Guide, Record
+from gpusdp._problem.answer import Answer, Cotangent, Record, Start
 from gpusdp._problem.status import Status
 from gpusdp._reductions.base import Reduction
 
@@ -164,12 +164,12 @@ class Equalities(Reduction):
         independent = data.independent and self.elimination.keeps_independence
         self.reduced = Data(c, self.original.cones, A0, constraints, offset, scales, independent)
 
-    def carry(self, guide: Guide) -> Guide:
+    def carry(self, start: Start) -> Start:
         """The nearest point that meets the equalities."""
-        if guide.start is None:
-            return guide
-        distance = guide.start - self.origin
-        return guide._replace(start=self.backend.call(_nearest, self.elimination, distance))
+        if start.x is None:
+            return start
+        distance = start.x - self.origin
+        return start._replace(x=self.backend.call(_nearest, self.elimination, distance))
 
     def restore(self, answer: Answer) -> Answer:
         backend, status = self.backend, answer.status

@@ -1,0 +1,60 @@
+"""Puts all of a form's arrays in double precision, on the host or on one GPU."""
+
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sp
+
+from gpusdp._backend.arrays import is_cupy, to_host
+from gpusdp._backend.placement import backend_for
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._problem.form import Block, Form
+from gpusdp._problem.validation import kind_of
+
+
+def in_double(array: Array) -> Any:
+    array = array if sp.issparse(array) else to_host(array)
+    return array.astype(complex if array.dtype.kind == "c" else float, copy=False)
+
+
+def on_host(form: Form) -> Form:
+    """With all arrays in double precision, and all matrices exactly Hermitian."""
+    arrays = [in_double(array) for array, _ in form.arrays()]
+    return _made_exact(form.with_arrays(arrays, form.batch))._replace(like=None)
+
+
+def on_one_device(form: Form) -> Form:
+    """As `on_host`, but if an array with a batch axis is on a GPU, all such are on that one."""
+    batched = [array for array, ndim in form.arrays() if array.ndim > ndim]
+    if not any(map(is_cupy, batched)):
+        return on_host(form)
+    with (backend := backend_for(*batched)).activated():
+        arrays = [
+            backend.asarray(array, kind_of(array) == "c") if array.ndim > ndim else in_double(array)
+            for array, ndim in form.arrays()
+        ]
+        return _made_exact(form.with_arrays(arrays, form.batch))
+
+
+def backend_of(form: Form) -> Backend:
+    """For a form that is `on_one_device`."""
+    return backend_for(*(array for array, _ in form.arrays()))
+
+
+def _made_exact(form: Form) -> Form:
+    blocks = tuple(
+        b if b.exact else Block(_hermitian(b.constant), _hermitian(b.coefficients), False)
+        for b in form.blocks
+    )
+    return form._replace(blocks=blocks)
+
+
+def _hermitian(array: Any) -> Any:
+    if not sp.issparse(array):
+        return backend_for(array).hermitian(array)
+    variable, row, column = array.coords
+    coords = np.tile(variable, 2), np.append(row, column), np.append(column, row)
+    mean = sp.coo_array((np.append(array.data, array.data.conj()) / 2, coords), array.shape)
+    mean.sum_duplicates()
+    return mean

@@ -11,7 +11,7 @@ from ._gradient.api import gradient
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
 from ._methods.sdp_cut.method import Cut
-from ._problem.form import Diagonal, Exponential, SecondOrder
+from ._problem.cone_types import Diagonal, Exponential, SecondOrder
 from ._problem.problems import LMIProblem, StandardProblem
 from ._problem.result import Result
 from ._run.api import analytic_center, solve, solve_stream

@@ -14,10 +14,18 @@ from ._gradient.api import Gradient
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
 from ._methods.sdp_cut.method import Cut
-from ._problem.form import Block, Diagonal, Exponential, Form, SecondOrder
+from ._problem.cone_types import Diagonal, Exponential, SecondOrder
+from ._problem.form import Block, Form
 from ._problem.problems import LMIProblem, StandardProblem
 from ._problem.recipe import Recipe
 from ._problem.result import Center, Result
+
+
+class _FirstBlock:
+    """Gives today's `Block`."""
+
+    def __new__(cls, *fields: Any) -> Any:
+        return Block.from_stored(*fields)
 
 
 class _FirstForm:
@@ -34,7 +42,7 @@ _FIRST_RELEASE: dict[str, dict[str, Any]] = {
     "_backends": {},
     "_backends.cuda_probe": {"BackendUnavailable": BackendUnavailable},
     "_compare": {"Comparison": Comparison},
-    "_form": {"Block": Block, "Diagonal": Diagonal, "Form": _FirstForm},
+    "_form": {"Block": _FirstBlock, "Diagonal": Diagonal, "Form": _FirstForm},
     "_methods.cut": {"Cut": Cut},
     "_methods.homogeneous": {"Homogeneous": Homogeneous},
     "_methods.path_following": {"PathFollowing": PathFollowing},

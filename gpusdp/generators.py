@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 from scipy.special import ndtri
 
-from ._problem.form import Diagonal
+from ._problem.cone_types import Diagonal
 from ._problem.problems import LMIProblem, StandardProblem
 from ._problem.recipe import Recipe
 

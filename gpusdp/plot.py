@@ -6,8 +6,8 @@ import numpy as np
 
 from ._backend.arrays import to_host
 from ._diagnostics.compare import Comparison
-from ._formats.sdpa_write import host_sparse
-from ._problem.form import EXPONENTIAL, SECOND_ORDER, Block, unknown_cone
+from ._problem.cone_types import EXPONENTIAL, SecondOrderCone, unknown_cone
+from ._problem.form import Block
 from ._problem.infinite import finite, infinite_rows
 from ._problem.problems import LMIProblem
 
@@ -53,10 +53,10 @@ def convergence(result: Any, ax: Any = None) -> Any:
 
 def _barrier_terms(block: Block, slack: np.ndarray) -> np.ndarray:
     """The numbers whose logarithms make the barrier. All are positive just inside the cone."""
-    if block.cone is None:
+    if not block.cone.couples_entries:
         return slack if block.is_vector else np.linalg.eigvalsh(slack)
-    vectors = slack.reshape(*slack.shape[:-1], -1, block.length)
-    if block.cone == SECOND_ORDER:
+    vectors = slack.reshape(*slack.shape[:-1], -1, block.cone.length)
+    if type(block.cone) is SecondOrderCone:
         head, tail = vectors[..., 0], np.linalg.norm(vectors[..., 1:], axis=-1)
         return np.concatenate([head - tail, head + tail], axis=-1)
     if block.cone != EXPONENTIAL:
@@ -72,7 +72,7 @@ def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarra
     form = finite(problem._form, infinite_rows(problem._form))
     for weight, block in zip(weights, form.blocks, strict=True):
         slack = to_host(block.constant) + np.tensordot(
-            points, host_sparse(block.coefficients).toarray(), 1
+            points, block.coefficients.to_sparse().toarray(), 1
         )
         spectrum = _barrier_terms(block, slack)
         total -= weight * np.log(np.where(spectrum > 0, spectrum, np.nan)).sum(axis=-1)

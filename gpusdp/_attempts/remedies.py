@@ -14,7 +14,8 @@ from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._model.guesses import ScaleRule
 from gpusdp._options.checked import OnFace
 from gpusdp._problem.answer import Answer, Start
-from gpusdp._problem.form import EXPONENTIAL, Form
+from gpusdp._problem.cone_types import EXPONENTIAL
+from gpusdp._problem.form import Form
 from gpusdp._problem.placement import on_host
 from gpusdp._problem.status import Status
 from gpusdp._reductions.flat_rays import FlatRays, flat_groups

@@ -24,6 +24,16 @@ def is_cupy(array: Array) -> bool:
     return cupy is not None and isinstance(array, cupy.ndarray)
 
 
+def is_on_gpu(array: Array) -> bool:
+    """Whether an array lies on a GPU, in a library that a backend computes with."""
+    return is_cupy(array)
+
+
+def gpu_number(array: Array) -> int | None:
+    """Returns the number of the GPU of an array that `is_on_gpu`, and otherwise None."""
+    return int(array.device.id) if is_cupy(array) else None
+
+
 def device_context(array: Array) -> AbstractContextManager[Any]:
     """The context in which to compute on an array: CuPy works only on the current GPU."""
     return array.device if is_cupy(array) else nullcontext()
@@ -107,12 +117,11 @@ def convert_like(array: Array, like: Array) -> Array:
     return xp.asarray(with_positive_steps(to_host(array)), device=array_api_compat.device(like))
 
 
-def new_like(make: str, sample: Array, shape: tuple[int, ...], is_complex: bool) -> Array:
-    """By "empty" or "zeros": in double precision, in the sample's library and on its device."""
-    xp = namespace_of(sample)
-    where = {} if is_cupy(sample) else {"device": array_api_compat.device(sample)}
+def new_like(make: str, sample: Array, shape: tuple[int, ...], dtype: Any) -> Array:
+    """Returns an "empty" array or one of "zeros", in the sample's library and on its device."""
+    where = {} if is_cupy(sample) else {"device": sample.device}
     with device_context(sample):
-        return getattr(xp, make)(shape, dtype=xp.complex128 if is_complex else xp.float64, **where)
+        return getattr(namespace_of(sample), make)(shape, dtype=dtype, **where)
 
 
 def is_traced(value: Any) -> bool:
@@ -142,3 +151,28 @@ def entries_at(array: Array, ndim: int, *index: np.ndarray) -> Array:
     with device_context(array):
         found = pick_members(xp.reshape(array, (-1, math.prod(shape))).mT, places.ravel())
         return xp.reshape(found.mT, (found.shape[1], *places.shape))
+
+
+def host_sparse(array: Any) -> Any:
+    """Any of a problem's arrays as a sparse one in double precision."""
+    array = array if sp.issparse(array) else to_host(array)
+    return sp.coo_array(array.astype(np.result_type(array.dtype, float)))
+
+
+def kind_of(array: Array) -> str:
+    """NumPy's letter for the array's kind of number."""
+    if isinstance(dtype := array.dtype, np.dtype):
+        return dtype.kind
+    xp = namespace_of(array)
+    kinds = {"c": "complex floating", "f": "real floating"}
+    return next((k for k, name in kinds.items() if xp.isdtype(array.dtype, name)), "i")
+
+
+def filled(array: Array, mask: np.ndarray, value: float) -> Array:
+    """A copy of an array of any library, with the value where the host mask is True."""
+    if isinstance(array, np.ndarray):
+        return np.where(mask, value, array)
+    xp = namespace_of(array)
+    with device_context(array):
+        array = array if kind_of(array) in "fc" else xp.astype(array, xp.float64)
+        return xp.where(convert_like(mask, array), value, array)

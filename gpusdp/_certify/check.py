@@ -1,6 +1,5 @@
 """`gpusdp.check`: the solver's own final verdict, for any answer, by plain portable code."""
 
-import math
 from operator import itemgetter
 from typing import Any
 
@@ -71,8 +70,7 @@ def _judge_finite(
     form: Form, answer: Answer, steps: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
     backend = Backend(np, "numpy", "cpu")
-    numbers = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
-    numbers += sum(block.order**block.ndim for block in form.blocks) + form.n + 1
+    numbers = form.batched_numbers + form.block_entries + form.n + 1
     width = max(1, CHUNK_NUMBERS // numbers)
     holds, errors = np.zeros(form.size, bool), np.zeros((form.size, 6))
     with np.errstate(all="ignore"):
@@ -147,7 +145,7 @@ def _answer(form: Form, result: Result) -> Answer:
         None,
         array(vector, getattr(result, vector), (form.n,), bool(needs_vector)),
         tuple(
-            array(f"{matrices}[{j}]", given, (b.order,) * b.ndim, bool(needs_matrices), b.is_vector)
+            array(f"{matrices}[{j}]", given, b.shape, bool(needs_matrices), b.is_vector)
             for j, (given, b) in enumerate(zip(blocks, form.blocks, strict=True))
         ),
         array(multipliers, getattr(result, multipliers), (equalities,), bool(needs_matrices)),

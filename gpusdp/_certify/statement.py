@@ -23,14 +23,15 @@ from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.sparse.coordinates import joined_entries
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
-from gpusdp._cones.kinds import cone_kind
-from gpusdp._cones.rotated import ROTATED, rotated, rotated_sparse
+from gpusdp._cones.rotated import RotatedCone, rotated, rotated_sparse
 from gpusdp._cones.stacks import Stacks
+from gpusdp._cones.table import cone_factory
 from gpusdp._cones.zero import Zero
 from gpusdp._model.constraints import StackedData
 from gpusdp._model.model import Data
 from gpusdp._model.operators import DenseData, SparseData
-from gpusdp._problem.form import SECOND_ORDER, Block, Form
+from gpusdp._problem.cone_types import NONNEGATIVE, ConeType, SecondOrderCone
+from gpusdp._problem.form import Block, Form
 
 # Shared dense coefficients are read by their nonzeros if those are this few, and if finding them
 # pays: the array is large, or its numbers times the batch's size are many.
@@ -45,19 +46,21 @@ class Candidate(NamedTuple):
 
 
 class _Kind(NamedTuple):
-    is_vector: bool
     order: int  # 1 for a vector
     is_complex: bool
     is_shared: bool
     is_sparse: bool
-    cone: str | None  # of the slack
-    length: int
+    cone: ConeType  # of the slack
+
+    @property
+    def is_vector(self) -> bool:
+        return self.cone.ndim == 1
 
 
 def _nonzeros(block: Block, size: int) -> Any:
     """The coefficients as a sparse array, or None if they are better read whole."""
-    array = block.coefficients
-    if sp.issparse(array):
+    array = block.coefficients.array
+    if block.coefficients.is_sparse:
         return array
     if not block.is_shared or not isinstance(array, np.ndarray):
         return None
@@ -78,14 +81,12 @@ class Reader:
         sparse = [_nonzeros(block, form.size) if form.n else None for block in form.blocks]
         self.kinds: dict[_Kind, list[int]] = defaultdict(list)
         for j, b in enumerate(form.blocks):
-            order, cone = 1 if b.is_vector else b.order, (b.dual() if form.standard else b).cone
-            cone = ROTATED if rotates and cone == SECOND_ORDER else cone
+            order, cone = 1 if b.is_vector else b.order, b.cone.dual() if form.standard else b.cone
+            cone = RotatedCone(cone.length) if rotates and type(cone) is SecondOrderCone else cone
             storage = b.is_complex, b.is_shared, sparse[j] is not None
-            self.kinds[_Kind(b.is_vector, order, *storage, cone, b.length)].append(j)
+            self.kinds[_Kind(order, *storage, cone)].append(j)
         self._shared = {
-            kind: self._sparse(
-                kind, [form.blocks[j]._replace(coefficients=sparse[j]) for j in members]
-            )
+            kind: self._sparse(kind, [form.blocks[j].with_coefficients(sparse[j]) for j in members])
             if kind.is_sparse
             else self._dense(kind, form, members)
             for kind, members in self.kinds.items()
@@ -93,10 +94,8 @@ class Reader:
         }
         self._sparse_equalities = None
         if sp.issparse(form.E):
-            rows = Block(form.f, form.E if form.standard else transposed(form.E), is_vector=True)
-            self._sparse_equalities = self._sparse(
-                _Kind(True, 1, False, True, True, None, 1), [rows]
-            )
+            rows = Block.of(form.f, form.E if form.standard else transposed(form.E), NONNEGATIVE)
+            self._sparse_equalities = self._sparse(_Kind(1, False, True, True, NONNEGATIVE), [rows])
 
     @property
     def has_zero_cone(self) -> bool:
@@ -105,7 +104,9 @@ class Reader:
 
     def statement(self, chunk: Form) -> Data:
         backend = self.backend
-        cones = [cone_kind(k.order, k.is_complex, k.cone, k.length) for k in self.kinds]
+        cones = [
+            cone_factory(NONNEGATIVE if _is_real_scalar(kind) else kind.cone) for kind in self.kinds
+        ]
         constants = self._stacked([self._load(b, b.constant, b.ndim) for b in chunk.blocks])
         constants = self.in_own_coordinates(constants)
         operators = [
@@ -141,7 +142,11 @@ class Reader:
         return [*map(self._turned, self.kinds, stacks), *stacks[len(self.kinds) :]]
 
     def _turned(self, kind: _Kind, stack: Array) -> Array:
-        return rotated(self.backend, stack, kind.length) if kind.cone == ROTATED else stack
+        return (
+            rotated(self.backend, stack, kind.cone.length)
+            if type(kind.cone) is RotatedCone
+            else stack
+        )
 
     def per_cone(self, numbers: Array) -> Stacks:
         """From a number per block, (B, blocks), to one for each matrix or vector entry."""
@@ -183,15 +188,15 @@ class Reader:
     def _dense(self, kind: _Kind, form: Form, members: list[int]) -> DenseData:
         parts = []
         for block in (form.blocks[j] for j in members):
-            array = block.coefficients if self.n else np.zeros((1,) + (block.order,) * block.ndim)
+            array = block.coefficients.array if self.n else np.zeros((1, *block.shape))
             stack = _as_stack(self._load(block, array, block.ndim + 1), block.is_vector)
             parts.append(self._turned(kind, stack))
         return DenseData(self.backend.merge_dense(parts))
 
     def _sparse(self, kind: _Kind, blocks: list[Block]) -> SparseData:
-        arrays = [block.coefficients for block in blocks]
-        if kind.cone == ROTATED:
-            arrays = [rotated_sparse(array, kind.length) for array in arrays]
+        arrays = [block.coefficients.array for block in blocks]
+        if type(kind.cone) is RotatedCone:
+            arrays = [rotated_sparse(array, kind.cone.length) for array in arrays]
         owner, variable, row, column, values = joined_entries(arrays)
         starts = np.cumsum([0, *(block.order if kind.is_vector else 1 for block in blocks)])
         if kind.is_vector:
@@ -208,6 +213,10 @@ class Reader:
         return SparseData.from_entries(
             self.backend, pattern, self.backend.load(values, 1, kind.is_complex)
         )
+
+
+def _is_real_scalar(kind: _Kind) -> bool:
+    return not kind.is_vector and kind.order == 1 and not kind.is_complex
 
 
 def _as_stack(array: Array, is_vector: bool) -> Array:

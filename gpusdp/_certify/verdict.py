@@ -12,7 +12,8 @@ from gpusdp._model.guesses import ScaleRule, find_units
 from gpusdp._model.model import Data
 from gpusdp._model.noise import without_noise
 from gpusdp._problem.answer import Answer
-from gpusdp._problem.form import SECOND_ORDER, Form
+from gpusdp._problem.cone_types import SecondOrderCone
+from gpusdp._problem.form import Form
 from gpusdp._problem.status import RAY_TOLERANCE, Status
 
 from .centres import centre_error
@@ -136,7 +137,7 @@ class Certifier:
 
     def _rotated(self, chunk: Form, data: Data) -> tuple[Reader, Data]:
         """With second-order cones in the coordinates in which their entries have units."""
-        if all(block.cone != SECOND_ORDER for block in chunk.blocks):
+        if not any(type(block.cone) is SecondOrderCone for block in chunk.blocks):
             return self.reader, data
         reader = Reader(chunk, self.backend, rotates=True)
         return reader, reader.statement(chunk)

@@ -95,6 +95,7 @@ class Scaling:
 class Cone:
     violation_per_norm = 1.0  # the most that a change of norm 1 can add to the `violation`
     has_eigenvalues = True
+    rank_one_signs: tuple[int, ...] = ()  # of the terms of its Hessian; see `VectorMetric`
 
     def __init__(self, backend: Backend, like: Array) -> None:
         """`like` is any element."""

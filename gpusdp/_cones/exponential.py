@@ -11,7 +11,6 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
 
 from .base import Pair, Scaling
@@ -33,11 +32,9 @@ class Exponential(VectorCone):
     """The factor of an element is each cone's margin."""
 
     axis, rank, has_eigenvalues = CENTRE, 3, False
+    rank_one_signs = 1, 1, 1
     is_slack_dual = False  # whether the slack is in the dual cone, and the dual variable in this
     violation_per_norm = NORM / EDGE_DISTANCE
-
-    def __init__(self, backend: Backend, like: Array) -> None:
-        super().__init__(backend, like, 3)
 
     # The scaling takes each slack as a triple in the exponential cone, and each dual variable as
     # one in the dual cone. These maps are symmetric, and each is the other's inverse.

@@ -10,8 +10,8 @@ from gpusdp._backend.trees import Array
 
 from .base import Pair
 from .directions import DIRECTIONS
-from .kinds import Kind
 from .stacks import Stacks, add_up, each
+from .table import ConeFactory
 
 
 def _for_each(members: Iterable[Any], name: str, *arguments: Iterable[Any]) -> Stacks:
@@ -20,7 +20,7 @@ def _for_each(members: Iterable[Any], name: str, *arguments: Iterable[Any]) -> S
 
 
 class Cones:
-    def __init__(self, backend: Backend, kinds: Sequence[Kind], like: Stacks) -> None:
+    def __init__(self, backend: Backend, kinds: Sequence[ConeFactory], like: Stacks) -> None:
         self.backend = backend
         self.members = [kind(backend, stack) for kind, stack in zip(kinds, like, strict=True)]
         self.degree = sum(cone.degree for cone in self.members)

@@ -11,10 +11,13 @@ import scipy.sparse as sp
 
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
+from gpusdp._problem.cone_types import SecondOrderCone
 
 from .second_order import ROOT_OF_TWO, SecondOrder
 
-ROTATED = "rotated"
+
+class RotatedCone(SecondOrderCone):
+    name = "rotated"
 
 
 def rotated(backend: Backend, stack: Array, length: int) -> Array:

@@ -22,7 +22,7 @@ class SecondOrder(VectorCone):
     """The factor of an element is each cone's radius. The length is at least 2."""
 
     axis: tuple[float, ...] = (ROOT_OF_TWO,)
-    rank = 2
+    rank, rank_one_signs = 2, (1, -1)
     violation_per_norm = ROOT_OF_TWO
 
     def inner(self, a: Array, b: Array) -> Array:

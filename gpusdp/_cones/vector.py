@@ -12,6 +12,7 @@ import numpy as np
 
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
+from gpusdp._problem.cone_types import ConeType
 
 from .base import Cone, Metric
 
@@ -33,9 +34,9 @@ class VectorCone(Cone):
     axis: tuple[float, ...]  # the start of one cone's identity; the rest is 0
     rank: int  # the degree of one cone's barrier, and the squared norm of its identity
 
-    def __init__(self, backend: Backend, like: Array, length: int) -> None:
+    def __init__(self, backend: Backend, like: Array, cone: ConeType) -> None:
         super().__init__(backend, like)
-        self.length, self.count = length, like.shape[1] // length
+        self.length, self.count = cone.length, like.shape[1] // cone.length
 
     @property
     def degree(self) -> int:

@@ -6,7 +6,6 @@ import warnings
 from pathlib import Path
 from typing import IO, Any
 
-from gpusdp._problem.form import EXPONENTIAL
 from gpusdp._problem.infinite import infinite_rows
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.result import Result
@@ -98,8 +97,9 @@ def _check_fit(ending: str, problem: Problem) -> None:
         raise ValueError(f"block {j} has an infinite bound, which {ending} cannot hold; use .npz")
     if ending not in (".mat", ".dat-c") and any(block.is_complex for block in blocks):
         raise ValueError(f"a complex problem cannot be written as {ending}; use .dat-c or .npz")
-    if ending != ".cbf" and any(block.cone == EXPONENTIAL for block in blocks):
-        raise ValueError(f"exponential cones cannot be written as {ending}; use .cbf or .npz")
+    for cone in (block.cone for block in blocks if ending != ".cbf"):
+        if not cone.is_symmetric:
+            raise ValueError(f"{cone.name} cones cannot be written as {ending}; use .cbf or .npz")
     if ending != ".cbf" and (problem.offset or problem.maximize):
         warnings.warn(
             f"a {ending} file has no constant term and no maximum, so the problem's objective is "

@@ -13,7 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.sparse.coordinates import coo
-from gpusdp._problem.form import Diagonal, Exponential, SecondOrder
+from gpusdp._problem.cone_types import Diagonal, Exponential, SecondOrder
 from gpusdp._problem.problems import LMIProblem, Problem, StandardProblem
 
 from .files import check_declared_sizes

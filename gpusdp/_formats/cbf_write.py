@@ -6,12 +6,19 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.arrays import to_host
-from gpusdp._problem.form import EXPONENTIAL, SECOND_ORDER, Block, Form, unknown_cone
+from gpusdp._backend.arrays import host_sparse, to_host
+from gpusdp._problem.cone_types import (
+    EXPONENTIAL,
+    NONNEGATIVE,
+    ExponentialCone,
+    SecondOrderCone,
+    unknown_cone,
+)
+from gpusdp._problem.form import Block, Form
 
-from .sdpa_write import host_sparse, upper_entries
+from .sdpa_write import upper_entries
 
-_NAMES = {SECOND_ORDER: "Q", EXPONENTIAL: "EXP"}
+_NAMES = {SecondOrderCone: "Q", ExponentialCone: "EXP"}
 _ORDER = ("OBJFCOORD", "OBJACOORD", "OBJBCOORD", "FCOORD", "ACOORD", "BCOORD", "HCOORD", "DCOORD")
 
 
@@ -26,11 +33,11 @@ def _cone_section(keyword: str, cones: list[tuple[str, int]]) -> str:
 
 
 def _cones(block: Block) -> list[tuple[str, int]]:
-    if block.cone is None:
+    if block.cone == NONNEGATIVE:
         return [("L+", block.order)]
-    if block.cone not in _NAMES:
+    if type(block.cone) not in _NAMES:
         raise unknown_cone(block.cone, "the CBF writer")
-    return [(_NAMES[block.cone], block.length)] * (block.order // block.length)
+    return [(_NAMES[type(block.cone)], block.cone.length)] * (block.order // block.cone.length)
 
 
 class _Tables:
@@ -57,14 +64,14 @@ class _Tables:
             places = places.reshape(-1, 3)[:, ::-1].ravel()
         constant = to_host(block.constant).astype(float)
         self._add("OBJACOORD" if self.standard else "BCOORD", constant, first + places)
-        entries = host_sparse(block.coefficients)
+        entries = block.coefficients.to_sparse()
         indices = entries.coords[0], first + places[entries.coords[1]]
         self._add("ACOORD", entries.data, *(indices if self.standard else indices[::-1]))
 
     def add_matrix(self, block: Block, number: int) -> None:
         (_, column, row), values = upper_entries(host_sparse(to_host(block.constant)[None]))
         self._add("OBJFCOORD" if self.standard else "DCOORD", values, number, row, column)
-        (unknown, column, row), values = upper_entries(host_sparse(block.coefficients))
+        (unknown, column, row), values = upper_entries(block.coefficients.to_sparse())
         if self.standard:
             self._add("FCOORD", values, unknown, number, row, column)
         else:
@@ -76,7 +83,7 @@ def _equalities(form: Form) -> Block | None:
     if form.f is None or not form.f.shape[-1]:
         return None
     E, f = host_sparse(form.E), to_host(form.f) * 1.0
-    return Block(f, E, True) if form.standard else Block(-f, E.T, True)
+    return Block.of(f, E, NONNEGATIVE) if form.standard else Block.of(-f, E.T, NONNEGATIVE)
 
 
 def problem_sections(form: Form) -> Iterator[str]:

@@ -16,7 +16,6 @@ VERSION = 2
 # A file without these is written as version 1.
 _NEW_IN_VERSION_2 = {"cones", "offset", "E.values", "F.values"}
 DENSE_EQUALITIES = 1_000_000  # up to so many numbers a sparse E is stored densely, as in version 1
-FORMS = {"lmi": ("c", "A0", "E", "f"), "standard": ("b", "C", "F", "g")}
 BLOCK_FIELDS = ("S", "Z", "X")
 
 
@@ -30,7 +29,7 @@ def _packed(name: str, array: Any) -> dict[str, Any]:
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
     form = problem._form
     kind, blocks = "standard" if form.standard else "lmi", form.blocks
-    vector, constant, E, f = FORMS[kind]
+    vector, constant, _, E, f, *_ = form.names
     arrays: dict[str, Any] = {
         "kind": kind,
         "diagonal": np.array([block.is_vector for block in blocks], bool),
@@ -38,14 +37,14 @@ def _problem_arrays(problem: Problem) -> dict[str, Any]:
     arrays |= {vector: form.c, f: form.f}
     is_large = form.E is not None and math.prod(form.E.shape) > DENSE_EQUALITIES
     arrays |= _packed(E, form.E if is_large else densified(form.E))
-    if any(block.cone for block in blocks):
-        arrays["cones"] = np.array([block.cone or "" for block in blocks])
-        arrays["lengths"] = np.array([block.length for block in blocks])
+    if any(names := [b.cone.name if b.cone.couples_entries else "" for b in blocks]):
+        arrays["cones"] = np.array(names)
+        arrays["lengths"] = np.array([block.cone.length for block in blocks])
     if problem.offset or problem.maximize:
         arrays |= {"offset": problem.offset, "maximize": problem.maximize}
-    for j, (a0, a, *_) in enumerate(blocks):
-        arrays[f"{constant}.{j}"] = a0
-        arrays |= _packed(f"A.{j}", a)
+    for j, block in enumerate(blocks):
+        arrays[f"{constant}.{j}"] = block.constant
+        arrays |= _packed(f"A.{j}", block.coefficients.array)
     return arrays
 
 

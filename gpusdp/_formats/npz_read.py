@@ -7,12 +7,13 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.memory import require_memory
-from gpusdp._problem.form import EXPONENTIAL, SECOND_ORDER, Block
+from gpusdp._problem.cone_types import EXPONENTIAL, NAMED_CONES, ConeType, stored_cone
+from gpusdp._problem.form import ArrayNames
 from gpusdp._problem.problems import LMIProblem, StandardProblem
 from gpusdp._problem.result import Result
 
 from .files import FormatError
-from .npz import BLOCK_FIELDS, FORMS, VERSION
+from .npz import BLOCK_FIELDS, VERSION
 from .npz_entries import (
     DAMAGE,
     FLAGS,
@@ -74,8 +75,8 @@ def _numbered(entries: Entries, name: str, count: int, counter: str) -> list[np.
     return [entries.take(entry, NUMBERS) for entry in wanted]
 
 
-def _constants(entries: Entries, name: str) -> list[Block]:
-    """The blocks, without their coefficients."""
+def _constants(entries: Entries, name: str) -> list[tuple[Any, ConeType]]:
+    """Returns the constant and the cone of each block."""
     vectors = entries.take("diagonal", FLAGS, (None,)).tolist()
     arrays = _numbered(entries, name, len(vectors), "diagonal")
     cones, lengths = [""] * len(arrays), [1] * len(arrays)
@@ -86,22 +87,22 @@ def _constants(entries: Entries, name: str) -> list[Block]:
     for j, (array, is_vector, cone, length) in enumerate(
         zip(arrays, vectors, cones, lengths, strict=True)
     ):
-        if cone not in ("", SECOND_ORDER, EXPONENTIAL):
+        if cone and cone not in NAMED_CONES:
             raise malformed("cones", f"puts block {j} in the unknown cone {cone!r}")
         if cone and not is_vector:
             raise malformed("diagonal", f"makes block {j} a matrix, but 'cones' makes it a vector")
         if array.ndim - (1 if is_vector else 2) not in (0, 1):
             cause = f"but 'diagonal' makes it a {'vector' if is_vector else 'matrix'}"
             raise malformed(f"{name}.{j}", f"has shape {array.shape}, {cause}")
-        usual = {"": 1, EXPONENTIAL: 3}.get(cone, length)
+        usual = {"": 1, EXPONENTIAL.name: EXPONENTIAL.length}.get(cone, length)
         if length != usual or length < 1 or array.shape[-1] % length:
             raise malformed("lengths", f"has {length} for '{name}.{j}', which does not fit it")
-        blocks.append(Block(array, None, is_vector, True, cone or None, length))
+        blocks.append((array, stored_cone(is_vector, cone, length)))
     return blocks
 
 
 def _problem(entries: Entries, kind: str) -> LMIProblem | StandardProblem:
-    vector, constant, E, f = FORMS[kind]
+    vector, constant, _, E, f, *_ = ArrayNames.of(kind == "standard")
     entries.require_known(
         rf"{_HEADER}|diagonal|cones|lengths|offset|maximize|{vector}|{f}|{constant}\.\d+"
         rf"|({E}|A\.\d+)(\.({'|'.join(_SPARSE_PARTS)}))?"
@@ -109,7 +110,7 @@ def _problem(entries: Entries, kind: str) -> LMIProblem | StandardProblem:
     blocks = _constants(entries, constant)
     given: dict[str, Any] = {
         vector: entries.take(vector, NUMBERS),
-        constant: [block.marked() for block in blocks],
+        constant: [cone.marked(array) for array, cone in blocks],
         "A": [_dense_or_sparse(entries, f"A.{j}") for j in range(len(blocks))],
     }
     if f in entries or _is_stored(entries, E):
@@ -126,8 +127,8 @@ def _problem(entries: Entries, kind: str) -> LMIProblem | StandardProblem:
     except (ValueError, TypeError) as error:  # the constructor's A[0] is the entry A.0
         cause = re.sub(r"\b(A0|A|C)\[(\d+)\]", r"\1.\2", str(error))
         raise FormatError(f"an entry is malformed: {cause}") from None
-    for j, (block, found) in enumerate(zip(blocks, problem._form.blocks, strict=True)):
-        if found.is_vector != block.is_vector:
+    for j, ((_, cone), found) in enumerate(zip(blocks, problem._form.blocks, strict=True)):
+        if found.ndim != cone.ndim:
             raise malformed("diagonal", f"makes block {j} a matrix, but 'A.{j}' is of vectors")
     return problem._reporting(offset, maximize) if offset or maximize else problem
 
@@ -217,7 +218,7 @@ def load(file: IO[bytes]) -> LMIProblem | StandardProblem | Result:
                 cause = f"gives format version {version}, but this gpusdp reads up to {VERSION}"
                 raise malformed("gpusdp_format", cause)
             kind = str(entries.take("kind", TEXT, ()))
-            if kind not in (*FORMS, "result"):
+            if kind not in ("lmi", "standard", "result"):
                 raise malformed("kind", f"must be 'lmi', 'standard' or 'result', not {kind[:40]!r}")
             return _result(entries) if kind == "result" else _problem(entries, kind)
     except FormatError:

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusdp._backend.sparse.coordinates import coo
-from gpusdp._problem.form import Block, Diagonal, Form
+from gpusdp._problem.cone_types import NONNEGATIVE, SEMIDEFINITE, Diagonal
+from gpusdp._problem.form import Block, Form
 from gpusdp._problem.problems import LMIProblem
 
 from .files import FormatError, check_declared_sizes
@@ -127,7 +128,7 @@ def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem
         constant[tuple(axis[fixed] for axis in axes)] = -numbers[fixed]
         coords = (matrix[varying] - 1, *(axis[varying] for axis in axes))
         coefficients = coo(numbers[varying], coords, (len(c), *shape))
-        blocks.append(Block(constant, coefficients, order < 0))
+        blocks.append(Block.of(constant, coefficients, NONNEGATIVE if order < 0 else SEMIDEFINITE))
     return LMIProblem._from_form(Form(np.array(c), tuple(blocks), None, None, None, False))
 
 

@@ -7,16 +7,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import to_host
+from gpusdp._backend.arrays import host_sparse, to_host
 from gpusdp._backend.sparse.coordinates import canonical, coo
-from gpusdp._problem.form import SECOND_ORDER, Block, Form, unknown_cone
+from gpusdp._problem.cone_types import NONNEGATIVE, SEMIDEFINITE, SecondOrderCone, unknown_cone
+from gpusdp._problem.form import Block, Form
 from gpusdp._problem.result import Result
-
-
-def host_sparse(array: Any) -> Any:
-    """Any of a problem's arrays as a sparse one in double precision."""
-    array = array if sp.issparse(array) else to_host(array)
-    return sp.coo_array(array.astype(np.result_type(array.dtype, float)))
 
 
 def arrow_matrices(rows: Any, lengths: Sequence[int]) -> list[Any]:
@@ -49,16 +44,16 @@ def _text(value: Any) -> str:
 
 def _without_cones(block: Block) -> Iterator[Block]:
     """Each second-order cone becomes an arrow block."""
-    if block.cone is None:
+    if not block.cone.couples_entries:
         yield block
         return
-    if block.cone != SECOND_ORDER:
+    if type(block.cone) is not SecondOrderCone:
         raise unknown_cone(block.cone, "the SDPA writer")
-    arrays = to_host(block.constant)[None], block.coefficients
-    lengths = [block.length] * (block.order // block.length)
+    arrays = to_host(block.constant)[None], block.coefficients.array
+    lengths = [block.cone.length] * (block.order // block.cone.length)
     stacks = (arrow_matrices(host_sparse(array), lengths) for array in arrays)
     for constant, rows in zip(*stacks, strict=True):
-        yield Block(constant.toarray()[0], rows, False)
+        yield Block.of(constant.toarray()[0], rows, SEMIDEFINITE)
 
 
 def _blocks(form: Form) -> list[Block]:
@@ -66,8 +61,8 @@ def _blocks(form: Form) -> list[Block]:
     blocks = [each for block in form.blocks for each in _without_cones(block)]
     if form.f is not None and form.f.shape[-1]:
         E, f = host_sparse(form.E), to_host(form.f) * 1.0
-        blocks.append(Block(np.concatenate([-f, f]), sp.vstack([E, -E], "coo").T, True))
-    return blocks or [Block(np.ones(1), np.zeros((form.n, 1)), True)]
+        blocks.append(Block.of(np.concatenate([-f, f]), sp.vstack([E, -E], "coo").T, NONNEGATIVE))
+    return blocks or [Block.of(np.ones(1), np.zeros((form.n, 1)), NONNEGATIVE)]
 
 
 def upper_entries(matrices: Any) -> tuple[np.ndarray, np.ndarray]:
@@ -96,9 +91,7 @@ def problem_lines(form: Form, sparse: bool) -> Iterator[str]:
     yield f"{form.n}\n{len(blocks)}\n"
     yield " ".join(str(-block.order if block.is_vector else block.order) for block in blocks) + "\n"
     yield " ".join(map(_text, to_host(form.c).astype(float).tolist())) + "\n"
-    stacks = [
-        (-host_sparse(to_host(b.constant)[None]), host_sparse(b.coefficients)) for b in blocks
-    ]
+    stacks = [(-host_sparse(to_host(b.constant)[None]), b.coefficients.to_sparse()) for b in blocks]
     if sparse:
         for number, (constant, coefficients) in enumerate(stacks, 1):
             yield from _entry_lines(constant, number, 0)

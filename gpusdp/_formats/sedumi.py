@@ -8,14 +8,21 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import to_host
+from gpusdp._backend.arrays import host_sparse, to_host
 from gpusdp._backend.sparse.coordinates import coo
-from gpusdp._problem.form import SECOND_ORDER, Block, Diagonal, Form, unknown_cone
+from gpusdp._problem.cone_types import (
+    NONNEGATIVE,
+    SEMIDEFINITE,
+    Diagonal,
+    SecondOrderCone,
+    unknown_cone,
+)
+from gpusdp._problem.form import Block, Form
 from gpusdp._problem.problems import StandardProblem
 
 from .files import FormatError, check_declared_sizes
 from .mat_files import read_variables
-from .sdpa_write import arrow_matrices, host_sparse
+from .sdpa_write import arrow_matrices
 
 CONES, COMPLEX_LISTS = "flqrs", ("scomplex", "ycomplex")
 
@@ -128,7 +135,7 @@ def _arrow_blocks(parts: list[Any], plain: list[int], rotated: list[int]) -> lis
     if rotated:
         parts = [_unrotated(part, np.cumsum([0, *lengths])[len(plain) : -1]) for part in parts]
     costs, stacks = (arrow_matrices(part, lengths) for part in parts)
-    return [Block(_only_matrix(cost), a, False) for cost, a in zip(costs, stacks, strict=True)]
+    return [Block.of(_only_matrix(c), a, SEMIDEFINITE) for c, a in zip(costs, stacks, strict=True)]
 
 
 def _hermitian(part: Any, order: int) -> Any:
@@ -198,21 +205,22 @@ def parse(content: bytes) -> StandardProblem:
 def save(file: IO[bytes], form: Form) -> None:
     """SeDuMi's order is free, linear, second-order, semidefinite. The diagonal blocks merge."""
     for block in form.blocks:
-        if block.cone not in (None, SECOND_ORDER):
+        if block.cone.couples_entries and type(block.cone) is not SecondOrderCone:
             raise unknown_cone(block.cone, "the SeDuMi writer")
-    blocks = sorted(form.blocks, key=lambda block: (not block.is_vector, block.cone is not None))
+    blocks = sorted(form.blocks, key=lambda block: (block.ndim, block.cone.couples_entries))
     # Row by row, a Hermitian matrix is its own conjugate column by column, as a row of A wants.
     costs = [to_host(block.constant).T.ravel() * 1.0 for block in blocks]
-    columns = [host_sparse(b.coefficients).reshape((form.n, b.order**b.ndim)) for b in blocks]
+    columns = [b.coefficients.to_sparse().reshape((form.n, b.order**b.ndim)) for b in blocks]
     free = 0 if form.f is None else form.f.shape[-1]
     costs.insert(0, -1.0 * to_host(form.f) if free else np.zeros(0))
     columns.insert(0, host_sparse(form.E).T if free else sp.coo_array((form.n, 0)))
     K = {
         "f": float(free),
-        "l": float(sum(block.order for block in blocks if block.is_vector and not block.cone)),
+        "l": float(sum(block.order for block in blocks if block.cone == NONNEGATIVE)),
         "s": np.array([block.order for block in blocks if not block.is_vector], float),
     }
-    if lengths := [b.length for b in blocks if b.cone for _ in range(b.order // b.length)]:
+    cones = [block for block in blocks if block.cone.couples_entries]
+    if lengths := [b.cone.length for b in cones for _ in range(b.order // b.cone.length)]:
         K["q"] = np.array(lengths, float)
     is_complex = [block.is_complex for block in blocks if not block.is_vector]
     if any(is_complex):

@@ -11,7 +11,6 @@ from gpusdp._problem.result import Result
 
 from .files import decode, read_bytes
 from .sdpa_read import sdpa_text, sparse_entries
-from .sdpa_write import host_sparse
 from .text import Text
 
 SLACK, DUAL = 1, 2  # the numbers of the file's two matrices
@@ -40,7 +39,7 @@ def _dual_blocks(text: Text, shapes: tuple[Block, ...]) -> list[np.ndarray]:
     for j, shape in enumerate(shapes):
         own = (matrix == DUAL) & (block == j)
         i, k, entries = row[own], column[own], values[own]
-        whole = np.zeros((shape.order,) * shape.ndim, values.dtype)
+        whole = np.zeros(shape.shape, values.dtype)
         if shape.is_vector:
             whole[i] = entries
         else:
@@ -53,7 +52,7 @@ def _multipliers(form: Form, blocks: list[np.ndarray], is_point: bool) -> Any:
     """The format has none, so take those that leave the least residual."""
     residual = to_host(form.c) * float(is_point)
     for block, dual in zip(form.blocks, blocks, strict=True):
-        rows = host_sparse(block.coefficients).reshape((form.n, dual.size))
+        rows = block.coefficients.to_sparse().reshape((form.n, dual.size))
         residual = residual - (rows.conj() @ dual.ravel()).real
     columns = to_host(densified(form.E)) * 1.0
     return np.linalg.lstsq(columns if form.standard else columns.T, residual)[0]

@@ -8,7 +8,14 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import convert_like, device_context, namespace_of, to_host, transposed
+from gpusdp._backend.arrays import (
+    convert_like,
+    device_context,
+    kind_of,
+    namespace_of,
+    to_host,
+    transposed,
+)
 from gpusdp._backend.trees import Array
 from gpusdp._methods.adjoint import Probes
 from gpusdp._options.checked import Options
@@ -18,7 +25,6 @@ from gpusdp._problem.given import field_names, shaped, shaped_blocks, solution_o
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.result import Result
 from gpusdp._problem.settings import check_choice
-from gpusdp._problem.validation import kind_of
 from gpusdp._reductions.standard_form import as_lmi
 
 from .batch import Request
@@ -26,7 +32,6 @@ from .infinite import differentiate_with_infinite_bounds
 
 OPTIONS = ("backend", "kernels", "device", "threads", "chunk_size")
 POLICIES = ("zero", "keep", "raise")
-_NAMES = {False: ("c", "A0", "A", "E", "f"), True: ("b", "C", "A", "F", "g")}
 _FLAGGED = "no optimal solution that is unique and differentiable"
 
 
@@ -54,16 +59,6 @@ class Gradient:
         return f"<Gradient for {', '.join(names)}; {np.sum(self.flagged)} flagged>"
 
 
-def array_names(form: Form) -> list[str]:
-    """For each of `Form.arrays`."""
-    vector, constant, coefficients, *equalities = _NAMES[form.standard]
-    return [
-        vector,
-        *(constant, coefficients) * len(form.blocks),
-        *equalities * (form.E is not None),
-    ]
-
-
 def gradient(
     problem: Problem, result: Result, *, wrt: Any = None, flagged: str = "zero", **given: Any
 ) -> Gradient:
@@ -85,11 +80,11 @@ def gradient(
         raise TypeError(
             f"problem must be an LMIProblem or a StandardProblem, not {type(problem).__name__}"
         )
-    form, known = problem._concrete(), _NAMES[problem._form.standard]
+    form, known = problem._concrete(), problem._form.names[:5]
     chosen: Iterable[str] = known if wrt is None else [wrt] if isinstance(wrt, str) else [*wrt]
     for name in chosen:
         check_choice("each name in wrt", name, known)
-    names = array_names(form)
+    names = [getattr(form.names, key.role) for key in form.array_keys()]
     arrays, flags = gradients(problem, result, given, [name in chosen for name in names], flagged)
     named: dict[str, Any] = {name: [] for name in known[1:3] if name in chosen}
     for name, array in zip(names, arrays, strict=True):
@@ -117,8 +112,12 @@ def gradients(
     )
     solution, is_optimal = _solution(form, result)
     # A gradient that x or Z multiplies is unique only if that is.
-    asked = {name for name, flag in zip(array_names(as_lmi(form)), wanted, strict=True) if flag}
-    probes = Probes(*(bool(asked - spared) and not is_model for spared in ({"A0", "f"}, {"c"})))
+    asked = {
+        key.role for key, is_wanted in zip(form.array_keys(), wanted, strict=True) if is_wanted
+    }
+    probes = Probes(
+        *(bool(asked - spared) and not is_model for spared in ({"constant", "f"}, {"c"}))
+    )
     request = Request(solution, weights, is_optimal, wanted, probes, policy == "keep")
     lmi = as_lmi(problem._with_stored_zeros())
     arrays, flags = differentiate_with_infinite_bounds(lmi, request, options)
@@ -172,7 +171,7 @@ def _cotangent(form: Form, given: dict[str, Any]) -> Cotangent:
         found = shaped_blocks(form, name, given[name]) if name in given else ()
         if all(array is None for array in found):
             return None
-        zeros = (np.zeros((1,) + (block.order,) * block.ndim) for block in form.blocks)
+        zeros = (np.zeros((1, *block.shape)) for block in form.blocks)
         return tuple(zero if a is None else a for a, zero in zip(found, zeros, strict=True))
 
     x, sense = numbers(vector, (form.n,)), -1.0 if form.standard else 1.0

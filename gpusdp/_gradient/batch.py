@@ -8,7 +8,14 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._attempts.runner import Attempter
-from gpusdp._backend.arrays import device_context, new_like, pick_members, to_host
+from gpusdp._backend.arrays import (
+    device_context,
+    kind_of,
+    namespace_of,
+    new_like,
+    pick_members,
+    to_host,
+)
 from gpusdp._backend.trees import Array, map_arrays
 from gpusdp._cones.stacks import add_up
 from gpusdp._methods.adjoint import Probes, adjoint
@@ -16,7 +23,6 @@ from gpusdp._options.checked import Options
 from gpusdp._problem.answer import Answer, Cotangent, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.status import Status
-from gpusdp._problem.validation import kind_of
 from gpusdp._reductions.structure import Structure
 from gpusdp._run.chunk_loop import ChunkLoop
 from gpusdp._run.collect import is_host_data
@@ -61,7 +67,7 @@ class _Gradients:
     def __init__(self, form: Form, request: Request) -> None:
         self.form, self.request, self.flags = form, request, ~request.is_optimal
         self.on_host, self._lock = is_host_data(form), threading.Lock()
-        self._arrays = [array for array, _ in form.arrays()]
+        self._arrays, self._keys = [array for array, _ in form.arrays()], form.array_keys()
         self._wholes: dict[int, Array] = {}  # by their places among the form's arrays
         self._terms: dict[int, dict[int, Array]] = {}  # of the shared ones, chunk by chunk
 
@@ -108,10 +114,11 @@ class _Gradients:
             return self._wholes[place]
 
     def _new(self, place: int, make: str, sample: Array) -> Array:
-        array, blocks = self._arrays[place], self.form.blocks
-        is_complex = 0 < place <= 2 * len(blocks) and blocks[(place - 1) // 2].is_complex
+        array, block = self._arrays[place], self._keys[place].block
+        is_complex = block is not None and self.form.blocks[block].is_complex
         shape = (array.nnz,) if sp.issparse(array) else array.shape
-        return new_like(make, sample, shape, is_complex)
+        xp = namespace_of(sample)
+        return new_like(make, sample, shape, xp.complex128 if is_complex else xp.float64)
 
     def arrays(self) -> list[Any]:
         found: list[Any] = []

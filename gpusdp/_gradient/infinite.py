@@ -5,11 +5,11 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import pick_members, to_host
+from gpusdp._backend.arrays import filled, pick_members, to_host
 from gpusdp._backend.trees import Array, map_arrays
 from gpusdp._options.checked import Options
-from gpusdp._problem.form import Form
-from gpusdp._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
+from gpusdp._problem.form import ArrayKey, Form
+from gpusdp._problem.infinite import FinitePart, finite_parts, infinite_rows
 
 from .batch import Request, differentiate
 
@@ -21,15 +21,15 @@ def differentiate_with_infinite_bounds(
     if not (rows := infinite_rows(form)):
         return differentiate(form, request, options)
     totals: dict[int, np.ndarray] = {}  # by place among the form's arrays
-    flags = np.zeros(form.size, bool)
+    flags, keys = np.zeros(form.size, bool), form.array_keys()
     for part in finite_parts(form, rows):
         found, flags[part.members] = differentiate(part.form, _request_of(part, request), options)
-        masks = {1 + 2 * j: mask for j, mask in part.rows.items()}
-        masks |= {2 + 2 * j: mask[..., None, :] for j, mask in part.rows.items()}
+        masks = {ArrayKey("constant", j): mask for j, mask in part.rows.items()}
+        masks |= {ArrayKey("coefficients", j): mask[..., None, :] for j, mask in part.rows.items()}
         for place, (array, ndim) in enumerate(form.arrays()):
             if found[place] is None:
                 continue
-            share = _share(found[place], array, ndim, masks.get(place))
+            share = _share(found[place], array, ndim, masks.get(keys[place]))
             if array.ndim == ndim:
                 totals[place] = totals.get(place, 0) + share
                 continue

@@ -40,7 +40,7 @@ class MappedShell(Shell):
 
         shapes = [(form.n,), (), (), *([] if form.f is None else [form.f.shape[-1:]])]
         blocks: list[Any] = [
-            (complex_type if b.is_complex else real, *(b.order,) * b.ndim) for b in form.blocks
+            (complex_type if b.is_complex else real, *b.shape) for b in form.blocks
         ]
         flat = [typed(real, *shape) for shape in shapes] + [typed(*block) for block in blocks] * 2
         doubles = [form.n, *(b.order**b.ndim * (1 + b.is_complex) for b in form.blocks)]
@@ -116,9 +116,7 @@ class MappedShell(Shell):
 
         status, vector, *blocks = (np.array(batched(array), order="C") for array in saved)
         dual = [
-            words.view(complex if b.is_complex else float).reshape(
-                *status.shape, *(b.order,) * b.ndim
-            )
+            words.view(complex if b.is_complex else float).reshape(*status.shape, *b.shape)
             for words, b in zip(blocks, self.form.blocks, strict=True)
         ]
         fields: dict[str, Any] = {self.vector: vector.view(float), self.dual: dual}

@@ -77,7 +77,7 @@ def products(backend: Backend, chunk: Form, factors: Factors) -> Iterator[Callab
     yield partial(plain, u + objective * x, chunk.c)
     for block, dual, of_constant in zip(chunk.blocks, Z, D, strict=True):
         yield partial(plain, of_constant, block.constant)
-        yield outer(((x, of_constant), (-u, dual)), block.coefficients, block.is_shared)
+        yield outer(((x, of_constant), (-u, dual)), block.coefficients.array, block.is_shared)
     if chunk.E is not None:
         yield outer(((-v, x), (-y, u)), chunk.E, chunk.E.ndim == 2)
         yield partial(plain, v, chunk.f)

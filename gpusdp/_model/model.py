@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
-from gpusdp._cones.kinds import Kind
 from gpusdp._cones.product import Cones
 from gpusdp._cones.stacks import Stacks, add_up, each
+from gpusdp._cones.table import ConeFactory
 
 
 class Scales(NamedTuple):
@@ -29,7 +29,7 @@ class Data(NamedTuple):
     """The arrays of a chunk, as a tree that a backend can slice or pass to a program."""
 
     c: Array
-    cones: tuple[Kind, ...]  # of each stack
+    cones: tuple[ConeFactory, ...]  # of each stack
     A0: Stacks
     constraints: Any  # whose `bind` gives `Constraints`
     offset: Array = None  # a constant term of the objective

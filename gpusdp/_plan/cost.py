@@ -100,11 +100,13 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
             partners = min(n, count / group.blocks)
             sparse += count * (2 * m + 2 * partners) * width**2
             constraints += count * width
-            if group.cone is not None:  # each cone ties all of its variables to each other
-                sparse += count * min(n, count * group.length / group.blocks) / group.length
+            if group.cone.couples_entries:  # each cone ties all of its variables to each other
+                sparse += (
+                    count * min(n, count * group.cone.length / group.blocks) / group.cone.length
+                )
         else:
             dense += n * size * (products * m * width + n / 2 + OPERATOR_PASSES)
-            constraints += n * size * (VECTOR_CONE_COPIES if group.cone else copies)
+            constraints += n * size * (VECTOR_CONE_COPIES if group.cone.couples_entries else copies)
     if isinstance(structure, SparseStructure):
         sparse = _sparse_system_work(structure) + OPERATOR_PASSES * constraints
     numbers = BLOCK_COPIES * entries + _system_numbers(structure) + VECTOR_COPIES * n + SCALARS
@@ -112,7 +114,7 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
     for m, is_dense in structure.arrow_shapes:  # the final check takes each as a matrix, once
         dense += (m**3 / 3 + is_dense * n * m * m) / TYPICAL_ITERATIONS
         numbers += (ARROW_COPIES + is_dense * n) * m * m
-    cone_rows = sum(g.blocks for g in groups if g.cone)
+    cone_rows = sum(g.blocks for g in groups if g.cone.couples_entries)
     return Cost(dense, sparse, entries, blocks, constraints, cone_rows, numbers)
 
 

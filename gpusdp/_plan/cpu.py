@@ -60,7 +60,7 @@ def _chunk_count(needed: float, seconds: float, workers: int) -> int:
 
 def _is_read_in_place(form: Form, structure: Structure) -> bool:
     """Whether the kernels take the caller's own constraint arrays, and not a chunk's copy."""
-    arrays = [block.coefficients for block in form.blocks if not block.is_shared]
+    arrays = [block.coefficients.array for block in form.blocks if not block.is_shared]
     return all(part.nonzeros is None for part in structure.parts) and all(
         isinstance(a, np.ndarray) and a.dtype.char in "dD" and a.flags.c_contiguous for a in arrays
     )

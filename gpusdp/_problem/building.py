@@ -1,6 +1,6 @@
 """Makes a `Form` of whatever the caller passed, or says which array is at fault."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -9,22 +9,13 @@ from gpusdp._backend.arrays import densified, is_foreign, is_traced
 from gpusdp._backend.sparse.coordinates import canonical
 from gpusdp._backend.trees import Array
 
-from .form import EXPONENTIAL, SECOND_ORDER, Block, Diagonal, Exponential, Form, Marker, SecondOrder
-from .settings import check_count, plain_scalar
+from .cone_types import NONNEGATIVE, SEMIDEFINITE, ConeType, Diagonal, Marker
+from .form import ArrayNames, Block, Form
 from .validation import as_numbers, check_numbers
 
 # By their places among `Form.arrays`: the caller's arrays that hold more than the form's. Those are
 # another library's, which may carry gradients, and sparse ones with stored zeros.
 Originals = dict[int, Any]
-
-
-class Names(NamedTuple):
-    """What the caller calls the arrays."""
-
-    c: str
-    constant: str
-    E: str
-    f: str
 
 
 class _Checker:
@@ -94,21 +85,16 @@ def _stack_sparse(label: str, matrices: Any) -> Any:
     return sp.coo_array((values, (first, *others)), shape=(len(parts), *parts[0].shape))
 
 
-def _cone(label: str, markers: list[Marker], m: int) -> tuple[str | None, int]:
-    """The `cone` and the `length` of a vector block with m rows."""
-    kinds = {(type(marker), getattr(marker, "length", None)) for marker in markers}
-    if len(kinds) > 1:
+def _marked_cone(label: str, markers: list[Marker], rows: int) -> ConeType:
+    """Returns the cone that the markers of a block ask for."""
+    if len({(type(marker), getattr(marker, "length", None)) for marker in markers}) > 1:
         raise ValueError(f"{label} and its A are marked differently; one mark is enough")
-    if not markers or not isinstance(marker := markers[0], SecondOrder | Exponential):
-        return None, 1
-    if isinstance(marker, Exponential):
-        cone, length = EXPONENTIAL, 3
-    else:
-        cone, length = SECOND_ORDER, m if marker.length is None else plain_scalar(marker.length)
-        check_count(f"the length of {label}", length, 1)
-    if m % length:
-        raise ValueError(f"{label} has {m} rows, which do not make {cone} cones of length {length}")
-    return cone if length > 1 else None, length
+    cone = markers[0]._cone(label, rows)
+    if rows % cone.length:
+        raise ValueError(
+            f"{label} has {rows} rows, which do not make {cone.name} cones of length {cone.length}"
+        )
+    return cone
 
 
 def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: Any, n: int) -> Block:
@@ -140,19 +126,19 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
     is_diagonal = is_vector and all(isinstance(marker, Diagonal) for marker in markers)
     exact = checker.check(constant, name, j, shape, not is_vector, bounds=is_diagonal)
     exact &= checker.check(coefficients, "A", j, (n, *shape), not is_vector)
-    cone = _cone(f"{name}[{j}] (block {j})", markers, m) if markers else (None, 1)
-    block = Block(constant, coefficients, is_vector, exact, *cone)
+    cone: ConeType = NONNEGATIVE if is_vector else SEMIDEFINITE
+    cone = _marked_cone(f"{name}[{j}] (block {j})", markers, m) if markers else cone
+    block = Block.of(constant, coefficients, cone, exact)
     if is_vector and block.is_complex:
-        kind = block.cone or "diagonal"
-        raise TypeError(f"block {j} is {kind}, so {name}[{j}] and A[{j}] must be real")
+        raise TypeError(f"block {j} is {cone.name}, so {name}[{j}] and A[{j}] must be real")
     return block
 
 
 def build_form(
-    names: Names, c: Any, constants: Any, coefficients: Any, E: Any, f: Any
+    standard: bool, c: Any, constants: Any, coefficients: Any, E: Any, f: Any
 ) -> tuple[Form, Originals]:
     """Checks the caller's arrays, and tells each block's kind from its shapes."""
-    checker, standard = _Checker(), names.constant == "C"
+    checker, names = _Checker(), ArrayNames.of(standard)
     c = checker.convert(names.c, c, real=True)
     if c.ndim not in (1, 2):
         raise ValueError(f"{names.c} has shape {tuple(c.shape)}, but must have ([B,] n)")

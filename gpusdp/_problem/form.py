@@ -1,85 +1,88 @@
 """The caller's arrays once they have been checked, still exactly as they were posed."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.arrays import is_cupy, pick_members
+from gpusdp._backend.arrays import gpu_number, is_on_gpu, kind_of, pick_members
 from gpusdp._backend.trees import Array
 
-from .validation import kind_of
-
-# The cones of a vector block, beside the nonnegative one.
-SECOND_ORDER, EXPONENTIAL, DUAL_EXPONENTIAL = "second-order", "exponential", "dual exponential"
-_DUALS = {
-    None: None,
-    SECOND_ORDER: SECOND_ORDER,
-    EXPONENTIAL: DUAL_EXPONENTIAL,
-    DUAL_EXPONENTIAL: EXPONENTIAL,
-}
+from .coefficients import Coefficients
+from .cone_types import ConeType, stored_cone
 
 
-def unknown_cone(cone: str | None, user: str) -> ValueError:
-    """For code that treats each cone in its own way, and must not take one for another."""
-    return ValueError(f"the cone {cone!r} is unknown to {user}")
+class ArrayNames(NamedTuple):
+    """What a caller calls each array of a problem, and of its result."""
+
+    c: str
+    constant: str
+    coefficients: str
+    E: str
+    f: str
+    vector: str
+    matrices: str
+    multipliers: str
+
+    @staticmethod
+    def of(standard: bool) -> "ArrayNames":
+        return _STANDARD_NAMES if standard else _LMI_NAMES
 
 
-@dataclass(frozen=True, eq=False)
-class Diagonal:
-    """Marks A0[j] or C[j] as the diagonal of a diagonal block.
-
-    The shapes say so by themselves unless batch size, order and number of variables are all equal.
-    """
-
-    values: Any
+_LMI_NAMES = ArrayNames("c", "A0", "A", "E", "f", "x", "Z", "y")
+_STANDARD_NAMES = ArrayNames("b", "C", "A", "F", "g", "y", "X", "u")
 
 
-@dataclass(frozen=True, eq=False)
-class SecondOrder:
-    """Marks A0[j] or C[j], of shape ([B,] m), as a vector s in the cone s[0] >= norm(s[1:]).
+class ArrayKey(NamedTuple):
+    """Identifies one of a form's arrays."""
 
-    With a `length` that divides m, each run of so many entries is in a cone of its own.
-    """
-
-    values: Any
-    length: int | None = None
-
-
-@dataclass(frozen=True, eq=False)
-class Exponential:
-    """Marks A0[j] or C[j], of shape ([B,] 3 k), as k triples (x, y, z) with y exp(x / y) <= z."""
-
-    values: Any
-
-
-Marker = Diagonal | SecondOrder | Exponential
+    role: Literal["c", "constant", "coefficients", "E", "f"]
+    block: int | None = None  # the block's number, for a constant or for coefficients
 
 
 class Block(NamedTuple):
-    constant: Array  # ([B,] m, m), or ([B,] m) for a vector
-    coefficients: Array  # ([B,] n, m, m), or ([B,] n, m); a sorted coo_array if sparse
-    is_vector: bool
-    exact: bool = True  # False if the matrices are Hermitian only to rounding
-    cone: str | None = None  # of a vector that is not just nonnegative
-    length: int = 1  # of each of its cones
+    """One conic constraint: constant + sum_i x[i] coefficients[i] lies in the cone."""
 
-    def dual(self) -> "Block":
-        """The same arrays, in the dual cones."""
-        if self.cone not in _DUALS:
-            raise unknown_cone(self.cone, "the table of dual cones")
-        return self if _DUALS[self.cone] == self.cone else self._replace(cone=_DUALS[self.cone])
+    constant: Array  # ([B,] m, m), or ([B,] m) for a vector
+    coefficients: Coefficients
+    cone: ConeType
+    exact: bool = True  # False if the matrices are Hermitian only to rounding
+
+    @staticmethod
+    def of(constant: Array, coefficients: Array, cone: ConeType, exact: bool = True) -> "Block":
+        """Returns the block for a bare array of coefficients, dense or sparse."""
+        return Block(constant, Coefficients.of(coefficients, cone.ndim + 1), cone, exact)
+
+    @staticmethod
+    def from_stored(
+        constant: Array,
+        coefficients: Array,
+        is_vector: bool,
+        exact: bool = True,
+        cone: str | None = None,
+        length: int = 1,
+    ) -> "Block":
+        """Reads the fields that a pickle holds. The first release stored only four of them."""
+        return Block.of(constant, coefficients, stored_cone(is_vector, cone, length), exact)
+
+    def stored(self) -> tuple[Any, ...]:
+        """Returns the arguments of `from_stored`."""
+        arrays, cone = (self.constant, self.coefficients.array), self.cone
+        name = cone.name if cone.couples_entries else None
+        return *arrays, self.is_vector, self.exact, name, cone.length
+
+    def with_coefficients(self, array: Array) -> "Block":
+        return Block.of(self.constant, array, self.cone, self.exact)
+
+    def members(self, chosen: int | slice | np.ndarray) -> "Block":
+        constant = self.constant
+        constant = pick_members(constant, chosen) if constant.ndim > self.ndim else constant
+        return Block(constant, self.coefficients.members(chosen), self.cone, self.exact)
 
     def marked(self) -> Any:
-        """The constant, as a caller would give it."""
-        if self.cone == SECOND_ORDER:
-            return SecondOrder(self.constant, self.length)
-        if self.cone == EXPONENTIAL:
-            return Exponential(self.constant)
-        if self.cone is not None:
-            raise unknown_cone(self.cone, "the problems' constructors")
-        return Diagonal(self.constant) if self.is_vector else self.constant
+        """Returns the constant as a caller would pass it."""
+        return self.cone.marked(self.constant)
 
     @property
     def order(self) -> int:
@@ -87,17 +90,31 @@ class Block(NamedTuple):
 
     @property
     def ndim(self) -> int:
-        """Of one problem's constant."""
-        return 1 if self.is_vector else 2
+        """The number of axes of one problem's constant."""
+        return self.cone.ndim
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The shape of one problem's constant."""
+        return (self.order,) * self.cone.ndim
+
+    @property
+    def is_vector(self) -> bool:
+        return self.cone.ndim == 1
 
     @property
     def is_complex(self) -> bool:
-        return kind_of(self.constant) == "c" or kind_of(self.coefficients) == "c"
+        return kind_of(self.constant) == "c" or kind_of(self.coefficients.array) == "c"
+
+    @property
+    def dtype(self) -> type:
+        """The type of the block's numbers in double precision."""
+        return complex if self.is_complex else float
 
     @property
     def is_shared(self) -> bool:
         """Whether every problem of the batch has the same coefficients."""
-        return bool(self.coefficients.ndim == self.ndim + 1)
+        return self.coefficients.is_shared
 
 
 class Form(NamedTuple):
@@ -128,14 +145,34 @@ class Form(NamedTuple):
         """The number of the GPU that holds the first array that is on one."""
         if self.like is None:
             return None
-        return next((int(a.device.id) for a, _ in self.arrays() if is_cupy(a)), None)
+        return next((gpu_number(a) for a, _ in self.arrays() if is_on_gpu(a)), None)
+
+    @property
+    def names(self) -> ArrayNames:
+        return ArrayNames.of(self.standard)
+
+    @property
+    def batched_numbers(self) -> int:
+        """How many numbers one problem has in the arrays that the batch does not share."""
+        return sum(math.prod(a.shape[1:]) for a, ndim in self.arrays() if a.ndim > ndim)
+
+    @property
+    def block_entries(self) -> int:
+        """How many numbers one problem's slack has."""
+        return sum(block.order**block.ndim for block in self.blocks)
+
+    def array_keys(self) -> list[ArrayKey]:
+        """Identifies each of `arrays`, in the same order."""
+        roles: Any = "constant", "coefficients"
+        of_blocks = [ArrayKey(role, j) for j in range(len(self.blocks)) for role in roles]
+        return [ArrayKey("c"), *of_blocks, *[ArrayKey("E"), ArrayKey("f")] * (self.E is not None)]
 
     def arrays(self) -> Iterator[tuple[Array, int]]:
         """Each array, with the number of axes that it has for one problem."""
         yield self.c, 1
         for block in self.blocks:
             yield block.constant, block.ndim
-            yield block.coefficients, block.ndim + 1
+            yield block.coefficients.array, block.coefficients.ndim
         if self.E is not None:
             yield self.E, 2
             yield self.f, 1
@@ -143,7 +180,7 @@ class Form(NamedTuple):
     def with_arrays(self, arrays: list[Array], batch: int | None) -> "Form":
         """The same structure over other arrays, in the order of `arrays`."""
         rest = iter(arrays[1:])
-        blocks = tuple(Block(next(rest), next(rest), *b[2:]) for b in self.blocks)
+        blocks = tuple(Block.of(next(rest), next(rest), b.cone, b.exact) for b in self.blocks)
         E, f = next(rest, None), next(rest, None)
         return self._replace(c=arrays[0], blocks=blocks, E=E, f=f, batch=batch)
 
@@ -159,5 +196,9 @@ class Form(NamedTuple):
             batch = len(index)
         else:
             index, batch = range(self.size)[index], None
-        arrays = [pick_members(a, index) if a.ndim > ndim else a for a, ndim in self.arrays()]
-        return self.with_arrays(arrays, batch)
+        c, E, f = (
+            array if array is None or array.ndim == ndim else pick_members(array, index)
+            for array, ndim in ((self.c, 1), (self.E, 2), (self.f, 1))
+        )
+        blocks = tuple(block.members(index) for block in self.blocks)
+        return self._replace(c=c, blocks=blocks, E=E, f=f, batch=batch)

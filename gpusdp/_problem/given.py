@@ -4,18 +4,18 @@ from typing import Any
 
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import device_context, namespace_of
+from gpusdp._backend.arrays import device_context, kind_of, namespace_of
 from gpusdp._backend.trees import Array
 
 from .answer import Start
 from .form import Form
 from .result import Result
-from .validation import as_numbers, kind_of
+from .validation import as_numbers, check_numbers
 
 
 def field_names(form: Form) -> tuple[str, str, str]:
-    """What a result calls the vector, the dual blocks and the multipliers of the form's LMI."""
-    return ("y", "X", "u") if form.standard else ("x", "Z", "y")
+    """Returns what a result calls the vector, dual blocks and multipliers of the form's LMI."""
+    return form.names.vector, form.names.matrices, form.names.multipliers
 
 
 def shaped(form: Form, name: str, value: Any, shape: tuple[int, ...], real: bool = True) -> Array:
@@ -36,7 +36,7 @@ def shaped_blocks(form: Form, name: str, given: Any) -> tuple[Array | None, ...]
     arrays = []
     for j, (value, block) in enumerate(zip(given, form.blocks, strict=True)):
         if value is not None:
-            value = shaped(form, f"{name}[{j}]", value, (block.order,) * block.ndim, real=False)
+            value = shaped(form, f"{name}[{j}]", value, block.shape, real=False)
             if kind_of(value) == "c" and not block.is_complex:
                 with device_context(value):
                     value = namespace_of(value).real(value)
@@ -57,3 +57,11 @@ def solution_of(form: Form, result: Any, name: str) -> Start:
         blocks = shaped_blocks(form, f"{name}.{matrices}", getattr(result, matrices))
     has_dual = blocks is not None and all(block is not None for block in blocks)
     return Start(start, dual=blocks if has_dual else None)
+
+
+def per_problem(form: Form, name: str, value: Any, length: int) -> Array:
+    """Returns a vector of finite numbers, shared or one for each problem, with a batch axis."""
+    given = as_numbers(name, value, real=True)
+    array = shaped(form, name, given, (length,))
+    check_numbers(given, name, None, given.ndim == 2, hermitian=False)
+    return array

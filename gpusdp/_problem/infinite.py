@@ -6,17 +6,15 @@ standard form that is an entry of X that costs 1 and is in no constraint, so tha
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import convert_like, device_context, namespace_of, to_host
-from gpusdp._backend.sparse.coordinates import coo
-from gpusdp._backend.trees import Array
+from gpusdp._backend.arrays import device_context, filled, kind_of, namespace_of, to_host
 
+from .cone_types import NONNEGATIVE
 from .form import Block, Form
-from .validation import kind_of
 
 # Numbers that one part may copy: 128 MB, which is enough small problems to fill a GPU.
 PART_NUMBERS = 1 << 24
@@ -38,7 +36,7 @@ class FinitePart(NamedTuple):
 
 def _has_infinity(block: Block) -> bool:
     constant = block.constant
-    if not block.is_vector or block.cone or kind_of(constant) != "f" or 0 in constant.shape:
+    if block.cone != NONNEGATIVE or kind_of(constant) != "f" or 0 in constant.shape:
         return False
     if isinstance(constant, np.ndarray):
         return bool(constant.max() == math.inf)
@@ -58,25 +56,6 @@ def _shared_if_equal(mask: np.ndarray) -> np.ndarray:
     return mask[0] if mask.ndim == 2 and (mask == mask[0]).all() else mask
 
 
-def filled(array: Array, mask: np.ndarray, value: float) -> Array:
-    """A copy of an array of any library, with the value where the host mask is True."""
-    if isinstance(array, np.ndarray):
-        return np.where(mask, value, array)
-    xp = namespace_of(array)
-    with device_context(array):
-        array = array if kind_of(array) in "fc" else xp.astype(array, xp.float64)
-        return xp.where(convert_like(mask, array), value, array)
-
-
-def _without_rows(coefficients: Any, mask: np.ndarray) -> Any:
-    if not sp.issparse(coefficients):
-        return filled(coefficients, mask[..., None, :], 0.0)
-    if mask.ndim == 2:
-        return filled(coefficients.toarray(), mask[:, None, :], 0.0)
-    kept = ~mask[coefficients.coords[1]]
-    return coo(coefficients.data[kept], [a[kept] for a in coefficients.coords], coefficients.shape)
-
-
 def _stand_in(form: Form) -> float:
     """1, unless the finite constants are all in smaller units, which it must not hide."""
     largest = 0.0
@@ -91,10 +70,10 @@ def finite(form: Form, rows: Rows) -> Form:
     """The whole form at once. `finite_parts` bounds the memory that this takes."""
     blocks, stand_in = list(form.blocks), _stand_in(form) if rows else 1.0
     for j, mask in rows.items():
-        constant, coefficients = blocks[j][:2]
+        constant, coefficients = blocks[j].constant, blocks[j].coefficients
         blocks[j] = blocks[j]._replace(
             constant=filled(constant, mask, stand_in),
-            coefficients=_without_rows(coefficients, mask),
+            coefficients=coefficients.without_rows(mask),
         )
     return form._replace(blocks=tuple(blocks))
 
@@ -117,7 +96,7 @@ def _groups(form: Form, rows: Rows) -> Iterator[tuple[np.ndarray, int]]:
 
 def finite_parts(form: Form, rows: Rows) -> Iterator[FinitePart]:
     """Parts that make up the batch, each made only when it is asked for."""
-    batched = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
+    batched = form.batched_numbers
     for group, copied in _groups(form, rows):
         width = max(1, PART_NUMBERS // max(1, batched + copied))
         for first in range(0, len(group), width):

@@ -2,15 +2,14 @@
 
 from typing import Any
 
-import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import is_cupy, to_host
+from gpusdp._backend.arrays import is_on_gpu, kind_of, to_host
 from gpusdp._backend.placement import backend_for
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
-from gpusdp._problem.form import Block, Form
-from gpusdp._problem.validation import kind_of
+
+from .form import Block, Form
 
 
 def in_double(array: Array) -> Any:
@@ -27,7 +26,7 @@ def on_host(form: Form) -> Form:
 def on_one_device(form: Form) -> Form:
     """As `on_host`, but if an array with a batch axis is on a GPU, all such are on that one."""
     batched = [array for array, ndim in form.arrays() if array.ndim > ndim]
-    if not any(map(is_cupy, batched)):
+    if not any(map(is_on_gpu, batched)):
         return on_host(form)
     with (backend := backend_for(*batched)).activated():
         arrays = [
@@ -44,17 +43,11 @@ def backend_of(form: Form) -> Backend:
 
 def _made_exact(form: Form) -> Form:
     blocks = tuple(
-        b if b.exact else Block(_hermitian(b.constant), _hermitian(b.coefficients), False)
+        b
+        if b.exact
+        else Block(
+            backend_for(b.constant).hermitian(b.constant), b.coefficients.hermitian_part(), b.cone
+        )
         for b in form.blocks
     )
     return form._replace(blocks=blocks)
-
-
-def _hermitian(array: Any) -> Any:
-    if not sp.issparse(array):
-        return backend_for(array).hermitian(array)
-    variable, row, column = array.coords
-    coords = np.tile(variable, 2), np.append(row, column), np.append(column, row)
-    mean = sp.coo_array((np.append(array.data, array.data.conj()) / 2, coords), array.shape)
-    mean.sum_duplicates()
-    return mean

@@ -10,16 +10,14 @@ import scipy.sparse as sp
 from gpusdp._backend.arrays import densified, is_traced
 from gpusdp._backend.sparse.coordinates import canonical
 
-from .building import Names, build_form
+from .building import build_form
 from .form import Block, Form
-
-_NAMES = {False: Names("c", "A0", "E", "f"), True: Names("b", "C", "F", "g")}  # by `standard`
 
 
 def _described(block: Block) -> str:
-    if block.cone is not None:
-        count = block.order // block.length
-        return f"{block.cone} of {f'{count} times ' * (count > 1)}{block.length} rows"
+    if (cone := block.cone).couples_entries:
+        count = block.order // cone.length
+        return f"{cone.name} of {f'{count} times ' * (count > 1)}{cone.length} rows"
     kind = "diagonal " if block.is_vector else "complex " if block.is_complex else ""
     return f"{kind}of order {block.order}"
 
@@ -45,8 +43,11 @@ class Problem:
     def _with_arrays(self, arrays: list[Any]) -> Self:
         """A like problem from other arrays, in the order of `Form.arrays`. They are checked."""
         form = self._form.with_arrays(arrays, None)
-        constants, A = [b.marked() for b in form.blocks], [b.coefficients for b in form.blocks]
-        checked, _ = build_form(_NAMES[form.standard], form.c, constants, A, form.E, form.f)
+        constants, A = (
+            [b.marked() for b in form.blocks],
+            [b.coefficients.array for b in form.blocks],
+        )
+        checked, _ = build_form(form.standard, form.c, constants, A, form.E, form.f)
         return self._from_form(checked)._reporting(form.offset, form.maximize)
 
     def _with_stored_zeros(self) -> Form:
@@ -61,24 +62,24 @@ class Problem:
         return self._from_form(self._form._replace(offset=offset, maximize=maximize))
 
     def _constants(self) -> list[Any]:
-        return [block.marked() if block.cone else block.constant for block in self._form.blocks]
+        return [b.marked() if b.cone.couples_entries else b.constant for b in self._form.blocks]
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain containers, so that a pickle does not depend on the package's private classes."""
         form = self._concrete()
-        return {"form": form._asdict() | {"blocks": [*map(tuple, form.blocks)]}}
+        return {"form": form._asdict() | {"blocks": [block.stored() for block in form.blocks]}}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "_form" in state:  # the first release stored the form itself; see _pickles.py
             self._form = state["_form"]
         else:
-            blocks = tuple(Block(*block) for block in state["form"]["blocks"])
+            blocks = tuple(Block.from_stored(*block) for block in state["form"]["blocks"])
             self._form = Form(**state["form"] | {"blocks": blocks})
 
     @property
     def A(self) -> list[Any]:
         """The constraint matrices, block by block. A sparse block is a SciPy coo_array."""
-        return [block.coefficients for block in self._form.blocks]
+        return [block.coefficients.array for block in self._form.blocks]
 
     @property
     def batch_size(self) -> int | None:
@@ -133,7 +134,7 @@ class LMIProblem(Problem):
     """
 
     def __init__(self, c: Any, A0: Any, A: Any, E: Any = None, f: Any = None) -> None:
-        self._form, self._originals = build_form(_NAMES[False], c, A0, A, E, f)
+        self._form, self._originals = build_form(False, c, A0, A, E, f)
 
     @property
     def c(self) -> Any:
@@ -162,7 +163,7 @@ class StandardProblem(Problem):
     """
 
     def __init__(self, C: Any, A: Any, b: Any, F: Any = None, g: Any = None) -> None:
-        self._form, self._originals = build_form(_NAMES[True], b, C, A, F, g)
+        self._form, self._originals = build_form(True, b, C, A, F, g)
 
     @property
     def b(self) -> Any:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import adopt, device_context, is_cupy, namespace_of, to_host
+from gpusdp._backend.arrays import adopt, device_context, is_on_gpu, kind_of, namespace_of, to_host
 from gpusdp._backend.kernels import builds
 from gpusdp._backend.trees import Array
 
@@ -21,15 +21,6 @@ _DOUBLES = np.dtype(float), np.dtype(complex)
 
 def usable_cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-def kind_of(array: Array) -> str:
-    """NumPy's letter for the array's kind of number."""
-    if isinstance(dtype := array.dtype, np.dtype):
-        return dtype.kind
-    xp = namespace_of(array)
-    kinds = {"c": "complex floating", "f": "real floating"}
-    return next((k for k, name in kinds.items() if xp.isdtype(array.dtype, name)), "i")
 
 
 def as_numbers(name: str, value: Any, real: bool = False) -> Array:
@@ -86,7 +77,7 @@ def check_numbers(
         with device_context(slab):
             if _is_exact(slab, hermitian, bounds):
                 return True
-            if is_cupy(slab) and hermitian and _is_nearly_hermitian(slab):
+            if is_on_gpu(slab) and hermitian and _is_nearly_hermitian(slab):
                 return False
         fault = _first_fault(to_host(slab), hermitian, bounds)
         if fault is not None:

@@ -5,6 +5,7 @@ The full row, its *hub*, may also be the last. Then the cone takes that row back
 
 import math
 from collections import defaultdict
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +17,8 @@ from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.sparse.coordinates import coo, joined_entries
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer, Start
-from gpusdp._problem.form import SECOND_ORDER, Block, Form
+from gpusdp._problem.cone_types import SecondOrderCone
+from gpusdp._problem.form import Block, Form
 from gpusdp._problem.validation import SLAB
 
 from .base import Reduction
@@ -89,17 +91,17 @@ def find_arrows(form: Form) -> list[Arrows]:
     since a dense array is better left in place."""
     alike, found = defaultdict(list), []
     for j, block in enumerate(form.blocks):
-        constant, coefficients = arrays = block[:2]
+        arrays = block.constant, block.coefficients.array
         is_eligible = not block.is_vector and block.exact and block.order >= LEAST_ORDER
         if is_eligible and form.size and all(map(_may_be_arrow, arrays)) and not block.is_complex:
-            may_join = sp.issparse(coefficients) and isinstance(constant, np.ndarray)
-            alike[constant.shape if may_join else j].append(j)
+            may_join = block.coefficients.is_sparse and isinstance(block.constant, np.ndarray)
+            alike[block.constant.shape if may_join else j].append(j)
     for members in map(np.array, alike.values()):
         for way in (FORWARDS, BACKWARDS):
             own = members
-            for side in (1, 0):
+            for array_of in map(attrgetter, ("coefficients.array", "constant")):
                 if len(own):
-                    own = own[_are_arrows([form.blocks[j][side] for j in own], way)]
+                    own = own[_are_arrows([array_of(form.blocks[j]) for j in own], way)]
             if len(own):
                 found.append(Arrows(tuple(own.tolist()), way))
                 members = np.setdiff1d(members, own)
@@ -135,11 +137,11 @@ def with_cones(form: Form, arrows: list[Arrows], known: dict[Arrows, Any]) -> Fo
     for own in arrows:
         members = [form.blocks[j] for j in own.blocks]
         if (rows := known.get(own)) is None:
-            rows = _joined_hub_rows([block.coefficients for block in members], own.way)
+            rows = _joined_hub_rows([block.coefficients.array for block in members], own.way)
         if members[0].is_shared:
             known[own] = rows
         constant = _joined_hub_rows([block.constant for block in members], own.way)
-        blocks.append(Block(constant, rows, True, True, SECOND_ORDER, members[0].order))
+        blocks.append(Block.of(constant, rows, SecondOrderCone(members[0].order)))
     return form._replace(blocks=tuple(blocks))
 
 

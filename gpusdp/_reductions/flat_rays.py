@@ -16,7 +16,8 @@ from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.sparse.coordinates import canonical
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer
-from gpusdp._problem.form import EXPONENTIAL, Block, Form
+from gpusdp._problem.cone_types import EXPONENTIAL, NONNEGATIVE, ConeType
+from gpusdp._problem.form import Block, Form
 
 from .base import Reduction
 
@@ -49,13 +50,13 @@ def flat_groups(
             yield members[own], {j: flags[own[0]] for j, flags in flat.items()}
 
 
-def _mapped(block: Block, rows: Any, cone: str | None, length: int) -> Block:
+def _mapped(block: Block, rows: Any, cone: ConeType) -> Block:
     def product(array: Any) -> Any:
         if sp.issparse(array):
             return canonical(sp.coo_array(array @ rows.T))
         return (array.reshape(-1, block.order) @ rows.T).reshape(*array.shape[:-1], rows.shape[0])
 
-    return Block(product(block.constant), product(block.coefficients), True, True, cone, length)
+    return Block.of(product(block.constant), product(block.coefficients.array), cone)
 
 
 class FlatRays(Reduction):
@@ -76,13 +77,13 @@ class FlatRays(Reduction):
                 blocks.append(block)
                 continue
             cones = sp.eye_array(len(flat[j]), format="csr")
-            for chosen, each, kind in (
-                (~flat[j], np.eye(3), (block.cone, 3)),
-                (flat[j], face, (None, 1)),
+            for chosen, each, cone in (
+                (~flat[j], np.eye(3), block.cone),
+                (flat[j], face, NONNEGATIVE),
             ):
                 if chosen.any():
                     self.maps.append((j, sp.kron(cones[chosen], each * 1.0, format="csr")))
-                    blocks.append(_mapped(block, self.maps[-1][1], *kind))
+                    blocks.append(_mapped(block, self.maps[-1][1], cone))
         self.reduced = form._replace(blocks=tuple(blocks))
 
     def restore(self, answer: Answer) -> Answer:

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._problem.answer import Answer, Cotangent, Record, Start
+from gpusdp._problem.cone_types import NONNEGATIVE
 from gpusdp._problem.form import Block, Form
 
 from .base import Reduction
@@ -19,13 +20,11 @@ def padded(form: Form) -> Form:
     if form.f is not None and form.f.shape[-1] == 0:
         form = form._replace(E=None, f=None)
     if form.n == 0:
-        blocks = tuple(
-            b._replace(coefficients=np.zeros((1,) + (b.order,) * b.ndim)) for b in form.blocks
-        )
+        blocks = tuple(b.with_coefficients(np.zeros((1, *b.shape))) for b in form.blocks)
         E = None if form.f is None else np.zeros((form.f.shape[-1], 1))
         form = form._replace(c=np.zeros(1), blocks=blocks, E=E)
     if not form.blocks:
-        form = form._replace(blocks=(Block(np.ones(1), np.zeros((form.n, 1)), True),))
+        form = form._replace(blocks=(Block.of(np.ones(1), np.zeros((form.n, 1)), NONNEGATIVE),))
     return form
 
 

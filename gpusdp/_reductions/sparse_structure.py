@@ -5,8 +5,9 @@ from functools import partial
 
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.sparse.elimination import cliques_of
-from gpusdp._cones.kinds import rank_one_signs
+from gpusdp._cones.table import cone_class
 from gpusdp._model.sparse_system import ADDED, EQUALITY, Family, SparseSystem
+from gpusdp._problem.cone_types import NONNEGATIVE
 from gpusdp._problem.form import Form
 from gpusdp._reductions.blocks.sparsity import Part, listed_parts
 from gpusdp._reductions.blocks.splitting import SplitForm
@@ -34,9 +35,9 @@ def _families(group: Group) -> Iterator[Family]:
     yield Family(
         cliques_of(block, variable, (group.blocks, group.n)), ADDED if group.order == 1 else None
     )
-    if signs := rank_one_signs(group.cone):
+    if signs := cone_class(group.cone).rank_one_signs:
         of_cones = cliques_of(
-            block // group.length, variable, (group.blocks // group.length, group.n)
+            block // group.cone.length, variable, (group.blocks // group.cone.length, group.n)
         )
         yield from (Family(of_cones, sign) for sign in signs)
 
@@ -64,7 +65,7 @@ class SparseStructure(Structure):
         self.equalities: Group | None = None
         if self.has_equalities:
             block = equality_block(lmi.E, lmi.f)
-            kind = StackKey(1, False, None, 1, block.is_shared)
+            kind = StackKey(1, False, NONNEGATIVE, block.is_shared)
             self.equalities = Group(self.n, {0: listed_parts(0, block)[0]}, kind, is_sparse=True)
             families.append([next(_families(self.equalities))._replace(kind=EQUALITY)])
         self.system = SparseSystem(families)

@@ -10,11 +10,10 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.arrays import device_context, transposed
+from gpusdp._backend.arrays import device_context, kind_of, transposed
 from gpusdp._problem.answer import Answer, Record, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.status import Status
-from gpusdp._problem.validation import kind_of
 
 from .base import Reduction
 
@@ -27,7 +26,8 @@ def as_lmi(form: Form) -> Form:
         g: Any = form.f
         with device_context(g):
             form = form._replace(E=transposed(form.E), f=-(g if kind_of(g) == "f" else g * 1.0))
-    return form._replace(blocks=tuple(block.dual() for block in form.blocks), standard=False)
+    blocks = (b if b.cone.is_symmetric else b._replace(cone=b.cone.dual()) for b in form.blocks)
+    return form._replace(blocks=tuple(blocks), standard=False)
 
 
 class StandardForm(Reduction):

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import scipy.sparse as sp
-
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._model.guesses import ScaleRule, Units, find_units
 from gpusdp._problem.answer import Start
@@ -41,7 +39,7 @@ class Structure:
         self.arrows = [] if keeps_arrows else find_arrows(lmi)
         arrows = [lmi.blocks[j] for own in self.arrows for j in own.blocks]
         # The order of each, and whether its constraints are dense.
-        self.arrow_shapes = [(b.order, not sp.issparse(b.coefficients)) for b in arrows]
+        self.arrow_shapes = [(b.order, not b.coefficients.is_sparse) for b in arrows]
         self._shared_rows: dict[Arrows, Any] = {}
         if self.arrows:
             lmi = with_cones(lmi, self.arrows, self._shared_rows)

@@ -2,8 +2,8 @@
 
 import numpy as np
 
+from gpusdp._problem.coefficients import nonzero_anywhere
 from gpusdp._problem.form import Form
-from gpusdp._reductions.blocks.sparsity import nonzero_anywhere
 
 
 def has_no_constants(form: Form) -> bool:
@@ -25,10 +25,7 @@ def without_vector(form: Form) -> Form:
 
 def without_constants(form: Form) -> Form:
     """With A0 and f, or C and g, set to 0."""
-    blocks = tuple(
-        b._replace(constant=np.zeros((b.order,) * b.ndim, complex if b.is_complex else float))
-        for b in form.blocks
-    )
+    blocks = tuple(b._replace(constant=np.zeros(b.shape, b.dtype)) for b in form.blocks)
     return form._replace(blocks=blocks, f=None if form.f is None else np.zeros(form.f.shape[-1]))
 
 

@@ -13,6 +13,7 @@ from gpusdp._options.checked import PUBLIC, Options
 from gpusdp._options.kept import Kept
 from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
+from gpusdp._problem.given import per_problem
 from gpusdp._problem.problems import LMIProblem, Problem
 from gpusdp._problem.recipe import Recipe
 from gpusdp._problem.result import Center, Result
@@ -20,7 +21,7 @@ from gpusdp._problem.result import Center, Result
 from .batch import as_posed
 from .collect import Collector
 from .infinite import solve_with_infinite_bounds
-from .jobs import Job, job_of, per_problem, require_cones
+from .jobs import Job, job_of, require_cones
 from .lists import batch_alike, joined_starts
 from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
@@ -216,8 +217,8 @@ def analytic_center(
     require_cones(form, checked.method)
     given = np.ones(blocks) if weights is None else weights
     given_start = Start(
-        None if start is None else per_problem("start", start, form.n, form.batch),
-        per_problem("weights", given, blocks, form.batch),
+        None if start is None else per_problem(form, "start", start, form.n),
+        per_problem(form, "weights", given, blocks),
     )
     for index in np.argwhere(to_host(given_start.weights) <= 0)[:1]:
         entry = index.tolist()[given_start.weights.shape[0] == 1 :]

@@ -7,6 +7,7 @@ import numpy as np
 from gpusdp._attempts.answers import CheckedAnswers
 from gpusdp._attempts.remedies import settle
 from gpusdp._attempts.runner import Approach, Attempter
+from gpusdp._backend.arrays import kind_of
 from gpusdp._backend.trees import map_arrays
 from gpusdp._methods.base import Method
 from gpusdp._methods.main_loop import Monitor
@@ -15,7 +16,6 @@ from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.result import Result
 from gpusdp._problem.status import RAY_TOLERANCE, Status
-from gpusdp._problem.validation import kind_of
 from gpusdp._reductions.zeroed import without_objective
 
 from .collect import result_of

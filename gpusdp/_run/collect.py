@@ -7,7 +7,14 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.arrays import device_context, is_cupy, namespace_of, pick_members, to_host
+from gpusdp._backend.arrays import (
+    device_context,
+    gpu_number,
+    is_on_gpu,
+    new_like,
+    pick_members,
+    to_host,
+)
 from gpusdp._backend.trees import Array
 from gpusdp._certify.verdict import Report
 from gpusdp._problem.form import Form
@@ -56,10 +63,7 @@ class Collector:
         self._lock = threading.Lock()
 
     def _allocate(self, sample: Array) -> Array:
-        shape = (self.size, *sample.shape[1:])
-        if is_cupy(sample):
-            return namespace_of(sample).empty(shape, dtype=sample.dtype)
-        return namespace_of(sample).empty(shape, dtype=sample.dtype, device=sample.device)
+        return new_like("empty", sample, (self.size, *sample.shape[1:]), sample.dtype)
 
     def add(self, first: int, result: Result) -> None:
         history, steps = result.history, result.steps
@@ -120,8 +124,8 @@ def merged(parts: list[tuple[np.ndarray, Result]], on_host: bool = False) -> Res
     It stays on a GPU if they all are on that one, unless it is wanted `on_host`.
     """
     members, samples = np.concatenate([own for own, _ in parts]), [r.errors for _, r in parts]
-    is_on_gpu = all(is_cupy(a) and a.device.id == samples[0].device.id for a in samples)
-    collector, first = Collector(len(members), on_host or not is_on_gpu), 0
+    is_on_one_gpu = is_on_gpu(samples[0]) and len({*map(gpu_number, samples)}) == 1
+    collector, first = Collector(len(members), on_host or not is_on_one_gpu), 0
     with device_context(samples[0]):
         for own, result in parts:
             collector.add(first, result)

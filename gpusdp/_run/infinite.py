@@ -5,13 +5,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpusdp._backend.arrays import convert_like, device_context, to_host
+from gpusdp._backend.arrays import convert_like, device_context, filled, to_host
 from gpusdp._backend.trees import Array
 from gpusdp._options.checked import Options
 from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import field_names
-from gpusdp._problem.infinite import FinitePart, filled, finite_parts, infinite_rows
+from gpusdp._problem.infinite import FinitePart, finite_parts, infinite_rows
 from gpusdp._problem.result import Result
 from gpusdp._problem.status import ordinary
 

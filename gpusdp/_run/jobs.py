@@ -3,16 +3,15 @@
 from typing import Any, NamedTuple
 
 from gpusdp._backend.arrays import to_host
-from gpusdp._backend.trees import Array, map_arrays
+from gpusdp._backend.trees import map_arrays
 from gpusdp._methods.base import Method
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._options.checked import Options
 from gpusdp._problem.answer import Start
-from gpusdp._problem.form import EXPONENTIAL, Form
-from gpusdp._problem.given import solution_of
+from gpusdp._problem.form import Form
+from gpusdp._problem.given import per_problem, solution_of
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.recipe import Recipe
-from gpusdp._problem.validation import as_numbers, check_numbers
 
 from .collect import is_on_host
 
@@ -51,36 +50,25 @@ def job_of(problem: Any, options: Options, place: str = "problem", warm: Any = N
         )
     job = Job(problem if isinstance(problem, Recipe) else problem._concrete(), Start())
     shapes = problem._empty()._form if isinstance(problem, Recipe) else job.form()
+    shapes = shapes._replace(batch=problem.batch_size)
     require_cones(shapes, options.method)
     point = getattr(options.method, "start", None)
     if point is not None and warm is not None:
         raise ValueError("the method has a start of its own; give only one")
     if warm is not None:
-        start = solution_of(shapes._replace(batch=problem.batch_size), warm, "start")
+        start = solution_of(shapes, warm, "start")
         # Without its matrices, nothing shows whether it is near a solution.
         return job if start.dual is None else job._replace(start=start._replace(is_warm=True))
     if point is None:
         return job
-    return job._replace(start=Start(per_problem("start", point, shapes.n, problem.batch_size)))
+    return job._replace(start=Start(per_problem(shapes, "start", point, shapes.n)))
 
 
 def require_cones(form: Form, method: Method) -> None:
     for j, block in enumerate(form.blocks):
-        if block.cone == EXPONENTIAL and not method._takes_exponential_cones():
+        if not block.cone.is_symmetric and not method._takes_exponential_cones():
             name = "analytic_center" if isinstance(method, AnalyticCentre) else repr(method)
             raise ValueError(
-                f"block {j} has exponential cones, which {name} cannot take; "
+                f"block {j} has {block.cone.name} cones, which {name} cannot take; "
                 "the default method and 'path-following' can"
             )
-
-
-def per_problem(name: str, value: Any, length: int, batch: int | None) -> Array:
-    """A vector that the batch shares, or one for each of its problems, with a batch axis."""
-    array = as_numbers(name, value, real=True)
-    if tuple(array.shape) not in ((length,), (batch, length)):
-        batched = "" if batch is None else f" or ({batch}, {length})"
-        raise ValueError(
-            f"{name} has shape {tuple(array.shape)}, but must have ({length},){batched}"
-        )
-    check_numbers(array, name, None, array.ndim == 2, hermitian=False)
-    return array if array.ndim == 2 else array[None, :]

@@ -21,7 +21,7 @@ def _signature(form: Form) -> Hashable:
         place = "cpu" if sp.issparse(array) else str(getattr(array, "device", None))
         return tuple(array.shape), str(array.dtype), place
 
-    kinds = tuple((block.is_vector, block.cone, block.length) for block in form.blocks)
+    kinds = tuple(block.cone for block in form.blocks)
     sides = form.standard, form.offset, form.maximize
     return sides, str(type(form.like)), kinds, *(of(array) for array, _ in form.arrays())
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from gpusdp._backend.arrays import convert_like, is_cupy, namespace_of, to_host
+from gpusdp._backend.arrays import convert_like, is_on_gpu, namespace_of, to_host
 from gpusdp._backend.kernels import best_build
 from gpusdp._backend.placement import backend_for
 from gpusdp._backend.threads.blas_threads import blas_threads
@@ -166,7 +166,7 @@ class FaceSolve:
         """With its arrays beside the problems'."""
         result, like = solver(form, start, options, lambda _: None), self.backend.constant(0)
         return with_numbers(
-            lambda a: convert_like(a, like) if is_cupy(like) else to_host(a), result
+            lambda a: convert_like(a, like) if is_on_gpu(like) else to_host(a), result
         )
 
     def _solve_on_face(self) -> Result:

@@ -45,7 +45,7 @@ def task_size(job: Job, options: Options) -> int:
     sample = job.part(slice(1)).form()
     sample = finite(sample, infinite_rows(sample))
     numbers = sum(array.size for array, ndim in sample.arrays() if array.ndim > ndim)
-    numbers += 2 * options.matrices * sum(b.order**b.ndim for b in sample.blocks) + sample.n + 20
+    numbers += 2 * options.matrices * sample.block_entries + sample.n + 20
     cores = options.threads or (1 if options.executor else usable_cores())
     structure = Structure(on_host(sample), options.method._keeps_arrows())
     by_memory, by_time = TASK_BYTES / (8 * numbers), TASK_SECONDS / structure_seconds(structure)

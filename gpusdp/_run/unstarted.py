@@ -17,7 +17,7 @@ from gpusdp._certify.verdict import Certifier
 from gpusdp._faces.search.batch import slabs
 from gpusdp._options.checked import Options
 from gpusdp._problem.answer import Answer
-from gpusdp._problem.form import Form
+from gpusdp._problem.form import Block, Form
 from gpusdp._problem.result import Result, map_result
 from gpusdp._problem.status import Status
 
@@ -45,10 +45,7 @@ def unstarted(form: Form, options: Options) -> Result:
         np.array([Status.TIME_LIMIT]),
         None,
         np.zeros((1, form.n)),
-        [
-            np.zeros((1, *[b.order] * b.ndim), complex if b.is_complex else float)
-            for b in form.blocks
-        ],
+        [np.zeros((1, *b.shape), b.dtype) for b in form.blocks],
         None if form.f is None else np.zeros((1, form.f.shape[-1])),
     )
     for slab in slabs(form):
@@ -81,13 +78,8 @@ def _without_coefficients(form: Form) -> Form:
         return coo(np.zeros(0, dtype), [np.zeros(0, np.int64)] * len(shape), shape)
 
     blocks = tuple(
-        block._replace(
-            constant=to_host(block.constant),
-            coefficients=zeros(
-                (form.n, *[block.order] * block.ndim), complex if block.is_complex else float
-            ),
-        )
-        for block in form.blocks
+        Block.of(to_host(b.constant), zeros((form.n, *b.shape), b.dtype), b.cone, b.exact)
+        for b in form.blocks
     )
     form = form._replace(c=to_host(form.c), blocks=blocks, like=None)
     if form.E is None:

@@ -6,11 +6,11 @@ from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import Any
 
+from gpusdp._backend.arrays import kind_of
 from gpusdp._backend.cupy.backend import OnDevice
 from gpusdp._backend.cupy.staging import staging
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._problem.form import Form
-from gpusdp._problem.validation import kind_of
 
 from .collect import is_host_data
 

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._problem.form import EXPONENTIAL, SECOND_ORDER, Block
+from gpusdp._problem.cone_types import EXPONENTIAL, SEMIDEFINITE, ConeType, second_order_cone
 
 from ._affine import Affine
 
@@ -38,8 +38,7 @@ class Cone:
 
     rows: np.ndarray  # its coordinates among all
     shape: tuple[int, ...]  # of its block
-    name: str | None = None  # with `length`, as a vector block's `cone`
-    length: int = 1
+    type: ConeType = SEMIDEFINITE
 
     @property
     def is_vector(self) -> bool:
@@ -54,15 +53,12 @@ class Cone:
         """The coordinates that can grow without end on their own, and never leave the cone."""
         if not self.is_vector:
             return self.rows[_triangular(np.arange(1, self.shape[0] + 1)) - 1]
-        return self.rows[2::3] if self.name == EXPONENTIAL else self.rows[:: self.length]
-
-    def marked(self, constant: Any) -> Any:
-        return Block(constant, None, self.is_vector, True, self.name, self.length).marked()
+        return self.rows[2::3] if self.type == EXPONENTIAL else self.rows[:: self.type.length]
 
     def only(self, chosen: np.ndarray) -> "Cone":
         """Some of a vector block's cones."""
-        rows = self.rows.reshape(-1, self.length)[chosen].ravel()
-        return Cone(rows, rows.shape, self.name, self.length)
+        rows = self.rows.reshape(-1, self.type.length)[chosen].ravel()
+        return Cone(rows, rows.shape, self.type)
 
     def lifted(self, terms: Affine, is_dual: bool) -> Affine:
         """From a row for each coordinate to one for each of the block's flattened entries.
@@ -178,7 +174,7 @@ def tidy_cones(data: Affine, dims: Any, is_dropped: np.ndarray) -> tuple[Any, in
     rows, old = taken(len(lengths)), old + int(is_dropped.sum())
     for length in np.unique(lengths).tolist():
         own = rows[lengths == length]
-        cones.append(Cone(own, own.shape, SECOND_ORDER if length > 1 else None, length))
+        cones.append(Cone(own, own.shape, second_order_cone(length)))
     for order in dims.psd:
         if _is_embedding(matrix, old, order):
             half = order // 2
@@ -188,7 +184,7 @@ def tidy_cones(data: Affine, dims: Any, is_dropped: np.ndarray) -> tuple[Any, in
         else:
             cones.append(Cone(taken(_triangular(order)), (order, order)))
     if dims.exp:
-        cones.append(Cone(taken(3 * dims.exp), (3 * dims.exp,), EXPONENTIAL, 3))
+        cones.append(Cone(taken(3 * dims.exp), (3 * dims.exp,), EXPONENTIAL))
     change = sp.block_diag([*changes, sp.eye_array(unchanged)], "csr")
     if is_dropped.any():
         change = change @ sp.eye_array(len(is_dropped), format="csr")[~is_dropped]

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from gpusdp._backend.arrays import namespace_of
 from gpusdp._backend.threads.forks import cached_property
 from gpusdp._options.checked import Options
+from gpusdp._problem.cone_types import NONNEGATIVE
 from gpusdp._problem.problems import LMIProblem, Problem, StandardProblem
 from gpusdp._problem.result import Result
 
@@ -108,12 +109,12 @@ def _split_cones(conic: _Conic) -> _Split:
         first = np.flatnonzero(usable)[np.unique(column[cone.rows[usable]], return_index=True)[1]]
         if cone.is_vector:  # its cones can go their own ways
             is_own = (
-                np.bincount(first // cone.length, minlength=len(usable) // cone.length)
-                == cone.length
+                np.bincount(first // cone.type.length, minlength=len(usable) // cone.type.length)
+                == cone.type.length
             )
             own += [cone.only(is_own)] if is_own.any() else []
             others += [] if is_own.all() else [cone.only(~is_own)]
-            taken[column[cone.rows[np.repeat(is_own, cone.length)]]] = True
+            taken[column[cone.rows[np.repeat(is_own, cone.type.length)]]] = True
         elif len(first) == len(usable):
             own.append(cone)
             taken[column[cone.rows]] = True
@@ -145,8 +146,9 @@ class Translation:
         raise NotImplementedError
 
     def problem(self, arrays: list[Any]) -> Problem:
-        constants = [c.marked(array) for c, array in zip(self.cones, arrays[1:-2:2], strict=True)]
-        return self._posed(arrays[0], constants, arrays[2:-2:2], *arrays[-2:])
+        c, *of_blocks, E, f = arrays
+        pairs = zip(self.cones, of_blocks[0::2], strict=True)
+        return self._posed(c, [cone.type.marked(a) for cone, a in pairs], of_blocks[1::2], E, f)
 
     def variables(self, result: Result, table: Any) -> Any:
         """CVXPY's x at a solution, in the library of the result and the table."""
@@ -228,7 +230,7 @@ class _AsStandard(Translation):
         varying = np.setdiff1d(
             conic.h.row[conic.values.varies[conic.h.parameter]], self.optional_bounds.rows
         )
-        inequalities = [c.rows for c in conic.cones if c.is_vector and c.name is None]
+        inequalities = [c.rows for c in conic.cones if c.type == NONNEGATIVE]
         has_linear_bounds = np.isin(varying, np.concatenate([[], *inequalities])).any()
         conic = conic.switched(self.optional_bounds)
         self.split, column, scale = split, split.column, split.scale

@@ -199,7 +199,7 @@ BREAKAGES = {
         _after(
             padding,
             "padded",
-            lambda f: f._replace(blocks=(f.blocks[0]._replace(coefficients=np.eye(2)[None]),)),
+            lambda f: f._replace(blocks=(f.blocks[0].with_coefficients(np.eye(2)[None]),)),
         ),
     ),
     "splitting: a link is missed": (

@@ -45,10 +45,10 @@ def rebuilt(problem, arrays):
     """From other arrays, whose matrices are made Hermitian first."""
     form = problem._form.with_arrays(arrays, None)
     blocks = [
-        b if b.is_vector else b._replace(constant=hermitian(b[0]), coefficients=hermitian(b[1]))
+        b if b.is_vector else b.of(hermitian(b.constant), hermitian(b.coefficients.array), b.cone)
         for b in form.blocks
     ]
-    constants, A = [b.marked() for b in blocks], [b.coefficients for b in blocks]
+    constants, A = [b.marked() for b in blocks], [b.coefficients.array for b in blocks]
     if form.standard:
         return StandardProblem(constants, A, form.c, form.E, form.f)
     return LMIProblem(form.c, constants, A, form.E, form.f)

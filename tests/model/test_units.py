@@ -32,11 +32,11 @@ def rescaled(problem, rng, decades):
         rows = units(block.order)
         if block.is_vector:
             A0.append(Diagonal(block.constant * rows * constant))
-            A.append(block.coefficients * rows[:, None] * variables[..., None])
+            A.append(block.coefficients.array * rows[:, None] * variables[..., None])
         else:
             entries = rows[:, :, None] * rows[:, None]
             A0.append(block.constant * entries * constant[..., None])
-            A.append(block.coefficients * entries[:, None] * variables[..., None, None])
+            A.append(block.coefficients.array * entries[:, None] * variables[..., None, None])
     E = f = None
     if problem.E is not None:
         rows = units(problem.f.shape[-1])

@@ -4,16 +4,26 @@ import numpy as np
 import pytest
 
 import gpusdp
-from gpusdp._cones.kinds import cone_kind, rank_one_signs
+from gpusdp._cones.table import cone_class
+from gpusdp._problem.cone_types import ConeType
 from gpusdp.generators import Recipe
 from tests.problems import conic
+
+
+class Power(ConeType):
+    """A type that no table lists."""
+
+    name, is_symmetric = "power", False
+
+    def marked(self, constant):
+        return constant
 
 
 @pytest.fixture
 def problem():
     form = conic([("second-order", 1, 3)], n=2)._form
     return gpusdp.LMIProblem._from_form(
-        form._replace(blocks=(form.blocks[0]._replace(cone="power"),))
+        form._replace(blocks=(form.blocks[0]._replace(cone=Power(3)),))
     )
 
 
@@ -23,10 +33,8 @@ def test_the_solver_and_the_check_refuse_it(problem):
     for use in (
         lambda: gpusdp.solve(problem),
         lambda: gpusdp.check(problem, answer),
-        lambda: cone_kind(1, False, block.cone, 3),
-        lambda: rank_one_signs(block.cone),
-        block.dual,
-        block.marked,
+        lambda: cone_class(block.cone),
+        block.cone.dual,
     ):
         with pytest.raises(ValueError, match="'power' is unknown"):
             use()
@@ -34,7 +42,7 @@ def test_the_solver_and_the_check_refuse_it(problem):
 
 @pytest.mark.parametrize("ending", [".dat-s", ".dat", ".mat", ".cbf"])
 def test_the_writers_refuse_it(problem, tmp_path, ending):
-    with pytest.raises(ValueError, match="'power' is unknown"):
+    with pytest.raises(ValueError, match=r"'power' is unknown|power cones cannot be written"):
         gpusdp.write(tmp_path / f"p{ending}", problem)
 
 

@@ -29,7 +29,7 @@ def two_cones(**settings):
 
 
 def cones_of(problem):
-    return sorted(group.length for group in Structure(problem._form).groups if group.cone)
+    return sorted(g.cone.length for g in Structure(problem._form).groups if g.cone.couples_entries)
 
 
 def test_an_arrow_is_solved_as_its_cone(solve):

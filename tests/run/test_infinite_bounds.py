@@ -66,7 +66,7 @@ def test_common_patterns_keep_their_coefficients_sparse_and_shared():
     upper[::2, 0] = INF
     form = LMIProblem(-np.ones(300), Diagonal(upper), -sp.eye_array(300))._form
     found = list(infinite.finite_parts(form, infinite.infinite_rows(form)))
-    assert sorted(part.form.blocks[0].coefficients.nnz for part in found) == [299, 300]
+    assert sorted(part.form.blocks[0].coefficients.array.nnz for part in found) == [299, 300]
 
 
 def test_data_on_a_device(cupy_double, parts):

@@ -39,7 +39,7 @@ class ConstraintFace(Face):
             if (block := batch.blocks[self.block_of[rows[0]]]).is_shared:
                 continue
             for variable in variables:
-                matrices = self._submatrices(block.coefficients[:, variable], rows)
+                matrices = self._submatrices(block.coefficients.array[:, variable], rows)
                 if len(variables) == 1:  # clearly definite ones are alike, and so are indefinite
                     xp = namespace_of(matrices)
                     is_negative = xp.real(matrices[:, :1, :1]) < 0

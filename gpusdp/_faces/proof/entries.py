@@ -45,7 +45,7 @@ def entries_of(form: Form) -> Entries:
     """Of a problem on the host without a batch axis."""
     parts, first = [], 0
     for block in form.blocks:
-        for array, offset in ((block.coefficients, 0), (block.constant[None], form.n)):
+        for array, offset in ((block.coefficients.array, 0), (block.constant[None], form.n)):
             if sp.issparse(array):
                 coords, values = array.coords, array.data
             else:

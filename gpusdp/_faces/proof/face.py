@@ -32,7 +32,7 @@ class Face(ABC):
         self.starts, self.block_of = np.cumsum([0, *orders]), np.repeat(range(len(orders)), orders)
         self.is_linear = np.repeat([b.is_vector or b.order == 1 for b in form.blocks], orders)
         # No step may touch a second-order or an exponential block, which stays whole.
-        self.is_in_cone = np.repeat([b.cone is not None for b in form.blocks], orders)
+        self.is_in_cone = np.repeat([b.cone.couples_entries for b in form.blocks], orders)
         self.terms = equality_terms(form)
         self.is_in_equality = np.bincount(self.terms[1], minlength=form.n) > 0
         self.kept, self.rounds = np.ones(sum(orders), bool), list[list[Any]]()

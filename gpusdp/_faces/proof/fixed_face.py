@@ -41,7 +41,7 @@ class FixedFace(Face):
 
     def values_read(self, batch: Form) -> list[Array]:
         c = with_batch_axis(batch.c)
-        divisors = [block.coefficients for block in batch.blocks if not block.is_shared]
+        divisors = [block.coefficients.array for block in batch.blocks if not block.is_shared]
         if divisors:
             return [*divisors, c]
         return [unless_regular(self.submatrix(rows, c)) for rows in self._read]

@@ -39,13 +39,17 @@ def _signs(form: Form, kind: type[Face]) -> list[Array]:
     vectors, backend = [(form.f if kind.is_of_slack else form.c, 1), (form.E, 2)], backend_of(form)
     signs = [array != 0 for array, ndim in vectors if array is not None and array.ndim > ndim]
     for block in form.blocks:
-        stacks = [] if block.is_shared else [block.coefficients]
+        stacks = [] if block.is_shared else [block.coefficients.array]
         if kind.is_of_slack and block.constant.ndim > block.ndim:
             stacks.append(block.constant)
         for array in stacks:
             real = backend.real(array)
             diagonal = array if block.is_vector else backend.diagonal(array)
-            signs += [real != 0] if block.cone else [real != 0, array != real, diagonal > 0]
+            signs += (
+                [real != 0]
+                if block.cone.couples_entries
+                else [real != 0, array != real, diagonal > 0]
+            )
     return signs
 
 

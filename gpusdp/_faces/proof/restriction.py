@@ -87,14 +87,12 @@ class _BlockMap:
         self.inside = np.flatnonzero(inside)
         self.outside = np.flatnonzero(~inside & lower & has_equalities)
         constant = self._changed(block.constant, block.constant.ndim > block.ndim)
-        coefficients = self._changed(block.coefficients, not block.is_shared)
-        self.reduced = Block(
+        coefficients = self._changed(block.coefficients.array, not block.is_shared)
+        self.reduced = Block.of(
             self._restricted(constant, block.constant),
-            self._restricted(coefficients, block.coefficients),
-            block.is_vector,
-            basis is None,
+            self._restricted(coefficients, block.coefficients.array),
             block.cone,
-            block.length,
+            exact=basis is None,
         )
         self._find_equalities(constant, coefficients)
 
@@ -133,7 +131,7 @@ class _BlockMap:
             return namespace_of(found).reshape(found, shape)
 
         self.f = -parts(constant, self.block.constant)
-        self.E = parts(coefficients, self.block.coefficients)
+        self.E = parts(coefficients, self.block.coefficients.array)
 
     def _parts(self, flat: Any) -> Array:
         """Of each row, the real or imaginary part that goes with each equality."""
@@ -157,7 +155,7 @@ class _BlockMap:
         index[is_imaginary, self.places] = 1 + np.arange(len(self.places))
         index[0, self.inside] = 1 + len(self.places) + np.arange(len(self.inside))
         flat = _columns(source, index[0]) + _columns(source, index[1])
-        whole = backend.xp.reshape(flat, (count, *(block.order,) * block.ndim))
+        whole = backend.xp.reshape(flat, (count, *block.shape))
         whole = whole if block.is_complex else backend.real(whole)
         return whole if block.is_vector else self._moved(backend.hermitian(whole), True)
 

@@ -1,6 +1,5 @@
 """Finds the problems of a batch that have a face, in groups that share one."""
 
-import math
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -27,9 +26,7 @@ _SEARCHES: tuple[tuple[type[Face], Callable[..., np.ndarray], Callable[..., bool
 
 
 def slabs(form: Form) -> Iterator[slice]:
-    numbers = sum(math.prod(a.shape[1:]) for a, ndim in form.arrays() if a.ndim > ndim)
-    numbers += sum(block.order**block.ndim for block in form.blocks)
-    width = max(1, SLAB_NUMBERS // numbers)
+    width = max(1, SLAB_NUMBERS // (form.batched_numbers + form.block_entries))
     return (slice(first, first + width) for first in range(0, form.size, width))
 
 

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 from gpusdp._backend.arrays import (
     device_context,
     entries_at,
-    is_cupy,
+    is_on_gpu,
+    kind_of,
     namespace_of,
     pick_members,
     to_host,
@@ -25,7 +26,6 @@ from gpusdp._faces.proof.exact import CLEAR_PIVOT, least_eigenvalue
 from gpusdp._faces.proof.fixed_face import FixedFace
 from gpusdp._problem.form import Block, Form
 from gpusdp._problem.placement import in_double, on_host
-from gpusdp._problem.validation import kind_of
 
 from .narrowing import fixed_blocks
 
@@ -34,9 +34,9 @@ SLACK = 1 + 1e-9  # lets a singular minor through, whatever its rounding
 
 def _in_double(array: Array) -> Array:
     """On its GPU, or else on the host."""
-    if not is_cupy(array):
+    if not is_on_gpu(array):
         return in_double(array)
-    with array.device:
+    with device_context(array):
         return backend_for(array).asarray(array, kind_of(array) == "c")
 
 
@@ -71,11 +71,11 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
 
     Any entry in a second-order or an exponential block is bad.
     """
-    array, order = block.coefficients, block.order
+    array, order = block.coefficients.array, block.order
     with device_context(array):
         diagonal = _diagonals(block, array, variables)
         positive, negative = _any(diagonal > 0, -1), _any(diagonal < 0, -1)
-        is_bad = positive | negative if block.cone else positive & negative
+        is_bad = positive | negative if block.cone.couples_entries else positive & negative
         xp = namespace_of(diagonal)
         if not block.is_vector and not is_bad.all():
             rows, columns = np.tril_indices(order, -1)
@@ -88,11 +88,11 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
 
 def _sparse_signs(blocks: list[Block], variables: np.ndarray) -> tuple[Array, ...]:
     """As `_signs`, for all of these sparse blocks together."""
-    owner, variable, row, column, values = joined_entries([b.coefficients for b in blocks])
+    owner, variable, row, column, values = joined_entries([b.coefficients.array for b in blocks])
     starts, is_diagonal = np.cumsum([0, *(block.order for block in blocks)]), row == column
     places, is_in_cone = (
         variable * starts[-1] + starts[owner] + row,
-        np.array([bool(b.cone) for b in blocks]),
+        np.array([b.cone.couples_entries for b in blocks]),
     )
     is_bare = ~is_diagonal
     is_bare[is_bare] = ~np.isin(
@@ -105,8 +105,12 @@ def _sparse_signs(blocks: list[Block], variables: np.ndarray) -> tuple[Array, ..
 
 def _bare_variables(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
     """As `_signs`, from a varying block's zeros alone: a row with a 0 on the diagonal is bad."""
-    is_nonzero = to_host(block.coefficients)[:, variables] != 0
-    is_bare = is_nonzero.any(axis=-1) if block.cone else np.zeros(is_nonzero.shape[:2], bool)
+    is_nonzero = to_host(block.coefficients.array)[:, variables] != 0
+    is_bare = (
+        is_nonzero.any(axis=-1)
+        if block.cone.couples_entries
+        else np.zeros(is_nonzero.shape[:2], bool)
+    )
     if not block.is_vector:
         is_bare = (is_nonzero.any(axis=-1) & ~np.linalg.diagonal(is_nonzero)).any(axis=-1)
     return np.zeros_like(is_bare), np.zeros_like(is_bare), is_bare
@@ -154,11 +158,9 @@ def _suspects_by_shared_blocks(form: Form) -> _Suspects:
     variables = np.flatnonzero(costless.any(axis=0))
     no_sign = np.zeros((1, len(variables)), bool)
     suspects = _Suspects(variables, costless[:, variables], no_sign, no_sign)
-    if sparse := [block for block in form.blocks if sp.issparse(block.coefficients)]:
+    if sparse := [block for block in form.blocks if block.coefficients.is_sparse]:
         suspects = suspects.narrowed([sparse], _sparse_signs)
-    return suspects.narrowed(
-        b for b in form.blocks if b.is_shared and not sp.issparse(b.coefficients)
-    )
+    return suspects.narrowed(b for b in form.blocks if b.is_shared and not b.coefficients.is_sparse)
 
 
 def may_have_constraint_face(form: Form) -> np.ndarray:
@@ -172,8 +174,8 @@ def _fixed_blocks(form: Form) -> list[Any]:
     """As the first problem's zeros show them, each with the face that they are rows of."""
     counts = np.zeros(form.n, int)
     for block in form.blocks:
-        array = block.coefficients if block.is_shared else block.coefficients[0, ...]
-        if sp.issparse(array):
+        array = block.coefficients.members(0).array
+        if block.coefficients.is_sparse:
             np.add.at(counts, array.coords[0], 1)
             continue
         counts += (to_host(array).reshape(form.n, -1) != 0).sum(axis=1)
@@ -212,8 +214,8 @@ def _free_variables(form: Form) -> np.ndarray:
 
 def _constant_rows(block: Block, is_free: np.ndarray) -> np.ndarray:
     """For each problem, or for all: the rows whose diagonal entry no free variable changes."""
-    array, rows = block.coefficients, np.arange(block.order)
-    if not isinstance(array, np.ndarray) and sp.issparse(array):
+    array, rows = block.coefficients.array, np.arange(block.order)
+    if block.coefficients.is_sparse:
         variable, row, column = array.coords
         moved = (row == column) & (array.data != 0) & is_free[variable]
         return np.bincount(row[moved], minlength=block.order)[None] == 0

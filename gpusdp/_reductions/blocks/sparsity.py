@@ -1,16 +1,13 @@
 """Finds the nonzeros of a batch's blocks, and the independent smaller blocks inside each."""
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
 
-from gpusdp._backend.arrays import device_context, namespace_of, to_host
-from gpusdp._backend.trees import Array
+from gpusdp._problem.coefficients import nonzero_anywhere
 from gpusdp._problem.form import Block, Form
-from gpusdp._problem.validation import SLAB
 
 SPARSE_DENSITY = 0.2  # of the nonzeros in a block's constraints, below which they stay sparse
 
@@ -37,39 +34,20 @@ class Part(NamedTuple):
         return int(self.rows.shape[1])
 
 
-def nonzero_anywhere(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
-    """Where any problem of the batch has a nonzero; with `enough`, only the first is looked at."""
-    xp = namespace_of(array)
-    if array.ndim == ndim or enough:
-        return to_host(array if array.ndim == ndim else array[0, ...]) != 0
-    width, found = max(1, SLAB // math.prod(array.shape[1:])), False
-    for first in range(0, array.shape[0], width):
-        slab = array[first : min(first + width, array.shape[0]), ...]
-        with device_context(array):
-            found = found | xp.any(xp.astype(slab, xp.bool), axis=0)
-    return to_host(found)
+def _is_plainly_dense(block: Block) -> bool:
+    """Whether the first problem alone shows that a densely stored block has no structure."""
+    array = block.coefficients.array
+    if isinstance(array, np.ndarray) and (array if block.is_shared else array[0]).all():
+        return True
+    mask = nonzero_anywhere(array, block.coefficients.ndim, enough=True)
+    is_connected = block.is_vector or mask.any(axis=0).all(axis=0).any()
+    return bool(is_connected and np.count_nonzero(mask) > SPARSE_DENSITY * mask.size)
 
 
-def _coordinates(block: Block, is_listed: bool) -> tuple[np.ndarray, ...] | None:
-    """(variable, row, column, source) of the constraints' nonzeros; None if plainly dense,
-    unless they must be listed."""
-    array = block.coefficients
-    if (
-        isinstance(array, np.ndarray)
-        and not is_listed
-        and (array if block.is_shared else array[0]).all()
-    ):
-        return None
-    if sp.issparse(array):
-        coords, source = array.coords, np.arange(array.nnz)
-    else:
-        mask = nonzero_anywhere(array, block.ndim + 1, enough=True)
-        joined = block.is_vector or mask.any(axis=0).all(axis=0).any()
-        if joined and not is_listed and np.count_nonzero(mask) > SPARSE_DENSITY * mask.size:
-            return None
-        source = np.flatnonzero(nonzero_anywhere(array, block.ndim + 1))
-        coords = np.unravel_index(source, mask.shape)
-    variable, row, column = (coords[axis].astype(np.int64) for axis in (0, 1, -1))
+def _coordinates(block: Block) -> tuple[np.ndarray, ...]:
+    """Returns (variable, row, column, source) of the nonzeros on and below the diagonal."""
+    places, source = block.coefficients.nonzero_places()
+    variable, row, column = (places[axis].astype(np.int64) for axis in (0, 1, -1))
     lower = row >= column
     return variable[lower], row[lower], column[lower], source[lower]
 
@@ -88,11 +66,10 @@ def _components(block: Block, row: np.ndarray, column: np.ndarray) -> np.ndarray
 
 
 def _parts(index: int, block: Block, splits: bool, is_listed: bool = False) -> list[Part]:
-    coordinates = _coordinates(block, is_listed)
-    if coordinates is None:
+    if not is_listed and not block.coefficients.is_sparse and _is_plainly_dense(block):
         rows = np.arange(block.order)
         return [Part(index, rows[:, None] if block.is_vector else rows[None], None)]
-    variable, row, column, source = coordinates
+    variable, row, column, source = _coordinates(block)
     is_whole = not splits and not block.is_vector
     labels = np.zeros(block.order, int) if is_whole else _components(block, row, column)
     orders, by_label, parts = np.bincount(labels)[labels], np.argsort(labels, kind="stable"), []

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.portable.sparse import padded_take
@@ -41,13 +40,13 @@ class Piece(NamedTuple):
     def dense_coefficients(self, backend: Backend) -> Array:
         """(B, n, k, m, m)"""
         block, (_, rows, nonzeros) = self.block, self.part
-        if not sp.issparse(block.coefficients):
-            return self._cut_out(backend, block.coefficients, block.ndim + 1)
+        if not block.coefficients.is_sparse:
+            return self._cut_out(backend, block.coefficients.array, block.ndim + 1)
         assert nonzeros is not None
         variable, piece, row, column, source = nonzeros
-        values = block.coefficients.data[source]
-        shape = (1, block.coefficients.shape[0], *rows.shape, self.part.order)
-        dense = np.zeros(shape, complex if block.is_complex else float)
+        values = block.coefficients.array.data[source]
+        shape = (1, block.coefficients.array.shape[0], *rows.shape, self.part.order)
+        dense = np.zeros(shape, block.dtype)
         dense[0, variable, piece, column, row] = values.conj()
         dense[0, variable, piece, row, column] = np.where(row == column, values.real, values)
         return self._in_own_field(backend, backend.upload(dense))
@@ -56,10 +55,12 @@ class Piece(NamedTuple):
         """(B, nonzeros)"""
         block, nonzeros = self.block, self.part.nonzeros
         assert nonzeros is not None
-        if sp.issparse(block.coefficients):
-            values = backend.load(block.coefficients.data[nonzeros.source], 1, block.is_complex)
+        if block.coefficients.is_sparse:
+            values = backend.load(
+                block.coefficients.array.data[nonzeros.source], 1, block.is_complex
+            )
         else:
-            flat = backend.flat(self._load(backend, block.coefficients, block.ndim + 1))
+            flat = backend.flat(self._load(backend, block.coefficients.array, block.ndim + 1))
             values = backend.xp.take(flat, backend.upload(nonzeros.source), axis=1)
         return self._in_own_field(backend, values)
 
@@ -122,4 +123,4 @@ class Splitting(Reduction):
             source = np.full(block.order**2, len(places))
             source[places] = np.arange(len(places))
             flat = padded_take(backend, flat, backend.upload(source))
-        return backend.xp.reshape(flat, (-1,) + (block.order,) * block.ndim)
+        return backend.xp.reshape(flat, (-1, *block.shape))

@@ -13,13 +13,14 @@ from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.threads.forks import cached_property
 from gpusdp._backend.trees import Array
-from gpusdp._cones.kinds import cone_kind
 from gpusdp._cones.stacks import Stacks
+from gpusdp._cones.table import cone_factory
 from gpusdp._cones.zero import Zero
 from gpusdp._model.constraints import StackedData
 from gpusdp._model.model import Data
 from gpusdp._model.operators import DenseData, SparseData
 from gpusdp._problem.answer import Answer, Start
+from gpusdp._problem.cone_types import NONNEGATIVE, ConeType
 from gpusdp._problem.form import Block, Form
 from gpusdp._reductions.base import Reduction
 
@@ -35,8 +36,7 @@ class StackKey(NamedTuple):
 
     order: int
     is_complex: bool
-    cone: str | None
-    length: int
+    cone: ConeType
     is_shared: bool
 
 
@@ -45,10 +45,8 @@ class Group:
 
     def __init__(self, n: int, parts: dict[int, Part], kind: StackKey, is_sparse: bool) -> None:
         self.n, self.parts, self.is_sparse = n, parts, is_sparse  # the parts by their numbers
-        self.kind, (self.order, self.is_complex, self.cone, self.length, self.is_shared) = (
-            kind,
-            kind,
-        )
+        self.kind = kind
+        self.order, self.is_complex, self.cone, self.is_shared = kind
         self.blocks = sum(len(part.rows) for part in parts.values())
         self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
         self.turns: np.ndarray | None = None  # for its `Pattern`
@@ -107,8 +105,10 @@ def _alike(blocks: tuple[Block, ...], parts: list[Part]) -> dict[StackKey, dict[
     alike: dict[StackKey, dict[int, Part]] = defaultdict(dict)
     for index, part in enumerate(parts):
         block = blocks[part.block]
-        cones = part.order, Piece(block, part).is_complex, block.cone, block.length
-        alike[StackKey(*cones, block.is_shared)][index] = part
+        # A semidefinite block of order 1 is an inequality.
+        cone = NONNEGATIVE if part.order == 1 and not block.is_vector else block.cone
+        is_complex = Piece(block, part).is_complex
+        alike[StackKey(part.order, is_complex, cone, block.is_shared)][index] = part
     return alike
 
 
@@ -144,7 +144,7 @@ def _with_small_ones_absorbed(groups: list[Group]) -> list[Group]:
 
 def equality_block(E: Array, f: Array) -> Block:
     """Its constant has the wrong sign, and serves only for its shape."""
-    return Block(f, transposed(E), is_vector=True)
+    return Block.of(f, transposed(E), NONNEGATIVE)
 
 
 class Stacking(Reduction):
@@ -157,7 +157,7 @@ class Stacking(Reduction):
     ) -> None:
         """Given a group for them, the equalities stay sparse."""
         self.groups, self.backend = groups, backend
-        cones = [cone_kind(g.order, g.is_complex, g.cone, g.length) for g in groups]
+        cones = [cone_factory(group.cone) for group in groups]
         constants, operators = [], []
         for group in groups:
             pieces = [form.pieces[index] for index in group.parts]

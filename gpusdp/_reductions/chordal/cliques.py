@@ -18,8 +18,9 @@ from gpusdp._backend.sparse.elimination import (
     parents_of,
     supernodes,
 )
+from gpusdp._problem.coefficients import nonzero_anywhere
 from gpusdp._problem.form import Block
-from gpusdp._reductions.blocks.sparsity import Nonzeros, Part, nonzero_anywhere
+from gpusdp._reductions.blocks.sparsity import Nonzeros, Part
 
 MOST_DENSITY = 0.2  # of the links among a block's rows; with more, its cliques are nearly whole
 MOST_WORK = 0.04  # of its Cholesky factor, over its order cubed; a dense one takes 1/6

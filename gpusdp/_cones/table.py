@@ -1,0 +1,47 @@
+"""The table from each type of cone to the class that implements its mathematics."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.trees import Array
+from gpusdp._problem import cone_types
+from gpusdp._problem.cone_types import ConeType, unknown_cone
+
+from .base import Cone
+from .exponential import DualExponential, Exponential
+from .nonnegative import Nonnegative
+from .rotated import Rotated, RotatedCone
+from .second_order import SecondOrder
+from .semidefinite import Semidefinite
+
+# Makes the `Cone` for a stack, given any element of it. Equal factories share compiled programs.
+ConeFactory = Callable[[Backend, Array], Cone]
+CONE_CLASSES: dict[type[ConeType], type[Cone]] = {
+    cone_types.NonnegativeCone: Nonnegative,
+    cone_types.SemidefiniteCone: Semidefinite,
+    cone_types.SecondOrderCone: SecondOrder,
+    cone_types.ExponentialCone: Exponential,
+    cone_types.DualExponentialCone: DualExponential,
+    RotatedCone: Rotated,
+}
+
+
+def cone_class(cone: ConeType) -> type[Cone]:
+    if type(cone) not in CONE_CLASSES:
+        raise unknown_cone(cone, "the solver")
+    return CONE_CLASSES[type(cone)]
+
+
+@dataclass(frozen=True)
+class _VectorFactory:
+    cone: ConeType
+
+    def __call__(self, backend: Backend, like: Array) -> Cone:
+        make: Callable[..., Cone] = cone_class(self.cone)
+        return make(backend, like, self.cone)
+
+
+def cone_factory(cone: ConeType) -> ConeFactory:
+    """A `VectorCone` also gets its type, which holds its length and any other parameters."""
+    return _VectorFactory(cone) if cone.couples_entries else cone_class(cone)

@@ -13,11 +13,12 @@ from gpusdp import generators, solve
 from gpusdp._backend.compiler import backend as lanes
 from gpusdp._backend.cupy.backend import COMPILE_OPTIONS
 from gpusdp._backend.kernels.sources import cuda_source
+from gpusdp._backend.precision import DOUBLE, DOUBLE_DOUBLE
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 
 
-def compile_for(architecture, extended=False):
+def compile_for(architecture, precision=DOUBLE):
     """Returns the compiled cubin, and the assembler's report."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda import nvrtc
@@ -28,7 +29,7 @@ def compile_for(architecture, extended=False):
         f"-arch={architecture}",
         "--ptxas-options=-v",
     ]
-    program = nvrtc.createProgram(cuda_source(extended), "kernels.cu", [], [])
+    program = nvrtc.createProgram(cuda_source(precision), "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(program, options)
         return nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
@@ -63,7 +64,7 @@ if __name__ == "__main__":
     print("| Architecture | Registers | Stack bytes | Spilled bytes |\n|---|---|---|---|")
     for name in ARCHITECTURES:
         print(f"| {name} |", " | ".join(map(str, resources(compile_for(name)[1]))), "|")
-    doubled = resources(compile_for("sm_80", extended=True)[1])
+    doubled = resources(compile_for("sm_80", precision=DOUBLE_DOUBLE)[1])
     print("| sm_80, double-double |", " | ".join(map(str, doubled)), "|")
     orders = (2, 4, 8, 16, 32, 64)
     print("\n| Block order |", " | ".join(map(str, orders)), "|\n|---|" + "---|" * len(orders))

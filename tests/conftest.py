@@ -41,7 +41,7 @@ _probes = {}
 
 def _probed_once(kernels, reference):
     """The first-use check of one source is the same in every test, and slow on the host."""
-    source = cuda.cuda_source(kernels.is_extended)
+    source = cuda.cuda_source(kernels.precision)
     if source not in _probes:
         _probes[source] = kernel_disagreement(kernels, reference)
     return _probes[source]

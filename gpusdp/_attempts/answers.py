@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array, Tree
 from gpusdp._certify.verdict import Verdict
 from gpusdp._problem.answer import Answer, Start

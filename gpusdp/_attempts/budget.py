@@ -2,11 +2,10 @@
 
 import sys
 
-from gpusdp._backend.compiler.backend import LaneBackend
-from gpusdp._backend.cupy.backend import CudaLibraries
 from gpusdp._backend.cupy.probe import BackendUnavailable
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.kernels import NOT_BUILT
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._options.checked import Options
 from gpusdp._plan.cost import TYPICAL_ITERATIONS, Cost, extended_seconds, single_seconds
 
@@ -21,11 +20,11 @@ def budget_seconds(cost: Cost) -> float:
     return max(BUDGET_SECONDS, BUDGET_MULTIPLE * TYPICAL_ITERATIONS * single_seconds(cost))
 
 
-class Precision:
+class Extension:
     def __init__(self, backend: Backend, cost: Cost, options: Options) -> None:
         self.backend, self.is_forced = backend, options.precision == "double-double"
         affordable = int(budget_seconds(cost) / extended_seconds(cost))
-        has_kernels = options.kernels and isinstance(backend, LaneBackend | CudaLibraries)
+        has_kernels = options.kernels and DOUBLE_DOUBLE in backend.precisions
         may_go_on = options.precision == "auto" and has_kernels and affordable >= LEAST_ITERATIONS
         # What "auto" may spend on a problem that double cannot finish.
         self.iterations = affordable if may_go_on else 0
@@ -37,4 +36,4 @@ class Precision:
 
     def extended(self, size: int) -> Backend | None:
         """For so many problems; None if there are no such kernels."""
-        return self.backend.extended(size)
+        return self.backend.with_precision(DOUBLE_DOUBLE, size)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._certify.points import Source
 from gpusdp._certify.verdict import Certifier
@@ -27,7 +27,7 @@ from gpusdp._reductions.sparse_structure import SparseStructure
 from gpusdp._reductions.structure import Structure
 
 from .answers import CheckedAnswers
-from .budget import Precision, budget_seconds
+from .budget import Extension, budget_seconds
 
 # The share of tol that double-double aims for. Rounding its answer to double needs some room; but
 # on an ill-posed problem the dual grows as the error falls, and with it that rounding.
@@ -53,7 +53,7 @@ class Setup:
     ) -> None:
         self.structure, self.backend = structure, backend
         self.cost = estimate(structure, options.method._expands_constraints())
-        self.precision = Precision(backend, self.cost, options)
+        self.precision = Extension(backend, self.cost, options)
         self.certifier = Certifier(form, backend, float(options.tol))
 
 

@@ -3,9 +3,10 @@
 import numpy as np
 
 from gpusdp._backend.cupy.backend import CudaLibraries, Schedule
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 
 from .arrays import is_cupy, namespace_of
+from .interface import Backend
 from .trees import Array
 
 
@@ -13,4 +14,4 @@ def backend_for(*arrays: Array) -> Backend:
     """On the GPU of the first array that is on one, and else on the host."""
     for array in filter(is_cupy, arrays):
         return CudaLibraries(namespace_of(array), array.device.id, Schedule())
-    return Backend(np, "numpy", "cpu")
+    return PortableBackend(np, "numpy", "cpu")

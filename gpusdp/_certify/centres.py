@@ -1,6 +1,6 @@
 """Whether a point is a weighted analytic centre: S is interior, Z = w S^-1, and A*(Z) = 0."""
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.product import Cones
 from gpusdp._cones.stacks import Stacks, each

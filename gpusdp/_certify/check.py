@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpusdp._backend.arrays import to_host
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.trees import map_arrays
 from gpusdp._problem.answer import Answer
 from gpusdp._problem.form import Form
@@ -69,7 +69,7 @@ def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.
 def _judge_finite(
     form: Form, answer: Answer, steps: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    backend = Backend(np, "numpy", "cpu")
+    backend = PortableBackend(np, "numpy", "cpu")
     numbers = form.batched_numbers + form.block_entries + form.n + 1
     width = max(1, CHUNK_NUMBERS // numbers)
     holds, errors = np.zeros(form.size, bool), np.zeros((form.size, 6))

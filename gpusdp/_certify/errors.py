@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.numpy.in_place import InPlaceNumpy
-from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.base import Cone
 from gpusdp._cones.stacks import Stacks, each

@@ -2,7 +2,7 @@
 
 import math
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import each
 from gpusdp._cones.vector import VectorCone

@@ -12,7 +12,7 @@ import math
 from functools import reduce
 from typing import NamedTuple
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.base import Cone
 from gpusdp._cones.second_order import SecondOrder

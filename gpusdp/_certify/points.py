@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._model.guesses import ScaleRule, find_units
 from gpusdp._model.model import Data
 from gpusdp._model.noise import without_noise

@@ -14,7 +14,7 @@ has, it fails the second test. So its smallest entries are set to 0, more of the
 import math
 from typing import Any, NamedTuple
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks, each
 from gpusdp._model.model import Data, Model

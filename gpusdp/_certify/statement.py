@@ -19,7 +19,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import transposed
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.coordinates import joined_entries
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array

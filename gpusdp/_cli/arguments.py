@@ -9,7 +9,7 @@ from typing import Any
 
 from gpusdp import __version__, generators
 from gpusdp._formats import check_format, read
-from gpusdp._options.checked import METHODS, PRECISIONS
+from gpusdp._options.checked import METHODS, PRECISION_NAMES
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.recipe import Recipe
 from gpusdp._problem.status import ORDINARY_CLAIMS
@@ -67,7 +67,7 @@ def _add_options(command: argparse.ArgumentParser, one_backend: bool = True) -> 
         add("--no-kernels", action="store_true", help="run the portable code alone")
     add("--device", type=int, help="the GPU's number")
     add("--tol", type=float, help="the largest error of an optimal answer (default 1e-8)")
-    add("--precision", choices=PRECISIONS, help="of the arithmetic (default auto)")
+    add("--precision", choices=PRECISION_NAMES, help="of the arithmetic (default auto)")
     add("--max-iterations", type=int, metavar="N")
     add("--time-limit", type=float, metavar="SECONDS", help="for each input")
     add("--threads", type=int, metavar="N")

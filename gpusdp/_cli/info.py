@@ -12,7 +12,7 @@ from gpusdp import generators
 from gpusdp._backend.compiler.self_test import kernel_disagreement
 from gpusdp._backend.kernels import builds
 from gpusdp._backend.numpy.backend import CpuKernels
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._diagnostics.environment import Configuration, configurations, environment
 from gpusdp._options.checked import METHODS
 from gpusdp._problem.problems import LMIProblem
@@ -61,7 +61,7 @@ def _tests(
 ) -> Iterator[tuple[str, Callable[..., str | None], tuple[Any, ...]]]:
     for build in builds():
         for threads, kind in enumerate(("lanes", "one at a time")):
-            pair = CpuKernels(build, threads), Backend(np, "numpy", "cpu")
+            pair = CpuKernels(build, threads), PortableBackend(np, "numpy", "cpu")
             yield f"{build.name} kernels, {kind}, against LAPACK", kernel_disagreement, pair
     for each in usable:
         for case in _CASES:

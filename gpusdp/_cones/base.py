@@ -7,7 +7,7 @@ The names are those for matrices; vector.py says how the other cones fit them.
 
 from typing import Any, NamedTuple
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 
 from .stacks import scaled

@@ -11,7 +11,7 @@ of three squares that hardly cancel, however near s is to the boundary.
 import math
 from typing import TYPE_CHECKING, Any
 
-from gpusdp._backend.portable.backend import LEAST_NEGATIVITY, Backend
+from gpusdp._backend.interface import LEAST_NEGATIVITY, Backend
 from gpusdp._backend.trees import Array
 
 from .base import Pair, Scaling

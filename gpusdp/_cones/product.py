@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 
 from .base import Pair

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._problem import cone_types
 from gpusdp._problem.cone_types import ConeType, unknown_cone

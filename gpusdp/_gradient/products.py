@@ -8,8 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.numpy.backend import CpuKernels
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import add_up
 from gpusdp._problem.form import Form
@@ -32,17 +31,11 @@ Terms = tuple[tuple[Array, Array], ...]  # the outer product of each pair, added
 
 
 def _outer(backend: Backend, terms: Terms, is_shared: bool, target: Array) -> Array:
-    if isinstance(backend, CpuKernels) and target is not None and target.size:
-        backend.write_outer_sums(target, *terms)  # it is as large as the problem: a copy would show
-        return target
-    xp, shape = backend.xp, (terms[0][0].shape[1], *terms[0][1].shape[1:])
+    if not is_shared:
+        return backend.outer_sums(terms, target)
     pairs = [(backend.asarray(a, backend.is_complex(b)), backend.flat(b)) for a, b in terms]
-    if is_shared:
-        return xp.reshape(add_up(left.mT @ right for left, right in pairs), shape)
-    lefts, rights = zip(*pairs, strict=True)
-    return xp.reshape(
-        xp.stack(lefts, axis=2) @ xp.stack(rights, axis=1), (lefts[0].shape[0], *shape)
-    )
+    shape = terms[0][0].shape[1], *terms[0][1].shape[1:]
+    return backend.xp.reshape(add_up(left.mT @ right for left, right in pairs), shape)
 
 
 def _on_pattern(backend: Backend, terms: Terms, pattern: Any, target: Array) -> Array:

@@ -16,7 +16,7 @@ import math
 from functools import partial
 from typing import Any, NamedTuple
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array, map_arrays
 from gpusdp._cones.base import Pair
 from gpusdp._cones.product import Linearisation

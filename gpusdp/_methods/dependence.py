@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.product import DiagonalCurvature
 from gpusdp._cones.stacks import Stacks

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.threads.blas_gate import let_forks_pass
 from gpusdp._backend.threads.halting import until
 from gpusdp._backend.threads.team import raise_if_cancelled

@@ -21,7 +21,7 @@ def cholesky_solver(model: Model, matrix: SchurMatrix, pinned: Array) -> Solver:
         factor, pivots = matrix.factor(shift, pins)
         return factor, ~model.xp.isfinite(pivots[:, -1:])
 
-    least = backend.constant(backend.rounding)
+    least = backend.constant(backend.precision.rounding)
     factor = backend.retry(attempt, lambda shift: shift * SHIFT_GROWTH, least, SHIFT_RETRIES)
     return lambda vector: matrix.solve(factor, vector)
 

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._model.model import Data
 from gpusdp._problem.answer import Record

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array, Tree
 from gpusdp._cones.stacks import Stacks, each
 from gpusdp._problem.answer import Start

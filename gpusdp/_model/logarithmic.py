@@ -11,7 +11,7 @@ A change of units only shifts the unknowns, so the scaled problem is the same in
 
 from typing import NamedTuple
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks, each
 

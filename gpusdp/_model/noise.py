@@ -7,7 +7,7 @@ Nor is anything in a problem whose units are far from ordinary, since there any 
 
 from typing import NamedTuple
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks, each
 

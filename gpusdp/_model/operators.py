@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 from gpusdp._cones.base import Metric

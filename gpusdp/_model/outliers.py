@@ -9,7 +9,7 @@ towards a bound of 0.
 import math
 from typing import NamedTuple
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks, each
 

@@ -8,7 +8,7 @@ Balancing needs a first guess at the sizes of the variables, which guesses.py ch
 
 import math
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks, each
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.compiler.tracing.sparse_factors import SchurTerm
+from gpusdp._backend.interface import Backend, SchurTerm, SparseFactorBackend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 from gpusdp._cones.base import Metric
@@ -34,7 +34,7 @@ class Term(NamedTuple):
     p: Array
     q: Array
 
-    def rough_diagonal(self, backend: Any) -> Array:
+    def rough_diagonal(self, backend: Backend) -> Array:
         """As if P and Q were diagonal."""
         products = backend.diagonal(self.p)[..., :, None] * backend.diagonal(self.q)[..., None, :]
         squares = SparseOperator(backend, self.pattern, self.values).squared()
@@ -42,7 +42,7 @@ class Term(NamedTuple):
 
 
 class SparseSchurMatrix(SchurMatrix):
-    backend: Any  # a tracer
+    backend: SparseFactorBackend
 
     def __init__(
         self, backend: Any, system: SparseSystem, terms: Sequence[Term | None], extra: Array = None
@@ -74,7 +74,7 @@ class SparseSchurMatrix(SchurMatrix):
     def factor(self, shift: Array | None, extra: Array) -> tuple[Array, Array]:
         backend, panels, n = self.backend, self.system.panels, self.system.n
         if shift is None:
-            shift = backend.constant(backend.rounding)
+            shift = backend.constant(backend.precision.rounding)
         else:
             variables = np.arange(n)
             extra = (

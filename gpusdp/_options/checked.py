@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
 from typing import Any
 
+from gpusdp._backend.precision import PRECISIONS
 from gpusdp._methods.base import Method
 from gpusdp._methods.primal_dual.homogeneous import Homogeneous
 from gpusdp._methods.primal_dual.path_following import PathFollowing
@@ -19,7 +20,7 @@ METHODS: dict[str, Callable[..., Method]] = {
     "cut": Cut,
     "path-following": PathFollowing,
 }
-PRECISIONS = ("auto", "double", "double-double")
+PRECISION_NAMES = ("auto", *(precision.name for precision in PRECISIONS))
 
 
 class OnFace(Enum):
@@ -67,7 +68,7 @@ class Options:
             object.__setattr__(self, "method", METHODS[self.method]())
         if not hasattr(self.backend, "asarray"):
             check_choice("backend", self.backend, ("auto", "numpy", "cupy"))
-        check_choice("precision", self.precision, PRECISIONS)
+        check_choice("precision", self.precision, PRECISION_NAMES)
         check_positive("tol", self.tol, optional=False)
         if not (isinstance(self.time_limit, int | float) and self.time_limit == 0):
             check_positive("time_limit", self.time_limit)

@@ -6,10 +6,11 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusdp._backend.compiler.linker import MOST_CELLS
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.kernels import NOT_BUILT, best_build
 from gpusdp._backend.memory import require_memory
 from gpusdp._backend.numpy.backend import CpuKernels
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._options.checked import Options
 from gpusdp._problem.form import Form
 from gpusdp._problem.validation import usable_cores
@@ -79,7 +80,7 @@ def plan_for_cpu(
     each = max(1, threads // workers) if cost.dense_work > THREADED_WORK else 1
     if build is None or numbers > MOST_CELLS / 2:
         chunk = max(1, min(int(PORTABLE_CHUNK_BYTES / (8 * numbers)), math.ceil(size / workers)))
-        backend = Backend(
+        backend = PortableBackend(
             np, portable_name("numpy", options) if build is None else "numpy (portable)", "cpu"
         )
         plan = Plan(backend, chunk, workers, each)

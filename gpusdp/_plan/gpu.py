@@ -7,8 +7,8 @@ from typing import Any
 from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.cupy.backend import CudaLibraries, Pace, Schedule
 from gpusdp._backend.cupy.probe import free_memory
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.memory import require_memory
-from gpusdp._backend.portable.backend import Backend
 from gpusdp._options.checked import Options
 from gpusdp._reductions.structure import Structure
 

@@ -18,7 +18,7 @@ from gpusdp._backend.cupy.probe import (
 )
 from gpusdp._backend.kernels import best_build
 from gpusdp._backend.numpy.backend import CpuKernels
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._options.checked import Options
 from gpusdp._problem.form import Form
 from gpusdp._problem.validation import usable_cores
@@ -78,7 +78,9 @@ def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
         raise BackendUnavailable(f"{xp.__name__} is not computing in float64, which gpusdp needs")
     if options.device is None and form.like is not None and namespace_of(form.like) is xp:
         sample = form.like
-    backend = Backend(xp, portable_name(xp.__name__, options), array_api_compat.device(sample))
+    backend = PortableBackend(
+        xp, portable_name(xp.__name__, options), array_api_compat.device(sample)
+    )
     chunk = max(1, int(PORTABLE_CHUNK_BYTES / (8 * cost.all_numbers)))
     return Plan(backend, chunk, 1, options.threads or usable_cores())
 
@@ -137,7 +139,7 @@ def _sparse_plan(form: Form, structure: Structure, cost: Cost, options: Options)
         and _quicker_gpu(form, structure, cost, options, seconds)
     ):
         return None
-    return plan._replace(sparse=path.structure) if isinstance(plan.backend, CpuKernels) else None
+    return plan._replace(sparse=path.structure) if plan.backend.factors_sparsely else None
 
 
 def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -> int:

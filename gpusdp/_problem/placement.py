@@ -5,8 +5,8 @@ from typing import Any
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import is_on_gpu, kind_of, to_host
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.placement import backend_for
-from gpusdp._backend.portable.backend import Backend
 from gpusdp._backend.trees import Array
 
 from .form import Block, Form

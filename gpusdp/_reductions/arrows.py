@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from array_api_compat import is_torch_array
 
 from gpusdp._backend.arrays import device_context, namespace_of, to_host
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.coordinates import coo, joined_entries
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer, Start

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import to_host
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.coordinates import canonical
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._problem.answer import Answer, Cotangent, Record, Start
 from gpusdp._problem.cone_types import NONNEGATIVE
 from gpusdp._problem.form import Block, Form

@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.elimination import cliques_of
 from gpusdp._cones.table import cone_class
 from gpusdp._model.sparse_system import ADDED, EQUALITY, Family, SparseSystem

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._model.guesses import ScaleRule, Units, find_units
 from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form

@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 
 from gpusdp._attempts.runner import Attempter, Setup
-from gpusdp._backend.cupy.backend import OnDevice
 from gpusdp._backend.threads.blas_gate import in_blas
 from gpusdp._backend.threads.blas_threads import blas_threads
 from gpusdp._backend.threads.team import run_tasks
@@ -42,7 +41,7 @@ class ChunkLoop:
         plan = options.made("plan", lambda: make_plan(form, structure, options))
         structure = plan.sparse or structure
         backend, size, self.largest = plan.backend, form.size, plan.chunk_size
-        self.may_fall_back = is_auto and isinstance(backend, OnDevice)
+        self.may_fall_back = is_auto and backend.is_on_gpu
         if options.verbose:
             print(f"gpusdp on {backend.name}, with {options.method}\n{structure}")
         with (

@@ -7,9 +7,8 @@ from functools import partial
 from typing import Any
 
 from gpusdp._backend.arrays import kind_of
-from gpusdp._backend.cupy.backend import OnDevice
 from gpusdp._backend.cupy.staging import staging
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._problem.form import Form
 
 from .collect import is_host_data
@@ -22,7 +21,7 @@ def _chunk(form: Form, some: slice) -> Form:
 
 
 def chunk_source(form: Form, backend: Backend) -> AbstractContextManager[ChunkSource]:
-    if isinstance(backend, OnDevice):
+    if backend.is_on_gpu:
         return _Uploads(form, backend)
     return nullcontext(partial(_chunk, form))
 
@@ -30,7 +29,7 @@ def chunk_source(form: Form, backend: Backend) -> AbstractContextManager[ChunkSo
 class _Uploads:
     """Each array with a batch axis goes up once, for the solve and the final check alike."""
 
-    def __init__(self, form: Form, backend: OnDevice) -> None:
+    def __init__(self, form: Form, backend: Backend) -> None:
         self.form, self.backend, self._thread = form, backend, ThreadPoolExecutor(1)
         self._ahead: tuple[slice, Future[Form]] | None = None
 

@@ -8,7 +8,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import is_traced, namespace_of
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.portable.sparse import SegmentSums
 
 
@@ -41,7 +42,7 @@ def matrix_of(function: Callable[[np.ndarray], Any], length: int) -> tuple[Any, 
 
 def _backend_of(array: Any) -> Backend:
     device = None if is_traced(array) else array_api_compat.device(array)
-    return Backend(namespace_of(array), "the caller's library", device)
+    return PortableBackend(namespace_of(array), "the caller's library", device)
 
 
 def moved_to(array: Any, like: Any) -> Any:

@@ -27,7 +27,7 @@ def extended_launches(monkeypatch):
     counts, launch = [], CpuKernels.launch
 
     def counted(self, key, program, count, arrays):
-        counts.extend([count] * self.is_extended)
+        counts.extend([count] * self.precision.has_low_part)
         launch(self, key, program, count, arrays)
 
     monkeypatch.setattr(CpuKernels, "launch", counted)

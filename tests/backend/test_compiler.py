@@ -10,9 +10,10 @@ import gpusdp
 from gpusdp._backend import kernels as kernel_builds
 from gpusdp._backend.compiler import backend as lanes
 from gpusdp._backend.compiler.compiler import compile_call
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
+from gpusdp._backend.precision import DOUBLE
 
-PORTABLE = Backend(np, "numpy", "cpu")
+PORTABLE = PortableBackend(np, "numpy", "cpu")
 REFUSALS = TypeError, ValueError, IndexError
 SIZE = 37  # more than one crew of lane groups, and not a whole number of any
 SHAPES = [(1,), (3,), (4,), (3, 3), (3, 1), (1, 3), (2, 3, 3), (2, 1, 1)]
@@ -119,7 +120,7 @@ def random_program(rng):
         second = rng.integers(count) if rng.random() < 0.8 else -rng.integers(1, len(NUMBERS) + 1)
         longer = (*steps, (int(rng.integers(len(OPERATIONS))), int(first), int(second)))
         try:
-            compile_call(run, (longer, *inputs), False)
+            compile_call(run, (longer, *inputs), DOUBLE)
             steps = longer
         except (*REFUSALS, AttributeError):  # the last where a number stands for an array
             refused += 1
@@ -190,7 +191,7 @@ def test_a_real_number_meets_a_complex_one_as_its_real_part(kernels):
 def test_tracing_refuses_what_it_cannot_compile(function, message):
     with pytest.raises(REFUSALS, match=message):
         compile_call(
-            function, (np.ones((2, 3), complex), np.ones((2, 3)), np.ones((2, 3, 3))), False
+            function, (np.ones((2, 3), complex), np.ones((2, 3)), np.ones((2, 3, 3))), DOUBLE
         )
 
 
@@ -213,7 +214,7 @@ def chain(backend, matrices, weight):
 
 
 def test_a_program_prints_its_operands_shapes_and_types():
-    program, _ = compile_call(chain, (np.ones((5, 2, 3, 3), complex), 2.0), False)
+    program, _ = compile_call(chain, (np.ones((5, 2, 3, 3), complex), 2.0), DOUBLE)
     text = str(program)
     assert "complex[1, 2, 3, 3] = Cholesky(is_complex=1, count=2, order=3, matrices=@" in text
     assert text.count("Combine(") == 1 and "terms=3" in text and "(0.25)" in text
@@ -227,7 +228,7 @@ def test_what_a_loop_does_not_change_is_computed_before_it():
         pair = backend.constant(0), x
         return backend.alternate(look, lambda seen: seen > 1, lambda s: s * 0.5, pair, 9.0, False)
 
-    program, _ = compile_call(function, (np.ones((2, 3)), np.ones((2, 3))), False)
+    program, _ = compile_call(function, (np.ones((2, 3)), np.ones((2, 3))), DOUBLE)
     code = [*program.instructions()]
     top = next(place + own["distance"] for place, kind, own in code if kind.name == "Jump")
     assert [place < top for place, kind, _ in code if kind.name == "Dot"] == [True, False]

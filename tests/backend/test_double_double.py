@@ -9,13 +9,15 @@ from fractions import Fraction
 import numpy as np
 import pytest
 
+from gpusdp._backend.precision import DOUBLE_DOUBLE
+
 UNIT = Fraction(1, 2**106)  # the square of double's unit roundoff
 exactly = np.vectorize(Fraction, otypes=[object])
 
 
 @pytest.fixture
 def extended(kernels):
-    return kernels.extended(2)
+    return kernels.with_precision(DOUBLE_DOUBLE, 2)
 
 
 def numbers(rng, *shape, decades=0):

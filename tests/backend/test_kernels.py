@@ -5,11 +5,12 @@ import pytest
 
 from gpusdp._backend.compiler.self_test import kernel_disagreement
 from gpusdp._backend.cupy import backend as cuda
+from gpusdp._backend.interface import LEAST_NEGATIVITY
 from gpusdp._backend.numpy.backend import CpuKernels
-from gpusdp._backend.portable.backend import LEAST_NEGATIVITY, Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.sparse.pattern import Pattern
 
-PORTABLE = Backend(np, "numpy", "cpu")
+PORTABLE = PortableBackend(np, "numpy", "cpu")
 ORDERS = [*range(1, 34), 40, 47, 48, 49, 63, 64, 65, 100]
 FIELDS = pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 

@@ -6,7 +6,7 @@ import scipy.linalg
 
 import gpusdp
 from gpusdp import Homogeneous, PathFollowing, generators
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._cones.stacks import Stacks
 from gpusdp._methods.base import Point
@@ -24,7 +24,7 @@ ORDER = 4
 
 def model_of(problem):
     """Of one problem with one block."""
-    backend, form = Backend(np, "numpy", "cpu"), problem._form
+    backend, form = PortableBackend(np, "numpy", "cpu"), problem._form
     with np.errstate(all="ignore"):
         return Structure(form).reduce(form, backend).reduced.bind(backend)
 

@@ -10,7 +10,7 @@ import gpusdp
 from gpusdp import LMIProblem, generators
 from gpusdp._backend import memory
 from gpusdp._backend.kernels import builds
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._certify import errors, large_blocks
 from gpusdp._reductions.chordal import decomposition as chordal
 from tests.checks import assert_proven
@@ -121,6 +121,8 @@ def test_the_violation_of_a_huge_block(monkeypatch):
     monkeypatch.setattr(large_blocks, "HUGE_ORDER", 300)
     monkeypatch.setattr(large_blocks, "SPARSE_WORK", 1.0)
     for matrix in large_matrices(300):
-        found = large_blocks.large_violation(Backend(np, "numpy", "cpu"), matrix[None, None])[0, 0]
+        found = large_blocks.large_violation(
+            PortableBackend(np, "numpy", "cpu"), matrix[None, None]
+        )[0, 0]
         exact = max(0, -np.linalg.eigvalsh(matrix)[0])
         assert exact - 1e-12 <= found <= 1.001 * exact + 1e-12

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 import gpusdp
 from gpusdp import Diagonal, LMIProblem, StandardProblem
 from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._backend.sparse.elimination import edges_of, minimum_degree, supernodes
 from gpusdp._backend.sparse.panels import WIDEST, Panels
 from gpusdp._plan import paths
@@ -44,7 +45,7 @@ def test_a_factor_with_both_signs_solves_its_system(kernels, size, density):
     order = np.concatenate(minimum_degree(edges, np.zeros(size, bool)))
     panels, sides = Panels(supernodes(edges, order, np.inf), order, signs), rng.random((3, size))
     given = panels, tuple(panels.places(rows, columns).tolist()), matrices[:, rows, columns], sides
-    for backend in (kernels, kernels.extended(3)):
+    for backend in (kernels, kernels.with_precision(DOUBLE_DOUBLE, 3)):
         x, pivots = backend.call(factor_and_solve, *given)
         np.testing.assert_allclose((matrices @ x[..., None])[:2, :, 0], sides[:2], atol=1e-11)
         np.testing.assert_allclose(np.log(pivots[:2]).sum(1), np.linalg.slogdet(matrices[:2])[1])

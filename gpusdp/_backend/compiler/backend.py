@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
+from gpusdp._backend.precision import PRECISIONS
 from gpusdp._backend.threads.forks import ModuleLock
 from gpusdp._backend.trees import Array, Tree
 
@@ -25,7 +26,7 @@ def _program(
     with _programs_lock:
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
-            found = compile_call(function, arguments, backend.is_extended, backend.hot_cells)
+            found = compile_call(function, arguments, backend.precision, backend.hot_cells)
             while len(_programs) >= PROGRAMS_KEPT or (
                 len(_programs) > PROGRAMS_OF_A_SOLVE
                 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
@@ -35,15 +36,16 @@ def _program(
         return found
 
 
-class LaneBackend(Backend):
+class LaneBackend(PortableBackend):
     """`call` compiles its function once for each shape; other operations stay portable."""
 
+    precisions = PRECISIONS
     burst = 24  # most problems finish in one, so their state never leaves the cache
     hot_cells = 0  # at the start of a workspace, in faster memory than the rest
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         arrays, numbers = list[Array](), list[float]()
-        key = (function, self.is_extended, self.hot_cells, signature(arguments, arrays, numbers))
+        key = (function, self.precision, self.hot_cells, signature(arguments, arrays, numbers))
         program, outputs = _program(key, function, arguments, self)
         sizes = {array.shape[0] for array in arrays}
         if len(sizes - {1}) > 1:

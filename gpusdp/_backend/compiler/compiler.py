@@ -10,6 +10,7 @@ from typing import Any
 
 from gpusdp._backend.compiler.tracing.traced import Traced
 from gpusdp._backend.compiler.tracing.tracer import Tracer
+from gpusdp._backend.precision import Precision
 from gpusdp._backend.trees import Array
 
 from .linker import link
@@ -69,14 +70,17 @@ def _with_inputs(tree: Any, arrays: Iterator[Traced], numbers: Iterator[Traced])
 
 
 def compile_call(
-    function: Callable[..., Any], arguments: tuple[Any, ...], extended: bool, hot_cells: int = 0
+    function: Callable[..., Any],
+    arguments: tuple[Any, ...],
+    precision: Precision,
+    hot_cells: int = 0,
 ) -> tuple[Program, Outputs]:
     """The program for function(backend, *arguments), and its outputs.
 
     Its slots are the arrays of `arguments`, one array of their floats if there are any, and then
     the outputs. `SWITCHES` stand before the floats.
     """
-    tracer, arrays, numbers = Tracer(extended), list[Array](), list[float]()
+    tracer, arrays, numbers = Tracer(precision), list[Array](), list[float]()
     signature(arguments, arrays, numbers)
     loaded = (tracer.argument(slot, a.dtype, tuple(a.shape[1:])) for slot, a in enumerate(arrays))
     scalars = []

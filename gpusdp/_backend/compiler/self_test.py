@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 

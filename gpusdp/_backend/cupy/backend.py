@@ -13,8 +13,10 @@ from gpusdp._backend.arrays import is_cupy
 from gpusdp._backend.compiler.backend import LaneBackend
 from gpusdp._backend.compiler.program import Program
 from gpusdp._backend.compiler.self_test import kernel_disagreement
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.kernels.sources import cuda_setting, cuda_source
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
+from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.forks import ModuleLock
 from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
 
@@ -24,7 +26,7 @@ LANE_ORDER = 32  # the largest block that one thread works on, and cuSOLVER's Ja
 LIBRARY_BATCH_LIMIT = 65535
 COMPILE_OPTIONS = ("--std=c++17",)
 
-_kernels: dict[tuple[Any, int, bool], Any] = {}
+_kernels: dict[tuple[Any, int, Precision], Any] = {}
 _kernels_lock = ModuleLock()
 
 
@@ -46,17 +48,18 @@ class Schedule(NamedTuple):
     suits_threads: Callable[[int, int], bool] | None = None
 
 
-class OnDevice(Backend):
+class OnDevice(PortableBackend):
     """What the CuPy backends share. Their `device` is a device number."""
 
+    is_on_gpu, precisions = True, PRECISIONS
     lanczos_order = LANE_ORDER + 1
 
     def __init__(
-        self, cupy: Any, name: str, device: int, schedule: Schedule, extended: bool = False
+        self, cupy: Any, name: str, device: int, schedule: Schedule, precision: Precision = DOUBLE
     ) -> None:
         super().__init__(cupy, f"cupy {name}, on device {device}", device)
-        self.schedule, self.is_extended = schedule, extended
-        self.pace = schedule.extended if extended else schedule.double
+        self.schedule, self.precision = schedule, precision
+        self.pace = schedule.double if precision == DOUBLE else schedule.extended
 
     def upload(self, host: np.ndarray) -> Array:
         return upload(self.xp, self.device, host)
@@ -78,35 +81,37 @@ class OnDevice(Backend):
         size = max(array.shape[0] for array in arrays)
         if cpu is None or size > self.pace.few:
             return super().call(function, *arguments)
-        cpu = (cpu.extended(size) if self.is_extended else None) or cpu
+        cpu = cpu.with_precision(self.precision, size) or cpu
         return map_arrays(self.upload, cpu.call(function, *map_arrays(self.download, arguments)))
 
-    def extended(self, size: int) -> "CudaLanes | None":
+    def with_precision(self, precision: Precision, size: int) -> Backend | None:
         """The libraries have no double-double, so a problem of any size gets one thread."""
+        if precision == self.precision:
+            return self
         cupy, device, schedule = self.xp, self.device, self.schedule
         if schedule.cpu is not None and size <= schedule.extended.few:  # nothing to compile
             schedule = schedule._replace(extended=Pace(few=sys.maxsize))
-            return CudaLanes(cupy, device, None, schedule, extended=True)
+            return CudaLanes(cupy, device, None, schedule, precision)
         if not schedule.extended.burst:
             return None
-        return self.cached("extended", lambda: cuda_lanes(cupy, device, schedule, extended=True))
+        return self.cached(precision, lambda: cuda_lanes(cupy, device, schedule, precision))
 
 
 class CudaLanes(OnDevice, LaneBackend):
     """Many small problems: a call is one launch for as many as its pace allows."""
 
     def __init__(
-        self, cupy: Any, device: int, kernel: Any, schedule: Schedule, extended: bool = False
+        self, cupy: Any, device: int, kernel: Any, schedule: Schedule, precision: Precision = DOUBLE
     ) -> None:
-        super().__init__(cupy, "with CUDA kernels", device, schedule, extended)
+        super().__init__(cupy, "with CUDA kernels", device, schedule, precision)
         self.kernel, self.burst = kernel, self.pace.burst
-        self.hot_cells = cuda_setting("HOT_BYTES") // (8 * (1 + extended))
+        self.hot_cells = cuda_setting("HOT_BYTES") // precision.size
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         code, tables, constants = self.cached(key, lambda: [*map(self.upload, program[:3])])
         warp, block = cuda_setting("WARP"), cuda_setting("THREADS_PER_BLOCK")
         widest = min(count, self.pace.widest)
-        doubles = math.ceil(widest / warp) * warp * program.cells * (1 + self.is_extended)
+        doubles = math.ceil(widest / warp) * warp * program.cells * self.precision.size // 8
         workspace = self.xp.empty(doubles, dtype=np.float64)
         steps = [0 if a.shape[0] == 1 else a.nbytes // 8 // count for a in arrays]
         for first in range(0, count, widest):
@@ -133,8 +138,9 @@ class CudaLibraries(OnDevice):
         name = "with cuBLAS, cuSOLVER and CUDA kernels" if has_kernels else "(portable, no kernels)"
         super().__init__(cupy, name, device, schedule)
 
-    def extended(self, size: int) -> CudaLanes | None:
-        return super().extended(size) if self.schedule.suits_threads else None
+    def with_precision(self, precision: Precision, size: int) -> Backend | None:
+        is_possible = precision == self.precision or self.schedule.suits_threads
+        return super().with_precision(precision, size) if is_possible else None
 
     def _lanes(self) -> Any:
         """Compiled when a stack first needs them."""
@@ -195,26 +201,26 @@ class CudaLibraries(OnDevice):
 
 
 def cuda_lanes(
-    cupy: Any, device: int, schedule: Schedule | None = None, extended: bool = False
+    cupy: Any, device: int, schedule: Schedule | None = None, precision: Precision = DOUBLE
 ) -> CudaLanes | None:
     """The kernels, compiled and checked once per device; None, with a warning, if they fail."""
     with _kernels_lock, cupy.cuda.Device(device):
-        if (cupy, device, extended) not in _kernels:
-            _kernels[cupy, device, extended] = _checked_kernel(cupy, device, extended)
-        kernel = _kernels[cupy, device, extended]
+        if (cupy, device, precision) not in _kernels:
+            _kernels[cupy, device, precision] = _checked_kernel(cupy, device, precision)
+        kernel = _kernels[cupy, device, precision]
     return (
         None
         if kernel is None
-        else CudaLanes(cupy, device, kernel, schedule or Schedule(), extended)
+        else CudaLanes(cupy, device, kernel, schedule or Schedule(), precision)
     )
 
 
-def _checked_kernel(cupy: Any, device: int, extended: bool) -> Any:
+def _checked_kernel(cupy: Any, device: int, precision: Precision) -> Any:
     try:
-        module = cupy.RawModule(code=cuda_source(extended), options=COMPILE_OPTIONS)
+        module = cupy.RawModule(code=cuda_source(precision), options=COMPILE_OPTIONS)
         kernel = module.get_function("run_program")
         fault = kernel_disagreement(
-            CudaLanes(cupy, device, kernel, Schedule(), extended),
+            CudaLanes(cupy, device, kernel, Schedule(), precision),
             CudaLibraries(cupy, device, Schedule()),
         )
     except MemoryError:
@@ -223,9 +229,10 @@ def _checked_kernel(cupy: Any, device: int, extended: bool) -> Any:
         fault = f"they did not compile or launch: {error}"
     if fault is None:
         return kernel
-    instead = "Solves stay in double" if extended else "Solves go on without them"
+    which = "" if precision == DOUBLE else f"{precision.name} "
+    instead = "Solves stay in double" if which else "Solves go on without them"
     warnings.warn(
-        f"gpusdp's {'double-double ' * extended}CUDA kernels are off on device {device}, because "
+        f"gpusdp's {which}CUDA kernels are off on device {device}, because "
         f"{fault}. {instead}. Please report this with the output of `gpusdp info --check`.",
         RuntimeWarning,
         stacklevel=2,

@@ -4,6 +4,8 @@ import re
 from functools import cache
 from importlib import resources
 
+from gpusdp._backend.precision import DOUBLE, Precision
+
 
 def _read(name: str) -> str:
     return resources.files(__package__).joinpath(name).read_text(encoding="utf-8")
@@ -23,18 +25,11 @@ def cuda_setting(name: str) -> int:
     return int(re.findall(rf"\b{name} = (\d+)", _read("cuda/entry.cu"))[0])
 
 
-def cuda_source(extended: bool = False) -> str:
-    """One text without includes, so that CuPy's cache key covers all of it."""
-    precision = (
-        _read("arithmetic/double_double.h")
-        if extended
-        else "using namespace plain;\n" + _read("arithmetic/double.h")
-    )
+def cuda_source(precision: Precision = DOUBLE) -> str:
+    """Returns one text without includes, so that CuPy's cache key covers all of it."""
+    arithmetic = "using namespace plain;\n" * (not precision.has_low_part) + _read(precision.header)
     listed = re.sub(r"#ifdef.*?#endif", "", _read("kernels.h"), flags=re.S)
-    names = (
-        "arithmetic/numbers.h",
-        "operations/no_library.h",
-        *re.findall(r'#include "(.+)"', listed),
-    )
-    kernels = "\n".join([_read("instructions.h"), precision, *map(_read, names)])
+    names = ["arithmetic/numbers.h", "operations/no_library.h"]
+    names += re.findall(r'#include "(.+)"', listed)
+    kernels = "\n".join([_read("instructions.h"), arithmetic, *map(_read, names)])
     return _read("cuda/entry.cu").replace("// KERNELS", kernels)

@@ -2,7 +2,7 @@
 
 import math
 import threading
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache, partial
 from typing import Any
 
@@ -11,7 +11,9 @@ from scipy.linalg import cython_blas, cython_lapack
 
 from gpusdp._backend.compiler.backend import LaneBackend
 from gpusdp._backend.compiler.program import Program
+from gpusdp._backend.interface import OuterProduct
 from gpusdp._backend.kernels import Build
+from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.blas_gate import in_blas
 from gpusdp._backend.threads.halting import Brake, attend, must_be_interruptible
 from gpusdp._backend.threads.team import share
@@ -22,7 +24,6 @@ MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu/lanes.h
 CACHE_LINE = 64
 # A loop over so many cells, of all its problems, takes some 10 ms. That repays a thread to run it.
 LONG_LAUNCH_CELLS, EXTENDED_SLOWDOWN = 3e5, 10
-OuterProduct = tuple[np.ndarray, np.ndarray]
 
 # In the order of enum Routine in library.h.
 ROUTINES = (
@@ -53,26 +54,32 @@ class CpuKernels(LaneBackend):
 
     # The kernels regroup by themselves, and a `Brake` ends a long launch. This bounds a short one.
     burst, ends_bursts_early = 300, True
+    factors_sparsely = True
 
-    def __init__(self, build: Build, threads: int = 0, extended: bool = False) -> None:
+    def __init__(self, build: Build, threads: int = 0, precision: Precision = DOUBLE) -> None:
         library = " and LAPACK" if threads and _connect_library(build) else ""
         super().__init__(np, f"numpy with {build.name} kernels{library}", "cpu")
         self.build, self.threads, self._local = build, threads, threading.local()
-        self.is_extended = extended
-        if extended:  # these do not regroup, so the driver drops the finished problems
+        self.precision = precision
+        if (
+            precision.has_low_part
+        ):  # these do not regroup, so the driver drops the finished problems
             self.burst = LaneBackend.burst
 
-    def extended(self, size: int) -> "CpuKernels":
+    def with_precision(self, precision: Precision, size: int) -> "CpuKernels":
         """Without BLAS, a group of lanes takes about as long as two problems one by one."""
+        if precision == self.precision:
+            return self
         threads = self.threads or int(size == 1)
-        return self.cached(("extended", threads), lambda: CpuKernels(self.build, threads, True))
+        return self.cached((precision, threads), lambda: CpuKernels(self.build, threads, precision))
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         cells = program.cells | 1  # an odd size keeps the groups out of each other's cache sets
         width = 1 if self.threads else self.build.lanes
-        doubles = cells * width * (1 + self.is_extended)
+        doubles = cells * width * self.precision.size // 8
+        is_extended = self.precision.has_low_part
         together, workspaces = 1, 1
-        if not self.threads and not self.is_extended:
+        if not self.threads and not is_extended:
             fitting = max(1, int(GROUPS_BYTES / (8 * doubles)))
             together = min(MOST_GROUPS, fitting, math.ceil(count / width))
             workspaces = together + 1  # regrouping.h keeps one group waiting
@@ -82,15 +89,17 @@ class CpuKernels(LaneBackend):
             fixed = program.code, program.tables, program.constants, brake.claimed
             workspace = self._workspace(workspaces * doubles) if workspace is None else workspace
             sizes = count, cells, together, self.threads
-            self.build.module.run(*sizes, self.is_extended, (*fixed, workspace, *arrays))
+            self.build.module.run(
+                *sizes, PRECISIONS.index(self.precision), (*fixed, workspace, *arrays)
+            )
 
         helpers = run if count > together * width else None
-        work = max(count, width) * cells * (EXTENDED_SLOWDOWN if self.is_extended else 1)
+        work = max(count, width) * cells * (EXTENDED_SLOWDOWN if is_extended else 1)
         if program.switch_slot is None or work < LONG_LAUNCH_CELLS:
             share(run, helpers, brake.abandon)
             return
         attended = partial(self._attended, run, brake, workspaces * doubles)
-        with in_blas(self.threads > 0 and not self.is_extended, brake.end_burst):
+        with in_blas(self.threads > 0 and not is_extended, brake.end_burst):
             share(attended if must_be_interruptible() else run, helpers, brake.abandon)
 
     def _attended(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
@@ -100,19 +109,20 @@ class CpuKernels(LaneBackend):
             self._local.workspace = ()
             raise
 
-    def write_outer_sums(
-        self, target: np.ndarray, first: OuterProduct, second: OuterProduct
-    ) -> None:
-        """For each problem, the sum of two outer products of a real vector and an array."""
+    def outer_sums(self, terms: Sequence[OuterProduct], target: np.ndarray | None) -> Array:
+        """Writes into the target, which is as large as the problem, so that a copy would show."""
+        if target is None or not target.size:
+            return super().outer_sums(terms, None)
         if not target.flags.c_contiguous:
             raise ValueError("the target of outer products must be contiguous")
         (size, n, *shape), rows = target.shape, []
-        for vector, array in (first, second):
+        for vector, array in terms:
             rows += [
                 _real_rows(vector, (size, n), float),
                 _real_rows(array, (size, *shape), target.dtype),
             ]
         self.build.module.outer_sums((*rows, target.reshape(size, -1).view(float)))
+        return target
 
     def _workspace(self, doubles: int) -> np.ndarray:
         """This thread's own. It starts on a cache line."""

@@ -6,12 +6,12 @@ For a block of order 1,000 or more, fresh memory costs more than the arithmetic 
 import numpy as np
 
 from gpusdp._backend.memory import zeros_in_small_pages
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
 
-class InPlaceNumpy(Backend):
+class InPlaceNumpy(PortableBackend):
     def __init__(self) -> None:
         super().__init__(np, "numpy", "cpu")
 

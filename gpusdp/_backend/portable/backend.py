@@ -1,9 +1,4 @@
-"""The backend operations in plain array-API code: the reference for every tuned form.
-
-An array's first axis is the batch, or has length 1 if the batch shares it. A number per problem
-has shape (B, 1), and a stack of k blocks (B, k, m, m). No operation raises for numerical trouble:
-the member at fault gets NaN.
-"""
+"""The backend operations in plain array-API code: the reference for every tuned form."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -12,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from gpusdp._backend.interface import LEAST_NEGATIVITY, Backend, OuterProduct
+from gpusdp._backend.precision import DOUBLE, Precision
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
@@ -23,24 +20,18 @@ from .lanczos import lanczos_negativity
 DIRECT_INVERSE_ORDER = 48
 # Numbers in the scaled constraints that one pass of the dense Schur build holds, per problem.
 SCHUR_SLAB = 1 << 23
-# Below this, a full step stays well inside the cone, so the kernels do not look for the digits.
-LEAST_NEGATIVITY = 0.9
 
 
-class Backend(Control):
-    """Batched linear algebra on one array-API namespace and device."""
+class PortableBackend(Control):
+    """Runs on any array-API namespace. The other backends replace only some of its operations."""
 
-    is_extended = False  # whether the arithmetic within a `call` is double-double
+    is_on_gpu, factors_sparsely = False, False
+    precision = DOUBLE
+    precisions: tuple[Precision, ...] = (DOUBLE,)
     lanczos_order = 128  # below this, all the eigenvalues cost less than Python's overhead there
 
-    @property
-    def rounding(self) -> float:
-        """The relative error of one operation."""
-        return 1e-32 if self.is_extended else 1e-16
-
-    def extended(self, size: int) -> "Backend | None":
-        """A backend on the same arrays that computes in double-double, for so many problems."""
-        return None
+    def with_precision(self, precision: Precision, size: int) -> Backend | None:
+        return self if precision == self.precision else None
 
     # Small conveniences
 
@@ -54,7 +45,6 @@ class Backend(Control):
         return self.xp.conj(array) if self.is_complex(array) else array
 
     def squared(self, array: Array) -> Array:
-        """The squared modulus of each entry."""
         return self.real(self.conj(array) * array)
 
     def modulus(self, array: Array) -> Array:
@@ -64,21 +54,18 @@ class Backend(Control):
         return self.xp.where(array > 0, array, otherwise)
 
     def over(self, entries: Array, bounds: Array) -> Array:
-        """Where the bound is 0, anything but 0 is far beyond it."""
         return entries / self.positive(bounds, 1e-150)
 
     def flat(self, array: Array) -> Array:
         return self.xp.reshape(array, (array.shape[0], math.prod(array.shape[1:])))
 
     def constant(self, value: float, width: int = 1) -> Array:
-        """A shared vector of equal numbers."""
         return self.cached((value, width), lambda: self.upload(np.full((1, width), float(value))))
 
     def indicator(self, mask: Array) -> Array:
         return self.xp.where(mask, self.constant(1), 0.0)
 
     def identity(self, like: Array) -> Array:
-        """One identity matrix that broadcasts against `like`."""
         order, dtype = like.shape[-1], complex if self.is_complex(like) else float
         shape = (1,) * (like.ndim - 2) + (order, order)
         return self.cached(
@@ -97,7 +84,6 @@ class Backend(Control):
         return self.xp.max(self.flat(array), axis=-1, keepdims=True)
 
     def least_modulus(self, array: Array) -> Array:
-        """Of the entries that are not 0; infinite if there is none."""
         return -self.largest(-self.positive(self.modulus(array), float("inf")))
 
     def largest_modulus(self, array: Array) -> Array:
@@ -106,15 +92,12 @@ class Backend(Control):
         return self.largest(self.xp.abs(array))
 
     def accumulated(self, total: Array, term: Array) -> Array:
-        """The sum, for a caller that needs `total` no more."""
         return term + total
 
     def dot(self, a: Array, b: Array) -> Array:
-        """Re <a, b> over every axis but the batch."""
         return self.total(self.real(self.conj(a) * b))
 
     def block_dot(self, a: Array, b: Array) -> Array:
-        """Re <a, b> over the last two axes."""
         return self.xp.sum(self.real(self.conj(a) * b), axis=(-2, -1))
 
     # Products
@@ -136,24 +119,18 @@ class Backend(Control):
         return self.multiply(matrix, vector[:, :, None])[:, :, 0]
 
     def pairings(self, left: Array, right: Array) -> Array:
-        """The matrix of Re <left_i, right_j>, for two families of shape (B, n, ...)."""
         return self.real(self.multiply(self._rows(left), self.adjoint(self._rows(right))))
 
     def sandwich(self, left: Array, matrices: Array, right: Array) -> Array:
-        """The Hermitian part of left @ matrices @ right."""
         return self.hermitian(self.product(left, matrices, right))
 
     def rescaled_square(self, matrices: Array, rows: Array) -> Array:
-        """The squared norm of Diag(rows) @ matrices @ Diag(rows), for Hermitian `matrices`."""
         rescaled = matrices * (rows[..., :, None] * rows[..., None, :])
         return self.dot(rescaled, rescaled)
 
     def balanced_rows(self, energy: Array, imbalance: float, rounds: int) -> Array:
-        """r such that the rows of r_i r_j energy_ij sum to 1 on average.
-
-        It starts from the diagonal. So many rounds of Ruiz's iteration then lower the rows that sum
-        to more than `imbalance` for each column.
-        """
+        """Starts from the diagonal. Each round of Ruiz's iteration then lowers the rows that sum to
+        more than `imbalance` per column."""
         xp, order = self.xp, energy.shape[-1]
 
         def weighted_sums(r: Array) -> Array:
@@ -168,21 +145,22 @@ class Backend(Control):
         return r / xp.sqrt(self.positive(mean))
 
     def congruence(self, lower: Array, matrices: Array) -> Array:
-        """lower @ matrices @ lower', for lower triangular `lower` and Hermitian `matrices`."""
         return self.hermitian(self.multiply(self.multiply(lower, matrices), self.adjoint(lower)))
 
     def lower_gram(self, lower: Array) -> Array:
-        """lower' @ lower: the inverse of a block, given the inverse of its Cholesky factor."""
         return self.hermitian(self.multiply(self.adjoint(lower), lower))
+
+    def outer_sums(self, terms: Sequence[OuterProduct], target: np.ndarray | None) -> Array:
+        lefts = self.xp.stack([self.asarray(a, self.is_complex(b)) for a, b in terms], axis=2)
+        rights = self.xp.stack([self.flat(b) for _, b in terms], axis=1)
+        return self.xp.reshape(lefts @ rights, (*lefts.shape[:2], *terms[0][1].shape[1:]))
 
     # Factors
 
     def library(self, name: str, matrices: Array) -> Any:
-        """A routine of xp.linalg, on a stack."""
         return getattr(self.xp.linalg, name)(matrices)
 
     def cholesky(self, matrices: Array) -> Array:
-        """Lower factors. A member that is not positive definite gets NaN in its last pivot."""
         xp = self.xp
         try:
             small = matrices.shape[-1] == 1
@@ -239,7 +217,6 @@ class Backend(Control):
         return xp.concat([upper_rows, xp.concat([corner, bottom], axis=-1)], axis=-2)
 
     def factor(self, matrix: Array, extra_diagonal: Array) -> tuple[Array, Array]:
-        """Something for `solve_factored`, and the Cholesky pivots, of a (B, n, n) matrix."""
         lower = self.cholesky(matrix + self.identity(matrix) * extra_diagonal[:, :, None])
         return self.invert_lower(lower), self.diagonal(lower)
 
@@ -247,7 +224,6 @@ class Backend(Control):
         return ((factor @ vector[:, :, None]).mT @ factor)[:, 0, :]
 
     def solve(self, matrices: Array, right_sides: Array) -> Array:
-        """matrices^-1 @ right_sides by Gaussian elimination, for any square matrices."""
         xp = self.xp
         size = max(matrices.shape[0], right_sides.shape[0])
         matrices, right_sides = self.spread(matrices, size), self.spread(right_sides, size)
@@ -258,43 +234,32 @@ class Backend(Control):
     # Spectra
 
     def eigenvalues(self, matrices: Array) -> Array:
-        """In no particular order."""
         if matrices.shape[-1] == 1:
             return self.real(matrices[..., 0])
         safe, mark = self._guarded(matrices, self._finite(matrices))
         return self.library("eigvalsh", safe) * mark[..., 0]
 
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
-        """Eigenvalues in no particular order, and their vectors in columns."""
         safe, mark = self._guarded(matrices, self._finite(matrices))
         values, vectors = self.library("eigh", safe)
         return values * mark[..., 0], vectors
 
     def negativity(self, stack: Array) -> Array:
-        """max(0, -smallest eigenvalue) over a problem's stack."""
         return self.xp.maximum(self.largest(-self.eigenvalues(stack)), 0.0)
 
     def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
-        """An estimate, meant to err high, of the negativity of congruence(lower, stack).
-
-        It is never below `least`, or LEAST_NEGATIVITY. The higher that is, the shorter the search.
-        """
         least = LEAST_NEGATIVITY if least is None else least
         if stack.shape[-1] >= self.lanczos_order:
             return self.xp.maximum(lanczos_negativity(self, lower, stack), least)
         return self.xp.maximum(self.negativity(self.congruence(lower, stack)), least)
 
     def larger_negativity(self, first: Any, second: Any, least: Array = None) -> Array:
-        """Of two like pairs (lower, stack), as `relative_negativity`. Threads may take one each."""
         for lower, stack in (first, second):
             least = self.relative_negativity(lower, stack, least)
         return least
 
     def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
-        """A bound on how far from `centre` an eigenvalue of congruence(lower, stack) is.
-
-        It is from the mean and the variance of the squared distances (Wolkowicz and Styan, 1980).
-        """
+        """Uses the mean and variance of the squared distances (Wolkowicz and Styan, 1980)."""
         xp, order, identity = self.xp, stack.shape[-1], self.identity(stack)
         shifted = self.congruence(lower, stack) - identity * centre
         squares = self.multiply(shifted, shifted)
@@ -306,29 +271,21 @@ class Backend(Control):
     # Dense constraints, given as parts of shape (B, n, k, m, m)
 
     def merge_dense(self, parts: Sequence[Array]) -> tuple[Array, ...]:
-        """Done once for a chunk, so that `bind_dense` is cheap."""
         return (self.join(parts, axis=2),)
 
     def bind_dense(self, parts: Sequence[Array]) -> Any:
-        """The constraints in the form that the other dense operations take."""
         return self.join(parts, axis=2)
 
     def dense_matrices(self, dense: Any) -> Array:
         return dense
 
     def dense_squared(self, dense: Any) -> Any:
-        """Constraints with the squared modulus of every entry."""
         return self.squared(dense)
 
     def dense_largest(self, dense: Any) -> Array:
-        """The largest entry of real constraints."""
         return self.largest(dense)
 
     def dense_mapped(self, dense: Any, function: Callable[[Array], Array]) -> Any:
-        """Real constraints with an elementwise function, which keeps 0, of every entry.
-
-        For blocks of order 1 it may be any function of the entries, whose axes start (B, n, k).
-        """
         return function(dense)
 
     def _rows(self, array: Array) -> Array:
@@ -343,7 +300,6 @@ class Backend(Control):
         return self.real(self.multiply(self._rows(dense), column))[:, :, 0]
 
     def dense_schur(self, dense: Any, left: Array, right: Array | None) -> Array:
-        """Re <L A_i R, L A_j R> for lower triangular L and R. No `right` means L'."""
         right = self.adjoint(left) if right is None else right
         _, n, blocks, order, _ = dense.shape
         width, schur = max(1, SCHUR_SLAB // (n * order * order)), 0
@@ -363,9 +319,7 @@ class Backend(Control):
         return sparse.inner(self, pattern, values, stack)
 
     def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
-        """The values of the constraints with the squared modulus of every entry."""
         return self.squared(values) * self.upload(pattern.multiplicity)
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
-        """Re tr(A_i P A_j Q)"""
         return sparse.schur(self, pattern, values, p, q)

@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 
 from gpusdp._backend.arrays import namespace_of, to_host, with_positive_steps
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array, Tree, map_arrays
 
 
-class Batches:
+class Batches(Backend):
     """The part of a `Backend` that holds its arrays."""
 
     def __init__(self, xp: Any, name: str, device: Any = None) -> None:
@@ -25,14 +26,12 @@ class Batches:
         return to_host(array)
 
     def asarray(self, array: Array, is_complex: bool = False) -> Array:
-        """Any of the caller's arrays, here and in double precision."""
         dtype = self.xp.complex128 if is_complex else self.xp.float64
         if not (self.xp is np and type(array) is np.ndarray) and not self.owns(array):
             array = self.upload(np.asarray(to_host(array), complex if is_complex else float))
         return array if array.dtype == dtype else self.xp.astype(array, dtype)
 
     def load(self, array: Array, ndim: int, is_complex: bool = False) -> Array:
-        """Like `asarray`, and with a batch axis, given the number of axes of one problem's."""
         loaded = self.asarray(array, is_complex)
         return loaded if array.ndim > ndim else loaded[None, ...]
 
@@ -40,7 +39,6 @@ class Batches:
         return namespace_of(array) is self.xp and getattr(array, "device", None) == self.device
 
     def activated(self) -> AbstractContextManager[Any]:
-        """The context in which this backend's arrays must be used."""
         return nullcontext()
 
     def cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
@@ -49,12 +47,10 @@ class Batches:
         return self._cache[key]
 
     def take(self, tree: Tree, members: np.ndarray) -> Tree:
-        """The given members of a batch. Shared arrays stay shared."""
         index = self.upload(members)
         return map_arrays(lambda a: a if a.shape[0] == 1 else self.xp.take(a, index, axis=0), tree)
 
     def gather(self, pieces: Sequence[tuple[np.ndarray, Tree]]) -> Tree:
-        """One batch from (members, tree) pairs that cover it. A later pair overrides an earlier."""
         if len(pieces) == 1:
             return pieces[0][1]
         members = np.concatenate([members for members, _ in pieces])
@@ -68,7 +64,6 @@ class Batches:
         return self.take(map_arrays(concatenate, *(tree for _, tree in pieces)), source)
 
     def overwritten(self, whole: Tree, size: int, members: np.ndarray, part: Tree) -> Tree:
-        """A batch of `size` with these members replaced. It may change the arrays of `whole`."""
         if self.xp is not np:
             return self.gather([(np.arange(size), whole), (members, part)])
 
@@ -81,7 +76,6 @@ class Batches:
         return map_arrays(write, whole, part)
 
     def read(self, numbers: Array, size: int) -> np.ndarray:
-        """A number per problem, as a host vector of length `size`."""
         host = self.download(numbers)[:, 0]
         return host if len(host) == size else np.repeat(host, size)
 
@@ -91,7 +85,6 @@ class Batches:
         return self.xp.broadcast_to(array, (size, *array.shape[1:]))
 
     def join(self, arrays: Sequence[Array], axis: int = 1) -> Array:
-        """Concatenates along an axis other than the batch's, whether or not the arrays share it."""
         if len(arrays) == 1:
             return arrays[0]
         size = max(a.shape[0] for a in arrays)

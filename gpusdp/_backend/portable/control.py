@@ -11,26 +11,21 @@ from .batches import Batches
 class Control(Batches):
     """The part of a `Backend` that stands in for Python's `if` and `while`."""
 
-    burst = 1  # iterations between two looks at which problems have finished
-    ends_bursts_early = False  # when the time of `halting.until` runs out
+    burst, ends_bursts_early = 1, False
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
-        """function(backend, *arguments). A backend with kernels runs it as one program."""
         return function(self, *arguments)
 
     def for_later(self, tree: Any) -> Any:
-        """Results of a `call` in a form that keeps all their digits for `recalled` in another."""
         return tree
 
     def recalled(self, kept: Any) -> Any:
         return kept
 
     def only_if(self, needed: Array, tree: Tree) -> Tree:
-        """Marks results of a `call` that are read only for the problems where `needed` holds."""
         return tree
 
     def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:
-        """Per problem, `chosen` where `mask` holds and `other` elsewhere."""
 
         def pick(a: Array, b: Array) -> Array:
             if a is b:
@@ -46,7 +41,6 @@ class Control(Batches):
         carry: Tree,
         limit: int,
     ) -> Tree:
-        """Per problem: carry = body(carry) while the condition holds, at most `limit` times."""
         for _ in range(limit):
             active = condition(carry)
             flags = self.download(active)  # a GPU's wait costs less than the launches that it saves
@@ -62,10 +56,6 @@ class Control(Batches):
         setting: Any,
         limit: int,
     ) -> Tree:
-        """The result of attempt(setting), which also says where it failed.
-
-        There the setting is adjusted and the attempt made again, at most `limit` times.
-        """
 
         def tried(setting: Any) -> tuple[Any, ...]:
             return *attempt(setting), setting
@@ -83,11 +73,6 @@ class Control(Batches):
         limit: Any,
         is_seen: bool,
     ) -> tuple[Any, Any]:
-        """Per problem, from (seen, state): seen = look(seen, state), unless the state `is_seen`.
-
-        Then while goes_on(seen), at most `limit` times: state = advance(state), and look again.
-        The state that is returned means nothing for the problems that do not go on.
-        """
 
         def once(last: tuple[Any, Any]) -> tuple[Any, Any]:
             state = advance(last[1])
@@ -97,5 +82,4 @@ class Control(Batches):
         return self.while_loop(lambda last: goes_on(last[0]), once, first, int(limit))
 
     def when(self, mask: Array, compute: Callable[[], Tree], otherwise: Tree) -> Tree:
-        """Like `select`, but skips the computation if no problem needs it."""
         return self.while_loop(lambda _: mask, lambda _: compute(), otherwise, 1)

@@ -1,10 +1,10 @@
 """A cheap estimate of a step length on large blocks, from matrix-vector products alone."""
 
 from functools import cache
-from typing import Any
 
 import numpy as np
 
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 
 STEPS = 32
@@ -12,7 +12,7 @@ STEPS_BETWEEN_TESTS = 8
 ACCURACY = 5e-3
 
 
-def lanczos_negativity(backend: Any, lower: Array, stack: Array) -> Array:
+def lanczos_negativity(backend: Backend, lower: Array, stack: Array) -> Array:
     """The lowest Ritz value of lower @ stack @ lower', moved down by its error bound.
 
     This is not a proof, so whoever takes the step must still factor the new point.
@@ -45,11 +45,11 @@ def _start(order: int) -> np.ndarray:
     return vector / np.linalg.norm(vector)
 
 
-def _length(backend: Any, rows: Array) -> Array:
+def _length(backend: Backend, rows: Array) -> Array:
     return backend.xp.sqrt(backend.block_dot(rows, rows))[..., None, None]
 
 
-def _ritz_bound(backend: Any, basis: Array, images: Array) -> tuple[Array, Array]:
+def _ritz_bound(backend: Backend, basis: Array, images: Array) -> tuple[Array, Array]:
     """Minus the lowest Ritz value of each block, and the norm of its residual."""
     xp = backend.xp
     values, vectors = backend.eigenvectors(backend.hermitian(images @ backend.adjoint(basis)))

@@ -2,10 +2,10 @@
 
 import itertools
 import math
-from typing import Any
 
 import numpy as np
 
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
@@ -15,7 +15,7 @@ ROWS_AREA = 1 << 24  # the most numbers that it may make dense
 PAIR_COST, ENTRY_COST, PRODUCT_COST = 40.0, 12.0, 0.15
 
 
-def padded_take(backend: Any, array: Array, index: Array) -> Array:
+def padded_take(backend: Backend, array: Array, index: Array) -> Array:
     """Takes along the last axis, where the index one past the end gives 0."""
     xp = backend.xp
     zero = xp.zeros_like(xp.sum(array[..., :0], axis=-1, keepdims=True))
@@ -28,7 +28,7 @@ class SegmentSums:
     Labels with about equally many items are gathered into one padded table and summed together.
     """
 
-    def __init__(self, backend: Any, labels: np.ndarray, count: int) -> None:
+    def __init__(self, backend: Backend, labels: np.ndarray, count: int) -> None:
         self.backend, self.tables = backend, []
         by_label = np.append(np.argsort(labels, kind="stable"), len(labels))
         used, sizes = np.unique(labels, return_counts=True)
@@ -50,7 +50,7 @@ class SegmentSums:
         return padded_take(self.backend, xp.concat(sums, axis=-1), self.place)
 
 
-def combine(backend: Any, pattern: Pattern, values: Array, x: Array) -> Array:
+def combine(backend: Backend, pattern: Pattern, values: Array, x: Array) -> Array:
     shape = (pattern.blocks, pattern.order, pattern.order)
     variable, by_position = backend.cached(
         (pattern, "combine"),
@@ -64,7 +64,7 @@ def combine(backend: Any, pattern: Pattern, values: Array, x: Array) -> Array:
     return half + backend.adjoint(half)
 
 
-def inner(backend: Any, pattern: Pattern, values: Array, stack: Array) -> Array:
+def inner(backend: Backend, pattern: Pattern, values: Array, stack: Array) -> Array:
     position, by_variable = backend.cached(
         (pattern, "inner"),
         lambda: (
@@ -87,7 +87,7 @@ def _heavy_variables(pattern: Pattern) -> np.ndarray:
 class _SchurPlan:
     """Index tables for `schur`, on the backend's device."""
 
-    def __init__(self, backend: Any, pattern: Pattern, shared: bool) -> None:
+    def __init__(self, backend: Backend, pattern: Pattern, shared: bool) -> None:
         order, entries = pattern.order, len(pattern.row)
         is_heavy = _heavy_variables(pattern) if shared else np.zeros(pattern.n, bool)
         units = np.zeros((is_heavy.sum(), pattern.n))
@@ -117,7 +117,7 @@ class _SchurPlan:
             self.slabs.append((*map(backend.upload, tables), sums))
 
 
-def schur(backend: Any, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
+def schur(backend: Backend, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
     """By terms for the light variables, and by dense products for the heavy ones."""
     xp, shared = backend.xp, values.shape[0] == 1
     if pattern.order == 1 and not backend.is_complex(values) and _suits_rows(pattern):
@@ -146,7 +146,7 @@ def _suits_rows(pattern: Pattern) -> bool:
     return area <= ROWS_AREA and cost < PAIR_COST * len(pattern.row) ** 2
 
 
-def _by_rows(backend: Any, pattern: Pattern, values: Array, weights: Array) -> Array:
+def _by_rows(backend: Backend, pattern: Pattern, values: Array, weights: Array) -> Array:
     """Blocks of order 1 as one dense matrix, at a cost that is linear in their number."""
 
     def places() -> Array:
@@ -160,7 +160,7 @@ def _by_rows(backend: Any, pattern: Pattern, values: Array, weights: Array) -> A
 
 
 def _by_terms(
-    backend: Any, pattern: Pattern, plan: _SchurPlan, values: Array, p: Array, q: Array
+    backend: Backend, pattern: Pattern, plan: _SchurPlan, values: Array, p: Array, q: Array
 ) -> Array:
     """Evaluates P (v e' + e v') Q for every term, at just the entries that the matrices have."""
     xp, blocks, order = backend.xp, pattern.blocks, pattern.order

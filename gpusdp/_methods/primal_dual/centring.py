@@ -7,7 +7,7 @@ system hold the derivative of the solution.
 
 from typing import Any, NamedTuple
 
-from gpusdp._backend.portable.backend import LEAST_NEGATIVITY, Backend
+from gpusdp._backend.interface import LEAST_NEGATIVITY, Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks, each
 from gpusdp._methods.base import Point

@@ -15,7 +15,7 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from gpusdp._backend.portable.backend import LEAST_NEGATIVITY
+from gpusdp._backend.interface import LEAST_NEGATIVITY
 from gpusdp._backend.trees import Array
 from gpusdp._cones.base import Pair
 from gpusdp._cones.product import Linearisation
@@ -92,7 +92,7 @@ class NewtonSystem:
 
         if self.homogeneous:
             return with_residual()
-        rounding = ROUNDINGS * model.backend.rounding * model.relative_size(point.x)
+        rounding = ROUNDINGS * model.backend.precision.rounding * model.relative_size(point.x)
         return model.backend.when(residuals.relative_primal > rounding, with_residual, point.Z)
 
     def _border(self) -> _Border:
@@ -217,7 +217,8 @@ class NewtonSystem:
         reduction = model.xp.maximum(target / self.mu, LEAST_REDUCTION)
         aim = model.norm(self.residuals.dual * weights) * reduction
         enough = (
-            REFINED_SHARE * aim + ROUNDINGS * backend.rounding * model.scales.cost * self.point.tau
+            REFINED_SHARE * aim
+            + ROUNDINGS * backend.precision.rounding * model.scales.cost * self.point.tau
         )
         enough = enough if self.allowance is None else enough + self.allowance
         error = model.norm(defect * weights)

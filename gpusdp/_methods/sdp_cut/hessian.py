@@ -10,13 +10,13 @@ SHIFT_MARGIN = 1.01  # on the most negative eigenvalue, which is itself known on
 
 def _replace(model: Model, hessian: Array) -> Array:
     values, vectors = model.backend.eigenvectors(hessian)
-    floor = SMALL_EIGENVALUE * model.backend.rounding * model.backend.largest(values)
+    floor = SMALL_EIGENVALUE * model.backend.precision.rounding * model.backend.largest(values)
     return model.backend.multiply(vectors * model.xp.maximum(values, floor)[:, None, :], vectors.mT)
 
 
 def _shift(model: Model, hessian: Array) -> Array:
     backend = model.backend
-    shift = SMALL_EIGENVALUE * backend.rounding + SHIFT_MARGIN * backend.negativity(
+    shift = SMALL_EIGENVALUE * backend.precision.rounding + SHIFT_MARGIN * backend.negativity(
         hessian[:, None, ...]
     )
     return hessian + backend.identity(hessian) * shift[:, :, None]

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.portable.sparse import padded_take
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer, Start

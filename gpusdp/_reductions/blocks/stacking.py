@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusdp._backend.arrays import densified, transposed
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.threads.forks import cached_property
 from gpusdp._backend.trees import Array

@@ -9,7 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.interface import Backend, SparseFactorBackend
+from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 from gpusdp._cones.product import Curvature
@@ -93,7 +94,7 @@ class Projection(NamedTuple):
 
 
 def _factor_gram(
-    backend: Any, gram: SparseSystem, columns: Pattern, values: Array, units: Array
+    backend: SparseFactorBackend, gram: SparseSystem, columns: Pattern, values: Array, units: Array
 ) -> tuple[Array, Array, Array]:
     values, weights = backend.gathered(values, columns.source), units[..., None, None]
     matrix = SparseSchurMatrix(backend, gram, [Term(columns, values, weights, weights)])
@@ -117,7 +118,7 @@ def projection(
         (own, "transposed"),
         lambda: Pattern((own.blocks, own.n, 1), (own.block, own.variable, zeros, zeros)),
     )
-    extended: Any = backend.extended(max(len(rows.values), len(units)))
+    extended: Any = backend.with_precision(DOUBLE_DOUBLE, max(len(rows.values), len(units)))
     row_scale, is_dependent, factor = extended.call(_factor_gram, gram, columns, rows.values, units)
     return Projection(rows, units, row_scale, is_dependent, factor, gram, system)
 

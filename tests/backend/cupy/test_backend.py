@@ -154,7 +154,7 @@ def test_faulty_kernels_warn_and_the_portable_path_runs(fault):
     problem = copies(3)
     with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match=fault):
         if double.state.after_kernel:
-            patch.setattr(cuda, "cuda_source", lambda extended: source)
+            patch.setattr(cuda, "cuda_source", lambda precision: source)
         result = gpusdp.solve(problem, backend="cupy")
     assert "portable" in result.backend
     assert_proven(problem, result, "optimal")

@@ -10,6 +10,7 @@ from benchmarks.hard_models import peak_gains
 from gpusdp import generators
 from gpusdp._backend.cupy import staging as cuda_staging
 from gpusdp._backend.numpy.backend import CpuKernels
+from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._options.checked import Options
 from gpusdp._plan import gpu_cost, plan
 from gpusdp._reductions.structure import Structure
@@ -102,7 +103,7 @@ def test_a_launch_is_bounded_however_large_the_chunk():
     backend = planned(10**6, backend="cupy", chunk_size=10**6).backend
     assert backend.pace.widest <= 128 * 256 and backend.burst < 10
     heavy = planned(10**6, {"n": 200, "orders": (32,) * 8}, backend="cupy").backend
-    assert "cuBLAS" in heavy.name and heavy.extended(10**6).kernel is None
+    assert "cuBLAS" in heavy.name and heavy.with_precision(DOUBLE_DOUBLE, 10**6).kernel is None
 
 
 def test_a_chunk_wider_than_a_launch_is_solved_whole(monkeypatch):
@@ -139,7 +140,7 @@ def test_stragglers_go_to_the_cpu(cupy_double, monkeypatch):
     on_cpu, launch = [], CpuKernels.launch
 
     def counted(self, key, program, count, arrays):
-        on_cpu.append((count, self.is_extended))
+        on_cpu.append((count, self.precision.has_low_part))
         launch(self, key, program, count, arrays)
 
     monkeypatch.setattr(CpuKernels, "launch", counted)

@@ -8,6 +8,7 @@ import types
 import pytest
 
 from benchmarks.cuda_resources import ARCHITECTURES, compile_for, resources
+from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._plan.gpu_cost import Gpu
 
 from . import double
@@ -98,6 +99,6 @@ def test_nvrtc_compiles_the_kernel(cupy, architecture):
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
 def test_nvrtc_compiles_the_double_double_kernel(cupy, architecture):
-    cubin, report = compile_for(architecture, extended=True)
+    cubin, report = compile_for(architecture, precision=DOUBLE_DOUBLE)
     assert cubin.startswith(b"\x7fELF") and b"run_program" in cubin
     assert resources(report)[1] <= 1024

@@ -12,7 +12,7 @@ import numpy as np
 from gpusdp._backend.compiler.instructions import FUNCTIONS, NO_ARRAY
 from gpusdp._backend.compiler.program import BURST_SWITCH, OTHER_SWITCH
 from gpusdp._backend.compiler.tape import ALWAYS, Tape, buffer_of
-from gpusdp._backend.portable.backend import Backend
+from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.trees import Array, Tree, map_arrays
 
 from .kinds import REAL, TRUTH
@@ -23,7 +23,7 @@ from .traced import SCALAR, Traced, constant, elementwise
 _COPY, _WHERE = FUNCTIONS["COPY"], FUNCTIONS["WHERE"]
 
 
-class TracedLoops(Backend):
+class TracedLoops(PortableBackend):
     def __init__(self) -> None:
         super().__init__(Namespace, "tracer")
         self.tape = Tape()

@@ -4,12 +4,11 @@ These have no portable form. Only the CPU's kernels run them, and elsewhere a sy
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 
+from gpusdp._backend.interface import SchurTerm
 from gpusdp._backend.sparse.panels import Panels
-from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
 from .constraints import TracedConstraints
@@ -19,19 +18,6 @@ from .stacks import NUMBER, operand
 from .traced import Traced, computed
 
 THREADED_PAIRS = 1e6  # of entries in one block each, from which a Schur build repays threads
-
-
-class SchurTerm(NamedTuple):
-    """Re tr(A_i P A_j Q), summed over some of a pattern's blocks.
-
-    In a block of order above 1, the pattern must have the pieces by falling position.
-    """
-
-    pattern: Pattern
-    is_counted: np.ndarray  # for each block
-    values: Array
-    p: Array
-    q: Array
 
 
 def _pieces_by_column(panels: Panels, term: SchurTerm) -> np.ndarray:
@@ -46,7 +32,6 @@ def _pieces_by_column(panels: Panels, term: SchurTerm) -> np.ndarray:
 
 class TracedSparseFactors(TracedConstraints):
     def gathered(self, array: Array, places: np.ndarray) -> Array:
-        """Of a real array's flattened entries."""
         source = operand(array, (REAL, array.shape))
         _require_within(places, array.layout.cells)
         operands = {"count": len(places), "source": source, "offsets": self.tape.table(places)}
@@ -58,7 +43,6 @@ class TracedSparseFactors(TracedConstraints):
         terms: Sequence[SchurTerm],
         entries: Sequence[tuple[np.ndarray, Array]],
     ) -> Array:
-        """The sum of the terms, and of `entries` in their places, which must all differ."""
         tape, type = self.tape, (REAL, (1, panels.cells))
         out, cleared = tape.allocate(panels.cells), panels.cells
         for places, numbers in entries or [(np.zeros(1, int), self.constant(0))]:
@@ -93,10 +77,6 @@ class TracedSparseFactors(TracedConstraints):
     def sparse_factor(
         self, panels: Panels, matrix: Array, shift: Array, extra_diagonal: Array
     ) -> tuple[Array, Array]:
-        """Something for `sparse_solve`, and the size of each node's pivot; NaN for a wrong sign.
-
-        A pivot moves away from 0 by its extra, and by `shift` times the terms taken from it.
-        """
         both = computed(
             self.tape,
             "SparseFactor",
@@ -110,7 +90,6 @@ class TracedSparseFactors(TracedConstraints):
         return both[:, : panels.cells], both[:, panels.cells :]
 
     def sparse_solve(self, panels: Panels, factor: Array, vector: Array) -> Array:
-        """The vector and the result have the first nodes. The others' right side is 0."""
         count = min(vector.shape[-1], panels.size)
         return computed(
             self.tape,

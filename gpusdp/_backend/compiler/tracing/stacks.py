@@ -4,7 +4,7 @@ import math
 from typing import Any
 
 from gpusdp._backend.compiler.instructions import NO_ARRAY
-from gpusdp._backend.portable.backend import LEAST_NEGATIVITY
+from gpusdp._backend.interface import LEAST_NEGATIVITY
 from gpusdp._backend.trees import Array
 
 from .control import TracedLoops

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 
 from gpusdp._backend.compiler.instructions import NO_ARRAY
+from gpusdp._backend.precision import Precision
 from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
 
 from .kinds import COMPLEX, REAL, TRUTH, Shape, kind_of
@@ -24,9 +25,9 @@ from .traced import Traced, computed, constant, elementwise
 class Tracer(TracedSparseFactors):
     """Records each operation of `Backend` instead of doing it."""
 
-    def __init__(self, extended: bool) -> None:
+    def __init__(self, precision: Precision) -> None:
         super().__init__()
-        self.is_extended = extended
+        self.precision = precision
 
     # Moving data
 
@@ -61,12 +62,12 @@ class Tracer(TracedSparseFactors):
 
     def for_later(self, tree: Any) -> Any:
         """A program's results are rounded to double, so the rest goes beside them."""
-        if not self.is_extended:
+        if not self.precision.has_low_part:
             return tree
         return tree, map_arrays(lambda array: elementwise("low part", array), tree)
 
     def recalled(self, kept: Any) -> Any:
-        if not self.is_extended:
+        if not self.precision.has_low_part:
             return kept
         return map_arrays(lambda high, low: elementwise("+", high, low), *kept)
 

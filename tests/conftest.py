@@ -9,14 +9,13 @@ import pytest
 import threadpoolctl
 
 import gpusdp
-from gpusdp._attempts import runner as attempts
 from gpusdp._backend.compiler.self_test import kernel_disagreement
 from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.cupy.probe import BackendUnavailable, require_cupy
 from gpusdp._backend.kernels import NOT_BUILT, builds
 from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._plan import cpu as cpu_plan
-from gpusdp._plan import paths, plan
+from gpusdp._plan import plan, prepared, route
 from gpusdp._reductions.sparse_structure import SparseStructure
 from gpusdp._run import on_face as faces
 from tests.backend.cupy import double, host_kernels
@@ -115,17 +114,17 @@ def hidden_faces(monkeypatch):
 def force_sparse(monkeypatch, cliques):
     """The sparse path is taken whatever it costs, with no dense attempt behind it."""
 
-    def path(form, dense, cost, with_cliques):
+    def path(form, dense, cost):
         lmi = dense.lmi_of(form)
-        found = paths._cliques(lmi, dense) if cliques and with_cliques else {}
+        found = route._cliques(lmi, dense) if cliques and dense.route.cliques else {}
         structure = SparseStructure(dense, lmi, found)
         assert structure.analyse(math.inf)
-        return paths.Path(structure, math.inf)
+        return route.Path(structure, math.inf)
 
-    monkeypatch.setattr(paths, "LEAST_ORDER", 3)
+    monkeypatch.setattr(route, "LEAST_ORDER", 3)
     monkeypatch.setattr(plan, "sparse_path", path)
-    monkeypatch.setattr(attempts, "sparse_path", path)
-    monkeypatch.setattr(attempts.Attempter, "for_dense", lambda self, chunk: None)
+    monkeypatch.setattr(prepared, "sparse_path", path)
+    monkeypatch.setattr(prepared.PreparedBatch, "on_dense_route", lambda *arguments: None)
 
 
 @pytest.fixture(params=["lanes", "single"])

@@ -1,22 +1,36 @@
-"""Keeps the best answer so far to each of some problems, with the verdict on it."""
+"""Answers together with the check's verdicts on them, and the one rule that ranks two answers."""
+
+from typing import Any
 
 import numpy as np
 
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array, Tree
 from gpusdp._certify.verdict import Verdict
-from gpusdp._problem.answer import Answer, Start
+from gpusdp._problem.answer import Answer, Start, StartKind
 from gpusdp._problem.status import WORDS, Status
 
-# Of two attempts, the status that says more stands. Between equals, the smaller error does.
+# How much each status tells the caller. A status that is not listed, such as "stalled", has 1.
 _WORTH = np.ones(len(WORDS))
-_WORTH[[Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_CENTRE]] = 4
+_WORTH[[Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED, Status.NO_CENTRE]] = 5
+_WORTH[[Status.OPTIMAL_REDUCED, Status.INFEASIBLE_REDUCED]] = 4
 _WORTH[[Status.NO_SMALL_SOLUTION, Status.NO_INTERIOR]] = 3
-_WORTH[[Status.INACCURATE, Status.ITERATION_LIMIT, Status.REFUTED]] = 2, 0.5, 0
+_WORTH[[Status.INACCURATE, Status.ITERATION_LIMIT]] = 2, 0.5
+_WORTH[[Status.REFUTED, Status.DISCARDED]] = 0, -1
+
+
+def outranks(status: np.ndarray, other: np.ndarray, has_less_error: Any = False) -> np.ndarray:
+    """Flags where a status tells more than the other. Between equals, the smaller error wins."""
+    gain = _WORTH[status] - _WORTH[other]
+    return np.asarray((gain > 0) | ((gain == 0) & has_less_error))
 
 
 class CheckedAnswers:
-    """The answer has the status that its method offered, and counts every attempt's iterations."""
+    """An answer to each of some problems, and the verdict on it.
+
+    `answer.status` is what the method proposed, and `verdict.status` what the check allows.
+    `answer.iterations` counts the iterations of every attempt so far.
+    """
 
     def __init__(self, backend: Backend, verdict: Verdict, answer: Answer) -> None:
         self.backend, self.verdict = backend, verdict
@@ -30,7 +44,7 @@ class CheckedAnswers:
         return np.isin(self.verdict.status, statuses)
 
     def as_start(self) -> Start:
-        return Start(self.answer.x, dual=self.answer.Z)
+        return Start(self.answer.x, dual=self.answer.Z, kind=StartKind.RESUMED)
 
     def of_members(self, members: np.ndarray) -> "CheckedAnswers":
         (status, worst, report), proposed, arrays = (
@@ -57,17 +71,23 @@ class CheckedAnswers:
     def adopt_where(
         self, members: np.ndarray, new: "CheckedAnswers", is_better: np.ndarray
     ) -> None:
-        """The iterations count for the other members too."""
+        """Replaces the answers that are flagged. The new iterations count for all the members."""
         iterations = self._with(self.iterations, members, new.iterations)
         self.answer = self.answer._replace(iterations=iterations)
         if len(better := np.flatnonzero(is_better)):
             self.adopt(members[better], new.of_members(better))
 
-    def is_beaten(self, members: np.ndarray, new: "CheckedAnswers") -> np.ndarray:
-        gain = _WORTH[new.verdict.status] - _WORTH[self.verdict.status[members]]
-        is_better = (gain > 0) | ((gain == 0) & (new.verdict.worst < self.verdict.worst[members]))
-        return np.asarray(is_better)
+    def is_outranked(self, members: np.ndarray, new: "CheckedAnswers") -> np.ndarray:
+        """Flags those of the members for which the new answer is better."""
+        status, worst, _ = self.verdict
+        return outranks(new.verdict.status, status[members], new.verdict.worst < worst[members])
+
+    def discard(self, is_discarded: np.ndarray) -> "CheckedAnswers":
+        """Makes these answers rank below any other, and returns the object itself."""
+        status = np.where(is_discarded, Status.DISCARDED, self.verdict.status)
+        self.verdict = self.verdict._replace(status=status)
+        return self
 
     def _with(self, whole: Tree, members: np.ndarray, part: Tree) -> Tree:
-        """A copy, since other standings may share the arrays."""
+        """A copy, since other answers may share the arrays."""
         return self.backend.gather([(np.arange(self.size), whole), (members, part)])

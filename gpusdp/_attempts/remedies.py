@@ -1,282 +1,311 @@
-"""What is tried, in turn, on the problems that a first attempt leaves without a claim."""
+"""The remedies: what is tried, in turn, on the problems that a first attempt leaves unproven.
 
-from collections.abc import Callable
+A remedy selects the problems that it may help, and proposes checked answers for them. It does not
+decide what is kept: `settle` keeps an answer only if it outranks the best so far. To add a remedy,
+write its two functions here and list it in REMEDIES.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
 from copy import copy
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.trees import Array, map_arrays
-from gpusdp._certify.points import Source
-from gpusdp._methods.base import Method
-from gpusdp._methods.main_loop import Monitor
+from gpusdp._backend.precision import DOUBLE_DOUBLE, Precision
+from gpusdp._backend.trees import map_arrays
+from gpusdp._methods.base import Traits
 from gpusdp._methods.primal_dual.homogeneous import FarSearch, Homogeneous
-from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._model.guesses import ScaleRule
 from gpusdp._options.checked import OnFace
-from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.cone_types import EXPONENTIAL
-from gpusdp._problem.form import Form
 from gpusdp._problem.placement import on_host
 from gpusdp._problem.status import Status
 from gpusdp._reductions.flat_rays import FlatRays, flat_groups
-from gpusdp._reductions.zeroed import (
-    has_no_constants,
-    has_no_vector,
-    without_constants,
-    without_vector,
-)
+from gpusdp._reductions.zeroed import has_no_constants, has_no_vector
 
 from .answers import CheckedAnswers
-from .runner import Approach, Attempter
+from .attempt import Attempt
+from .runner import AttemptRunner
+from .unproven import SHARP_RAY, Unproven
 
-SHARP_RAY = 1e-13  # as near to rounding as a method can aim
-SHARP_POINT = 1e-8  # of tol: the aim in double-double, for a row far below its natural size
-RESTART_ITERATIONS = 100  # a budget this large also covers a start from the beginning
-# An attempt in the units of the last one's point can mend those by a factor of about 1 / tol.
+SHARP_POINT = 1e-8  # times tol: the aim in double-double, for a row far below its natural size
+RESTART_ITERATIONS = 100  # a cap this high lets double-double start from the beginning
+# An attempt in the units of the last one's point can correct those by a factor of about 1 / tol.
 UNIT_ROUNDS = 4
 UNFINISHED = Status.INACCURATE, Status.STALLED, Status.REFUTED
-LOST = Status.STALLED, Status.REFUTED
+FAR_FROM_SOLVED = Status.STALLED, Status.REFUTED
 WITH_POINT = Status.INACCURATE, Status.STALLED
 
+Selection = Callable[[Unproven], np.ndarray]
+# Some problems' indices, and new answers to them. `settle` ranks each pair before the next is made.
+Proposals = Iterator[tuple[np.ndarray, CheckedAnswers]]
 
-def settle(
-    attempter: Attempter,
-    chunk: Form,
-    start: Start,
-    spent: Array,
-    approach: Approach,
-    monitor: Monitor,
-) -> CheckedAnswers:
-    """The best answers that a first attempt and the remedies reach."""
-    best = attempter.attempt(chunk, start, spent, approach, monitor)
-    if (best.verdict.status <= Status.UNBOUNDED).all():
-        return best
-    # A warm start may be why the iterations ran out.
-    failures = (*UNFINISHED, Status.ITERATION_LIMIT) if start.is_warm else UNFINISHED
-    if len(members := np.flatnonzero(best.having(*failures))):
-        some, rest = chunk.members(members), best.of_members(members)
-        Remedies(attempter, some, rest, approach, monitor.of_subset(members)).run(
-            start.members(members)
+
+class Remedy(NamedTuple):
+    name: str  # what verbose=True prints
+    selects: Selection  # flags the problems that it may help
+    propose: Callable[[Unproven, np.ndarray], Proposals]  # gets the indices of those problems
+    precision: Precision | None = None  # the precision that it iterates in, if not the first's
+    needs_default_method: bool = False  # it must not replace a method that the caller has chosen
+    # It can reach very distant points. Across a duality gap, such points can be false solutions.
+    goes_far: bool = False
+
+
+# Which problems a remedy selects
+
+
+def _having(*statuses: Status) -> Selection:
+    return lambda problems: problems.best.having(*statuses)
+
+
+def _proposed_as(*statuses: Status) -> Selection:
+    """Selects the unfinished problems to which the method itself gave one of these statuses."""
+    return lambda problems: (
+        problems.best.having(*UNFINISHED) & np.isin(problems.best.answer.status, statuses)
+    )
+
+
+def _if_affordable(selects: Selection, iterations: int = RESTART_ITERATIONS) -> Selection:
+    """Selects nothing unless the budget allows so many iterations in double-double."""
+    return lambda problems: selects(problems) & (problems.budget.extended_iterations >= iterations)
+
+
+def _had_warm_start(problems: Unproven) -> np.ndarray:
+    return np.full(problems.form.size, problems.was_warm)
+
+
+# What a remedy proposes
+
+
+def _again(change: Callable[[Unproven], Attempt]) -> Callable[[Unproven, np.ndarray], Proposals]:
+    """Makes a remedy that runs one more attempt."""
+
+    def propose(problems: Unproven, members: np.ndarray) -> Proposals:
+        yield members, problems.run(members, change(problems))
+
+    return propose
+
+
+def _in_double_double(problems: Unproven, **changes: Any) -> Attempt:
+    cap = problems.budget.extended_iterations
+    return problems.first._replace(precision=DOUBLE_DOUBLE, iteration_cap=cap, **changes)
+
+
+def _in_new_units(problems: Unproven, members: np.ndarray, attempt: Attempt) -> Proposals:
+    if len(members := problems.with_new_units(members, attempt.scaling)):
+        yield members, problems.run(members, attempt)
+
+
+def _from_cold(problems: Unproven, members: np.ndarray) -> Proposals:
+    """The warm start may be the cause, so its answer is dropped, unless a limit cuts this short."""
+    cold = problems.run(members, problems.first)
+    problems.best.discard(~cold.having(Status.ITERATION_LIMIT, Status.TIME_LIMIT))
+    yield members, cold
+
+
+def _zero_for_idle_side(problems: Unproven, members: np.ndarray) -> Proposals:
+    """If one side has no objective, then 0 solves the other side exactly, and closes the gap."""
+    form, answer = problems.form.members(members), problems.best.of_members(members).answer
+    x, Z, y = map_arrays(lambda array: array * 0.0, (answer.x, answer.Z, answer.y))
+    answer = answer._replace(status=np.full(len(members), Status.OPTIMAL))
+    if has_no_constants(form):
+        yield members, problems.check_claim(members, answer._replace(x=x), Status.OPTIMAL)
+    elif has_no_vector(form):
+        yield members, problems.check_claim(members, answer._replace(Z=Z, y=y), Status.OPTIMAL)
+
+
+def _centred(problems: Unproven, members: np.ndarray) -> Proposals:
+    """A point that meets the method's test may miss a small row. Centring removes its residuals."""
+    found = problems.runner.centred(
+        problems.form.members(members), problems.best.of_members(members)
+    )
+    yield members, problems.check_claim(members, found, Status.OPTIMAL)
+
+
+def _rays_on_flat_faces(problems: Unproven, members: np.ndarray) -> Proposals:
+    """A ray may fail its check because it nears an exponential cone's flat face too slowly."""
+    form, runner, proposed = problems.form, problems.runner, problems.best.answer
+    if all(block.cone != EXPONENTIAL for block in form.blocks):
+        return
+    report = runner.certifier.report(form, proposed, matrices=True)
+    is_refuted = problems.best.having(Status.REFUTED)
+    for side, rays in enumerate((report.slacks, report.matrices)):
+        claim = runner.certifier.ray_statuses[side]
+        for group, flat in flat_groups(form, rays or (), is_refuted & (proposed.status == claim)):
+            reduction = FlatRays(on_host(form.members(group)), flat, bool(side), runner.backend)
+            ray = problems.seek_ray(group, reduction.reduced, claim, Homogeneous())
+            yield group, problems.check_claim(group, reduction.restore(ray), claim)
+
+
+def _certificate_alone(claim: Status, problems: Unproven, members: np.ndarray) -> Proposals:
+    """With the costs or the constants set to 0, only one kind of ray is left to converge to."""
+    if not has_no_vector(problems.form) and not has_no_constants(problems.form):
+        ray = problems.seek_ray(
+            members, problems.form.members(members), claim, problems.first.method
         )
-        best.adopt(members, rest)
-    return best
+        yield members, problems.check_claim(members, ray, claim)
 
 
-class Remedies:
-    """Each remedy picks the problems that it may help, and keeps an answer only if it is better."""
+def _with_relaxed_bounds(problems: Unproven, members: np.ndarray) -> Proposals:
+    return _in_new_units(problems, members, problems.first._replace(scaling=ScaleRule.RELAXED))
 
-    def __init__(
-        self,
-        attempter: Attempter,
-        chunk: Form,
-        best: CheckedAnswers,
-        approach: Approach,
-        monitor: Monitor,
-    ) -> None:
-        self.attempter, self.chunk, self.best, self.approach = attempter, chunk, best, approach
-        self.monitor, self.start = monitor, Start()
-        self.backend, self.certifier = attempter.setup.backend, attempter.setup.certifier
 
-    def run(self, start: Start) -> None:
-        """Given the first attempt's guide, which the others take too unless it is a warm start."""
-        if start.is_warm:
-            self.from_cold()
-        else:
-            self.start = start
-        for remedy in self._in_order():
-            if not self.best.having(*UNFINISHED).any() or self.attempter.options.is_out_of_time():
-                return
-            remedy()
+def _towards_far_solution(problems: Unproven, members: np.ndarray) -> Proposals:
+    """A refuted ray may point to a solution that is too distant for the units.
 
-    def _in_order(self) -> list[Callable[[], None]]:
-        """The cheap ones come first. Only the default method turns to other methods' points."""
-        method = self.approach.method
-        if method._stalls_by_design:
-            return [self.sharper_ray, self.without_rays]
-        if isinstance(method, AnalyticCentre):
-            return [self.sharper_ray, self.in_double_double, self.in_other_units, self.without_rays]
-        if self.attempter.options.on_face is OnFace.PROOF:
-            return [self.zero_idle_side, self.sharper_ray, self.in_other_units, self.without_rays]
-        is_default = method._is_default
-        # Across a duality gap, false solutions lie far out, where other units make them look right.
-        may_go_far = self.attempter.options.on_face is not OnFace.POSSIBLE_GAP
-        return [
-            self.zero_idle_side,
-            self.centred,
-            self.on_flat_faces,
-            self.sharper_ray,
-            # Before any larger units, in which a contradiction could pass for rounding.
-            *[self.without_objective] * is_default,
-            *[self.in_other_units] * may_go_far,
-            *[self.towards_far_solution] * (may_go_far and is_default),
-            *[self.in_units_of_point] * may_go_far,
-            self.in_double_double,
-            *[self.sharper_point] * may_go_far,
-            *[self.by_path_following] * (may_go_far and is_default),
-            self.without_rays,
-            self.densely,
-        ]
-
-    def from_cold(self) -> None:
-        """The warm start may have caused the failure, so its answer goes, unless a limit is hit."""
-        members = np.arange(self.chunk.size)
-        cold = self._attempt(members, self.approach, self.start)
-        is_cut_short = cold.having(Status.ITERATION_LIMIT, Status.TIME_LIMIT)
-        self.best.adopt_where(members, cold, ~is_cut_short | self.best.is_beaten(members, cold))
-
-    def zero_idle_side(self) -> None:
-        """Where one side has no objective, 0 solves the other exactly, and closes the gap."""
-        is_near = np.isin(self.best.answer.status, (Status.OPTIMAL, Status.INACCURATE))
-        if not len(members := np.flatnonzero(self.best.having(*UNFINISHED) & is_near)):
+    Each search goes as far as it can, and the next one works in the units of its last point.
+    """
+    attempt, last = problems.first._replace(method=FarSearch(), ray_aim=None), copy(problems.best)
+    for _ in range(UNIT_ROUNDS):
+        found = problems.run(members, attempt)
+        last.adopt(members, found)
+        yield members, copy(found).discard(~found.having(Status.OPTIMAL, Status.INACCURATE))
+        if not len(members := members[found.having(Status.STALLED)]):
             return
-        some, answer = self.chunk.members(members), self.best.of_members(members).answer
-        x, Z, y = map_arrays(lambda array: array * 0.0, (answer.x, answer.Z, answer.y))
-        if has_no_constants(some):
-            answer = answer._replace(x=x)
-        elif has_no_vector(some):
-            answer = answer._replace(Z=Z, y=y)
-        else:
+        attempt = attempt._replace(scaling=last.as_start())
+
+
+def _in_units_of_point(problems: Unproven, members: np.ndarray) -> Proposals:
+    """The best point so far shows the real sizes, which the data may have hidden."""
+    for _ in range(UNIT_ROUNDS):
+        attempt = problems.first._replace(scaling=problems.best.as_start())
+        if not len(members := problems.with_new_units(members, attempt.scaling)):
             return
-        answer = answer._replace(status=np.full(len(members), Status.OPTIMAL))
-        self._offer(members, answer, Status.OPTIMAL)
+        found = problems.run(members, attempt)
+        has_improved = problems.best.is_outranked(members, found)
+        yield members, found
+        members = members[has_improved & found.having(*WITH_POINT)]
 
-    def centred(self) -> None:
-        """A point that meets the method's own test may still miss a small row. On the central path
-        the residuals are gone."""
-        if len(members := np.flatnonzero(self._is_rejected())):
-            some, point = self.chunk.members(members), self.best.of_members(members)
-            found = self.attempter.centred(some, point.as_start(), point.iterations)
-            self._offer(members, found, Status.OPTIMAL)
 
-    def on_flat_faces(self) -> None:
-        """For the rays that have failed their check on the way to an exponential cone's face."""
-        is_refuted, proposed = self.best.having(Status.REFUTED), self.best.answer
-        if not is_refuted.any() or all(block.cone != EXPONENTIAL for block in self.chunk.blocks):
-            return
-        report = self.certifier.report(self.chunk, proposed, matrices=True)
-        for side, rays in enumerate((report.slacks, report.matrices)):
-            wanted = is_refuted & (proposed.status == self.certifier.ray_statuses[side])
-            for members, flat in flat_groups(self.chunk, rays or (), wanted):
-                some = on_host(self.chunk.members(members))
-                reduction = FlatRays(some, flat, bool(side), self.backend)
-                ray = self._ray_alone(reduction.reduced, members, side, Homogeneous())
-                self._offer(members, reduction.restore(ray), self.certifier.ray_statuses[side])
+def _resumed_in_double_double(problems: Unproven) -> Attempt:
+    start = problems.best.as_start()._replace(weights=problems.first.start.weights)
+    return _in_double_double(problems, start=start)
 
-    def sharper_ray(self) -> None:
-        """A ray that just fails its check may pass once it has converged further, which the
-        homogeneous model's rays do best."""
-        self._again(self.best.having(Status.REFUTED), Approach(Homogeneous(), SHARP_RAY))
 
-    def without_objective(self) -> None:
-        """Seeks a certificate of infeasibility, and then an improving ray, each with no rival."""
-        if has_no_vector(self.chunk) or has_no_constants(self.chunk):
-            return
-        for claim in (Status.INFEASIBLE, Status.UNBOUNDED):
-            if len(members := np.flatnonzero(self.best.having(*LOST))):
-                some, side = self.chunk.members(members), self.certifier.ray_statuses.index(claim)
-                ray = self._ray_alone(some, members, side, self.approach.method)
-                self._offer(members, ray, claim)
+def _rescaled_in_double_double(problems: Unproven, members: np.ndarray) -> Proposals:
+    attempt = _in_double_double(problems, scaling=problems.best.as_start())
+    return _in_new_units(problems, members, attempt)
 
-    def in_other_units(self) -> None:
-        self._in_units(self.best.having(*LOST), self.approach._replace(guess=ScaleRule.RELAXED))
-        self._again(self.best.having(*LOST), self.approach._replace(guess=ScaleRule.OTHER))
 
-    def towards_far_solution(self) -> None:
-        """A refuted ray may point to a solution that is too far for the units. Each search goes as
-        far as it can, and the next one works in the units of its last point."""
-        wanted, last = self.best.having(Status.REFUTED), copy(self.best)
-        approach = Approach(FarSearch(), None)
-        for _ in range(UNIT_ROUNDS):
-            if not len(members := np.flatnonzero(wanted)):
-                return
-            found = self._attempt(members, approach, Start())
-            self.best.adopt_where(members, found, found.having(Status.OPTIMAL, Status.INACCURATE))
-            last.adopt(members, found)
-            wanted[members] = found.having(Status.STALLED)
-            approach = approach._replace(guess=last.as_start())
+def _on_dense_route(problems: Unproven, members: np.ndarray) -> Proposals:
+    """A sparse system cannot choose its pivots, and cliques make a problem more degenerate."""
+    runner, form = problems.runner, problems.form.members(members)
+    if dense := runner.prepared.on_dense_route(
+        form, runner.options, problems.budget.attempt_seconds
+    ):
+        attempt, monitor = problems.first, problems.monitor.of_subset(members)
+        given = form, attempt, problems.spent(members), monitor
+        yield members, problems.settle(AttemptRunner(dense, runner.options), *given)
 
-    def in_units_of_point(self) -> None:
-        """The best point so far shows the real sizes, where the data has hidden them."""
-        wanted = self.best.having(*WITH_POINT)
-        for _ in range(UNIT_ROUNDS):
-            improved = self._in_units(wanted, self.approach._replace(guess=self.best.as_start()))
-            wanted = improved & self.best.having(*WITH_POINT)
 
-    def in_double_double(self) -> None:
-        """From the best point if that is near a solution, and then from the beginning."""
-        if not (budget := self.attempter.setup.precision.iterations):
-            return
-        extended, best = self.approach._replace(budget=budget), self.best
-        point = self.start._replace(x=best.answer.x, dual=best.answer.Z)
-        self._again(best.having(Status.INACCURATE), extended, point)
-        if budget >= RESTART_ITERATIONS:
-            self._again(best.having(*UNFINISHED), extended)
-
-    def sharper_point(self) -> None:
-        """In double-double, for what needs more digits than the method's own test asks for."""
-        if (budget := self.attempter.setup.precision.iterations) >= RESTART_ITERATIONS:
-            extended, best = self.approach._replace(budget=budget), self.best
-            self._again(self._is_rejected(), extended._replace(aim=SHARP_POINT))
-            self._in_units(best.having(*WITH_POINT), extended._replace(guess=best.as_start()))
-
-    def by_path_following(self) -> None:
-        if (method := self.approach.method._fallback()) is not None:
-            self._again(self.best.having(*UNFINISHED), self.approach._replace(method=method))
-
-    def without_rays(self) -> None:
-        """A refuted ray is no answer, so this finds the best point instead."""
-        self._again(self.best.having(Status.REFUTED), self.approach._replace(ray_aim=None))
-
-    def densely(self) -> None:
-        """A sparse system cannot choose its pivots, and cliques make a problem more degenerate."""
-        members = np.flatnonzero(self.best.having(*UNFINISHED))
-        some, spent = self.chunk.members(members), self.backend.take(self.best.iterations, members)
-        if attempter := self.attempter.for_dense(some):
-            monitor = self.monitor.of_subset(members)
-            found = settle(attempter, some, Start(), spent, self.approach, monitor)
-            self.best.adopt_where(members, found, self.best.is_beaten(members, found))
-
-    def _is_rejected(self) -> np.ndarray:
-        """Where the method took its point for optimal, and the check did not."""
-        return self.best.having(*UNFINISHED) & (self.best.answer.status == Status.OPTIMAL)
-
-    def _attempt(self, members: np.ndarray, approach: Approach, start: Start) -> CheckedAnswers:
-        """On some members. The guide, and any in the approach, are for the whole chunk."""
-        given = self.backend.take((start, self.best.iterations, approach), members)
-        some, monitor = self.chunk.members(members), self.monitor.of_subset(members)
-        return self.attempter.attempt(some, *given, monitor)
-
-    def _again(
-        self, wanted: np.ndarray, approach: Approach, start: Start | None = None
-    ) -> np.ndarray:
-        """Another attempt on the wanted problems. Returns where it has done better."""
-        improved = np.zeros(self.chunk.size, bool)
-        if len(members := np.flatnonzero(wanted)):
-            found = self._attempt(members, approach, start or self.start)
-            improved[members] = self.best.is_beaten(members, found)
-            self.best.adopt_where(members, found, improved[members])
-        return improved
-
-    def _in_units(self, wanted: np.ndarray, approach: Approach) -> np.ndarray:
-        """As `_again`, but only where the approach's units are not nearly the usual ones."""
-        wanted = wanted.copy()
-        if len(members := np.flatnonzero(wanted)):
-            guess = self.backend.take(approach.guess, members)
-            wanted[members] = self.attempter.changes_units(self.chunk.members(members), guess)
-        return self._again(wanted, approach)
-
-    def _ray_alone(self, form: Form, members: np.ndarray, side: int, method: Method) -> Answer:
-        """Seeks a ray of the vector (side 0) or of the matrices (1), and rules out the other."""
-        form = (without_vector if side else without_constants)(form)
-        spent, monitor = (
-            self.backend.take(self.best.iterations, members),
-            Monitor(self.monitor.expired),
+COLD_START = Remedy("cold start", _had_warm_start, _from_cold)
+ZERO_SIDE = Remedy(
+    "zero for the side without an objective",
+    _proposed_as(Status.OPTIMAL, Status.INACCURATE),
+    _zero_for_idle_side,
+)
+# A ray that just fails its check may pass once it has converged further. The homogeneous model's
+# rays converge best.
+SHARPER_RAY = Remedy(
+    "sharper certificate",
+    _having(Status.REFUTED),
+    _again(lambda problems: problems.first._replace(method=Homogeneous(), ray_aim=SHARP_RAY)),
+)
+OTHER_SCALINGS = (
+    Remedy("relaxed bounds", _having(*FAR_FROM_SOLVED), _with_relaxed_bounds, goes_far=True),
+    Remedy(
+        "other scaling",
+        _having(*FAR_FROM_SOLVED),
+        _again(lambda problems: problems.first._replace(scaling=ScaleRule.OTHER)),
+        goes_far=True,
+    ),
+)
+MORE_DIGITS = (
+    Remedy(
+        "double-double from the best point",
+        _if_affordable(_having(Status.INACCURATE), iterations=1),
+        _again(_resumed_in_double_double),
+        DOUBLE_DOUBLE,
+    ),
+    Remedy(
+        "double-double from the start",
+        _if_affordable(_having(*UNFINISHED)),
+        _again(_in_double_double),
+        DOUBLE_DOUBLE,
+    ),
+)
+# A refuted ray is no answer, so this finds the best point instead.
+BEST_POINT = Remedy(
+    "best point without certificates",
+    _having(Status.REFUTED),
+    _again(lambda problems: problems.first._replace(ray_aim=None)),
+)
+# In the order in which they are tried, which puts the cheap ones first.
+REMEDIES = (
+    COLD_START,
+    ZERO_SIDE,
+    Remedy("centring", _proposed_as(Status.OPTIMAL), _centred),
+    Remedy("certificate on a flat face", _having(Status.REFUTED), _rays_on_flat_faces),
+    SHARPER_RAY,
+    # These two come before any larger units, in which a contradiction could pass for rounding.
+    *(
+        Remedy(
+            f"certificate alone, for {claim.name.lower()}",
+            _having(*FAR_FROM_SOLVED),
+            partial(_certificate_alone, claim),
+            needs_default_method=True,
         )
-        approach = Approach(method, SHARP_RAY)
-        return self.attempter.for_other(form).answer(form, Start(), spent, approach, monitor)
+        for claim in (Status.INFEASIBLE, Status.UNBOUNDED)
+    ),
+    *OTHER_SCALINGS,
+    Remedy(
+        "search for a distant solution",
+        _having(Status.REFUTED),
+        _towards_far_solution,
+        needs_default_method=True,
+        goes_far=True,
+    ),
+    Remedy("units of the best point", _having(*WITH_POINT), _in_units_of_point, goes_far=True),
+    *MORE_DIGITS,
+    # The next two are for points that need more digits than the method's own test asks for.
+    Remedy(
+        "double-double with a lower aim",
+        _if_affordable(_proposed_as(Status.OPTIMAL)),
+        _again(partial(_in_double_double, aim=SHARP_POINT)),
+        DOUBLE_DOUBLE,
+        goes_far=True,
+    ),
+    Remedy(
+        "double-double in the units of the best point",
+        _if_affordable(_having(*WITH_POINT)),
+        _rescaled_in_double_double,
+        DOUBLE_DOUBLE,
+        goes_far=True,
+    ),
+    Remedy(
+        "path-following",
+        _having(*UNFINISHED),
+        _again(lambda problems: problems.first._replace(method=problems.first.method._fallback())),
+        needs_default_method=True,
+        goes_far=True,
+    ),
+    BEST_POINT,
+    Remedy("dense Newton systems", _having(*UNFINISHED), _on_dense_route),
+)
 
-    def _offer(self, members: np.ndarray, answer: Answer, claim: Status) -> None:
-        """Keeps the answers that prove this claim, and counts the iterations of all."""
-        answer = answer._replace(status=np.where(answer.status == claim, claim, Status.STALLED))
-        found = self.attempter.judged(self.chunk.members(members), answer, Source.SUSPECT)
-        self.best.adopt_where(members, found, found.having(claim))
+
+def remedies_for(traits: Traits, on_face: OnFace) -> Sequence[Remedy]:
+    """Returns the remedies that suit a method, given what a solve on a face has found."""
+    if traits.stalls_by_design:
+        return COLD_START, SHARPER_RAY, BEST_POINT
+    if traits.finds_centre:
+        return SHARPER_RAY, *MORE_DIGITS, *OTHER_SCALINGS, BEST_POINT
+    if on_face is OnFace.PROOF:  # the face has proven a claim already, so only cheap ones pay
+        return COLD_START, ZERO_SIDE, SHARPER_RAY, *OTHER_SCALINGS, BEST_POINT
+    return [
+        remedy
+        for remedy in REMEDIES
+        if (traits.is_default or not remedy.needs_default_method)
+        and not (remedy.goes_far and on_face is OnFace.POSSIBLE_GAP)
+    ]

@@ -176,3 +176,7 @@ def filled(array: Array, mask: np.ndarray, value: float) -> Array:
     with device_context(array):
         array = array if kind_of(array) in "fc" else xp.astype(array, xp.float64)
         return xp.where(convert_like(mask, array), value, array)
+
+
+def is_on_host(array: Array) -> bool:
+    return isinstance(array, np.ndarray) or not hasattr(array, "__dlpack__")

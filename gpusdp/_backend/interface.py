@@ -18,9 +18,10 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from gpusdp._backend.sparse.panels import Panels
+from gpusdp._backend.sparse.pattern import Pattern
+
 from .precision import Precision
-from .sparse.panels import Panels
-from .sparse.pattern import Pattern
 from .trees import Array, Tree
 
 # Below this, a full step stays well inside the cone, so a line search need not find the digits.

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._attempts.runner import Attempter
+from gpusdp._attempts.runner import AttemptRunner
 from gpusdp._backend.arrays import (
     device_context,
     kind_of,
@@ -23,11 +23,10 @@ from gpusdp._options.checked import Options
 from gpusdp._problem.answer import Answer, Cotangent, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.status import Status
-from gpusdp._reductions.structure import Structure
+from gpusdp._reductions.structure import Route
 from gpusdp._run.chunk_loop import ChunkLoop
 from gpusdp._run.collect import is_host_data
-from gpusdp._run.gpu_failure import GpuFailure, handed_to_cpu
-from gpusdp._run.jobs import Job
+from gpusdp._run.gpu_failure import CpuFallback
 
 from .products import Factors, products
 
@@ -42,11 +41,11 @@ class Request(NamedTuple):
 
 
 def _factors(
-    attempter: Attempter, chunk: Form, solution: Start, weights: Cotangent, request: Request
+    runner: AttemptRunner, chunk: Form, solution: Start, weights: Cotangent, request: Request
 ) -> tuple[Factors, np.ndarray]:
     """With whether each problem is flagged."""
-    backend, optimal = attempter.setup.backend, np.full(chunk.size, Status.OPTIMAL)
-    chain = attempter.setup.structure.reduce(chunk, backend)
+    backend, optimal = runner.backend, np.full(chunk.size, Status.OPTIMAL)
+    chain = runner.prepared.structure.reduce(chunk, backend)
     reduced = chain.carry(solution), chain.carry_weights(weights), request.probes, request.keeps_all
     found = backend.call(adjoint, chain.reduced, *reduced)
     point = chain.restore(Answer(optimal, None, found.x, found.Z))
@@ -71,8 +70,8 @@ class _Gradients:
         self._wholes: dict[int, Array] = {}  # by their places among the form's arrays
         self._terms: dict[int, dict[int, Array]] = {}  # of the shared ones, chunk by chunk
 
-    def add(self, attempter: Attempter, chunk: Form, some: slice) -> None:
-        backend, request = attempter.setup.backend, self.request
+    def add(self, runner: AttemptRunner, chunk: Form, some: slice) -> None:
+        backend, request = runner.backend, self.request
         members = np.flatnonzero(request.is_optimal[some])
         if not len(members):
             return
@@ -85,7 +84,7 @@ class _Gradients:
 
         given = map_arrays(own, (request.solution, request.weights))
         part = chunk if is_whole else chunk.members(members)
-        factors, self.flags[some.start + members] = _factors(attempter, part, *given, request)
+        factors, self.flags[some.start + members] = _factors(runner, part, *given, request)
         if not is_whole:
             zeros = map_arrays(lambda array: backend.xp.zeros_like(array[:1, ...]), factors)
             factors = backend.gather([(np.arange(chunk.size), zeros), (members, factors)])
@@ -136,16 +135,15 @@ class _Gradients:
 
 
 def differentiate(form: Form, request: Request, options: Options) -> tuple[list[Any], np.ndarray]:
-    """The gradient for each of the form's arrays that is wanted, and which problems are flagged."""
-    found, weights = _Gradients(form, request), request.weights
+    """Returns the gradient for each wanted array of the form, and which problems are flagged."""
     # Between the independent parts of a block, the gradient is 0 unless a weight stands there.
-    splits = weights.S is None and weights.Z is None
-    try:
+    splits = request.weights.S is None and request.weights.Z is None
+    route = Route(arrows_as_cones=False, splits_blocks=splits, cliques=False)
+
+    def run(form: Form, request: Request, options: Options) -> tuple[list[Any], np.ndarray]:
+        found = _Gradients(form, request)
         if request.is_optimal.any():
-            loop = ChunkLoop(form, options, found.add, lambda _: None)
-            loop.run(lambda: Structure(form, keeps_arrows=True, splits=splits, may_decompose=False))
-    except GpuFailure as failure:
-        form, solution, options = handed_to_cpu(Job(form, request.solution), options, failure)
-        on_host = request._replace(solution=solution, weights=map_arrays(to_host, weights))
-        return differentiate(form, on_host, options)
-    return found.arrays(), found.flags
+            ChunkLoop(lambda _: None).run(form, route, options, found.add)
+        return found.arrays(), found.flags
+
+    return CpuFallback(form, request, options).run(run)

@@ -4,6 +4,7 @@ A `Method` is the caller's choice of settings. It runs as one or more `Stage`s, 
 and whose functions are pure, so that a backend can trace them once and keep the program.
 """
 
+from abc import ABC, abstractmethod
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -91,38 +92,34 @@ class Stage:
         return {}
 
 
-class Method:
-    """Its members are private, since its subclasses are public."""
+class Traits(NamedTuple):
+    """What the rest of the solver needs to know about a method and its settings."""
 
-    _stalls_by_design = False  # if so, a stall is no reason for another attempt
+    takes_nonsymmetric_cones: bool = False
+    takes_sparse_systems: bool = False
+    # The settings refer to the blocks as posed, so blocks must not become second-order cones or
+    # cliques, which have another barrier and another trace.
+    needs_blocks_as_posed: bool = True
+    expands_constraints: bool = False  # it makes every constraint matrix dense
+    stalls_by_design: bool = False  # it has its own stopping rule, so a stall needs no remedy
+    finds_centre: bool = False  # it seeks an analytic centre, and not an optimum
+    is_default: bool = False  # the caller has left it to the solver how to reach a claim
 
-    def _stages(self) -> tuple[Stage, ...]:
-        raise NotImplementedError
 
-    def _warm_stages(self) -> tuple[Stage, ...]:
-        """Those that follow a warm start."""
-        return self._stages()
+class Method(ABC):
+    """The caller's choice of a method. Its members are private, since its subclasses are public."""
 
     @property
-    def _is_default(self) -> bool:
-        """Whether the caller has left it to the solver how to reach a claim."""
-        return self._fallback() is not None
+    @abstractmethod
+    def _traits(self) -> Traits: ...
 
-    def _fallback(self) -> "Method | None":
-        """The method to try on the problems that this one leaves without a claim."""
-        return None
+    @abstractmethod
+    def _stages(self) -> tuple[Stage, ...]: ...
 
-    def _takes_exponential_cones(self) -> bool:
-        return False
+    def _warm_stages(self) -> tuple[Stage, ...]:
+        """Returns the stages that follow a warm start."""
+        return self._stages()
 
-    def _takes_sparse_systems(self) -> bool:
-        return False
-
-    def _keeps_arrows(self) -> bool:
-        """True if the settings depend on the blocks as posed, so that those must not become
-        second-order cones or cliques, which have another barrier and another trace."""
-        return True
-
-    def _expands_constraints(self) -> bool:
-        """Whether it makes every constraint matrix dense."""
-        return False
+    def _fallback(self) -> "Method":
+        """Returns the method to try on the problems that this one leaves without a claim."""
+        return self

@@ -9,7 +9,7 @@ from gpusdp._backend.trees import Array
 from gpusdp._cones.product import Curvature
 from gpusdp._cones.stacks import Stacks, add_up, each
 
-from .operators import DenseData, Elementwise, SparseData
+from .operators import Elementwise, OperatorData
 
 PIN = 1e150  # on the diagonal of a Schur matrix, it holds a variable at 0
 
@@ -60,7 +60,7 @@ class Constraints:
 
 
 class StackedData(NamedTuple):
-    operators: tuple[DenseData | SparseData, ...]
+    operators: tuple[OperatorData, ...]
 
     def trimmed(self, backend: Backend, of_variables: Array, of_entries: Stacks) -> "StackedData":
         """With 0 for each coefficient that is below both its variable's and its entry's limit."""

@@ -69,6 +69,9 @@ class SparseData(NamedTuple):
         return SparseOperator(backend, *self)
 
 
+OperatorData = DenseData | SparseData
+
+
 class DenseOperator:
     def __init__(self, backend: Backend, dense: Any, is_complex: bool = False) -> None:
         self.backend, self.dense, self.is_complex = backend, dense, is_complex

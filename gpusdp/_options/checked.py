@@ -5,15 +5,15 @@ from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
 from typing import Any
 
-from gpusdp._backend.precision import PRECISIONS
+from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._methods.base import Method
 from gpusdp._methods.primal_dual.homogeneous import Homogeneous
 from gpusdp._methods.primal_dual.path_following import PathFollowing
 from gpusdp._methods.sdp_cut.method import Cut
+from gpusdp._problem.cache import BatchCache, Value
 from gpusdp._problem.settings import check_choice, check_count, check_positive, make_scalars_plain
 
 from .deadline import Deadline
-from .kept import Kept, Made
 
 METHODS: dict[str, Callable[..., Method]] = {
     "homogeneous": Homogeneous,
@@ -53,7 +53,7 @@ class Options:
     # Not the caller's: the share of tol that iterations go on to, if they can.
     aim: float = field(default=1.0, metadata={"private": True})
     # Not the caller's either: what earlier solves of a like problem have worked out.
-    kept: Kept | None = field(default=None, metadata={"private": True})
+    cache: BatchCache | None = field(default=None, metadata={"private": True})
     # Nor this: the size of the source, if this is a piece of one. Its pieces share a GPU's start.
     source_size: int = field(default=0, metadata={"private": True})
     # Internal. What a solve of the same problems on their face has found.
@@ -91,6 +91,11 @@ class Options:
         if self.time_limit is not None and self.deadline is None:
             object.__setattr__(self, "deadline", Deadline.after(self.time_limit))
 
+    @property
+    def first_precision(self) -> Precision:
+        """The precision of each problem's first attempt."""
+        return next((each for each in PRECISIONS if each.name == self.precision), DOUBLE)
+
     def seconds_left(self) -> float | None:
         return None if self.deadline is None else self.deadline.seconds_left()
 
@@ -99,14 +104,14 @@ class Options:
 
     def for_part(self, **changes: Any) -> "Options":
         """For a piece of the work: it reports no progress, and shares the call's deadline."""
-        return replace(self, progress=False, kept=None, **changes)
+        return replace(self, progress=False, cache=None, **changes)
 
-    def made(self, name: str, make: Callable[[], Made]) -> Made:
-        """What `make` gives, or what it gave in the last `kept` solve with like options."""
-        if self.kept is None:
+    def cached(self, name: str, make: Callable[[], Value]) -> Value:
+        """Calls `make`, unless an earlier solve with this `cache` and like options has."""
+        if self.cache is None:
             return make()
         hardware = self.backend, self.kernels, self.device, self.threads, self.chunk_size
-        return self.kept.made(name, (self.method, self.tol, self.precision, hardware), make)
+        return self.cache.get(name, make, (self.method, self.tol, self.precision, hardware))
 
 
 PUBLIC = [field.name for field in fields(Options) if field.init and not field.metadata]

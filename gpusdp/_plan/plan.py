@@ -16,6 +16,7 @@ from gpusdp._backend.cupy.probe import (
     require_cupy,
     require_libraries,
 )
+from gpusdp._backend.failure import GpuFailure, guarded
 from gpusdp._backend.kernels import best_build
 from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._backend.portable.backend import PortableBackend
@@ -23,12 +24,11 @@ from gpusdp._options.checked import Options
 from gpusdp._problem.form import Form
 from gpusdp._problem.validation import usable_cores
 from gpusdp._reductions.structure import Structure
-from gpusdp._run.gpu_failure import GpuFailure, guarded
 
 from .cost import CLOCK_SHARE, Cost, estimate
 from .cpu import PORTABLE_CHUNK_BYTES, Plan, plan_for_cpu, portable_name
 from .gpu import STRAGGLER_SHARE, GpuLayout, typical_piece
-from .paths import sparse_path
+from .route import sparse_path
 
 AUTO_GPU_SECONDS = 5.0  # by the clock, for starting CUDA and, now and then, compiling
 GPU_GAIN = 5.0  # a sparse path that gains more than this is preferred to any GPU
@@ -116,9 +116,9 @@ def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> P
 def _sparse_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan | None:
     """Only the CPU's kernels solve sparse systems."""
     name = _backend_name(form, options)
-    if not (isinstance(name, str) and options.kernels and options.method._takes_sparse_systems()):
+    if not (isinstance(name, str) and options.kernels and structure.route.sparse_systems):
         return None
-    path = sparse_path(form, structure, cost, structure.may_decompose) if best_build() else None
+    path = sparse_path(form, structure, cost) if best_build() else None
     if path is None:
         return None
     is_gpu_named = name == "cupy" and (options.backend != "auto" or options.device is not None)
@@ -148,7 +148,7 @@ def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -
     if name not in ("auto", "cupy"):
         return 0
     with suppress(GpuFailure, MemoryError):  # each piece will meet that, and say so
-        cost = estimate(structure, options.method._expands_constraints())
+        cost = estimate(structure, options.method._traits.expands_constraints)
         if name == "auto":
             if isinstance(options.executor, ProcessPoolExecutor):
                 return 0  # a process that is forked once CUDA has started cannot use it
@@ -162,6 +162,6 @@ def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -
 
 
 def make_plan(form: Form, structure: Structure, options: Options) -> Plan:
-    cost = estimate(structure, options.method._expands_constraints())
+    cost = estimate(structure, options.method._traits.expands_constraints)
     plan = _sparse_plan(form, structure, cost, options) or _choose(form, structure, cost, options)
     return plan._replace(chunk_size=options.chunk_size or plan.chunk_size)

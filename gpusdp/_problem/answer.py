@@ -3,6 +3,7 @@
 Their arrays have a batch axis. Their blocks are in the layout of the problem that they belong to.
 """
 
+from enum import Enum, auto
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,16 +12,28 @@ from gpusdp._backend.arrays import pick_members
 from gpusdp._backend.trees import Array, map_arrays
 
 
-class Start(NamedTuple):
-    """The arguments of a method that may differ from problem to problem."""
+class StartKind(Enum):
+    """Where a start comes from, which decides how far a method moves it into the cones."""
 
-    x: Array = None  # a point, (B, n)
-    weights: Any = None  # of the blocks in a barrier, (B, blocks) as the caller gives them
-    dual: Any = None  # blocks that go with `x`, from an earlier attempt
-    is_warm: bool = False  # or else from the caller, for a problem that may be another
+    COLD = auto()  # there is no dual, and the method chooses its own start or begins at x
+    WARM = auto()  # the caller's solution, perhaps of a different problem
+    RESUMED = auto()  # the point that an earlier attempt reached on the same problem
+
+
+class Start(NamedTuple):
+    """Where a method starts. These are the arguments that may differ from problem to problem."""
+
+    x: Array = None  # (B, n)
+    weights: Any = None  # the blocks' weights in a barrier, (B, blocks) as the caller gives them
+    dual: Any = None  # the dual blocks that go with x
+    kind: StartKind = StartKind.COLD
+
+    @property
+    def is_warm(self) -> bool:
+        return self.kind is StartKind.WARM
 
     def members(self, chosen: slice | np.ndarray) -> "Start":
-        """For some problems of a batch."""
+        """Returns the start for these problems of the batch."""
         return map_arrays(lambda a: a if a.shape[0] == 1 else pick_members(a, chosen), self)
 
 

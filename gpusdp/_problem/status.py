@@ -10,6 +10,7 @@ import numpy as np
 class Status(IntEnum):
     """A status as a number, which can travel in a backend's float arrays."""
 
+    DISCARDED = 0  # an answer that must not be returned, and that any other replaces
     OPTIMAL = 1
     INFEASIBLE = 2
     UNBOUNDED = 3
@@ -36,8 +37,8 @@ ORDINARY_CLAIMS = ("optimal", "infeasible", "unbounded")
 REDUCED_CLAIMS = ("optimal_reduced", "infeasible_reduced")
 CLAIMS = ORDINARY_CLAIMS + REDUCED_CLAIMS
 _WORDS = {status: status.name.lower() for status in Status}
-_WORDS |= {Status.NO_CENTRE: "unbounded", Status.REFUTED: "stalled"}
-WORDS = np.array(["", *_WORDS.values()])  # by number
+_WORDS |= {Status.DISCARDED: "", Status.NO_CENTRE: "unbounded", Status.REFUTED: "stalled"}
+WORDS = np.array([*_WORDS.values()])  # by number
 
 # Why there is no claim, and what to try.
 ADVICE = {

@@ -5,6 +5,7 @@ The full row, its *hub*, may also be the last. Then the cone takes that row back
 
 import math
 from collections import defaultdict
+from functools import partial
 from operator import attrgetter
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.coordinates import coo, joined_entries
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer, Start
+from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.cone_types import SecondOrderCone
 from gpusdp._problem.form import Block, Form
 from gpusdp._problem.validation import SLAB
@@ -130,16 +132,14 @@ def _joined_hub_rows(arrays: list[Any], way: int) -> Any:
     return coo(values[kept], (matrix[kept], place[kept]), (n, len(arrays) * order))
 
 
-def with_cones(form: Form, arrows: list[Arrows], known: dict[Arrows, Any]) -> Form:
-    """The other blocks come first. `known` keeps the cones' coefficients where those are shared."""
+def with_cones(form: Form, arrows: list[Arrows], cache: BatchCache) -> Form:
+    """Replaces the arrow blocks by cones, which come after the other blocks."""
     taken = {j for own in arrows for j in own.blocks}
     blocks = [block for j, block in enumerate(form.blocks) if j not in taken]
     for own in arrows:
         members = [form.blocks[j] for j in own.blocks]
-        if (rows := known.get(own)) is None:
-            rows = _joined_hub_rows([block.coefficients.array for block in members], own.way)
-        if members[0].is_shared:
-            known[own] = rows
+        join = partial(_joined_hub_rows, [block.coefficients.array for block in members], own.way)
+        rows = cache.get_if_shared(members[0].is_shared, own, join)
         constant = _joined_hub_rows([block.constant for block in members], own.way)
         blocks.append(Block.of(constant, rows, SecondOrderCone(members[0].order)))
     return form._replace(blocks=tuple(blocks))
@@ -149,9 +149,9 @@ class ArrowBlocks(Reduction):
     """A dual Z acts on an arrow as the vector (trace Z, 2 Z[hub, others]) does on its cone."""
 
     def __init__(
-        self, form: Form, arrows: list[Arrows], known: dict[Arrows, Any], backend: Backend
+        self, form: Form, arrows: list[Arrows], cache: BatchCache, backend: Backend
     ) -> None:
-        self.arrows, self.backend, self.reduced = arrows, backend, with_cones(form, arrows, known)
+        self.arrows, self.backend, self.reduced = arrows, backend, with_cones(form, arrows, cache)
         self.others = sorted(set(range(len(form.blocks))).difference(*(a.blocks for a in arrows)))
 
     def carry(self, start: Start) -> Start:

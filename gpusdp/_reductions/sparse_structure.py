@@ -1,10 +1,11 @@
 """A batch's structure for sparse Newton systems, which only the CPU's kernels can solve."""
 
 from collections.abc import Iterator
-from functools import partial
+from typing import Any
 
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.elimination import cliques_of
+from gpusdp._backend.trees import Array
 from gpusdp._cones.table import cone_class
 from gpusdp._model.sparse_system import ADDED, EQUALITY, Family, SparseSystem
 from gpusdp._problem.cone_types import NONNEGATIVE
@@ -20,8 +21,8 @@ from gpusdp._reductions.blocks.stacking import (
 )
 from gpusdp._reductions.chordal.cliques import Clique, Cover
 from gpusdp._reductions.chordal.decomposition import Chordal
+from gpusdp._reductions.equalities.null_space import Elimination
 from gpusdp._reductions.equalities.projection import gram_system, projection
-from gpusdp._reductions.equalities.substitution import Eliminator
 
 from .base import Reduction
 from .structure import Structure
@@ -79,17 +80,19 @@ class SparseStructure(Structure):
             self.gram = gram_system(self.system.families[-1].cliques, most_work)
             if self.gram is None:
                 return False
-            make = partial(projection, self.gram, self.system)
-            self._eliminate = Eliminator(make, self.equalities.is_shared)
         for group in self.groups:
             if group.order > 1:
                 group.turns = self.system.size - self.system.panels.position
         return True
 
+    def _elimination(self, backend: Backend, rows: Any, units: Array) -> Elimination:
+        assert self.gram is not None
+        return projection(self.gram, self.system, backend, rows, units)
+
     def _stack(self, split: SplitForm, backend: Backend) -> list[Reduction]:
         steps: list[Reduction] = [Chordal(split, self.covers, backend)] if self.covers else []
         split = steps[-1].reduced if steps else split
-        return [*steps, Stacking(split, self.groups, backend, self.equalities)]
+        return [*steps, Stacking(split, self.groups, backend, self.cache, self.equalities)]
 
     def __str__(self) -> str:
         words = [f"sparse Newton systems of order {self.system.size:,}"]

@@ -1,22 +1,34 @@
 """Which reductions a batch needs, and in what order."""
 
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
 from gpusdp._backend.interface import Backend
+from gpusdp._backend.trees import Array
 from gpusdp._model.guesses import ScaleRule, Units, find_units
 from gpusdp._problem.answer import Start
+from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.form import Form
 from gpusdp._reductions.blocks.sparsity import find_parts
 from gpusdp._reductions.blocks.splitting import SplitForm, Splitting
 from gpusdp._reductions.blocks.stacking import Stacking, find_groups
-from gpusdp._reductions.equalities.null_space import null_space
-from gpusdp._reductions.equalities.substitution import Eliminator, Equalities
+from gpusdp._reductions.equalities.null_space import Elimination, null_space
+from gpusdp._reductions.equalities.substitution import Equalities
 
-from .arrows import ArrowBlocks, Arrows, find_arrows, with_cones
+from .arrows import ArrowBlocks, find_arrows, with_cones
 from .base import Chain, Reduction
 from .equilibration import Equilibration
 from .padding import Padding, padded
 from .standard_form import StandardForm, as_lmi
+
+
+class Route(NamedTuple):
+    """Which of the optional reductions a batch may take. The planner takes those that pay."""
+
+    arrows_as_cones: bool = True  # an arrow block may become a second-order cone
+    splits_blocks: bool = True  # a block-diagonal block may become its independent parts
+    sparse_systems: bool = True  # the Newton system may be built and factored sparsely
+    cliques: bool = True  # with a sparse system, a block may have a chordal decomposition
 
 
 class Structure:
@@ -26,42 +38,45 @@ class Structure:
     completed_entries = 0  # of the blocks that are solved by their cliques
     system: Any = None  # the `SparseSystem` of Newton's method, unless that is dense
 
-    def __init__(
-        self,
-        form: Form,
-        keeps_arrows: bool = False,
-        splits: bool = True,
-        may_decompose: bool = True,
-    ) -> None:
-        """The last says whether a sparse structure that is made from this one may have cliques."""
-        self.may_decompose = may_decompose
+    def __init__(self, form: Form, route: Route | None = None) -> None:
+        self.route, self.cache = route or Route(), BatchCache()
         lmi = padded(as_lmi(form))
-        self.arrows = [] if keeps_arrows else find_arrows(lmi)
+        self.arrows = find_arrows(lmi) if self.route.arrows_as_cones else []
         arrows = [lmi.blocks[j] for own in self.arrows for j in own.blocks]
-        # The order of each, and whether its constraints are dense.
+        # The order of each arrow block, and whether its constraints are dense.
         self.arrow_shapes = [(b.order, not b.coefficients.is_sparse) for b in arrows]
-        self._shared_rows: dict[Arrows, Any] = {}
         if self.arrows:
-            lmi = with_cones(lmi, self.arrows, self._shared_rows)
+            lmi = with_cones(lmi, self.arrows, self.cache)
         self.n, self.has_equalities = lmi.n, lmi.E is not None
-        self.parts = find_parts(lmi, splits)
+        self.parts = find_parts(lmi, self.route.splits_blocks)
         self.groups = find_groups(lmi, self.parts)
-        self._eliminate = Eliminator(null_space, lmi.E is not None and lmi.E.ndim == 2)
+        self._shares_equalities = lmi.E is not None and lmi.E.ndim == 2
+
+    def _elimination(self, backend: Backend, rows: Any, units: Array) -> Elimination:
+        return null_space(backend, rows, units)
+
+    def _eliminate(self, backend: Backend, rows: Any, units: Array | None) -> Elimination:
+        """`rows` is E as an operator's data. No `units` means 1, which all chunks can share."""
+        if units is not None:
+            return self._elimination(backend, rows, units)
+        make = partial(self._elimination, backend, rows, backend.constant(1, rows.variables))
+        key = "dense equalities" if self.system is None else "sparse equalities"
+        return self.cache.get_if_shared(self._shares_equalities, key, make)
 
     def lmi_of(self, form: Form) -> Form:
         """The form whose parts and groups these are."""
-        return with_cones(padded(as_lmi(form)), self.arrows, self._shared_rows)
+        return with_cones(padded(as_lmi(form)), self.arrows, self.cache)
 
     def _split(self, chunk: Form, backend: Backend) -> list[Reduction]:
         steps: list[Reduction] = [StandardForm(chunk)] if chunk.standard else []
         steps.append(Padding(steps[-1].reduced if steps else chunk, backend))
         if self.arrows:
-            steps.append(ArrowBlocks(steps[-1].reduced, self.arrows, self._shared_rows, backend))
+            steps.append(ArrowBlocks(steps[-1].reduced, self.arrows, self.cache, backend))
         steps.append(Splitting(steps[-1].reduced, self.parts, backend))
         return steps
 
     def _stack(self, split: SplitForm, backend: Backend) -> list[Reduction]:
-        return [Stacking(split, self.groups, backend)]
+        return [Stacking(split, self.groups, backend, self.cache)]
 
     def stacked(
         self, chunk: Form, backend: Backend, guess: ScaleRule | Start

@@ -10,8 +10,8 @@ import numpy as np
 from gpusdp._backend.arrays import to_host
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._options.checked import PUBLIC, Options
-from gpusdp._options.kept import Kept
 from gpusdp._problem.answer import Start
+from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import per_problem
 from gpusdp._problem.problems import LMIProblem, Problem
@@ -29,11 +29,13 @@ from .tasks import solve_tasks, task_size
 WHOLE_TASK_SIZE = 256  # problems, below which splitting a batch costs more than it gains
 
 
-def checked_options(given: dict[str, Any], aim: float = 1.0, kept: Kept | None = None) -> Options:
+def checked_options(
+    given: dict[str, Any], aim: float = 1.0, cache: BatchCache | None = None
+) -> Options:
     for name in given:
         if name not in PUBLIC:
             raise TypeError(f"unknown option {name!r}; the options are {', '.join(PUBLIC)}")
-    return Options(**given, aim=aim, kept=kept)
+    return Options(**given, aim=aim, cache=cache)
 
 
 @overload

@@ -6,20 +6,20 @@ from functools import partial
 
 import numpy as np
 
-from gpusdp._attempts.runner import Attempter
+from gpusdp._attempts.runner import AttemptRunner
 from gpusdp._backend.arrays import convert_like, device_context
+from gpusdp._backend.failure import GpuFailure, guarded
 from gpusdp._backend.trees import Array
 from gpusdp._options.checked import Options
+from gpusdp._plan.route import route_for
 from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.result import Result
-from gpusdp._reductions.structure import Structure
 
 from .chunk import solve_chunk
 from .chunk_loop import ChunkLoop
 from .collect import Collector, is_host_data, with_numbers
-from .gpu_failure import GpuFailure, guarded, handed_to_cpu, warn_of
-from .jobs import Job
+from .gpu_failure import CpuFallback, warn_of
 from .unstarted import skips_the_rest, unstarted
 
 
@@ -36,20 +36,16 @@ def solve_form(
     collector = Collector(form.size, is_host_data(form))
     is_logged = options.verbose and form.batch is None
 
-    def solve(attempter: Attempter, chunk: Form, some: slice) -> None:
-        own = start if chunk.size == form.size else start.members(some)
-        collector.add(some.start, solve_chunk(attempter, chunk, own, is_logged))
+    loop = ChunkLoop(advance, gives_up)
 
-    loop = ChunkLoop(form, options, solve, advance, gives_up)
-    # Settings that speak of the blocks as matrices do not fit their cliques either.
-    is_literal = options.method._keeps_arrows()
-    try:
-        loop.run(lambda: Structure(form, is_literal, may_decompose=not is_literal))
-    except GpuFailure as failure:
-        done, job = loop.done, Job(form, start)
-        rest = job.part(slice(done, form.size)) if done else job
-        on_cpu = handed_to_cpu(rest, options, failure, collector.move_to_host)
-        collector.add(done, solve_form(*on_cpu, advance))
+    def solve_chunks(form: Form, start: Start, options: Options) -> None:
+        def solve(runner: AttemptRunner, chunk: Form, some: slice) -> None:
+            own = start if chunk.size == form.size else start.members(some)
+            collector.add(some.start, solve_chunk(runner, chunk, own, is_logged))
+
+        loop.run(form, route_for(options.method), options, solve)
+
+    CpuFallback(form, start, options).run(solve_chunks, rescue=collector.move_to_host)
     for some in _joined(loop.skipped):
         collector.move_to_host()
         collector.add(some.start, unstarted(form.members(some), options))

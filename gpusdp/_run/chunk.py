@@ -5,17 +5,17 @@ from dataclasses import replace
 import numpy as np
 
 from gpusdp._attempts.answers import CheckedAnswers
-from gpusdp._attempts.remedies import settle
-from gpusdp._attempts.runner import Approach, Attempter
+from gpusdp._attempts.attempt import Attempt
+from gpusdp._attempts.runner import AttemptRunner
+from gpusdp._attempts.settle import settle
 from gpusdp._backend.arrays import kind_of
 from gpusdp._backend.trees import map_arrays
-from gpusdp._methods.base import Method
 from gpusdp._methods.main_loop import Monitor
 from gpusdp._methods.primal_dual.homogeneous import Homogeneous
 from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.result import Result
-from gpusdp._problem.status import RAY_TOLERANCE, Status
+from gpusdp._problem.status import Status
 from gpusdp._reductions.zeroed import without_objective
 
 from .collect import result_of
@@ -24,28 +24,23 @@ from .reporting import Journal
 COSTLY_REPAIR = 30.0  # times tol; ordinary problems stay below this, and pay for no centring
 
 
-def _first_approach(method: Method, tol: float) -> Approach:
-    return Approach(method, min(float(tol), RAY_TOLERANCE))
-
-
 def _confirm_unbounded(
-    attempter: Attempter, chunk: Form, best: CheckedAnswers, monitor: Monitor
+    runner: AttemptRunner, chunk: Form, best: CheckedAnswers, monitor: Monitor
 ) -> None:
     """An improving ray shows unboundedness only if the problem is also feasible."""
     if not len(members := np.flatnonzero(best.verdict.status == Status.UNBOUNDED)):
         return
     some, spent = chunk.members(members), best.backend.take(best.iterations, members)
-    form, approach = without_objective(some), _first_approach(Homogeneous(), attempter.options.tol)
-    second = settle(
-        attempter.for_other(form), form, Start(), spent, approach, Monitor(monitor.expired)
-    )
+    form, attempt = without_objective(some), Attempt.first(Homogeneous(), Start(), runner.options)
+    unobserved = Monitor(monitor.expired)
+    second = settle(runner.for_changed_problems(form), form, attempt, spent, unobserved)
     is_in_doubt = ~second.having(Status.OPTIMAL)
     if is_in_doubt.any():  # a certificate of infeasibility, or the best point, serves the original
         status = second.verdict.status
         status = np.where(
             np.isin(status, (Status.OPTIMAL, Status.INACCURATE)), Status.STALLED, status
         )
-        second = attempter.judged(some, second.answer._replace(status=status))
+        second = runner.check(some, second.answer._replace(status=status))
     best.adopt_where(members, second, is_in_doubt)
 
 
@@ -55,13 +50,12 @@ def _violation_moves_objective(best: CheckedAnswers, tol: float) -> np.ndarray:
 
 
 def _centre(
-    attempter: Attempter, chunk: Form, best: CheckedAnswers, wanted: np.ndarray | bool
+    runner: AttemptRunner, chunk: Form, best: CheckedAnswers, wanted: np.ndarray | bool
 ) -> None:
     """A solution that has no central path near it stays as it is."""
     if len(members := np.flatnonzero(wanted & (best.verdict.status == Status.OPTIMAL))):
         some = chunk.members(members) if len(members) < chunk.size else chunk
-        solved = best.of_members(members)
-        new = attempter.judged(some, attempter.centred(some, solved.as_start(), solved.iterations))
+        new = runner.check(some, runner.centred(some, best.of_members(members)))
         best.adopt_where(members, new, new.verdict.status == Status.OPTIMAL)
 
 
@@ -74,18 +68,18 @@ def _result(chunk: Form, best: CheckedAnswers) -> Result:
     return result_of(chunk, best.verdict.status, report, iterations, backend.name)
 
 
-def solve_chunk(attempter: Attempter, chunk: Form, start: Start, logged: bool) -> Result:
+def solve_chunk(runner: AttemptRunner, chunk: Form, start: Start, logged: bool) -> Result:
     """The result has a batch axis. If `logged`, each iterate of its one problem is printed."""
-    backend, options = attempter.setup.backend, attempter.options
+    backend, options = runner.backend, runner.options
     journal = Journal(chunk.size, logged) if options.history or logged else None
     expired = None if options.time_limit is None else options.is_out_of_time
     start = map_arrays(lambda array: backend.asarray(array, kind_of(array) == "c"), start)
-    approach, monitor = _first_approach(options.method, options.tol), Monitor(expired, journal)
-    best = settle(attempter, chunk, start, backend.constant(0), approach, monitor)
-    _confirm_unbounded(attempter, chunk, best, monitor)
-    if options.center or options.method._is_default:
+    attempt, monitor = Attempt.first(options.method, start, options), Monitor(expired, journal)
+    best = settle(runner, chunk, attempt, backend.constant(0), monitor)
+    _confirm_unbounded(runner, chunk, best, monitor)
+    if options.center or options.method._traits.is_default:
         _centre(
-            attempter, chunk, best, options.center or _violation_moves_objective(best, options.tol)
+            runner, chunk, best, options.center or _violation_moves_objective(best, options.tol)
         )
     result = _result(chunk, best)
     return replace(result, history=journal.history()) if journal and options.history else result

@@ -1,82 +1,74 @@
-"""Plans a batch, and takes its chunks through some work on the planned backend and threads."""
+"""Prepares a batch, and runs some work on each of its chunks, with the planned threads."""
 
 from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
-from gpusdp._attempts.runner import Attempter, Setup
+from gpusdp._attempts.runner import AttemptRunner
+from gpusdp._backend.failure import guarded
 from gpusdp._backend.threads.blas_gate import in_blas
 from gpusdp._backend.threads.blas_threads import blas_threads
 from gpusdp._backend.threads.team import run_tasks
 from gpusdp._options.checked import Options
-from gpusdp._plan.plan import make_plan
+from gpusdp._plan.prepared import prepare
 from gpusdp._problem.form import Form
-from gpusdp._reductions.structure import Structure
+from gpusdp._reductions.structure import Route
 
-from .gpu_failure import guarded
 from .uploads import ChunkSource, chunk_source
 
-Work = Callable[[Attempter, Form, slice], None]  # given a chunk, and its place in the batch
+Work = Callable[[AttemptRunner, Form, slice], None]  # it gets a chunk, and its place in the batch
 
 
 class ChunkLoop:
-    def __init__(
-        self,
-        form: Form,
-        options: Options,
-        work: Work,
-        advance: Callable[[int], None],
-        gives_up: Callable[[], bool] = lambda: False,
-    ) -> None:
-        self.gives_up, self.skipped = gives_up, list[slice]()  # once it holds, no chunk starts
-        self.form, self.options, self.work, self.advance = form, options, work, advance
-        self.done = 0  # with one worker, as on a GPU: the problems before this have finished
-        self.largest, self.may_fall_back = form.size, False  # until there is a plan
+    """After a `GpuFailure`, a second `run` goes on from the first unfinished problem."""
 
-    def run(self, find_structure: Callable[[], Structure]) -> None:
-        form, options, is_auto = self.form, self.options, self.options.backend == "auto"
-        with guarded(is_auto and form.gpu is not None):
-            structure = options.made("structure", find_structure)
-        plan = options.made("plan", lambda: make_plan(form, structure, options))
-        structure = plan.sparse or structure
-        backend, size, self.largest = plan.backend, form.size, plan.chunk_size
-        self.may_fall_back = is_auto and backend.is_on_gpu
+    def __init__(
+        self, advance: Callable[[int], None], gives_up: Callable[[], bool] = lambda: False
+    ) -> None:
+        self.advance, self.gives_up = advance, gives_up  # once `gives_up` holds, no chunk starts
+        self.skipped = list[slice]()
+        self._finished = 0  # with one worker, as on a GPU: the problems before this are done
+
+    def run(self, form: Form, route: Route, options: Options, work: Work) -> None:
+        prepared = options.cached("prepared", lambda: prepare(form, route, options))
+        backend, plan, size = prepared.backend, prepared.plan, form.size
+        self._largest = plan.chunk_size
         if options.verbose:
-            print(f"gpusdp on {backend.name}, with {options.method}\n{structure}")
+            print(f"gpusdp on {backend.name}, with {options.method}\n{prepared.structure}")
         with (
             backend.activated(),
             blas_threads(plan.blas_threads),
             chunk_source(form, backend) as source,
         ):
-            with np.errstate(all="ignore"), guarded(self.may_fall_back):
-                setup = options.made("setup", lambda: Setup(form, structure, backend, options))
-            work = partial(self._work, Attempter(setup, options), source)
+            run_range = partial(self._run_range, work, AttemptRunner(prepared, options), source)
             if plan.workers == 1:
-                work(0, size)
+                run_range(self._finished, size)
             else:
                 step = plan.chunk_size
-                starts = range(0, size, step)
+                firsts = range(self._finished, size, step)
                 with in_blas(False):
-                    run_tasks(lambda k: work(k, min(size, k + step)), starts, plan.workers)
+                    run_tasks(lambda k: run_range(k, min(size, k + step)), firsts, plan.workers)
 
-    def _work(self, attempter: Attempter, source: ChunkSource, first: int, end: int) -> None:
+    def _run_range(
+        self, work: Work, runner: AttemptRunner, source: ChunkSource, first: int, end: int
+    ) -> None:
         while first < end:
             if self.gives_up():
                 self.skipped.append(slice(first, end))
                 return
-            count = min(self.largest, end - first)
-            with guarded(self.may_fall_back):
+            count = min(self._largest, end - first)
+            with guarded(runner.options.backend == "auto" and runner.backend.is_on_gpu):
                 try:
                     some = slice(first, first + count)
                     with np.errstate(all="ignore"), in_blas():
                         # The chunk is held until the device has finished with it.
-                        self.work(attempter, source(some), some)
+                        work(runner, source(some), some)
                 except MemoryError:
                     if count == 1:
                         raise
-                    self.largest = (count + 1) // 2  # finished chunks are kept
+                    self._largest = (count + 1) // 2  # finished chunks are kept
                     continue
-            self.done = first = first + count
+            self._finished = first = first + count
             with in_blas(False):
                 self.advance(count)

@@ -11,6 +11,7 @@ from gpusdp._backend.arrays import (
     device_context,
     gpu_number,
     is_on_gpu,
+    is_on_host,
     new_like,
     pick_members,
     to_host,
@@ -135,7 +136,3 @@ def merged(parts: list[tuple[np.ndarray, Result]], on_host: bool = False) -> Res
 
 def is_host_data(form: Form) -> bool:
     return all(is_on_host(array) for array, _ in form.arrays())
-
-
-def is_on_host(array: Array) -> bool:
-    return isinstance(array, np.ndarray) or not hasattr(array, "__dlpack__")

@@ -1,37 +1,17 @@
 """Under backend="auto", the CPU finishes what a failing GPU leaves."""
 
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import TypeVar
+from collections.abc import Callable
+from typing import Any, TypeVar
 
-from gpusdp._backend.cupy.probe import NoSuchDevice
+from gpusdp._backend.arrays import to_host
+from gpusdp._backend.failure import GpuFailure, guarded
+from gpusdp._backend.trees import map_arrays
 from gpusdp._options.checked import Options
-from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 
-from .jobs import Job
-
 Done = TypeVar("Done")
-
-
-class GpuFailure(Exception):
-    """Its cause is what went wrong. It never reaches the caller."""
-
-
-@contextmanager
-def _catching() -> Iterator[None]:
-    try:
-        yield
-    except (GpuFailure, NoSuchDevice):
-        raise
-    except Exception as error:  # CuPy's share no narrower base, and one of ours will come again
-        raise GpuFailure from error
-
-
-def guarded(is_optional: bool) -> AbstractContextManager[None]:
-    """For work on a GPU. If that GPU is optional, any error becomes a `GpuFailure`."""
-    return _catching() if is_optional else nullcontext()
+Step = Callable[[Form, Any, Options], Done]
 
 
 def warn_of(failure: GpuFailure, consequence: str) -> None:
@@ -39,32 +19,38 @@ def warn_of(failure: GpuFailure, consequence: str) -> None:
     warnings.warn(f"the GPU failed ({cause}), so {consequence}", RuntimeWarning, stacklevel=2)
 
 
-def handed_to_cpu(
-    job: Job, options: Options, failure: GpuFailure, rescue: Callable[[], None] = lambda: None
-) -> tuple[Form, Start, Options]:
-    """The arguments for solving it there. `rescue` fetches what else the GPU holds."""
-    try:
-        job = job.on_host()
-        rescue()
-    except Exception as error:
-        raise RuntimeError(
-            f"the GPU failed ({failure.__cause__}), and the data on it cannot be read for the CPU"
-        ) from error
-    warn_of(failure, "the CPU finishes the batch")
-    return job.form(), job.start, options.for_part(backend="numpy", device=None)
+class CpuFallback:
+    """Runs steps on a batch, and moves the batch to the CPU for good if its GPU fails.
 
+    A step takes the form, a tree of other arrays that go with its problems, and the options.
+    """
 
-class Surviving:
-    """A batch whose data may be on a GPU, for steps that the CPU does again if that fails."""
+    def __init__(self, form: Form, others: Any, options: Options) -> None:
+        self.given = form, others, options
 
-    def __init__(self, form: Form, start: Start, options: Options) -> None:
-        self.given = form, start, options
-
-    def run(self, step: Callable[[Form, Start, Options], Done]) -> Done:
-        form, start, options = self.given
+    def run(self, step: Step[Done], rescue: Callable[[], None] = lambda: None) -> Done:
+        """Runs the step again after a `GpuFailure`. `rescue` fetches what else the GPU holds."""
         try:
-            with guarded(options.backend == "auto" and form.gpu is not None):
-                return step(*self.given)
+            return step(*self.given)
         except GpuFailure as failure:
-            self.given = handed_to_cpu(Job(form, start), options, failure)
+            form, others, options = self.given
+            try:
+                form, others = form.moved_to_host(), map_arrays(to_host, others)
+                rescue()
+            except Exception as error:
+                raise RuntimeError(
+                    f"the GPU failed ({failure.__cause__}), "
+                    "and the data on it cannot be read for the CPU"
+                ) from error
+            warn_of(failure, "the CPU finishes the batch")
+        self.given = form, others, options.for_part(backend="numpy", device=None)
         return step(*self.given)
+
+    def run_guarded(self, step: Step[Done]) -> Done:
+        """Runs a step that works on the caller's arrays directly, and has no guard of its own."""
+
+        def guarded_step(form: Form, others: Any, options: Options) -> Done:
+            with guarded(options.backend == "auto" and form.gpu is not None):
+                return step(form, others, options)
+
+        return self.run(guarded_step)

@@ -5,15 +5,12 @@ from typing import Any, NamedTuple
 from gpusdp._backend.arrays import to_host
 from gpusdp._backend.trees import map_arrays
 from gpusdp._methods.base import Method
-from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._options.checked import Options
-from gpusdp._problem.answer import Start
+from gpusdp._problem.answer import Start, StartKind
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import per_problem, solution_of
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.recipe import Recipe
-
-from .collect import is_on_host
 
 
 class Job(NamedTuple):
@@ -30,10 +27,7 @@ class Job(NamedTuple):
         return Job(some, self.start.members(chosen))
 
     def on_host(self) -> "Job":
-        source = self.source
-        if isinstance(source, Form):
-            arrays = [a if is_on_host(a) else to_host(a) for a, _ in source.arrays()]
-            source = source.with_arrays(arrays, source.batch)._replace(like=None)
+        source = self.source.moved_to_host() if isinstance(self.source, Form) else self.source
         return Job(source, map_arrays(to_host, self.start))
 
     def form(self) -> Form:
@@ -58,7 +52,9 @@ def job_of(problem: Any, options: Options, place: str = "problem", warm: Any = N
     if warm is not None:
         start = solution_of(shapes, warm, "start")
         # Without its matrices, nothing shows whether it is near a solution.
-        return job if start.dual is None else job._replace(start=start._replace(is_warm=True))
+        return (
+            job if start.dual is None else job._replace(start=start._replace(kind=StartKind.WARM))
+        )
     if point is None:
         return job
     return job._replace(start=Start(per_problem(shapes, "start", point, shapes.n)))
@@ -66,8 +62,8 @@ def job_of(problem: Any, options: Options, place: str = "problem", warm: Any = N
 
 def require_cones(form: Form, method: Method) -> None:
     for j, block in enumerate(form.blocks):
-        if not block.cone.is_symmetric and not method._takes_exponential_cones():
-            name = "analytic_center" if isinstance(method, AnalyticCentre) else repr(method)
+        if not block.cone.is_symmetric and not method._traits.takes_nonsymmetric_cones:
+            name = "analytic_center" if method._traits.finds_centre else repr(method)
             raise ValueError(
                 f"block {j} has {block.cone.name} cones, which {name} cannot take; "
                 "the default method and 'path-following' can"

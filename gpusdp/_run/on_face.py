@@ -8,6 +8,7 @@ from functools import partial
 
 import numpy as np
 
+from gpusdp._attempts.answers import outranks
 from gpusdp._backend.arrays import convert_like, is_on_gpu, namespace_of, to_host
 from gpusdp._backend.kernels import best_build
 from gpusdp._backend.placement import backend_for
@@ -20,7 +21,6 @@ from gpusdp._faces.proof.face import Face
 from gpusdp._faces.proof.steps import steps_text
 from gpusdp._faces.search.batch import face_groups, slabs
 from gpusdp._faces.search.screening import screen_for_like
-from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._options.checked import OnFace, Options
 from gpusdp._plan.cost import cpu_seconds
 from gpusdp._problem.answer import Answer, Start
@@ -28,12 +28,12 @@ from gpusdp._problem.form import Form
 from gpusdp._problem.given import field_names
 from gpusdp._problem.placement import backend_of, on_host, on_one_device
 from gpusdp._problem.result import Result
-from gpusdp._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, ordinary
+from gpusdp._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, numbers_of, ordinary
 from gpusdp._reductions.face import FacialReduction
 
 from .batch import solve_form
 from .collect import merged, picked, result_of, with_numbers
-from .gpu_failure import Surviving
+from .gpu_failure import CpuFallback
 
 # Two optimal values differ by a few tol if both are right, and by its root or more if one is not.
 AGREEMENT = 10.0
@@ -50,25 +50,27 @@ def solve_batch(
 ) -> Result:
     """As `solve_form`, which it is unless a problem has a face."""
     method = options.method
-    is_literal = isinstance(method, AnalyticCentre) or method._stalls_by_design
+    is_literal = method._traits.finds_centre or method._traits.stalls_by_design
     if is_literal or not form.size or not form.n or all(b.is_vector for b in form.blocks):
         return solve_form(form, start, options, advance)
-    batch = Surviving(form, start, options)
+    batch = CpuFallback(form, start, options)
     with np.errstate(all="ignore"):
-        groups = batch.run(_groups)
+        groups = batch.run_guarded(_groups)
         if not groups:
             return solve_form(*batch.given, advance)
         parts, is_plain = list[Part](), np.ones(form.size, bool)
         for members, face in groups:
             if options.is_out_of_time():
                 break
-            parts.append((members, batch.run(partial(_solve_on, face, members))))
+            parts.append((members, batch.run_guarded(partial(_solve_on, face, members))))
             is_plain[members] = False
             advance(len(members))
     for slab in slabs(form):
         if len(members := slab.start + np.flatnonzero(is_plain[slab])):
-            parts.append((members, solve_form(*batch.run(partial(_some, members)), advance)))
-    return batch.run(lambda *given: merged(parts, on_host=given[0].gpu is None))
+            parts.append(
+                (members, solve_form(*batch.run_guarded(partial(_some, members)), advance))
+            )
+    return batch.run_guarded(lambda *given: merged(parts, on_host=given[0].gpu is None))
 
 
 def _groups(form: Form, start: Start, options: Options) -> list[tuple[np.ndarray, Face]]:
@@ -103,9 +105,9 @@ def _solve_on(
 
 def _is_plain(form: Form, options: Options) -> bool:
     """Whether what earlier solves have kept shows that the problem has no face."""
-    if options.kept is None:
+    if options.cache is None:
         return False
-    return not options.made("screen", lambda: screen_for_like(form))(form)
+    return not options.cached("screen", lambda: screen_for_like(form))(form)
 
 
 class FaceSolve:
@@ -131,8 +133,12 @@ class FaceSolve:
         options = replace(options, on_face=self._finding(on_face, is_proven))
         posed = self._solve(solve_form, self.form, self.start, options)
         posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
-        stands = ~is_proven | (posed.status == ordinary(restored.status))
-        parts = ((np.flatnonzero(stands), posed), (np.flatnonzero(~stands), restored))
+        # The face's claim is the more reliable, so a different claim as posed does not compete.
+        is_refuted = is_proven & (posed.status != ordinary(restored.status))
+        of_posed = np.where(is_refuted, Status.DISCARDED, numbers_of(posed.status))
+        of_face = np.where(is_proven, numbers_of(restored.status), Status.DISCARDED)
+        face_wins = outranks(of_face, of_posed)
+        parts = ((np.flatnonzero(~face_wins), posed), (np.flatnonzero(face_wins), restored))
         return merged([(own, picked(r, own)) for own, r in parts if len(own)])
 
     def _finding(self, on_face: Result, is_proven: np.ndarray) -> OnFace:
@@ -172,7 +178,7 @@ class FaceSolve:
     def _solve_on_face(self) -> Result:
         method = self.options.method
         if not self.is_own_side:  # the claim needs an interior point, which path-following gives
-            method = method._fallback() or method
+            method = method._fallback()
         options = self.options.for_part(method=method, matrices=True)
         if options.verbose:
             print(f"gpusdp found a face without {(~self.face.kept).sum()} of the blocks' rows")

@@ -11,6 +11,7 @@ from gpusdp._backend.memory import host_memory
 from gpusdp._options.checked import Options
 from gpusdp._plan.cost import structure_seconds
 from gpusdp._plan.plan import gpu_piece
+from gpusdp._plan.route import route_for
 from gpusdp._problem.infinite import finite, infinite_rows
 from gpusdp._problem.placement import on_host
 from gpusdp._problem.recipe import Recipe
@@ -47,7 +48,7 @@ def task_size(job: Job, options: Options) -> int:
     numbers = sum(array.size for array, ndim in sample.arrays() if array.ndim > ndim)
     numbers += 2 * options.matrices * sample.block_entries + sample.n + 20
     cores = options.threads or (1 if options.executor else usable_cores())
-    structure = Structure(on_host(sample), options.method._keeps_arrows())
+    structure = Structure(on_host(sample), route_for(options.method))
     by_memory, by_time = TASK_BYTES / (8 * numbers), TASK_SECONDS / structure_seconds(structure)
     limit = max(cores, int(cores * min(by_memory, by_time)))
     # The backend is chosen for the whole source, since a piece of that size would starve a GPU.

@@ -10,7 +10,7 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from gpusdp._options.kept import Kept
+from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.given import solution_of
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.result import Result
@@ -30,7 +30,7 @@ class _Loop:
         values = Values(table, np.arange(len(table)) < len(table) - 1, is_sample=True)
         self.translation = translate(program, values)
         self.first: Problem | None = None  # of the solves that have the present zeros and arrows
-        self.zeros, self.arrows, self.kept = b"", list[Arrows](), Kept()
+        self.zeros, self.arrows, self.cache = b"", list[Arrows](), BatchCache()
 
     def solve(
         self, table: np.ndarray, given: dict[str, Any], start: Result | None
@@ -43,7 +43,7 @@ class _Loop:
             )
         else:
             result = self.translation.solve(
-                problem, table, checked_options(given, AIM, self.kept), start
+                problem, table, checked_options(given, AIM, self.cache), start
             )
             result = result[0] if is_batch else result
         found = self.translation.solution(result, table)
@@ -63,7 +63,7 @@ class _Loop:
                 form = form.with_arrays([array for array, _ in known], 1)
                 if not self.arrows or find_arrows(padded(form)) == self.arrows:
                     return self.first._from_form(form)
-        self.first, self.kept = self.translation.problem(arrays), Kept()
+        self.first, self.cache = self.translation.problem(arrays), BatchCache()
         self.arrows = find_arrows(padded(self.first._form))
         self.zeros = _zeros([a for a, ndim in self.first._form.arrays() if a.ndim > ndim]) or b""
         return self.first

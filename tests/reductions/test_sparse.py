@@ -12,7 +12,7 @@ from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._backend.sparse.elimination import edges_of, minimum_degree, supernodes
 from gpusdp._backend.sparse.panels import WIDEST, Panels
-from gpusdp._plan import paths
+from gpusdp._plan import route
 from gpusdp._reductions.equalities import projection
 from tests.checks import assert_proven
 from tests.conftest import ROOT
@@ -234,7 +234,7 @@ def test_a_batch_of_short_chains_is_solved_sparsely(has_kernels, capsys):
 
 
 def test_a_dense_attempt_follows_a_sparse_one_that_fails(has_kernels, monkeypatch, capsys):
-    monkeypatch.setattr(paths, "SETUP_SECONDS", -1.0)
+    monkeypatch.setattr(route, "SETUP_SECONDS", -1.0)
     monkeypatch.setattr(projection, "RANK_TOLERANCE", 0.9)  # so rows are taken for dependent
     problem = chain(20, equalities=["short"])
     assert_proven(problem, gpusdp.solve(problem, verbose=True), "optimal")
@@ -242,7 +242,7 @@ def test_a_dense_attempt_follows_a_sparse_one_that_fails(has_kernels, monkeypatc
 
 
 def test_a_gpu_leaves_a_sparse_problem_to_the_cpu(has_kernels, cupy_double, slow_cpu, monkeypatch):
-    monkeypatch.setattr(paths, "SQUARE_SECONDS", 1.0)
+    monkeypatch.setattr(route, "SQUARE_SECONDS", 1.0)
     problem = differences(32)
     on_device = LMIProblem(
         cupy_double.asarray(problem.c), problem.A0, problem.A, problem.E, problem.f

@@ -7,10 +7,10 @@ from gpusdp._backend.trees import Array
 from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._cones.stacks import Stacks
 from gpusdp._methods import measures
-from gpusdp._methods.base import Assessment, Goal, Method, Point, Stage, Stop
+from gpusdp._methods.base import Assessment, Goal, Method, Point, Stage, Stop, Traits
 from gpusdp._methods.start import point_near, warm_point, warm_ray
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Start
+from gpusdp._problem.answer import Start, StartKind
 from gpusdp._problem.settings import (
     check_choice,
     check_positive,
@@ -58,26 +58,23 @@ class Homogeneous(Method):
     def _stages(self) -> tuple[Stage, ...]:
         return (HomogeneousStage(self.algorithm, self.direction, optional_float(self.rho)),)
 
-    def _fallback(self) -> Method | None:
+    def _fallback(self) -> Method:
         """Residuals here fall only as fast as mu. Separate full steps can remove them outright."""
-        return PathFollowing(direction=self.direction) if self._is_practical() else None
+        return PathFollowing(direction=self.direction) if self._traits.is_default else self
 
-    def _is_practical(self) -> bool:
-        """False for the settings that are there to repeat the paper, whatever the direction."""
-        return self.algorithm == "mehrotra" and self.rho is None
-
-    def _takes_exponential_cones(self) -> bool:
-        """The other algorithms' neighbourhoods, and rho's bound, are for self-dual cones."""
-        return self._is_practical()
-
-    def _takes_sparse_systems(self) -> bool:
-        return not self._expands_constraints()
-
-    def _keeps_arrows(self) -> bool:
-        return not self._is_practical()
-
-    def _expands_constraints(self) -> bool:
-        return DIRECTIONS[self.direction].expands_constraints
+    @property
+    def _traits(self) -> Traits:
+        # The other settings repeat the paper. Their neighbourhoods, and rho's bound, hold only for
+        # symmetric cones.
+        is_default = self.algorithm == "mehrotra" and self.rho is None
+        expands = DIRECTIONS[self.direction].expands_constraints
+        return Traits(
+            takes_nonsymmetric_cones=is_default,
+            takes_sparse_systems=not expands,
+            needs_blocks_as_posed=not is_default,
+            expands_constraints=expands,
+            is_default=is_default,
+        )
 
 
 @dataclass(frozen=True)
@@ -92,7 +89,7 @@ class HomogeneousStage(Stage):
             return iterate_at(
                 model, Point(model.c * 0, cones.identity(), cones.identity(), one, one)
             )
-        if start.dual is not None and not start.is_warm:
+        if start.kind is StartKind.RESUMED:
             point, mu = point_near(model, start)
             return iterate_at(model, point._replace(kappa=mu))
         slack, dual = model.natural_slack(), model.natural_dual(scales.mu)

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._methods import measures
-from gpusdp._methods.base import Assessment, Goal, Method, Point, Stage, Stop
+from gpusdp._methods.base import Assessment, Goal, Method, Point, Stage, Stop, Traits
 from gpusdp._methods.start import point_near, warm_point
 from gpusdp._model.model import Model
-from gpusdp._problem.answer import Start
+from gpusdp._problem.answer import Start, StartKind
 from gpusdp._problem.settings import (
     check_choice,
     check_positive,
@@ -46,17 +46,15 @@ class PathFollowing(Method):
     def _stages(self) -> tuple[Stage, ...]:
         return (PathFollowingStage(self.direction, optional_float(self.start_scale)),)
 
-    def _takes_exponential_cones(self) -> bool:
-        return True
-
-    def _takes_sparse_systems(self) -> bool:
-        return not self._expands_constraints()
-
-    def _keeps_arrows(self) -> bool:
-        return self.start_scale is not None
-
-    def _expands_constraints(self) -> bool:
-        return DIRECTIONS[self.direction].expands_constraints
+    @property
+    def _traits(self) -> Traits:
+        expands = DIRECTIONS[self.direction].expands_constraints
+        return Traits(
+            takes_nonsymmetric_cones=True,
+            takes_sparse_systems=not expands,
+            needs_blocks_as_posed=self.start_scale is not None,
+            expands_constraints=expands,
+        )
 
 
 @dataclass(frozen=True)
@@ -66,7 +64,7 @@ class PathFollowingStage(Stage):
 
     def start(self, model: Model, start: Start) -> Iterate:
         cones, scales, constant = model.cones, model.scales, model.backend.constant
-        if start.dual is not None and not start.is_warm:
+        if start.kind is StartKind.RESUMED:
             return iterate_at(model, point_near(model, start)[0])
         if self.start_scale is None:
             slack = model.natural_slack(START_FACTOR)

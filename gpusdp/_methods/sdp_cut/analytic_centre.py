@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks, each
-from gpusdp._methods.base import Assessment, Goal, Method, Point, Proposal, Stage, Stop
+from gpusdp._methods.base import Assessment, Goal, Method, Point, Proposal, Stage, Stop, Traits
 from gpusdp._model.model import Model
 from gpusdp._problem.answer import Start
 from gpusdp._problem.status import Status
@@ -110,6 +110,10 @@ class Centring(Stage):
 @dataclass(frozen=True)
 class AnalyticCentre(Method):
     """For a problem whose cost is 0, and a guide that has weights."""
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits(finds_centre=True)
 
     def _stages(self) -> tuple[Stage, ...]:
         return PhaseOne(Variant(), 0.0), Centring()

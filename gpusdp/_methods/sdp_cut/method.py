@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from gpusdp._cones.semidefinite import DERIVATIVES
-from gpusdp._methods.base import Method, Stage
+from gpusdp._methods.base import Method, Stage, Traits
 from gpusdp._problem.settings import (
     check_choice,
     check_positive,
@@ -65,8 +65,12 @@ class Cut(Method):
         return self.weight is not None or self.epsilon is not None
 
     @property
-    def _stalls_by_design(self) -> bool:  # type: ignore[override]
-        return self._is_published or self.stol is not None
+    def _traits(self) -> Traits:
+        return Traits(
+            needs_blocks_as_posed=self != Cut(),
+            expands_constraints=self.derivatives != "symmetric",
+            stalls_by_design=self._is_published or self.stol is not None,
+        )
 
     def _stages(self) -> tuple[Stage, ...]:
         variant = Variant(self.line_search, self.derivatives, self.hessian_repair)
@@ -80,9 +84,3 @@ class Cut(Method):
 
     def _warm_stages(self) -> tuple[Stage, ...]:
         return Reentry(), *self._stages()
-
-    def _keeps_arrows(self) -> bool:
-        return self != Cut()
-
-    def _expands_constraints(self) -> bool:
-        return self.derivatives != "symmetric"

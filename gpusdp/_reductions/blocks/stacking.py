@@ -4,6 +4,7 @@ Equalities become the rows of a last stack, whose cone is {0}.
 """
 
 from collections import defaultdict
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -18,8 +19,9 @@ from gpusdp._cones.table import cone_factory
 from gpusdp._cones.zero import Zero
 from gpusdp._model.constraints import StackedData
 from gpusdp._model.model import Data
-from gpusdp._model.operators import DenseData, SparseData
+from gpusdp._model.operators import DenseData, OperatorData, SparseData
 from gpusdp._problem.answer import Answer, Start
+from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.cone_types import NONNEGATIVE, ConeType
 from gpusdp._problem.form import Block, Form
 from gpusdp._reductions.base import Reduction
@@ -50,7 +52,6 @@ class Group:
         self.blocks = sum(len(part.rows) for part in parts.values())
         self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
         self.turns: np.ndarray | None = None  # for its `Pattern`
-        self._shared: DenseData | SparseData | None = None
         self._absorbed: Group | None = None
 
     def absorbing(self, shared: "Group") -> "Group":
@@ -81,24 +82,17 @@ class Group:
     def pattern(self) -> Pattern:
         return Pattern((self.n, self.blocks, self.order), self.entries, self.turns)
 
-    def operator(self, backend: Backend, pieces: list[Piece]) -> DenseData | SparseData:
-        """What the batch shares is loaded only once."""
-        if self._shared is not None:
-            return self._shared
-        operator: DenseData | SparseData
-        if self.is_sparse:
-            values = backend.join([piece.nonzero_coefficients(backend) for piece in pieces])
-            values = (
-                values if values.shape[1] else backend.asarray(backend.constant(0), self.is_complex)
-            )
-            operator = SparseData.from_entries(backend, self.pattern, values)
-        else:
-            operator = DenseData(
-                backend.merge_dense([p.dense_coefficients(backend) for p in pieces])
-            )
-        if self.is_shared:
-            self._shared = operator
-        return operator
+    def operator(self, backend: Backend, pieces: list[Piece], cache: BatchCache) -> OperatorData:
+        """Loads the constraints onto the backend: only once, if the batch shares them."""
+        return cache.get_if_shared(self.is_shared, self, partial(self._load, backend, pieces))
+
+    def _load(self, backend: Backend, pieces: list[Piece]) -> OperatorData:
+        if not self.is_sparse:
+            return DenseData(backend.merge_dense([p.dense_coefficients(backend) for p in pieces]))
+        values = backend.join([piece.nonzero_coefficients(backend) for piece in pieces])
+        if not values.shape[1]:
+            values = backend.asarray(backend.constant(0), self.is_complex)
+        return SparseData.from_entries(backend, self.pattern, values)
 
 
 def _alike(blocks: tuple[Block, ...], parts: list[Part]) -> dict[StackKey, dict[int, Part]]:
@@ -153,6 +147,7 @@ class Stacking(Reduction):
         form: SplitForm,
         groups: list[Group],
         backend: Backend,
+        cache: BatchCache,
         equalities: Group | None = None,
     ) -> None:
         """Given a group for them, the equalities stay sparse."""
@@ -162,7 +157,7 @@ class Stacking(Reduction):
         for group in groups:
             pieces = [form.pieces[index] for index in group.parts]
             constants.append(backend.join([piece.constant(backend) for piece in pieces]))
-            operators.append(group.operator(backend, pieces))
+            operators.append(group.operator(backend, pieces, cache))
         if form.E is not None:
             cones.append(Zero)
             constants.append(-backend.load(form.f, 1)[..., None, None])
@@ -171,7 +166,7 @@ class Stacking(Reduction):
                 operators.append(DenseData((rows.mT[..., None, None],)))
             else:
                 piece = Piece(equality_block(form.E, form.f), equalities.parts[0])
-                operators.append(equalities.operator(backend, [piece]))
+                operators.append(equalities.operator(backend, [piece], cache))
         self.reduced = Data(
             backend.load(form.c, 1),
             tuple(cones),

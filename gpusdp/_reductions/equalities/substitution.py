@@ -26,22 +26,6 @@ from .null_space import Elimination
 BESIDE_SIDES, BESIDE_TERMS, EMPTY_ROW_ROUNDING = 1e-9, 1e-11, 1e-14
 
 
-class Eliminator:
-    """For one batch. If that shares E, it keeps the elimination from chunk to chunk."""
-
-    def __init__(self, make: Callable[[Backend, Any, Array], Elimination], is_shared: bool) -> None:
-        self.make, self.is_shared = make, is_shared
-        self._kept: Elimination | None = None
-
-    def __call__(self, backend: Backend, rows: Any, units: Array | None) -> Elimination:
-        """`rows` is E as an operator's data. No `units` means 1."""
-        if units is not None:
-            return self.make(backend, rows, units)
-        found = self._kept or self.make(backend, rows, backend.constant(1, rows.variables))
-        self._kept = found if self.is_shared else None
-        return found
-
-
 class _Equalities(NamedTuple):
     f: Array
     natural: Array  # (B, n): about how large each variable is
@@ -137,7 +121,7 @@ class Equalities(Reduction):
         found: Units,
         backend: Backend,
         certifies: bool,
-        eliminate: Eliminator,
+        eliminate: Callable[[Backend, Any, Array | None], Elimination],
     ) -> None:
         """Unless it `certifies`, equalities that contradict each other are met as far as can be."""
         (data, has_own_units), scales, xp = found, found.data.scales, backend.xp

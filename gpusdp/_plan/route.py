@@ -2,10 +2,11 @@
 
 from typing import NamedTuple
 
+from gpusdp._methods.base import Method
 from gpusdp._problem.form import Form
 from gpusdp._reductions.chordal.cliques import Clique, find_cliques
 from gpusdp._reductions.sparse_structure import SparseStructure
-from gpusdp._reductions.structure import Structure
+from gpusdp._reductions.structure import Route, Structure
 
 from .cost import (
     BLOCK_PRODUCTS,
@@ -36,6 +37,17 @@ MOST_DENSE_ROWS = 0.5  # for each variable; with more, a sparse system's border 
 class Path(NamedTuple):
     structure: SparseStructure
     gain: float  # the dense path's time over its own
+
+
+def route_for(method: Method) -> Route:
+    """Returns the reductions that this method allows."""
+    traits = method._traits
+    may_change_blocks = not traits.needs_blocks_as_posed
+    return Route(
+        arrows_as_cones=may_change_blocks,
+        sparse_systems=traits.takes_sparse_systems,
+        cliques=may_change_blocks,
+    )
 
 
 def _system_seconds(structure: Structure) -> float:
@@ -88,7 +100,7 @@ def _may_be_sparse(dense: Structure) -> bool:
     return all(part.order == 1 for part in unlisted) and rows <= MOST_DENSE_ROWS * dense.n
 
 
-def sparse_path(form: Form, dense: Structure, cost: Cost, with_cliques: bool) -> Path | None:
+def sparse_path(form: Form, dense: Structure, cost: Cost) -> Path | None:
     """The best that there is, if the cost model says that it wins."""
     if dense.n < LEAST_VARIABLES and all(group.order < LEAST_ORDER for group in dense.groups):
         return None
@@ -96,16 +108,14 @@ def sparse_path(form: Form, dense: Structure, cost: Cost, with_cliques: bool) ->
     to_beat = WINNING_SHARE * seconds - SETUP_SECONDS / iterations
     if to_beat * iterations < SETUP_SECONDS:  # a search that finds nothing would show
         return None
-    return _best_path(form, dense, with_cliques, seconds, to_beat)
+    return _best_path(form, dense, seconds, to_beat)
 
 
-def _best_path(
-    form: Form, dense: Structure, with_cliques: bool, seconds: float, to_beat: float
-) -> Path | None:
+def _best_path(form: Form, dense: Structure, seconds: float, to_beat: float) -> Path | None:
     """Both times are for an iteration."""
     best, iterations = None, TYPICAL_ITERATIONS * form.size
     lmi, choices = dense.lmi_of(form), list[dict[int, list[Clique]]]()
-    if with_cliques and (cliques := _cliques(lmi, dense)):
+    if dense.route.cliques and (cliques := _cliques(lmi, dense)):
         choices.append(cliques)
     if dense.n >= LEAST_VARIABLES and _may_be_sparse(dense):
         choices.append({})

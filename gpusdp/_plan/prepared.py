@@ -1,0 +1,79 @@
+"""All that is worked out once for a batch, before its first chunk is solved."""
+
+import sys
+from dataclasses import replace
+
+import numpy as np
+
+from gpusdp._backend.cupy.probe import BackendUnavailable
+from gpusdp._backend.failure import guarded
+from gpusdp._backend.interface import Backend
+from gpusdp._backend.kernels import NOT_BUILT
+from gpusdp._backend.precision import Precision
+from gpusdp._certify.verdict import Certifier
+from gpusdp._options.checked import Options
+from gpusdp._problem.form import Form
+from gpusdp._reductions.sparse_structure import SparseStructure
+from gpusdp._reductions.structure import Route, Structure
+
+from .cost import TYPICAL_ITERATIONS, estimate, single_seconds
+from .cpu import Plan, plan_for_cpu
+from .plan import make_plan
+from .route import sparse_path
+
+
+class PreparedBatch:
+    """A batch's structure and plan, its cost, and the certifier that will check its answers."""
+
+    def __init__(self, form: Form, structure: Structure, plan: Plan, options: Options) -> None:
+        self.structure, self.plan, self.backend = plan.sparse or structure, plan, plan.backend
+        self.cost = estimate(self.structure, options.method._traits.expands_constraints)
+        with self.backend.activated():
+            _require_precision(self.backend, options.first_precision)
+            self.certifier = Certifier(form, self.backend, float(options.tol))
+
+    def for_changed_problems(self, form: Form, options: Options) -> "PreparedBatch":
+        """Prepares problems that a remedy has derived from these, on the same backend."""
+        structure, sparse = Structure(form), None
+        if isinstance(self.structure, SparseStructure):
+            path = sparse_path(form, structure, estimate(structure, expanded=False))
+            sparse = path.structure if path else None
+        return PreparedBatch(form, structure, self.plan._replace(sparse=sparse), options)
+
+    def on_dense_route(
+        self, form: Form, options: Options, most_seconds: float
+    ) -> "PreparedBatch | None":
+        """Prepares some of these problems for dense Newton systems and whole blocks.
+
+        Returns None if they have those already, or if one would take longer than `most_seconds`.
+        """
+        if not isinstance(self.structure, SparseStructure):
+            return None
+        dense = self.structure.dense
+        cost = estimate(dense, expanded=False)
+        if TYPICAL_ITERATIONS * single_seconds(cost) > most_seconds:
+            return None
+        # Other chunks may be running, so the plan keeps to the cores that this chunk has.
+        options = replace(options, threads=getattr(self.backend, "threads", 0) or 1)
+        try:
+            return PreparedBatch(form, dense, plan_for_cpu(form, dense, cost, options)[0], options)
+        except MemoryError:
+            return None
+
+
+def prepare(form: Form, route: Route, options: Options) -> PreparedBatch:
+    """Raises `GpuFailure` if a GPU fails that the caller has not asked for by name."""
+    is_auto = options.backend == "auto"
+    with guarded(is_auto and form.gpu is not None):
+        structure = Structure(form, route)
+    plan = make_plan(form, structure, options)
+    with np.errstate(all="ignore"), guarded(is_auto and plan.backend.is_on_gpu):
+        return PreparedBatch(form, structure, plan, options)
+
+
+def _require_precision(backend: Backend, precision: Precision) -> None:
+    if backend.with_precision(precision, sys.maxsize) is None:
+        why = NOT_BUILT if NOT_BUILT in backend.name else f"this solve runs on {backend.name}"
+        raise BackendUnavailable(
+            f"precision={precision.name!r} is not available without the kernels, and {why}"
+        )

@@ -7,7 +7,7 @@ import pytest
 
 cp = pytest.importorskip("cvxpy")
 
-from gpusdp._run import batch, chunk_loop  # noqa: E402
+from gpusdp._plan import prepared
 from gpusdp.cvxpy import GPUSDP, _loop  # noqa: E402
 
 
@@ -36,7 +36,7 @@ def smallest_of_pencil(M, W):
 
 
 def test_one_translation_structure_and_plan_serve_all_values(monkeypatch):
-    names = (_loop, "translate"), (batch, "Structure"), (chunk_loop, "make_plan")
+    names = (_loop, "translate"), (prepared, "Structure"), (prepared, "make_plan")
     made = [counted(monkeypatch, *each) for each in names]
     (problem, M, W), rng = pencil(), np.random.default_rng(0)
     for _ in range(4):

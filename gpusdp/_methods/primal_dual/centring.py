@@ -9,10 +9,11 @@ from typing import Any, NamedTuple
 
 from gpusdp._backend.interface import LEAST_NEGATIVITY, Backend
 from gpusdp._backend.trees import Array
-from gpusdp._cones.stacks import Stacks, each
+from gpusdp._cones.stacks import Stacks
 from gpusdp._methods.base import Point
 from gpusdp._methods.dependence import with_idle_pinned
 from gpusdp._methods.measures import residuals_of
+from gpusdp._methods.start import factored_solution
 from gpusdp._model.model import Data, Model
 from gpusdp._problem.answer import Start
 
@@ -28,9 +29,6 @@ MOST_STEPS, MENDING_STEPS = 15, 3  # two to four are usual, and the first mends 
 # by this over the square of the solution's least nonzero eigenvalue.
 LEAST_MU = 1e-9
 GAP_SHARE = 0.8  # of tol, that the gap of a centred solution may take
-# A pair outside the cones is shifted by so many times mu, and then by more.
-FIRST_SHIFT, SHIFT_GROWTH, SHIFTS = 2.0, 4.0, 14
-TOO_EXACT = 0.01  # a pair whose mu is this share of the least is too singular to step from
 DUAL_ALLOWANCE = 0.01  # the dual residual that a step may leave, over mu in the same units
 
 
@@ -84,30 +82,6 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
     return backend.alternate(lambda _, new: new, goes_on, step, (first, first), MOST_STEPS, True)[0]
 
 
-def _inside(model: Model, start: Start, mu: Array) -> Iterate:
-    """The guide's pair, moved into the cones if it is not usable as it is. Trying costs far less
-    than measuring its violation."""
-    backend, cones, scales = model.backend, model.cones, model.scales
-    slack, dual = model.A0 + model.apply(start.x), each(backend.hermitian, start.dual)
-
-    def attempt(shift: Array) -> tuple[tuple[Stacks, ...], Array]:
-        S = slack + model.natural_slack() * (shift / scales.mu)
-        Z = dual + model.natural_dual() * shift
-        factors = cones.factor(S), cones.dual_factor(Z)
-        return (S, Z, *factors), ~(cones.is_factored(factors[0]) & cones.is_factored(factors[1]))
-
-    own = model.xp.abs(model.dot(slack, dual)) / model.degree
-    unit, first = model.xp.maximum(own, mu), model.xp.where(own > TOO_EXACT * mu, 0.0, mu)
-    S, Z, *factors = backend.retry(
-        attempt,
-        lambda shift: model.xp.maximum(shift * SHIFT_GROWTH, unit * FIRST_SHIFT),
-        first,
-        SHIFTS,
-    )
-    point = Point(start.x, S, Z, backend.constant(1), backend.constant(0))
-    return Iterate(point, factors[0], factors[1], residuals_of(model, point))
-
-
 def centred_solution(
     model: Model, start: Start, enough: float, tol: Any = None
 ) -> tuple[Centred, Array]:
@@ -117,7 +91,8 @@ def centred_solution(
     least = LEAST_MU * (model.scales.mu + objective / model.degree)
     most = None if tol is None else GAP_SHARE * tol * (1 + 2 * objective) / model.degree
     least = least if most is None else xp.minimum(least, most)
-    first = _inside(model, start, least)
+    factored = factored_solution(model, start, least)
+    first = Iterate(*factored, residuals_of(model, factored[0]))
     mu = xp.maximum(first.residuals.complementarity / model.degree, least)
     mu = mu if most is None else xp.minimum(mu, most)
     return centred(model, first, mu, 1.0, enough), mu

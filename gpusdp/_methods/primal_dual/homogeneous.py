@@ -8,7 +8,7 @@ from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._cones.stacks import Stacks
 from gpusdp._methods import measures
 from gpusdp._methods.base import Assessment, Goal, Method, Point, Stage, Stop, Traits
-from gpusdp._methods.start import point_near, warm_point, warm_ray
+from gpusdp._methods.start import resumed_point, warm_point, warm_ray
 from gpusdp._model.model import Model
 from gpusdp._problem.answer import Start, StartKind
 from gpusdp._problem.settings import (
@@ -90,7 +90,8 @@ class HomogeneousStage(Stage):
                 model, Point(model.c * 0, cones.identity(), cones.identity(), one, one)
             )
         if start.kind is StartKind.RESUMED:
-            point, mu = point_near(model, start)
+            point = resumed_point(model, start)
+            mu = model.dot(point.S, point.Z) / model.degree
             return iterate_at(model, point._replace(kappa=mu))
         slack, dual = model.natural_slack(), model.natural_dual(scales.mu)
         usual = Point(model.c * 0, slack, dual, one, scales.mu)

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._methods import measures
 from gpusdp._methods.base import Assessment, Goal, Method, Point, Stage, Stop, Traits
-from gpusdp._methods.start import point_near, warm_point
+from gpusdp._methods.start import resumed_point, warm_point
 from gpusdp._model.model import Model
 from gpusdp._problem.answer import Start, StartKind
 from gpusdp._problem.settings import (
@@ -65,7 +65,7 @@ class PathFollowingStage(Stage):
     def start(self, model: Model, start: Start) -> Iterate:
         cones, scales, constant = model.cones, model.scales, model.backend.constant
         if start.kind is StartKind.RESUMED:
-            return iterate_at(model, point_near(model, start)[0])
+            return iterate_at(model, resumed_point(model, start))
         if self.start_scale is None:
             slack = model.natural_slack(START_FACTOR)
             dual = model.natural_dual(scales.mu * START_FACTOR)

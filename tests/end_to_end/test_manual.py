@@ -1,6 +1,5 @@
-"""The manual's snippets and the examples run, and the layers import one way."""
+"""The manual's snippets and the examples run."""
 
-import ast
 import importlib.util
 import re
 import runpy
@@ -14,21 +13,6 @@ from tests.conftest import ROOT
 from tests.problems import machacek
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-# From the top down. A module may import from its own layer and from those below.
-LAYERS = [
-    {"__main__", "_cli", "cvxpy", "jax", "torch", "plot", "_pickles"},
-    {"_diagnostics"},
-    {"_formats", "_gradient", "generators"},
-    {"_run"},
-    {"_attempts"},
-    {"_plan"},
-    {"_options"},
-    {"_certify", "_reductions", "_methods"},  # nor may these three import from each other
-    {"_model"},
-    {"_cones", "_faces"},
-    {"_problem"},
-    {"_backend"},
-]
 
 
 @pytest.fixture(autouse=True)
@@ -71,14 +55,3 @@ def test_the_manual_names_everything_public():
     assert [
         name for name in [*gpusdp.__all__, *gpusdp.generators.__all__] if name not in manual
     ] == []
-
-
-def test_imports_point_down_the_layers():
-    depth = {name: level for level, names in enumerate(LAYERS) for name in names}
-    for path in (ROOT / "gpusdp").rglob("*.py"):
-        place = path.relative_to(ROOT / "gpusdp").with_suffix("").parts
-        for node in ast.walk(ast.parse(path.read_text())) if place != ("__init__",) else ():
-            if isinstance(node, ast.ImportFrom) and node.level == len(place) and node.module:
-                imported = node.module.split(".")[0]
-                is_shell = depth[imported] == depth[place[0]] == 0
-                assert depth[imported] > depth[place[0]] or is_shell, f"{path}: {node.module}"

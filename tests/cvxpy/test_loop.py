@@ -7,7 +7,7 @@ import pytest
 
 cp = pytest.importorskip("cvxpy")
 
-from gpusdp._plan import prepared
+from gpusdp._plan import prepared  # noqa: E402
 from gpusdp.cvxpy import GPUSDP, _loop  # noqa: E402
 
 

@@ -130,3 +130,10 @@ def assert_proven(problem, result, status=None, tol=1e-8):
     assert len(result.status) == problem.batch_size
     for k in range(problem.batch_size):
         assert_proven(problem[k], result[k], tol=tol)
+
+
+def assert_warm_start_helps(first, second, share=0.6, **options):
+    earlier, cold = (gpusdp.solve(problem, **options) for problem in (first, second))
+    warm = gpusdp.solve(second, start=earlier, **options)
+    assert_proven(second, warm, cold.status)
+    assert np.mean(warm.iterations) <= share * np.mean(cold.iterations)

@@ -160,3 +160,38 @@ def conic(cones=MIXED, n=6, batch=None, standard=False, storage="dense", equalit
     if standard:
         return StandardProblem(constants, coefficients, c, *((E.T, -f) if equalities else ()))
     return LMIProblem(c, constants, coefficients, *((E, f) if equalities else ()))
+
+
+def mixed_kinds(batch):
+    """Real, complex, diagonal and sparse blocks, some shared and some not."""
+    real = generators.random_lmi(4, (3, 2, 3), batch=batch, seed=1)
+    hermitian = generators.random_lmi(4, (3,), is_complex=True, seed=2)
+    box = np.hstack([np.eye(4), -np.eye(4)])
+    path = [sp.csr_array(unit(6, i, i + 1)) for i in range(4)]
+    return LMIProblem(
+        real.c,
+        [*real.A0, *hermitian.A0, np.full(8, 3.0), np.eye(6)],
+        [*real.A, *hermitian.A, box, path],
+    )
+
+
+def with_equalities(batch=4):
+    base = mixed_kinds(batch)
+    return LMIProblem(base.c, base.A0, base.A, [[1.0, 2, 0, -1]], [0.02])
+
+
+def arrow(vectors, hub_last=False):
+    matrices = vectors[..., :1, None] * np.eye(vectors.shape[-1])
+    matrices[..., 0, :] = matrices[..., :, 0] = vectors
+    return matrices[..., ::-1, ::-1] if hub_last else matrices
+
+
+def as_arrows(problem, sparse=False):
+    """The second block has its full row last."""
+    constants = [arrow(mark.values, j == 1) for j, mark in enumerate(problem.A0)]
+    A = [arrow(a, j == 1) for j, a in enumerate(problem.A)]
+    return LMIProblem(problem.c, constants, [sp.coo_array(a) if sparse else a for a in A])
+
+
+def two_cones(**settings):
+    return conic([("second-order", 1, 5), ("second-order", 1, 7)], n=4, **settings)

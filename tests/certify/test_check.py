@@ -14,13 +14,7 @@ from gpusdp._reductions import padding, standard_form, structure
 from gpusdp._reductions.blocks import sparsity, splitting, stacking
 from gpusdp._reductions.equalities import substitution as equalities
 from tests.checks import CLAIMS, assert_proven, error
-from tests.end_to_end.test_solve import mixed_kinds
-from tests.problems import careless, dual_of, machacek, unit
-
-
-def with_equalities(batch=4):
-    base = mixed_kinds(batch)
-    return LMIProblem(base.c, base.A0, base.A, [[1.0, 2, 0, -1]], [0.02])
+from tests.problems import careless, dual_of, machacek, unit, with_equalities
 
 
 @pytest.mark.parametrize("form", [lambda problem: problem, dual_of], ids=["lmi", "standard"])

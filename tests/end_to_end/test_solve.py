@@ -7,22 +7,9 @@ import scipy.sparse as sp
 import gpusdp
 from gpusdp import LMIProblem, StandardProblem, generators
 from tests.checks import CLAIMS, assert_proven, error
-from tests.problems import machacek, unit
+from tests.problems import machacek, mixed_kinds, unit
 
 METHODS = ["homogeneous", "cut", "path-following"]
-
-
-def mixed_kinds(batch):
-    """Real, complex, diagonal and sparse blocks, some shared and some not."""
-    real = generators.random_lmi(4, (3, 2, 3), batch=batch, seed=1)
-    hermitian = generators.random_lmi(4, (3,), is_complex=True, seed=2)
-    box = np.hstack([np.eye(4), -np.eye(4)])
-    path = [sp.csr_array(unit(6, i, i + 1)) for i in range(4)]
-    return LMIProblem(
-        real.c,
-        [*real.A0, *hermitian.A0, np.full(8, 3.0), np.eye(6)],
-        [*real.A, *hermitian.A, box, path],
-    )
 
 
 @pytest.mark.parametrize("method", METHODS)

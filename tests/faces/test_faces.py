@@ -15,37 +15,14 @@ from gpusdp._faces.proof import restriction
 from gpusdp._faces.proof.exact import echelon, unless_regular
 from gpusdp._faces.search import batch as face_groups
 from tests.checks import assert_proven, host
+from tests.faces.problems import bisection, hermitian_basis, matsumoto, mixed_batch, pure
 from tests.problems import dual_of, half_line, motzkin, unit
-
-
-def hermitian_basis(order):
-    pairs = [*zip(*np.tril_indices(order), strict=True)]
-    real = [unit(order, i, j, 1 + 0j) for i, j in pairs]
-    return np.array(real + [unit(order, i, j, 1j) for i, j in pairs if i > j])
-
-
-def matsumoto(rho, sigma):
-    """Minimise -trace W with [[rho, W], [W, sigma]] >= 0. For two different pure states it is 0."""
-    basis = hermitian_basis(rho.shape[-1])
-    A0 = np.kron(np.diag([1, 0]), rho) + np.kron(np.diag([0, 1]), sigma)
-    return LMIProblem(-np.linalg.trace(basis).real, [A0], [np.kron(unit(2, 0, 1), basis)])
-
-
-def pure(*amplitudes):
-    return np.outer(amplitudes, np.conj(amplitudes)) / 4
 
 
 def duality_gap(corner=0.0):
     """Minimise x1, which the zero corner forces to 0. The dual's optimum is -1."""
     A0 = np.diag([corner, 0, 1])
     return LMIProblem([1.0, 0], [A0], [np.array([unit(3, 0, 1) + unit(3, 2, 2), unit(3, 1, 1)])])
-
-
-def bisection(order, seed=0):
-    """The relaxation of graph bisection, in which the entries of X sum to 0."""
-    weights = np.triu(np.random.default_rng(seed).random((order, order)) < 0.3, 1) * 1.0
-    A = np.array([np.ones((order, order)), *(unit(order, k, k) for k in range(order))])
-    return StandardProblem([-weights - weights.T], [sp.coo_array(A)], np.sign(np.arange(order + 1)))
 
 
 def assert_optimum(problem, result, value):
@@ -186,13 +163,6 @@ def test_exact_elimination_of_integers_whose_minors_outgrow_64_bits(largest):
     assert len(found.pivots) == 5
     np.testing.assert_allclose(matrix[:, found.pivots] @ found.rows, matrix, rtol=1e-9)
     assert echelon(matrix[None] - np.diag(np.arange(7) == 6)) is None
-
-
-def mixed_batch():
-    """Members with no face, with two different ones, and with none again."""
-    rho = np.array([np.eye(2) / 2, pure(2, 0), pure(1, 1j), pure(2, 0), np.eye(2) / 2])
-    sigma = np.array([np.eye(2) / 2, pure(1, 1), pure(1, -1), pure(1, 1), np.eye(2) / 8])
-    return matsumoto(rho, sigma), [-1, 0, 0, 0, -0.5]
 
 
 def test_members_with_different_faces(solve):

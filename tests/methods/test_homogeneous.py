@@ -6,7 +6,6 @@ import scipy.linalg
 
 import gpusdp
 from gpusdp import Homogeneous, PathFollowing, generators
-from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._cones.stacks import Stacks
 from gpusdp._methods.base import Point
@@ -14,19 +13,12 @@ from gpusdp._methods.measures import residuals_of
 from gpusdp._methods.primal_dual.iterate import iterate_at, moved
 from gpusdp._methods.primal_dual.newton import NewtonSystem
 from gpusdp._problem.answer import Start
-from gpusdp._reductions.structure import Structure
 from tests.checks import assert_proven
+from tests.methods.models import model_of
 
 ALGORITHMS = ["mehrotra", "predictor-corrector", "short-step", "long-step"]
 EACH_DIRECTION = pytest.mark.parametrize("direction", DIRECTIONS)
 ORDER = 4
-
-
-def model_of(problem):
-    """Of one problem with one block."""
-    backend, form = PortableBackend(np, "numpy", "cpu"), problem._form
-    with np.errstate(all="ignore"):
-        return Structure(form).reduce(form, backend).reduced.bind(backend)
 
 
 def mu_of(point):

@@ -8,9 +8,8 @@ import pytest
 
 import gpusdp
 from gpusdp import Cut, Homogeneous, LMIProblem, StandardProblem, generators
-from tests.checks import assert_proven
-from tests.problems import conic, unit
-from tests.reductions.test_arrows import as_arrows, two_cones
+from tests.checks import assert_proven, assert_warm_start_helps
+from tests.problems import as_arrows, conic, two_cones, unit
 
 
 def nudged(problem, share=1e-3):
@@ -23,13 +22,6 @@ def nudged(problem, share=1e-3):
             array * (1 + share * ((noise + noise.mT) / 2**0.5 if is_symmetric else noise))
         )
     return problem._with_arrays(arrays)
-
-
-def assert_warm_start_helps(first, second, share=0.6, **options):
-    earlier, cold = (gpusdp.solve(problem, **options) for problem in (first, second))
-    warm = gpusdp.solve(second, start=earlier, **options)
-    assert_proven(second, warm, cold.status)
-    assert np.mean(warm.iterations) <= share * np.mean(cold.iterations)
 
 
 def test_a_small_change_takes_few_iterations(options):

@@ -8,24 +8,7 @@ import gpusdp
 from gpusdp import LMIProblem
 from gpusdp._reductions.structure import Structure
 from tests.checks import assert_proven, host
-from tests.problems import conic, dual_of
-
-
-def arrow(vectors, hub_last=False):
-    matrices = vectors[..., :1, None] * np.eye(vectors.shape[-1])
-    matrices[..., 0, :] = matrices[..., :, 0] = vectors
-    return matrices[..., ::-1, ::-1] if hub_last else matrices
-
-
-def as_arrows(problem, sparse=False):
-    """The second block has its full row last."""
-    constants = [arrow(mark.values, j == 1) for j, mark in enumerate(problem.A0)]
-    A = [arrow(a, j == 1) for j, a in enumerate(problem.A)]
-    return LMIProblem(problem.c, constants, [sp.coo_array(a) if sparse else a for a in A])
-
-
-def two_cones(**settings):
-    return conic([("second-order", 1, 5), ("second-order", 1, 7)], n=4, **settings)
+from tests.problems import arrow, as_arrows, dual_of, two_cones
 
 
 def cones_of(problem):

@@ -13,8 +13,7 @@ from gpusdp._backend.kernels import builds
 from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._certify import errors, large_blocks
 from gpusdp._reductions.chordal import decomposition as chordal
-from tests.checks import assert_proven
-from tests.methods.test_warm import assert_warm_start_helps
+from tests.checks import assert_proven, assert_warm_start_helps
 from tests.problems import dual_of, unit
 from tests.sparse_problems import on_graph
 

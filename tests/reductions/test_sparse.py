@@ -14,10 +14,9 @@ from gpusdp._backend.sparse.elimination import edges_of, minimum_degree, superno
 from gpusdp._backend.sparse.panels import WIDEST, Panels
 from gpusdp._plan import route
 from gpusdp._reductions.equalities import projection
-from tests.checks import assert_proven
+from tests.checks import assert_proven, assert_warm_start_helps
 from tests.conftest import ROOT
-from tests.gradient.test_gradient import assert_matches_differences
-from tests.methods.test_warm import assert_warm_start_helps
+from tests.gradient.references import assert_matches_differences
 from tests.problems import careless, dual_of, marked, motzkin
 from tests.sparse_problems import chain, fit
 

@@ -7,7 +7,7 @@ import gpusdp
 from benchmarks.hard_models import peak_gains
 from gpusdp import LMIProblem, StandardProblem, generators
 from tests.checks import assert_proven, host
-from tests.faces.test_faces import bisection, matsumoto, mixed_batch, pure
+from tests.faces.problems import bisection, matsumoto, mixed_batch, pure
 from tests.problems import dual_of, rebuilt
 
 from . import double

@@ -8,7 +8,7 @@ import pytest
 import gpusdp
 from gpusdp import generators
 from tests.checks import assert_proven
-from tests.faces.test_faces import mixed_batch
+from tests.faces.problems import mixed_batch
 from tests.problems import rebuilt
 
 from . import double

@@ -50,6 +50,7 @@ class Remedy(NamedTuple):
     needs_default_method: bool = False  # it must not replace a method that the caller has chosen
     # It can reach very distant points. Across a duality gap, such points can be false solutions.
     goes_far: bool = False
+    is_essential: bool = False  # it runs even when the budget is used up
 
 
 # Which problems a remedy selects
@@ -196,7 +197,8 @@ def _on_dense_route(problems: Unproven, members: np.ndarray) -> Proposals:
     ):
         attempt, monitor = problems.first, problems.monitor.of_subset(members)
         given = form, attempt, problems.spent(members), monitor
-        yield members, problems.settle(AttemptRunner(dense, runner.options), *given)
+        left = problems.budget.seconds_left[members]
+        yield members, problems.settle(AttemptRunner(dense, runner.options), *given, left)
 
 
 COLD_START = Remedy("cold start", _had_warm_start, _from_cold)
@@ -240,6 +242,7 @@ BEST_POINT = Remedy(
     "best point without certificates",
     _having(Status.REFUTED),
     _again(lambda problems: problems.first._replace(ray_aim=None)),
+    is_essential=True,
 )
 # In the order in which they are tried, which puts the cheap ones first.
 REMEDIES = (

@@ -1,12 +1,14 @@
 """Settles the status of each problem of a chunk: a first attempt, and then a loop over remedies."""
 
+from collections import Counter
+
 import numpy as np
 
 from gpusdp._backend.trees import Array
 from gpusdp._methods.main_loop import Monitor
 from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
-from gpusdp._problem.status import Status
+from gpusdp._problem.status import WORDS, Status
 
 from .answers import CheckedAnswers
 from .attempt import Attempt
@@ -17,9 +19,17 @@ from .unproven import Unproven
 
 
 def settle(
-    runner: AttemptRunner, chunk: Form, first: Attempt, spent: Array, monitor: Monitor
+    runner: AttemptRunner,
+    chunk: Form,
+    first: Attempt,
+    spent: Array,
+    monitor: Monitor,
+    seconds_left: np.ndarray | None = None,
 ) -> CheckedAnswers:
-    """Returns the best answers that the first attempt and the remedies reach."""
+    """Returns the best answers that the first attempt and the remedies reach.
+
+    A remedy that begins all over again passes on the `seconds_left` of each problem's budget.
+    """
     best = runner.run(chunk, first, spent, monitor)
     if (best.verdict.status <= Status.UNBOUNDED).all():
         return best
@@ -28,6 +38,9 @@ def settle(
     failures = (*UNFINISHED, Status.ITERATION_LIMIT) if was_warm else UNFINISHED
     if not len(members := np.flatnonzero(best.having(*failures))):
         return best
+    budget = Budget(runner.prepared, runner.options, len(members))
+    if seconds_left is not None:
+        budget.seconds_left = seconds_left[members]
     problems = Unproven(
         runner,
         chunk.members(members),
@@ -35,7 +48,7 @@ def settle(
         was_warm,
         best.of_members(members),
         monitor.of_subset(members),
-        Budget(runner.prepared, runner.options),
+        budget,
         settle,
     )
     for remedy in remedies_for(first.method._traits, runner.options.on_face):
@@ -47,8 +60,18 @@ def settle(
 
 
 def apply_remedy(remedy: Remedy, problems: Unproven) -> None:
-    """Keeps each answer of the remedy that outranks the best so far."""
-    if not len(selected := np.flatnonzero(remedy.selects(problems))):
+    """Keeps each answer of the remedy that outranks the best so far, and charges for the work."""
+    best, budget = problems.best, problems.budget
+    may_run = (budget.seconds_left > 0) | remedy.is_essential
+    if not len(selected := np.flatnonzero(remedy.selects(problems) & may_run)):
         return
+    was_tried = np.zeros(best.size, bool)
     for members, found in remedy.propose(problems, selected):
-        problems.best.adopt_where(members, found, problems.best.is_outranked(members, found))
+        iterations = best.backend.read(found.iterations - problems.spent(members), len(members))
+        budget.charge(members, iterations, remedy.precision)
+        best.adopt_where(members, found, best.is_outranked(members, found))
+        was_tried[members] = True
+    if problems.runner.options.verbose and was_tried.any():
+        counts = Counter(WORDS[best.verdict.status[was_tried]].tolist())
+        outcome = ", ".join(f"{count} {word}" for word, count in counts.most_common())
+        print(f'gpusdp tried the remedy "{remedy.name}", and now has {outcome}', flush=True)

@@ -59,7 +59,7 @@ def _centre(
         best.adopt_where(members, new, new.verdict.status == Status.OPTIMAL)
 
 
-def _result(chunk: Form, best: CheckedAnswers) -> Result:
+def result_from(chunk: Form, best: CheckedAnswers) -> Result:
     backend, report = best.backend, best.verdict.report
     report, iterations = map_arrays(
         lambda array: backend.spread(array, chunk.size), (report, best.iterations)
@@ -81,5 +81,5 @@ def solve_chunk(runner: AttemptRunner, chunk: Form, start: Start, logged: bool) 
         _centre(
             runner, chunk, best, options.center or _violation_moves_objective(best, options.tol)
         )
-    result = _result(chunk, best)
+    result = result_from(chunk, best)
     return replace(result, history=journal.history()) if journal and options.history else result

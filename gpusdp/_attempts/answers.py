@@ -44,6 +44,7 @@ class CheckedAnswers:
         return np.isin(self.verdict.status, statuses)
 
     def as_start(self) -> Start:
+        """Returns these points as the start of another attempt."""
         return Start(self.answer.x, dual=self.answer.Z, kind=StartKind.RESUMED)
 
     def of_members(self, members: np.ndarray) -> "CheckedAnswers":
@@ -89,5 +90,5 @@ class CheckedAnswers:
         return self
 
     def _with(self, whole: Tree, members: np.ndarray, part: Tree) -> Tree:
-        """A copy, since other answers may share the arrays."""
+        """Returns a copy with the members replaced, since other answers may share the arrays."""
         return self.backend.gather([(np.arange(self.size), whole), (members, part)])

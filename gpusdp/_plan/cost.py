@@ -1,4 +1,4 @@
-"""A model of what one iteration costs, in work, memory and time."""
+"""The cost model: the work, memory and time of one iteration."""
 
 from typing import NamedTuple
 
@@ -9,34 +9,34 @@ from gpusdp._reductions.sparse_structure import SparseStructure
 from gpusdp._reductions.structure import Structure
 
 TYPICAL_ITERATIONS = 12
-CLOCK_SHARE = 0.5  # of the seconds below; from 0.25 to 0.7 have been measured
+CLOCK_SHARE = 0.5  # wall-clock time over the model's time; 0.25 to 0.7 has been measured
 FITTED_LANES = 8  # the width of the vectors on which the times below were fitted
 # Counted from the default method's iteration.
 BLOCK_PRODUCTS = 16  # matrix products of each block's order, the factors and step lengths included
-BLOCK_COPIES, SCHUR_COPIES, VECTOR_COPIES, SCALARS = 36, 3, 30, 100  # held at once
-ARROW_COPIES = 8  # of an arrow block that is solved as a cone
+BLOCK_COPIES, SCHUR_COPIES, VECTOR_COPIES, SCALARS = 36, 3, 30, 100  # arrays held at once
+ARROW_COPIES = 8  # copies of an arrow block that is solved as a cone
 ELIMINATION_COPIES = 5  # further matrices of the Schur matrix's size, with equalities
-# A method that expands the constraints does so many products with each, and holds so many copies.
+# A method that expands the constraints does this many products and copies for each.
 EXPANDED_PRODUCTS, EXPANDED_COPIES = 4, 5
 CONSTRAINT_COPIES = 3  # as loaded, squared for the scales, and scaled in the Schur build
-VECTOR_CONE_COPIES = 2  # of those, since such a cone scales its dense constraints all at once
-OPERATOR_PASSES = 4  # over dense constraints, beside the Schur build
+VECTOR_CONE_COPIES = 2  # a vector cone scales all its dense constraints at once
+OPERATOR_PASSES = 4  # passes over dense constraints, apart from the Schur build
 SVD_WORK = 30  # times the cube of the variables, once, for dense equalities
-# In a sparse system: for two variables that share a block, and for an entry of the factor.
+# A sparse system's work per pair of variables in one block, and per entry of its factor.
 PAIR_WORK, CELL_WORK = 3, 25
-COMPLETION_COPIES = 6  # of a block that is solved by its cliques, for its dual and the final check
+COMPLETION_COPIES = 6  # copies of a decomposed block, for its dual and the final check
 
 
 class Cost(NamedTuple):
-    """Of one iteration of one problem."""
+    """What one iteration of one problem takes."""
 
     dense_work: float  # multiply-adds that a matrix product can do
     sparse_work: float
-    entries: float  # in one set of blocks
+    entries: float  # the entries of all blocks of one slack
     blocks: int
     constraint_numbers: float
-    cone_rows: float  # those of the entries that are in second-order and exponential cones
-    numbers: float  # in memory, beside the constraints
+    cone_rows: float  # how many of the entries are in second-order and exponential cones
+    numbers: float  # the numbers held in memory, apart from the constraints
 
     @property
     def all_numbers(self) -> float:
@@ -44,7 +44,7 @@ class Cost(NamedTuple):
 
 
 class Rates(NamedTuple):
-    """Seconds, fitted to many shapes on one machine. CLOCK_SHARE turns them into the clock's."""
+    """Seconds for each unit of a `Cost`, fitted to many shapes on one machine."""
 
     iteration: float
     dense_work: float
@@ -64,7 +64,7 @@ EXTENDED_RATES = Rates(3e-5, 4e-10, 8e-9, 1.5e-6, 5e-6, 6e-8, 0.0)
 
 
 def system_work(structure: Structure) -> float:
-    """The products for factoring the Newton system, and those that dense equalities add."""
+    """Returns the multiply-adds for factoring the Newton system, and for any dense equalities."""
     if isinstance(structure, SparseStructure):
         return structure.system.panels.work
     n, of_equalities = structure.n, 2 + SVD_WORK / TYPICAL_ITERATIONS
@@ -79,7 +79,7 @@ def _system_numbers(structure: Structure) -> float:
 
 
 def _sparse_system_work(structure: SparseStructure) -> float:
-    """What is done entry by entry: the Schur build, and all but the products of the factors."""
+    """Returns the entry-by-entry work: the Schur build, and the factors apart from products."""
     system, gram = structure.system, structure.gram
     pairs = float(np.square(np.diff(system.inside.indptr), dtype=float).sum())
     cells = system.panels.cells + (0 if gram is None else gram.panels.cells)
@@ -87,7 +87,7 @@ def _sparse_system_work(structure: SparseStructure) -> float:
 
 
 def estimate(structure: Structure, expanded: bool) -> Cost:
-    """With `expanded`, for a method that makes every constraint matrix dense."""
+    """Counts an iteration's work. `expanded` is for a method that makes every A_i dense."""
     n, groups = structure.n, structure.groups
     products, copies = (EXPANDED_PRODUCTS, EXPANDED_COPIES) if expanded else (1, 1)
     dense, sparse, entries, constraints = system_work(structure), 0.0, 0.0, 0.0
@@ -119,27 +119,27 @@ def estimate(structure: Structure, expanded: bool) -> Cost:
 
 
 def lane_seconds(cost: Cost) -> float:
-    """For one iteration of a group of lanes, full or not."""
+    """Returns the time of one iteration of a group of SIMD lanes, whether it is full or not."""
     return LANE_RATES.seconds(cost)
 
 
 def single_seconds(cost: Cost) -> float:
-    """For one iteration of one problem, with BLAS for its larger matrices."""
+    """Returns the time of one iteration of a lone problem, with BLAS for its larger matrices."""
     return SINGLE_RATES.seconds(cost)
 
 
 def batched_seconds(cost: Cost) -> float:
-    """For one iteration of one problem among many."""
+    """Returns the time of one iteration of one problem in a large batch."""
     return min(lane_seconds(cost) / FITTED_LANES, single_seconds(cost))
 
 
 def extended_seconds(cost: Cost) -> float:
-    """For one iteration of one problem in double-double."""
+    """Returns the time of one iteration of one problem in double-double."""
     return EXTENDED_RATES.seconds(cost)
 
 
 def structure_seconds(structure: Structure) -> float:
-    """Roughly what one problem of a large batch takes on one core."""
+    """Returns roughly how long one core takes to solve one problem of a large batch."""
     return TYPICAL_ITERATIONS * batched_seconds(estimate(structure, expanded=False))
 
 

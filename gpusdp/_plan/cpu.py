@@ -1,4 +1,4 @@
-"""How a batch is laid out on the CPU: lanes or one problem at a time, chunks, and threads."""
+"""Lays a batch out on the CPU: in SIMD lanes or one problem at a time, in chunks, on threads."""
 
 import math
 from typing import NamedTuple
@@ -26,26 +26,28 @@ from .cost import (
     single_seconds,
 )
 
-CHUNK_BYTES = 256e6  # of arrays for one thread's chunk, half of which are seldom written
-PORTABLE_CHUNK_BYTES = 192e6  # each operation there has a cost that only size repays
-PORTABLE_SLOWDOWN = 10  # over the kernels
+CHUNK_BYTES = 256e6  # the arrays of one thread's chunk, half of which are seldom written
+PORTABLE_CHUNK_BYTES = 192e6  # each NumPy call has an overhead that only large chunks repay
+PORTABLE_SLOWDOWN = 10  # the portable code's time over the kernels'
 # What a problem holds outside the lanes' workspace: its data, state and answer.
 HELD_BLOCKS, HELD_VECTORS, HELD_SCALARS = 12, 10, 50
-COPIED_SHARE = 0.25  # of constraints that are read in place: those of problems that are tried again
-THREADED_SECONDS = 4e-3  # of work for each thread; less does not repay starting it
-# A chunk costs a few milliseconds under the interpreter lock. But progress shows only between two,
-# and a time limit should leave some of them finished. These are in the cost model's seconds.
+COPIED_SHARE = 0.25  # constraints that are read in place are copied only for a remedy
+THREADED_SECONDS = 4e-3  # a thread with less work than this does not repay its start
+# Each chunk costs a few milliseconds under the interpreter lock, which favours long ones. But a
+# progress bar moves only between chunks, and a time limit should leave some chunks finished.
 SHORTEST_CHUNK_SECONDS, WATCHED_CHUNK_SECONDS, LONGEST_CHUNK_SECONDS = 0.05, 0.2, 6.0
 THREADED_WORK = 2e7  # multiply-adds in an iteration, from which threads within one problem pay
 LANE_BYTES = 1e9  # the most workspace that one thread's lanes may take
 
 
 class Plan(NamedTuple):
+    """How a batch will be solved."""
+
     backend: Backend
     chunk_size: int
     workers: int  # threads, which run a chunk each or help with one
     blas_threads: int = 1
-    sparse: Structure | None = None  # what takes the place of the dense structure, if anything
+    sparse: Structure | None = None  # the sparse structure, if the plan takes that route
 
 
 def portable_name(name: str, options: Options) -> str:
@@ -54,7 +56,7 @@ def portable_name(name: str, options: Options) -> str:
 
 
 def _chunk_count(needed: float, seconds: float, workers: int) -> int:
-    """As few as are needed, but as many for each worker, if Python's time would not show then."""
+    """Rounds the needed chunks up to a multiple of the workers, unless they would be too short."""
     levelled = min(workers * math.ceil(needed / workers), seconds / SHORTEST_CHUNK_SECONDS)
     return math.ceil(max(needed, levelled))
 
@@ -70,7 +72,7 @@ def _is_read_in_place(form: Form, structure: Structure) -> bool:
 def plan_for_cpu(
     form: Form, structure: Structure, cost: Cost, options: Options
 ) -> tuple[Plan, float]:
-    """The plan, and the seconds that it should take."""
+    """Returns the plan, and the time that it should take by the cost model."""
     size, threads = form.batch or 1, options.threads or usable_cores()
     build = best_build() if options.kernels else None
     numbers = cost.all_numbers

@@ -1,4 +1,4 @@
-"""How a batch is laid out on a GPU: threads or libraries, chunks, and the length of a launch."""
+"""Lays a batch out on a GPU: our kernels or the libraries, the chunks, and a launch's length."""
 
 import math
 import sys
@@ -15,19 +15,19 @@ from gpusdp._reductions.structure import Structure
 from .cost import CLOCK_SHARE, TYPICAL_ITERATIONS, Cost, batched_seconds, extended_seconds
 from .gpu_cost import BUS_BYTES_PER_SECOND, Gpu, suits_threads
 
-CHUNK_WAVES = 4  # the first warps to finish find more work, and a chunk's upload can still overlap
-MEMORY_OVERHEAD = 1.5  # the arrays in and out, and the next chunk, over the cost model's count
+CHUNK_WAVES = 4  # enough that finished warps find more work, few enough that uploads overlap
+MEMORY_OVERHEAD = 1.5  # inputs, outputs and the next chunk add to the cost model's count
 # Ctrl-C waits for a launch. A display's watchdog ends one after 2 s, and the estimate is rough.
 LONGEST_LAUNCH, LONGEST_WATCHED_LAUNCH = 2.0, 0.4  # seconds
-SETUP_ITERATIONS = 3  # what a launch does beside its burst takes as long as so many
-# A call on more than one in so many of a chunk stays, with its data, on the GPU.
+SETUP_ITERATIONS = 3  # a launch's work outside its iterations takes as long as this many
+# A call on more than 1 / this of a chunk's problems always stays on the GPU, with its data.
 STRAGGLER_SHARE = 8
 # Fewer problems than a warp that go on in double-double do not repay compiling that kernel.
 EXTENDED_STRAGGLERS = 32
 
 
 class _Paths:
-    """The two ways for one shape on one GPU."""
+    """Compares the two ways to run one shape: a thread for each problem, or library calls."""
 
     def __init__(self, gpu: Gpu, structure: Structure, cost: Cost, options: Options) -> None:
         self.gpu, self.cost, self.groups, self.n = gpu, cost, structure.groups, structure.n
@@ -37,7 +37,7 @@ class _Paths:
         self.may_use_threads = options.kernels and is_small and self.pace(1).burst > 0
 
     def pace(self, size: int, extended: bool = False) -> Pace:
-        """The widest launch and the longest burst that end in time. The burst may be 0."""
+        """Returns the widest launch and longest burst that finish in time. The burst may be 0."""
 
         def affordable(width: int) -> int:
             seconds = self.gpu.thread_seconds(self.cost, width, extended)
@@ -51,7 +51,7 @@ class _Paths:
         return Pace(max(0, affordable(widest)), widest)
 
     def iteration_seconds(self, size: int) -> tuple[float, float]:
-        """By threads, and by the libraries."""
+        """Returns an iteration's time with a thread for each problem, and with the libraries."""
         by_threads = self.gpu.thread_seconds(self.cost, size) if self.may_use_threads else math.inf
         return by_threads, self.gpu.library_seconds(self.cost, size, len(self.groups))
 
@@ -60,7 +60,7 @@ class _Paths:
         return by_threads <= by_libraries
 
     def chunk(self, size: int) -> int:
-        """If memory allows."""
+        """Returns the best chunk size, if memory is no limit."""
         if self.prefers_threads(size):
             return CHUNK_WAVES * self.gpu.wave
         stacked = max(g.blocks * (1 if g.is_sparse else self.n) for g in self.groups)
@@ -68,11 +68,13 @@ class _Paths:
 
 
 def typical_piece(structure: Structure, cost: Cost, options: Options) -> int:
-    """As `GpuLayout.piece`, for a GPU that is not here."""
+    """Estimates `GpuLayout.piece` for a GPU on another machine."""
     return _Paths(Gpu(), structure, cost, options).chunk(CHUNK_WAVES * Gpu().wave)
 
 
 class GpuLayout(_Paths):
+    """The layout of one shape on a GPU of this machine, within its free memory."""
+
     def __init__(
         self, cupy: Any, device: int, structure: Structure, cost: Cost, options: Options
     ) -> None:
@@ -85,7 +87,7 @@ class GpuLayout(_Paths):
         return max(1, min(size, int(self.free / self.member_bytes)))
 
     def piece(self) -> int:
-        """Problems that keep the GPU busy."""
+        """Returns how many problems keep the GPU busy."""
         return self._fitting(self.chunk(self._fitting(CHUNK_WAVES * self.gpu.wave)))
 
     def _chunk_for(self, size: int) -> int:
@@ -93,7 +95,7 @@ class GpuLayout(_Paths):
         return min(size, self.options.chunk_size or min(fitting, self.chunk(fitting)))
 
     def seconds(self, size: int) -> float:
-        """For solving so many problems from the host."""
+        """Returns the time to solve `size` problems whose data is on the host."""
         if self.member_bytes > self.free:
             return math.inf
         chunk, cost = self._chunk_for(size), self.cost
@@ -102,7 +104,7 @@ class GpuLayout(_Paths):
         return iterations * min(self.iteration_seconds(chunk)) + size * moving
 
     def backend(self, size: int, cpu: Backend | None) -> tuple[Backend, int]:
-        """With its chunk size. Stragglers go to `cpu`. It compiles only kernels that will run."""
+        """Returns the backend and its chunk size. Calls on very few problems will go to `cpu`."""
         require_memory(
             self.member_bytes, f"solving this problem on device {self.device}", self.free
         )
@@ -117,7 +119,7 @@ class GpuLayout(_Paths):
         return CudaLibraries(self.cupy, self.device, schedule), chunk
 
     def _schedule(self, chunk: int, cpu: Backend | None) -> Schedule:
-        """The few are as many as one core does in the time that the GPU needs for any number."""
+        """Sends a call to the CPU if one core would finish it within the GPU's latency."""
         cost, most = self.cost, chunk // STRAGGLER_SHARE
         by_threads, by_libraries = self.iteration_seconds(1)
         least_seconds = by_threads if self.prefers_threads(chunk) else by_libraries

@@ -1,4 +1,4 @@
-"""Chooses the backend for a batch, from a model of its cost."""
+"""Chooses the backend for a batch, by the cost model. A new backend is named here."""
 
 import warnings
 from concurrent.futures import ProcessPoolExecutor
@@ -30,9 +30,9 @@ from .cpu import PORTABLE_CHUNK_BYTES, Plan, plan_for_cpu, portable_name
 from .gpu import STRAGGLER_SHARE, GpuLayout, typical_piece
 from .route import sparse_path
 
-AUTO_GPU_SECONDS = 5.0  # by the clock, for starting CUDA and, now and then, compiling
+AUTO_GPU_SECONDS = 5.0  # the wall-clock time to start CUDA and, now and then, to compile
 GPU_GAIN = 5.0  # a sparse path that gains more than this is preferred to any GPU
-LEAST_GPU_SECONDS = 0.01  # no solve there takes less, so asking what it offers would be wasted
+LEAST_GPU_SECONDS = 0.01  # no solve on a GPU is quicker, so below this CuPy is not even imported
 
 
 def _gpu_layout(
@@ -56,7 +56,7 @@ def _on_gpu(layout: GpuLayout, form: Form, structure: Structure, options: Option
 def _quicker_gpu(
     form: Form, structure: Structure, cost: Cost, options: Options, seconds: float
 ) -> GpuLayout | None:
-    """For data on the host, which the CPU would solve in so many of the cost model's seconds."""
+    """Returns a layout if a GPU beats the CPU's `seconds`, for data that is on the host."""
     start = AUTO_GPU_SECONDS * form.size / max(form.size, options.source_size)
     to_gain = CLOCK_SHARE * seconds - start
     if to_gain < LEAST_GPU_SECONDS or not may_have_gpu():
@@ -86,7 +86,7 @@ def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
 
 
 def _backend_name(form: Form, options: Options) -> Any:
-    """One of "numpy", "cupy", "auto" if either may serve, or another namespace."""
+    """Returns "numpy", "cupy", "auto" if either may serve, or another array namespace."""
     name = getattr(options.backend, "__name__", options.backend).removeprefix("array_api_compat.")
     if name != "auto":
         return name if name in ("numpy", "cupy") else options.backend
@@ -114,7 +114,7 @@ def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> P
 
 
 def _sparse_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan | None:
-    """Only the CPU's kernels solve sparse systems."""
+    """Returns a plan on the sparse route if that wins. Only the CPU's kernels can take it."""
     name = _backend_name(form, options)
     if not (isinstance(name, str) and options.kernels and structure.route.sparse_systems):
         return None
@@ -143,11 +143,11 @@ def _sparse_plan(form: Form, structure: Structure, cost: Cost, options: Options)
 
 
 def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -> int:
-    """How many problems like this one a GPU wants at once; 0 if so many of them get no GPU."""
+    """Returns how many problems like the sample a GPU wants at once, or 0 if none will be used."""
     name, whole = _backend_name(sample, options), sample._replace(batch=size)
     if name not in ("auto", "cupy"):
         return 0
-    with suppress(GpuFailure, MemoryError):  # each piece will meet that, and say so
+    with suppress(GpuFailure, MemoryError):  # each task will meet the same error, and report it
         cost = estimate(structure, options.method._traits.expands_constraints)
         if name == "auto":
             if isinstance(options.executor, ProcessPoolExecutor):
@@ -162,6 +162,7 @@ def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -
 
 
 def make_plan(form: Form, structure: Structure, options: Options) -> Plan:
+    """Chooses the route, the backend, the chunks and the threads."""
     cost = estimate(structure, options.method._traits.expands_constraints)
     plan = _sparse_plan(form, structure, cost, options) or _choose(form, structure, cost, options)
     return plan._replace(chunk_size=options.chunk_size or plan.chunk_size)

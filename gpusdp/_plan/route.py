@@ -1,4 +1,4 @@
-"""Chooses between dense Newton systems, sparse ones, and sparse ones over a block's cliques."""
+"""Chooses a batch's route: dense Newton systems, sparse ones, or a chordal decomposition too."""
 
 from typing import NamedTuple
 
@@ -19,22 +19,24 @@ from .cost import (
     system_work,
 )
 
-# The planner's rates err high on large blocks. These are by the clock, and were fitted to the same
-# problems on each path, from order 100 to 800.
+# The rates of cost.py are too high for large blocks. These are wall-clock seconds, fitted to the
+# same problems on each route, from order 100 to 800.
 RATES = Rates(1e-5, 1.2e-11, 1.2e-9, 8e-8, 1e-6, 4e-9, 0.0)
-FACTOR_SECONDS = 2.5e-11  # for a multiply-add, since a factor is at times made twice
-SQUARE_SECONDS = 1e-8  # for an entry of a dense Schur matrix: clearing, copying and solving
-COMPLETION_SECONDS = 2e-8  # for an entry of a dual block that is made from its cliques
-# Once for a batch: the analysis and the tracing, and what each stack adds to them.
+FACTOR_SECONDS = 2.5e-11  # per multiply-add; it allows for a factor that is made twice
+SQUARE_SECONDS = 1e-8  # per entry of a dense Schur matrix: clearing, copying and solving
+COMPLETION_SECONDS = 2e-8  # per entry of a dual block that is completed from its cliques
+# The analysis and the tracing take this long once for a batch, and each stack adds to that.
 SETUP_SECONDS, STACK_SECONDS = 0.015, 0.006
 # The sparse path must promise this share of the dense one's time, since it is the less accurate.
 WINNING_SHARE = 0.8
-CLIQUE_ITERATIONS = 1.3  # over those of the whole block
-LEAST_VARIABLES, LEAST_ORDER = 30, 24  # for a sparse system, and for a block's cliques
-MOST_DENSE_ROWS = 0.5  # for each variable; with more, a sparse system's border would be dense
+CLIQUE_ITERATIONS = 1.3  # a decomposed block takes this many times as many iterations
+LEAST_VARIABLES, LEAST_ORDER = 30, 24  # below these, a sparse system and cliques never pay
+MOST_DENSE_ROWS = 0.5  # dense rows per variable; more would make a sparse system's border dense
 
 
 class Path(NamedTuple):
+    """A sparse route that beats the dense one."""
+
     structure: SparseStructure
     gain: float  # the dense path's time over its own
 
@@ -51,7 +53,7 @@ def route_for(method: Method) -> Route:
 
 
 def _system_seconds(structure: Structure) -> float:
-    """For an iteration. The cost of a sparse system's entries is among its sparse work."""
+    """Returns an iteration's time in the Newton system, without a sparse one's entrywise work."""
     squares = 0 if isinstance(structure, SparseStructure) else structure.n**2
     return FACTOR_SECONDS * system_work(structure) + SQUARE_SECONDS * squares
 
@@ -66,8 +68,8 @@ def _block_seconds(order: int) -> float:
 
 
 def _merging_gain(own: int, overlap: int, parent_own: int, parent_overlap: int) -> float:
-    """The seconds that an iteration saves if a clique joins its parent."""
-    # Each of the overlap's variables meets about so many others. The shares are fitted.
+    """Returns the seconds that an iteration saves if a clique merges with its parent."""
+    # Each of the overlap's variables is coupled to about `met` others. The shares are fitted.
     new, parent = overlap * (overlap + 1) / 2, parent_own + parent_overlap
     met = new / 6 + parent_overlap**2 / 12 + 2 * parent / 3
     of_overlap = (
@@ -86,7 +88,7 @@ def _cliques(lmi: Form, dense: Structure) -> dict[int, list[Clique]]:
 def _least_with_cliques(
     dense: Structure, cliques: dict[int, list[Clique]], seconds: float
 ) -> float:
-    """A bound on an iteration's time, given that of the dense path."""
+    """Returns a lower bound on an iteration's time, given its `seconds` on the dense route."""
     for k, own in cliques.items():
         whole = len(dense.parts[k].rows) * _block_seconds(dense.parts[k].order)
         seconds += sum(_block_seconds(len(clique.rows)) for clique in own) - whole
@@ -94,25 +96,25 @@ def _least_with_cliques(
 
 
 def _may_be_sparse(dense: Structure) -> bool:
-    """A matrix block with dense constraints ties most variables together."""
+    """Rules out a sparse system early: a block with dense constraints couples most variables."""
     unlisted = [part for part in dense.parts if part.nonzeros is None]
     rows = sum(len(part.rows) for part in unlisted)
     return all(part.order == 1 for part in unlisted) and rows <= MOST_DENSE_ROWS * dense.n
 
 
 def sparse_path(form: Form, dense: Structure, cost: Cost) -> Path | None:
-    """The best that there is, if the cost model says that it wins."""
+    """Returns the best sparse route, if the cost model says that it beats the dense one."""
     if dense.n < LEAST_VARIABLES and all(group.order < LEAST_ORDER for group in dense.groups):
         return None
     iterations, seconds = TYPICAL_ITERATIONS * form.size, _iteration_seconds(dense, cost)
     to_beat = WINNING_SHARE * seconds - SETUP_SECONDS / iterations
-    if to_beat * iterations < SETUP_SECONDS:  # a search that finds nothing would show
+    if to_beat * iterations < SETUP_SECONDS:  # even a fruitless search would be a noticeable cost
         return None
     return _best_path(form, dense, seconds, to_beat)
 
 
 def _best_path(form: Form, dense: Structure, seconds: float, to_beat: float) -> Path | None:
-    """Both times are for an iteration."""
+    """`seconds` is an iteration's time on the dense route, and `to_beat` the most that wins."""
     best, iterations = None, TYPICAL_ITERATIONS * form.size
     lmi, choices = dense.lmi_of(form), list[dict[int, list[Clique]]]()
     if dense.route.cliques and (cliques := _cliques(lmi, dense)):

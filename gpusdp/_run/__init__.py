@@ -1,1 +1,1 @@
-"""From a call to a result: options, the plan, chunks, attempts, executors and reporting."""
+"""From a call to a result: jobs, executors, faces, chunks and reporting."""

@@ -26,7 +26,7 @@ from .unstarted import skips_the_rest, unstarted
 def solve_form(
     form: Form, start: Start, options: Options, advance: Callable[[int], None]
 ) -> Result:
-    """The result always has a batch axis; `as_posed` gives the caller's view of it."""
+    """Solves the batch as it is posed. The result has a batch axis, even for a single problem."""
     if form.batch == 0:
         return _empty_result(form, start, options)
     gives_up = partial(skips_the_rest, options)
@@ -54,7 +54,7 @@ def solve_form(
 
 
 def _joined(slices: list[slice]) -> list[slice]:
-    """In order, with neighbours as one."""
+    """Sorts the slices, and joins those that touch."""
     joined: list[slice] = []
     for some in sorted(slices, key=lambda some: some.start):
         is_next = joined and joined[-1].stop == some.start
@@ -63,7 +63,7 @@ def _joined(slices: list[slice]) -> list[slice]:
 
 
 def _empty_result(form: Form, start: Start, options: Options) -> Result:
-    """Its shapes are those of the result for one problem of zeros."""
+    """Returns the result for an empty batch. One problem of zeros supplies its shapes."""
     zeros = [
         np.zeros(a.shape[-ndim:], complex if ndim > 1 and "complex" in str(a.dtype) else float)
         for a, ndim in form.arrays()
@@ -74,6 +74,8 @@ def _empty_result(form: Form, start: Start, options: Options) -> Result:
 
 
 def _with_posed_objective(result: Result, form: Form) -> Result:
+    """Applies the constant and the sign that a file has given the objective."""
+
     def posed(arrays: dict[str, Array]) -> dict[str, Array]:
         sign = -1.0 if form.maximize else 1.0
         return {name: arrays[name] * sign + form.offset for name in ("objective", "dual_objective")}
@@ -84,7 +86,7 @@ def _with_posed_objective(result: Result, form: Form) -> Result:
 
 
 def as_posed(result: Result, form: Form) -> Result:
-    """In the caller's array library, and with a batch axis only if the problem has one."""
+    """Returns the result in the caller's array library, with a batch axis only if they gave one."""
     if form.offset or form.maximize:
         result = _with_posed_objective(result, form)
     if form.like is not None:

@@ -1,4 +1,4 @@
-"""Solves one chunk of a batch: it settles each status, and makes the result."""
+"""Solves one chunk of a batch: settles each status, and builds the result."""
 
 from dataclasses import replace
 
@@ -21,13 +21,15 @@ from gpusdp._reductions.zeroed import without_objective
 from .collect import result_of
 from .reporting import Journal
 
-COSTLY_REPAIR = 30.0  # times tol; ordinary problems stay below this, and pay for no centring
+# A solution is centred if removing its violation could cost this many times tol. Ordinary problems
+# stay below that, and so do not pay for centring.
+COSTLY_REPAIR = 30.0
 
 
 def _confirm_unbounded(
     runner: AttemptRunner, chunk: Form, best: CheckedAnswers, monitor: Monitor
 ) -> None:
-    """An improving ray shows unboundedness only if the problem is also feasible."""
+    """Looks for a feasible point, without which an improving ray does not prove unboundedness."""
     if not len(members := np.flatnonzero(best.verdict.status == Status.UNBOUNDED)):
         return
     some, spent = chunk.members(members), best.backend.take(best.iterations, members)
@@ -45,14 +47,14 @@ def _confirm_unbounded(
 
 
 def _violation_moves_objective(best: CheckedAnswers, tol: float) -> np.ndarray:
-    """Under a huge penalty, a violation within tol can still cost the caller more than tol."""
+    """Flags the solutions whose violation, though within tol, a huge penalty makes costly."""
     return best.backend.read(best.verdict.report.repair_cost, best.size) > COSTLY_REPAIR * tol
 
 
 def _centre(
     runner: AttemptRunner, chunk: Form, best: CheckedAnswers, wanted: np.ndarray | bool
 ) -> None:
-    """A solution that has no central path near it stays as it is."""
+    """Moves the wanted solutions onto the central path, where there is one near them."""
     if len(members := np.flatnonzero(wanted & (best.verdict.status == Status.OPTIMAL))):
         some = chunk.members(members) if len(members) < chunk.size else chunk
         new = runner.check(some, runner.centred(some, best.of_members(members)))
@@ -69,7 +71,7 @@ def result_from(chunk: Form, best: CheckedAnswers) -> Result:
 
 
 def solve_chunk(runner: AttemptRunner, chunk: Form, start: Start, logged: bool) -> Result:
-    """The result has a batch axis. If `logged`, each iterate of its one problem is printed."""
+    """Returns a result with a batch axis. If `logged`, it prints each iterate of one problem."""
     backend, options = runner.backend, runner.options
     journal = Journal(chunk.size, logged) if options.history or logged else None
     expired = None if options.time_limit is None else options.is_out_of_time

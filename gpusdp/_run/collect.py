@@ -1,4 +1,4 @@
-"""Makes the results of chunks, and gathers them into arrays that are allocated once."""
+"""Builds each chunk's result, and gathers them into arrays that are allocated once."""
 
 import threading
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from gpusdp._problem.status import WORDS
 
 from .reporting import join_histories
 
-COPIED_NUMBERS = 10_000  # copying so few takes no time
+COPIED_NUMBERS = 10_000  # an array with no more numbers than this is always copied
 
 
 def result_of(
@@ -46,14 +46,14 @@ def result_of(
 
 
 def _unshared(view: np.ndarray) -> np.ndarray:
-    """A copy; unless it is a large block that has its memory to itself."""
+    """Returns a copy, unless the array is a large block that already has its memory to itself."""
     is_own = view.ndim == 3 and view.flags.c_contiguous and view.flags.writeable
     is_whole = is_own and (view.base is None or view.base.nbytes == view.nbytes)
     return view if is_whole and view.size > COPIED_NUMBERS else view.copy()
 
 
 class Collector:
-    """Takes chunks in any order and from any thread."""
+    """Gathers the results of a batch's chunks, in any order and from any thread."""
 
     def __init__(self, size: int, on_host: bool = True) -> None:
         self.size, self.on_host = size, on_host
@@ -94,7 +94,7 @@ class Collector:
         map_result(write, self._whole, result)
 
     def move_to_host(self) -> None:
-        """With all that it has so far."""
+        """Downloads what has been gathered so far, and gathers the rest on the host."""
         if self._whole is not None and not self.on_host:
             self._whole = map_result(to_host, self._whole)
         self.on_host = True
@@ -110,19 +110,20 @@ class Collector:
 
 
 def picked(result: Result, members: np.ndarray) -> Result:
+    """Returns the result for these members of the batch."""
     return map_result(lambda array: pick_members(array, members), result)
 
 
 def with_numbers(function: Callable[[Array], Array], result: Result) -> Result:
-    """With the function of each array but those that are always on the host."""
+    """Applies a function to each array of a result, except those that stay on the host."""
     numbers = map_result(function, replace(result, status=None, history=None, steps=None))
     return replace(numbers, status=result.status, history=result.history, steps=result.steps)
 
 
 def merged(parts: list[tuple[np.ndarray, Result]], on_host: bool = False) -> Result:
-    """From the results of sets of members that together make up a batch.
+    """Joins the results of sets of members that together make up a batch.
 
-    It stays on a GPU if they all are on that one, unless it is wanted `on_host`.
+    The joined result stays on a GPU if all parts are on that one, unless it is wanted `on_host`.
     """
     members, samples = np.concatenate([own for own, _ in parts]), [r.errors for _, r in parts]
     is_on_one_gpu = is_on_gpu(samples[0]) and len({*map(gpu_number, samples)}) == 1

@@ -1,4 +1,4 @@
-"""Under backend="auto", the CPU finishes what a failing GPU leaves."""
+"""Under backend="auto", the CPU finishes the work that a failing GPU leaves."""
 
 import warnings
 from collections.abc import Callable

@@ -1,4 +1,4 @@
-"""Solves a batch in which some bounds may be infinite, by way of finite problems."""
+"""Solves a batch in which some bounds may be infinite, by posing finite problems in its place."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -22,7 +22,7 @@ from .on_face import solve_batch
 def solve_with_infinite_bounds(
     form: Form, start: Start, options: Options, advance: Callable[[int], None]
 ) -> Result:
-    """The same as `solve_batch` for a finite problem."""
+    """Calls `solve_batch` on each finite part of the batch, and joins the results."""
     if not (rows := infinite_rows(form)):
         return solve_batch(form, start, options, advance)
     solved = []
@@ -36,7 +36,7 @@ def solve_with_infinite_bounds(
 
 
 def _restored(result: Result, part: FinitePart) -> Result:
-    """With a slack of inf and a dual of 0 in the infinite rows. A side that is NaN stays so."""
+    """Gives the infinite rows a slack of inf and a dual of 0. A side that is NaN stays NaN."""
     if result.S is None or not part.rows:
         return result
     _, dual_name, multipliers_name = field_names(part.form)
@@ -49,7 +49,7 @@ def _restored(result: Result, part: FinitePart) -> Result:
         duals[j] = filled(duals[j], mask & ~np.isnan(dual), 0.0)
     multipliers = getattr(result, multipliers_name)
     is_ray = ordinary(result.status) == ("unbounded" if part.form.standard else "infeasible")
-    if is_ray.any():  # a dual ray gains 1, and the rows 1 >= 0 were taking from that
+    if is_ray.any():  # renormalise a dual ray, since the rows 1 >= 0 counted in its objective
         factors = 1 / (1 + np.where(is_ray, removed, 0.0))
         duals = [_scaled(dual, factors) for dual in duals]
         multipliers = None if multipliers is None else _scaled(multipliers, factors)
@@ -57,6 +57,6 @@ def _restored(result: Result, part: FinitePart) -> Result:
 
 
 def _scaled(array: Array, factors: np.ndarray) -> Array:
-    """Each member times its factor."""
+    """Multiplies each member by its own factor."""
     with device_context(array):
         return array * convert_like(factors.reshape(-1, *[1] * (array.ndim - 1)), array)

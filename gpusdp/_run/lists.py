@@ -1,4 +1,4 @@
-"""Gathers the like problems of a list into batches."""
+"""Gathers the problems of a list into batches, each of one shape."""
 
 from collections import defaultdict
 from collections.abc import Hashable, Sequence
@@ -11,10 +11,12 @@ from gpusdp._backend.trees import Array, map_arrays
 from gpusdp._problem.answer import Start
 from gpusdp._problem.form import Form
 
-SMALL_SPARSE = 50_000  # entries of a sparse array that is worth making dense to join a batch
+SMALL_SPARSE = 50_000  # a sparse array with no more entries is made dense, to join a batch
 
 
 def _signature(form: Form) -> Hashable:
+    """Returns a key that is equal for the problems that can share a batch."""
+
     def of(array: Array) -> Hashable:
         if sp.issparse(array) and np.prod(array.shape, dtype=float) > SMALL_SPARSE:
             return array.shape, array.data.tobytes(), *(axis.tobytes() for axis in array.coords)
@@ -27,7 +29,7 @@ def _signature(form: Form) -> Hashable:
 
 
 def _stack(arrays: Sequence[Array]) -> Array:
-    """One array with a batch axis, or without if all are equal."""
+    """Stacks the arrays along a batch axis, or returns the first if all are equal."""
     first = arrays[0]
     large = sp.issparse(first) and np.prod(first.shape, dtype=float) > SMALL_SPARSE
     if large or all(array is first for array in arrays):
@@ -40,7 +42,7 @@ def _stack(arrays: Sequence[Array]) -> Array:
 
 
 def batch_alike(forms: Sequence[Form]) -> list[tuple[list[int], Form]]:
-    """The forms as batches, each with the places in the list of its members."""
+    """Returns the batches, each with the positions that its members have in the list."""
     alike: dict[Hashable, list[int]] = defaultdict(list)
     for place, form in enumerate(forms):
         alike[_signature(form) if form.batch is None else place].append(place)
@@ -59,10 +61,10 @@ def batch_alike(forms: Sequence[Form]) -> list[tuple[list[int], Form]]:
 
 
 def joined_starts(starts: Sequence[Start]) -> Start:
-    """Of the members of one batch. Those without a warm start get NaN, which is ignored."""
+    """Joins the starts of one batch. Members without a warm start get NaN, which is ignored."""
     warm = [start for start in starts if start.is_warm]
     if len(starts) == 1 or not warm:
-        return starts[0]  # any other guide is the method's, and the same for all
+        return starts[0]  # a start that is not warm is the method's own, and the same for all
     sample = map_arrays(to_host, warm[0])
     unknown = map_arrays(lambda array: np.full(array.shape, np.nan), sample)
     known = (map_arrays(to_host, start) if start.is_warm else unknown for start in starts)

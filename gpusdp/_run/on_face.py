@@ -1,4 +1,7 @@
-"""Solves a batch some of whose problems have no interior, each on the face that it lies in."""
+"""Solves a batch in which some problems have no interior, each on the face that holds it.
+
+This is facial reduction. It is not a remedy, because the smaller problem needs a plan of its own.
+"""
 
 import math
 from collections.abc import Callable
@@ -35,11 +38,13 @@ from .batch import solve_form
 from .collect import merged, picked, result_of, with_numbers
 from .gpu_failure import CpuFallback
 
-# Two optimal values differ by a few tol if both are right, and by its root or more if one is not.
+# Two optimal values agree if they differ by at most this many times tol. If one of them is wrong,
+# they differ by the square root of tol or more.
 AGREEMENT = 10.0
-# Up to this a problem is always solved as posed too: that dual is smaller than a completed one.
+# A problem this quick is always solved as posed too, which gives a smaller dual than completion.
 SMALL_SECONDS = 0.05
-# A completion aims for this share of tol, and its rounding must stay within as much.
+# Completion makes the other side feasible off the face too. It aims for this share of tol, and its
+# own rounding error must stay within as much.
 COMPLETION_SHARE = 0.3
 
 Part = tuple[np.ndarray, Result]  # some members of a batch, and their result
@@ -48,7 +53,7 @@ Part = tuple[np.ndarray, Result]  # some members of a batch, and their result
 def solve_batch(
     form: Form, start: Start, options: Options, advance: Callable[[int], None]
 ) -> Result:
-    """As `solve_form`, which it is unless a problem has a face."""
+    """Solves the problems that have a face on that face, and passes the rest to `solve_form`."""
     method = options.method
     is_literal = method._traits.finds_centre or method._traits.stalls_by_design
     if is_literal or not form.size or not form.n or all(b.is_vector for b in form.blocks):
@@ -74,7 +79,7 @@ def solve_batch(
 
 
 def _groups(form: Form, start: Start, options: Options) -> list[tuple[np.ndarray, Face]]:
-    """There are none if the time runs out, since then no problem is solved at all."""
+    """Returns the sets of members that share a face. If the time runs out, there are none."""
     if options.is_out_of_time() or _is_plain(form, options):
         return []
     if options.deadline is None:
@@ -104,14 +109,14 @@ def _solve_on(
 
 
 def _is_plain(form: Form, options: Options) -> bool:
-    """Whether what earlier solves have kept shows that the problem has no face."""
+    """Whether the cache from earlier solves already shows that the problem has no face."""
     if options.cache is None:
         return False
     return not options.cached("screen", lambda: screen_for_like(form))(form)
 
 
 class FaceSolve:
-    """For problems `on_one_device` that have one face."""
+    """Solves problems that are `on_one_device` and share one face."""
 
     def __init__(self, form: Form, start: Start, face: Face, options: Options) -> None:
         self.form, self.start, self.face, self.options = form, start, face, options
@@ -121,7 +126,7 @@ class FaceSolve:
         self.certifier = RememberingCertifier(form, self.backend, self.tol)
 
     def result(self) -> Result:
-        """The answer of a solve as posed stands, unless the face gives a claim that differs."""
+        """Solves on the face and as posed. The second answer is kept unless the claims differ."""
         on_face = self._solve_on_face()
         if (on_face.status == "time_limit").all():
             return self._out_of_time(on_face)
@@ -142,13 +147,14 @@ class FaceSolve:
         return merged([(own, picked(r, own)) for own, r in parts if len(own)])
 
     def _finding(self, on_face: Result, is_proven: np.ndarray) -> OnFace:
+        """Summarises the solve on the face, for the solve as posed that follows it."""
         if is_proven.all():
             return OnFace.PROOF
         has_dual_value = not self.is_own_side and (on_face.status[~is_proven] == "optimal").any()
         return OnFace.POSSIBLE_GAP if has_dual_value else OnFace.NOTHING
 
     def _out_of_time(self, on_face: Result) -> Result:
-        """The points that were reached, without a completion or a second solve."""
+        """Returns the points that were reached, without completing them or solving again."""
         answer = self.reduction.restore(_answer(on_face, self.form))
         report = self.certifier.report(self.form, answer, self.options.matrices)
         status = np.full(self.form.size, Status.TIME_LIMIT)
@@ -156,7 +162,7 @@ class FaceSolve:
         return replace(result, history=on_face.history)
 
     def _is_contradicted(self, posed: Result, on_face: Result, is_proven: np.ndarray) -> np.ndarray:
-        """Without an interior, a point can meet tol and still be far from optimal."""
+        """Flags points that meet tol but miss the face's value, as can happen with no interior."""
         as_posed, reduced = to_host(posed.objective), to_host(on_face.objective)
         difference = abs(as_posed - reduced) / (1 + abs(reduced))
         is_exact = (posed.status == "optimal") & is_proven
@@ -169,7 +175,7 @@ class FaceSolve:
     def _solve(
         self, solver: Callable[..., Result], form: Form, start: Start, options: Options
     ) -> Result:
-        """With its arrays beside the problems'."""
+        """Calls a solver, and puts the result's arrays on the problems' device."""
         result, like = solver(form, start, options, lambda _: None), self.backend.constant(0)
         return with_numbers(
             lambda a: convert_like(a, like) if is_on_gpu(like) else to_host(a), result
@@ -187,11 +193,11 @@ class FaceSolve:
         return self._solve(solver, self.reduction.reduced, start, options)
 
     def _restored(self, on_face: Result) -> Result:
-        """With an ordinary claim where one holds, else with a reduced one, else with none."""
+        """Lifts the result off the face. It prefers an ordinary claim to a reduced one."""
         form, answer = self.form, self.reduction.restore(_answer(on_face, self.form))
         claimed, completed = answer.status, self._best_completion(answer)
         is_ordinary = self.certifier.verdict(form, completed, matrices=False).status == claimed
-        # The caller's own variables are best completed in any case. Dual ones are best left small.
+        # Always complete the caller's own variables. Complete dual ones only for an ordinary claim.
         answer = _where(is_ordinary | (not self.is_own_side), completed, answer)
         later = [""] * form.size if on_face.steps is None else on_face.steps
         texts = {text: steps_text(self.face, text) for text in set(later)}
@@ -210,7 +216,7 @@ class FaceSolve:
         return replace(result, history=on_face.history, steps=steps)
 
     def _best_completion(self, answer: Answer) -> Answer:
-        """The smallest whose errors are well within tol, or else the one with the least."""
+        """Returns the smallest completion that is well within tol, or else the most accurate."""
         best, least = answer, self._worst_error(answer)
         aim = COMPLETION_SHARE * self.tol
         decade, decades = 0, math.ceil(math.log10(aim / np.finfo(float).eps))
@@ -222,7 +228,7 @@ class FaceSolve:
             # Within tol, an error that has stopped falling is that of the solve on the face.
             is_short &= (worst > aim) & ((least > self.tol) | (2 * worst < least))
             best, least = _where(is_better, candidate, best), np.where(is_better, worst, least)
-            # An error that has fallen goes on falling about as the completion grows, at best.
+            # At best the error falls as fast as the completion grows, so skip that many decades.
             needed = np.where(is_better, worst / aim, 1.0)[is_short].min(initial=np.inf)
             decade += max(1, int(min(math.log10(needed), decades - 1 - decade)))
         return best
@@ -233,7 +239,7 @@ class FaceSolve:
 
 
 def _where(chosen: np.ndarray, first: Answer, second: Answer) -> Answer:
-    """Of two answers with the same statuses."""
+    """Picks, problem by problem, from two answers that have the same statuses."""
     if chosen.all() or not chosen.any():
         return first if chosen.all() else second
     backend = backend_for(first.x)
@@ -242,7 +248,7 @@ def _where(chosen: np.ndarray, first: Answer, second: Answer) -> Answer:
 
 
 def _answer(result: Result, form: Form) -> Answer:
-    """With the ordinary status for a reduced one, and with 0 for a certificate's unused side."""
+    """Turns a result into an answer, with ordinary statuses and 0 for a ray's unused side."""
     claimed, words = np.full(form.size, Status.STALLED), ordinary(result.status)
     for claim in (Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED):
         claimed[words == WORDS[claim]] = claim

@@ -15,7 +15,7 @@ _HEADER = "iter        objective   dual objective primal res   dual res        g
 
 
 class Journal:
-    """Receives a record of every running problem after each iteration."""
+    """Receives a record of every running problem after each iteration, to print or to keep."""
 
     def __init__(self, size: int, logged: bool) -> None:
         self.size, self.logged = size, logged
@@ -32,7 +32,7 @@ class Journal:
         self._records.append((members, record))
 
     def history(self) -> dict[str, np.ndarray]:
-        """Arrays of shape (B, iterates, ...), with NaN after a problem's last iterate."""
+        """Returns arrays of shape (B, iterates, ...), with NaN after a problem's last iterate."""
         rows = 1 + int(max(record["iteration"].max() for _, record in self._records))
         history: dict[str, np.ndarray] = {}
         for members, record in self._records:
@@ -46,7 +46,7 @@ class Journal:
 
 
 def join_histories(histories: list[dict[str, np.ndarray]]) -> dict[str, np.ndarray]:
-    """Those of consecutive chunks as one, padded with NaN to the longest."""
+    """Joins the histories of consecutive chunks, padded with NaN to the longest."""
     sizes = [len(history["gap"]) for history in histories]
     rows = max(history["gap"].shape[1] for history in histories)
     joined: dict[str, np.ndarray] = {}

@@ -23,10 +23,11 @@ from .infinite import solve_with_infinite_bounds
 from .jobs import Job
 from .unstarted import skips_the_rest, unmade
 
-TASK_BYTES, TASK_SECONDS = 16e6, 2.0  # of input and output, and of work, for each core
+TASK_BYTES, TASK_SECONDS = 16e6, 2.0  # a task's input and output, and its work, for each core
 GPU_TASK_BYTES = 8e9  # a large GPU needs tens of thousands of problems at once
-GPU_TASK_MEMORY_SHARE = 0.125  # of the host's, of which several pieces may be held at once
-TASKS_PER_WORKER, TASKS_IN_FLIGHT = 4, 2  # in all, if the source is small; and at one time
+GPU_TASK_MEMORY_SHARE = 0.125  # of the host's memory, since several tasks are held at once
+TASKS_PER_WORKER = 4  # a small batch is cut into at least this many tasks for each worker
+TASKS_IN_FLIGHT = 2  # the most that are submitted at a time, for each worker
 CLUSTER_POLL_SECONDS = 1.0
 
 
@@ -39,7 +40,7 @@ def worker_count(executor: Any) -> int:
 
 
 def task_size(job: Job, options: Options) -> int:
-    """Problems in one piece: little memory, a few seconds' work, several pieces per worker."""
+    """Returns the problems per task: little memory, a few seconds' work, and several per worker."""
     size = job.size
     if options.chunk_size or size <= 1:
         return options.chunk_size or 1
@@ -61,7 +62,7 @@ def task_size(job: Job, options: Options) -> int:
 
 
 def _solve_task(job: Job, options: Options, module: str | None = None) -> Result:
-    """What a worker runs. The options' clock starts anew here, with the time that was left."""
+    """Solves one job. This is the function that an executor's worker runs."""
     options = replace(
         options, backend=importlib.import_module(module) if module else options.backend
     )
@@ -71,12 +72,12 @@ def _solve_task(job: Job, options: Options, module: str | None = None) -> Result
 
 
 def _has_ended(future: Any) -> bool:
-    """After a short wait. An executor of the caller's own may give futures that allow none."""
+    """Waits briefly for a future. One that is not a standard Future counts as ended at once."""
     return not isinstance(future, Future) or bool(wait([future], CLUSTER_POLL_SECONDS).done)
 
 
 def solve_tasks(jobs: Iterable[Job], options: Options) -> Iterator[Result]:
-    """Unless the options give the size of the source, it is taken to be what has come so far."""
+    """Yields each job's result. If `source_size` is unset, it counts the problems seen so far."""
     executor, so_far = options.executor, 0
 
     def for_piece(job: Job, **changes: Any) -> Options:

@@ -1,4 +1,4 @@
-"""The results of problems whose turn comes after the time limit. Each is given the origin."""
+"""Results for problems whose turn comes after the time limit. Each gets the origin as its point."""
 
 import math
 from dataclasses import replace
@@ -24,18 +24,18 @@ from gpusdp._problem.status import Status
 from .collect import Collector, result_of
 
 BACKEND = "nothing (out of time)"
-# From so many problems the lanes repay tracing a program, if no block is of a higher order.
+# The kernels repay tracing from this many problems, if no block is above this order.
 LANES_FROM, LANE_ORDER = 200, 32
-DENSE_ZEROS = 10_000  # so many take less time than setting up a sparse pattern
+DENSE_ZEROS = 10_000  # up to this many zeros cost less than setting up a sparse pattern
 
 
 def skips_the_rest(options: Options) -> bool:
-    """A history needs each problem's first iterate, so with one the method must start."""
+    """Whether no further problem starts. A history needs the first iterate of every problem."""
     return options.is_out_of_time() and not options.history
 
 
 def unstarted(form: Form, options: Options) -> Result:
-    """On the host, with the errors that the origin has on this data."""
+    """Returns a result on the host, with the errors that the origin has on this data."""
     form, collector = _without_coefficients(form), Collector(form.size)
     build = best_build() if options.kernels and form.size >= LANES_FROM else None
     is_small = all(block.is_vector or block.order <= LANE_ORDER for block in form.blocks)
@@ -59,7 +59,7 @@ def unstarted(form: Form, options: Options) -> Result:
 
 
 def unmade(shapes: Form, size: int, options: Options) -> Result:
-    """For so many problems of a recipe that were never generated, and so have unknown errors."""
+    """Returns a result for `size` of a recipe's problems that were never made. Errors are NaN."""
     zeros = [
         np.zeros(array.shape[-ndim:], to_host(array).dtype) if array.ndim > ndim else array
         for array, ndim in shapes.arrays()
@@ -70,7 +70,7 @@ def unmade(shapes: Form, size: int, options: Options) -> Result:
 
 
 def _without_coefficients(form: Form) -> Form:
-    """The errors at the origin do not depend on them, and they are most of the data."""
+    """Zeroes the coefficients, which are most of the data and play no part at the origin."""
 
     def zeros(shape: tuple[int, ...], dtype: type) -> Array:
         if math.prod(shape) <= DENSE_ZEROS:

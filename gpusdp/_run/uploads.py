@@ -1,4 +1,4 @@
-"""Brings a batch's chunks to the backend. On a GPU, the next goes up while this one is solved."""
+"""Supplies a batch's chunks to the backend. A GPU gets the next one while it solves this one."""
 
 from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
@@ -27,7 +27,7 @@ def chunk_source(form: Form, backend: Backend) -> AbstractContextManager[ChunkSo
 
 
 class _Uploads:
-    """Each array with a batch axis goes up once, for the solve and the final check alike."""
+    """Uploads each array that has a batch axis once, for both the solve and the final check."""
 
     def __init__(self, form: Form, backend: Backend) -> None:
         self.form, self.backend, self._thread = form, backend, ThreadPoolExecutor(1)

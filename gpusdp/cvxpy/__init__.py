@@ -10,3 +10,6 @@ except ModuleNotFoundError as error:
     raise ImportError('gpusdp.cvxpy needs CVXPY: pip install "cvxpy>=1.9.3"') from None
 
 __all__ = ["GPUSDP", "BatchResult", "Layer", "solve_batch"]
+
+# A pickle names each of these by its module, and this one never moves.
+GPUSDP.__module__ = BatchResult.__module__ = Layer.__module__ = solve_batch.__module__ = __name__

@@ -15,6 +15,7 @@ from gpusdp._run.api import checked_options
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
 from ._linear_maps import dense, matrix_of, times
+from ._pickles import upgraded_batch
 from ._solver import GPUSDP, split_duals
 from ._translation import AIM, ConicSolution, translate
 
@@ -39,9 +40,10 @@ class BatchResult:
         self.status = batched(solution.result.status, 0)
         self.objective = sign * batched(solution.objective, 0)
         self.iterations = batched(solution.result.iterations, 0)
-        self._problem, self._compiled, self._solution = problem, compiled, solution
+        self._problem, self._compiled, self._result = problem, compiled, solution.result
         self._x = np.where(np.isfinite(self.objective)[:, None], batched(solution.x, 1), np.nan)
         self._z = batched(solution.z, 1)
+        self._start = solution.x, solution.z, np.isfinite(solution.objective)  # x may be a ray
 
     def value(self, variable: Any) -> np.ndarray:
         """A variable's values; NaN for a problem that is infeasible or unbounded."""
@@ -75,6 +77,14 @@ class BatchResult:
         )
         parts = [times(matrix, self._z).reshape(len(self._z), *shape) for matrix, shape in maps]
         return parts[0] if len(parts) == 1 else parts
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Returns a state that holds no private class."""
+        return vars(self) | {"_compiled": vars(self._compiled)}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = state if "_start" in state else upgraded_batch(state)
+        vars(self).update(state, _compiled=Compiled(**state["_compiled"]))
 
     def __repr__(self) -> str:
         counts = ", ".join(
@@ -166,14 +176,14 @@ def solve_batch(
     size = next(iter(sizes.values()))
     if not size:  # an empty result takes its shapes from one stand-in
         batches = {key: np.zeros((1, *batch.shape[1:])) for key, batch in batches.items()}
-    compiled = Compiled(problem)
+    compiled = Compiled.of(problem)
     if start is not None:
         _check_start(start, compiled, size)
     parameters = _parameter_table(compiled, batches, max(1, size))
     checked = checked_options(options | {"matrices": True}, AIM)
     translation, table = translate(compiled.program, parameters), parameters.table
     posed = translation.problem(translation.arrays(table))
-    warm = None if start is None else translation.start(start._solution, table)
+    warm = None if start is None or not size else translation.start(start._start, table)
     warm = warm[0] if warm is not None and posed.batch_size is None else warm
     solution = translation.solution(translation.solve(posed, table, checked, warm), table)
     return BatchResult(problem, compiled, solution, size)

@@ -1,6 +1,7 @@
 """A DPP model, compiled once, with the linear maps into its conic program and out of it."""
 
 from collections.abc import Iterable
+from dataclasses import dataclass
 from typing import Any
 
 import cvxpy
@@ -61,12 +62,21 @@ def _are_close(first: Any, second: Any) -> bool:
     return bool((abs((first - second).data) <= ROUNDING[8]).all())
 
 
+@dataclass(eq=False)
 class Compiled:
-    def __init__(self, problem: Any) -> None:
-        # A copy, so that the caller's own compiled model stays cached.
-        own, self.problem = cvxpy.Problem(problem.objective, problem.constraints), problem
-        data, self.chain, self.inverse_data = own.get_problem_data(GPUSDP(), enforce_dpp=True)
-        self.program = data[cvxpy.settings.PARAM_PROB]
+    """A model, its conic program, and CVXPY's reductions between the two."""
+
+    problem: Any
+    program: Any
+    chain: Any
+    inverse_data: Any
+
+    @classmethod
+    def of(cls, problem: Any) -> "Compiled":
+        # Compile a copy, so that the caller's own compiled model stays cached.
+        own = cvxpy.Problem(problem.objective, problem.constraints)
+        data, chain, inverse_data = own.get_problem_data(GPUSDP(), enforce_dpp=True)
+        return cls(problem, data[cvxpy.settings.PARAM_PROB], chain, inverse_data)
 
     def is_same_model(self, other: "Compiled") -> bool:
         """True also for a model that was built again from the same constants."""

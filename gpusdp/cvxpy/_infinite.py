@@ -52,9 +52,8 @@ def _constraint_at(program: Any, row: int) -> str:
 def _source(program: Any, table: np.ndarray, entry: int, member: int) -> str:
     if np.isfinite(table[entry, member]):
         return "a constant"
-    (name,) = (
-        p.name() for p in program.parameters if 0 <= entry - program.param_id_to_col[p.id] < p.size
-    )
+    firsts = program.param_id_to_col  # its keys outlast `deepcopy`, which renumbers the parameters
+    (name,) = (p.name() for k, p in program.id_to_param.items() if 0 <= entry - firsts[k] < p.size)
     return f"parameter {name}" + f", batch index {member}," * (table.shape[1] > 1)
 
 

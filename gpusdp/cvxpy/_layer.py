@@ -22,6 +22,7 @@ from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
 from ._infinite import require_numbers
 from ._linear_maps import dense, moved_to, times
+from ._pickles import upgraded_translation
 from ._translation import Translation, translate
 
 _FRAMEWORKS: dict[str, Any] = {
@@ -51,7 +52,7 @@ class Layer:
         given = {parameter.id for parameter in self._parameters}
         if not given or len(given) < len(self._parameters):
             raise ValueError("a layer needs one or more parameters, each listed once")
-        compiled, fixed = Compiled(model), [p for p in model.parameters() if p.id not in given]
+        compiled, fixed = Compiled.of(model), [p for p in model.parameters() if p.id not in given]
         self._recoveries = [(compiled.recovery(v), v.shape) for v in variables]
         lowering = compiled.lowering([*fixed, *self._parameters])
         known = [part for p in fixed for part in numbers_of(p, dense(p.value)[None])]
@@ -60,18 +61,35 @@ class Layer:
         self._constant = np.append(lowering[:, : len(numbers)] @ numbers, 1.0)
         varying = lowering[:, len(numbers) :]
         self._lowering = sp.vstack([varying, sp.csr_array((1, varying.shape[1]))], format="csr")
-        self._values = Values(
-            self._constant[:, None], np.diff(self._lowering.indptr) > 0, is_sample=True
-        )
         self._program = compiled.program
-        self._translation = translate(self._program, self._values)
+        self._translation = self._translate()
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leaves out the translations, whose classes are private. Loading translates again."""
+        derived = "_translation", "_with_loose_bounds"
+        return {name: value for name, value in vars(self).items() if name not in derived}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_program" not in state:  # the second release stored its translation instead
+            self._program, self._stored_translation = None, state["_translation"]
+        self._translation = self._translate()
+
+    def _translate(self, may_become_loose: bool = False) -> Translation:
+        if self._program is None:
+            return upgraded_translation(self._stored_translation)
+        varies = np.diff(self._lowering.indptr) > 0
+        values = Values(
+            self._constant[:, None], varies, is_sample=True, may_become_loose=may_become_loose
+        )
+        return translate(self._program, values)
 
     @cached_property
     def _with_loose_bounds(self) -> Translation:
         """The translation for a huge or infinite bound, which may cost more to solve."""
         if not self._translation.needs_modest_bounds:
             return self._translation
-        return translate(self._program, self._values._replace(may_become_loose=True))
+        return self._translate(may_become_loose=True)
 
     def __call__(self, *values: Any) -> tuple[Any, ...]:
         """Each value is shaped as its parameter, or has a batch axis before that.
@@ -124,7 +142,7 @@ class Layer:
             )
         if is_traced(is_modest) or is_modest:
             return solve_by(self._translation)
-        if not is_traced(table):
+        if self._program is not None and not is_traced(table):
             require_numbers(self._program, to_host(adopt(table)))
         return solve_by(self._with_loose_bounds)
 

@@ -32,7 +32,10 @@ def _partners(program: Any) -> np.ndarray:
     """For each equality's row, that of its other half; or its own, if it has none.
 
     The real half keeps the written constraint's id. The imaginary half follows, with a new id.
+    The answer is stored on the program, which may outlive the model or be pickled without it.
     """
+    if hasattr(program, "gpusdp_partners"):
+        return np.asarray(program.gpusdp_partners)
     partner, first = np.arange(program.cone_dims.zero), 0
     for real, following in pairwise(program.constr_map[Zero]):
         written, rows = _written.get(real.id), first + np.arange(real.size)
@@ -40,6 +43,7 @@ def _partners(program: Any) -> np.ndarray:
         if is_split and following.shape == real.shape:
             partner[rows], partner[rows + real.size] = rows + real.size, rows
         first += real.size
+    program.gpusdp_partners = partner
     return partner
 
 

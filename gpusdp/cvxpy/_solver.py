@@ -18,6 +18,7 @@ from gpusdp._problem.result import Result
 from gpusdp._problem.status import ADVICE
 
 from ._loop import solve_program
+from ._pickles import without_triangle_scaling
 from ._rounding import remember_equalities
 from ._translation import ConicSolution
 
@@ -69,10 +70,11 @@ class GPUSDP(ConicSolver):
     EXP_CONE_ORDER: ClassVar = [0, 1, 2]
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = False  # it would round the data, and a face must hold exactly
+    _is_from_old_pickle = True  # `__init__` overrides this, and the releases' pickles do not
 
     def __init__(self, **options: Any) -> None:
         super().__init__()
-        self._options = options
+        self._options, self._is_from_old_pickle = options, False
 
     # CVXPY keeps a compiled model for as long as the solver compares equal.
     def __eq__(self, other: object) -> bool:
@@ -130,7 +132,11 @@ class GPUSDP(ConicSolver):
         cache = {} if solver_cache is None else solver_cache
         has_own_start = getattr(options.get("method"), "start", None) is not None
         earlier = cache.get(self.name()) if warm_start and not has_own_start else None
+        factors = 1.0
+        if self._is_from_old_pickle:
+            program, factors = without_triangle_scaling(program)
         found = solve_program(program, table, options, earlier)
+        found.z *= factors
         cache[self.name()] = found.result
         return found, time.perf_counter() - started
 

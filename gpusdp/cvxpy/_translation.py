@@ -167,12 +167,12 @@ class Translation:
         """For the problem of this table."""
         return solve_posed(problem, options, start, lambda r: self.solution(r, table).objective)
 
-    def start(self, earlier: ConicSolution, table: np.ndarray) -> Result:
+    def start(self, earlier: tuple[Any, Any, Any], table: np.ndarray) -> Result:
         """A warm start with a batch axis, from a solution by any translation of the same model."""
         size, (change, weights) = table.shape[1], self.dual_change
-        x, z = (np.broadcast_to(a, (size, a.shape[-1])) for a in (earlier.x, earlier.z))
+        x, z = (np.broadcast_to(a, (size, a.shape[-1])) for a in earlier[:2])
         z = times(change.T, z / weights) / change.power(2).sum(axis=0)  # its columns are orthogonal
-        is_point = np.broadcast_to(np.isfinite(earlier.objective), size)
+        is_point = np.broadcast_to(earlier[2], size)
         return Result(status=np.full(size, "stalled"), **self._carried(x, z, is_point, table))
 
     def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:

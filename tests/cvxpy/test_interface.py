@@ -115,7 +115,7 @@ DUALS = np.array([[2, 1], [1, 0], [0, 0], [0, 0]])
 def test_a_bound_of_inf_is_no_bound(form):
     problem, upper, X = capped_state(form)
     batch = solve_batch(problem, {upper: UPPER})
-    assert (batch._solution.result.X is not None) == (form == "standard")
+    assert (batch._result.X is not None) == (form == "standard")
     np.testing.assert_allclose(diagonal(batch.value(X)), STATES, atol=1e-6)
     np.testing.assert_allclose(duals := batch.dual(problem.constraints[0]), DUALS, atol=1e-6)
     assert not duals[np.isinf(UPPER)].any() and not batch.dual(problem.constraints[2]).any()

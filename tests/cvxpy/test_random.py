@@ -41,6 +41,6 @@ def test_both_forms_occur():
         model.choose(0)
         model.problem.solve(solver=GPUSDP())
         batch = solve_batch(model.problem, model.values)
-        results = model.problem.solver_stats.extra_stats, batch._solution.result
+        results = model.problem.solver_stats.extra_stats, batch._result
         is_standard.append(tuple(result.X is not None for result in results))
     assert is_standard.count((True, True)) >= 3 and is_standard.count((False, False)) >= 3

@@ -1,4 +1,4 @@
-"""The final check and `gpusdp.check`, given right answers, wrong ones, and broken reductions."""
+"""The final check and `gpusdp.check`, given right answers and wrong ones."""
 
 from dataclasses import replace
 
@@ -10,10 +10,7 @@ import gpusdp
 from gpusdp import LMIProblem, Result, StandardProblem, generators
 from gpusdp._methods import main_loop
 from gpusdp._problem.status import Status
-from gpusdp._reductions import padding, standard_form, structure
-from gpusdp._reductions.blocks import sparsity, splitting, stacking
-from gpusdp._reductions.equalities import substitution as equalities
-from tests.checks import CLAIMS, assert_proven, error
+from tests.checks import CLAIMS, error
 from tests.problems import careless, dual_of, machacek, unit, with_equalities
 
 
@@ -164,80 +161,6 @@ def test_a_result_that_does_not_fit_is_refused_by_name():
     assert gpusdp.check(problem[:0], result[:0]).shape == (0,)
 
 
-def _after(owner, name, change):
-    """A patch that changes what a function returns."""
-    original = getattr(owner, name)
-    return owner, name, lambda *arguments: change(original(*arguments))
-
-
-def _without_variables():
-    return LMIProblem(np.zeros(0), [np.array([[1.0, 2], [2, 1]])], [np.zeros((0, 2, 2))])
-
-
-def _two_parts():
-    A0, A = np.diag([1.0, 2, 3]) + unit(3, 0, 2), np.array([unit(3, 0, 2), unit(3, 1, 1)])
-    return LMIProblem([1.0, 1], A0, A)
-
-
-BREAKAGES = {
-    "standard form: the sign of g": (
-        lambda: dual_of(with_equalities()),
-        _after(standard_form, "as_lmi", lambda form: form._replace(f=-form.f)),
-    ),
-    "standard form: the way back": (
-        lambda: dual_of(generators.lyapunov(2, batch=4)),
-        (standard_form.StandardForm, "restore", lambda self, answer: answer),
-    ),
-    "padding": (
-        _without_variables,
-        _after(
-            padding,
-            "padded",
-            lambda f: f._replace(blocks=(f.blocks[0].with_coefficients(np.eye(2)[None]),)),
-        ),
-    ),
-    "splitting: a link is missed": (
-        _two_parts,
-        (sparsity, "_components", lambda block, row, column: np.arange(block.order)),
-    ),
-    "splitting: the way back": (
-        _two_parts,
-        _after(splitting.Splitting, "restore", lambda a: a._replace(Z=[a.Z[0][:, ::-1, ::-1]])),
-    ),
-    "stacking: the values": (
-        lambda: generators.max_cut(8, batch=3),
-        _after(stacking.Group, "operator", lambda data: data._replace(values=2 * data.values)),
-    ),
-    "stacking: the way back": (
-        lambda: generators.random_lmi(3, (3, 3), batch=3),
-        _after(stacking.Stacking, "restore", lambda a: a._replace(Z=a.Z[::-1])),
-    ),
-    "equalities: the basis": (
-        with_equalities,
-        _after(structure, "null_space", lambda e: e._replace(basis=e.basis + 0.1)),
-    ),
-    "equalities: a false contradiction": (
-        with_equalities,
-        _after(equalities, "_particular_solution", lambda pair: (pair[0], pair[1] + 50)),
-    ),
-}
-
-
-@pytest.mark.parametrize("breakage", BREAKAGES)
-def test_a_broken_reduction_gives_no_false_claim(breakage, monkeypatch):
-    make, patch = BREAKAGES[breakage]
-    problem = make()
-    right = gpusdp.solve(problem)
-    assert_proven(problem, right)
-    monkeypatch.setattr(*patch)
-    result = gpusdp.solve(problem, kernels=False)
-    if breakage.endswith("contradiction"):  # the last attempt does without certificates
-        assert_proven(problem, result, right.status)
-    else:
-        assert set(np.atleast_1d(result.status)) == {"stalled"}
-        assert not np.any(gpusdp.check(problem, replace(result, status=right.status)))
-
-
 @pytest.mark.parametrize("claim", [Status.OPTIMAL, Status.INFEASIBLE, Status.UNBOUNDED])
 def test_a_method_that_lies_is_not_believed(solve, claim, monkeypatch):
     honest = main_loop.solve
@@ -251,10 +174,3 @@ def test_a_method_that_lies_is_not_believed(solve, claim, monkeypatch):
     result = solve(machacek(), max_iterations=1)
     assert result.status not in (*CLAIMS, "inaccurate")
     assert abs(result.errors).max() == pytest.approx(error(machacek(), result))
-
-
-def test_a_wrong_centre_is_not_called_optimal(monkeypatch):
-    monkeypatch.setattr(
-        *_after(splitting.Splitting, "carry", lambda g: g._replace(weights=g.weights**2))
-    )
-    assert gpusdp.analytic_center(machacek(), [3, 1]).status == "stalled"

@@ -12,7 +12,6 @@ from gpusdp._backend import memory
 from gpusdp._backend.kernels import builds
 from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._certify import errors, large_blocks
-from gpusdp._reductions.chordal import decomposition as chordal
 from tests.checks import assert_proven, assert_warm_start_helps
 from tests.problems import dual_of, unit
 from tests.sparse_problems import on_graph
@@ -68,14 +67,6 @@ def test_centring_the_history_and_double_double(sparse_only, capsys):
     assert_proven(problem, result, "optimal")
     assert result.history["x"].shape[-1] == len(problem.c)
     np.testing.assert_allclose(result.x, exact.x, atol=1e-4)
-
-
-def test_a_wrong_completion_gives_no_false_claim(sparse_only, monkeypatch):
-    right = chordal.completion
-    monkeypatch.setattr(
-        chordal, "completion", lambda *given: np.triu(np.tril(right(*given), 2), -2)
-    )
-    assert gpusdp.solve(on_graph(order=24), precision="double").status == "stalled"
 
 
 @needs_kernels

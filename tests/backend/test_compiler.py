@@ -239,7 +239,6 @@ def test_what_a_loop_does_not_change_is_computed_before_it():
     "options",
     [
         lambda k: {"tol": 1e-6 / k, "max_iterations": 50 + k},
-        lambda k: {"method": gpusdp.Homogeneous(rho=1e6 * k)},
         lambda k: {"method": gpusdp.PathFollowing(start_scale=100.0 * k)},
         lambda k: {"method": gpusdp.Cut(weight=20.0 * k, epsilon=1e-7 * k, wtol=1e-3 / k)},
     ],
@@ -249,8 +248,17 @@ def test_other_numbers_need_no_other_program(options, monkeypatch):
     first = gpusdp.solve(problem, **options(1))
     monkeypatch.setattr(lanes, "compile_call", None)
     second = gpusdp.solve(problem, **options(3))
-    assert not np.array_equal(first.x, second.x) or "rho=" in repr(options(1))
+    assert not np.array_equal(first.x, second.x)
     np.testing.assert_allclose(first.objective, second.objective, atol=1e-4)
+
+
+@needs_kernels
+def test_another_rho_needs_no_other_program(monkeypatch):
+    """rho leaves the iterates alone, so its effect shows only in the status."""
+    problem = gpusdp.generators.random_lmi(3, [3], batch=5)
+    assert set(gpusdp.solve(problem, gpusdp.Homogeneous(rho=1e6)).status) == {"optimal"}
+    monkeypatch.setattr(lanes, "compile_call", None)
+    assert set(gpusdp.solve(problem, gpusdp.Homogeneous(rho=1e-3)).status) == {"no_small_solution"}
 
 
 @needs_kernels

@@ -143,10 +143,12 @@ def test_numpy_scalars_serve_as_options():
         assert_proven(problem, result, "optimal", tol=1e-7)
     assert result[np.int64(2)].status == "optimal" and problem[np.int64(2)].batch_size is None
     assert gpusdp.check(problem, result, np.float32(1e-6)).all()
-    assert set(gpusdp.analytic_center(problem, tol=np.float32(1e-7)).status) <= {
-        "optimal",
-        "unbounded",
-    }
+    centre = gpusdp.analytic_center(problem, tol=np.float32(1e-7))
+    assert centre.status.tolist() == ["optimal", "unbounded", "unbounded", "unbounded"]
+    moves = np.einsum("bi,bijk->bjk", centre.x, problem.A[0])
+    assert np.linalg.eigvalsh(moves[1:]).min() > 0  # so those regions contain a ray
+    gradient = np.tensordot(problem.A[0][0], np.linalg.inv(problem.A0[0][0] + moves[0]), 2)
+    assert abs(gradient).max() < 1e-6
     with pytest.raises(ValueError, match="tol must be a positive"):
         gpusdp.solve(problem, tol=np.full(2, 1e-6))
 

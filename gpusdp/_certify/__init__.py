@@ -1,1 +1,1 @@
-"""Judges an answer on the caller's own arrays. It knows nothing of how the answer was found."""
+"""The final check. It judges an answer on the caller's own arrays, however it was found."""

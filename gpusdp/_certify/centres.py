@@ -11,7 +11,10 @@ from .statement import Candidate
 
 
 def centre_error(backend: Backend, data: Data, candidate: Candidate, weights: Stacks) -> Array:
-    """NaN outside the region. `weights` has a number for each cone, and `data` has its scales."""
+    """Returns the largest error in those conditions, or NaN if S is not interior.
+
+    `weights` has a number for each cone, and `data` must have its scales.
+    """
     model, xp, (x, Z) = data.bind(backend), backend.xp, candidate
     slack, sizes = model.A0 + model.apply(x), model.scales.variable
     moduli = model.constraints.moduli()

@@ -21,14 +21,14 @@ from .statement import Candidate
 
 
 class Rays(NamedTuple):
-    """1 for the problems whose candidate is a ray on that side, and otherwise 0."""
+    """Masks that are 1 for the problems whose candidate is a ray on that side, and otherwise 0."""
 
     of_vector: Array
     of_matrices: Array
 
 
 class _Sums(NamedTuple):
-    """For a ray, all is without the problem's constants."""
+    """The unscaled quantities behind the errors. For a ray, the costs and constants count as 0."""
 
     slack: Stacks
     vector_value: Array  # c.vector
@@ -36,7 +36,7 @@ class _Sums(NamedTuple):
     complementarity: Array
     residual: Array  # the norm of c - A*(matrices)
     equality_residual: Array
-    violations: tuple[Array, Array]  # of the slack and the matrices, but for large blocks
+    violations: tuple[Array, Array]  # of the slack and the matrices, excluding large blocks
     sizes: tuple[Array, Array, Array]  # 1 + the largest entry of c, of f and of A0
     quick: QuickBound
 
@@ -44,7 +44,7 @@ class _Sums(NamedTuple):
 class Measurement(NamedTuple):
     errors: Array  # (B, 6)
     worst: Array
-    own_size_bound: Array  # of a point; see own_sizes.py
+    own_size_bound: Array  # a bound on a point's own-size error, from quick_bound.py
     repair_costs: tuple[Array, Array]  # of the slack and of the dual; see `Report`
     vector_value: Array
     matrix_value: Array
@@ -129,10 +129,11 @@ def _measure_small(
 
 
 def measure(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None) -> Measurement:
+    """Measures a candidate. Large blocks' violations are found outside the compiled program."""
     large = [j for j, stack in enumerate(data.A0) if stack.shape[-1] >= LARGE_ORDER]
     if not large:
         return backend.call(_measure_small, data, candidate, rays)
-    # A program would copy each block into its workspace, and that is most of the work here.
+    # A program would copy each huge block into its workspace, which would dominate the cost.
     is_huge = backend.xp is np and any(data.A0[j].shape[-1] >= HUGE_ORDER for j in large)
     sums = (InPlaceNumpy() if is_huge else backend).call(_sums, data, candidate, rays)
     slack_violation, violation = (

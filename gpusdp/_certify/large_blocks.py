@@ -1,5 +1,7 @@
-"""How far a large block is from the cone. Eigenvalues cost its order cubed, so its own form is used
-where it has one: independent parts, few nonzeros, or a matrix of rank one plus a diagonal."""
+"""Measures a large block's cone violation, with shortcuts around a full eigendecomposition.
+
+The shortcuts are for independent parts, for few nonzeros, and for rank one plus a diagonal.
+"""
 
 import math
 from typing import Any
@@ -13,14 +15,13 @@ from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.elimination import edges_of, minimum_degree, supernodes
 from gpusdp._backend.trees import Array
 
-LARGE_ORDER, HUGE_ORDER = 200, 1000  # for looking at the parts, and at the rest
-FEW_NONZEROS = 0.02  # of a sparse block's entries
-SPARSE_WORK = (
-    2e-4  # of a factor, over the order cubed: then a bisection costs less than eigenvalues
-)
-NEGLIGIBLE = 1e-15  # beside the trace, a bound this small is as good as a computed eigenvalue
-ACCURACY = 1.001  # a bisection's bound, over the violation
-ROWS_AT_ONCE = 32  # which stay in the cache
+# The least orders at which a block is split into parts, and at which the other shortcuts are tried.
+LARGE_ORDER, HUGE_ORDER = 200, 1000
+FEW_NONZEROS = 0.02  # a block with at most this share of nonzeros counts as sparse
+SPARSE_WORK = 2e-4  # bisection beats eigenvalues if a factor's work is below this times order^3
+NEGLIGIBLE = 1e-15  # a bound below this share of the trace is as good as a computed eigenvalue
+ACCURACY = 1.001  # a bisection's bound is at most this many times the violation
+ROWS_AT_ONCE = 32  # few enough to stay in the cache; also the stride for sampling the density
 
 
 def _has_factor(backend: Backend, stack: Array) -> Array:
@@ -28,13 +29,16 @@ def _has_factor(backend: Backend, stack: Array) -> Array:
 
 
 def matrix_violation(backend: Backend, stack: Array) -> Array:
-    """A Cholesky factor shows a definite matrix to be so, however its rows differ in size."""
+    """Returns the violation. Cholesky goes first, since it is unaffected by the rows' scales."""
     is_outside = ~_has_factor(backend, stack)
     return backend.when(is_outside, lambda: backend.negativity(stack), backend.constant(0))
 
 
 def _dense_violation(backend: Backend, stack: Array) -> Array:
-    """A singular matrix fails its factor by rounding. A shift of that size is the quicker test."""
+    """Returns the violation, or a tiny shift that bounds it if the matrix is merely singular.
+
+    Rounding makes Cholesky fail on a singular matrix, and a second try is cheaper than eigenvalues.
+    """
     shift = NEGLIGIBLE * backend.largest(backend.xp.abs(backend.diagonal(stack)))
 
     def if_singular() -> Array:
@@ -47,6 +51,7 @@ def _dense_violation(backend: Backend, stack: Array) -> Array:
 
 
 def large_violation(backend: Backend, stack: Array) -> Array:
+    """Returns the largest violation in each problem's stack, or a tight upper bound on it."""
     xp, order = backend.xp, stack.shape[-1]
     if xp is np and order >= HUGE_ORDER:
         quick = [[_quick_violation(matrix) for matrix in own] for own in stack]
@@ -67,7 +72,7 @@ def large_violation(backend: Backend, stack: Array) -> Array:
 
 
 def _quick_violation(matrix: np.ndarray) -> float:
-    """An upper bound that is as good as the value. NaN if none is found."""
+    """Returns a tight upper bound on the violation, or NaN if no shortcut applies."""
     if np.count_nonzero(matrix[1::ROWS_AT_ONCE]) * ROWS_AT_ONCE > FEW_NONZEROS * matrix.size:
         return _beside_rank_one(matrix)
     places = np.flatnonzero(matrix.ravel() != 0)
@@ -78,7 +83,7 @@ def _quick_violation(matrix: np.ndarray) -> float:
 
 
 def _beside_rank_one(matrix: np.ndarray) -> float:
-    """By Gershgorin's discs of what one step of Cholesky's method leaves."""
+    """Bounds the violation by Gershgorin's discs, after one Cholesky step. NaN if not tiny."""
     diagonal = matrix.diagonal().real
     pivot, allowed, worst = diagonal.argmax(), NEGLIGIBLE * abs(diagonal).sum(), 0.0
     if not diagonal[pivot] > 0:
@@ -95,7 +100,7 @@ def _beside_rank_one(matrix: np.ndarray) -> float:
 
 
 def _sparse_violation(matrix: Any) -> float:
-    """By bisection on the shift that makes it definite."""
+    """Bisects on the shift that makes the matrix definite. NaN if the factor is too expensive."""
     size, (rows, columns) = matrix.shape[0], matrix.nonzero()
     edges = edges_of(rows, columns, size)
     order = np.concatenate(minimum_degree(edges, np.zeros(size, bool)))
@@ -116,7 +121,7 @@ def _sparse_violation(matrix: Any) -> float:
 
 
 def _is_definite(matrix: Any) -> bool:
-    """Just if elimination in this order meets only positive pivots."""
+    """Whether elimination without row exchanges meets only positive pivots."""
     try:
         factor = splu(matrix, "NATURAL", 0.0, relax=1, panel_size=1, options={"Equil": False})
     except RuntimeError:  # a pivot is 0

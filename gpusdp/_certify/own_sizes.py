@@ -1,4 +1,4 @@
-"""Holds each row and block of a point to its own size.
+"""The own-size test: compares each row's and block's violation with the size of its own terms.
 
 The DIMACS errors divide by the largest constant or cost, so one loose bound excuses an error in any
 other row. Here a row's size is the sum of its own terms at the point, and a block is scaled by the
@@ -26,10 +26,10 @@ from .large_blocks import LARGE_ORDER, large_violation, matrix_violation
 from .statement import Candidate
 
 LENIENCE = 100.0  # a constant that is small by chance must not lower every floor
-# Terms can be large only because they cancel, as those of x + y do at x = -y = 1e9. They count up
-# to this many times the natural size, or the size that the objective has shown.
+# Large terms may cancel, as those of x + y do at x = -y = 1e9. So terms count only up to this many
+# times the natural size, or the size that the objective's value implies.
 CANCELLATION = 1e3
-ROUNDING = 2e-16  # of a sum, over its terms
+ROUNDING = 2e-16  # the rounding error of a sum, as a share of its terms
 # A violation counts as at least this share of the terms, so a very distant point always drifts.
 FAR_ROUNDING = 1e-14
 
@@ -37,31 +37,31 @@ FAR_ROUNDING = 1e-14
 class Demands(NamedTuple):
     """How strictly a point is measured."""
 
-    highest_floor: float  # in the caller's units
-    largest_drift: float  # its violation times its size, both over their natural sizes
+    highest_floor: float  # the cap on the floors, in the caller's units
+    largest_drift: float  # the limit on violation times size, both in natural units
     drift_rounding: float  # the share of its terms that is added to a violation for the drift
 
 
 class Clean(NamedTuple):
-    """The data's own arrays without their noise, which must not lower the floors."""
+    """The costs and constants with their noise removed, so that it cannot lower the floors."""
 
     c: Array
     A0: Stacks
 
 
 class _Rows(NamedTuple):
-    """Numbers for each row of one side. The dual's last stack is that of its equations."""
+    """The sizes of each row of one side. On the dual side, the last stack is of the equations."""
 
     terms: Stacks
-    natural: Stacks  # their sizes in the data, times the objective's growth over its own
-    partners: Stacks  # what multiplies each in the Lagrangian
+    natural: Stacks  # natural sizes, scaled up if the objective exceeds its own natural size
+    partners: Stacks  # the size of what multiplies each row in the Lagrangian
 
 
 class _Violation(NamedTuple):
-    """Of one side, with its rows divided by some sizes."""
+    """One side's violation, with each row divided by a given size."""
 
-    of_small: Array  # all but the large blocks
-    large_blocks: tuple[Array, ...]
+    of_small: Array  # the largest violation outside the large blocks
+    large_blocks: tuple[Array, ...]  # scaled, but not yet measured
 
     def largest(self, backend: Backend) -> Array:
         of_large = (large_violation(backend, stack) for stack in self.large_blocks)
@@ -69,19 +69,24 @@ class _Violation(NamedTuple):
 
 
 class _Side(NamedTuple):
+    """One side's violation relative to its own sizes, and to its natural sizes."""
+
     own: _Violation
     natural: _Violation
     reach: Array  # the largest terms, over their natural size
 
 
 def has_both_sides(model: Model) -> Array:
-    """1 or 0. Without costs or constants, 0 solves one side, and no point can be suboptimal."""
+    """Returns 1 if a problem has both costs and constants, and otherwise 0.
+
+    Without one of them, 0 solves one side, and no feasible point can be suboptimal.
+    """
     has_both = (model.largest_entry(model.A0) > 0) & (model.largest_entry([model.c]) > 0)
     return model.backend.indicator(has_both)
 
 
 def _worsened(model: Model, element: Stacks, rounding: Stacks, is_dual: bool) -> Stacks:
-    """With the rounding that could be hiding a violation. A dual block is given, not computed."""
+    """Adds the rounding error that could hide a violation. Dual blocks are given, so have none."""
     xp = model.xp
 
     def worsened(cone: Cone, stack: Array, rows: Array) -> Array:
@@ -108,7 +113,7 @@ def _violation(model: Model, element: Stacks, sizes: Stacks, is_dual: bool) -> _
 
 
 def _sizes(model: Model, rows: _Rows, level: Array, objective: Array, demands: Demands) -> Stacks:
-    """`level` is the floors' share of the natural sizes."""
+    """Returns each row's terms plus its floor, which is at most `level` times its natural size."""
     xp = model.xp
 
     def size(terms: Array, natural: Array, partner: Array) -> Array:
@@ -140,7 +145,7 @@ def _side(
 def _errors(
     backend: Backend, data: Data, clean: Clean, candidate: Candidate, demands: Demands
 ) -> tuple[_Side, _Side, Array]:
-    """Of the slack, of the dual, and of the gap."""
+    """Returns the errors of the slack, of the dual, and of the gap."""
     model, xp, scales, (x, Z) = data.bind(backend), backend.xp, data.scales, candidate
     cones, moduli, slack = model.cones, model.constraints.moduli(), model.A0 + model.apply(x)
     constants, costs = each(backend.modulus, clean.A0), xp.abs(clean.c)
@@ -178,7 +183,7 @@ def _errors(
 def own_size_error(
     backend: Backend, data: Data, clean: Clean, candidate: Candidate, demands: Demands
 ) -> Array:
-    """The largest, for `data` with its scales. It is infinite for a point that drifts."""
+    """Returns the largest own-size error, or infinity if the point drifts. `data` needs scales."""
     xp, (*sides, worst) = backend.xp, backend.call(_errors, data, clean, candidate, demands)
     for own, natural, reach in sides:
         error = own.largest(backend)

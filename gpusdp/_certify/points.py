@@ -1,4 +1,4 @@
-"""What a point must meet, beside its DIMACS errors, to be called optimal or near a solution."""
+"""The tests, besides the DIMACS errors, that an `optimal` or `inaccurate` point must pass."""
 
 import math
 from enum import Enum, auto
@@ -15,38 +15,38 @@ from gpusdp._problem.status import NEAR_DRIFT, optimal_drift
 from .own_sizes import ROUNDING, Clean, Demands, has_both_sides, own_size_error
 from .statement import Candidate
 
-ALLOWANCE = 10.0  # an optimal point's own-size errors over tol; the methods' tests leave as much
-EXCUSED_ROUNDING = 2e-15  # of a row's terms: what rounding a point to double can add
-SUSPECT_DRIFT = 0.1  # of the usual limit
+ALLOWANCE = 10.0  # own-size errors may be this many times tol, as the methods' own tests allow
+EXCUSED_ROUNDING = 2e-15  # the share of a row's terms that rounding a point to double can add
+SUSPECT_DRIFT = 0.1  # a suspect point's drift limit, as a share of the usual one
 
 
 class Source(Enum):
     """Where a point comes from, which decides how its drift is judged."""
 
-    # The caller, a face, or double-double. A solution that is completed from a face drifts, and is
-    # right. Double-double has judged the drift more exactly than the rounded point can show it.
+    # The caller, a face, or double-double: drift is not tested. A correct solution completed from a
+    # face drifts, and double-double has already tested the drift more exactly, before rounding.
     GIVEN = auto()
-    # A method in the usual units. It has judged the drift too, before the point was rounded.
+    # A method in the usual units. It tested the drift before rounding, so rounding is excused.
     METHOD = auto()
-    # A remedy whose own tests may have let much pass. Rounding is no excuse for it.
+    # A remedy whose own tests may be too lax. The limit is tighter, and rounding is not excused.
     SUSPECT = auto()
 
 
 class Criteria(NamedTuple):
     largest_error: float
     demands: Demands
-    is_drift_final: bool  # True if other units may not excuse it
+    is_drift_final: bool  # True if a point that drifts gets no second try in other units
 
 
 def for_optimal(tol: float, source: Source) -> Criteria:
-    """Like the DIMACS errors, it never takes a floor above the caller's 1."""
+    """Returns the criteria for `optimal`. Floors are at most 1, as in the DIMACS errors."""
     return Criteria(
         ALLOWANCE * tol, _demands(1.0, optimal_drift(tol), source), source is Source.SUSPECT
     )
 
 
 def for_nearness(tol: float, source: Source) -> Criteria:
-    """It does not depend on the caller's units."""
+    """Returns the criteria for `inaccurate`, which do not depend on the caller's units."""
     return Criteria(math.sqrt(tol), _demands(math.inf, NEAR_DRIFT, source), False)
 
 
@@ -59,10 +59,11 @@ def _demands(highest_floor: float, drift: float, source: Source) -> Demands:
 def point_errors(
     backend: Backend, data: Data, candidate: Candidate, size: int, criteria: Criteria
 ) -> np.ndarray:
-    """The largest own-size error of each of `size` points.
+    """Returns the largest own-size error of each of `size` points.
 
-    The usual units may have taken a bound that binds for a loose one, so a point that fails in them
-    is measured in the other guess's too. But without an objective, no bound has a reason to bind.
+    The usual scaling may mistake an active bound for a loose one, so a point that fails is measured
+    again under `ScaleRule.OTHER`. That is skipped without an objective, when no bound need be
+    active.
     """
 
     def errors_in(

@@ -1,8 +1,8 @@
 """A bound on each row's error over its own size, without equilibration or further eigenvalues.
 
-Its floors take 1 for the size of each variable and dual row, lowered by the least constant and the
-largest coefficient. So they may be above or below those of own_sizes.py, which is asked only about
-the points that fail here. Nearly every solution of a problem in ordinary units passes.
+The floors give each variable and dual row the size 1, lowered by the least constant and the largest
+coefficient. So they may be above or below the floors of own_sizes.py, whose test runs only on the
+points that fail here or are suspect. Nearly every solution of a problem in ordinary units passes.
 """
 
 import math
@@ -18,20 +18,20 @@ from .own_sizes import CANCELLATION, LENIENCE, has_both_sides
 
 
 class Point(NamedTuple):
-    """A candidate, with sums that the DIMACS errors have needed too."""
+    """A candidate, with the quantities already computed for its DIMACS errors."""
 
     x: Array
     Z: Stacks
     slack: Stacks
     residual: Array  # c - A*(Z)
-    objectives: Array  # the sum of their sizes
+    objectives: Array  # the sum of the two objectives' absolute values
     gap: Array  # the larger of their difference and S.Z
 
 
 class QuickBound(NamedTuple):
     """The errors are at most `of_equations`, and each side's violation over its least size."""
 
-    of_equations: Array  # and of the gap; infinite for a point whose terms may cancel
+    of_equations: Array  # includes the gap; infinite for a point whose terms may cancel
     least_sizes: tuple[Array, Array]  # of the slack and of the dual
 
 
@@ -74,7 +74,7 @@ def quick_bound(model: Model, point: Point) -> QuickBound:
         terms, least_duals = Stacks(terms[:-1]), Stacks(least_duals[:-1])
 
     def least_size(rows: Stacks, partner: Array) -> Array:
-        """A violation, times the other side's largest entry, must not move the objective."""
+        """Caps the least size, so that violation times `partner` cannot move the objective."""
         affordable = backend.over(1 + point.objectives, partner)
         return -model.largest([-affordable, *(backend.largest(-own) for own in rows)])
 

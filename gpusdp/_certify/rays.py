@@ -3,12 +3,13 @@
 A small defect proves nothing by itself, since scaling a row or a variable makes any defect small.
 So a ray's defects must be small in two ways:
 
-- beside its gain, in equilibrated units. Then no solution is anywhere near the natural size.
-- each beside the terms whose sum it is. Then the ray is exact for data that differs from the
-  caller's only in the later digits of each number, and does not merely point to a far solution.
+- Normwise: relative to its *gain* (its objective), in natural units. Then no solution is anywhere
+  near the natural size.
+- Termwise: each relative to the terms whose sum it is. Then the ray is exact for data that differs
+  from the caller's only in each number's later digits, and does not just point to a far solution.
 
-A method's ray is a limit, with entries that are on their way to 0. Where those are all that a sum
-has, it fails the second test. So its smallest entries are set to 0, more of them in turn.
+A method's ray has entries that are converging to 0, and a sum made only of those fails the termwise
+test. So the ray is *trimmed*: its entries below a growing cutoff are set to 0.
 """
 
 import math
@@ -20,22 +21,26 @@ from gpusdp._cones.stacks import Stacks, each
 from gpusdp._model.model import Data, Model
 from gpusdp._model.scales import FAR, near_entries
 
-SIGNIFICANCE = 1e-13  # a gain must stand out from the rounding in the terms
-# Entries below this share of the largest are the first to be set to 0; then these, ever larger.
+SIGNIFICANCE = 1e-13  # a gain below this share of its terms may be only rounding error
+# The first cutoff, as a share of the largest entry; its growth at each try; and the most tries.
 FIRST_CUTOFF, CUTOFF_GROWTH, CUTOFFS = 1e-14, 30.0, 9
 # A row of size d^2 that is known to e has the relative error e / d^2, and setting it to 0 disturbs
-# its neighbours by d. For the worst d both are the cube root of e, so the second test asks no more.
+# its neighbours by d. For the worst d both are the cube root of e, which sets this tolerance.
 TERMWISE_TOLERANCE = 1e-3
 KEPT_GAIN = 0.5  # the share of its gain that a ray must keep when it is trimmed
 
 
 class _Trial(NamedTuple):
+    """A ray's gain, and its errors in the two tests."""
+
     gain: Array
-    normwise: Array  # the first test's error; infinite without a gain
-    termwise: Array  # the second's
+    normwise: Array  # infinite without a significant gain
+    termwise: Array
 
 
 class _Side:
+    """The tests for one kind of ray."""
+
     def __init__(self, model: Model, tol: float) -> None:
         self.model, self.tol, self.xp = model, tol, model.xp
         self.moduli = model.constraints.moduli()
@@ -51,7 +56,7 @@ class _Side:
         return self.xp.maximum(trial.normwise, trial.termwise) <= self.tol
 
     def _roots(self, element: Stacks) -> Stacks:
-        """For each entry, the bound that its cone sets it: in a matrix, by the diagonal."""
+        """Returns the bound that the cone puts on each entry: sqrt(M_ii M_jj) in a matrix."""
         cones, xp = self.model.cones, self.xp
         return cones.row_products(each(xp.sqrt, cones.row_sizes(element)))
 
@@ -60,10 +65,13 @@ class _Side:
 
 
 class _MatrixSide(_Side):
-    """M is in the dual cones, A*(M) = 0, and the gain is -constant.M."""
+    """A ray of matrices: M is in the dual cones, A*(M) = 0, and the gain is -constant.M."""
 
     def _row_weights(self) -> Stacks:
-        """A loose bound's multiplier can be a large part of the gain, and still be of no use."""
+        """Returns the rows' weights for trimming, which are small for loose bounds.
+
+        A loose bound's multiplier can be a large part of the gain, and still be of no use.
+        """
         model, sizes = self.model, self.model.scales.variable
         terms = model.constraints.squared().apply(sizes * sizes)
         is_near = near_entries(model, each(model.backend.squared, model.A0), terms)
@@ -91,7 +99,7 @@ class _MatrixSide(_Side):
 
 
 class _VectorSide(_Side):
-    """A(v) is in the cones, and the gain is -c.v."""
+    """A ray of the vector: A(v) is in the cones, and the gain is -c.v."""
 
     def trial(self, ray: Array) -> _Trial:
         model, backend, xp, cost = self.model, self.model.backend, self.xp, self.model.scales.cost
@@ -100,7 +108,7 @@ class _VectorSide(_Side):
         size = size + cost * model.largest_entry(model.equilibrated(terms))
 
         def uncancelled(entries: Array, terms: Array, bounds: Array) -> Array:
-            """Where the diagonal leaves no room for an entry's rounding, its own terms do."""
+            """Zeroes each entry that has cancelled to within tol, if its terms dwarf its bound."""
             cancelled = (terms > 2 * bounds) & (backend.modulus(entries) <= terms * self.tol)
             return entries * backend.indicator(~cancelled)
 
@@ -122,20 +130,20 @@ def _side(backend: Backend, data: Data, ray: Any, tol: float) -> _Side:
 
 
 def is_exact_ray(backend: Backend, data: Data, ray: Any, tol: float) -> Array:
-    """The usual case, which needs no trimming. `ray` is a vector, or Stacks of matrices."""
+    """Whether a ray passes both tests untrimmed, as most do. It is a vector, or `Stacks`."""
     side = _side(backend, data, ray, tol)
     return backend.indicator(side.is_exact(side.trial(ray)))
 
 
 class _Search(NamedTuple):
     cutoff: Array
-    ray: Any  # the exact one, once there is one
+    ray: Any  # the trimmed ray if that is exact, and otherwise the original
     is_exact: Array
     passes_termwise: Array
 
 
 def certified_ray(backend: Backend, data: Data, ray: Any, tol: float) -> tuple[Any, Array]:
-    """The ray, trimmed if that makes it exact, and whether it is a certificate."""
+    """Returns the ray, trimmed if that makes it exact, and whether it is a certificate."""
     side, indicator = _side(backend, data, ray, tol), backend.indicator
     whole = side.trial(ray)
 

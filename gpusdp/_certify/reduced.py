@@ -1,4 +1,4 @@
-"""Judges the claims that hold for a problem restricted to a face."""
+"""Checks reduced claims, which hold for a problem restricted to a face."""
 
 from functools import partial
 from typing import NamedTuple
@@ -21,13 +21,13 @@ from .verdict import Certifier
 
 
 class RestrictedProblems(NamedTuple):
-    """What follows from some problems and their face alone, and is dear to make."""
+    """The expensive objects that depend only on some problems and their face, kept for reuse."""
 
     restriction: Restriction
-    certifier: Certifier  # of the problems as posed
+    certifier: Certifier  # for the problems as posed
 
     def serves(self, members: np.ndarray, face: Face) -> bool:
-        """Only if a replay has led all the problems to its face."""
+        """Whether replaying the steps has led every problem to this restriction's face."""
         own = self.restriction
         return len(members) == own.original.size and face.key() == own.face.key()
 
@@ -39,7 +39,10 @@ def reduced_claims_hold(
     tol: float,
     restricted: RestrictedProblems | None = None,
 ) -> np.ndarray:
-    """For problems `on_one_device` and answers with ordinary statuses. It replays the steps."""
+    """Replays each problem's steps, and returns whether its claim holds on the resulting face.
+
+    The form must be `on_one_device`, and the answer must have ordinary statuses, not reduced ones.
+    """
     holds = np.zeros(form.size, bool)
     for text in set(texts.tolist()) - {""} if form.blocks else ():
         members = np.flatnonzero(texts == text)
@@ -58,7 +61,7 @@ def reduced_claims_hold(
 
 def _holds(restricted: RestrictedProblems, answer: Answer, later: str, tol: float) -> np.ndarray:
     backend, (restriction, certifier) = backend_for(answer.x), restricted
-    # The point of the side that lies on the face must also be feasible as it was posed.
+    # The side that lies on the face must also be feasible for the problem as posed.
     errors = to_host(certifier.report(restriction.original, answer, matrices=False).errors)
     errors = errors[:, 2:4] if restriction.face.is_of_slack else errors[:, :2]
     errors = errors[:, :1] if later else errors  # a later face decides what is semidefinite

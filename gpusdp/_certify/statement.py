@@ -8,7 +8,8 @@ Each form has a *vector* side and a *matrix* side, which are dual to each other:
 
 So with the equalities as rows of one more cone, {0}, the slack is constant + sense A(v).
 
-Blocks of one kind are stacked as they are. Nothing is split, dropped or taken from the solver.
+Blocks of one kind are stacked as they are, and nothing is split or dropped. This resembles the
+presolve's stacking.py, but is deliberately separate, so that a bug there cannot fool the check.
 """
 
 from collections import defaultdict
@@ -33,8 +34,8 @@ from gpusdp._model.operators import DenseData, SparseData
 from gpusdp._problem.cone_types import NONNEGATIVE, ConeType, SecondOrderCone
 from gpusdp._problem.form import Block, Form
 
-# Shared dense coefficients are read by their nonzeros if those are this few, and if finding them
-# pays: the array is large, or its numbers times the batch's size are many.
+# Shared dense coefficients are made sparse if at most FEW_NONZEROS of them are nonzero, and if the
+# scan pays: the array has LARGE_ARRAY numbers, or MANY_READINGS when counted for every problem.
 FEW_NONZEROS, LARGE_ARRAY, MANY_READINGS = 0.15, 50_000, 500_000
 
 
@@ -46,6 +47,8 @@ class Candidate(NamedTuple):
 
 
 class _Kind(NamedTuple):
+    """What the blocks of one stack have in common."""
+
     order: int  # 1 for a vector
     is_complex: bool
     is_shared: bool
@@ -58,7 +61,7 @@ class _Kind(NamedTuple):
 
 
 def _nonzeros(block: Block, size: int) -> Any:
-    """The coefficients as a sparse array, or None if they are better read whole."""
+    """Returns the coefficients as a sparse array, or None if they are better left dense."""
     array = block.coefficients.array
     if block.coefficients.is_sparse:
         return array
@@ -72,7 +75,10 @@ def _nonzeros(block: Block, size: int) -> Any:
 
 
 class Reader:
-    """For the chunks of one batch, on one backend. It may read second-order cones as rotated."""
+    """Loads the chunks of one batch as statements, on one backend.
+
+    With `rotates`, it reads second-order cones in rotated coordinates.
+    """
 
     def __init__(self, form: Form, backend: Backend, rotates: bool = False) -> None:
         self.backend, self.n, self.blocks = backend, form.n, form.blocks
@@ -99,7 +105,7 @@ class Reader:
 
     @property
     def has_zero_cone(self) -> bool:
-        """A problem with no constraint at all gets the equality 0 = 0."""
+        """Whether the last stack is of equalities. A problem without constraints gets 0 = 0."""
         return bool(self.equalities or not self.blocks)
 
     def statement(self, chunk: Form) -> Data:
@@ -138,7 +144,7 @@ class Reader:
         return Candidate(self._with_a_variable(vector * self.sense), Stacks(matrices))
 
     def in_own_coordinates(self, stacks: Sequence[Array]) -> list[Array]:
-        """From the caller's; or back."""
+        """Converts stacks from the caller's coordinates to the reader's. It is its own inverse."""
         return [*map(self._turned, self.kinds, stacks), *stacks[len(self.kinds) :]]
 
     def _turned(self, kind: _Kind, stack: Array) -> Array:
@@ -149,7 +155,7 @@ class Reader:
         )
 
     def per_cone(self, numbers: Array) -> Stacks:
-        """From a number per block, (B, blocks), to one for each matrix or vector entry."""
+        """Expands a number per block, (B, blocks), to one for each matrix or vector entry."""
         backend, counts = self.backend, [b.order if b.is_vector else 1 for b in self.blocks]
         owners = (np.repeat(own, [counts[j] for j in own]) for own in self.kinds.values())
         return Stacks(backend.xp.take(numbers, backend.upload(o), axis=1) for o in owners)
@@ -158,7 +164,7 @@ class Reader:
         return candidate.vector[:, : self.n] * self.sense
 
     def blocks_of(self, stacks: Stacks) -> tuple[Array, ...]:
-        """In the caller's order and shapes."""
+        """Unstacks the blocks into the caller's order and shapes."""
         found = {}
         for (kind, members), stack in zip(self.kinds.items(), stacks, strict=False):
             first = 0
@@ -172,7 +178,7 @@ class Reader:
         return candidate.matrices[-1][:, :, 0, 0] if self.equalities else candidate.vector[:, :0]
 
     def _with_a_variable(self, array: Array) -> Array:
-        """A problem without variables gets one that appears nowhere, on the second axis."""
+        """Replaces an empty axis of variables, the second, by one variable that appears nowhere."""
         return array if self.n else self.backend.upload(np.zeros((1, 1, *array.shape[2:])))
 
     def _load(self, block: Block, array: Array, ndim: int) -> Array:
@@ -201,7 +207,7 @@ class Reader:
         starts = np.cumsum([0, *(block.order if kind.is_vector else 1 for block in blocks)])
         if kind.is_vector:
             entries = [variable, starts[owner] + row, 0 * row, 0 * row, values]
-        else:  # each entry brings its mirror image, so halves of both give an inexact pair's mean
+        else:  # a pattern mirrors each entry, so two halves give an inexact pair's mean
             is_exact = np.array([block.exact for block in blocks])[owner]
             values = np.where(is_exact | (row == column), values, values / 2)
             entries = [
@@ -220,5 +226,5 @@ def _is_real_scalar(kind: _Kind) -> bool:
 
 
 def _as_stack(array: Array, is_vector: bool) -> Array:
-    """One block's last axes as (cones, order, order)."""
+    """Reshapes one block's last axes to (cones, order, order)."""
     return array[..., None, None] if is_vector else array[..., None, :, :]

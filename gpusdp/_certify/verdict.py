@@ -23,16 +23,16 @@ from .points import ALLOWANCE, Source, for_nearness, for_optimal, point_errors
 from .rays import certified_ray, is_exact_ray
 from .statement import Candidate, Reader
 
-CENTRE_ERROR = 1e-4  # a centre's own test is the Newton decrement; this only catches a wrong point
+CENTRE_ERROR = 1e-4  # only catches a wrong point; the Newton decrement decides convergence
 
 
 class Report(NamedTuple):
-    """The arrays of a result. The side of a certificate that means nothing is NaN."""
+    """The arrays of a result. For a certificate, the unused side is NaN."""
 
     objective: Array
     dual_objective: Array
     errors: Array
-    repair_cost: Array  # the caller's side's violation times its largest cost, over the objective
+    repair_cost: Array  # the primal violation times the largest cost, relative to the objective
     vector: Array
     slacks: tuple[Array, ...] | None
     matrices: tuple[Array, ...] | None
@@ -40,29 +40,31 @@ class Report(NamedTuple):
 
 
 class Verdict(NamedTuple):
+    """The outcome of the final check for a chunk."""
+
     status: np.ndarray
-    worst: np.ndarray  # of the errors
+    worst: np.ndarray  # each problem's largest error
     report: Report
 
 
 def _turned(reader: Reader, side: Any) -> Any:
-    """A vector or matrices, from the caller's coordinates to the reader's; or back."""
+    """Converts a vector or matrices from the caller's coordinates to the reader's, or back."""
     return Stacks(reader.in_own_coordinates(side)) if isinstance(side, Stacks) else side
 
 
 class Certifier:
-    """For the chunks of one batch, on one backend."""
+    """Runs the final check for the chunks of one batch, on one backend."""
 
     def __init__(self, form: Form, backend: Backend, tol: float) -> None:
         self.backend, self.tol, self.reader = backend, tol, Reader(form, backend)
-        # The status that a ray of the vector proves, and the one that a ray of the matrices does.
+        # The statuses proven by a ray of the vector, and by a ray of the matrices.
         sides = Status.UNBOUNDED, Status.INFEASIBLE
         self.ray_statuses = sides[::-1] if form.standard else sides
 
     def verdict(
         self, chunk: Form, answer: Answer, matrices: bool = True, source: Source = Source.GIVEN
     ) -> Verdict:
-        """A status that the data does not bear out is replaced by one that it does."""
+        """Checks an answer, and lowers any status that the data does not support."""
         status = answer.status.copy()
         data = self.reader.statement(chunk)
         candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
@@ -83,14 +85,14 @@ class Certifier:
         return verdict
 
     def is_interior(self, chunk: Form, answer: Answer) -> np.ndarray:
-        """Whether the side that the caller posed is strictly feasible, beyond its errors."""
+        """Whether the side that the caller posed is strictly feasible, by more than its errors."""
         data = self._with_scales(self.reader.statement(chunk), chunk.size)
         candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
         found = self.backend.call(is_interior, data, candidate, chunk.standard)
         return self.backend.read(found, chunk.size) > 0
 
     def report(self, chunk: Form, answer: Answer, matrices: bool) -> Report:
-        """The answer as it is, measured but not judged."""
+        """Measures an answer without checking its status."""
         candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
         rays = self._rays(answer.status)
         measured = self._measure(answer, self.reader.statement(chunk), candidate, rays)
@@ -115,7 +117,10 @@ class Certifier:
         bound: np.ndarray,
         source: Source,
     ) -> None:
-        """Lowers the statuses that the points do not earn. `bound` is the quick one."""
+        """Lowers the status of each point that fails the own-size test, in place.
+
+        A point whose quick `bound` passes is not tested further, unless its source is suspect.
+        """
         status, worst, _ = verdict
         if source is not Source.SUSPECT and (bound <= ALLOWANCE * self.tol).all():
             return
@@ -136,7 +141,7 @@ class Certifier:
         return self.backend.take(tree, members) if len(members) < size else tree
 
     def _rotated(self, chunk: Form, data: Data) -> tuple[Reader, Data]:
-        """With second-order cones in the coordinates in which their entries have units."""
+        """Returns a reader and data with rotated second-order cones, whose entries have units."""
         if not any(type(block.cone) is SecondOrderCone for block in chunk.blocks):
             return self.reader, data
         reader = Reader(chunk, self.backend, rotates=True)
@@ -148,7 +153,7 @@ class Certifier:
     def _certified(
         self, chunk: Form, data: Data, ray: Any, claimed: np.ndarray
     ) -> tuple[Any, np.ndarray]:
-        """The rays, trimmed where they need it, and for each whether it is a certificate."""
+        """Returns the rays, trimmed where necessary, and whether each is a certificate."""
         backend, tol, size = self.backend, min(self.tol, RAY_TOLERANCE), len(claimed)
         members, holds = np.flatnonzero(claimed), claimed.copy()
         reader, data = self._rotated(chunk, data)
@@ -160,7 +165,7 @@ class Certifier:
                 break
             data, given = self._members((data, given), np.flatnonzero(is_left), len(members))
             members = members[is_left]
-            if is_last_try:  # noise may be all that a sum has, and a loose bound may set the units
+            if is_last_try:  # a sum may be pure noise, or a loose bound may have set the units
                 data, _ = without_noise(backend, data._replace(scales=None))
                 data = self._with_scales(data, len(members), ScaleRule.TIGHTEST)
             trimmed, mended = backend.call(certified_ray, data, given, tol)
@@ -202,7 +207,7 @@ class Certifier:
         )
 
     def centre_verdict(self, chunk: Form, answer: Answer, weights: Array) -> Verdict:
-        """For an analytic centre, whose Z is for `weights`, (B, blocks), over the least of them."""
+        """Checks analytic centres. Z must match `weights`, (B, blocks), divided by their least."""
         backend, xp, proposed = self.backend, self.backend.xp, answer.status
         is_centre = (proposed == Status.OPTIMAL) | (proposed == Status.INACCURATE)
         unclaimed = answer._replace(status=np.where(is_centre, Status.STALLED, proposed))
@@ -220,7 +225,7 @@ class Certifier:
 
 
 class RememberingCertifier(Certifier):
-    """For one chunk. Points that are given twice in a row are measured once."""
+    """A certifier for one chunk, which measures an answer once if it is given twice in a row."""
 
     _last: tuple[Answer, Measurement] | None = None
 

@@ -1,1 +1,1 @@
-"""Faces of the cone to which a problem's data confines its solutions, and the proof of that."""
+"""Facial reduction: finds a face of the cone that holds all feasible points, and proves it."""

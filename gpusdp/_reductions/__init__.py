@@ -1,1 +1,1 @@
-"""The transformations between the caller's problem and the methods', each with its way back."""
+"""Presolve: the reductions from the caller's problem to the methods', each with its postsolve."""

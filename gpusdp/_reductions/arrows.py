@@ -1,6 +1,6 @@
 """Solves each arrow block [[t, u'], [u, t I]] as the second-order cone of (t, u).
 
-The full row, its *hub*, may also be the last. Then the cone takes that row backwards.
+The arrow's full row is its *hub*. If the hub is the last row, the cone reads it backwards.
 """
 
 import math
@@ -30,14 +30,14 @@ FORWARDS, BACKWARDS = 1, -1
 
 
 class Arrows(NamedTuple):
-    """Like arrow blocks, which become one block of cones."""
+    """Arrow blocks of the same shape, which together become one block of second-order cones."""
 
     blocks: tuple[int, ...]
-    way: int  # in which their rows are read
+    way: int  # FORWARDS if the hub is the first row, BACKWARDS if it is the last
 
 
 def _may_be_arrow(array: Any) -> bool:
-    """By two entries of its first matrix, since most blocks are no arrows and must not pay."""
+    """Compares two diagonal entries of the first matrix, which cheaply rules out most blocks."""
     if not isinstance(array, np.ndarray):
         if sp.issparse(array):
             return True
@@ -46,7 +46,7 @@ def _may_be_arrow(array: Any) -> bool:
 
 
 def _are_sparse_arrows(arrays: list[Any], way: int) -> np.ndarray:
-    """For each of these stacks of one shape."""
+    """Returns whether each of these sparse arrays, all of one shape, holds only arrows."""
     (n, order, _), (owner, matrix, row, column, values) = arrays[0].shape, joined_entries(arrays)
     hub, is_diagonal = 0 if way == FORWARDS else order - 1, row == column
     is_arrow = np.ones(len(arrays), bool)
@@ -61,7 +61,7 @@ def _are_sparse_arrows(arrays: list[Any], way: int) -> np.ndarray:
 
 
 def _is_arrow(array: Any, way: int) -> bool:
-    """Every matrix of a dense array. The first few decide most cases, so the slabs start small."""
+    """Whether a dense array holds only arrows. Slabs start small, since most arrays fail early."""
     xp, matrices = namespace_of(array), array if array.ndim > 2 else array[None, ...]
     first, widest = 0, max(1, SLAB // math.prod(matrices.shape[1:]))
     order = matrices.shape[-1]
@@ -80,7 +80,7 @@ def _is_arrow(array: Any, way: int) -> bool:
 
 
 def _are_arrows(arrays: list[Any], way: int) -> np.ndarray:
-    """They are alike."""
+    """Returns whether each of these arrays, all of one shape and storage, holds only arrows."""
     if sp.issparse(arrays[0]):
         return _are_sparse_arrows(arrays, way)
     if len(arrays) > 1 and _is_arrow(np.stack(arrays), way):
@@ -89,8 +89,10 @@ def _are_arrows(arrays: list[Any], way: int) -> np.ndarray:
 
 
 def find_arrows(form: Form) -> list[Arrows]:
-    """The blocks that are arrows in every problem. Only those with sparse constraints are joined,
-    since a dense array is better left in place."""
+    """Finds the blocks that are arrows in every problem.
+
+    Only blocks with sparse coefficients are joined, since joining would copy a dense array.
+    """
     alike, found = defaultdict(list), []
     for j, block in enumerate(form.blocks):
         arrays = block.constant, block.coefficients.array
@@ -111,12 +113,12 @@ def find_arrows(form: Form) -> list[Arrows]:
 
 
 def _hub_rows(array: Array, way: int) -> Array:
-    """Of a dense array; a view, where its library has reversed ones."""
+    """Returns the hub rows of a dense array: as a view, if its library allows that."""
     return _read(array[..., 0 if way == FORWARDS else -1, :], way)
 
 
 def _read(array: Array, way: int) -> Array:
-    """Along its last axis. PyTorch has no slices with a negative step."""
+    """Reverses the last axis if BACKWARDS. PyTorch has no slices with a negative step."""
     if way == BACKWARDS and is_torch_array(array):
         return array.flip(-1)
     return array[..., ::way]
@@ -146,7 +148,7 @@ def with_cones(form: Form, arrows: list[Arrows], cache: BatchCache) -> Form:
 
 
 class ArrowBlocks(Reduction):
-    """A dual Z acts on an arrow as the vector (trace Z, 2 Z[hub, others]) does on its cone."""
+    """Replaces arrow blocks by cones. A dual Z becomes the vector (trace Z, 2 Z[hub, others])."""
 
     def __init__(
         self, form: Form, arrows: list[Arrows], cache: BatchCache, backend: Backend
@@ -174,7 +176,7 @@ class ArrowBlocks(Reduction):
         return answer._replace(Z=tuple(found[j] for j in range(len(found))))
 
     def _matrices(self, cones: Array, way: int) -> Array:
-        """z z' / (2 z0), and what that lacks of its trace spread over the rest of the diagonal."""
+        """Returns each z as z z' / (2 z0), plus a diagonal off the hub that makes the trace z0."""
         backend, xp, order = self.backend, self.backend.xp, cones.shape[-1]
         scaled = cones * xp.sqrt(0.5 / backend.positive(cones[..., :1]))
         lacking = cones[..., :1] - xp.sum(scaled * scaled, axis=-1, keepdims=True)
@@ -183,5 +185,5 @@ class ArrowBlocks(Reduction):
         products = scaled[..., :, None] * scaled[..., None, :]
         if xp is not np:
             return products + backend.identity(products) * added[..., None]
-        np.einsum("...ii->...i", products)[...] += added  # a second such array would show
+        np.einsum("...ii->...i", products)[...] += added  # in place, to save a large array
         return products

@@ -1,4 +1,4 @@
-"""The one form of a reduction."""
+"""The interface of a presolve step, and a chain of such steps."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -7,37 +7,40 @@ from gpusdp._problem.answer import Answer, Cotangent, Record, Start
 
 
 class Reduction:
-    """Made from a chunk of problems, it poses an equivalent one, and knows the way back.
+    """One presolve step: `reduced` is an equivalent chunk, and `restore` is the postsolve.
 
-    Nothing relies on its being right: the answer is judged after it has been undone.
+    No claim relies on a reduction being correct, since the final check runs after the postsolve.
     """
 
     reduced: Any
 
     def carry(self, start: Start) -> Start:
-        """A guide for the original problem, as one for the reduced."""
+        """Maps a start for the original problem to one for the reduced problem."""
         return start
 
     def restore(self, answer: Answer) -> Answer:
-        """An answer to the reduced problem, as one to the original."""
+        """Maps an answer to the reduced problem back to the original problem."""
         return answer
 
     def restore_record(self, record: Record, members: Any) -> Record:
-        """The same for an iterate that the history keeps, given which members it is of."""
+        """Maps an iterate of the history back. `members` are the problems that it belongs to."""
         return record
 
     def carry_weights(self, weights: Cotangent) -> Cotangent:
-        """By default they go as a guide does, which is right if that only moves entries."""
+        """Maps a gradient's weights to the reduced problem.
+
+        The default treats them like a start, which is correct if `carry` only moves entries.
+        """
         of_slack, of_dual = (self.carry(Start(weights.x, dual=w)) for w in (weights.S, weights.Z))
         return weights._replace(x=of_slack.x, S=of_slack.dual, Z=of_dual.dual)
 
     def restore_adjoint(self, adjoint: Answer) -> Answer:
-        """The adjoint (u, D, v) of the weights just carried, in the places of (x, Z, y)."""
+        """Maps back the adjoint (u, D, v) of the last weights carried, stored as (x, Z, y)."""
         return self.restore(adjoint)
 
 
 class Chain(Reduction):
-    """Reductions in turn, each made from the problem that the one before it has left."""
+    """A sequence of reductions, each applied to the result of the one before."""
 
     def __init__(self, steps: Sequence[Reduction]) -> None:
         self.steps, self.reduced = steps, steps[-1].reduced

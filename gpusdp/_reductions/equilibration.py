@@ -1,4 +1,4 @@
-"""The last step for a problem without equalities, which has its scales. Nothing is undone."""
+"""The last presolve step for a problem without equalities. It has no postsolve."""
 
 from gpusdp._model.model import Data
 from gpusdp._model.sparse_constraints import SparseSystemData
@@ -8,8 +8,9 @@ from .base import Reduction
 
 
 class Equilibration(Reduction):
+    """Passes on the equilibrated data, and gives a sparse Newton system the variables' scales."""
+
     def __init__(self, data: Data, system: SparseSystem | None) -> None:
-        """A sparse system needs the scales too, so the constraints are given theirs here."""
         if system is not None:
             constraints = SparseSystemData(data.constraints, system, data.scales.variable)
             data = data._replace(constraints=constraints)

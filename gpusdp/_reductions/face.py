@@ -19,7 +19,7 @@ from .base import Reduction
 
 
 class FacialReduction(Reduction):
-    """Of a batch that is `on_one_device`, all of whose problems have this face."""
+    """Restricts a batch to a face that all its problems share. The batch is `on_one_device`."""
 
     def __init__(self, form: Form, face: Face) -> None:
         self.restriction, self.face = Restriction(form, face), face
@@ -37,13 +37,14 @@ class FacialReduction(Reduction):
         return start._replace(dual=on_face.Z)
 
     def restore(self, answer: Answer) -> Answer:
-        """The side that is dual to the face's is then semidefinite only on the face."""
+        """Lifts the answer. The side dual to the face's side is semidefinite only on the face."""
         return self.restriction.lifted(answer)
 
     def completed(self, restored: Answer, growth: float) -> Answer:
-        """Adds each step's own matrix to that side, which costs nothing and makes it more definite.
+        """Moves the side dual to the face's towards its cone, by adding each step's matrix.
 
-        A round must outweigh all later ones. The first gets `growth` times the size of the data.
+        This changes neither the objective nor the residuals. Each round's weight must dominate
+        those of all later rounds, and the first is `growth` times the size of the data.
         """
         face, form = self.face, self.restriction.original
         size, count = 1 + self._largest_datum(), len(face.rounds)
@@ -65,7 +66,10 @@ class FacialReduction(Reduction):
         return restored._replace(Z=tuple(blocks))
 
     def _largest_datum(self) -> np.ndarray:
-        """For each problem, or for all: what the completed side's violation is measured against."""
+        """Returns the size of the data by which the completed side's violation is divided.
+
+        There is one number for each problem, or one for all if they share that data.
+        """
         form = self.restriction.original
         arrays = (
             [(form.c, 1)] if self.face.is_of_slack else [(b.constant, b.ndim) for b in form.blocks]

@@ -1,8 +1,8 @@
 """Looks for a ray on the flat face y = 0 of some exponential cones.
 
-If the data forces z to 0, as an exponential that is only in the objective does, a ray must have
-y = 0 there too. But y falls only like 1 / log z, so a method's ray never gets near. On that face
-the cone is two inequalities, and the ray of the problem with those in its place is exact.
+The data may force a ray's z to 0, as when an exponential appears only in the objective. Then y must
+be 0 too, but it falls only like 1 / log z, so a method's ray never gets close. On that face the
+cone is two linear inequalities, and a problem with those in the cone's place gives an exact ray.
 """
 
 from collections.abc import Iterator, Sequence
@@ -21,14 +21,14 @@ from gpusdp._problem.form import Block, Form
 
 from .base import Reduction
 
-VANISHED = 1e-6  # z beside the other two entries; the rays that fail their check are far below it
-# By whether the ray is in the dual cone: the face's two edges, and the normal that holds it flat.
+VANISHED = 1e-6  # of z over the larger of x and y; rays that fail the check are far below this
+# The face's two edges and its normal, keyed by whether the ray is in the dual cone.
 _EDGES = {False: [[-1, 0, 0], [0, 0, 1]], True: [[0, 1, 0], [0, 0, 1]]}
 _NORMAL = {False: [0, 1, 0], True: [1, 0, 0]}
 
 
 def _flat_cones(ray: np.ndarray) -> np.ndarray:
-    """For each problem and each cone of an exponential block: whether the ray's z has vanished."""
+    """Returns whether the ray's z has vanished, by problem and by cone of an exponential block."""
     triples = abs(ray.reshape(len(ray), -1, 3))
     return np.asarray(triples[..., 2] <= VANISHED * triples[..., :2].max(axis=-1))
 
@@ -36,7 +36,10 @@ def _flat_cones(ray: np.ndarray) -> np.ndarray:
 def flat_groups(
     form: Form, rays: Sequence[Array], wanted: np.ndarray
 ) -> Iterator[tuple[np.ndarray, dict[int, np.ndarray]]]:
-    """Wanted members whose rays, given by block, are flat in the same cones; and those cones."""
+    """Groups the wanted members by the cones in which their rays are flat.
+
+    `rays` has an array for each block. Each group comes with a mask of its flat cones, by block.
+    """
     members = np.flatnonzero(wanted)
     flat = {
         j: _flat_cones(np.broadcast_to(to_host(ray), (form.size, ray.shape[1]))[members])
@@ -51,6 +54,8 @@ def flat_groups(
 
 
 def _mapped(block: Block, rows: Any, cone: ConeType) -> Block:
+    """Returns the block in `cone` whose entries are `rows` times this block's entries."""
+
     def product(array: Any) -> Any:
         if sp.issparse(array):
             return canonical(sp.coo_array(array @ rows.T))
@@ -60,14 +65,18 @@ def _mapped(block: Block, rows: Any, cone: ConeType) -> Block:
 
 
 class FlatRays(Reduction):
-    """Of problems on the host. Only a ray of the reduced problems says anything about them."""
+    """Replaces exponential cones by their flat faces, for problems on the host.
+
+    The result is not equivalent: only a ray of the reduced problem says anything about the
+    original.
+    """
 
     def __init__(
         self, form: Form, flat: dict[int, np.ndarray], is_of_matrices: bool, backend: Backend
     ) -> None:
-        """`flat` has a flag for each cone of the exponential blocks, by their numbers."""
+        """`flat` maps the index of each exponential block to a mask of its flat cones."""
         self.backend, is_dual = backend, is_of_matrices != form.standard
-        # Multipliers span the face by its edges. A slack is held to it by inequalities.
+        # Multipliers of the edges span the face. A slack also needs two inequalities to stay on it.
         normal = np.array(_NORMAL[is_dual])
         face = np.vstack([_EDGES[is_dual], *([] if is_of_matrices else [normal, -normal])])
         self.maps, blocks = list[tuple[int, Any]](), list[Block]()

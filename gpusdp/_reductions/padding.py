@@ -1,6 +1,6 @@
 """Gives a problem a variable and a block if it has none, and drops an E without rows.
 
-So nothing later meets an array of size 0.
+This spares all later code from arrays of size 0.
 """
 
 from typing import Any
@@ -16,7 +16,7 @@ from .base import Reduction
 
 
 def padded(form: Form) -> Form:
-    """The new variable appears nowhere, and the new block says 1 >= 0."""
+    """Returns the padded form. A new variable appears nowhere, and a new block says 1 >= 0."""
     if form.f is not None and form.f.shape[-1] == 0:
         form = form._replace(E=None, f=None)
     if form.n == 0:

@@ -27,11 +27,11 @@ from gpusdp._reductions.equalities.projection import gram_system, projection
 from .base import Reduction
 from .structure import Structure
 
-CLIQUE_AIM = 0.25  # the errors of overlapping cliques add up, and a completion adds its own
+CLIQUE_AIM = 0.25  # of tol: overlapping cliques' errors add up, and the completion adds its own
 
 
 def _families(group: Group) -> Iterator[Family]:
-    """In the order in which the group's cone gives its terms."""
+    """Yields a group's terms of the Newton system, in the order in which its cone gives them."""
     variable, block, *_ = group.entries
     yield Family(
         cliques_of(block, variable, (group.blocks, group.n)), ADDED if group.order == 1 else None
@@ -44,10 +44,10 @@ def _families(group: Group) -> Iterator[Family]:
 
 
 class SparseStructure(Structure):
-    """All its groups are sparse. It is of use only once `analyse` has succeeded."""
+    """A structure with only sparse groups. It cannot be used until `analyse` has succeeded."""
 
     def __init__(self, dense: Structure, lmi: Form, cliques: dict[int, list[Clique]]) -> None:
-        """`lmi` is what `dense.lmi_of` gives. `cliques` are by the numbers of its parts."""
+        """`lmi` comes from `dense.lmi_of`. `cliques` is keyed by the index in `dense.parts`."""
         vars(self).update(vars(dense))
         self.dense, self.parts, self.covers = dense, list[Part](), dict[int, Cover]()
         stacked = list[Part]()
@@ -73,7 +73,7 @@ class SparseStructure(Structure):
         self.gram: SparseSystem | None = None
 
     def analyse(self, most_work: float) -> bool:
-        """False if a factor would take more multiply-adds than that."""
+        """Factors symbolically. Returns False if a factor takes over `most_work` multiply-adds."""
         if not self.system.analyse(most_work):
             return False
         if self.equalities is not None:

@@ -19,7 +19,7 @@ from .base import Reduction
 
 
 def as_lmi(form: Form) -> Form:
-    """An LMI problem as it is, and a standard-form one as the LMI problem whose dual it is."""
+    """Returns the LMI problem dual to a standard-form one, or an LMI problem unchanged."""
     if not form.standard:
         return form
     if form.E is not None:
@@ -38,7 +38,7 @@ class StandardForm(Reduction):
         return start if start.x is None else start._replace(x=-start.x)
 
     def restore(self, answer: Answer) -> Answer:
-        """A ray that shows one side to be infeasible improves the other without end."""
+        """Swaps INFEASIBLE and UNBOUNDED: one side's certificate is the other's improving ray."""
         status = np.where(answer.status == Status.INFEASIBLE, Status.UNBOUNDED, answer.status)
         status = np.where(answer.status == Status.UNBOUNDED, Status.INFEASIBLE, status)
         return answer._replace(status=status, x=-answer.x)

@@ -1,4 +1,4 @@
-"""Which reductions a batch needs, and in what order."""
+"""Decides which presolve steps a batch needs, and applies them to each chunk in order."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -23,7 +23,7 @@ from .standard_form import StandardForm, as_lmi
 
 
 class Route(NamedTuple):
-    """Which of the optional reductions a batch may take. The planner takes those that pay."""
+    """The optional reductions that a batch is allowed. The planner uses those that save time."""
 
     arrows_as_cones: bool = True  # an arrow block may become a second-order cone
     splits_blocks: bool = True  # a block-diagonal block may become its independent parts
@@ -32,10 +32,10 @@ class Route(NamedTuple):
 
 
 class Structure:
-    """What is found once for a whole batch, on the host, and serves each chunk on one backend."""
+    """The presolve analysis of a batch. It is done once, on the host, for one backend's chunks."""
 
-    aim = 1.0  # the share of tol that iterations must reach, for a restored answer to meet it
-    completed_entries = 0  # of the blocks that are solved by their cliques
+    aim = 1.0  # iterate to aim * tol, so that the answer still meets tol after the postsolve
+    completed_entries = 0  # the entries of the dual blocks that are completed from cliques
     system: Any = None  # the `SparseSystem` of Newton's method, unless that is dense
 
     def __init__(self, form: Form, route: Route | None = None) -> None:
@@ -56,7 +56,7 @@ class Structure:
         return null_space(backend, rows, units)
 
     def _eliminate(self, backend: Backend, rows: Any, units: Array | None) -> Elimination:
-        """`rows` is E as an operator's data. No `units` means 1, which all chunks can share."""
+        """Eliminates E, given as operator data. If `units` is None, chunks may share the result."""
         if units is not None:
             return self._elimination(backend, rows, units)
         make = partial(self._elimination, backend, rows, backend.constant(1, rows.variables))
@@ -64,7 +64,7 @@ class Structure:
         return self.cache.get_if_shared(self._shares_equalities, key, make)
 
     def lmi_of(self, form: Form) -> Form:
-        """The form whose parts and groups these are."""
+        """Returns the form that `parts` and `groups` describe: a padded LMI without arrows."""
         return with_cones(padded(as_lmi(form)), self.arrows, self.cache)
 
     def _split(self, chunk: Form, backend: Backend) -> list[Reduction]:
@@ -81,7 +81,7 @@ class Structure:
     def stacked(
         self, chunk: Form, backend: Backend, guess: ScaleRule | Start
     ) -> tuple[list[Reduction], Units]:
-        """The steps up to the stacked data, and its units. See `find_units` for the guess."""
+        """Returns the steps up to the stacking, and the units that `find_units` gives for them."""
         steps = self._split(chunk, backend)
         steps += self._stack(steps[-1].reduced, backend)
         guess = Chain(steps).carry(guess) if isinstance(guess, Start) else guess
@@ -94,9 +94,9 @@ class Structure:
         guess: ScaleRule | Start = ScaleRule.USUAL,
         certifies: bool = False,
     ) -> Chain:
-        """Its `reduced` is the `Data` that the methods take. See `Equalities` for the flag."""
+        """Presolves a chunk into the `Data` that methods take. `certifies` is for `Equalities`."""
         steps, units = self.stacked(chunk, backend, guess)
-        if self.has_equalities:  # it equilibrates too, since it must do so before and after
+        if self.has_equalities:  # that step needs scales before and after, so it equilibrates too
             return Chain([*steps, Equalities(units, backend, certifies, self._eliminate)])
         return Chain([*steps, Equilibration(units.data, self.system)])
 

@@ -19,16 +19,16 @@ def has_no_vector(form: Form) -> bool:
 
 
 def without_vector(form: Form) -> Form:
-    """With c, or b, set to 0."""
+    """Returns the problem with c, or b, set to 0."""
     return form._replace(c=np.zeros(form.n))
 
 
 def without_constants(form: Form) -> Form:
-    """With A0 and f, or C and g, set to 0."""
+    """Returns the problem with A0 and f, or C and g, set to 0."""
     blocks = tuple(b._replace(constant=np.zeros(b.shape, b.dtype)) for b in form.blocks)
     return form._replace(blocks=blocks, f=None if form.f is None else np.zeros(form.f.shape[-1]))
 
 
 def without_objective(form: Form) -> Form:
-    """The problem of finding any feasible point."""
+    """Returns the problem of finding any feasible point."""
     return without_constants(form) if form.standard else without_vector(form)

@@ -1,4 +1,4 @@
-"""The face of Z that semidefinite constraints with a zero right-hand side leave."""
+"""The face of Z that follows from semidefinite constraints with a zero right-hand side."""
 
 from collections import defaultdict
 from typing import Any
@@ -15,10 +15,10 @@ from .face import Face
 
 
 class ConstraintFace(Face):
-    """A step names a variable i in no equality, with c[i] = 0 and A[i] semidefinite on the face.
-    It is in no second-order or exponential block either.
+    """A face of Z. Each step names a variable i with c[i] = 0 and A[i] semidefinite on the face.
 
-    Then A[i].Z = 0 keeps Z within the null space of A[i].
+    The variable must be in no equality, and in no second-order or exponential block. Then A[i].Z =
+    0 confines Z to the null space of A[i].
     """
 
     name = "semidefinite constraints"
@@ -40,7 +40,7 @@ class ConstraintFace(Face):
                 continue
             for variable in variables:
                 matrices = self._submatrices(block.coefficients.array[:, variable], rows)
-                if len(variables) == 1:  # clearly definite ones are alike, and so are indefinite
+                if len(variables) == 1:  # for a clearly nonzero eigenvalue, only its sign matters
                     xp = namespace_of(matrices)
                     is_negative = xp.real(matrices[:, :1, :1]) < 0
                     least = least_eigenvalue(xp.where(is_negative, -matrices, matrices))
@@ -51,7 +51,7 @@ class ConstraintFace(Face):
         return values
 
     def direction(self, step: int) -> dict[int, float]:
-        """A change of x that costs nothing, and adds a semidefinite matrix of size about 1 to S."""
+        """Returns a costless change of x that adds a semidefinite matrix of size about 1 to S."""
         return {step: 1 / self._first_diagonal[step]}
 
     def holds(self, step: Any) -> bool:
@@ -66,14 +66,14 @@ class ConstraintFace(Face):
         )
 
     def _signed(self, variable: int) -> Entries:
-        """A[variable] on the face, or its negative, whichever starts with a positive diagonal."""
+        """Returns A[variable] on the face, negated if its first diagonal entry is negative."""
         own = self.on_face(self.entries.where(slice(*self._bounds[variable : variable + 2])))
         diagonal = own.value[own.row == own.column].real
         self._first_diagonal[variable] = first = float(diagonal[0]) if len(diagonal) else 1.0
         return own._replace(value=own.value * np.sign(first))
 
     def _linked_rows(self, own: Entries) -> list[np.ndarray]:
-        """For each block, the rows that have an entry off the diagonal."""
+        """Returns the rows that have an entry off the diagonal, grouped by block."""
         rows = np.flatnonzero(np.bincount(own.row[own.row != own.column]))
         return [rows[self.block_of[rows] == j] for j in np.unique(self.block_of[rows])]
 
@@ -84,7 +84,7 @@ class ConstraintFace(Face):
         return self._echelons[key]
 
     def is_definite(self, variable: int) -> bool:
-        """On the rows that it touches, for a step that holds."""
+        """Whether the matrix of a step that holds is definite on the rows that it touches."""
         return not any(
             self._is_singular(variable, r) for r in self._linked_rows(self._signed(variable))
         )
@@ -103,7 +103,7 @@ class ConstraintFace(Face):
                     singular[self.block_of[rows[0]]].append((variable, rows))
                     gone = np.setdiff1d(gone, rows)
             kept[gone] = False
-        for pieces in singular.values():  # their sum has the null space that they have in common
+        for pieces in singular.values():  # the sum's null space is the intersection of theirs
             rows = np.unique(np.concatenate([rows for _, rows in pieces]))
             rows = rows[kept[rows]]
             if len(rows) and (found := self._echelon([v for v, _ in pieces], rows)) is not None:

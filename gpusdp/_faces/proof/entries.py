@@ -10,7 +10,10 @@ from gpusdp._problem.form import Form
 
 
 class Entries(NamedTuple):
-    """Both triangles, sorted by variable. Rows count through all blocks; the constant is last."""
+    """The nonzeros of both triangles, sorted by variable.
+
+    Rows are numbered across all blocks, and the constant counts as variable n.
+    """
 
     variable: np.ndarray
     row: np.ndarray
@@ -21,7 +24,7 @@ class Entries(NamedTuple):
         return Entries(*(array[chosen] for array in self))
 
     def matrix(self, rows: np.ndarray) -> np.ndarray:
-        """The principal submatrix on these sorted rows, of entries of one variable."""
+        """Returns the principal submatrix on these sorted rows. Entries must be of one variable."""
         place = np.full(1 + max(self.row.max(initial=0), rows.max(initial=0)), -1)
         place[rows] = np.arange(len(rows))
         own = self.where((place[self.row] >= 0) & (place[self.column] >= 0))
@@ -36,13 +39,13 @@ def with_batch_axis(vector: Array) -> Array:
 
 
 def equality_terms(form: Form) -> tuple[np.ndarray, np.ndarray]:
-    """The equality and the variable of each nonzero of an E on the host without a batch axis."""
+    """Returns the equality and the variable of each nonzero of E: one matrix, on the host."""
     first, second = np.zeros((2, 0), int) if form.E is None else form.E.nonzero()
     return (second, first) if form.standard else (first, second)
 
 
 def entries_of(form: Form) -> Entries:
-    """Of a problem on the host without a batch axis."""
+    """Lists the nonzeros of a single problem that is on the host."""
     parts, first = [], 0
     for block in form.blocks:
         for array, offset in ((block.coefficients.array, 0), (block.constant[None], form.n)):

@@ -9,25 +9,28 @@ from gpusdp._backend.placement import backend_for
 from gpusdp._backend.threads.halting import require_time
 from gpusdp._backend.trees import Array
 
-# With a unit diagonal, an eigenvalue beyond this has its sign for certain. A pivot that is smaller
-# but not 0 is more likely the rounding of a singular matrix than meant, so nothing is concluded.
+# With a unit diagonal, a computed eigenvalue larger than this has a reliable sign. A smaller but
+# nonzero pivot probably comes from rounding a singular matrix, so nothing is concluded from it.
 CLEAR_PIVOT = 1e-10
-LARGEST_ELIMINATION = 3000  # rank times order; it takes about a second in Python's integers
+LARGEST_ELIMINATION = 3000  # of rank times order; that takes about a second in Python's integers
 PRIME = 2147483629  # products of residues fit 64 bits, and 2 is not a square modulo it
 ROOT_OF_MINUS_ONE = pow(2, PRIME // 4, PRIME)
 SHORT_INTEGER = 2**30  # below it a difference of two products fits 64 bits
-LEAST_EXPONENT = -1074  # of a double
+LEAST_EXPONENT = -1074  # of any double, as a power of two
 
 
 class Echelon(NamedTuple):
-    """The null space is that of `rows`, whose columns at `pivots` form the identity."""
+    """A matrix in reduced row echelon form: the columns of `rows` at `pivots` are the identity."""
 
     pivots: np.ndarray
     rows: np.ndarray
 
 
 def least_eigenvalue(matrices: Array) -> np.ndarray:
-    """Of each matrix scaled to a unit diagonal; -1 if its diagonal is not positive."""
+    """Returns each matrix's least eigenvalue after scaling to a unit diagonal.
+
+    The result is -1 if the diagonal is not positive, or if an entry is far too large for it.
+    """
     with (backend := backend_for(matrices)).activated():
         xp, diagonal = backend.xp, backend.diagonal(matrices)
         roots = xp.sqrt(backend.positive(diagonal))
@@ -38,16 +41,17 @@ def least_eigenvalue(matrices: Array) -> np.ndarray:
 
 
 def only_those(chosen: np.ndarray, matrices: Array) -> np.ndarray:
-    """A stack on the host with 0 for the others, which need not leave their device."""
+    """Copies the chosen matrices to the host, and leaves 0 in the places of the others."""
     kept = np.zeros(matrices.shape, matrices.dtype)
     kept[chosen] = to_host(pick_members(matrices, np.flatnonzero(chosen)))
     return kept
 
 
 def unless_regular(matrices: Array) -> np.ndarray:
-    """A stack of matrices, with 0 for nearly all those that are not singular and semidefinite.
+    """Returns the matrices, with 0 for nearly all that are not singular and semidefinite.
 
-    A semidefinite matrix is singular just if a leading minor is 0, which then is so modulo a prime.
+    A semidefinite matrix is singular if and only if a leading minor is 0, and that minor is then
+    also 0 modulo a prime, which is cheap to test.
     """
     is_kept = abs(least_eigenvalue(matrices)) <= CLEAR_PIVOT
     matrices = only_those(is_kept, matrices)
@@ -62,7 +66,7 @@ def unless_regular(matrices: Array) -> np.ndarray:
 
 
 def _residues(array: np.ndarray) -> np.ndarray:
-    """Of the numbers times a power of two that makes any double whole."""
+    """Scales by a power of two that makes any double an integer, and reduces modulo PRIME."""
     fractions, exponents = np.frexp(array)
     distinct, places = np.unique(exponents, return_inverse=True)
     powers = np.array([pow(2, e - LEAST_EXPONENT, PRIME) for e in distinct.tolist()], np.int64)
@@ -71,9 +75,9 @@ def _residues(array: np.ndarray) -> np.ndarray:
 
 
 def echelon(terms: np.ndarray) -> Echelon | None:
-    """Of the exact sum of a stack of Hermitian matrices, if its diagonal is positive.
+    """Returns the echelon form of the exact sum of a stack of Hermitian matrices.
 
-    None unless that sum is semidefinite, and clearly so.
+    The sum should have a positive diagonal. The result is None unless it is clearly semidefinite.
     """
     order, total = terms.shape[-1], terms.sum(axis=0)
     # Rank one is the usual case, and its elimination is quicker than its eigenvalues.
@@ -93,7 +97,7 @@ def echelon(terms: np.ndarray) -> Echelon | None:
 
 
 def _whole_sum(terms: np.ndarray) -> np.ndarray:
-    """Of a stack, times one power of two that makes all its numbers whole."""
+    """Returns a stack's exact sum, times a power of two that makes every term an integer."""
     if abs(terms).max() < SHORT_INTEGER and (terms == terms.round()).all():
         return np.asarray(terms.astype(np.int64).sum(axis=0))
     distinct, places = np.unique(terms, return_inverse=True)
@@ -104,9 +108,9 @@ def _whole_sum(terms: np.ndarray) -> np.ndarray:
 
 
 def _eliminate(matrix: np.ndarray, width: int) -> Echelon | None:
-    """Bareiss's fraction-free elimination on the diagonal, `width` neighbouring rows at a time.
+    """Runs Bareiss's fraction-free elimination with diagonal pivots, `width` rows at a time.
 
-    A Hermitian matrix is semidefinite just if positive pivots bring the rest of it to 0.
+    A Hermitian matrix is semidefinite if and only if positive pivots reduce the rest of it to 0.
     """
     original, divisor, pivots = matrix.diagonal().tolist(), 1, list[int]()
     rest = np.arange(len(matrix))

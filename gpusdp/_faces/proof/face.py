@@ -1,6 +1,6 @@
 """A face of the cone, narrowed by rounds of steps that are each verified on one problem's data.
 
-All is in the terms of the LMI form. In the standard form, read X for Z and b for c.
+The notation is that of the LMI form. For the standard form, read X for Z and b for c.
 """
 
 from abc import ABC, abstractmethod
@@ -20,10 +20,14 @@ from .exact import Echelon
 
 
 class Face(ABC):
-    """In the basis of `mixing`, the side's matrices vanish outside the `kept` rows and columns."""
+    """A face that contains every feasible Z, or every feasible S if `is_of_slack`.
 
-    name: ClassVar[str]  # in a result's steps
-    is_of_slack: ClassVar[bool] = False  # or else of Z
+    In the basis that `mixing` defines, those matrices vanish outside the `kept` rows and columns.
+    Rows are numbered across all blocks.
+    """
+
+    name: ClassVar[str]  # identifies the kind of face in a result's `steps`
+    is_of_slack: ClassVar[bool] = False
 
     def __init__(self, form: Form) -> None:
         """`form` is one problem, on the host."""
@@ -36,26 +40,27 @@ class Face(ABC):
         self.terms = equality_terms(form)
         self.is_in_equality = np.bincount(self.terms[1], minlength=form.n) > 0
         self.kept, self.rounds = np.ones(sum(orders), bool), list[list[Any]]()
-        # The basis is the identity plus these (rows, columns, values). The entries are not
-        # changed to it, so no round can follow.
+        # The basis is the identity plus these (rows, columns, values). `entries` stays in the old
+        # basis, so no round can follow one that changes it.
         self.mixing: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     @abstractmethod
     def values_read(self, batch: Form) -> list[Array]:
-        """What `holds` has read beside signs, but from these problems, with a batch axis.
+        """Returns the batch's values in the places where `holds` has read more than signs.
 
-        Values that lead to the same verdict may be made equal.
+        Problems that agree in these and in their signs have the same face. Values that lead to the
+        same outcome may be made equal.
         """
 
     @abstractmethod
     def holds(self, step: Any) -> bool:
-        """Whether the data bears out this step, given the rounds before it."""
+        """Whether the data proves this step, given the rounds before it."""
 
     @abstractmethod
     def _narrow(self, steps: list[Any]) -> None: ...
 
     def take(self, steps: list[Any]) -> bool:
-        """One more round, unless a step of it does not hold."""
+        """Applies a round of steps. Returns False, and applies none, if any cannot be proven."""
         require_time()
         if self.mixing or not all(map(self.holds, steps)):
             return False
@@ -64,12 +69,12 @@ class Face(ABC):
         return True
 
     def key(self) -> Hashable:
-        """Problems whose faces have equal keys can be restricted together."""
+        """Returns a key. Problems whose faces have equal keys can be restricted together."""
         mixing = (array.tobytes() for part in self.mixing for array in part)
         return self.name, repr(self.rounds), self.kept.tobytes(), *mixing
 
     def basis(self, block: int) -> Any:
-        """As a sparse matrix T with the inverse 2 I - T; None for the identity."""
+        """Returns a block's sparse basis T, whose inverse is 2 I - T; None for the identity."""
         first, end = self.starts[block : block + 2]
         parts = [part for part in self.mixing if first <= part[0][0] < end]
         if not parts:
@@ -82,7 +87,7 @@ class Face(ABC):
         return entries.where(self.kept[entries.row] & self.kept[entries.column])
 
     def rows_of(self, step: Any) -> np.ndarray | None:
-        """Of a step [block, row, row, ...], counted through all blocks; None if it is no such."""
+        """Returns the rows of a step [block, row, row, ...], or None if it is malformed."""
         if not isinstance(step, list) or len(step) < 2 or any(type(k) is not int for k in step):
             return None
         block, *rows = step
@@ -93,7 +98,7 @@ class Face(ABC):
         return first + np.array(rows) if is_valid else None
 
     def _submatrices(self, stack: Array, rows: np.ndarray) -> Array:
-        """Of a stack of the block that has these rows."""
+        """Returns the principal submatrices on these rows, from an array of their block."""
         own = rows - self.starts[self.block_of[rows[0]]]
         return entries_at(stack, 2, own[:, None], own)
 
@@ -102,7 +107,7 @@ class Face(ABC):
         return [block, *(rows - self.starts[block]).tolist()]
 
     def _disjoint_rows(self, steps: list[Any]) -> Iterator[np.ndarray]:
-        """Of the steps that overlap no earlier one, whose change of basis would not combine."""
+        """Yields each step's rows, skipping overlaps, whose changes of basis would conflict."""
         is_used = ~self.kept
         for rows in map(self.rows_of, steps):
             if rows is not None and not is_used[rows].any():
@@ -110,9 +115,9 @@ class Face(ABC):
                 yield rows
 
     def _mix(self, rows: np.ndarray, found: Echelon) -> tuple[np.ndarray, np.ndarray]:
-        """Turns the basis vectors of the rows that are no pivots into null vectors.
+        """Changes the basis so that the vectors of the non-pivot rows are null vectors.
 
-        Returns the pivots, and those rows.
+        Returns the pivot rows and the other rows.
         """
         others = np.setdiff1d(np.arange(len(rows)), found.pivots)
         i, j = np.nonzero(weights := found.rows[:, others])

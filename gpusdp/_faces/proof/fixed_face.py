@@ -1,4 +1,4 @@
-"""The face of Z that is left when constraints fix a singular principal block entry by entry."""
+"""The face of Z that follows when constraints fix a singular principal block entry by entry."""
 
 import math
 from collections.abc import Iterator
@@ -17,9 +17,9 @@ from .face import Face
 
 
 class FixedFace(Face):
-    """A step names a block and rows of it, each of whose entries has a constraint to itself.
+    """A face of Z. Each step names a principal submatrix that is fixed and singular.
 
-    If they fix that submatrix of Z as a singular one, then Z v = 0 for each of its null vectors.
+    Each of its entries is fixed by a constraint of its own. Then Z v = 0 for each null vector v.
     """
 
     name = "fixed blocks"
@@ -29,7 +29,7 @@ class FixedFace(Face):
         self.c, lower = form.c, self.entries.where(self.entries.row >= self.entries.column)
         is_alone = np.bincount(lower.variable, minlength=form.n + 1) == 1
         is_alone &= np.append(~self.is_in_equality, False)
-        # By (row, column, 1 or i): the variable, and its matrix's entry there over that unit.
+        # Maps (row, column, unit) to (variable, coefficient / unit), where the unit is 1 or i.
         self._fixing: dict[tuple[int, int, complex], tuple[int, float]] = {}
         self._read: list[np.ndarray] = []
         lone = (array.tolist() for array in lower.where(is_alone[lower.variable]))
@@ -47,13 +47,14 @@ class FixedFace(Face):
         return [unless_regular(self.submatrix(rows, c)) for rows in self._read]
 
     def fixed_places(self) -> np.ndarray:
-        """The (row, column) of each entry whose real part is fixed, on or below the diagonal."""
+        """Returns (row, column) for each entry of the lower triangle whose real part is fixed."""
         return np.array([key[:2] for key in self._fixing if key[2] == 1], int).reshape(-1, 2)
 
     def _parts(self, rows: np.ndarray) -> Iterator[tuple[int, int, complex, int, float]]:
-        """(i, j, unit, variable, size) for each fixed part of an entry of this submatrix.
+        """Yields (i, j, unit, variable, size) for each fixed real or imaginary part of an entry.
 
-        Imaginary parts count only if all are fixed. A real v with v' Re(Z) v = 0 is a null vector.
+        Imaginary parts are used only if all are fixed. The real parts suffice otherwise, since a
+        real v with v' Re(Z) v = 0 is a null vector of Z.
         """
         for unit, below in ((1, 0), (1j, -1)):
             places = [*zip(*np.tril_indices(len(rows), below), strict=True)]
@@ -64,7 +65,7 @@ class FixedFace(Face):
                 yield int(i), int(j), unit, *self._fixing[key]
 
     def submatrix(self, rows: np.ndarray, c: Array) -> Array:
-        """For each of these right-hand sides, where they are; 0 if no constraints fix it."""
+        """Returns the submatrix of Z that each c fixes, on c's device; 0 if it is not fixed."""
         shape = (2, len(rows), len(rows))  # real and imaginary parts
         variables, weights = np.zeros(shape, int), np.zeros(shape)
         for i, j, unit, variable, size in self._parts(rows):
@@ -95,7 +96,7 @@ class FixedFace(Face):
                 self.mixing.append((others, pivots, -values.conj()))
 
     def direction(self, step: list[int]) -> dict[int, float]:
-        """A change of x that costs nothing, and adds the null space's projector to S."""
+        """Returns a costless change of x that adds the null space's projector to S."""
         rows = self.starts[step[0]] + np.array(step[1:])
         null = np.linalg.eigh(self.submatrix(rows, self.c))[1][:, : (~self.kept[rows]).sum()]
         projector = null @ null.T.conj()

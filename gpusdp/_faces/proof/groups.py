@@ -1,7 +1,7 @@
-"""Sorts the problems of a batch by their faces, and searches only once for those that are alike.
+"""Groups the problems of a batch by their faces, with one search for all that are alike.
 
-A search reads the signs of the data, and the values in a few submatrices. Problems that agree in
-both come to the same face.
+A search reads only the signs of the data and the values in a few submatrices, so problems that
+agree in both have the same face.
 """
 
 from collections import defaultdict
@@ -20,11 +20,11 @@ from .face import Face
 
 
 def _alike(members: np.ndarray, arrays: list[Array]) -> list[np.ndarray]:
-    """Groups in which each array's rows are equal. The first has the first member."""
+    """Groups the members whose rows are equal in every array. The first member's group is first."""
     flat = [
         namespace_of(a).reshape(a, (a.shape[0], -1)) for a in arrays if a.shape[0] > 1 and a.size
     ]
-    # Rows are told by how they differ from the first, so that equal ones stay on their device.
+    # Only the rows that differ from the first are copied to the host.
     differs = [to_host(namespace_of(a).any(a != a[:1, :], axis=1)) for a in flat]
     others = np.flatnonzero(np.any(differs, axis=0))
     flat = [to_host(pick_members(a, others)) for a, d in zip(flat, differs, strict=True) if d.any()]
@@ -35,7 +35,7 @@ def _alike(members: np.ndarray, arrays: list[Array]) -> list[np.ndarray]:
 
 
 def _signs(form: Form, kind: type[Face]) -> list[Array]:
-    """Where the arrays that differ by problem are 0, and the signs on their matrices' diagonals."""
+    """Returns the zero patterns of the unshared arrays, and the signs on their diagonals."""
     vectors, backend = [(form.f if kind.is_of_slack else form.c, 1), (form.E, 2)], backend_of(form)
     signs = [array != 0 for array, ndim in vectors if array is not None and array.ndim > ndim]
     for block in form.blocks:
@@ -56,7 +56,10 @@ def _signs(form: Form, kind: type[Face]) -> list[Array]:
 def by_face(
     form: Form, members: np.ndarray, kind: type[Face], narrow: Callable[[Any], bool]
 ) -> list[tuple[np.ndarray, Face]]:
-    """In groups, those members for whose face `narrow` gives True. The form is `on_one_device`."""
+    """Groups the members by face, leaving out those for which `narrow` returns False.
+
+    The form must be `on_one_device`.
+    """
     groups: dict[Hashable, tuple[list[int], Face]] = {}
     pending = _alike(members, _signs(form.members(members), kind))
     while pending:

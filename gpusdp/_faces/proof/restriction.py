@@ -1,7 +1,7 @@
-"""Problems restricted to a face, and their answers' way there and back.
+"""Restricts problems to a face, and maps answers between the original and the restriction.
 
-The variables stay as they are. In the face's basis each block loses some rows and columns. On the
-slack's side, the entries that it loses become equalities, whose multipliers are those entries of Z.
+The variables do not change. In the face's basis each block loses some rows and columns. For a face
+of the slack, the lost entries become equalities, whose multipliers are those entries of Z.
 """
 
 from itertools import pairwise
@@ -19,21 +19,25 @@ from gpusdp._problem.form import Block, Form
 
 from .face import Face
 
-CANCELLED = 2e-15  # a sum this small beside its terms is the rounding of 0
-DATA_BITS, CHANGE_BITS = 32, 20  # together they fit a double
+CANCELLED = 2e-15  # a sum below this share of its terms is rounding error, and is set to 0
+# A change of basis is exact if the data and the change have at most these numbers of binary places,
+# since together they fit in a double.
+DATA_BITS, CHANGE_BITS = 32, 20
 
 
 def _is_whole(numbers: Array, bits: int) -> bool:
+    """Whether every number has at most `bits` binary places."""
     xp, shifted = namespace_of(numbers), numbers * 2.0**bits
     return bool(xp.all(shifted == xp.round(shifted)))
 
 
 def _binades(largest: np.ndarray) -> np.ndarray:
+    """Returns the next power of two above each number."""
     return np.asarray(2.0 ** np.frexp(largest)[1])
 
 
 def _changed_shared(flat: Any, change: Any) -> tuple[Any, bool]:
-    """flat @ change, which may be sparse, and whether the data has few enough digits for that."""
+    """Returns flat @ change, and whether that product is exact. `flat` may be sparse."""
     changed, terms = flat @ change, abs(flat) @ abs(change)
     cleaned, entries = changed * (abs(changed) > CANCELLED * terms), sp.coo_array(flat)
     sizes = _binades(densified(terms.max(axis=1)).ravel())
@@ -42,7 +46,7 @@ def _changed_shared(flat: Any, change: Any) -> tuple[Any, bool]:
 
 
 def _changed_stack(flat: Array, basis: np.ndarray) -> tuple[Array, bool]:
-    """The same for the matrices of a batch, where they are."""
+    """Returns T* M T for each matrix M of a batch, on its device, and whether that is exact."""
     backend = backend_for(flat)
     xp, right = backend.xp, backend.upload(basis)
     matrices = xp.reshape(flat, (-1, *basis.shape))
@@ -54,7 +58,7 @@ def _changed_stack(flat: Array, basis: np.ndarray) -> tuple[Array, bool]:
 
 
 def _columns(flat: Any, places: np.ndarray) -> Array:
-    """As a dense array."""
+    """Returns these columns as a dense array."""
     if sp.issparse(flat):
         return flat[:, places].toarray()
     backend = backend_for(flat)
@@ -62,7 +66,7 @@ def _columns(flat: Any, places: np.ndarray) -> Array:
 
 
 def _nonzero_parts(flat: Any, places: np.ndarray) -> np.ndarray:
-    """For the real and the imaginary part of these columns: whether any row has a nonzero."""
+    """Flags the columns that have a nonzero real part, and those with a nonzero imaginary part."""
     if sp.issparse(flat):
         entries, found = sp.coo_array(flat[:, places]), np.zeros((2, len(places)), bool)
         for used, part in zip(found, (entries.data.real, entries.data.imag), strict=True):
@@ -74,7 +78,7 @@ def _nonzero_parts(flat: Any, places: np.ndarray) -> np.ndarray:
 
 
 class _BlockMap:
-    """Between one block's flattened entries and those in the face's basis."""
+    """The map between one block's flattened entries and its entries in the face's basis."""
 
     def __init__(self, block: Block, kept: np.ndarray, basis: Any, has_equalities: bool) -> None:
         self.block, self.basis, self.order = block, basis, int(kept.sum())
@@ -97,7 +101,7 @@ class _BlockMap:
         self._find_equalities(constant, coefficients)
 
     def _changed(self, array: Any, is_batched: bool) -> Any:
-        """T* array T, with one flattened matrix in each row."""
+        """Returns T* array T, with one flattened matrix in each row."""
         if sp.issparse(array):
             flat = array.reshape((-1, self.size)).tocsr()
         else:
@@ -120,7 +124,7 @@ class _BlockMap:
         return canonical(chosen.reshape(shape)) if self.order else chosen
 
     def _find_equalities(self, constant: Any, coefficients: Any) -> None:
-        """One for each real or imaginary part outside the face that is not 0 in every problem."""
+        """Makes an equality of each real or imaginary part off the face that is ever nonzero."""
         used = _nonzero_parts(constant, self.outside) | _nonzero_parts(coefficients, self.outside)
         is_imaginary, columns = np.nonzero(used)
         self.places, self.units = self.outside[columns], np.where(is_imaginary, 1j, 1)
@@ -134,12 +138,13 @@ class _BlockMap:
         self.E = parts(coefficients, self.block.coefficients.array)
 
     def _parts(self, flat: Any) -> Array:
-        """Of each row, the real or imaginary part that goes with each equality."""
+        """Returns the real or imaginary part that belongs to each equality, for each row."""
         columns = _columns(flat, self.places)
         backend = backend_for(columns)
         return backend.xp.real(columns * backend.upload(self.units.conj()))
 
     def _moved(self, matrices: Array, back: bool) -> Array:
+        """Changes dual matrices to the face's basis, or `back` from it."""
         if self.basis is None:
             return matrices
         backend, basis = backend_for(matrices), self.basis.toarray()
@@ -147,10 +152,11 @@ class _BlockMap:
         return backend.hermitian(basis @ matrices @ backend.adjoint(basis))
 
     def lifted(self, inner: Array | None, multipliers: Array) -> Array:
+        """Assembles the dual block from its part on the face and the equalities' multipliers."""
         block, backend, count = self.block, backend_for(multipliers), multipliers.shape[0]
         given = [backend.constant(0), multipliers * backend.upload(self.units)]
         source = backend.join(given if inner is None else [*given, backend.flat(inner)])
-        # Each entry is the sum of two of those numbers, of which the first is 0.
+        # Each entry is the sum of two columns of `source`. Column 0 is 0, and fills unused places.
         index, is_imaginary = np.zeros((2, self.size), int), self.units.imag.astype(int)
         index[is_imaginary, self.places] = 1 + np.arange(len(self.places))
         index[0, self.inside] = 1 + len(self.places) + np.arange(len(self.inside))
@@ -171,7 +177,7 @@ class _BlockMap:
 
 
 class Restriction:
-    """Of a batch that is `on_one_device`, all of whose problems have this face."""
+    """A batch restricted to a face that all its problems share. The batch is `on_one_device`."""
 
     def __init__(self, form: Form, face: Face) -> None:
         self.original, self.face = form, face
@@ -183,7 +189,7 @@ class Restriction:
                 zip(form.blocks, np.split(face.kept, face.starts[1:-1]), strict=True)
             )
         ]
-        self.is_exact = all(each.is_exact for each in self._maps)  # so more faces may follow
+        self.is_exact = all(each.is_exact for each in self._maps)  # if so, more faces may follow
         self._given = 0 if form.f is None else form.f.shape[-1]
         blocks = tuple(each.reduced for each in self._maps if each.order)
         self.reduced = self._with_equalities(form._replace(blocks=blocks))
@@ -208,7 +214,7 @@ class Restriction:
         )
 
     def lifted(self, answer: Answer) -> Answer:
-        """From an answer to the reduced problems."""
+        """Maps an answer to the reduced problems back to the original ones."""
         y = answer.x[:, :0] if answer.y is None else answer.y
         ends = np.cumsum([self._given, *(len(each.places) for each in self._maps)])
         given, *shares = (y[:, first:end] for first, end in pairwise([0, *ends.tolist()]))
@@ -220,14 +226,14 @@ class Restriction:
         return answer._replace(Z=tuple(blocks), y=given)
 
     def projected(self, answer: Answer) -> Answer:
-        """From an answer to the original problems."""
+        """Maps an answer to the original problems to the reduced ones."""
         pairs = [each.projected(block) for each, block in zip(self._maps, answer.Z, strict=True)]
         blocks = tuple(inner for inner, _ in pairs if inner.shape[-1])
         return answer._replace(Z=blocks, y=_joined([answer.y, *(y for _, y in pairs)]))
 
 
 def _joined(arrays: list[Array]) -> Array:
-    """Along the last axis; with a batch axis if any of them has one."""
+    """Joins arrays along the last axis. The result has a batch axis if any of them has one."""
     backend, lead = backend_for(*arrays), np.broadcast_shapes(*(a.shape[:-1] for a in arrays))
     whole = [backend.xp.broadcast_to(backend.asarray(a), (*lead, a.shape[-1])) for a in arrays]
     return backend.xp.concat(whole, axis=-1)

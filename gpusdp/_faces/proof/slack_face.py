@@ -1,4 +1,4 @@
-"""The face of S that its zero diagonal entries and singular constant blocks leave."""
+"""The face of S that follows from zero diagonal entries and singular constant blocks."""
 
 from typing import Any
 
@@ -12,10 +12,10 @@ from .face import Face
 
 
 class SlackFace(Face):
-    """A step names a block and rows of it, whose principal submatrix is constant and singular.
+    """A face of S. Each step names a principal submatrix that is constant and singular.
 
-    Then S v = 0 for each null vector v. These equalities may force variables to 0, which makes
-    more entries constant.
+    Then S v = 0 for each null vector v. These equalities may force variables to 0, which makes more
+    entries constant.
     """
 
     name, is_of_slack = "constant blocks", True
@@ -25,7 +25,7 @@ class SlackFace(Face):
         self._read: list[np.ndarray] = []
         is_homogeneous = np.zeros(0, bool) if form.f is None else form.f[self.terms[0]] == 0
         self._homogeneous = [side[is_homogeneous] for side in self.terms]
-        self.is_zero = np.zeros(form.n + 1, bool)  # of the variables, and never of the constant
+        self.is_zero = np.zeros(form.n + 1, bool)  # by variable; False for the constant, at n
         self._find_zero_variables()
 
     def varying(self) -> Entries:
@@ -61,7 +61,7 @@ class SlackFace(Face):
             self._find_zero_variables()
 
     def _find_zero_variables(self) -> None:
-        """An equation that has only one term left forces its variable to 0."""
+        """Marks each variable that is the only term left in a homogeneous equation as 0."""
         lost = self.entries.where(~self.kept[self.entries.row])
         places = 2 * (lost.row * len(self.kept) + lost.column.astype(np.int64))
         real, imaginary = lost.value.real != 0, lost.value.imag != 0

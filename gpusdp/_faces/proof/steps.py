@@ -1,4 +1,4 @@
-"""A result's steps: JSON text that lists faces, each of the problem that the one before leaves."""
+"""A result's `steps`: a JSON list of faces, each of the problem reduced by those before it."""
 
 import json
 from typing import Any, NamedTuple
@@ -16,11 +16,13 @@ KINDS: dict[str, type[Face]] = {
 
 
 def steps_text(face: Face, later: str) -> str:
-    """With the text of the faces that follow, if any."""
+    """Returns the JSON for this face, followed by the faces in the JSON `later`, if any."""
     return json.dumps([{"by": face.name, "rounds": face.rounds}, *json.loads(later or "[]")])
 
 
 class Steps(NamedTuple):
+    """The first face of a result's `steps`, parsed, and the JSON of the later faces."""
+
     kind: type[Face]
     rounds: list[list[Any]]
     later: str
@@ -37,5 +39,5 @@ class Steps(NamedTuple):
             ) from None
 
     def replay(self, face: Face) -> bool:
-        """Whether the first face's steps hold. They narrow `face`, which is of their kind."""
+        """Narrows a new face of this `kind` by the rounds, and returns whether they all hold."""
         return all(map(face.take, self.rounds))

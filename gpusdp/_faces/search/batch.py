@@ -17,7 +17,7 @@ from gpusdp._problem.placement import backend_of, on_one_device
 from .narrowing import narrow_by_constants, narrow_by_constraints, narrow_by_fixed_blocks
 from .screening import may_have_constraint_face, may_have_fixed_face, may_have_slack_face
 
-SLAB_NUMBERS = 1 << 22  # of the problems' data and blocks, looked at or copied at a time
+SLAB_NUMBERS = 1 << 22  # how many numbers of data and slack are examined or copied at a time
 _SEARCHES: tuple[tuple[type[Face], Callable[..., np.ndarray], Callable[..., bool]], ...] = (
     (ConstraintFace, may_have_constraint_face, narrow_by_constraints),
     (FixedFace, may_have_fixed_face, narrow_by_fixed_blocks),
@@ -26,12 +26,17 @@ _SEARCHES: tuple[tuple[type[Face], Callable[..., np.ndarray], Callable[..., bool
 
 
 def slabs(form: Form) -> Iterator[slice]:
+    """Cuts the batch into slices of about SLAB_NUMBERS numbers."""
     width = max(1, SLAB_NUMBERS // (form.batched_numbers + form.block_entries))
     return (slice(first, first + width) for first in range(0, form.size, width))
 
 
 def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
-    """A problem gets the first face that is found. The side that the caller posed comes first."""
+    """Yields groups of members, each with the face that they share.
+
+    A problem gets the first face that is found, and the side that the caller posed is searched
+    first.
+    """
     searches = sorted(_SEARCHES, key=lambda search: search[0].is_of_slack == form.standard)
     for slab in slabs(form):
         require_time()
@@ -39,7 +44,7 @@ def face_groups(form: Form) -> Iterator[tuple[np.ndarray, Face]]:
         is_left = np.ones(some.size, bool)
         for kind, may_have_face, narrow in searches:
             if len(members := np.flatnonzero(is_left & may_have_face(some))):
-                # Threads that NumPy's BLAS had woken would spin through the solve that follows.
+                # Any BLAS threads woken here would keep spinning during the solve that follows.
                 with backend_of(some := on_one_device(some)).activated(), blas_threads(1):
                     groups = by_face(some, members, kind, narrow)
                 for group, face in groups:

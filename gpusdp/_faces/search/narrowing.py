@@ -1,6 +1,6 @@
 """Proposes steps of facial reduction until none is left. The `Face` verifies each one.
 
-Each search narrows a face, and returns whether the result is worth a reduction.
+Each `narrow_by_*` function narrows a face in place, and returns whether it is worth a reduction.
 """
 
 from collections.abc import Iterator
@@ -15,11 +15,11 @@ from gpusdp._faces.proof.slack_face import SlackFace
 
 
 def narrow_by_constraints(face: ConstraintFace) -> bool:
-    """This is the sieve of Zhu, Pataki and Tran-Dinh, extended to singular matrices."""
+    """Runs the sieve of Zhu, Pataki and Tran-Dinh, extended to singular matrices."""
     while not face.mixing:
         steps = [variable for variable in _one_signed(face) if face.holds(variable)]
         before = face.kept.sum()
-        # A singular matrix may end the search, so those wait until nothing else is left.
+        # A singular matrix may change the basis, which ends the search, so definite ones go first.
         if not steps or not face.take([*filter(face.is_definite, steps)] or steps):
             break
         if face.kept.sum() == before:
@@ -29,7 +29,10 @@ def narrow_by_constraints(face: ConstraintFace) -> bool:
 
 
 def _one_signed(face: ConstraintFace) -> list[int]:
-    """The costless variables whose diagonal on the face has one sign, and covers their entries."""
+    """Returns the costless variables whose matrices may be semidefinite on the face.
+
+    Such a matrix has a diagonal of one sign, and no entry in a row whose diagonal is 0.
+    """
     entries = face.on_face(face.entries)
     is_diagonal = entries.row == entries.column
     places = entries.variable.astype(np.int64) * len(face.kept) + entries.row
@@ -57,11 +60,12 @@ def narrow_by_constants(face: SlackFace) -> bool:
             steps = [*filter(face.holds, map(face.step_of, _constant_blocks(face, is_fixed)))]
         if not steps or not face.take(steps):
             break
-    # Rows that are 0 from end to end do no harm.
+    # A row that is entirely 0 does no harm, and is not worth a reduction.
     return bool((~face.kept[face.entries.row]).any())
 
 
 def _constant_blocks(face: SlackFace, is_fixed: np.ndarray) -> Iterator[np.ndarray]:
+    """Yields sets of rows on which the slack's principal submatrix is constant."""
     rows = np.flatnonzero(is_fixed)
     varies, links = (
         entries._replace(value=np.ones(len(entries.row))).matrix(rows) != 0
@@ -76,6 +80,7 @@ def narrow_by_fixed_blocks(face: FixedFace) -> bool:
 
 
 def fixed_blocks(face: FixedFace) -> Iterator[np.ndarray]:
+    """Yields sets of rows on which the constraints fix every entry of Z."""
     places = face.fixed_places()
     rows = np.sort(places[places[:, 0] == places[:, 1], 0])
     i, j = np.searchsorted(rows, places[np.isin(places, rows).all(axis=1)]).T
@@ -85,7 +90,7 @@ def fixed_blocks(face: FixedFace) -> Iterator[np.ndarray]:
 
 
 def _known_blocks(rows: np.ndarray, links: np.ndarray, varies: np.ndarray) -> Iterator[np.ndarray]:
-    """Disjoint sets of linked rows with no entry between them that varies, chosen greedily."""
+    """Greedily yields disjoint sets of linked rows with no varying entry between them."""
     count, labels = connected_components(sp.csr_array(links & ~varies), directed=False)
     for label in range(count):
         groups: list[list[int]] = []

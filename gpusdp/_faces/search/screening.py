@@ -1,6 +1,7 @@
-"""Tells, from a few entries of each problem, which members of a batch may have a face.
+"""Cheap tests, on a few entries of each problem, of which members of a batch may have a face.
 
-Nearly all have none, and must not pay for the search.
+Nearly all problems have none, and should not pay for the full search. Each `may_have_*` function
+returns a flag for each problem, or a single flag that holds for all of them.
 """
 
 from collections.abc import Callable, Iterable
@@ -29,11 +30,11 @@ from gpusdp._problem.placement import in_double, on_host
 
 from .narrowing import fixed_blocks
 
-SLACK = 1 + 1e-9  # lets a singular minor through, whatever its rounding
+SLACK = 1 + 1e-9  # lets a singular 2 x 2 minor pass despite rounding error
 
 
 def _in_double(array: Array) -> Array:
-    """On its GPU, or else on the host."""
+    """Converts an array to double precision: on its GPU if it has one, or else on the host."""
     if not is_on_gpu(array):
         return in_double(array)
     with device_context(array):
@@ -45,14 +46,14 @@ def _gather(array: Array, ndim: int, *index: np.ndarray) -> Array:
 
 
 def _any(array: Array, axis: int | tuple[int, ...]) -> np.ndarray:
-    """Where there is a nonzero along the axis. Only these flags leave the array's device."""
+    """Returns `any` along the axis, on the host. Only these flags leave the array's device."""
     xp = namespace_of(array)
     with device_context(array):
         return to_host(xp.any(xp.astype(array, xp.bool), axis=axis))
 
 
 def _zeros(array: Array) -> np.ndarray:
-    """Where a (problems, numbers) array is 0; in one row if that is nowhere."""
+    """Returns a host mask of a (B, k) array's zeros. The mask has one row if there are none."""
     xp = namespace_of(array)
     with device_context(array):
         is_nonzero = xp.astype(array, xp.bool)
@@ -67,9 +68,10 @@ def _diagonals(block: Block, array: Array, variables: np.ndarray) -> Array:
 
 
 def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
-    """By problem and variable: is there a positive diagonal entry, a negative one, a bad minor?
+    """Flags a positive diagonal entry, a negative one and a bad minor, by problem and variable.
 
-    Any entry in a second-order or an exponential block is bad.
+    A bad minor shows the matrix to be indefinite. Any entry in a second-order or an exponential
+    block counts as bad too.
     """
     array, order = block.coefficients.array, block.order
     with device_context(array):
@@ -87,7 +89,7 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
 
 
 def _sparse_signs(blocks: list[Block], variables: np.ndarray) -> tuple[Array, ...]:
-    """As `_signs`, for all of these sparse blocks together."""
+    """Returns `_signs` for sparse blocks. Only a minor with a 0 on its diagonal counts as bad."""
     owner, variable, row, column, values = joined_entries([b.coefficients.array for b in blocks])
     starts, is_diagonal = np.cumsum([0, *(block.order for block in blocks)]), row == column
     places, is_in_cone = (
@@ -104,7 +106,7 @@ def _sparse_signs(blocks: list[Block], variables: np.ndarray) -> tuple[Array, ..
 
 
 def _bare_variables(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
-    """As `_signs`, from a varying block's zeros alone: a row with a 0 on the diagonal is bad."""
+    """Returns `_signs` from a block's zeros alone: a nonzero row with a zero diagonal is bad."""
     is_nonzero = to_host(block.coefficients.array)[:, variables] != 0
     is_bare = (
         is_nonzero.any(axis=-1)
@@ -120,11 +122,12 @@ class _Suspects(NamedTuple):
     """Costless variables whose matrices may be semidefinite, with flags by problem and variable."""
 
     variables: np.ndarray
-    hopeful: np.ndarray
-    positive: np.ndarray  # some diagonal entry is
-    negative: np.ndarray
+    hopeful: np.ndarray  # nothing has ruled the variable out so far
+    positive: np.ndarray  # its matrices have a positive diagonal entry
+    negative: np.ndarray  # they have a negative one
 
     def narrowed(self, blocks: Iterable[Any], signs: Callable[..., Any] = _signs) -> "_Suspects":
+        """Drops the variables that these blocks rule out."""
         variables, hopeful, positive, negative = self
         for block in blocks:
             if not len(variables):
@@ -139,7 +142,7 @@ class _Suspects(NamedTuple):
         return _Suspects(variables, hopeful, positive, negative)
 
     def flags(self, form: Form) -> np.ndarray:
-        """Once the blocks that differ by problem have been looked at too."""
+        """Flags the problems in which a variable survives the unshared blocks and E."""
         variables, hopeful, positive, negative = self.narrowed(_varying(form))
         hopeful = hopeful & (positive | negative)
         if sp.issparse(form.E):
@@ -164,14 +167,14 @@ def _suspects_by_shared_blocks(form: Form) -> _Suspects:
 
 
 def may_have_constraint_face(form: Form) -> np.ndarray:
-    """A flag for each problem, or one for all: a costless variable's matrix looks semidefinite."""
+    """Flags the problems in which a costless variable's matrix looks semidefinite."""
     if isinstance(form.c, np.ndarray) and form.c.all():
         return np.zeros(1, bool)
     return _suspects_by_shared_blocks(form).flags(form)
 
 
 def _fixed_blocks(form: Form) -> list[Any]:
-    """As the first problem's zeros show them, each with the face that they are rows of."""
+    """Returns (face, rows) for each block of Z that the first problem's constraints fix."""
     counts = np.zeros(form.n, int)
     for block in form.blocks:
         array = block.coefficients.members(0).array
@@ -189,7 +192,7 @@ def _fixed_blocks(form: Form) -> list[Any]:
 
 
 def may_have_fixed_face(form: Form) -> np.ndarray:
-    """A flag for each problem, or one for all: a block that the costs fix looks singular."""
+    """Flags the problems in which a block of Z that the constraints fix looks singular."""
     flags = np.zeros(1, bool)
     for face, rows in _fixed_blocks(form):
         submatrices = face.submatrix(rows, _in_double(with_batch_axis(form.c)))
@@ -198,7 +201,7 @@ def may_have_fixed_face(form: Form) -> np.ndarray:
 
 
 def _free_variables(form: Form) -> np.ndarray:
-    """Flags those that no problem's equalities set to 0 outright."""
+    """Flags the variables that no problem fixes at 0 by an equality with a single term."""
     if form.E is None or not (is_homogeneous := _zeros(with_batch_axis(form.f))).any():
         return np.ones(form.n, bool)
     if sp.issparse(form.E):
@@ -213,7 +216,7 @@ def _free_variables(form: Form) -> np.ndarray:
 
 
 def _constant_rows(block: Block, is_free: np.ndarray) -> np.ndarray:
-    """For each problem, or for all: the rows whose diagonal entry no free variable changes."""
+    """Flags the rows whose diagonal entry no free variable changes, by problem or for all."""
     array, rows = block.coefficients.array, np.arange(block.order)
     if block.coefficients.is_sparse:
         variable, row, column = array.coords
@@ -222,7 +225,7 @@ def _constant_rows(block: Block, is_free: np.ndarray) -> np.ndarray:
     if not len(free := is_free.nonzero()[0]):
         return np.ones((1, block.order), bool)
     if isinstance(array, np.ndarray) and (array[..., free[0], :, :].diagonal(0, -2, -1) != 0).all():
-        return np.zeros((1, block.order), bool)  # as for any dense data
+        return np.zeros((1, block.order), bool)  # the usual case for dense data
     first = to_host(_diagonals(block, array if block.is_shared else array[0, ...], free))[0] != 0
     if block.is_shared:
         return ~first.any(axis=0)[None]
@@ -235,7 +238,7 @@ def _constant_rows(block: Block, is_free: np.ndarray) -> np.ndarray:
 
 
 def _looks_singular(block: Block, is_constant: np.ndarray) -> np.ndarray:
-    """Whether the constant's submatrix on those rows may have a singular principal block."""
+    """Flags the problems whose constant, on the flagged rows, may have a singular block."""
     rows = np.flatnonzero(is_constant.any(axis=0))
     is_constant = is_constant[:, rows]
     matrices = _gather(block.constant, 2, rows[:, None], rows)
@@ -250,7 +253,7 @@ def _looks_singular(block: Block, is_constant: np.ndarray) -> np.ndarray:
 
 
 def may_have_slack_face(form: Form) -> np.ndarray:
-    """A flag for each problem, or one for all: a constant principal block looks singular."""
+    """Flags the problems in which a constant principal block of the slack looks singular."""
     flags, free = np.zeros(1, bool), _free_variables(form)
     for block in form.blocks:
         if not block.is_vector and (is_constant := _constant_rows(block, free)).any():
@@ -259,14 +262,16 @@ def may_have_slack_face(form: Form) -> np.ndarray:
 
 
 def screen_for_like(form: Form) -> Callable[[Form], bool]:
-    """A quick test of whether a face may be found, for problems that have the same shared arrays as
-    this one, and their zeros in the same places."""
+    """Returns a quick test of whether a problem like this one may have a face.
+
+    The tested problem must have the same shared arrays, and zeros in the same places in the others.
+    """
     free = _free_variables(form)
     for block in (block for block in form.blocks if not block.is_vector):
         is_constant, is_shared = _constant_rows(block, free), block.constant.ndim == 2
         if is_constant.any() and (not is_shared or _looks_singular(block, is_constant).any()):
             return lambda _: True
-    # Ones fix whatever any other numbers in their places could.
+    # Coefficients of 1 fix every entry that any other values in the same places could fix.
     arrays = [(to_host(a) != 0) * 1.0 if a.ndim > ndim else a for a, ndim in form.arrays()]
     if _fixed_blocks(form.with_arrays(arrays, form.batch)):
         return lambda _: True

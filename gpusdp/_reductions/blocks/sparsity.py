@@ -9,7 +9,7 @@ from scipy.sparse.csgraph import connected_components
 from gpusdp._problem.coefficients import nonzero_anywhere
 from gpusdp._problem.form import Block, Form
 
-SPARSE_DENSITY = 0.2  # of the nonzeros in a block's constraints, below which they stay sparse
+SPARSE_DENSITY = 0.2  # coefficients with at most this share of nonzeros are stored sparsely
 
 
 class Nonzeros(NamedTuple):
@@ -19,14 +19,14 @@ class Nonzeros(NamedTuple):
     piece: np.ndarray  # which of the part's blocks
     row: np.ndarray  # within that block
     column: np.ndarray
-    source: np.ndarray  # the place in the caller's flattened matrices, or among their nonzeros
+    source: np.ndarray  # the index in the caller's flattened array, or in its sparse data
 
 
 class Part(NamedTuple):
     """The independent blocks of one order that lie inside one of the caller's blocks."""
 
     block: int
-    rows: np.ndarray  # (blocks, order): where they lie
+    rows: np.ndarray  # (blocks, order): the rows of the caller's block that each one occupies
     nonzeros: Nonzeros | None  # None if dense
 
     @property
@@ -53,7 +53,7 @@ def _coordinates(block: Block) -> tuple[np.ndarray, ...]:
 
 
 def _components(block: Block, row: np.ndarray, column: np.ndarray) -> np.ndarray:
-    """A label for each row, such that no matrix links rows with different labels."""
+    """Labels the rows by connected component, where any matrix's nonzero links two rows."""
     if block.is_vector:
         return np.arange(block.order)
     for enough in (True, False):
@@ -84,10 +84,10 @@ def _parts(index: int, block: Block, splits: bool, is_listed: bool = False) -> l
 
 
 def listed_parts(index: int, block: Block) -> list[Part]:
-    """The block as one part, with its nonzeros however many they are."""
+    """Returns the block as a single part with its nonzeros listed, however dense it is."""
     return _parts(index, block, splits=False, is_listed=True)
 
 
 def find_parts(form: Form, splits: bool) -> list[Part]:
-    """Unless it `splits`, each matrix is one part."""
+    """Returns the parts of all blocks. If `splits` is False, each matrix block stays whole."""
     return [part for j, block in enumerate(form.blocks) for part in _parts(j, block, splits)]

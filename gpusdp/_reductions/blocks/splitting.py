@@ -15,12 +15,12 @@ from .sparsity import Part
 
 
 def _places(part: Part, order: int) -> np.ndarray:
-    """Where a part's entries lie in the caller's flattened block."""
+    """Returns the indices of a part's entries in the caller's flattened block."""
     return (part.rows[:, :, None] * order + part.rows[:, None, :]).ravel()
 
 
 class Piece(NamedTuple):
-    """A part's k blocks of order m. Its arrays are cut from the caller's only when asked for."""
+    """A part's k blocks of order m, in one chunk. Its arrays are extracted on demand."""
 
     block: Block
     part: Part
@@ -30,15 +30,15 @@ class Piece(NamedTuple):
         return self.block.is_complex and self.part.order > 1
 
     def constant(self, backend: Backend) -> Array:
-        """(B, k, m, m)"""
+        """Returns the constant, (B, k, m, m)."""
         return self.of_block(backend, self.block.constant)
 
     def of_block(self, backend: Backend, matrices: Array) -> Array:
-        """The part's share of something shaped like the block's constant."""
+        """Extracts the part's entries from an array shaped like the block's constant."""
         return self._cut_out(backend, matrices, self.block.ndim)
 
     def dense_coefficients(self, backend: Backend) -> Array:
-        """(B, n, k, m, m)"""
+        """Returns the coefficients, (B, n, k, m, m)."""
         block, (_, rows, nonzeros) = self.block, self.part
         if not block.coefficients.is_sparse:
             return self._cut_out(backend, block.coefficients.array, block.ndim + 1)
@@ -52,7 +52,7 @@ class Piece(NamedTuple):
         return self._in_own_field(backend, backend.upload(dense))
 
     def nonzero_coefficients(self, backend: Backend) -> Array:
-        """(B, nonzeros)"""
+        """Returns the values of the part's `Nonzeros`, (B, nonzeros)."""
         block, nonzeros = self.block, self.part.nonzeros
         assert nonzeros is not None
         if block.coefficients.is_sparse:
@@ -85,6 +85,8 @@ class Piece(NamedTuple):
 
 
 class SplitForm(NamedTuple):
+    """A chunk whose blocks have been split into pieces."""
+
     c: Array
     pieces: list[Piece]
     E: Array | None
@@ -113,7 +115,7 @@ class Splitting(Reduction):
         return answer._replace(Z=tuple(map(self._whole, self.blocks, found)))
 
     def _whole(self, block: Block, found: list[tuple[Part, Array]]) -> Array:
-        """With zeros between the parts."""
+        """Reassembles a block from its parts, with zeros between them."""
         backend, (part, stack) = self.backend, found[0]
         if part.order == block.order > 1:
             return stack[:, 0, ...]

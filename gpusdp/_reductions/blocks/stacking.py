@@ -1,4 +1,4 @@
-"""Loads a chunk onto the backend, with like blocks in one stack of cones.
+"""Loads a chunk onto the backend, with blocks of the same kind in one stack of cones.
 
 Equalities become the rows of a last stack, whose cone is {0}.
 """
@@ -29,7 +29,7 @@ from gpusdp._reductions.base import Reduction
 from .sparsity import SPARSE_DENSITY, Part
 from .splitting import Piece, SplitForm
 
-# Shared constraints of up to so many numbers cost less in another stack than a stack of their own.
+# A shared group with at most this many coefficients is cheaper inside another stack than alone.
 ABSORBED_NUMBERS = 400
 
 
@@ -46,30 +46,30 @@ class Group:
     """Parts that are stacked and worked on together. One group serves every chunk of a batch."""
 
     def __init__(self, n: int, parts: dict[int, Part], kind: StackKey, is_sparse: bool) -> None:
-        self.n, self.parts, self.is_sparse = n, parts, is_sparse  # the parts by their numbers
+        self.n, self.parts, self.is_sparse = n, parts, is_sparse  # parts are keyed by index
         self.kind = kind
         self.order, self.is_complex, self.cone, self.is_shared = kind
         self.blocks = sum(len(part.rows) for part in parts.values())
         self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
-        self.turns: np.ndarray | None = None  # for its `Pattern`
+        self.turns: np.ndarray | None = None  # prescribes the variables' order in `pattern`
         self._absorbed: Group | None = None
 
     def absorbing(self, shared: "Group") -> "Group":
-        """This dense group with the parts of one that has the same cones."""
+        """Returns this dense group joined with a shared group that has the same cones."""
         joined = Group(self.n, self.parts | shared.parts, self.kind, is_sparse=False)
         joined._absorbed = shared
         return joined
 
     @property
     def shows_independence(self) -> bool:
-        """Whether it alone shows that every problem's constraints are linearly independent."""
+        """Whether this group alone proves every problem's constraints linearly independent."""
         own = self._absorbed or self
         has_enough = sum(len(nonzeros.row) for nonzeros in own.nonzeros) >= own.n
         return own.is_shared and own.is_sparse and has_enough and own.pattern.has_private_entries
 
     @cached_property
     def entries(self) -> list[np.ndarray]:
-        """Of a sparse group, as a pattern takes them. That cannot be empty, and gets a 0 then."""
+        """A sparse group's coordinates. A `Pattern` cannot be empty, so there is at least one."""
         firsts = np.cumsum([0, *(len(part.rows) for part in self.parts.values())])
         columns = [
             (own.variable, own.piece + first, own.row, own.column)
@@ -107,14 +107,15 @@ def _alike(blocks: tuple[Block, ...], parts: list[Part]) -> dict[StackKey, dict[
 
 
 def sparse_groups(n: int, blocks: tuple[Block, ...], parts: list[Part]) -> list[Group]:
-    """Of parts that all have their nonzeros listed."""
+    """Returns sparse groups only. Every part must have its nonzeros listed."""
     return [Group(n, members, kind, True) for kind, members in _alike(blocks, parts).items()]
 
 
 def find_groups(form: Form, parts: list[Part]) -> list[Group]:
+    """Groups the parts by their `StackKey`, and chooses each group's storage."""
     groups = []
     for kind, members in _alike(form.blocks, parts).items():
-        # Listed parts stay sparse if they are so together; one storage keeps them in one stack.
+        # The parts with listed nonzeros are judged together, so that they stay in one stack.
         listed = {index: part for index, part in members.items() if part.nonzeros is not None}
         entries = [part.nonzeros for part in listed.values() if part.nonzeros is not None]
         nonzeros = sum(len(e.row) + np.count_nonzero(e.row != e.column) for e in entries)
@@ -137,7 +138,7 @@ def _with_small_ones_absorbed(groups: list[Group]) -> list[Group]:
 
 
 def equality_block(E: Array, f: Array) -> Block:
-    """Its constant has the wrong sign, and serves only for its shape."""
+    """Returns E as a vector block. The constant has the wrong sign, and only its shape is used."""
     return Block.of(f, transposed(E), NONNEGATIVE)
 
 
@@ -150,7 +151,7 @@ class Stacking(Reduction):
         cache: BatchCache,
         equalities: Group | None = None,
     ) -> None:
-        """Given a group for them, the equalities stay sparse."""
+        """The equalities stay sparse if `equalities` gives a group for them."""
         self.groups, self.backend = groups, backend
         cones = [cone_factory(group.cone) for group in groups]
         constants, operators = [], []

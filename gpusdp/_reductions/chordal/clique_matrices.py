@@ -1,4 +1,4 @@
-"""From matrices on a cover's cliques to one on the whole part, and back. Each has a batch axis."""
+"""Converts between matrices on a cover's cliques and on the whole part, with a batch axis."""
 
 from collections import defaultdict
 
@@ -6,8 +6,9 @@ import numpy as np
 
 from .cliques import Cover
 
-# Cliques agree on their overlaps only to the solve's accuracy, so they may be just indefinite. The
-# diagonal is raised by so many times that, and by this share of itself against rounding.
+# Cliques agree on their overlaps only to the solve's accuracy, so they may be slightly indefinite.
+# The diagonal is raised by LIFT_MARGIN times that violation, and by LEAST_LIFT of itself to cover
+# rounding error.
 LIFT_MARGIN, LEAST_LIFT = 1.5, 1e-13
 # A slack is shifted by this share of its size, and then by more, until it is definite.
 FIRST_SHIFT, SHIFT_GROWTH, SHIFTS = 1e-10, 6.0, 15
@@ -25,10 +26,12 @@ def _solved(matrices: np.ndarray, right_sides: np.ndarray) -> np.ndarray:
 
 
 def completion(cover: Cover, duals: list[np.ndarray]) -> np.ndarray:
-    """The matrix of largest determinant that has each clique's own entries (Grone, Johnson, Sa and
-    Wolkowicz, 1984), as the part's (B, k, m, m)."""
+    """Returns the part's dual, (B, k, m, m), completed from the duals of its cliques.
+
+    This is the completion of largest determinant (Grone, Johnson, Sa and Wolkowicz, 1984).
+    """
     cliques, size = cover.cliques, cover.part.rows.size
-    # It is built with the roots' rows first, so that those which are done always form a corner.
+    # The roots' rows come first, so that the finished rows always form a leading submatrix.
     place = np.argsort(np.concatenate([clique.rows[: clique.own] for clique in cliques[::-1]]))
     whole = np.zeros((len(duals[0]), size, size), duals[0].dtype)
     rows = [place[clique.rows] for clique in cliques]
@@ -49,7 +52,7 @@ def completion(cover: Cover, duals: list[np.ndarray]) -> np.ndarray:
 
 
 def _lift_diagonal(whole: np.ndarray, cliques: list[np.ndarray]) -> None:
-    """So that every clique is definite."""
+    """Raises the diagonal in place, so that every clique's submatrix is definite."""
     diagonal, by_order = np.einsum("bii->bi", whole), defaultdict(list)
     lift = np.zeros(diagonal.shape)
     for rows in cliques:
@@ -61,8 +64,11 @@ def _lift_diagonal(whole: np.ndarray, cliques: list[np.ndarray]) -> None:
 
 
 def overlap_shares(cover: Cover, owned: list[np.ndarray]) -> np.ndarray:
-    """The new variables that split a slack into nearly semidefinite terms, given each clique's own
-    entries of it. They are 0 for a problem whose slack is far from the cone."""
+    """Returns the overlap variables that split a slack into nearly semidefinite terms.
+
+    `owned` has the slack's entries that each clique owns. The variables are 0 for a problem whose
+    slack is far from the cone.
+    """
     size = np.max([abs(matrix).max(axis=(1, 2)) for matrix in owned], axis=0)
     shift, (clique, row, column, unit) = FIRST_SHIFT * size, cover.overlaps
     found, left = np.zeros((len(size), len(unit))), np.flatnonzero(size > 0)
@@ -81,7 +87,7 @@ def overlap_shares(cover: Cover, owned: list[np.ndarray]) -> np.ndarray:
 
 
 class _Split:
-    """A matrix as a sum of `terms` on the cliques. Each has taken its `shares` from its parent."""
+    """A matrix as a sum of `terms` on the cliques. `shares` is what each took from its parent."""
 
     def __init__(self, cover: Cover, owned: list[np.ndarray], shift: np.ndarray) -> None:
         self.cliques, self.terms = cover.cliques, owned
@@ -99,7 +105,10 @@ class _Split:
         self.terms[parent][:, there[:, None], there] -= share
 
     def eliminate(self) -> np.ndarray:
-        """Cholesky's method: each takes the least that it needs. Gives where that succeeds."""
+        """Runs block Cholesky, and returns the problems for which every pivot is definite.
+
+        Each clique takes the least share that makes its term semidefinite.
+        """
         is_definite = np.ones(len(self.terms[0]), bool)
         for k, (term, (_, own, parent)) in enumerate(zip(self.terms, self.cliques, strict=True)):
             pivot, side = term[:, :own, :own], term[:, :own, own:]
@@ -111,8 +120,10 @@ class _Split:
         return is_definite
 
     def even_out(self) -> None:
-        """That has left all terms but the roots singular, which is a bad start. So from the roots
-        down, each takes a part of what its parent can spare."""
+        """Gives each clique a part of what its parent can spare, from the roots down.
+
+        `eliminate` leaves every term but the roots' singular, which would be a bad start.
+        """
         waiting = np.bincount([clique.parent + 1 for clique in self.cliques])[1:]
         for k, (_, _, parent) in reversed([*enumerate(self.cliques)]):
             if parent >= 0:

@@ -1,9 +1,10 @@
 """Covers a large sparse block by the cliques of a chordal graph that holds all its nonzeros.
 
-The cliques form a tree. Each has rows of its *own*, and an *overlap* that its parent has too.
-A matrix on that graph is semidefinite just if it is a sum of semidefinite matrices on the cliques
-(Agler, Helton, McCullough and Rodman, 1988). So each entry goes to the clique that owns its earlier
-row, and each entry of an overlap gets a new variable, which moves a share from parent to child.
+The cliques form a tree. Each has rows of its *own*, and an *overlap* that it shares with its
+parent. A matrix on that graph is semidefinite if and only if it is a sum of semidefinite matrices
+on the cliques (Agler, Helton, McCullough and Rodman, 1988). So each entry goes to the clique that
+owns its earlier row, and each entry of an overlap gets a new variable, which moves a share of that
+entry from parent to child.
 """
 
 from collections.abc import Callable
@@ -22,24 +23,24 @@ from gpusdp._problem.coefficients import nonzero_anywhere
 from gpusdp._problem.form import Block
 from gpusdp._reductions.blocks.sparsity import Nonzeros, Part
 
-MOST_DENSITY = 0.2  # of the links among a block's rows; with more, its cliques are nearly whole
-MOST_WORK = 0.04  # of its Cholesky factor, over its order cubed; a dense one takes 1/6
-# Cliques share a stack, filled up with rows that say 1 >= 0, while they have this share of its
-# order. Each stack lengthens the program.
+MOST_DENSITY = 0.2  # of a block's aggregate pattern; above it, cliques are nearly the whole block
+MOST_WORK = 0.04  # of a block's Cholesky factor, over its order cubed; a dense one takes 1/6
+# Each stack lengthens the program. So a clique joins a stack of larger ones if it has at least this
+# share of their order, and is padded with rows that say 1 >= 0.
 LEAST_FILLED = 0.75
 NO_ROW = -1
 
 
 class Clique(NamedTuple):
-    rows: np.ndarray  # of the part's blocks, counted through; its own come first
-    own: int
+    rows: np.ndarray  # numbered across all the part's blocks; the clique's own rows come first
+    own: int  # the number of its own rows
     parent: int  # -1 for a root. Every clique comes before its parent
 
 
 def find_cliques(
     block: Block, part: Part, gain: Callable[[int, int, int, int], float]
 ) -> list[Clique] | None:
-    """None if the part stays whole. `gain` is for `merged`."""
+    """Returns a part's cliques, or None if it should stay whole. `gain` is passed to `merged`."""
     if part.nonzeros is None:
         return None
     size, (_, piece, row, column, _) = part.rows.size, part.nonzeros
@@ -60,20 +61,23 @@ def find_cliques(
 
 
 class CliqueStack(NamedTuple):
-    """Its part's rows are as in `Clique`, filled up with NO_ROW. The sources of its nonzeros count
-    through those of the whole part, and then through UNITS."""
+    """Cliques that are padded to the same order, and stacked as one part.
+
+    The part's rows are numbered as in `Clique`, with NO_ROW as padding. The `source` of its
+    nonzeros indexes the undecomposed part's nonzeros, followed by UNITS.
+    """
 
     part: Part
     members: np.ndarray  # which cliques
     is_owned: np.ndarray  # (cliques, order, order): the entries that are not an ancestor's
 
 
-# An overlap's variable has one of these in the child, and its negative in the parent.
+# An overlap variable's coefficient is 1 or i in the child, and the negative of that in the parent.
 UNITS = np.array([1, -1, 1j, -1j])
 
 
 class Overlaps(NamedTuple):
-    """For each new variable: its clique, its entry there, and its place among UNITS."""
+    """The new variables: each one's clique, its entry in that clique, and its index in UNITS."""
 
     clique: np.ndarray
     row: np.ndarray
@@ -82,7 +86,7 @@ class Overlaps(NamedTuple):
 
 
 class Cover:
-    """A part's cliques as the parts of another problem, whose new variables start at `first`."""
+    """A part's cliques, as the parts of a new problem. The new variables start at index `first`."""
 
     def __init__(self, block: Block, part: Part, cliques: list[Clique], first: int) -> None:
         self.part, self.cliques, self.first = part, cliques, first
@@ -108,7 +112,7 @@ class Cover:
         return Overlaps(*map(np.concatenate, zip(*found, strict=True)))
 
     def _entries(self) -> Nonzeros:
-        """With cliques for pieces. An entry keeps its orientation, whichever triangle that is."""
+        """Returns all the nonzeros, with the clique as `piece`. They may lie in either triangle."""
         assert self.part.nonzeros is not None
         (variable, piece, *ends, _), size = self.part.nonzeros, self.part.rows.size
         clique = np.repeat(np.arange(len(self.cliques)), self._orders)
@@ -136,7 +140,7 @@ class Cover:
         return Nonzeros(*map(np.concatenate, zip(*kinds, strict=True)))
 
     def _stack_orders(self) -> np.ndarray:
-        """For each clique."""
+        """Returns the order to which each clique is padded."""
         tops: list[int] = []
         for order in np.unique(self._orders)[::-1].tolist():
             if not tops or order < LEAST_FILLED * tops[0]:

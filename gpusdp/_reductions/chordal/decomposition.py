@@ -1,6 +1,6 @@
 """Solves the parts that have a `Cover` on their cliques, and completes their dual blocks.
 
-It goes with sparse systems, so its arrays are NumPy's.
+This step is used only with sparse Newton systems, which run on the CPU, so its arrays are NumPy's.
 """
 
 from collections.abc import Iterator
@@ -20,7 +20,7 @@ from .cliques import NO_ROW, UNITS, CliqueStack, Cover
 
 
 def _on_cliques(matrices: np.ndarray, stack: CliqueStack) -> np.ndarray:
-    """From a part's (B, k, m, m) to the stack's cliques, with 0 in the rows that fill them up."""
+    """Extracts the stack's cliques from a part's (B, k, m, m), with 0 in the padding."""
     rows = stack.part.rows
     piece, row = np.divmod(np.where(rows == NO_ROW, rows[:, :1], rows), matrices.shape[-1])
     found = matrices[:, piece[:, :, None], row[:, :, None], row[:, None, :]]
@@ -28,7 +28,7 @@ def _on_cliques(matrices: np.ndarray, stack: CliqueStack) -> np.ndarray:
 
 
 def _by_clique(cover: Cover, stacks: list[np.ndarray]) -> list[np.ndarray]:
-    """Views, each of shape (B, order, order) for its clique's own order."""
+    """Returns a view of each clique without its padding, (B, order, order)."""
     found = {}
     for stack, matrices in zip(cover.stacks, stacks, strict=True):
         for place, k in enumerate(stack.members.tolist()):
@@ -38,11 +38,11 @@ def _by_clique(cover: Cover, stacks: list[np.ndarray]) -> list[np.ndarray]:
 
 
 class _CliquePiece(NamedTuple):
-    """As a `Piece` is to a sparse group."""
+    """A stack of cliques, with the methods of `Piece` that a sparse group calls."""
 
     stack: CliqueStack
-    constants: np.ndarray  # of the whole part
-    values: np.ndarray  # its nonzeros, and then UNITS
+    constants: np.ndarray  # the undecomposed part's constant
+    values: np.ndarray  # that part's nonzeros, followed by UNITS
 
     def constant(self, backend: Backend) -> Array:
         fillers = (self.stack.part.rows == NO_ROW)[:, :, None] * np.eye(self.stack.part.order)
@@ -55,7 +55,7 @@ class _CliquePiece(NamedTuple):
 
 class Chordal(Reduction):
     def __init__(self, form: SplitForm, covers: dict[int, Cover], backend: Backend) -> None:
-        """`covers` are by the numbers of their parts. Each part gives way to its cover's stacks."""
+        """`covers` is keyed by the index of the part that the cover's stacks replace."""
         self.original, self.covers, self.backend = form, covers, backend
         self.n, pieces = form.c.shape[-1], list[Any]()
         for k, piece in enumerate(form.pieces):

@@ -1,1 +1,1 @@
-"""Eliminates the equality constraints, so that no method meets them."""
+"""Eliminates the equality constraints, so that no method has to handle them."""

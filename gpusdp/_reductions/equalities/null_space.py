@@ -1,7 +1,7 @@
-"""The solutions of E x = f as x = origin + basis z, by a dense singular value decomposition.
+"""Writes the solutions of E x = f as x = origin + basis z, by a dense SVD.
 
-The basis is applied around the constraints and not multiplied into them, so that they stay sparse
-and shared. It is orthonormal in the variables' own units.
+The basis is applied as a separate operator and not multiplied into the constraints, so that they
+stay sparse and shared. It is orthonormal once each variable is divided by its unit.
 """
 
 from typing import Any, NamedTuple, Protocol
@@ -15,58 +15,63 @@ from gpusdp._cones.stacks import Stacks
 from gpusdp._model.constraints import Constraints, StackedData
 from gpusdp._model.operators import DenseData
 
-RANK_TOLERANCE = 1e-12  # of a singular value, once the rows have length 1
-FIXED = 1e-15  # a variable's share of the null space that is only rounding
+RANK_TOLERANCE = 1e-12  # smaller singular values count as 0, once the rows have length 1
+FIXED = 1e-15  # a variable's row of the basis is only rounding error if its norm is below this
 
 
 class Elimination(Protocol):
-    """A tree of arrays. Its maps take and give vectors with a batch axis."""
+    """A parametrisation of the solutions of E x = f.
+
+    It is a tree of arrays, so that programs can take it. All its vectors have a batch axis.
+    """
 
     @property
     def units(self) -> Array:
-        """(B, n): 1, unless the variables' sizes differ widely."""
+        """The variables' units, (B, n). They are 1 unless the variables' sizes differ widely."""
 
     @property
     def row_scale(self) -> Array:
-        """(B, p): what gives E's rows length 1 in those units."""
+        """The factors, (B, p), that give E's rows length 1 in those units."""
 
     @property
     def keeps_independence(self) -> bool:
         """Whether the Newton system is regular if the original constraints are independent."""
 
     def times(self, backend: Backend, x: Array) -> Array:
-        """E x"""
+        """Returns E x."""
 
     def transposed_times(self, backend: Backend, y: Array) -> Array:
-        """E'y"""
+        """Returns E'y."""
 
     def terms(self, backend: Backend, sizes: Array) -> Array:
-        """abs(E) sizes"""
+        """Returns abs(E) sizes."""
 
     def solution(self, backend: Backend, f: Array) -> Array:
-        """It solves E x = f, if anything does."""
+        """Returns a solution of E x = f, if there is one."""
 
     def multipliers(self, backend: Backend, costs: Array) -> Array:
-        """The transpose of that map: the y for which E'y is nearest to the costs."""
+        """Returns the y for which E'y is nearest to the costs: the transpose of `solution`."""
 
     def expanded(self, backend: Backend, z: Array) -> Array:
-        """basis z"""
+        """Returns basis z."""
 
     def contracted(self, backend: Backend, costs: Array) -> Array:
-        """basis' costs"""
+        """Returns basis' costs."""
 
     def free_sizes(self, backend: Backend, sizes: Array) -> Array:
-        """Of z, given those of x."""
+        """Returns the natural sizes of z, given those of x."""
 
     def substituted(self, stacked: StackedData, sizes: Array) -> Any:
-        """The constraints on z, given those on x and the sizes of x."""
+        """Returns the constraints on z, given those on x and the sizes of x."""
 
 
 class NullSpace(NamedTuple):
+    """The `Elimination` for dense equalities, with an explicit basis."""
+
     E: Array
     units: Array
     row_scale: Array
-    inverse: Array  # (B, n, p)
+    inverse: Array  # (B, n, p): the pseudoinverse of E, in the scaled rows and variables
     basis: Array  # (B, n, free), with zero columns where a problem's null space is smaller
     keeps_independence: bool = False
 
@@ -103,7 +108,7 @@ def null_space(backend: Backend, rows: DenseData, units: Array) -> NullSpace:
     given = rows.parts[0][..., 0, 0].mT
     xp, (_, p, n) = backend.xp, given.shape
     E = given * units[:, None, :]
-    E = xp.where(xp.isfinite(E), E, 0.0)  # the library raises for the whole stack otherwise
+    E = xp.where(xp.isfinite(E), E, 0.0)  # or one bad problem makes the whole SVD raise
     row_scale = 1 / backend.positive(xp.sqrt(xp.sum(E * E, axis=-1)))
     u, values, vh = xp.linalg.svd(E * row_scale[:, :, None], full_matrices=p < n)
     kept, directions = values > RANK_TOLERANCE, vh.mT * units[:, :, None]
@@ -115,7 +120,7 @@ def null_space(backend: Backend, rows: DenseData, units: Array) -> NullSpace:
     first = min(int(backend.download(rank).min()), n - 1)
     is_free = backend.upload(np.arange(first, n, dtype=float)) >= rank
     free = vh[:, first:, :].mT * backend.indicator(is_free)[:, None, :]
-    # A variable that the equalities fix must not move by rounding times a huge z.
+    # A variable that the equalities fix must not move by a rounding error times a huge z.
     moves = xp.sum(free * free, axis=-1) > FIXED**2
     return NullSpace(
         given, units, row_scale, inverse, free * xp.where(moves, units, 0.0)[:, :, None]
@@ -132,7 +137,7 @@ class _SubstitutedData(NamedTuple):
 
 
 class _Substituted(Constraints):
-    """z -> A(basis z)"""
+    """The operator z -> A(basis z)."""
 
     def __init__(self, backend: Backend, inner: Constraints, basis: Array, units: Array) -> None:
         self.backend, self.inner, self.basis, self.units = backend, inner, basis, units
@@ -147,5 +152,5 @@ class _Substituted(Constraints):
         return self.backend.product(self.basis.mT, self.inner.schur(curvature), self.basis)
 
     def as_posed(self, residual: Array) -> Array:
-        """What is left of the original's residual once the multipliers have taken their share."""
+        """Returns the dual residual in terms of x, with the best multipliers for the equalities."""
         return self.backend.matvec(self.basis, residual) / (self.units * self.units)

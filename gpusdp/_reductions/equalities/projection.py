@@ -1,8 +1,8 @@
-"""The solutions of a sparse E x = f as x = origin + U P z, where U holds the variables' units and P
-projects onto the null space of E U. A basis of that space would be dense.
+"""Writes the solutions of a sparse E x = f as x = origin + U P z, which avoids a dense basis.
 
-So z has as many entries as x. P is applied by a sparse factor of E U U E', and the Newton system
-keeps the equalities in its border.
+U holds the variables' units and P projects onto the null space of E U, so z has as many entries as
+x. P is applied by a sparse factor of the Gram matrix E U U E'. The Newton system keeps the
+equalities in its border.
 """
 
 from typing import Any, NamedTuple
@@ -26,26 +26,29 @@ from gpusdp._model.sparse_constraints import (
 from gpusdp._model.sparse_system import ADDED, Family, SparseSystem, without_partner
 
 # The Gram matrix squares a row's distance from the others, so it is factored in double-double.
-GRAM_SHIFT = 1e-28  # keeps that going past a zero pivot
-RANK_TOLERANCE = 1e-10  # of the distance, once the rows have length 1
+GRAM_SHIFT = 1e-28  # lets the factorisation continue past a zero pivot
+RANK_TOLERANCE = 1e-10  # a row of length 1 is dependent if that distance is below this
 
 
 def gram_system(rows: Any, most_work: float) -> SparseSystem | None:
-    """Of E E', given the variables of each row. None if its factor would take more work."""
+    """Analyses E E', given the pattern of E. Returns None if its factor exceeds `most_work`."""
     system = SparseSystem([[Family(rows.T.tocsr(), ADDED)]])
-    # A row that only the variables of very many rows set apart gets its pivot from those.
+    # A variable that is in very many rows goes to the border. A row whose independence rests on
+    # such variables gets its pivot from the border, so it is eliminated late.
     is_late = without_partner(system.inside.T.tocsr()) if system.has_long_rows else None
     return system if system.analyse(most_work, is_late) else None
 
 
 class Projection(NamedTuple):
+    """The `Elimination` for sparse equalities."""
+
     rows: SparseData  # E as an operator, with a block for each row
     units: Array
     row_scale: Array
     is_dependent: Array  # (B, p): 1 for the rows that are left out, since others imply them
     factor: Array
     gram: SparseSystem
-    system: SparseSystem  # Newton's
+    system: SparseSystem  # the Newton system
     keeps_independence: bool = True
 
     def times(self, backend: Backend, x: Array) -> Array:
@@ -69,9 +72,10 @@ class Projection(NamedTuple):
         return self._solved(backend, self.times(backend, costs * (self.units * self.units)))
 
     def _unexplained(self, backend: Backend, costs: Array) -> Array:
+        """Returns the residual costs - E'y, for the rough multipliers y."""
         return costs - self.transposed_times(backend, self._rough_multipliers(backend, costs))
 
-    # Doing each of the next twice restores the digits that the Gram matrix loses.
+    # The next two methods refine once, to recover the digits that the Gram matrix loses.
 
     def multipliers(self, backend: Backend, costs: Array) -> Array:
         rest = self._unexplained(backend, costs)
@@ -81,7 +85,7 @@ class Projection(NamedTuple):
         return self._unexplained(backend, self._unexplained(backend, costs)) * self.units
 
     def expanded(self, backend: Backend, z: Array) -> Array:
-        """Once will do, since every z is nearly in the null space."""
+        """Projects without refinement, since every z is already nearly in the null space."""
         x = z * self.units
         return x - self.solution(backend, self.times(backend, x))
 
@@ -96,6 +100,7 @@ class Projection(NamedTuple):
 def _factor_gram(
     backend: SparseFactorBackend, gram: SparseSystem, columns: Pattern, values: Array, units: Array
 ) -> tuple[Array, Array, Array]:
+    """Returns the `row_scale`, `is_dependent` and `factor` of a `Projection`."""
     values, weights = backend.gathered(values, columns.source), units[..., None, None]
     matrix = SparseSchurMatrix(backend, gram, [Term(columns, values, weights, weights)])
     squares = SparseData(columns, values).bind(backend).squared().adjoint(weights * weights)
@@ -132,7 +137,7 @@ class _ProjectedData(NamedTuple):
 
 
 class _InUnits(SchurMatrix):
-    """U M U, for a matrix M."""
+    """The matrix U M U, for a Schur matrix M."""
 
     def __init__(self, inner: SchurMatrix, units: Array) -> None:
         self.inner, self.units = inner, units
@@ -146,7 +151,7 @@ class _InUnits(SchurMatrix):
 
 
 class _Projected(Constraints):
-    """z -> A(U P z)"""
+    """The operator z -> A(U P z)."""
 
     def __init__(self, backend: Backend, inner: Constraints, projection: Projection) -> None:
         self.backend, self.inner, self.projection = backend, inner, projection

@@ -21,20 +21,23 @@ from gpusdp._reductions.base import Reduction
 
 from .null_space import Elimination
 
-# Equalities contradict each other if what they leave over is more than rounding: beside f, and
-# beside what E makes of an x of the natural size. A row without coefficients has no size but 1.
+# Equalities are inconsistent if their least-squares residual exceeds these shares of f and of the
+# terms of E x, for an x of the natural size. The limit for a row without coefficients is absolute.
 BESIDE_SIDES, BESIDE_TERMS, EMPTY_ROW_ROUNDING = 1e-9, 1e-11, 1e-14
 
 
 class _Equalities(NamedTuple):
     f: Array
-    natural: Array  # (B, n): about how large each variable is
+    natural: Array  # (B, n): the variables' natural sizes
     empty_row_rounding: Array
     elimination: Elimination
 
 
 def _particular_solution(backend: Backend, equalities: _Equalities) -> tuple[Array, Array]:
-    """A solution of E x = f; and y with E'y = 0 and f.y = 1 where there is none, 0 elsewhere."""
+    """Returns a solution of E x = f, and a certificate y of inconsistency.
+
+    The certificate has E'y = 0 and f.y = 1. It is 0 for a problem whose equalities are consistent.
+    """
     xp, (f, natural, rounding, E) = backend.xp, equalities
     terms = E.terms(backend, natural)
     f = xp.where((terms == 0) & (xp.abs(f) <= rounding), 0.0, f)
@@ -44,7 +47,7 @@ def _particular_solution(backend: Backend, equalities: _Equalities) -> tuple[Arr
     left_over = (left_over - E.times(backend, E.solution(backend, left_over))) * E.row_scale
     ray = left_over * E.row_scale
     ray = ray - E.multipliers(backend, E.transposed_times(backend, ray))
-    # The sizes are weighted by the contradiction, so that rows which take no part do not hide it.
+    # The ray weights the sizes, so that large rows outside the inconsistency cannot hide it.
     square = backend.dot(left_over, left_over)
     noise = backend.dot(xp.abs(ray), xp.abs(f) * BESIDE_SIDES + terms * BESIDE_TERMS)
     contradicts = (square > noise) & (backend.dot(ray, f) > square / 2)
@@ -54,7 +57,7 @@ def _particular_solution(backend: Backend, equalities: _Equalities) -> tuple[Arr
 def _substitute(backend: Backend, data: Data, equalities: _Equalities) -> tuple[Array, ...]:
     model, E = data.bind(backend), equalities.elimination
     origin, contradiction = _particular_solution(backend, equalities)
-    # The rows are sized by the original constraints: what the substitution cancels is noise.
+    # Scale the rows by the original constraints, since cancellation in the new ones leaves noise.
     scales, _ = balance(model, E.units * E.units, origin)
     return (
         origin,
@@ -84,7 +87,7 @@ def _restore(
     Z: Stacks,
     tau: Array,
 ) -> tuple[Array, Array]:
-    """x, and the multipliers that leave the least dual residual. For a ray, tau is 0."""
+    """Returns x, and the multipliers that minimise the dual residual. For a ray, tau is 0."""
     model, x = data.bind(backend), _point(backend, elimination, origin * tau, z)
     return x, elimination.multipliers(backend, model.c * tau - model.adjoint(Z))
 
@@ -92,11 +95,11 @@ def _restore(
 def _carry_weights(
     backend: Backend, data: Data, equalities: _Equalities, weights: Cotangent
 ) -> tuple[Cotangent, Array]:
-    """With the part of u that is fixed by E u = the weight of y."""
+    """Returns the reduced weights, and the part of the adjoint u that E u = weights.y fixes."""
     model, fixed = data.bind(backend), backend.constant(0, data.c.shape[1])
     if weights.x is not None:
         weights = weights._replace(x=equalities.elimination.contracted(backend, weights.x))
-    if weights.y is not None:  # if no u meets it, it weighs multipliers that are not unique
+    if weights.y is not None:  # if no u fits, the weighted sum of multipliers is not unique
         sides = equalities._replace(f=weights.y, natural=fixed)
         fixed, contradiction = _particular_solution(backend, sides)
         of_dual = -model.apply(fixed) if weights.Z is None else weights.Z - model.apply(fixed)
@@ -114,7 +117,7 @@ def _restore_adjoint(
 
 
 class Equalities(Reduction):
-    """Removes the last stack of its problem, whose cone is {0}."""
+    """Eliminates the equalities, which are the last stack of the data, and equilibrates."""
 
     def __init__(
         self,
@@ -123,7 +126,7 @@ class Equalities(Reduction):
         certifies: bool,
         eliminate: Callable[[Backend, Any, Array | None], Elimination],
     ) -> None:
-        """Unless it `certifies`, equalities that contradict each other are met as far as can be."""
+        """Inconsistent equalities get a certificate if `certifies`, else a least-squares fit."""
         (data, has_own_units), scales, xp = found, found.data.scales, backend.xp
         self.backend, self.size, self.certifies = backend, len(has_own_units), certifies
         *operators, rows = data.constraints.operators
@@ -149,7 +152,7 @@ class Equalities(Reduction):
         self.reduced = Data(c, self.original.cones, A0, constraints, offset, scales, independent)
 
     def carry(self, start: Start) -> Start:
-        """The nearest point that meets the equalities."""
+        """Maps the start to the nearest point that satisfies the equalities."""
         if start.x is None:
             return start
         distance = start.x - self.origin

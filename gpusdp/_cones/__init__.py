@@ -1,1 +1,1 @@
-"""The cones: all that the methods know about the shape of a slack or a dual variable."""
+"""The mathematics of each cone. The drivers reach it through `product.Cones`; see base.py."""

@@ -1,8 +1,24 @@
-"""What a cone provides. One object stands for a stack of k like cones in each problem of a batch.
+"""The interface that every cone implements. Start here to add a cone.
 
-An *element* has shape (B, k, m, m). Its *rows*, (B, k, m), are the numbers that a diagonal change
-of units acts on. A *factor* proves that an element is interior, and has NaN where it is not.
-The names are those for matrices; vector.py says how the other cones fit them.
+One `Cone` object serves a stack of k like cones in each of the B problems of a batch. The names are
+those for matrices of order m; vector.py says how cones of vectors fit them.
+
+- An *element* is a slack, a dual variable or a change in either. Its shape is (B, k, m, m).
+- *Rows* are numbers of shape (B, k, m), one for each row that a change of units can rescale.
+- A *factor* proves that an element is interior, and holds NaN where it is not.
+
+A new cone subclasses `Cone` or `VectorCone`, has a `ConeType`, and is listed in table.py.
+
+- Every cone implements the abstract methods: `factor`, `violation`, `row_reciprocals` and
+  `scaling`, and in its `Scaling`, `response`, `second_order`, `schur_share` and `inverse_steps`.
+- A symmetric cone also implements `complementarity`, `eigenvalues`, `geometry` and
+  `Scaling.deviation`. Only SDP-CUT, analytic centres and the papers' algorithms call these, and
+  they refuse a nonsymmetric cone.
+- A nonsymmetric cone instead overrides `dual_factor`, `dual_violation` and `off_centre`, whose
+  defaults assume symmetry, and sets `has_eigenvalues` to False.
+- A `VectorCone` inherits `row_reciprocals`. It sets `axis`, `rank` and `rank_one_signs`, and
+  overrides `row_sizes`, and also `half_log_rows` if it is symmetric.
+- Every other method has a usable default. Override it if its docstring would not hold.
 """
 
 from typing import Any, NamedTuple
@@ -14,7 +30,7 @@ from .stacks import scaled
 
 
 class Metric(NamedTuple):
-    """P and Q of a Schur matrix Re tr(A_i P A_j Q), with their lower triangular factors."""
+    """The matrices P and Q of a Schur matrix Re tr(A_i P A_j Q), and their triangular factors."""
 
     p: Array
     q: Array
@@ -32,132 +48,148 @@ class Pair(NamedTuple):
 
 
 class Geometry:
-    """The barrier -log det at an interior element S."""
+    """The derivatives of the barrier -log det at an interior S. Only symmetric cones have one."""
 
     inverse: Array  # S^-1, which is minus the gradient
 
     def whitened(self, change: Array) -> Array:
-        """`change` in the coordinates where S is the identity."""
+        """Returns `change` in the coordinates where S is the identity."""
         raise NotImplementedError
 
     def curvature(self, change: Array) -> Array:
-        """The Hessian applied to `change`: S^-1 change S^-1."""
+        """Applies the Hessian to `change`, which gives S^-1 change S^-1."""
         raise NotImplementedError
 
     def schur_share(self, operator: Any, weights: Array | None, derivatives: str) -> Array:
-        """The Hessian over the variables, with a weight for each cone."""
+        """Returns the Hessian with respect to x. `weights` multiply each cone's barrier."""
         raise NotImplementedError
 
 
 class Scaling:
-    """The equation Z S = target I, linearised at a pair and solved for the dual change:
+    """The equation Z S = target I, linearised at a pair and solved for the dual change.
 
-        dZ = target S^-1 - Z - second_order(dS', dZ') - response(dS),
+        dZ = target S^-1 - Z - second_order(dS', dZ') - response(dS)
 
-    where (dS', dZ') is Mehrotra's predictor. Always, response(S) = Z.
+    Here (dS', dZ') is Mehrotra's predictor. Every scaling satisfies response(S) = Z.
     """
 
     cone: "Cone"
-    slack_inverse: Array
+    slack_inverse: Array  # S^-1, which is minus the barrier's gradient
 
     def response(self, change: Array) -> Array:
+        """Applies the linear map from a change in S to minus the change in Z."""
         raise NotImplementedError
 
     def transposed_response(self, change: Array) -> Array:
+        """Applies the adjoint of `response`. The default is for a self-adjoint one."""
         return self.response(change)
 
     def second_order(self, slack_change: Array, dual_change: Array) -> Array:
+        """Returns Mehrotra's correction for this predictor."""
         raise NotImplementedError
 
     def schur_share(self, operator: Any) -> Array:
-        """The matrix of A_i . response(A_j)."""
+        """Returns this stack's term of the Schur matrix: A_i . response(A_j)."""
         raise NotImplementedError
 
     def inverse_steps(self, slack_change: Array, dual_change: Array) -> tuple[Array, Array]:
-        """1 / (the longest step inside the cone) for S and for Z. Below 0.9 it is only a bound."""
+        """Returns 1 / (the longest step inside the cone), for S and for Z.
+
+        A value up to LEAST_NEGATIVITY may be only an upper bound, since a full step is then safe.
+        """
         raise NotImplementedError
 
     def inverse_step(self, slack_change: Array, dual_change: Array, least: Array) -> Array:
-        """The largest of `inverse_steps` and `least`."""
+        """Returns the largest of the two `inverse_steps` and `least`."""
         maximum = self.cone.xp.maximum
         return maximum(maximum(*self.inverse_steps(slack_change, dual_change)), least)
 
     def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
-        """Roughly the larger of `inverse_steps`, for a predictor: dZ = -Z - response(dS)."""
+        """Estimates the larger of `inverse_steps` for a predictor, where dZ = -Z - response(dS)."""
         return self.cone.xp.maximum(*self.inverse_steps(slack_change, dual_change))
 
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
-        """T such that sum_ab T[a][b] t^(a+b) is the squared distance, after a step t, of the
-        spectrum of Z S from (1 - t) mu."""
+        """Returns the distance from the central path along a step. Only symmetric cones have it.
+
+        The result is a 3 by 3 table T. After a step of length t, sum_ab T[a][b] t^(a+b) is the
+        squared distance of the spectrum of Z S from (1 - t) mu.
+        """
         raise NotImplementedError
 
 
 class Cone:
+    """A stack of `count` like cones. The module's docstring says which methods to implement."""
+
     violation_per_norm = 1.0  # the most that a change of norm 1 can add to the `violation`
-    has_eigenvalues = True
-    rank_one_signs: tuple[int, ...] = ()  # of the terms of its Hessian; see `VectorMetric`
+    has_eigenvalues = True  # False for a nonsymmetric cone
+    rank_one_signs: tuple[int, ...] = ()  # the signs of the terms of `VectorMetric.definite`
 
     def __init__(self, backend: Backend, like: Array) -> None:
-        """`like` is any element."""
+        """`like` is any element, and gives the stack's shape and number type."""
         self.backend, self.xp, self.like = backend, backend.xp, like
         self.count, self.order = like.shape[1], like.shape[-1]
 
     @property
     def degree(self) -> int:
-        """Of the barrier of the whole stack."""
+        """The barrier parameter of the whole stack."""
         return int(self.count * self.order)
 
     def identity(self) -> Array:
-        """Shared by all problems."""
+        """Returns the element e for which S = Z = e is central. All problems share it."""
         ones = self.backend.constant(1, self.count)
         return self.backend.identity(self.like) * ones[..., None, None]
 
     # Units
 
     def rows(self, element: Array) -> Array:
+        """Returns each row's term of the trace, which for a matrix is its diagonal entry."""
         return self.backend.diagonal(element)
 
     def row_sizes(self, element: Array) -> Array:
-        """In the cone, no entry is larger than the root of their `row_products`."""
+        """Returns the magnitude of each row, from which `entry_bounds` bounds the entries."""
         return self.xp.abs(self.rows(element))
 
     def least_sizes(self, element: Array, terms: Array) -> Array:
-        """At most the final check's sizes of an element's rows, from its terms' `row_sizes`."""
+        """Returns a lower bound on the sizes that the final check gives the element's rows.
+
+        `terms` holds the `row_sizes` of the terms that add up to the element, summed.
+        """
         return terms
 
     def entry_bounds(self, sizes: Array) -> Array:
-        """How large each entry of an element of the cone can be, given its `row_sizes`."""
+        """Returns how large each entry of an element of the cone can be, given its `row_sizes`."""
         return self.row_products(self.xp.sqrt(sizes))
 
     def row_sums(self, element: Array) -> Array:
+        """Sums the entries of each row, or of each set of rows that must share a unit."""
         return self.xp.sum(element, axis=-1)
 
     def row_products(self, rows: Array) -> Array:
-        """For each entry, the product of the numbers of the two rows that it joins."""
+        """Returns the element whose entry (i, j) is rows[i] * rows[j]."""
         return rows[..., :, None] * rows[..., None, :]
 
     def row_additions(self, rows: Array) -> Array:
-        """Like `row_products`, for logarithms that are shaped like `row_sums`."""
+        """Returns the element whose entry (i, j) is rows[i] + rows[j], for `row_sums`' shape."""
         return rows[..., :, None] + rows[..., None, :]
 
     def rescaled_square(self, element: Array, rows: Array) -> Array:
-        """The squared norm of element * row_products(rows)."""
+        """Returns the squared norm of element * row_products(rows)."""
         return self.backend.rescaled_square(element, rows)
 
     def sheared(self, element: Array, factors: Array, is_dual: bool) -> Array:
-        """What a change of units must do, beside multiplying the rows, to keep the cone."""
+        """Applies the shear, if any, that keeps the cone when its rows are scaled by `factors`."""
         return element
 
     def trimmed(self, element: Array, kept: Array) -> Array:
-        """With 0 in the rows whose number is 0 and not 1, which keeps it in the cone."""
+        """Zeroes the rows where `kept` is 0 rather than 1. An element of the cone stays in it."""
         return element * self.row_products(kept)
 
     def row_reciprocals(self, energy: Array) -> Array:
-        """1 / (the size of each row), given the squared size of each entry."""
+        """Returns 1 / (the size of each row). `energy` holds the squared size of each entry."""
         raise NotImplementedError
 
     def diagonal_share(self, operator: Any, reciprocals: Array) -> Array:
-        """The barrier's Hessian over the variables, where S is diagonal with these reciprocals."""
+        """Returns the barrier's Hessian with respect to x, at S = Diag(1 / reciprocals)."""
         inverse, root = (
             self.identity() * r[..., None] for r in (reciprocals, self.xp.sqrt(reciprocals))
         )
@@ -166,54 +198,60 @@ class Cone:
     # Membership
 
     def factor(self, element: Array) -> Array:
+        """Returns the element's factor: (B, k, ., .), with a last entry of NaN unless interior."""
         raise NotImplementedError
 
     def dual_factor(self, element: Array) -> Array:
+        """Returns the factor of an element of the dual cone."""
         return self.factor(element)
 
     def is_factored(self, factor: Array) -> Array:
+        """Flags the problems in which every cone of the stack has a factor."""
         return self.xp.isfinite(self.backend.total(self.backend.real(factor[:, :, -1, -1])))
 
     def half_log_rows(self, factor: Array) -> Array:
-        """Numbers that add up to half of log det."""
+        """Returns rows that add up to half of log det. Only SDP-CUT's backtracking uses them."""
         return self.xp.log(self.rows(factor))
 
     def complementarity(self, slack: Array, slack_factor: Array, dual: Array) -> Array:
-        """An element with the eigenvalues of Z S."""
+        """Returns an element with the eigenvalues of Z S. Only symmetric cones have it."""
         raise NotImplementedError
 
     def off_centre(self, slack: Array, slack_factor: Array, dual: Array, mu: Array) -> Array:
-        """The squared distance of Z from mu S^-1, in the norm that S gives the dual."""
+        """Returns the squared distance of Z from mu S^-1, in the dual local norm at S."""
         difference = self.complementarity(slack, slack_factor, dual) - scaled(self.identity(), mu)
         return self.backend.dot(difference, difference)
 
     def eigenvalues(self, element: Array) -> Array:
+        """Returns the eigenvalues, shaped like rows. Only symmetric cones have them."""
         raise NotImplementedError
 
     def violation(self, element: Array) -> Array:
-        """How far the element is outside the cone; 0 inside."""
+        """Returns how far each problem's element is outside the cone, or 0 if it is inside."""
         raise NotImplementedError
 
     def dual_violation(self, element: Array) -> Array:
         return self.violation(element)
 
     def negativity(self, element: Array) -> Array:
-        """The least multiple of the identity, from 0 up, that brings the element inside."""
+        """Returns the least t >= 0 for which element + t identity is in the cone."""
         return self.violation(element)
 
     def sized_violation(self, element: Array, sizes: Array, is_dual: bool) -> Array:
-        """The violation once each row has been divided by its size, which is positive."""
+        """Returns the violation after dividing each row by its size, which must be positive."""
         return self.relative_violation(element, self.entry_bounds(sizes), is_dual)
 
     def relative_violation(self, element: Array, bounds: Array, is_dual: bool) -> Array:
-        """About the share of its bound by which each entry must change for that."""
+        """Estimates the fraction of its bound by which each entry must move to reach the cone."""
         violation = self.dual_violation if is_dual else self.violation
         return violation(self.backend.over(element, bounds))
 
     # Newton's method
 
     def geometry(self, element: Array, factor: Array) -> Geometry:
+        """Returns the barrier's derivatives at an interior element, for a symmetric cone only."""
         raise NotImplementedError
 
     def scaling(self, direction: str, pair: Pair) -> Scaling:
+        """Linearises at the pair. `direction` is a key of DIRECTIONS, which a cone may ignore."""
         raise NotImplementedError

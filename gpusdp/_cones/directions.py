@@ -7,15 +7,15 @@ from gpusdp._backend.trees import Array
 from .base import Cone, Metric, Pair, Scaling
 from .stacks import scaled
 
-# A bound on the predictor's length serves well on small blocks, and loosens with the order.
+# Up to this order HKM bounds the predictor's step length cheaply. The bound loosens with the order.
 BOUNDED_ORDER = 40
 
 
 class Direction(Scaling):
-    """Its default Schur build applies `response` to every constraint matrix in full."""
+    """A search direction. By default its Schur build applies `response` to each dense A_i."""
 
-    expands_constraints = True
-    is_symmetric = True  # whether its Schur matrix is
+    expands_constraints = True  # whether its Schur build makes every A_i dense
+    is_symmetric = True  # whether its Schur matrix is symmetric
 
     def __init__(self, cone: Cone, pair: Pair) -> None:
         self.cone, self.backend, self.pair = cone, cone.backend, pair
@@ -47,7 +47,7 @@ class Direction(Scaling):
         dual, dual_change = (
             backend.product(backend.adjoint(lower), z, lower) for z in (self.pair.Z, dual_change)
         )
-        # Where S is I, S(t) Z(t) - (1 - t) mu I has these coefficients of 1, t and t^2.
+        # The coefficients of 1, t and t^2 in S(t) Z(t) - (1 - t) mu I, in the frame where S is I.
         terms = (
             dual - centre,
             dual_change + backend.multiply(slack, dual) + centre,
@@ -56,7 +56,7 @@ class Direction(Scaling):
         return [[backend.dot(backend.adjoint(a), b) for b in terms] for a in terms]
 
     def _transform(self, frame: Array, matrices: Array) -> Array:
-        """frame @ matrices @ frame'"""
+        """Returns frame @ matrices @ frame'."""
         frame = _aligned(frame, matrices)
         return self.backend.product(frame, matrices, self.backend.adjoint(frame))
 
@@ -64,17 +64,18 @@ class Direction(Scaling):
         return self._transform(self.backend.adjoint(frame), matrices)
 
     def _weighted_return(self, frame: Array, weights: Array, matrices: Array) -> Array:
+        """Weights the entries, transforms back out of the frame, and takes the Hermitian part."""
         weighted = matrices * _aligned(weights, matrices)
         return self.backend.hermitian(self._transform(frame, weighted))
 
 
 def _aligned(stack: Array, like: Array) -> Array:
-    """`stack`, repeated for each variable if `like` has an axis of variables."""
+    """Gives `stack` an axis for the variables if `like` has one."""
     return stack[:, None, ...] if like.ndim > stack.ndim else stack
 
 
 class HKM(Direction):
-    """Symmetrises with S^(1/2). It needs no eigenvectors."""
+    """The direction that symmetrises with S^(1/2). It needs no eigenvectors."""
 
     expands_constraints = False
 
@@ -85,9 +86,10 @@ class HKM(Direction):
         return self.backend.sandwich(self.slack_inverse, slack_change, dual_change)
 
     def inverse_reach(self, slack_change: Array, dual_change: Array) -> Array:
-        """Near the central path, each eigenvalue e of dS over S goes with -1 - e of dZ over Z.
+        """Estimates both sides' inverse steps from the slack's change alone.
 
-        So the longer of the two is 1/2 more than the greatest distance of an e from -1/2.
+        Near the central path, each eigenvalue e of S^-1 dS pairs with an eigenvalue -1 - e of Z^-1
+        dZ. So the larger inverse step is at most 1/2 plus the largest |e + 1/2|.
         """
         if self.cone.order > BOUNDED_ORDER:
             return super().inverse_reach(slack_change, dual_change)
@@ -99,7 +101,7 @@ class HKM(Direction):
 
 
 class _InCommonFrame(Direction):
-    """Works where S and Z are one diagonal D, and the symmetriser is a power of D."""
+    """A direction computed in the frame where S and Z are the same diagonal matrix D."""
 
     def __init__(self, cone: Cone, pair: Pair) -> None:
         super().__init__(cone, pair)
@@ -116,12 +118,12 @@ class _InCommonFrame(Direction):
         d_row, d_column = diagonal[..., :, None], diagonal[..., None, :]
         q_row, q_column = square[..., :, None], square[..., None, :]
         of_dual = q_row * d_column + q_column * d_row
-        # What multiplies each entry of dS, and of dZ' dS', in this frame.
+        # The weights of the entries of dS, and of the predictor's dZ dS, in this frame.
         self.slack_weights = (q_row * d_row + q_column * d_column) / of_dual
         self.product_weights = 2 * q_row / of_dual
 
     def symmetriser(self, diagonal: Array) -> Array:
-        """The square of the diagonal matrix that symmetrises."""
+        """Returns the square of the symmetrising matrix, which is a power of D."""
         raise NotImplementedError
 
     def response(self, change: Array) -> Array:
@@ -134,7 +136,7 @@ class _InCommonFrame(Direction):
 
 
 class NesterovTodd(_InCommonFrame):
-    """Symmetrises with W^(-1/2), where W S W = Z."""
+    """The direction that symmetrises with W^(-1/2), where W S W = Z."""
 
     expands_constraints = False
 
@@ -152,14 +154,14 @@ class NesterovTodd(_InCommonFrame):
 
 
 class DualHKM(_InCommonFrame):
-    """Symmetrises with Z^(-1/2): the direction (3.1a) that Potra and Sheng analyse."""
+    """The direction that symmetrises with Z^(-1/2): (3.1a), which Potra and Sheng analyse."""
 
     def symmetriser(self, diagonal: Array) -> Array:
         return 1 / diagonal
 
 
 class AHO(Direction):
-    """Symmetrises with I. So it alone depends on the units of the rows."""
+    """The direction that symmetrises with I. It is the only one that depends on the rows' units."""
 
     is_symmetric = False
 
@@ -169,7 +171,7 @@ class AHO(Direction):
         self.weights = 2 / cone.row_additions(values)
 
     def _lyapunov(self, right_side: Array) -> Array:
-        """The Y for which Y S and `right_side` have the same Hermitian part."""
+        """Returns the Y for which Y S and `right_side` have the same Hermitian part."""
         return self._weighted_return(self.frame, self.weights, self._into(self.frame, right_side))
 
     def response(self, change: Array) -> Array:

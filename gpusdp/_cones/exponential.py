@@ -1,10 +1,10 @@
 """Exponential cones: the closure of the (x, y, z) with y > 0 and y exp(x / y) <= z.
 
 The *margin* of a point is y log(z / y) - x, and the barrier is -log margin - log y - log z. The
-dual cone holds the (u, v, w) for which (u - v, -u, w) is in this one.
+dual cone holds the (u, v, w) for which (u - v, -u, w) is in the exponential cone.
 
-x and y share a unit, but z may have another: multiplying z by exp(a) and adding a y to x keeps the
-cone. That is how log(1e12) and exp(40) get entries of size 1.
+x and y share a unit, but z may have another: multiplying z by exp(a) and adding a y to x preserves
+the cone. This shear gives entries of size 1 to constraints such as log(1e12) and exp(40).
 """
 
 import math
@@ -20,20 +20,20 @@ from .vector import VectorCone
 # Each point is minus the gradient of its barrier at itself, so S = Z = that point is central.
 CENTRE = (-0.8278383990656786, 0.8051020015847954, 1.290927709856958)
 DUAL_CENTRE = (-1.051383943750229, 0.5564096186043385, 1.2589678864644602)
-NORM = math.sqrt(3)  # of both
+NORM = math.sqrt(3)  # the norm of either point
 EDGE_DISTANCE = 0.59  # from either point to the boundary of its cone, rounded down
-LEAST_SHIFT = 1e-100  # takes a point of the boundary to where its logarithm is defined
+LEAST_SHIFT = 1e-100  # moves a boundary point to where its logarithm is defined
 SHIFT_ACCURACY = 1e-3
 # z gets a unit of its own if its size is further than this factor from that of x and y.
 SEPARATE_UNITS = 100.0
 
 
 class Exponential(VectorCone):
-    """The factor of an element is each cone's margin."""
+    """Exponential cones. An element's factor is each cone's margin."""
 
     axis, rank, has_eigenvalues = CENTRE, 3, False
     rank_one_signs = 1, 1, 1
-    is_slack_dual = False  # whether the slack is in the dual cone, and the dual variable in this
+    is_slack_dual = False  # True if S is in the dual cone, and Z in the exponential cone
     violation_per_norm = NORM / EDGE_DISTANCE
 
     # The scaling takes each slack as a triple in the exponential cone, and each dual variable as
@@ -46,22 +46,22 @@ class Exponential(VectorCone):
         return coordinates
 
     def coordinates(self, element: Array) -> Triple:
-        """Each (B, k)."""
+        """Returns x, y and z, each of shape (B, k)."""
         return element[:, 0::3, 0, 0], element[:, 1::3, 0, 0], element[:, 2::3, 0, 0]
 
     def from_coordinates(self, coordinates: Sequence[Array]) -> Array:
         return self.element(self.backend.join([each[..., None] for each in coordinates], axis=2))
 
     def _in_cone(self, coordinates: Any, is_dual: bool) -> Triple:
-        """The triple that is in the exponential cone just if the coordinates are in theirs."""
+        """Returns a triple that is in the exponential cone iff the coordinates are in theirs."""
         return in_cone_coordinates(coordinates) if is_dual != self.is_slack_dual else coordinates
 
     def row_sizes(self, element: Array) -> Array:
-        """No entry bounds another: those of a point of the boundary can be decades apart."""
+        """Returns each entry's modulus. On the boundary, no entry's size bounds another's."""
         return self.xp.abs(element[..., 0])
 
     def row_sums(self, element: Array) -> Array:
-        """Two for each cone: that of x and y, and that of z."""
+        """Returns two sums for each cone: x + y, and z."""
         x, y, z = self.coordinates(element)
         return self.backend.join([(x + y)[..., None], z[..., None]], axis=2)
 
@@ -96,7 +96,7 @@ class Exponential(VectorCone):
         return self._margins(element, is_dual=True)
 
     def _violation(self, element: Array, is_dual: bool) -> Array:
-        """How far the element must move along the identity."""
+        """Returns the distance that the element must move along the identity to reach the cone."""
         point, axis = (self._in_cone(a, is_dual) for a in (self.coordinates(element), self.axis))
         least = self.backend.constant(LEAST_SHIFT)
         shift = least_multiple(self.backend, axis, point, least, SHIFT_ACCURACY)
@@ -109,12 +109,12 @@ class Exponential(VectorCone):
         return self._violation(element, is_dual=True)
 
     def _sizes_in_cone(self, sizes: Array, is_dual: bool) -> Triple:
-        """Of the triple that `_in_cone` gives."""
+        """Returns the sizes of the triple that `_in_cone` gives."""
         x, y, z = self.coordinates(sizes)
         return (x + y, x, z) if is_dual != self.is_slack_dual else (x, y, z)
 
     def sized_violation(self, element: Array, sizes: Array, is_dual: bool) -> Array:
-        """How far the element must move along an interior direction that has these sizes."""
+        """Returns how far the element must move along an interior direction with these sizes."""
         xp, (x, y, z) = self.xp, self._sizes_in_cone(sizes[..., None], is_dual)
         direction = xp.minimum(y * xp.log(z / y), 0.0) - x - y, y, z
         point = self._in_cone(self.coordinates(element), is_dual)
@@ -122,7 +122,7 @@ class Exponential(VectorCone):
         return least_multiple(self.backend, direction, point, least, SHIFT_ACCURACY) - least
 
     def relative_violation(self, element: Array, bounds: Array, is_dual: bool) -> Array:
-        """The lesser of two: to the flat face y = 0, or by x and log z to the curved one."""
+        """Takes the shorter move: to the flat face y = 0, or in x and log z to the curved one."""
         backend, xp = self.backend, self.xp
         x, y, z = self._in_cone(self.coordinates(element), is_dual)
         sizes = self._sizes_in_cone(bounds, is_dual)

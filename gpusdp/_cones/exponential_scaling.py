@@ -1,11 +1,11 @@
 """Dahl and Andersen's scaling and correction (2022), and step lengths, for exponential cones.
 
-With F the barrier, the *shadow* of the slack s is -F'(s), and that of the dual z is the point whose
-shadow is z. The scaling H takes s to z and the shadow of z to that of s, and is otherwise as near
-to mu F''(s) as the BFGS formula makes it.
+With F the barrier, the *shadow* of the slack s is -F'(s), and the shadow of the dual z is the point
+whose shadow is z. The scaling H maps s to z, and the shadow of z to the shadow of s. Subject to
+these two secant equations, it is the BFGS update of mu F''(s).
 
-All is worked out in a frame where F''(s) is the identity and s is (sqrt(3), 0, 0). There H is a sum
-of three squares that hardly cancel, however near s is to the boundary.
+Everything is computed in a frame where F''(s) is the identity and s is (sqrt(3), 0, 0). There H is
+a sum of three rank-one terms with little cancellation, however near s is to the boundary.
 """
 
 import math
@@ -21,21 +21,21 @@ from .vector import VectorMetric
 if TYPE_CHECKING:
     from .exponential import Exponential
 
-Triple = tuple[Any, Any, Any]  # of arrays (B, k), or of numbers
+Triple = tuple[Any, Any, Any]  # three arrays (B, k), or three numbers
 
 ROOT_OF_SIX = math.sqrt(6)
-OMEGA_ROUNDS = 2  # of Halley's method: the start is within 8%, and these leave rounding
-# A dual this near the slack's shadow is on the path: rounding would decide the second secant.
+OMEGA_ROUNDS = 2  # Halley steps, which take a start within 8% to full precision
+# A dual this near the path is treated as on it, since rounding would dominate the second secant.
 CENTRAL = 1e-4
-# The correction takes F''(s) for the scaling. Further than this from the path it is damped: in
-# full it can drive the dual into its boundary, and among a thousand cones one is enough to jam.
+# The correction uses F''(s) for the scaling, so it is damped beyond this distance from the path.
+# Undamped, it can drive the dual to the boundary, and one such cone in a thousand stalls a run.
 TRUSTED_ECCENTRICITY = 10.0
-STEP_ACCURACY = 1e-4  # well below the share of the way to the boundary that a step leaves
-SEARCH_ROUNDS = 100  # a few are usual; from the edge of the logarithm's domain each gains decades
+STEP_ACCURACY = 1e-4  # well below the fraction of the way to the boundary that a step leaves
+SEARCH_ROUNDS = 100  # a few are usual; near the edge of log's domain each gains powers of ten
 
 
 def in_cone_coordinates(dual: Triple) -> Triple:
-    """Takes the dual cone onto the exponential one."""
+    """Maps the dual cone onto the exponential cone."""
     u, v, w = dual
     return u - v, -u, w
 
@@ -43,10 +43,11 @@ def in_cone_coordinates(dual: Triple) -> Triple:
 def least_multiple(
     backend: Backend, direction: Triple, point: Triple, least: Array, accuracy: float
 ) -> Array:
-    """The least t, from `least` up, for which point + t direction is in all of a problem's cones.
+    """Returns the least t >= `least` for which point + t direction is in all of a problem's cones.
 
-    The direction is interior, so the margin rises with t, and it is concave. Newton's method
-    therefore comes from below, and each step is lengthened a little so as to arrive.
+    The direction must be interior, so the margin is increasing and concave in t. Newton's method
+    then converges from below, and each iterate is raised by the factor 1 + `accuracy` so that it
+    crosses the root. The result is infinite if the search fails.
     """
     xp, (dx, dy, dz), growth = backend.xp, direction, 1 + accuracy
 
@@ -71,7 +72,7 @@ def _inner(a: Any, b: Any) -> Array:
 
 
 def _shadow_of_dual(xp: Any, dual: Triple, margin: Array) -> Triple:
-    """Its margin is -1 / u, and its y and z follow from Wright's omega function."""
+    """Returns the dual's shadow. Its margin is -1 / u; Wright's omega function gives y and z."""
     u, v, w = dual
     gap = margin / -u
     excess = gap - xp.log(1 + gap * 0.5)  # omega - 1, which solves e + log(1 + e) = gap
@@ -84,9 +85,11 @@ def _shadow_of_dual(xp: Any, dual: Triple, margin: Array) -> Triple:
 
 
 class Frame:
-    """At a slack, a change has *rates*: those of the margin, of y and of z, relative to each.
+    """Local coordinates at an interior slack.
 
-    A dual vector has *shares*, which multiply the rates in its inner product with a change.
+    A change is described by its *rates*: the relative changes of the margin, of y and of z. A dual
+    vector is described by its *shares*, which multiply the rates in its inner product with a
+    change.
     """
 
     cone: "Exponential"
@@ -95,8 +98,10 @@ class Frame:
         self.cone, xp = cone, cone.xp
         self.slack, self.margin = self._slack(slack), factor[:, :, 0, 0]
         _, self.y, self.z = self.slack
-        self.slopes = xp.log(self.z / self.y) - 1, self.y / self.z  # of the margin, by y and by z
-        self.bend = self.y / self.margin  # F'' is the rates' squares, and this (y's - z's)^2
+        # The margin's derivatives with respect to y and z.
+        self.slopes = xp.log(self.z / self.y) - 1, self.y / self.z
+        # F'' is the sum of the squared rates, plus bend * (y's rate - z's rate)^2.
+        self.bend = self.y / self.margin
 
     def _slack(self, element: Array) -> Triple:
         return self.cone.slack_triple(self.cone.coordinates(element))
@@ -122,7 +127,7 @@ class Frame:
         return -weight, weight * by_y + of_y / self.y, weight * by_z + of_z / self.z
 
     def off_centre(self, dual: Array, mu: Array) -> Array:
-        """The shares of the slack's shadow are all 1."""
+        """Measures the dual's shares against mu, since the shares of the slack's shadow are 1."""
         of_margin, of_y, of_z = (share - mu for share in self._shares(self._dual(dual)))
         even, odd = of_y + of_z, of_y - of_z
         squares = of_margin * of_margin + (even * even + odd * odd / (1 + 2 * self.bend)) * 0.5
@@ -143,10 +148,10 @@ class DahlAndersen(Frame, Scaling):
         self.eccentricity = add_up(shares) * add_up(rates) * (1 / 9)  # 1 on the central path
 
     def _roots(self, shares: Triple, shadow_rates: Triple) -> list[Array]:
-        """Three elements r whose r r' add up to H, given the dual's shares."""
+        """Returns three elements r whose r r' add up to H, given the dual's shares."""
         xp, (a, b, c) = self.cone.xp, shadow_rates
         mu = add_up(shares) * (1 / 3)
-        # Across the slack in the frame: the dual over mu, and its shadow times -mu.
+        # The components orthogonal to the slack, of the dual over mu and of its shadow times -mu.
         dual = (
             (2 * shares[0] - shares[1] - shares[2]) / (ROOT_OF_SIX * mu),
             (shares[1] - shares[2]) / (2 * self.stretch * mu),
@@ -159,7 +164,7 @@ class DahlAndersen(Frame, Scaling):
         )
 
         def across(first: Array, second: Array, square: Array) -> Triple:
-            """The dual vector with these coordinates in the frame, times root(mu / square)."""
+            """Returns the dual vector with these frame coordinates, times sqrt(mu / square)."""
             size = xp.sqrt(mu / square)
             even, odd = first * (size / ROOT_OF_SIX), second * (size * self.stretch)
             return self._from_shares((2 * even, odd - even, -odd - even))
@@ -173,7 +178,7 @@ class DahlAndersen(Frame, Scaling):
         return [*map(self._element, roots)]
 
     def _images(self, vectors: Array) -> list[Array]:
-        """The inner products with each root. The vectors may have an axis of variables."""
+        """Returns the inner products with each root. `vectors` may have an axis of variables."""
         cone, roots = self.cone, [*map(self.cone.vectors, self.roots)]
         if vectors.ndim > roots[0].ndim:
             roots = [root[:, None, ...] for root in roots]
@@ -192,10 +197,10 @@ class DahlAndersen(Frame, Scaling):
         return operator.vector_schur(VectorMetric(3, root, *parts, lambda: parts))
 
     def second_order(self, slack_change: Array, dual_change: Array) -> Array:
-        """-F'''[dS, F''^-1 dZ] / 2"""
+        """Returns -F'''[dS, F''^-1 dZ] / 2, damped far from the central path."""
         a, b, c = self._rates(self._slack(slack_change))
         other_a, of_y, of_z = self._shares(self._dual(dual_change))
-        # Third derivatives of the margin act on y's rate less z's, and on a + (b + 2 c) / 3.
+        # The margin's third derivatives act on b - c, and on a + (b + 2 c) / 3.
         apart, other_apart = b - c, (of_y - of_z) / (1 + 2 * self.bend)
         other_b = (of_y + of_z + other_apart) * 0.5
         other_c = other_b - other_apart

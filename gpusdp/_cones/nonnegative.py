@@ -1,4 +1,4 @@
-"""Nonnegative numbers, as cones of order 1. Every search direction is the same on them."""
+"""Nonnegative numbers, treated as matrices of order 1. All search directions coincide on them."""
 
 import math
 from typing import Any
@@ -34,6 +34,8 @@ class Nonnegative(Cone):
 
 
 class _Reciprocals(Geometry):
+    """The derivatives of the barrier -log s."""
+
     def __init__(self, cone: Nonnegative, factor: Array) -> None:
         self.xp, self.inverse = cone.xp, 1 / (factor * factor)
 
@@ -49,6 +51,8 @@ class _Reciprocals(Geometry):
 
 
 class _Ratios(Scaling):
+    """The scaling that multiplies by z / s."""
+
     def __init__(self, cone: Nonnegative, pair: Pair) -> None:
         self.cone, self.pair, self.slack_inverse = cone, pair, 1 / pair.S
         self.ratio = pair.Z * self.slack_inverse

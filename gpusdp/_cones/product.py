@@ -1,4 +1,4 @@
-"""The product of all of a problem's cones. Its operations are those of `base`, on `Stacks`."""
+"""The product of a problem's cones. Its methods apply those of base.py to each of the `Stacks`."""
 
 import operator
 from collections.abc import Iterable, Sequence
@@ -15,11 +15,13 @@ from .table import ConeFactory
 
 
 def _for_each(members: Iterable[Any], name: str, *arguments: Iterable[Any]) -> Stacks:
-    """The method `name` of each member, called with that member's share of the arguments."""
+    """Calls the method `name` of each member, with that member's item of each argument."""
     return each(lambda member, *own: getattr(member, name)(*own), members, *arguments)
 
 
 class Cones:
+    """The product cone, with one `Cone` in `members` for each stack."""
+
     def __init__(self, backend: Backend, kinds: Sequence[ConeFactory], like: Stacks) -> None:
         self.backend = backend
         self.members = [kind(backend, stack) for kind, stack in zip(kinds, like, strict=True)]
@@ -30,7 +32,7 @@ class Cones:
         return _for_each(self.members, "identity")
 
     def diagonal(self, rows: Stacks, is_dual: bool) -> Stacks:
-        """The identity, after the change of units that gives its rows these sizes."""
+        """Returns the identity after the change of units that gives its rows these sizes."""
         return self.sheared(self.identity() * rows, rows, is_dual)
 
     def sheared(self, element: Stacks, factors: Stacks, is_dual: bool) -> Stacks:
@@ -61,7 +63,7 @@ class Cones:
         return _for_each(self.members, "row_reciprocals", energy)
 
     def rescaled(self, element: Stacks, rows: Stacks) -> Stacks:
-        """After the change of units that multiplies each row, and its column, by its number."""
+        """Multiplies each row of the element, and the matching column, by its number in `rows`."""
         return element * self.row_products(rows)
 
     def trimmed(self, element: Stacks, kept: Stacks) -> Stacks:
@@ -114,15 +116,16 @@ class Curvature:
     """A positive definite map on the cones' elements, from which a Schur matrix is built."""
 
     def response(self, change: Stacks) -> Stacks:
+        """Applies the map."""
         raise NotImplementedError
 
     def schur_shares(self, operators: Sequence[Any]) -> Iterable[Array]:
-        """For each stack's constraint operator, the matrix of A_i . response(A_j)."""
+        """Returns the matrix of A_i . response(A_j) for each stack's constraint operator."""
         raise NotImplementedError
 
 
 class DiagonalCurvature(Curvature):
-    """The barrier's Hessian at the diagonal element whose rows have these reciprocals."""
+    """The barrier's Hessian at S = Diag(1 / reciprocals)."""
 
     def __init__(self, cones: Cones, reciprocals: Stacks) -> None:
         self.cones, self.reciprocals = cones, reciprocals
@@ -135,7 +138,7 @@ class DiagonalCurvature(Curvature):
 
 
 class Barrier(Curvature):
-    """-sum_j w_j log det S_j at one interior slack. Without `weights`, each w_j is 1."""
+    """The derivatives of -sum_j w_j log det S_j at an interior S. By default each w_j is 1."""
 
     def __init__(
         self,
@@ -152,7 +155,7 @@ class Barrier(Curvature):
         return stacks if self.weights is None else stacks * self.weights
 
     def descent(self) -> Stacks:
-        """Minus the gradient: w S^-1."""
+        """Returns w S^-1, which is minus the gradient."""
         return self.weighted(Stacks(geometry.inverse for geometry in self.members))
 
     def whitened(self, change: Stacks) -> Stacks:

@@ -1,7 +1,8 @@
-"""Second-order cones in the coordinates in which they read 2 a b >= |u|^2, for the final check.
+"""Second-order cones in rotated coordinates, 2 a b >= |u|^2, for the final check.
 
-Models bound a square by a cone whose first two entries are t + 1 and t - 1. There a and b can be
-decades apart, like the diagonal of a matrix, and the lesser is lost in the sums of the usual form.
+Models often bound a square by a cone whose first two entries are t + 1 and t - 1. Then a and b can
+differ by orders of magnitude, like the diagonal entries of a matrix, and the usual coordinates lose
+the smaller one in a sum.
 """
 
 from typing import Any
@@ -21,7 +22,7 @@ class RotatedCone(SecondOrderCone):
 
 
 def rotated(backend: Backend, stack: Array, length: int) -> Array:
-    """Of an element, or of dense constraints. Doing it again undoes it."""
+    """Rotates an element, or dense constraints. The rotation is its own inverse."""
     xp = backend.xp
     vectors = xp.reshape(stack, (*stack.shape[:-3], -1, length))
     head, second = vectors[..., :1], vectors[..., 1:2]
@@ -31,7 +32,7 @@ def rotated(backend: Backend, stack: Array, length: int) -> Array:
 
 
 def rotated_sparse(rows: Any, length: int) -> Any:
-    """The same for a sparse matrix with a vector in each row."""
+    """Rotates each row of a sparse matrix."""
     change = sp.block_diag([[[1, 1], [1, -1]], sp.eye_array(length - 2)])
     turned = sp.coo_array(rows @ sp.kron(sp.eye_array(rows.shape[1] // length), change))
     turned.data = turned.data / np.where(turned.coords[1] % length < 2, ROOT_OF_TWO, 1)
@@ -39,11 +40,12 @@ def rotated_sparse(rows: Any, length: int) -> Any:
 
 
 class Rotated(SecondOrder):
-    """It has only what the final check needs."""
+    """A rotated cone for the final check only. Its inherited barrier and scaling are not valid."""
 
     axis = (1.0, 1.0)
 
     def _spread(self, a: Array, b: Array, rest: Array) -> Array:
+        """Returns the element whose cones are (a, b, rest, ..., rest)."""
         rows = a * self.pattern((1.0,)) + b * self.pattern((0.0, 1.0))
         return self.element(rows + rest * self.pattern((0.0, 0.0), 1.0))
 
@@ -59,7 +61,7 @@ class Rotated(SecondOrder):
         return self.row_sizes(sizes[..., None])[..., None]
 
     def trimmed(self, element: Array, kept: Array) -> Array:
-        """The tail goes with either of a and b."""
+        """Zeroes the tail too if either a or b is zeroed."""
         a, b = self.vectors(kept)[..., :1], self.vectors(kept)[..., 1:2]
         return element * self._spread(a, b, a * b)
 

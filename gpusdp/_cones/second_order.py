@@ -1,9 +1,8 @@
 """Second-order cones: the vectors s = (head, tail) with head >= |tail|.
 
-With J = Diag(1, -1, ..., -1), the *radius* of s is the root of s' J s, and the barrier is
--log s' J s. The eigenvalues of s are (head +- |tail|) / sqrt(2), and the identity is (sqrt(2), 0).
-So the cone behaves like a semidefinite block of order 2, and every operation is linear in its
-length.
+With J = Diag(1, -1, ..., -1), the *radius* of s is sqrt(s' J s), and the barrier is -log s' J s.
+The eigenvalues of s are (head +- |tail|) / sqrt(2), and the identity is (sqrt(2), 0). So the cone
+behaves like a semidefinite block of order 2, and every operation takes time linear in its length.
 """
 
 import math
@@ -19,14 +18,14 @@ ROOT_OF_TWO = math.sqrt(2)
 
 
 class SecondOrder(VectorCone):
-    """The factor of an element is each cone's radius. The length is at least 2."""
+    """Second-order cones of length 2 or more. An element's factor is each cone's radius."""
 
     axis: tuple[float, ...] = (ROOT_OF_TWO,)
     rank, rank_one_signs = 2, (1, -1)
     violation_per_norm = ROOT_OF_TWO
 
     def inner(self, a: Array, b: Array) -> Array:
-        """Of vectors; it keeps their last axis."""
+        """Returns inner products over the last axis, which is kept with length 1."""
         return self.xp.sum(a * b, axis=-1, keepdims=True)
 
     def tail_norms(self, vectors: Array) -> Array:
@@ -38,23 +37,23 @@ class SecondOrder(VectorCone):
         return self.pattern((1.0,), -1.0)
 
     def normalised(self, element: Array, factor: Array) -> Array:
-        """Vectors of radius 1."""
+        """Returns the element's vectors, scaled to radius 1."""
         return self.vectors(element) * (1 / factor[..., 0])
 
     def jordan_product(self, a: Array, b: Array) -> Array:
-        """Of vectors, times sqrt(2)."""
+        """Returns sqrt(2) times the Jordan product of the vectors."""
         tail = a[..., 1:] * b[..., :1] + b[..., 1:] * a[..., :1]
         return self.backend.join([self.inner(a, b), tail], axis=2)
 
     def energy_weights(self) -> Array:
-        """The tail counts by its mean. Its sum would drown the head, and cost iterations."""
+        """Averages the tail, because its sum would swamp the head and cost iterations."""
         return self.pattern((1.0,), 1 / (self.length - 1))
 
     def row_sizes(self, element: Array) -> Array:
         return self._for_each_row(self.xp.abs(self.vectors(element)[..., :1]))
 
     def least_sizes(self, element: Array, terms: Array) -> Array:
-        """The check reads the cone as rotated, where the first two entries may cancel."""
+        """Allows for the first two entries cancelling when the final check rotates the cone."""
         vectors = self.xp.abs(self.vectors(element)[..., :2])
         return self._for_each_row(self.xp.abs(vectors[..., :1] - vectors[..., 1:]))
 
@@ -71,13 +70,13 @@ class SecondOrder(VectorCone):
         return self.element(boost(self.vectors(dual)) * (slack_factor[..., 0] / ROOT_OF_TWO))
 
     def eigenvalues(self, element: Array) -> Array:
-        """In a cone's first two rows. The others are 0."""
+        """Returns each cone's two eigenvalues in its first two rows, and 0 in the others."""
         vectors, half = self.vectors(element), 1 / ROOT_OF_TWO
         mean = vectors[..., :1] * self.pattern((half, half))
         return self.element(mean + self.tail_norms(vectors) * self.pattern((half, -half)))[..., 0]
 
     def violation(self, element: Array) -> Array:
-        """|tail| - head, as DIMACS has it."""
+        """Returns the largest |tail| - head, as the DIMACS errors define it."""
         vectors = self.vectors(element)
         excess = self.tail_norms(vectors) - vectors[..., :1]
         return self.xp.maximum(self.backend.largest(excess), 0.0)
@@ -89,13 +88,16 @@ class SecondOrder(VectorCone):
         return _LogRadius(self, element, factor)
 
     def scaling(self, direction: str, pair: Pair) -> Scaling:
-        """Nesterov and Todd's, whatever the direction of the semidefinite blocks."""
+        """Returns the Nesterov-Todd scaling, whichever direction the semidefinite blocks use."""
         return _NesterovTodd(self, pair)
 
 
 class _Boost:
-    """The symmetric map R that keeps the cone and its radii, and takes (1, 0) to a vector v of
-    radius 1. Its square is 2 v v' - J, and its inverse is the boost to J v."""
+    """The Lorentz boost R that takes (1, 0) to a target v of radius 1.
+
+    R is symmetric, and preserves the cone and every radius. Its square is 2 v v' - J, and its
+    inverse is the boost to J v.
+    """
 
     def __init__(self, cone: SecondOrder, target: Array) -> None:
         self.cone, self.target = cone, target
@@ -103,19 +105,20 @@ class _Boost:
         self.half_way = lifted * (1 / cone.xp.sqrt(lifted[..., :1]))  # h with R = h h' - J
 
     def __call__(self, vectors: Array) -> Array:
-        """They may have an axis of variables."""
+        """Applies R to vectors, which may have an extra axis for the variables."""
         cone, half_way, signs = self.cone, self.half_way, self.cone.signs
         if vectors.ndim > half_way.ndim:
             half_way, signs = half_way[:, None, ...], signs[:, None, ...]
         return half_way * cone.inner(vectors, half_way) - vectors * signs
 
     def undone(self, vectors: Array) -> Array:
+        """Applies the inverse of R."""
         mirrored = self.half_way * self.cone.signs
         return mirrored * self.cone.inner(vectors, mirrored) - vectors * self.cone.signs
 
 
 class _Hessian:
-    """H = weight R R for a boost R. Both the barrier's Hessian and the scaling are such."""
+    """The map weight * R R for a boost R. The barrier's Hessian and the scaling have this form."""
 
     def __init__(self, boost: _Boost, weight: Array) -> None:
         self.cone, self.boost, self.weight = boost.cone, boost, weight
@@ -135,12 +138,16 @@ class _Hessian:
         )
 
     def _definite(self) -> tuple[Array, tuple[Array, ...]]:
-        """R R is the identity but for two eigenvalues: `stretch` squared, and its reciprocal."""
+        """Returns the form for `VectorMetric.definite`.
+
+        R R differs from the identity in only two eigenvalues: `stretch` squared, and its
+        reciprocal.
+        """
         cone, target = self.cone, self.boost.target
         norm = cone.tail_norms(target)
         stretch, tail = target[..., :1] + norm, target * cone.pattern((0.0,), 1.0)
         along = tail * (1 / cone.backend.positive(norm))
-        # Half of weight (1 - 1 / stretch^2), in a form that does not cancel.
+        # Its square is weight (1 - 1 / stretch^2) / 2, computed without cancellation.
         deducted = cone.xp.sqrt(self.weight * norm / stretch)
         head, diagonal = cone.pattern((1.0,)), self.weight * cone.pattern((), 1.0)
         vectors = (head + along) * (deducted * stretch), (head - along) * deducted
@@ -148,6 +155,8 @@ class _Hessian:
 
 
 class _LogRadius(Geometry):
+    """The derivatives of the barrier -log s' J s."""
+
     def __init__(self, cone: SecondOrder, slack: Array, factor: Array) -> None:
         self.cone, self.size = cone, ROOT_OF_TWO / factor[..., 0]
         self.boost = _Boost(cone, cone.normalised(slack, factor) * cone.signs)
@@ -168,9 +177,10 @@ class _LogRadius(Geometry):
 
 
 class _NesterovTodd(Scaling):
-    """Its boost R takes S to the direction of R^-1 Z, and it works where both are that one point.
+    """The Nesterov-Todd scaling.
 
-    There, S and Z are normalised to radius 1, and so are their changes in proportion.
+    With S and Z normalised to radius 1, its boost R satisfies R S = R^-1 Z. The second-order term
+    and the deviation are computed at that scaled point.
     """
 
     cone: SecondOrder
@@ -182,7 +192,8 @@ class _NesterovTodd(Scaling):
         self.dual = cone.normalised(pair.Z, pair.dual_factor)
         mirrored = self.slack * cone.signs
         self.slack_inverse = cone.element(mirrored * (2 / self.slack_radius))
-        radius = cone.xp.sqrt(2 + 2 * cone.inner(self.slack, self.dual))  # of the sum below
+        # The radius of the sum below.
+        radius = cone.xp.sqrt(2 + 2 * cone.inner(self.slack, self.dual))
         self.boost = _Boost(cone, (self.dual + mirrored) * (1 / radius))
         self.hessian = _Hessian(self.boost, self.dual_radius / self.slack_radius)
 
@@ -197,14 +208,14 @@ class _NesterovTodd(Scaling):
         return self.boost(self.slack)
 
     def _scaled(self, slack_change: Array, dual_change: Array) -> tuple[Array, Array]:
-        """Not yet divided by the radii."""
+        """Returns R dS and R^-1 dZ, not yet divided by the radii of S and Z."""
         vectors = self.cone.vectors
         return self.boost(vectors(slack_change)), self.boost.undone(vectors(dual_change))
 
     def second_order(self, slack_change: Array, dual_change: Array) -> Array:
         cone, point = self.cone, self._meeting_point
         product = cone.jordan_product(*self._scaled(slack_change, dual_change))
-        # The quotient of that product by the meeting point.
+        # Solve jordan_product(point, quotient) = product.
         head = cone.inner(point * cone.signs, product)
         tail = (product[..., 1:] - point[..., 1:] * head) * (1 / point[..., :1])
         quotient = cone.backend.join([head, tail], axis=2)
@@ -222,7 +233,7 @@ class _NesterovTodd(Scaling):
         )
 
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
-        """A bound: the distance of the Jordan product, which is exact before the step."""
+        """Measures the Jordan product, which is exact before the step and a bound after it."""
         cone, centre = self.cone, self.cone.pattern(self.cone.axis) * mu[..., None]
         slack, dual = (self._meeting_point * r for r in (self.slack_radius, self.dual_radius))
         slack_change, dual_change = self._scaled(slack_change, dual_change)

@@ -8,17 +8,19 @@ from .base import Cone, Geometry, Metric, Pair, Scaling
 from .directions import DIRECTIONS
 from .stacks import scaled
 
-# Cooper, section 3.3. All but the first work on every constraint matrix in full.
+# Ways to build the Hessian (Cooper, section 3.3). All but the first make every A_i dense.
 DERIVATIVES = ("symmetric", "inverse", "solve")
-RUIZ_ROUNDS = 3  # each takes the root of the imbalance that is left
+RUIZ_ROUNDS = 3  # each round takes the square root of the remaining imbalance
 IMBALANCE = 100.0  # a row may outweigh its diagonal entry by this much per column
 
 
 class Semidefinite(Cone):
     def row_reciprocals(self, energy: Array) -> Array:
-        """It comes from the diagonal, so that it follows any diagonal congruence exactly. Ruiz's
-        iteration mends only rows whose diagonal is far too small: balancing them all would distort
-        arrow blocks."""
+        """Takes the sizes from the diagonal, so that they follow any diagonal congruence exactly.
+
+        Ruiz's iteration corrects only the rows whose diagonal entry is far too small. Balancing
+        every row would distort arrow blocks.
+        """
         return self.backend.balanced_rows(energy, IMBALANCE, RUIZ_ROUNDS)
 
     def factor(self, element: Array) -> Array:
@@ -65,7 +67,10 @@ class _LogDeterminant(Geometry):
         return self.backend.pairings(self.backend.adjoint(quotients), weighted)
 
     def _from_congruences(self, operator: Any, weights: Array | None) -> Array:
-        """From the Hermitian L^-1 A_i L^-T, which have the traces of S^(-1/2) A_i S^(-1/2)."""
+        """Builds the Hessian from L^-1 A_i L^-T, in place of Cooper's S^(-1/2) A_i S^(-1/2).
+
+        Both families are Hermitian, and they have the same inner products.
+        """
         inverse, factor = self.inverse, self.inverse_factor
         if weights is not None:
             root = self.xp.sqrt(weights)
@@ -73,7 +78,7 @@ class _LogDeterminant(Geometry):
         return operator.schur(Metric(inverse, inverse, factor, None))
 
     def _solved(self, matrices: Array) -> Array:
-        """S^-1 A_i by one elimination per block, with all the A_i side by side."""
+        """Returns S^-1 A_i by one elimination per block, with all the A_i as right-hand sides."""
         xp, (size, n, blocks, order, _) = self.xp, matrices.shape
         wide = xp.reshape(
             xp.permute_dims(matrices, (0, 2, 3, 1, 4)), (size, blocks, order, n * order)

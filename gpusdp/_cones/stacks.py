@@ -9,9 +9,10 @@ from gpusdp._backend.trees import Array
 
 
 class Stacks(tuple[Array, ...]):
-    """Arrays whose first axes are (batch, cone), with the arithmetic of a vector.
+    """A tuple of arrays whose first axes are (batch, cone), with the arithmetic of a vector.
 
-    A factor may be a Python number, a number per problem (B, 1), or Stacks with fewer axes.
+    It can be multiplied by a Python number, a number per problem (B, 1), or Stacks with no more
+    axes than its own.
     """
 
     __array_ufunc__ = None
@@ -33,13 +34,13 @@ class Stacks(tuple[Array, ...]):
 
 
 def scaled(stack: Array, factor: Any) -> Array:
-    """The product, with the factor's axes matched to the stack's first ones."""
+    """Multiplies the stack by `factor`, whose axes are matched to the stack's leading ones."""
     missing = stack.ndim - getattr(factor, "ndim", stack.ndim)
     return stack * (factor[(..., *[None] * missing)] if missing else factor)
 
 
 def each(function: Callable[..., Array], *stacks: Iterable[Any]) -> Stacks:
-    """`function` applied stack by stack."""
+    """Applies `function` stack by stack."""
     return Stacks(function(*arguments) for arguments in zip(*stacks, strict=True))
 
 

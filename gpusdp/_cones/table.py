@@ -43,5 +43,5 @@ class _VectorFactory:
 
 
 def cone_factory(cone: ConeType) -> ConeFactory:
-    """A `VectorCone` also gets its type, which holds its length and any other parameters."""
+    """Returns the cone's factory. A `VectorCone` is also passed its type, which has its length."""
     return _VectorFactory(cone) if cone.couples_entries else cone_class(cone)

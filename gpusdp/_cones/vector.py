@@ -1,8 +1,8 @@
-"""What the cones of vectors have in common.
+"""The base class for cones of vectors, such as second-order and exponential cones.
 
-An element holds the k cones of a stack end to end, as (B, k length, 1, 1). That is the shape of so
-many inequalities, whose constraint operators therefore serve. A change of units that keeps such a
-cone scales all its rows alike, so a number per row is the same throughout a cone.
+An element holds the k cones of a stack end to end, with shape (B, k * length, 1, 1). That is the
+shape of k * length inequalities, so the same constraint operators serve both. By default a change
+of units scales all the rows of one cone alike, as it must to preserve a second-order cone.
 """
 
 from collections.abc import Callable
@@ -18,20 +18,23 @@ from .base import Cone, Metric
 
 
 class VectorMetric(NamedTuple):
-    """A positive definite H for each cone, in three forms. Its Schur matrix is A' H A."""
+    """A positive definite matrix H for each cone, in three forms. Its Schur matrix is A' H A."""
 
     length: int
-    root: Callable[[Array], Array]  # R with H = R' R, on vectors of shape (B, n, k, length)
-    # H = Diag(diagonal) + the sum of v v'. These are elements, and keep sparse constraints sparse.
+    root: Callable[[Array], Array]  # applies R, with H = R' R, to vectors (B, n, k, length)
+    # H = Diag(diagonal) + the sum of v v' over `vectors`. Each is stored as an element. This form
+    # keeps sparse constraints sparse.
     diagonal: Array | None
     vectors: tuple[Array, ...]
-    # Gives a diagonal and vectors too, whose terms have the cone's `rank_one_signs`. With any of
-    # the added terms left out, that sum is still semidefinite, as a sparse system needs.
+    # Returns another diagonal and vectors, whose terms v v' have the cone's `rank_one_signs`. The
+    # sum stays semidefinite if any positive v v' is left out, which a sparse system requires.
     definite: Callable[[], tuple[Array | None, tuple[Array, ...]]]
 
 
 class VectorCone(Cone):
-    axis: tuple[float, ...]  # the start of one cone's identity; the rest is 0
+    """A stack of `count` cones, each of vectors with `length` entries."""
+
+    axis: tuple[float, ...]  # the leading entries of one cone's identity; the rest are 0
     rank: int  # the degree of one cone's barrier, and the squared norm of its identity
 
     def __init__(self, backend: Backend, like: Array, cone: ConeType) -> None:
@@ -45,14 +48,14 @@ class VectorCone(Cone):
     # Layouts
 
     def vectors(self, element: Array) -> Array:
-        """(B, k, length), of an element or of a number per row."""
+        """Reshapes an element, or a number per row, to (B, k, length)."""
         return self.xp.reshape(element, (element.shape[0], self.count, self.length))
 
     def element(self, vectors: Array) -> Array:
         return self.xp.reshape(vectors, (vectors.shape[0], self.count * self.length, 1, 1))
 
     def pattern(self, start: tuple[float, ...], rest: float = 0.0) -> Array:
-        """A constant of shape (1, 1, length)."""
+        """Returns a constant of shape (1, 1, length): the entries `start`, padded with `rest`."""
 
         def make() -> Array:
             numbers = np.full((1, 1, self.length), rest)
@@ -62,7 +65,7 @@ class VectorCone(Cone):
         return self.backend.cached((start, rest, self.length), make)
 
     def _for_each_row(self, numbers: Array) -> Array:
-        """From (B, k, 1) to (B, k length, 1)."""
+        """Repeats a number per cone (B, k, 1) to give a number per row (B, k * length, 1)."""
         spread = self.xp.broadcast_to(numbers, (*numbers.shape[:2], self.length))
         return self.element(spread)[..., 0]
 
@@ -76,14 +79,14 @@ class VectorCone(Cone):
         return (element * self.identity())[..., 0]
 
     def row_sums(self, element: Array) -> Array:
-        """One for each cone, whose rows have a single unit."""
+        """Returns one sum for each cone, because its rows share a unit."""
         return self.xp.sum(self.vectors(element), axis=-1, keepdims=True)
 
     def row_additions(self, rows: Array) -> Array:
         return self._for_each_row(rows * 2.0)[..., None]
 
     def energy_weights(self) -> Array:
-        """What each entry counts towards its cone's size."""
+        """Returns the weight of each squared entry in its cone's squared size."""
         return self.pattern((), 1.0)
 
     def row_reciprocals(self, energy: Array) -> Array:

@@ -1,6 +1,6 @@
-"""The cone {0}, whose dual is free. It states equalities as rows like any others.
+"""The cone {0}, whose dual cone is the whole space. It turns equalities into ordinary rows.
 
-It has no interior, so no method ever meets it.
+It has no interior, so the equalities are removed before a driver sees the problem.
 """
 
 from gpusdp._backend.trees import Array
@@ -9,7 +9,7 @@ from .nonnegative import Nonnegative
 
 
 class Zero(Nonnegative):
-    """Its rows take their units as those of inequalities do."""
+    """Equality rows, which inherit the rules for units from inequality rows."""
 
     def violation(self, element: Array) -> Array:
         return self.xp.sqrt(self.backend.dot(element, element))

@@ -4,7 +4,7 @@ On the central path, with H the response of the cones, a change of the data move
 
     dS = dA0 + dA(x) + A(dx),    dZ = -H(dS),    A*(dZ) + dA*(Z) = dc.
 
-Given weights gx, gS and gZ of the solution, the *adjoint* u solves the same system for other data:
+Given cotangents gx, gS and gZ (the *weights*), the *adjoint* u solves that system for new data:
 
     S' = A(u) - gZ,    Z' = -H(S'),    A*(Z') = gx + A*(gS).
 
@@ -31,31 +31,32 @@ from .base import Point
 from .dependence import generic, with_idle_pinned
 
 # At a kink, an eigenvalue of S and its partner in Z both vanish, and the product of their relative
-# changes along the path is 1/4. Elsewhere it is about the derivative's own relative error.
+# changes along the path is 1/4. Elsewhere that product is about the derivative's relative error.
 KINK = 0.02
-# The energy of an adjoint is constant along the path, or vanishes, unless it is for a quantity that
-# is not unique. Then its logarithm moves as fast as that of mu, and half as fast counts.
+# An adjoint's energy S'.H(S') is constant along the path, or vanishes, if its quantity is unique.
+# Otherwise log(energy) changes as fast as log(mu). This fraction of that rate counts as not unique.
 GROWTH = 0.5
-# The Schur matrix is from before the last step to the path. Each refinement gains the length of
-# that step, from a first defect of that over root(mu). Defects are relative to the adjoint's size.
+# The Schur matrix dates from before the last step to the path. The first defect is about that
+# step's length over sqrt(mu), and each refinement multiplies it by the length. REFINED (the aim)
+# and LARGEST_DEFECT (the limit) are relative to the adjoint's size.
 REFINEMENTS, REFINED, LARGEST_DEFECT = 8, 1e-7, 1e-4
-LEAST_GAIN = 0.3  # a refinement that gains less has met rounding
+LEAST_GAIN = 0.3  # refinement stops if it leaves this fraction of the defect, which is rounding
 
 
 class Probes(NamedTuple):
-    """Whether all of x must be unique, and all of Z. What has a weight must be so in any case."""
+    """Whether to test all of x, and all of Z, for uniqueness. Weighted entries always count."""
 
     x: bool
     Z: bool
 
 
 class Adjoint(NamedTuple):
-    x: Array  # centred, as is Z
+    x: Array  # on the central path, as is Z
     Z: Stacks
     u: Array
     D: Stacks
     is_smooth: Array  # 1 if the solution is unique and differentiable
-    is_kept: Array  # 0 if the arrays are 0 for want of that
+    is_kept: Array  # 0 if the arrays have been zeroed because there is no derivative
 
 
 class _Solution(NamedTuple):
@@ -75,7 +76,7 @@ class _Refinement(NamedTuple):
 
 
 class _System:
-    """Factored near the path. What is smooth shows there already."""
+    """The adjoint system, factored near the central path. That is enough to test smoothness."""
 
     def __init__(self, model: Model, newton: NewtonSystem) -> None:
         self.model, self.newton, self.scaling = model, newton, newton.scaling
@@ -90,7 +91,7 @@ class _System:
         return _Solution(u, slack, -response(slack), right_side, weights)
 
     def refined_at(self, point: Point, rough: _Solution) -> tuple[Array, Stacks, Array]:
-        """u and Z' for a point close by, and whether they meet the equations."""
+        """Returns u and Z' at a nearby point, and whether they satisfy the equations."""
         model, cones, units = self.model, self.model.cones, self.model.scales.variable
         pair = Pair(point.S, point.Z, cones.factor(point.S), cones.dual_factor(point.Z))
         response = Linearisation(cones, "hkm", pair).response
@@ -119,7 +120,7 @@ class _System:
         return found.u, found.Z, found.error <= LARGEST_DEFECT * size
 
     def is_unique(self, found: _Solution) -> Array:
-        """Of the quantity that it is the adjoint of."""
+        """Tests whether the quantity whose adjoint is `found` is unique; see GROWTH."""
         model, scales = self.model, self.model.scales
         scaled = found.right_side * scales.variable
         natural = model.dot(scaled, scaled) / scales.mu
@@ -135,7 +136,7 @@ class _System:
         return (energy <= natural) | (model.xp.abs(growth) < GROWTH * energy)
 
     def is_strictly_complementary(self) -> Array:
-        """An exponential cone is let off: there a term that is as small as mu looks like a kink."""
+        """Tests for kinks, except in exponential cones, where a term as small as mu mimics one."""
         cones, product = self.model.cones, self.scaling.second_order(self.tangent.S, self.tangent.Z)
         counted = each(
             lambda own, cone: own if cone.has_eigenvalues else own * 0.0, product, cones.members
@@ -157,6 +158,7 @@ def _is_smooth(system: _System, probes: Probes) -> Array:
 
 
 def _zeros(backend: Backend, like: Array) -> Array:
+    """Returns zeros shaped like `like`, even where it holds NaN."""
     never = backend.constant(0)[(..., *[None] * (like.ndim - 2))] > 0
     return backend.xp.where(never, like, 0.0)
 
@@ -164,7 +166,10 @@ def _zeros(backend: Backend, like: Array) -> Array:
 def adjoint(
     backend: Backend, data: Data, start: Start, weights: Cotangent, probes: Probes, keeps_all: bool
 ) -> Adjoint:
-    """With `keeps_all`, the path's derivative serves where the solution has none."""
+    """Centres the solution, and solves for its adjoint.
+
+    A solution with no derivative gets zeros, or with `keeps_all` the central path's derivative.
+    """
     model, xp = with_idle_pinned(backend, data), backend.xp
     found, mu = centred_solution(model, start, LAST_STEP)
     # One factorisation serves the last step to the path, and the adjoint there.

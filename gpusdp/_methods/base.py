@@ -1,4 +1,4 @@
-"""What every method provides.
+"""The interface between a method and the main loop.
 
 A `Method` is the caller's choice of settings. It runs as one or more `Stage`s, which hold no arrays
 and whose functions are pure, so that a backend can trace them once and keep the program.
@@ -16,11 +16,11 @@ from gpusdp._problem.status import Status
 
 
 class Stop(IntEnum):
-    """Why a stage stopped, which is apart from what it found. Some reasons are statuses too."""
+    """Why a stage stopped, as distinct from what it found. Some reasons are also statuses."""
 
     NOT_YET = 0
     DONE = -1  # its point is as good as it will get
-    HANDED_OVER = -2  # the next stage goes on from its point
+    HANDED_OVER = -2  # the next stage continues from its point
     ITERATION_LIMIT = Status.ITERATION_LIMIT
     TIME_LIMIT = Status.TIME_LIMIT
     NO_SMALL_SOLUTION = Status.NO_SMALL_SOLUTION
@@ -29,14 +29,16 @@ class Stop(IntEnum):
 
 
 class Goal(NamedTuple):
-    tol: float  # of a point that is offered as optimal
+    """The accuracy that a run must reach."""
+
+    tol: float  # the tolerance for a point that is proposed as optimal
     aim: float  # the error, at most tol, at which iterations end
-    ray_aim: float | None  # the same for a certificate; None if none is wanted
-    drift: float  # the most that an optimal point may have; see `optimal_drift`
+    ray_aim: float | None  # the aim for a certificate; None if no certificate is wanted
+    drift: float  # the largest drift that an optimal point may have; see `optimal_drift`
 
 
 class Point(NamedTuple):
-    """Stands for (x, S, Z) / tau. S and Z are in the cones."""
+    """A homogeneous iterate, which represents (x, S, Z) / tau. S and Z are in the cones."""
 
     x: Array
     S: Stacks
@@ -46,49 +48,54 @@ class Point(NamedTuple):
 
 
 class Proposal(NamedTuple):
-    """What a point, times `scale`, could be returned as."""
+    """The status that a point, multiplied by `scale`, could be returned with."""
 
     status: Array
-    rank: Array  # lower is better; NaN if the point is unusable
+    rank: Array  # lower is better; negative for a certificate, and NaN if the point is unusable
     scale: Array
-    done: Array  # 1 if no better one is needed
+    done: Array  # 1 if no better proposal is needed
 
 
 class Assessment(NamedTuple):
     """A stage's own judgement of a state."""
 
     proposal: Proposal
-    stop: Array
+    stop: Array  # a `Stop`
     errors: tuple[Array, ...]  # the stage is making progress while one of these keeps falling
 
 
 class Stage:
-    """A state is a tree of arrays."""
+    """One phase of a method. Its *state* is any tree of arrays."""
 
-    keeps_last = False  # rather than the best point, when there is no certificate
+    keeps_last = False  # whether to return the last point, not the best, if there is no certificate
     usually_iterates = True  # False if most problems are done before the first step
 
     def start(self, model: Model, start: Start) -> Any:
+        """Returns the first state."""
         raise NotImplementedError
 
     def step(self, model: Model, state: Any) -> Any:
+        """Returns the state after one iteration."""
         raise NotImplementedError
 
     def point(self, model: Model, state: Any) -> Point:
+        """Returns the state's iterate."""
         raise NotImplementedError
 
     def judge(self, model: Model, state: Any, goal: Goal) -> Assessment:
+        """Decides what the state could be returned as, and whether to stop."""
         raise NotImplementedError
 
     def iteration_limit(self, degree: int) -> int:
+        """Returns the limit that applies if the caller sets none."""
         raise NotImplementedError
 
     def patience(self, degree: int) -> int:
-        """How many iterations in a row may bring no progress."""
+        """Returns how many iterations in a row may bring no progress."""
         raise NotImplementedError
 
     def record(self, model: Model, state: Any) -> dict[str, Array]:
-        """What the history keeps of a state, beside what it keeps for every method."""
+        """Returns the history's fields for this stage, in addition to those of every method."""
         return {}
 
 

@@ -14,15 +14,15 @@ from gpusdp._model.model import Data, Model
 from .schur import cholesky_solver
 
 GRAM_SHIFT = 1e-13  # keeps the factorisation going past a zero pivot
-SUSPECT_PIVOT = 1e-10  # squared, relative to the matrix's own norm
-NULL_TOLERANCE = 1e-11  # of A(d) over d, in equilibrated units: rounding, with room for large n
+SUSPECT_PIVOT = 1e-10  # a squared pivot below this, in natural units, suggests dependence
+NULL_TOLERANCE = 1e-11  # the limit on |A(d)| / |d| in natural units: rounding, even for large n
 PROJECTIONS = 2  # the second restores the digits that the Gram matrix loses
 
 
 def find_dependent(model: Model) -> tuple[Array, Array]:
-    """Marks the variables to pin, and gives a direction d with A(d) = 0 and c.d <= 0.
+    """Returns 1 for each variable to pin, and a direction d with A(d) = 0 and c.d <= 0.
 
-    The direction is 0, or noise, unless the costs contradict the dependence.
+    The direction is 0, or rounding noise, unless the costs are inconsistent with the dependence.
     """
     backend, sizes = model.backend, model.scales.variable
     curvature = DiagonalCurvature(model.cones, model.scales.reciprocal)
@@ -55,7 +55,7 @@ def find_dependent(model: Model) -> tuple[Array, Array]:
 
 
 def generic(backend: Backend, arrays: Sequence[Array]) -> list[Array]:
-    """Shared numbers like these, in no special relation to any data or to each other."""
+    """Returns fixed pseudo-random arrays shaped like these, which the whole batch shares."""
     types = tuple((tuple(array.shape[1:]), backend.is_complex(array)) for array in arrays)
 
     def make() -> list[Array]:
@@ -70,7 +70,7 @@ def generic(backend: Backend, arrays: Sequence[Array]) -> list[Array]:
 
 
 def with_idle_pinned(backend: Backend, data: Data) -> Model:
-    """The variables that appear nowhere. The Schur matrix's shift copes with other dependence."""
+    """Pins the variables that appear in no constraint. The Schur shift handles other dependence."""
     model = data.bind(backend)
     if data.independent:
         return model

@@ -1,4 +1,4 @@
-"""The one loop that runs every method and retires the problems that have finished."""
+"""The main loop, which runs the stages of every method and retires the finished problems."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -20,21 +20,22 @@ from .base import Goal, Method, Proposal, Stage, Stop
 from .dependence import find_dependent
 from .snapshot import snapshot
 
-TIMED_BURST = 4  # iterations between two looks at the clock, where a burst cannot end early
+TIMED_BURST = 4  # iterations between checks of the time limit, if a burst cannot end early
 
 
 class Limits(NamedTuple):
+    """When a run ends. The counts are floats, so that a traced program takes them as arguments."""
+
     goal: Goal
-    # These two are floats, so that a program takes them as arguments.
-    max_iterations: float | None  # earlier attempts and stages included
-    budget: float  # iterations of a stage, after which its best point must do
+    max_iterations: float | None  # counts earlier attempts and stages too
+    budget: float  # the iterations of one stage, after which it returns its best point
 
 
 class Monitor(NamedTuple):
-    """What looks on between iterations."""
+    """The callbacks that run between bursts: the time limit's test, and the history's observer."""
 
     expired: Callable[[], bool] | None = None
-    observer: Callable[[np.ndarray, Record], None] | None = None  # given members and their record
+    observer: Callable[[np.ndarray, Record], None] | None = None  # takes members and their record
 
     def of_subset(self, chosen: np.ndarray) -> "Monitor":
         observer = self.observer
@@ -44,14 +45,17 @@ class Monitor(NamedTuple):
 
 
 class Passes(NamedTuple):
-    """How far one call iterates. 0 or 1 passes need no loop, and keep a stopped problem's state."""
+    """How many iterations one backend call makes.
+
+    0 or 1 passes need no loop, and keep the state of a problem that has stopped.
+    """
 
     count: Any  # a float if it `loops`, so that one program serves every count
     loops: bool = False
 
 
 class Outcome(NamedTuple):
-    """What is left of a problem when its stage has stopped."""
+    """The results that are kept for a problem after its stage has stopped."""
 
     stop: Array
     iterations: Array
@@ -59,7 +63,7 @@ class Outcome(NamedTuple):
 
 
 class Work(NamedTuple):
-    """What a running problem needs beside that."""
+    """The rest of a running problem's state, which is dropped when it stops."""
 
     state: Any
     progress: tally.Progress
@@ -154,6 +158,7 @@ def _start(
     spent: Array,
     passes: Passes,
 ) -> tuple[Outcome, Any]:
+    """Starts a stage and makes its first passes, in one backend call."""
     model, goal = data.bind(backend), limits.goal
     best = tally.nothing_yet(model)
     if not data.independent:
@@ -165,7 +170,7 @@ def _start(
         limit = backend.constant(limits.max_iterations)
     progress, state = tally.no_progress_yet(model), stage.start(model, start)
     work = Work(state, progress, model.pinned, limit, spent + limits.budget)
-    # Each judgement counts an iteration, though none comes before the first.
+    # Each judgement adds an iteration, but the first has no step before it, so subtract 1.
     outcome = Outcome(backend.indicator(best.rank < 0) * float(Stop.DONE), spent - 1, best)
     return _iterate(model, stage, goal, outcome, work, passes, is_judged=False)
 
@@ -193,7 +198,7 @@ def _iterate(
     passes: Passes,
     is_judged: bool,
 ) -> tuple[Outcome, Any]:
-    """The outcome after so many passes, and the work as `_resume` takes it."""
+    """Makes the passes. Returns the outcome, and the work packed for `_resume`."""
     backend, seen, state = model.backend, (last, work.progress), work.state
 
     def judged(seen: Judgement, state: Any) -> Judgement:
@@ -215,6 +220,7 @@ def _iterate(
 
 
 def _judged(model: Model, stage: Stage, goal: Goal, last: Outcome, work: Work) -> Judgement:
+    """Judges the state, and updates the best proposal, the progress and the reason to stop."""
     xp, iterations, point = model.xp, last.iterations + 1, stage.point(model, work.state)
     proposal, own_stop, errors = stage.judge(model, work.state, goal)
     progress = tally.with_errors(model, work.progress, errors, last.best)
@@ -228,7 +234,7 @@ def _judged(model: Model, stage: Stage, goal: Goal, last: Outcome, work: Work) -
 def _with_free_direction(
     model: Model, best: tally.Best, direction: Array, goal: Goal
 ) -> tally.Best:
-    """A direction that changes no slack and lowers the objective is a ray."""
+    """Proposes `direction` as a ray if it lowers the objective and changes no slack."""
     if goal.ray_aim is None:
         return best
     moved = model.apply(direction)

@@ -1,8 +1,8 @@
-"""How close a point is to a solution, or to a proof that there is none.
+"""Measures how close a point is to a solution, or to a certificate that there is none.
 
-Each method builds its own test of being done from these. Most are taken twice. The caller's units
-are those of the final check. Equilibrated units keep a problem with tiny data from passing too
-early, or one with huge data from looking infeasible.
+Each method builds its stopping test from these errors. Most are measured twice: in the caller's
+units, which the final check uses, and in natural (equilibrated) units. The second keeps a problem
+with tiny data from passing too early, and one with huge data from looking infeasible.
 """
 
 from typing import NamedTuple
@@ -14,26 +14,26 @@ from gpusdp._problem.status import NEAR_DRIFT, RAY_TOLERANCE, Status
 
 from .base import Assessment, Goal, Point, Proposal, Stop
 
-EQUILIBRATED_ALLOWANCE = 10.0  # on the residuals: those units are themselves known only roughly
-STALLED_ALLOWANCE = 10.0  # times that again, for the best point of a run that can go no further
-AIMED_DRIFT = 0.1  # of the drift that an optimal point may have
-# The LMI's violation costs eigenvalues, and the residual bounds it. So it is measured only when the
-# other errors are this small, and the bound is this many times as large as they are.
+EQUILIBRATED_ALLOWANCE = 10.0  # loosens tol for the residuals, since natural units are rough
+STALLED_ALLOWANCE = 10.0  # a further factor, for the best point of a run that has stalled
+AIMED_DRIFT = 0.1  # iterations aim for this fraction of the drift that is allowed
+# The LMI's violation needs eigenvalues, and the primal residual bounds it. So it is computed only
+# if the other errors are below ALMOST_SOLVED, and the bound is over LOOSE_BOUND times them.
 ALMOST_SOLVED, LOOSE_BOUND = 1e-7, 30.0
-SIGNIFICANCE = 1e-12  # a ray's objective must stand out from the rounding in the sum that gives it
+SIGNIFICANCE = 1e-12  # a ray's gain must exceed this fraction of its terms, or may be rounding
 EXACT = 1e-15  # rounding leaves a defect of this relative size
 # The final check finds its own scales, and asks more of a ray's small entries than the norm does.
 RAY_MARGIN = 10.0
-HIDDEN_ROUNDING = 2e-16  # of A(x) at a huge x, which a residual may fail to show by luck
-NO_PROOF = 1e300
-# On the way to a large solution only mu falls, so that is progress too, while the error is above
-# the first number and mu above the second.
+HIDDEN_ROUNDING = 2e-16  # the relative rounding in A(x), which a residual can miss by chance
+NO_PROOF = 1e300  # the error of something that proves nothing
+# On the way to a large solution only mu falls. That counts as progress while the error is above
+# FAR_ERROR and mu is above LEAST_MU.
 FAR_ERROR, LEAST_MU = 1e-3, 1e-24
 
 
 class Residuals(NamedTuple):
     primal: Stacks  # tau A0 + A(x) - S
-    relative_primal: Array  # its norm, in equilibrated units
+    relative_primal: Array  # its norm, in natural units
     dual: Array  # tau c - A*(Z)
     cost: Array  # c.x
     gain: Array  # -A0.Z
@@ -54,7 +54,7 @@ def residuals_of(model: Model, point: Point) -> Residuals:
 
 class SolutionError(NamedTuple):
     posed: Array  # a bound on the DIMACS errors
-    equilibrated: Array  # with the residuals over their allowance
+    equilibrated: Array  # the error in natural units, with the residuals over their allowance
 
 
 def solution_error(model: Model, point: Point, residuals: Residuals) -> SolutionError:
@@ -86,6 +86,7 @@ def solution_error(model: Model, point: Point, residuals: Residuals) -> Solution
 
 
 def _drift(model: Model, point: Point, residuals: Residuals) -> Array:
+    """Returns the larger of the two sides' residual times size, in natural units."""
     scales = model.scales
     primal = residuals.relative_primal * model.relative_size(point.x)
     dual_size = model.dual_trace(point.Z) / (scales.mu * model.degree)
@@ -94,9 +95,10 @@ def _drift(model: Model, point: Point, residuals: Residuals) -> Array:
 
 
 def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) -> Proposal:
+    """Proposes the point as optimal, inaccurate or stalled, and ranks it by its error."""
     xp, error = model.xp, solution_error(model, point, residuals)
     drift, relative = _drift(model, point, residuals), error.equilibrated
-    # A solution whose objective is as large as itself is only far: a drift would show in its gap.
+    # Allow more drift if the objective is as large as the point, since the gap would expose it.
     objective = xp.abs(residuals.cost) / (point.tau * model.scales.cost)
     near = (relative <= goal.tol**0.5) & (drift <= NEAR_DRIFT * (1 + objective))
     passes = (relative <= STALLED_ALLOWANCE * goal.tol) & (drift <= goal.drift)
@@ -107,12 +109,13 @@ def as_solution(model: Model, point: Point, residuals: Residuals, goal: Goal) ->
 
 
 class RayError(NamedTuple):
-    """A ray's defect, over the objective that it gains."""
+    """A ray's defect divided by its gain in the objective, in the caller's and in natural units."""
 
     posed: Array
     equilibrated: Array  # NO_PROOF if it gains nothing
     gain: Array
-    floor: Array | float = 0.0  # a method's own doubt of the ray, as an error
+    # A lower bound on the error, which a method sets if it doubts the ray.
+    floor: Array | float = 0.0
 
 
 def _ray_error(model: Model, gain: Array, size: Array, posed: Array, relative: Array) -> RayError:
@@ -121,21 +124,21 @@ def _ray_error(model: Model, gain: Array, size: Array, posed: Array, relative: A
 
 
 def infeasibility_error(model: Model, Z: Stacks, image: Array, gain: Array) -> RayError:
-    """Given image = A*(Z) and gain = -A0.Z."""
+    """Returns the error of Z as a Farkas certificate, given image = A*(Z) and gain = -A0.Z."""
     posed = model.norm(model.constraints.as_posed(image))
     relative = model.norm(image * model.scales.variable)
     return _ray_error(model, gain, model.dual_trace(Z), posed, relative)
 
 
 def unboundedness_error(model: Model, x: Array, defect: Array, relative_defect: Array) -> RayError:
-    """Given bounds on how far A(x) is from the cones."""
+    """Returns the error of x as an improving ray, given bounds on the violation of A(x)."""
     scales = model.scales
     size = model.relative_size(x) * scales.cost
     return _ray_error(model, -model.dot(model.c, x), size, defect, relative_defect * scales.cost)
 
 
 def growth_error(model: Model, point: Point, residuals: Residuals) -> RayError:
-    """The `unboundedness_error` of an x that has grown until tau A0 is small beside A(x)."""
+    """Returns the `unboundedness_error` of an iterate, which is small once A(x) dwarfs tau A0."""
     defect = model.norm(residuals.primal) + point.tau * model.norm(model.A0)
     relative = residuals.relative_primal + point.tau * model.relative_norm(model.A0)
     if (most := model.cones.violation_per_norm) > 1:
@@ -146,12 +149,13 @@ def growth_error(model: Model, point: Point, residuals: Residuals) -> RayError:
 def or_certificate(
     model: Model, proposal: Proposal, status: Status, error: RayError, aim: float
 ) -> Proposal:
-    """`proposal`, unless the ray is a certificate, which outranks any point.
+    """Proposes the ray if it is a certificate, and otherwise returns `proposal`.
 
-    Iterations then go on until its defect meets the aim in the caller's units too, if they can.
+    A certificate outranks any point. Iterations then continue, if they can, until its defect also
+    meets the aim in the caller's units.
     """
     backend, xp, defect = model.backend, model.xp, error.equilibrated
-    # A ray that falls short in the caller's units must at least have the margin in the others.
+    # A ray that falls short in the caller's units must pass by RAY_MARGIN in natural units.
     lesser = xp.minimum(defect * RAY_MARGIN, xp.maximum(defect, error.posed))
     holds = xp.maximum(lesser, error.floor) <= RAY_TOLERANCE
     done = (xp.maximum(defect * RAY_MARGIN, error.posed) <= aim) | (defect <= EXACT)
@@ -170,7 +174,7 @@ def assessment_of(
     goal: Goal,
     stop: Array,
 ) -> Assessment:
-    """The best of the offers. Unless that is done, the stage's own reason to `stop` stands."""
+    """Chooses the best proposal. The reason to stop is DONE if that is done, and else `stop`."""
     xp, proposal = model.xp, solution
     mu = xp.maximum(residuals.complementarity / (model.scales.mu * model.degree), LEAST_MU)
     errors = [solution.rank, xp.where(solution.rank < FAR_ERROR, NO_PROOF, mu)]

@@ -8,8 +8,8 @@ from gpusdp._model.model import Model
 
 Solver = Callable[[Array], Array]
 
-# A shift is relative to the diagonal, and refinement takes its effect out again. It starts at the
-# size of rounding, and may grow by 1e10: the terms of a sparse build can cancel that far.
+# The shift is relative to the diagonal, and iterative refinement removes its effect. It starts at
+# the rounding error and may grow by 1e10, because the terms of a sparse build can cancel that much.
 SHIFT_GROWTH, SHIFT_RETRIES = 30.0, 7
 
 
@@ -27,7 +27,7 @@ def cholesky_solver(model: Model, matrix: SchurMatrix, pinned: Array) -> Solver:
 
 
 def general_solver(model: Model, dense: SchurMatrix, pinned: Array) -> Solver:
-    """For a Schur matrix that is not symmetric."""
+    """Returns a solver for a dense Schur matrix that is not symmetric."""
     backend, matrix = model.backend, dense.matrix
     matrix = matrix + backend.identity(matrix) * (pinned * PIN)[:, :, None]
     return lambda vector: backend.solve(matrix, vector[:, :, None])[:, :, 0]

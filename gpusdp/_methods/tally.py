@@ -1,4 +1,4 @@
-"""What the driver keeps beside a stage's state: the best offer so far, and whether to give up."""
+"""The main loop's bookkeeping: the best proposal so far, and whether a run still makes progress."""
 
 import operator
 from functools import reduce
@@ -12,14 +12,17 @@ from gpusdp._problem.status import Status
 from .base import Point, Proposal, Stop
 from .measures import NO_PROOF
 
-MOST_ERRORS = 4  # that a stage reports
-PROGRESS_FACTOR = 0.9  # an error must fall by this much to count as progress
-# Once the error is this small, an idle iteration means that rounding has won. It counts as several.
+MOST_ERRORS = 4  # the most errors that an `Assessment` may hold
+PROGRESS_FACTOR = 0.9  # an error must fall below this fraction of its record to count as progress
+# Below this error, an iteration without progress suggests rounding error, and counts as several.
 ENDGAME_ERROR, ENDGAME_IDLE_WEIGHT = 1e-5, 3.0
 
 
 class Best(NamedTuple):
-    """Times `scale`: a point, or a ray whose objective is 1 in size. It is always finite."""
+    """The best proposal so far, which is always finite.
+
+    Multiplied by `scale`, x and Z are a point, or a ray whose objective has magnitude 1.
+    """
 
     status: Array
     rank: Array
@@ -37,7 +40,7 @@ def nothing_yet(model: Model) -> Best:
 def with_proposal(
     model: Model, best: Best, proposal: Proposal, point: Point, keeps_last: bool
 ) -> Best:
-    """Certificates have negative ranks, and only a better one displaces them."""
+    """Keeps the better proposal. Only a better certificate (rank < 0) displaces a certificate."""
     better = proposal.rank <= best.rank
     if keeps_last:
         better = better | ((best.rank >= 0) & (proposal.rank < NO_PROOF))
@@ -46,7 +49,7 @@ def with_proposal(
 
 
 def multiplied_out(model: Model, best: Best) -> Best:
-    """With a scale of 1. Doing this for every offer would cost a pass over Z each time."""
+    """Folds the scale into x and Z. Doing so for every proposal would cost a pass over Z each."""
     return best._replace(
         scale=model.backend.constant(1), x=best.x * best.scale, Z=best.Z * best.scale
     )
@@ -62,6 +65,7 @@ def no_progress_yet(model: Model) -> Progress:
 
 
 def with_errors(model: Model, last: Progress, errors: tuple[Array, ...], best: Best) -> Progress:
+    """Updates the records and the idle count with one iteration's errors."""
     xp, (lows, unused) = model.xp, (last.records[: len(errors)], last.records[len(errors) :])
     fell = [e < PROGRESS_FACTOR * low for e, low in zip(errors, lows, strict=True)]
     weight = xp.where(best.rank < ENDGAME_ERROR, ENDGAME_IDLE_WEIGHT, model.backend.constant(1))
@@ -70,7 +74,7 @@ def with_errors(model: Model, last: Progress, errors: tuple[Array, ...], best: B
 
 
 def reason_to_stop(model: Model, own: Array, is_stuck: Array, is_out_of_iterations: Array) -> Array:
-    """The stage's own reason comes first."""
+    """Returns the stage's own reason if it has one, then a stall, then the iteration limit."""
     indicator = model.backend.indicator
     limit = indicator(is_out_of_iterations) * float(Stop.ITERATION_LIMIT)
     return model.xp.where(own == 0, model.xp.where(is_stuck, float(Stop.DONE), limit), own)

@@ -1,1 +1,1 @@
-"""A batch as the methods see it: stacks of like cones, constraint operators, and scales."""
+"""A batch as the drivers see it: stacks of like cones, constraint operators, and scales."""

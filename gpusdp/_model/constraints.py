@@ -11,19 +11,19 @@ from gpusdp._cones.stacks import Stacks, add_up, each
 
 from .operators import Elementwise, OperatorData
 
-PIN = 1e150  # on the diagonal of a Schur matrix, it holds a variable at 0
+PIN = 1e150  # added to a Schur matrix's diagonal entry, this holds that unknown at 0
 
 
 class SchurMatrix:
-    """As far as factoring it goes. This one is dense."""
+    """A Schur matrix that can be factored. This base class holds a dense one."""
 
     def __init__(self, backend: Backend, matrix: Array) -> None:
         self.backend, self.matrix = backend, matrix
 
     def factor(self, shift: Array | None, extra: Array) -> tuple[Array, Array]:
-        """With `extra` added to its diagonal, and `shift` times that diagonal itself.
+        """Factors the matrix after adding extra + shift * diagonal to its diagonal.
 
-        Returns something for `solve`, and the Cholesky pivots. The last is NaN after a failure.
+        Returns the factor for `solve`, and the Cholesky pivots, whose last is NaN after a failure.
         """
         if shift is not None:
             extra = self.backend.diagonal(self.matrix) * shift + extra
@@ -34,36 +34,38 @@ class SchurMatrix:
 
 
 class Constraints:
-    """All that a method knows of the map. One such map may be defined by way of another."""
+    """The map A as a driver uses it. A subclass may wrap another map, to change the variables."""
 
     backend: Backend
 
     def apply(self, x: Array) -> Stacks:
-        """A(x) = sum_i x_i A_i"""
+        """Returns A(x) = sum_i x_i A_i."""
         raise NotImplementedError
 
     def adjoint(self, element: Stacks) -> Array:
-        """A*(Z) = (A_i . Z)_i"""
+        """Returns A*(Z) = (A_i . Z)_i."""
         raise NotImplementedError
 
     def schur(self, curvature: Curvature) -> Array:
-        """The matrix of A_i . response(A_j)."""
+        """Returns the dense matrix of A_i . response(A_j). A map that is only sparse has none."""
         raise NotImplementedError
 
     def schur_matrix(self, curvature: Curvature, unit: Any) -> SchurMatrix:
-        """The same, perhaps sparse. `unit` is the curvature's natural size, once equilibrated."""
+        """Returns the Schur matrix, dense or sparse. `unit` is the curvature's natural size."""
         return SchurMatrix(self.backend, self.schur(curvature))
 
     def as_posed(self, residual: Array) -> Array:
-        """A dual residual, in the variables and units in which the caller will measure it."""
+        """Converts a dual residual to the caller's variables and units."""
         return residual
 
 
 class StackedData(NamedTuple):
+    """The arrays of `StackedConstraints`."""
+
     operators: tuple[OperatorData, ...]
 
     def trimmed(self, backend: Backend, of_variables: Array, of_entries: Stacks) -> "StackedData":
-        """With 0 for each coefficient that is below both its variable's and its entry's limit."""
+        """Zeroes each coefficient that is below both its variable's limit and its entry's."""
         pairs = zip(self.operators, of_entries, strict=True)
         return StackedData(tuple(own.trimmed(backend, of_variables, limit) for own, limit in pairs))
 
@@ -72,7 +74,7 @@ class StackedData(NamedTuple):
 
 
 class StackedConstraints(Constraints):
-    """Given entry by entry, with an operator for each stack of cones."""
+    """The map A given by its coefficients, with one operator for each stack of cones."""
 
     def __init__(self, backend: Backend, operators: Sequence[Any]) -> None:
         self.backend, self.operators = backend, operators
@@ -87,17 +89,17 @@ class StackedConstraints(Constraints):
         return add_up(curvature.schur_shares(self.operators))
 
     def squared(self) -> "StackedConstraints":
-        """With the squared modulus of every entry."""
+        """Returns the map whose coefficients are the squared moduli of these."""
         return StackedConstraints(self.backend, [own.squared() for own in self.operators])
 
     def largest(self) -> Array:
-        """The largest entry of real constraints."""
+        """Returns the largest coefficient. The coefficients must be real."""
         return reduce(self.backend.xp.maximum, (own.largest() for own in self.operators))
 
     def moduli(self) -> "StackedConstraints":
-        """With the modulus of every entry."""
+        """Returns the map whose coefficients are the moduli of these."""
         return StackedConstraints(self.backend, [own.moduli() for own in self.operators])
 
     def mapped(self, function: Elementwise) -> "StackedConstraints":
-        """With a function, which must keep 0, of every entry of real constraints."""
+        """Applies a function, which must map 0 to 0, to every coefficient of a real map."""
         return StackedConstraints(self.backend, [own.mapped(function) for own in self.operators])

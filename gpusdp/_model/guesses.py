@@ -1,9 +1,9 @@
-"""Guesses at the squared size of each variable, from which scales.py finds a problem's scales.
+"""Guesses the squared size of each variable, from which scales.py finds a problem's scales.
 
-For most problems 1 will do. Where it does not, the guess comes from logarithmic.py, and then
-nothing depends on the caller's units. If that fit leaves the data uneven, the large numbers may be
-loose bounds or penalties, and the guess is made again without them. No guess is always right, so a
-further attempt on a problem can ask for another, or for the sizes that a point has shown.
+A guess of 1 suits most problems. Where it is not trusted, the guess is the fit of logarithmic.py,
+which does not depend on the caller's units. If that fit leaves the data badly scaled, the large
+numbers may be loose bounds or penalties, and the guess is made again without them. No rule is
+always right, so a further attempt can ask for another `ScaleRule`, or for the sizes at a point.
 """
 
 from enum import Enum, auto
@@ -24,18 +24,21 @@ from .scales import judged_scales
 
 
 class ScaleRule(Enum):
+    """How an attempt guesses the variables' sizes."""
+
     USUAL = auto()
-    # The logarithms, with noise and outliers; or 1, where those were the usual guess.
+    # The logarithmic fit of the raw data, noise and outliers included. But where USUAL took that
+    # fit, found no outliers, and the units are ordinary, this rule guesses 1.
     OTHER = auto()
-    TIGHTEST = auto()  # as if every constant and every cost far above the least were an outlier
-    RELAXED = auto()  # the same, and the loose bounds are moved out of any method's reach
+    TIGHTEST = auto()  # treats every constant and cost far above the smallest as an outlier
+    RELAXED = auto()  # as TIGHTEST, and loosens the loose bounds until no method can reach them
 
 
 class Units(NamedTuple):
-    """Of some problems."""
+    """The result of equilibrating some problems."""
 
-    data: Data  # with its scales; and without its noise, if any problem's guess was in doubt
-    is_fitted: np.ndarray  # on the host: False where the guess was 1
+    data: Data  # with `scales` set, and with noise removed if any guess of 1 was not trusted
+    is_fitted: np.ndarray  # a flag per problem, on the host: False where the guess was 1
 
 
 class _Guessed(NamedTuple):
@@ -48,14 +51,14 @@ def _some(backend: Backend, tree: Tree, chosen: np.ndarray) -> Tree:
 
 
 def _replaced(backend: Backend, old: Tree, chosen: np.ndarray, new: Tree) -> Tree:
-    """`new` is for the problems that the mask has chosen."""
+    """Replaces the problems that the mask has chosen. `new` holds only those problems."""
     if chosen.all():
         return new
     return backend.overwritten(old, len(chosen), np.flatnonzero(chosen), new)
 
 
 def _judged(backend: Backend, data: Data, size: int, guess: Array) -> tuple[_Guessed, np.ndarray]:
-    """With a flag for the problems on which the guess is not trusted. None stands for 1."""
+    """Returns the scales for a guess (None means 1), and flags the problems that distrust it."""
     scales, is_trusted = backend.call(judged_scales, data, guess)
     guess = backend.constant(1, data.c.shape[1]) if guess is None else guess
     return _Guessed(guess, scales), backend.read(is_trusted, size) == 0
@@ -66,7 +69,7 @@ def _logarithmic_guess(backend: Backend, data: Data) -> Array:
 
 
 def _plain_guess(backend: Backend, data: Data, size: int) -> Array:
-    """For data without outliers."""
+    """Returns 1 where that is trusted, and otherwise the fit. It does not look for outliers."""
     found, is_fitted = _judged(backend, data, size, None)
     if not is_fitted.any():
         return found.guess
@@ -77,7 +80,7 @@ def _plain_guess(backend: Backend, data: Data, size: int) -> Array:
 def _without_outliers(
     backend: Backend, data: Data, fitted: _Guessed, candidates: np.ndarray, is_tightest: bool
 ) -> tuple[_Guessed, np.ndarray]:
-    """With better guesses for those of the candidates that have outliers, and which those are."""
+    """Guesses again for the candidates that have outliers, and flags those problems."""
     units = fitted.guess if is_tightest else backend.constant(1, data.c.shape[1])
     outliers = backend.call(find_outliers, data, units, is_tightest)
     chosen = candidates & (backend.read(outliers.are_present, len(candidates)) > 0)
@@ -92,7 +95,7 @@ def _without_outliers(
 def _fitted(
     backend: Backend, data: Data, size: int, guess: ScaleRule
 ) -> tuple[_Guessed, np.ndarray]:
-    """For problems on which 1 is not trusted. With a flag for those that have outliers."""
+    """Guesses for problems where 1 is not trusted, and flags those that have outliers."""
     found, is_uneven = _judged(backend, data, size, _logarithmic_guess(backend, data))
     if not is_uneven.any():
         return found, is_uneven
@@ -103,9 +106,12 @@ def _fitted(
 
 
 def _sizes_at(backend: Backend, data: Data, x: Array, Z: Stacks) -> Array:
-    """A variable near 0 gets the size at which its terms in the Lagrangian rival the objective."""
+    """Returns the variables' squared sizes at the point (x, Z).
+
+    A variable near 0 gets the size at which its terms in the Lagrangian match the objective.
+    """
     model, xp, usual = data.bind(backend), backend.xp, data.scales
-    Z = Stacks([*Z, *(model.A0 * 0.0)[len(Z) :]])  # a guide has no multipliers of equalities
+    Z = Stacks([*Z, *(model.A0 * 0.0)[len(Z) :]])  # a start has no equality multipliers
     bounds = model.cones.entry_bounds(model.cones.row_sizes(Z))
     objective = xp.minimum(
         model.dot(xp.abs(model.c), xp.abs(x)), model.dot(each(backend.modulus, model.A0), bounds)
@@ -120,7 +126,7 @@ def _sizes_at(backend: Backend, data: Data, x: Array, Z: Stacks) -> Array:
 def find_units(
     backend: Backend, data: Data, size: int, guess: ScaleRule | Start = ScaleRule.USUAL
 ) -> Units:
-    """Of `size` problems. A guide is a point with its dual, whose sizes are to be the units."""
+    """Equilibrates `size` problems by a rule, or by the sizes of a `Start`'s x and dual."""
     if isinstance(guess, Start):
         usual = find_units(backend, data, size).data
         sizes = backend.call(_sizes_at, usual, guess.x, guess.dual)
@@ -131,7 +137,7 @@ def find_units(
     if is_fitted.any():
         in_doubt, count = _some(backend, data, is_fitted), int(is_fitted.sum())
         part, is_ordinary = without_noise(backend, in_doubt)
-        if part is not in_doubt:  # a large batch nearly always has a few in doubt, but seldom noise
+        if part is not in_doubt:  # a large batch usually has a few in doubt, but seldom noise
             data = part if count == size else without_noise(backend, data)[0]
         fitted, has_outliers = _fitted(backend, part, count, guess)
         found = _replaced(backend, found, is_fitted, fitted)

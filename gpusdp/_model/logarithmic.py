@@ -1,4 +1,4 @@
-"""Sizes of the variables that do not depend on the caller's units (Curtis and Reid, 1972).
+"""Estimates the variables' sizes independently of the caller's units (Curtis and Reid, 1972).
 
 With a the squared modulus of a nonzero entry, least squares makes all of these small:
 
@@ -17,10 +17,10 @@ from gpusdp._cones.stacks import Stacks, each
 
 from .model import Data, Model
 
-# A0 and c only settle what A leaves open. They hold rounding noise more often than A does.
+# A0 and c get small weights, so they decide only what A leaves open. They are more often noisy.
 CONSTANT_WEIGHT, COST_WEIGHT = 0.1, 1e-3
-ACCURACY = 1e-4  # of the logarithms, were the equations not coupled; weak ties need the margin
-MOST_STEPS = 200  # a chain of rows needs about as many as it has links
+ACCURACY = 1e-4  # the error in the logarithms if uncoupled; weak coupling needs the margin
+MOST_STEPS = 200  # a chain of rows needs about one step for each link
 
 
 class _Fit:
@@ -54,7 +54,7 @@ class _Fit:
         self.preconditioner = each(lambda count: 1 / backend.positive(count), counts)
 
     def _sums(self, by_variable: Array, by_cost: Array, by_entry: Stacks) -> Stacks:
-        """For each unknown, the sum over the equations in which it stands."""
+        """Sums, for each unknown, over the equations in which it appears."""
         rows = self.model.cones.row_sums(by_entry) * 2.0
         return Stacks([by_variable + by_cost, self.model.backend.total(by_cost), *rows])
 
@@ -69,14 +69,16 @@ class _Fit:
 
 
 class _Step(NamedTuple):
+    """The state of conjugate gradients."""
+
     solution: Stacks
     residual: Stacks
     search: Stacks
-    square: Array  # of the residual, in the preconditioner's norm
+    square: Array  # the residual's squared norm, in the preconditioner's metric
 
 
 def log_squared_sizes(backend: Backend, data: Data) -> Array:
-    """Of the variables, by conjugate gradients."""
+    """Returns the logarithm of each variable's squared size, by conjugate gradients."""
     model = data.bind(backend)
     fit = _Fit(model)
 

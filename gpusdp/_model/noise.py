@@ -1,8 +1,8 @@
-"""Entries that are rounding errors where zeros belong.
+"""Removes noise: entries of the data that are rounding errors where zeros belong.
 
-An entry is noise if it is tiny beside both its row and its column. The columns are the variables'
-matrices and A0, and c is one more row. So a whole row or variable in tiny units is never noise.
-Nor is anything in a problem whose units are far from ordinary, since there any entry may be tiny.
+An entry is noise if it is tiny compared with both its row and its column. The columns are the A_i
+and A0, and c counts as one more row. So a whole row or variable in tiny units is never noise.
+Nothing is noise in a problem whose units are far from ordinary, since any entry may then be tiny.
 """
 
 from typing import NamedTuple
@@ -13,20 +13,21 @@ from gpusdp._cones.stacks import Stacks, each
 
 from .model import Data, Model
 
-NOISE = 1e-13  # of the size of a row or a column: a few hundred roundings
-# A larger size counts as this, so that a loose bound does not turn real numbers into noise.
+NOISE = 1e-13  # relative to the size of a row or a column: a few hundred rounding errors
+# Sizes are capped at this, so that a loose bound does not make real data look like noise.
 LARGEST_SIZE = 100.0
 # Units are ordinary if each row and each column of A has a size in this range, or is all noise.
 LEAST_ORDINARY, MOST_ORDINARY = 1e-4, 1e5
-# Scaling a matrix's row by u scales its diagonal entry by u^2. So a diagonal entry below this share
-# of its row shows tiny units, and not noise.
+# Scaling a matrix's row by u scales its diagonal entry by u^2. So a diagonal entry below this
+# fraction of its row's size indicates tiny units, and not noise.
 SQUARED_UNIT = 1e-6
 
 
 def _tiny_rows(model: Model, energy: Stacks) -> Stacks:
-    """For each entry, how many of its rows are in tiny units. `energy` has the squared entries.
+    """Counts, for each entry, how many of its row and column are in tiny units.
 
-    A matrix's row of zeros, filled with noise, is told from those by its links and its diagonal.
+    `energy` holds the squared entries. A matrix's row that is all noise does not count. It is
+    recognised by its links to ordinary rows, and by a diagonal entry that is not much smaller.
     """
     cones, indicator, sizes = model.cones, model.backend.indicator, model.cones.row_sums(energy)
     ordinary = cones.row_additions(each(lambda size: indicator(size > LEAST_ORDINARY**2), sizes))
@@ -41,7 +42,7 @@ def _tiny_rows(model: Model, energy: Stacks) -> Stacks:
 
 
 class _Limits(NamedTuple):
-    """The largest number that is noise beside each column of A, and beside each entry's rows."""
+    """The thresholds for noise in each column of A, and in each entry given its rows."""
 
     columns: Array
     entries: Stacks
@@ -50,7 +51,7 @@ class _Limits(NamedTuple):
 
 
 def _limit(model: Model, sizes: Array, is_ordinary: Array) -> Array:
-    """An empty row or column sets no limit of its own."""
+    """Returns the noise threshold for these sizes. An empty row or column gets the highest."""
     xp, share = model.xp, (is_ordinary * NOISE)[(..., *[None] * (sizes.ndim - 2))]
     limit = xp.where(sizes < LEAST_ORDINARY, 0.0, share * xp.minimum(sizes, LARGEST_SIZE))
     return xp.where(sizes > 0, limit, share * LARGEST_SIZE)
@@ -88,12 +89,13 @@ def _limits(backend: Backend, data: Data) -> _Limits:
 
 
 def _size_of_constants(model: Model) -> Array:
-    """A loose bound does not count, since the other constants may all be in tiny units."""
+    """Returns the size of A0, ignoring loose bounds, since the rest may all be in tiny units."""
     backend, xp = model.backend, model.xp
 
     def counted(constants: Array, identity: Array) -> Array:
         sizes = backend.modulus(constants)
-        is_met = backend.modulus(constants + identity * sizes) > 1.5 * sizes  # 2 for a positive one
+        # The sum is twice the size for a positive constant, whose bound x = 0 meets.
+        is_met = backend.modulus(constants + identity * sizes) > 1.5 * sizes
         return xp.where(is_met & (sizes > MOST_ORDINARY), 0.0, sizes)
 
     size = model.largest_entry(each(counted, model.A0, model.cones.identity()))
@@ -103,7 +105,7 @@ def _size_of_constants(model: Model) -> Array:
 def _constants_and_costs(
     backend: Backend, data: Data, limits: _Limits
 ) -> tuple[Stacks, Array, Array]:
-    """Both without their noise, and the largest number that was removed."""
+    """Returns A0 and c without their noise, and the largest entry that was removed."""
     model, xp = data.bind(backend), backend.xp
 
     def trimmed(arrays: Stacks, size: Array, crossing: Stacks) -> Stacks:
@@ -118,7 +120,7 @@ def _constants_and_costs(
     def in_own_units(limit: Array, tiny: Array, size: Array) -> Array:
         return xp.where((tiny > 0) & (size > 0), 0.0, limit)
 
-    # A matrix's row may have constants alone, which then show its units.
+    # A matrix's row may have only constants, which then show its units.
     energy, indicator = each(backend.squared, model.A0), backend.indicator
     real = each(lambda sizes: indicator(sizes > NOISE**2), model.cones.row_sums(energy))
     rows = _tiny_rows(model, energy), model.cones.row_additions(real)
@@ -129,9 +131,9 @@ def _constants_and_costs(
 
 
 def without_noise(backend: Backend, data: Data) -> tuple[Data, Array]:
-    """With zeros for the noise, and 1 for each problem in ordinary units.
+    """Returns the data with its noise zeroed, and 1 for each problem in ordinary units.
 
-    Coefficients that a batch shares stay shared, and data without noise is returned itself.
+    Coefficients that a batch shares stay shared. Data without noise is returned as the same object.
     """
     shapes = Data(data.c[:1, :], data.cones, each(lambda a: a[:1, ...], data.A0), data.constraints)
     limits, constraints = backend.call(_limits, shapes), data.constraints

@@ -26,6 +26,7 @@ class DenseData(NamedTuple):
         return int(self.parts[0].shape[1])
 
     def trimmed(self, backend: Backend, of_variables: Array, of_entries: Array) -> "DenseData":
+        """Zeroes each coefficient that is below both its variable's limit and its entry's."""
         xp, parts, first = backend.xp, [], 0
         for part in self.parts:
             own, first = of_entries[:, first : first + part.shape[2], ...], first + part.shape[2]
@@ -45,7 +46,7 @@ class SparseData(NamedTuple):
 
     @classmethod
     def from_entries(cls, backend: Backend, pattern: Pattern, values: Array) -> "SparseData":
-        """Given the entries' values in the order in which the pattern was given their places."""
+        """Takes the values in the order of the places from which the pattern was built."""
         xp = backend.xp
         values = xp.take(values, backend.upload(pattern.source), axis=1)
         if backend.is_complex(values):
@@ -73,6 +74,8 @@ OperatorData = DenseData | SparseData
 
 
 class DenseOperator:
+    """One stack's dense A_i. `Constraints` and `StackedConstraints` describe the methods."""
+
     def __init__(self, backend: Backend, dense: Any, is_complex: bool = False) -> None:
         self.backend, self.dense, self.is_complex = backend, dense, is_complex
 
@@ -86,7 +89,7 @@ class DenseOperator:
         return self.backend.dense_schur(self.dense, metric.left, metric.right)
 
     def vector_schur(self, metric: VectorMetric) -> Array:
-        """For a stack of vector cones."""
+        """Returns A' H A for a stack of vector cones."""
         backend, reshape = self.backend, self.backend.xp.reshape
 
         def scaled(entries: Array) -> Array:
@@ -97,29 +100,26 @@ class DenseOperator:
         return backend.dense_schur(backend.dense_mapped(self.dense, scaled), ones, None)
 
     def matrices(self) -> Array:
-        """Every A_i in full: (B, n, k, m, m)."""
+        """Returns every A_i as a dense array (B, n, k, m, m)."""
         return self.backend.dense_matrices(self.dense)
 
     def squared(self) -> "DenseOperator":
-        """With the squared modulus of every entry."""
         return DenseOperator(self.backend, self.backend.dense_squared(self.dense))
 
     def largest(self) -> Array:
-        """The largest entry of a real operator."""
         return self.backend.dense_largest(self.dense)
 
     def moduli(self) -> "DenseOperator":
-        """With the modulus of every entry. A tiny real one would not survive being squared."""
+        """Avoids squaring real entries, since a tiny one would underflow."""
         xp = self.backend.xp
         return self.squared().mapped(xp.sqrt) if self.is_complex else self.mapped(xp.abs)
 
     def mapped(self, function: Elementwise) -> "DenseOperator":
-        """With a function, which must keep 0, of every entry of a real operator."""
         return DenseOperator(self.backend, self.backend.dense_mapped(self.dense, function))
 
 
 class SparseOperator:
-    """The same operations as `DenseOperator`."""
+    """One stack's sparse A_i, with the same methods as `DenseOperator`."""
 
     def __init__(self, backend: Backend, pattern: Pattern, values: Array) -> None:
         self.backend, self.pattern, self.values = backend, pattern, values
@@ -141,14 +141,14 @@ class SparseOperator:
 
     @property
     def ones(self) -> Array:
-        """An element, for blocks of order 1."""
+        """An element of ones. The blocks must have order 1."""
         return self.backend.constant(1, self.pattern.blocks)[..., None, None]
 
     def _weighted_schur(self, weights: Array) -> Array:
         return self.backend.sparse_schur(self.pattern, self.values, weights, self.ones)
 
     def projected(self, vector: Array, length: int) -> "SparseOperator":
-        """The operator v' A, which has one row for each cone and is as sparse as the cones."""
+        """Returns the operator v' A, with one row for each cone, over that cone's variables."""
         by_place, rows = self.pattern.runs(length)
         values = self.backend.sparse_inner(by_place, self.values, vector)
         return SparseOperator(self.backend, rows, values * 0.5)

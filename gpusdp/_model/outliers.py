@@ -1,9 +1,9 @@
 """Loose bounds and penalties: large numbers that say nothing about the size of a solution.
 
-A row's *distance* is its constant over what the variables add to it, at their guessed sizes. The
-*level* is the distance at which the solution is expected. A row is loose if it is far beyond the
-level, and the origin meets it. A penalty is a cost far above the others, which pushes its variable
-towards a bound of 0.
+A row's *distance* is its constant divided by what the variables add to it at their guessed sizes.
+The *level* is the distance at which the solution is expected. A row is loose if it is far beyond
+the level and x = 0 satisfies it. A penalty is a cost far above the others, which pushes its
+variable towards a bound of 0.
 """
 
 import math
@@ -17,20 +17,22 @@ from .model import Data, Model
 from .scales import FAR, least_positive, near_entries, row_shares
 
 NEAR = 1e3  # distances up to this agree with the guess
-# How many distances are tried, smallest first, to find one beyond which the origin meets every row.
+# The number of distances to try, smallest first, for a level beyond which x = 0 meets every row.
 LEVELS = 4
-RELAXATION = 1e12  # takes the nearest of the far rows beyond what double precision can follow
-VIOLATED = 1e-6  # of a row's own size; less is the eigenvalues' rounding
+RELAXATION = 1e12  # moves even the nearest far row beyond the reach of double precision
+VIOLATED = 1e-6  # relative to the row's size; less may be rounding in the eigenvalues
 
 
 class Outliers(NamedTuple):
+    """A problem's constants and costs without their outliers."""
+
     A0: Stacks  # with 0 for the loose rows
     c: Array  # with 0 for the penalties
-    are_present: Array
+    are_present: Array  # 1 for a problem that has any outlier
 
 
 def _loose_rows(model: Model, guess: Array, is_tightest: bool) -> Stacks:
-    """An element with 1 in the entries that join two loose rows, and otherwise 0."""
+    """Returns an element with 1 in the entries whose row and column are loose, and 0 elsewhere."""
     backend, xp, cones = model.backend, model.xp, model.cones
     constant, terms = each(backend.squared, model.A0), model.constraints.squared().apply(guess)
     reciprocal = cones.row_reciprocals(constant + terms)
@@ -65,7 +67,7 @@ def _loose_rows(model: Model, guess: Array, is_tightest: bool) -> Stacks:
 
 
 def _penalties(model: Model, guess: Array, is_tightest: bool) -> Array:
-    """1 or 0 for each variable."""
+    """Returns 1 for each variable whose cost is a penalty, and 0 for the others."""
     backend, xp, cones = model.backend, model.xp, model.cones
     costs = xp.abs(model.c) * xp.sqrt(guess)
     level = least_positive(model, Stacks([costs]))
@@ -76,7 +78,7 @@ def _penalties(model: Model, guess: Array, is_tightest: bool) -> Array:
 
 
 def find_outliers(backend: Backend, data: Data, guess: Array, is_tightest: bool) -> Outliers:
-    """The level is the one nearest to the guess; or if `is_tightest`, the lowest that there is."""
+    """Finds the outliers at the level nearest the guess, or if `is_tightest` at the lowest."""
     model = data.bind(backend)
     is_loose = _loose_rows(model, guess, is_tightest)
     is_penalty = _penalties(model, guess, is_tightest)
@@ -88,10 +90,10 @@ def find_outliers(backend: Backend, data: Data, guess: Array, is_tightest: bool)
 
 
 def relaxed_constants(backend: Backend, data: Data, guess: Array) -> Stacks:
-    """A0 with its far rows loosened further.
+    """Returns A0 with its far rows loosened further.
 
     A method must follow a ray to about 1e10 times the natural size. If it meets a bound on the way,
-    it turns to another ray, which uses that bound, and may not have the digits left to finish.
+    it turns to another ray along that bound, and may have too few digits left to finish.
     """
     model = data.bind(backend)
     cones, constant = model.cones, each(backend.squared, model.A0)
@@ -101,6 +103,6 @@ def relaxed_constants(backend: Backend, data: Data, guess: Array) -> Stacks:
 
 
 def with_small_penalties(backend: Backend, guess: Array, c: Array, other_costs: Array) -> Array:
-    """The guess, in which no variable costs more than the dearest of those without a penalty."""
+    """Lowers the guess until no penalty adds more to the objective than the largest other cost."""
     most = backend.positive(backend.largest(other_costs * other_costs * guess), math.inf)
     return backend.xp.where(c == other_costs, guess, backend.xp.minimum(guess, most / (c * c)))

@@ -15,33 +15,34 @@ from gpusdp._cones.stacks import Stacks, each
 from .model import Data, Model, Scales
 from .noise import NOISE
 
-ROUNDS = 2  # more would drift towards a balance that ignores the small entries
-# A guess is trusted while no variable's size ends further than this factor from it, and no nonzero
-# row of A0 or of A, or entry of c, ends smaller than these shares of the largest. Small costs are
-# common by chance, and matter only for a variable whose size nothing else shows.
+ROUNDS = 2  # more rounds would tend to a balance that ignores the small entries
+# A guess is trusted if balancing moves no variable's size by more than TRUSTED_FACTOR, leaves no
+# nonzero row of A0 or A below TRUSTED_ROW times the largest, and no cost below TRUSTED_COST times
+# the largest. Small costs often occur by chance, and matter only if nothing else sizes the
+# variable.
 TRUSTED_FACTOR, TRUSTED_ROW, TRUSTED_COST = 100.0, 1e-3, 1e-4
-# Rows further apart than this may come from one huge coefficient, whose variable is far below 1.
+# A wider spread of row sizes may come from one huge coefficient, whose variable is far below 1.
 TRUSTED_SPREAD = 1e6
 # Units are ordinary if the sizes of rows, variables and objective are all within this factor of 1.
 ORDINARY_FACTOR = 1e4
 # A row is far if its constant is this many times what the variables add to it. Nearer rows distort
-# the scales by less than the methods mind.
+# the scales too little to harm the methods.
 FAR = 1e5
 
 
 def row_shares(model: Model, squares: Stacks, reciprocal: Stacks) -> Stacks:
-    """How much of each row's squared size these squared entries make up."""
+    """Returns the fraction of each row's squared size that these squared entries make up."""
     return model.cones.row_sums(model.cones.rescaled(squares, reciprocal))
 
 
 def least_positive(model: Model, arrays: Stacks) -> Array:
-    """Of all their entries; infinite if none is positive."""
+    """Returns each problem's least positive entry, or infinity if there is none."""
     backend = model.backend
     return -model.largest(backend.largest(-backend.positive(a, math.inf)) for a in arrays)
 
 
 def near_entries(model: Model, constant: Stacks, terms: Stacks) -> Stacks:
-    """1 for each entry that is in no far row, and otherwise 0."""
+    """Returns an element with 0 for each entry of a far row, and 1 elsewhere."""
     cones, indicator = model.cones, model.backend.indicator
     shares = row_shares(model, terms, cones.row_reciprocals(constant + terms))
     is_far = each(lambda share: indicator((share > 0) & (share < FAR**-2)), shares)
@@ -51,12 +52,12 @@ def near_entries(model: Model, constant: Stacks, terms: Stacks) -> Stacks:
 def balance(
     model: Model, guess: Array | None, cancelled: Array | None = None
 ) -> tuple[Scales, Array]:
-    """Balances the rows against the variables, with A0 as one more of those.
+    """Balances the rows against the variables, treating A0 as one more variable's matrix.
 
     Args:
-        guess: The squared size of each variable, which rows that are far from it do not raise. Or
-            None for 1, which any row may raise.
-        cancelled: A point whose terms count with A0's, though A0 + A(point) may be small.
+        guess: The squared size of each variable; far rows are ignored, so they cannot raise it.
+            None means a guess of 1, with every row counted.
+        cancelled: A point whose terms count as part of A0, though A0 + A(point) may be small.
 
     Returns:
         The scales, and the squared size of each variable.
@@ -73,7 +74,7 @@ def balance(
         reciprocal = reciprocal * ((n + 1) / 2) ** 0.5  # a slack is about A0 plus one A_i
         products = cones.row_products(reciprocal) * counts
         column = squares.adjoint(products)
-        # A variable that appears nowhere has only the guess, or the others, to go by.
+        # A variable that appears in no row is sized from its guess and the other variables.
         unused = backend.largest(column * (1.0 if guess is None else guess))
         column = backend.positive(
             column, backend.positive(unused) / (1.0 if guess is None else guess)
@@ -96,7 +97,7 @@ def balance(
 
 
 def judged_scales(backend: Backend, data: Data, guess: Array | None) -> tuple[Scales, Array]:
-    """The scales that a guess leads to, and 1 where it is trusted."""
+    """Returns the scales that a guess leads to, and 1 for each problem where it is trusted."""
     model, xp = data.bind(backend), backend.xp
     scales, sizes = balance(model, guess)
     ratios = sizes if guess is None else sizes / guess
@@ -109,7 +110,7 @@ def judged_scales(backend: Backend, data: Data, guess: Array | None) -> tuple[Sc
         squares = backend.squared(array)
         return xp.where(squares > noise[(..., *[None] * (array.ndim - 2))], squares, 0.0)
 
-    # A row as small as noise may be just that, and its size must not be taken on trust.
+    # A row as small as rounding noise may be noise, so its size is not trusted.
     is_trusted = (moved <= TRUSTED_FACTOR) & (model.largest_entry(scales.reciprocal) * NOISE < 1)
     if guess is None:
         spread = model.largest_entry(scales.slack) * model.largest_entry(scales.reciprocal)

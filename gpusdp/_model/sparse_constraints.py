@@ -1,4 +1,4 @@
-"""Constraints whose Newton systems are built and factored sparsely, as sparse_system.py says."""
+"""Constraints whose Newton systems are sparse. sparse_system.py describes the system."""
 
 from collections.abc import Sequence
 from typing import Any, NamedTuple
@@ -17,17 +17,17 @@ from .constraints import PIN, SchurMatrix, StackedConstraints, StackedData
 from .operators import SparseData, SparseOperator
 from .sparse_system import EQUALITY, SparseSystem
 
-# Without its long rows M may be singular. This much of its natural size keeps the pivots usable,
-# and refinement takes the effect out again.
+# Without its long rows M may be singular. Adding this fraction of its natural diagonal keeps the
+# pivots usable, and iterative refinement removes the effect.
 LEAST_CURVATURE = 1e-10
-# E'E is added to M so that it outweighs the weakest variable of each row this many times, where a
-# variable counts as having at least so many times its natural curvature. With less, the equalities'
-# pivots lose digits on degenerate problems.
+# Each row of E'E is added to M with EQUALITY_WEIGHT times the curvature of its weakest variable. A
+# variable counts as having at least LEAST_DIAGONAL times its natural curvature. With smaller
+# values, the equalities' pivots lose digits on degenerate problems.
 EQUALITY_WEIGHT, LEAST_DIAGONAL = 10.0, 1e4
 
 
 class Term(NamedTuple):
-    """A family's share of a system: Re tr(A_i P A_j Q), before its sign."""
+    """One family's term of a system, Re tr(A_i P A_j Q), before its sign is applied."""
 
     pattern: Pattern
     values: Array
@@ -35,19 +35,21 @@ class Term(NamedTuple):
     q: Array
 
     def rough_diagonal(self, backend: Backend) -> Array:
-        """As if P and Q were diagonal."""
+        """Estimates the term's diagonal, treating P and Q as diagonal."""
         products = backend.diagonal(self.p)[..., :, None] * backend.diagonal(self.q)[..., None, :]
         squares = SparseOperator(backend, self.pattern, self.values).squared()
         return squares.adjoint(backend.hermitian(products))
 
 
 class SparseSchurMatrix(SchurMatrix):
+    """The bordered system, with the interface of a dense Schur matrix."""
+
     backend: SparseFactorBackend
 
     def __init__(
         self, backend: Any, system: SparseSystem, terms: Sequence[Term | None], extra: Array = None
     ) -> None:
-        """There is a term for each family, or None for 0. `extra` moves the equalities' pivots."""
+        """Takes a term, or None for 0, for each family. `extra` shifts the equalities' pivots."""
         self.backend, self.system, self.floor = backend, system, None
         inside, entries = list[SchurTerm](), list[tuple[np.ndarray, Array]]()
         for k, term in enumerate(terms):
@@ -67,7 +69,7 @@ class SparseSchurMatrix(SchurMatrix):
             return []
         block = pattern.block[chosen]
         node = system.first_nodes[k] + np.searchsorted(system.bordered[k], block)
-        roots = backend.gathered(backend.xp.sqrt(p * q) * 2.0, block)  # the values are halves
+        roots = backend.gathered(backend.xp.sqrt(p * q) * 2.0, block)  # stored values are halved
         places = system.panels.places(node, pattern.variable[chosen])
         return [(places, backend.gathered(values, chosen) * roots)]
 
@@ -83,7 +85,7 @@ class SparseSchurMatrix(SchurMatrix):
             extra = extra if self.floor is None else extra + self.floor
         whole = backend.join([extra, *self._of_border])
         factor, squares = backend.sparse_factor(panels, self.matrix, shift, whole)
-        # A failure reaches only the nodes that are linked to it, so this passes it on to all.
+        # NaN reaches only the nodes linked to a failed pivot, so the sum spreads it to all.
         return factor, backend.xp.sqrt(squares[:, :n]) + backend.total(squares * 0.0)
 
     def solve(self, factor: Array, vector: Array) -> Array:
@@ -91,7 +93,7 @@ class SparseSchurMatrix(SchurMatrix):
 
 
 class _Terms:
-    """Stands in for an operator, and gives its families' terms in the place of a Schur share."""
+    """A stand-in for an operator, which returns its families' terms instead of a Schur share."""
 
     def __init__(self, operator: SparseOperator, families: int) -> None:
         self.operator, self.families = operator, families
@@ -126,7 +128,7 @@ class SparseSystemData(NamedTuple):
 
 
 class _SparseSystemConstraints(StackedConstraints):
-    """With equalities, its systems' solutions meet E x = 0."""
+    """Constraints with a sparse Schur matrix, whose solutions satisfy any equalities E x = 0."""
 
     def __init__(self, backend: Any, data: SparseSystemData) -> None:
         super().__init__(backend, data.stacked.bind(backend).operators)

@@ -1,19 +1,19 @@
-"""The pattern of a sparse Newton system, which is found once for a batch.
+"""The sparsity pattern of a Newton system, which is analysed once for a batch.
 
-Most blocks add to the Schur matrix M, where each ties its own variables together. A linear row with
-very many variables would fill M. So would a long cone, whose curvature has terms of rank one. Each
-such term w v v' gets a node of its own in a *border*, as does each equality:
+Most blocks add to the Schur matrix M, in which each block links all of its own variables. A linear
+row with very many variables would make M dense. So would a long cone of vectors, whose curvature
+has terms of rank one. Each such term w v v' gets its own node in a *border*, as does each equality:
 
-    [ M             root(w) v     E' ]
-    [ root(w) v'    -sign         0  ]        where `sign` is -1 for a term that is deducted.
+    [ M             sqrt(w) v     E' ]
+    [ sqrt(w) v'    -sign         0  ]        where `sign` is -1 for a term that is subtracted.
     [ E             0             0  ]
 
-The order of elimination keeps every pivot away from 0, so nothing needs to be exchanged:
+This elimination order keeps every pivot away from 0, so no pivoting is needed:
 
-1. the variables by minimum degree, with each equality after the last of its own;
+1. the variables by minimum degree, with each equality after the last of its variables;
 2. the terms that are added;
-3. the variables that are linked to very many others, or to nothing in M;
-4. the terms that are deducted, and the other equalities.
+3. the variables that are linked to very many others, or that do not appear in M;
+4. the terms that are subtracted, and the remaining equalities.
 """
 
 import math
@@ -27,22 +27,22 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 from gpusdp._backend.sparse.elimination import edges_of, minimum_degree, outliers, supernodes
 from gpusdp._backend.sparse.panels import Panels
 
-# A row is long from so many variables, and from so many times the root of their number.
+# A row can count as long once it has more than max(LEAST_LONG, LONG_PER_ROOT sqrt(n)) variables.
 LEAST_LONG, LONG_PER_ROOT = 20, 2.0
-# The variables of a block that has this share of them, and so many, are not worth ordering.
+# A block with more than max(HUGE_SHARE n, LEAST_HUGE) variables is not worth ordering.
 HUGE_SHARE, LEAST_HUGE = 1 / 3, 200
 ADDED, DEDUCTED, EQUALITY = 1, -1, 0
 
 
 class Family(NamedTuple):
-    """Like terms of the system, one for each of some blocks."""
+    """Terms of the system that are of one kind, with one term for each of some blocks."""
 
-    cliques: Any  # (blocks, n): the variables of each
-    kind: int | None  # None for matrices. Otherwise the terms have rank one, and this says how
+    cliques: Any  # a sparse matrix (blocks, n) that marks the variables of each block
+    kind: int | None  # ADDED, DEDUCTED or EQUALITY for terms of rank one; None for matrices
 
 
 def without_partner(cliques: Any) -> np.ndarray:
-    """Flags the rows that are left over when each is given a column of its own."""
+    """Flags the rows that a maximum matching of rows to columns leaves unmatched."""
     return np.asarray(maximum_bipartite_matching(cliques, "column") < 0)
 
 
@@ -53,10 +53,10 @@ def long_rows(cliques: Any) -> np.ndarray:
 
 
 class SparseSystem:
-    """Nodes are numbered by variables, and then by the border's terms, family by family."""
+    """The bordered system. Its nodes are the variables, and then the border's terms by family."""
 
     def __init__(self, stacks: Sequence[Sequence[Family]]) -> None:
-        """Given the families of each stack of cones. Only the last may be of equalities."""
+        """Takes the families of each stack of cones. Only the last family may hold equalities."""
         self.counts, families = [*map(len, stacks)], [own for stack in stacks for own in stack]
         self.families, self.n = families, families[0].cliques.shape[1]
         self.is_inside = [  # for each block of each family: whether it adds to M
@@ -69,7 +69,7 @@ class SparseSystem:
         ]
         counts = [len(blocks) for blocks in self.bordered]
         self.first_nodes = self.n + np.cumsum([0, *counts])
-        self.kinds = np.repeat([kind or 0 for _, kind in families], counts)  # of the border's nodes
+        self.kinds = np.repeat([kind or 0 for _, kind in families], counts)  # one per border node
         self.size = int(self.first_nodes[-1])
         self.has_long_rows = not all(is_inside.all() for is_inside in self.is_inside)
         self.inside, self.border = (
@@ -78,7 +78,7 @@ class SparseSystem:
         )
 
     def analyse(self, most_work: float, is_late: np.ndarray | None = None) -> bool:
-        """Finds the `panels`, unless a factor would take more multiply-adds than that."""
+        """Sets `panels`, or returns False if a factorisation exceeds `most_work` multiply-adds."""
         sizes = np.diff(self.inside.indptr).astype(float)
         if sizes.max(initial=0) ** 3 / 6 > most_work:
             return False
@@ -99,13 +99,13 @@ class SparseSystem:
         turn[early], turn[late] = np.arange(count), count + 1
         turn[self.n :] = np.where(self.kinds == ADDED, count, count + 2 + (self.kinds == EQUALITY))
         if self.families[-1].kind == EQUALITY and count:
-            # An equality's pivot comes from its variables, and two cannot share one.
+            # An equality takes its pivot from one of its variables, and no two can share one.
             rows = np.flatnonzero(self.is_inside[-1])
             by_turn = self.families[-1].cliques[rows][:, early].sorted_indices()
             has_pivot = ~without_partner(by_turn)
             last = by_turn.indices[by_turn.indptr[1:][has_pivot] - 1]
             turn[self.first_nodes[-2] + rows[has_pivot]] = last + 0.5
-        # Like nodes of the border go as their first variables do, which keeps a panel's rows close.
+        # Break ties in the border by each node's first variable, to keep a panel's rows close.
         first, (node, variable) = np.full(self.size, self.size), self.border.nonzero()
         place = np.argsort(np.append(early, late))
         first[: self.n] = place
@@ -113,7 +113,7 @@ class SparseSystem:
         return np.lexsort([first, turn])
 
     def _cliques(self) -> Any:
-        """Over all nodes. Each entry of the border links two."""
+        """Returns the cliques over all nodes. Each entry of the border is a clique of two."""
         node, variable = self.border.nonzero()
         inside = self.inside.copy()
         inside.resize(inside.shape[0], self.size)

@@ -9,17 +9,19 @@ from gpusdp._methods.base import Point
 from .iterate import Iterate, moved, take_step
 from .newton import NewtonSystem
 
-# Mehrotra's centring is (1 - reach)(1 - this times reach): fewer iterations than the usual cube.
+# With `reach` the predictor's step length, the centring parameter is (1 - reach)(1 - CENTRING_SLOPE
+# reach). This takes fewer iterations than Mehrotra's usual cube.
 CENTRING_SLOPE = 0.5
 # The corrected direction curves more than a short predictor does, so the second-order term gets the
-# weight 1 + this times (1 - reach). That saves about one iteration in thirty.
+# weight 1 + EXTRA_CURVATURE (1 - reach). That saves about one iteration in thirty.
 EXTRA_CURVATURE = 1.5
-# The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.
+# A step goes this fraction of the way to the boundary, after a predictor of length 0 and of 1.
 CAUTIOUS_FRACTION, BOLD_FRACTION = 0.85, 0.999
-NEARLY_DONE, LAG = 1e-4, 2.0  # a dual residual below the first, and above the second times the gap
+# A dual residual lags if it is below NEARLY_DONE, but above LAG times the gap.
+NEARLY_DONE, LAG = 1e-4, 2.0
 PREDICTOR_RADIUS = 0.41  # beta of (5.1)
 LONGEST_PREDICTOR = 1 - 1e-4  # closer to 1, the neighbourhood's polynomial has lost its digits
-EDGE_BISECTIONS = 24  # enough to resolve that
+EDGE_BISECTIONS = 24  # enough to resolve 1 - LONGEST_PREDICTOR
 SHORT_STEP = 0.3  # delta of Algorithm 6.1
 LONG_STEP_CENTRING, LONG_STEP_FLOOR = 0.2, 0.05  # the floor bounds eigenvalues of Z S over mu
 LONG_STEP_FRACTION, LONG_STEP_BACKTRACK, LONG_STEP_TRIALS = 0.99, 0.9, 30
@@ -28,7 +30,7 @@ Linearise = Callable[[Iterate], NewtonSystem]
 
 
 def _mehrotra(system: NewtonSystem, linearise: Linearise) -> Iterate:
-    """Section 8: a predictor says how much centring is needed, and gives a second-order term."""
+    """Takes Mehrotra's step (section 8): a predictor sets the centring and a second-order term."""
     model, xp = system.model, system.model.xp
     lags = _residual_lags(system)
     system.hold_tau(lags)
@@ -43,10 +45,11 @@ def _mehrotra(system: NewtonSystem, linearise: Linearise) -> Iterate:
 
 
 def _residual_lags(system: NewtonSystem) -> Array:
-    """Whether a run that is nearly done has a dual residual well above its gap.
+    """Flags the runs that are nearly done but have a dual residual well above their gap.
 
-    The homogeneous model ties the two together. But mu can only fall so far, and the residual would
-    be left above the tolerance. So then tau is held, and a step aims to remove all of the residual.
+    The homogeneous model reduces both at the same rate. But rounding limits how far mu can fall,
+    which would leave the residual above the tolerance. So such a run holds tau fixed, and its step
+    aims to remove the whole residual.
     """
     model, xp, tau, residuals = system.model, system.model.xp, system.point.tau, system.residuals
     gap = residuals.complementarity / (
@@ -57,7 +60,7 @@ def _residual_lags(system: NewtonSystem) -> Array:
 
 
 def _predictor_corrector(system: NewtonSystem, linearise: Linearise) -> Iterate:
-    """Algorithm 5.1: to the edge of the outer neighbourhood, and back into the inner one."""
+    """Steps to the edge of the outer neighbourhood, and back into the inner one (Algorithm 5.1)."""
     model = system.model
     predictor = system.solve(target=0.0, eta=1.0)
     system = linearise(take_step(model, system.point, predictor, _edge(system, predictor)))
@@ -66,7 +69,7 @@ def _predictor_corrector(system: NewtonSystem, linearise: Linearise) -> Iterate:
 
 
 def _edge(system: NewtonSystem, change: Point) -> Array:
-    """The step at which the spectrum of Z S is PREDICTOR_RADIUS (1 - step) mu from the path's."""
+    """Returns the step t at which Z S's spectrum is PREDICTOR_RADIUS (1 - t) mu from the path's."""
     backend, xp, point, mu = system.model.backend, system.model.xp, system.point, system.mu
     deviation = system.scaling.deviation(change.S, change.Z, mu)
 
@@ -83,14 +86,17 @@ def _edge(system: NewtonSystem, change: Point) -> Array:
 
 
 def _short_step(system: NewtonSystem, linearise: Linearise) -> Iterate:
-    """Algorithm 6.1."""
+    """Takes a full step towards a slightly smaller mu (Algorithm 6.1)."""
     eta = SHORT_STEP / math.sqrt(system.model.degree + 1)
     change = system.solve((1 - eta) * system.mu, eta)
     return take_step(system.model, system.point, change, system.model.backend.constant(1))
 
 
 def _long_step(system: NewtonSystem, linearise: Linearise) -> Iterate:
-    """Section 9: fixed centring, and as long a step as stays in the wide neighbourhood."""
+    """Takes the longest step, with fixed centring, that stays in the wide neighbourhood.
+
+    This is the algorithm of section 9.
+    """
     model, cones, eta = system.model, system.model.cones, 1 - LONG_STEP_CENTRING
     change = system.solve(LONG_STEP_CENTRING * system.mu, eta)
 

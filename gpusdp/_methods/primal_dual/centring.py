@@ -1,8 +1,8 @@
 """Newton's method for the point of the central path that has a given mu.
 
-A method's last iterate is far from the path: its error is about the root of mu, and so is the angle
+A method's last iterate is far from the path: its error is about sqrt(mu), and so is the angle
 between the eigenvectors of S and Z. On the path both are about mu, and only there does the Newton
-system hold the derivative of the solution.
+system give the derivative of the solution.
 """
 
 from typing import Any, NamedTuple
@@ -22,18 +22,21 @@ from .newton import NewtonSystem
 
 # Distances from the path are relative to mu, and a derivative's error is about as large.
 CENTRED = 5e-6
-LAST_STEP = 5e-3  # a step from this near leaves only rounding
-FULL_STEP = 0.7  # from this near, a full step is sure to stay inside
-MOST_STEPS, MENDING_STEPS = 15, 3  # two to four are usual, and the first mends the residuals
-# In units of the objective for each row. A derivative loses 1e-16 over this to rounding, and is off
-# by this over the square of the solution's least nonzero eigenvalue.
+LAST_STEP = 5e-3  # one step from this distance leaves only rounding error
+FULL_STEP = 0.7  # within this distance, a full step is sure to stay inside the cones
+# Two to four steps are usual. At most MENDING_STEPS reduce the residuals, and usually only one.
+MOST_STEPS, MENDING_STEPS = 15, 3
+# The least mu, relative to the objective per row. A derivative has a rounding error of 1e-16 / mu,
+# and a bias of mu over the square of the solution's least nonzero eigenvalue.
 LEAST_MU = 1e-9
-GAP_SHARE = 0.8  # of tol, that the gap of a centred solution may take
-DUAL_ALLOWANCE = 0.01  # the dual residual that a step may leave, over mu in the same units
+GAP_SHARE = 0.8  # the fraction of tol that a centred solution's gap may use
+DUAL_ALLOWANCE = 0.01  # the dual residual that a step may leave, relative to mu, in natural units
 
 
 class Centred(NamedTuple):
-    factored: tuple[Point, Stacks, Stacks]  # an `Iterate` without its residuals, which cost to keep
+    """The state of the centring iteration."""
+
+    factored: tuple[Point, Stacks, Stacks]  # an `Iterate` without its residuals, to save memory
     distance: Array
     last_distance: Array
     steps: Array
@@ -49,10 +52,10 @@ def system_near_path(model: Model, iterate: Iterate, mu: Array) -> NewtonSystem:
 
 
 def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) -> Centred:
-    """It stops within that distance of the path.
+    """Takes Newton steps until the distance from the central path is at most `enough`.
 
-    The first steps aim to remove the share eta of the residuals. What they leave stands as a tiny
-    change of the data, after which even a problem without an interior has a path.
+    The first steps aim to remove the fraction eta of the residuals. What they leave is treated as a
+    tiny change of the data, so that even a problem without an interior has a central path.
     """
     backend = model.backend
 
@@ -85,7 +88,7 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
 def centred_solution(
     model: Model, start: Start, enough: float, tol: Any = None
 ) -> tuple[Centred, Array]:
-    """From a solution's x and Z, with the mu that it aims at. Given `tol`, its gap meets that."""
+    """Centres a solution's x and Z, and also returns the target mu. The gap meets any `tol`."""
     xp = model.xp
     objective = xp.abs(model.dot(model.c, start.x) + model.offset)
     least = LEAST_MU * (model.scales.mu + objective / model.degree)
@@ -99,6 +102,6 @@ def centred_solution(
 
 
 def centre(backend: Backend, data: Data, start: Start, tol: float) -> tuple[Array, Array, Stacks]:
-    """The number of steps, and the centred x and Z."""
+    """Returns the number of steps, and the centred x and Z."""
     found, _ = centred_solution(with_idle_pinned(backend, data), start, CENTRED, tol)
     return found.steps, found.factored[0].x, found.factored[0].Z

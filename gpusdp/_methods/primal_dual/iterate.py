@@ -8,7 +8,7 @@ from gpusdp._methods.base import Point
 from gpusdp._methods.measures import Residuals, residuals_of
 from gpusdp._model.model import Model
 
-# Down to half the step; beyond that the direction is at fault.
+# Backtracking goes down to half the step. If that is not enough, the direction is at fault.
 BACKTRACKS, BACKTRACK_FACTOR = 3, 0.8
 
 
@@ -34,7 +34,7 @@ def moved(point: Point, change: Point, primal_length: Any, dual_length: Any = No
 
 
 def take_step(model: Model, point: Point, change: Point, *lengths: Array) -> Iterate:
-    """Moves, and comes back a little if rounding or an estimated length has left the cones."""
+    """Takes a step, and backtracks if rounding or an estimated step length has left the cones."""
 
     def attempt(lengths: tuple[Array, ...]) -> tuple[tuple[Point, Stacks, Stacks], Array]:
         found = _factored(model, moved(point, change, *lengths))

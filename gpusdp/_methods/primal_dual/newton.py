@@ -1,6 +1,6 @@
 """The Newton system of the primal-dual methods: Potra and Sheng's (7.1), in LMI form.
 
-With H the response of the cones' scaling, residuals r_p and r_d, and a share eta of them to remove:
+With H the response of the cones' scaling, residuals r_p and r_d, and a fraction eta to remove:
 
     dS = A(dx) + dtau A0 + eta r_p
     A*(dZ) - dtau c = eta r_d
@@ -8,7 +8,8 @@ With H the response of the cones' scaling, residuals r_p and r_d, and a share et
     dZ + H(dS) = target S^-1 - Z - second order term
     kappa dtau + tau dkappa = target - tau kappa - second order term
 
-A method that is not homogeneous has dtau = 0, and neither the third equation nor the last.
+A method that is not homogeneous has dtau = 0, and neither the third equation nor the last. The
+Schur matrix is solved for u = dx - shift dtau; `NewtonSystem._border` explains the shift.
 """
 
 import math
@@ -26,27 +27,29 @@ from gpusdp._model.model import Model
 
 from .iterate import Iterate
 
-# The factor is wrong in only a few directions, and each needs a refinement. A large one has more.
+# The Schur factor is inaccurate in a few directions, more in a large system. Each takes one step.
 REFINEMENTS, VARIABLES_PER_REFINEMENT = 10, 100
-# A direction is good enough when its error is this share of the dual residual that it aims at.
+# Refinement stops when the direction's error is this fraction of the dual residual it aims at.
 REFINED_SHARE = 0.05
-LEAST_REDUCTION = 0.01  # no step takes a residual lower than this share, whatever its target
-ROUNDINGS = 10  # in a residual
-# Kappa over tau, in equilibrated units, from which tau is taken to be on its way to 0.
+LEAST_REDUCTION = 0.01  # a step is assumed to leave this fraction of a residual, or more
+ROUNDINGS = 10  # the rounding errors that a computed residual is assumed to hold
+# Once kappa / tau exceeds this in natural units, tau is assumed to be tending to 0.
 VANISHING = 2.0
 
 
 class _Refinement(NamedTuple):
+    """The state of the conjugate gradients that refine a direction."""
+
     current: tuple[Any, ...]  # (u, dS, dZ)
     best: tuple[Any, ...]
-    error: Array  # of the best
-    defect: Array  # of the current
-    search: Array  # the last direction, and its image divided by its curvature
-    image: Array
+    error: Array  # the norm of the defect of `best`
+    defect: Array  # the residual of `current` in the dual equation
+    search: Array  # the last search direction
+    image: Array  # the Schur operator applied to `search`, divided by its curvature
 
 
 class _Border(NamedTuple):
-    """Tau's column B of the system. The elements are times tau, which saves a pass over each."""
+    """Tau's column B of the system. Its elements are stored times tau, which saves a pass each."""
 
     shift: Array
     column: Stacks
@@ -54,11 +57,11 @@ class _Border(NamedTuple):
     coupling: Array  # A*(response)
     square: Array  # column . response
     with_full: Array  # column . (Z + H(r_p))
-    with_dual: Array  # column . Z, and what the shift leaves of tau c.x
+    with_dual: Array  # column . Z, plus what the shift leaves of tau c.x
 
 
 class NewtonSystem:
-    """Factored once per iteration, and solved for any target."""
+    """The Newton system at one iterate, factored once and then solved for any target."""
 
     def __init__(
         self,
@@ -84,7 +87,10 @@ class NewtonSystem:
             self._eliminate_tau(self._border())
 
     def _full_response(self) -> Stacks:
-        """H(S + r_p). A full step, which no homogeneous one is, leaves only rounding in r_p."""
+        """Returns H(S + r_p), skipping r_p if it is only rounding error.
+
+        That happens after a full step, which the homogeneous method never takes.
+        """
         model, point, residuals = self.model, self.point, self.residuals
 
         def with_residual() -> Stacks:
@@ -96,9 +102,12 @@ class NewtonSystem:
         return model.backend.when(residuals.relative_primal > rounding, with_residual, point.Z)
 
     def _border(self) -> _Border:
-        """Near a solution A0 is almost a combination of the A_i, and eliminating tau would cancel
+        """Returns tau's column, in the form that avoids cancellation.
+
+        Near a solution A0 is almost a combination of the A_i, and eliminating tau would cancel
         every digit. So write dx = u + shift dtau with shift = x / tau, which turns tau's column
-        into B = (S + r_p) / tau. When tau is on its way to 0, it is the shift that would cancel.
+        into B = (S + r_p) / tau. When tau tends to 0 the shift itself would cancel, so it is then
+        0.
         """
         model, point, full = self.model, self.point, self.full_response
 
@@ -128,11 +137,11 @@ class NewtonSystem:
         self.tau_pivot = own - model.dot(self.row, self.tau_effect)
 
     def hold_tau(self, held: Array) -> None:
-        """For these problems, drops the third equation and solves with dtau = 0."""
+        """Drops the third equation for the flagged problems, so that they solve with dtau = 0."""
         self.tau_pivot = self.model.xp.where(held, math.inf, self.tau_pivot)
 
     def predictor(self) -> Point:
-        """`solve` for target 0 and eta 1, without refinement, from the sums that are at hand."""
+        """Solves for target 0 and eta 1, without refinement, reusing the sums already computed."""
         point, primal = self.point, self.residuals.primal
         u, tau, kappa = self._unknowns(
             -self.full_image, lambda: -self.border.with_full, 1.0, -point.tau * point.kappa
@@ -142,12 +151,12 @@ class NewtonSystem:
     def solve(
         self, target: Any, eta: Any, predictor: Point | None = None, weight: Any = 1.0
     ) -> Point:
-        """The direction towards Z S = target I that removes the share eta of the residuals.
+        """Returns the direction to Z S = target I that removes the fraction eta of the residuals.
 
-        A predictor gives the second-order term, which then has that weight.
+        A `predictor` adds Mehrotra's second-order term, multiplied by `weight`.
         """
         model, point, scaling = self.model, self.point, self.scaling
-        # What the last two equations ask for when u and dtau are 0.
+        # The right sides of the last two equations when u and dtau are 0.
         dual = scaling.slack_inverse * target - point.Z * (1 - eta) - self.full_response * eta
         product = target - point.tau * point.kappa
         if predictor is not None:
@@ -162,8 +171,11 @@ class NewtonSystem:
     def _unknowns(
         self, image: Array, with_column: Callable[[], Array], eta: Any, product: Array
     ) -> tuple[Array, Array, Array]:
-        """u, dtau and dkappa, given A*(dZ) and column . dZ for the dZ that goes with u = dtau = 0,
-        and the right side of the last equation."""
+        """Returns u, dtau and dkappa.
+
+        For the dZ that goes with u = dtau = 0, `image` is A*(dZ) and `with_column` returns column .
+        dZ. `product` is the right side of the last equation.
+        """
         model, kappa = self.model, self.point.kappa
         u = self.solve_schur(image - self.residuals.dual * eta)
         if not self.homogeneous:
@@ -173,7 +185,7 @@ class NewtonSystem:
         return u - self.tau_effect * tau, tau, (product - tau * kappa) * self.per_tau
 
     def _completed(self, change: Point) -> Point:
-        """Given the dS and dZ that go with u = dtau = 0. Only A(u), often sparse, is multiplied."""
+        """Adds the terms in u and dtau to dS and dZ. H acts only on A(u), which is often sparse."""
         moved, slack, dual = self.model.apply(change.x), change.S, change.Z
         response = self.scaling.response(moved)
         if self.homogeneous:
@@ -182,15 +194,15 @@ class NewtonSystem:
         return change._replace(S=slack + moved, Z=dual - response)
 
     def _unshifted(self, change: Point) -> Point:
-        """With dx in the place of u."""
+        """Replaces u by dx."""
         if not self.homogeneous:
             return change
         return change._replace(x=change.x + self.border.shift * change.tau)
 
     def _refined(self, change: Point, eta: Any, target: Any) -> Point:
-        """Conjugate gradients against the operator, with the Schur factor as preconditioner.
+        """Refines the direction by conjugate gradients, with the Schur factor as preconditioner.
 
-        Late in a run that factor is wrong in a few directions, where plain refinement stagnates.
+        Late in a run that factor is inaccurate in a few directions, and plain refinement stagnates.
         """
         model, backend = self.model, self.model.backend
         weights = model.scales.variable * (1 - model.pinned)
@@ -236,17 +248,17 @@ class NewtonSystem:
         return Point(*refined, change.tau, change.kappa)
 
     def inverse_steps(self, change: Point) -> tuple[Array, Array]:
-        """1 / (distance to the boundary), for S and for Z."""
+        """Returns 1 / (the step to the boundary), for S and for Z."""
         return self.scaling.inverse_steps(change.S, change.Z)
 
     def inverse_step(self, change: Point) -> Array:
-        """1 / (distance to the boundary) for the whole of a homogeneous point."""
+        """Returns 1 / (the step to the boundary) for S, Z, tau and kappa together."""
         return self.scaling.inverse_step(
             change.S, change.Z, self._with_scalars(change, LEAST_NEGATIVITY)
         )
 
     def inverse_reach(self, predictor: Point) -> Array:
-        """Roughly `inverse_step`, at less cost."""
+        """Estimates a predictor's `inverse_step` cheaply."""
         return self._with_scalars(predictor, self.scaling.inverse_reach(predictor.S, predictor.Z))
 
     def _with_scalars(self, change: Point, of_cones: Any) -> Array:

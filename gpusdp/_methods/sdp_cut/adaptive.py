@@ -1,7 +1,7 @@
-"""Our rules for SDP-CUT, with which it closes the gap fully, also where the region has no end.
+"""The default rules for SDP-CUT, which close the gap fully, even in an unbounded region.
 
-Epsilon and the weight follow the run. A bound on the trace of S gives every region a centre, and
-moves out whenever it holds that centre back.
+Epsilon and the cut's weight adapt as the run goes on. A bound on the trace of S gives every region
+a centre, and is moved out whenever it holds that centre back.
 """
 
 from dataclasses import dataclass
@@ -24,23 +24,28 @@ from .cuts import (
     stepped,
 )
 
-# A weight is per row of the blocks, and a cut divides the gap by about as much.
+# These weights are per row of the blocks. A cut divides the gap by about its weight per row.
 FIRST_WEIGHT, LEAST_WEIGHT, MOST_WEIGHT = 10.0, 0.5, 100.0
-# The next cut asks for more if this one's centre took few steps, and for less if it took many.
+# The next cut's weight rises if this centre took few steps, and falls if it took many.
 EASY_STEPS, WEIGHT_GROWTH = 2, 1.5
 HARD_STEPS, WEIGHT_DECAY = 7, 0.5
-FIRST_GAP = 1e6  # times the data's size: a loose first cut costs a few steps, a tight one hundreds
-EPSILON_SHARE = 0.05  # of the last cut's slack
-CENTRED = 0.7  # the decrement before a last step to the centre
-# So many steps that leave so large a decrement are a jam, and the cut moves back by this factor.
+# The first gap, in natural units. A loose first cut costs a few steps, and a tight one hundreds.
+FIRST_GAP = 1e6
+EPSILON_SHARE = 0.05  # epsilon is this fraction of the last cut's slack
+CENTRED = 0.7  # a step that starts with a smaller decrement counts as reaching the centre
+# After JAM_STEPS steps, a decrement above JAM_DECREMENT is a jam: the cut's slack grows by RETREAT.
 JAM_STEPS, JAM_DECREMENT, RETREAT = 8, 3.0, 5.0
-# The bound starts this far out, and grows when a centre has less than this share of it left.
+# The bound on the trace starts at BOUND_FACTOR per row, and is multiplied by BOUND_GROWTH when a
+# centre has less than BOUND_SHARE of it left.
 BOUND_FACTOR, BOUND_GROWTH, BOUND_SHARE = 2e5, 100.0, 0.35
-BOUND_ROOM = 3.0  # and it is at least this many times the starting point's own trace
+BOUND_ROOM = 3.0  # the first bound is at least this many times the starting point's trace
 
 
 def first_state(model: Model, position: Position, mu: Array | None = None) -> CutState:
-    """As if a centre with that mu had just been reached. By default it matches the point's size."""
+    """Returns a state as if a centre with this mu had just been reached.
+
+    By default mu is FIRST_GAP times what the point's size suggests.
+    """
     constant, trace = model.backend.constant, model.slack_trace(position.S)
     if mu is None:
         mu = (1 + trace / model.degree) * model.scales.mu * FIRST_GAP
@@ -63,7 +68,7 @@ def next_epsilon(last: CutInForce) -> Array:
 
 
 def prepare(model: Model, variant: Variant, state: CutState) -> tuple[CutState, NewtonStep]:
-    """Cuts if the centre has been reached, makes room if there is too little, and linearises."""
+    """Makes a new cut at a centre, relaxes the cut or bound if needed, and factors the Hessian."""
     trace, at_centre = model.slack_trace(state.position.S), state.cut.centred > 0
     cut = new_cut(model, state, next_weight(model, state.cut), next_epsilon(state.cut))
     state = _with_room(model, state._replace(cut=cut), trace, at_centre)
@@ -75,8 +80,8 @@ def prepare(model: Model, variant: Variant, state: CutState) -> tuple[CutState, 
 def _with_room(model: Model, state: CutState, trace: Array, at_centre: Array) -> CutState:
     """Moves the bound out if it holds the centre back, and the cut back if it pushes too hard.
 
-    A cut that is tight beside the true gap drives the point against a curved boundary, along
-    which Newton's method can only crawl.
+    A cut that is tight compared with the true gap drives the point against a curved boundary, along
+    which Newton's method takes only tiny steps.
     """
     xp, cut, bound = model.xp, state.cut, state.bound
     jammed = (cut.steps >= JAM_STEPS) & (cut.decrement > JAM_DECREMENT)

@@ -1,9 +1,9 @@
 """WAC-NEWTON on its own, with no cut: the weighted analytic centre of a region.
 
-Newton's method is sure of its way only if no weight is below 1, so the weights are divided by the
-least. A heavy block still drives the first steps against the boundaries of the light ones, where
-the method can only crawl and the decrement loses its digits. So it follows a central path: the
-weights are max(1, w / divisor), and the divisor falls to 1 as the centres on the way are reached.
+Newton's method has its convergence guarantee only if no weight is below 1, so the weights are
+divided by the least. A heavy block still drives the first steps against the boundaries of the light
+ones, where progress is slow and the decrement loses its digits. So the method follows a path: the
+weights are max(1, w / divisor), and the divisor falls to 1 as each centre on the way is reached.
 """
 
 from dataclasses import dataclass
@@ -20,20 +20,20 @@ from .centring import NewtonStep, Position, Variant, has_levelled_off, position_
 from .cuts import SLOW_LIMIT, UNKNOWN, CutInForce, cut_record
 from .phase_one import PhaseOne
 
-ENDLESS = 1e12  # a region that reaches this many times the size of the data is taken to have no end
-# The divisor falls by this factor whenever the decrement is below this.
+ENDLESS = 1e12  # a region that reaches this many times the natural size counts as unbounded
+# The divisor is multiplied by DIVISOR_DECAY whenever the decrement is below NEAR_DECREMENT.
 DIVISOR_DECAY, NEAR_DECREMENT = 0.25, 0.7
-# Where rounding keeps the decrement above tol, it still counts as a centre up to this one.
+# If rounding keeps the decrement above tol, a point still counts as the centre up to this value.
 ROUNDED_DECREMENT = 1e-6
-PATIENCE = 1000  # far from the centre the decrement may not fall for long, while the barrier does
+PATIENCE = 1000  # far from the centre, the barrier can fall for long while the decrement does not
 
 
 class _State(NamedTuple):
     position: Position
     Z: Stacks  # w S^-1, corrected so that A*(Z) = 0
-    weights: Stacks  # the caller's, over the least of them
-    divisor: Array  # for the next step
-    decrement: Array  # of the last step; UNKNOWN unless its divisor was 1
+    weights: Stacks  # the caller's weights, divided by the least of them
+    divisor: Array  # the divisor for the next step
+    decrement: Array  # the last step's Newton decrement; UNKNOWN unless its divisor was 1
     levelled_off: Array
     left_region: Array
 
@@ -57,7 +57,7 @@ class Centring(Stage):
         weights = each(lambda w: xp.maximum(w / state.divisor, 1.0), state.weights)
         newton = NewtonStep(model, Variant(), state.position, weights=weights)
         lower = xp.maximum(state.divisor * DIVISOR_DECAY, 1.0)
-        # The exact search is too rough for the last digits, which the full step gives.
+        # The exact line search is too inexact for the last digits, so finish with full steps.
         length = xp.where(newton.decrement < ROUNDED_DECREMENT, 1.0, newton.cautious_length())
         new = state._replace(
             position=newton.moved(length),
@@ -74,7 +74,7 @@ class Centring(Stage):
         return Point(state.position.x, state.position.S, state.Z, constant(1), constant(0))
 
     def judge(self, model: Model, state: _State, goal: Goal) -> Assessment:
-        """Done when the decrement has reached tol, or rounding has stopped it."""
+        """Stops when the decrement has reached tol, or rounding error keeps it from falling."""
         backend = model.backend
         xp = model.xp
         constant = model.backend.constant
@@ -101,7 +101,7 @@ class Centring(Stage):
         return PATIENCE
 
     def record(self, model: Model, state: _State) -> dict[str, Array]:
-        """The same names as phase one's, with no cut."""
+        """Returns the same fields as phase one, with zeros for the cut."""
         zero = model.backend.constant(0)
         centred = model.backend.indicator(state.decrement <= ROUNDED_DECREMENT)
         return cut_record(CutInForce(zero, zero, zero, zero, zero, zero, centred), zero)
@@ -109,7 +109,7 @@ class Centring(Stage):
 
 @dataclass(frozen=True)
 class AnalyticCentre(Method):
-    """For a problem whose cost is 0, and a guide that has weights."""
+    """The method that finds a centre. The problem's cost must be 0, and its start have weights."""
 
     @property
     def _traits(self) -> Traits:

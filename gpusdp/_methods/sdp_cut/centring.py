@@ -1,9 +1,9 @@
-"""WAC-NEWTON (Machacek and Jibrin, Algorithm 1): one Newton step towards the minimum of
+"""One step of WAC-NEWTON (Machacek and Jibrin, Algorithm 1), which is Newton's method on
 
     -sum_j w_j log det S_j(x) - sum_l w_l log(slack of linear constraint l).
 
-That minimum is the weighted analytic centre. This file knows nothing of what the linear constraints
-stand for.
+The minimiser is the weighted analytic centre. The stages supply the linear constraints: a cut, and
+perhaps a bound on the trace of S.
 """
 
 from typing import NamedTuple
@@ -16,8 +16,8 @@ from gpusdp._model.model import Model
 from .hessian import hessian_solver
 from .line_search import LINE_SEARCHES, Line
 
-BOUNDARY_FRACTION = 0.95  # of the way to the boundary, beyond which a step jams the next ones
-ROUNDING_DECREMENT = 1e-3  # below it, a decrement that does not halve is rounding
+BOUNDARY_FRACTION = 0.95  # going further towards the boundary would jam the following steps
+ROUNDING_DECREMENT = 1e-3  # below this, a decrement that fails to halve is rounding error
 
 
 class Variant(NamedTuple):
@@ -29,7 +29,7 @@ class Variant(NamedTuple):
 
 
 class Position(NamedTuple):
-    """An interior point. S moves with x: formed anew, rounding could put it outside."""
+    """An interior point. S is updated with x, since a recomputed S could round to outside."""
 
     x: Array
     S: Stacks
@@ -50,12 +50,12 @@ def position_at(model: Model, x: Array) -> Position:
 
 
 def has_levelled_off(decrement: Array, last_decrement: Array) -> Array:
-    """Whether Newton's method should be squaring the decrement, and rounding has stopped it."""
+    """Tests whether rounding error has ended the decrement's quadratic convergence."""
     return (decrement < ROUNDING_DECREMENT) & (decrement > 0.5 * last_decrement)
 
 
 class NewtonStep:
-    """The direction at one position, and what can be had from its factored Hessian."""
+    """The Newton direction at one position, with its step lengths and dual estimates."""
 
     def __init__(
         self,
@@ -82,11 +82,11 @@ class NewtonStep:
         self.line = Line(model, barrier, change, barrier.whitened(change), terms, self.decrement)
 
     def length(self) -> Array:
-        """As the line search gives it."""
+        """Returns the line search's step length."""
         return LINE_SEARCHES[self.variant.line_search](self.line).length
 
     def cautious_length(self) -> Array:
-        """Stopping short of the boundary."""
+        """Returns the line search's step length, capped to stop short of the boundary."""
         length, boundary = LINE_SEARCHES[self.variant.line_search](self.line)
         if boundary is None:
             boundary = self.line.boundary(self.model.cones.negativity(self.line.whitened))
@@ -98,12 +98,14 @@ class NewtonStep:
         return Position(x, slack, self.model.cones.factor(slack))
 
     def multipliers(self) -> tuple[Stacks, list[Array]]:
-        """Of the cones and of the linear constraints, to first order after the full step:
+        """Returns the multipliers of the cones and the linear constraints after a full step.
+
+        To first order they are
 
             Z = w (S^-1 - S^-1 dS S^-1),    nu_l = w_l / slack_l (1 - rate_l).
 
         The Newton equations say that A*(Z) = sum_l nu_l normal_l. One round of refinement restores
-        the digits of that which the Hessian's condition costs.
+        the digits of that equation which an ill-conditioned Hessian loses.
         """
         model, barrier = self.model, self.barrier
 

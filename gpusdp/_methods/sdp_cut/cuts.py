@@ -18,9 +18,10 @@ from gpusdp._problem.status import Status
 
 from .centring import Linear, NewtonStep, Position, Variant, has_levelled_off
 
-DUAL_MARGIN = 0.98  # a dual point is used if it is this far inside the cones, in the local norm
-UNKNOWN = 1e100
-# Along a curved boundary, exact steps shrink with the root of the order. Others are far shorter.
+DUAL_MARGIN = 0.98  # a dual point is used if the step's relative changes all stay below this
+UNKNOWN = 1e100  # marks a value that has not been computed yet
+# Iteration limits. Along a curved boundary, exact steps shrink with the square root of the total
+# order. The other line searches take far shorter steps, and get SLOW_LIMIT.
 LEAST_LIMIT, LIMIT_PER_ROOT, SLOW_LIMIT = 300, 120, 10_000
 PATIENT_SHARE = 3  # a third of the iterations may pass without progress
 
@@ -28,13 +29,13 @@ PATIENT_SHARE = 3  # a third of the iterations may pass without progress
 class CutInForce(NamedTuple):
     """A cut, and how the search for its centre is going."""
 
-    count: Array
+    count: Array  # the number of cuts so far
     weight: Array
     slack: Array
-    anchor: Array  # the objective at the point where it was made
-    steps: Array
+    anchor: Array  # the objective at the point where the cut was made
+    steps: Array  # Newton steps since then
     decrement: Array
-    centred: Array
+    centred: Array  # 1 once the centre has been reached
 
     def term(self, model: Model) -> Linear:
         return Linear(self.weight, self.slack, model.c)
@@ -44,12 +45,12 @@ class CutState(NamedTuple):
     position: Position
     Z: Stacks  # the latest dual point that was inside the cones
     cut: CutInForce
-    bound: Array  # on the trace of S, where one is needed
-    left_region: Array
+    bound: Array  # the bound on the trace of S, which only the adaptive rules use
+    left_region: Array  # 1 if a step would have left the region
 
 
 def new_cut(model: Model, state: CutState, weight: Array, epsilon: Array) -> CutInForce:
-    """The cut in force; or, for the problems that are at its centre, a new one."""
+    """Returns a new cut for the problems that are at their centre, and the old one for the rest."""
     backend, last, zero = model.backend, state.cut, model.backend.constant(0)
     cost = model.dot(model.c, state.position.x)
     new = CutInForce(last.count + 1, weight, epsilon, cost, zero, backend.constant(UNKNOWN), zero)
@@ -57,10 +58,11 @@ def new_cut(model: Model, state: CutState, weight: Array, epsilon: Array) -> Cut
 
 
 def dual_point(newton: NewtonStep, last: Stacks) -> Stacks:
-    """Z over the multiplier of the cut, which is the first linear constraint; else `last`.
+    """Returns Z divided by the cut's multiplier if that is inside the cones, and otherwise `last`.
 
-    At a centre this is (cut slack / w) S^-1. A*(Z) is c, but for the share of any other linear
-    constraint. That vanishes with the gap unless it is active, so a point on it cannot pass.
+    The cut is the first linear constraint. At a centre the result is (cut slack / w) S^-1. A*(Z)
+    equals c, apart from the term of the trace bound. That term vanishes with the gap unless the
+    bound is active, so a point on the bound cannot pass as optimal.
     """
     model, cones = newton.model, newton.model.cones
     inside = cones.is_interior(cones.identity() * DUAL_MARGIN - newton.line.whitened)
@@ -73,7 +75,7 @@ def dual_point(newton: NewtonStep, last: Stacks) -> Stacks:
 
 
 def stepped(state: CutState, newton: NewtonStep, length: Array, wtol: float) -> CutState:
-    """After the step. One that leaves the region is not taken, and ends the run."""
+    """Returns the state after the step. A step out of the region is refused, and ends the run."""
     backend, cut, decrement = newton.model.backend, state.cut, newton.decrement
     centred = (decrement < wtol) | has_levelled_off(decrement, cut.decrement)
     cut = cut._replace(
@@ -107,7 +109,7 @@ def exact_step_limit(degree: int) -> int:
 
 @dataclass(frozen=True)
 class CuttingStage(Stage):
-    """Lowers c.x from an interior point."""
+    """A stage that lowers c.x by cuts, from an interior point."""
 
     variant: Variant
     stol: float | None
@@ -117,7 +119,7 @@ class CuttingStage(Stage):
         return Point(state.position.x, state.position.S, state.Z, constant(1), constant(0))
 
     def judge(self, model: Model, state: CutState, goal: Goal) -> Assessment:
-        """Every point is feasible, so it needs only a dual point, or to have grown into a ray."""
+        """Tests the iterate as a solution, with its dual point, and as an improving ray."""
         point, cut = self.point(model, state), state.cut
         residuals = measures.residuals_of(model, point)
         solution = measures.as_solution(model, point, residuals, goal)

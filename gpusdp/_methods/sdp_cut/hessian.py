@@ -4,17 +4,19 @@ from gpusdp._backend.trees import Array
 from gpusdp._methods.schur import Solver
 from gpusdp._model.model import Model
 
-SMALL_EIGENVALUE = 100  # roundings: Cooper's delta, for a Hessian scaled to a unit diagonal
-SHIFT_MARGIN = 1.01  # on the most negative eigenvalue, which is itself known only to rounding
+SMALL_EIGENVALUE = 100  # Cooper's delta in rounding errors, for a Hessian with a unit diagonal
+SHIFT_MARGIN = 1.01  # a factor on the most negative eigenvalue, which has its own rounding error
 
 
 def _replace(model: Model, hessian: Array) -> Array:
+    """Raises the small and negative eigenvalues to a floor."""
     values, vectors = model.backend.eigenvectors(hessian)
     floor = SMALL_EIGENVALUE * model.backend.precision.rounding * model.backend.largest(values)
     return model.backend.multiply(vectors * model.xp.maximum(values, floor)[:, None, :], vectors.mT)
 
 
 def _shift(model: Model, hessian: Array) -> Array:
+    """Adds the multiple of the identity that makes the Hessian positive definite."""
     backend = model.backend
     shift = SMALL_EIGENVALUE * backend.precision.rounding + SHIFT_MARGIN * backend.negativity(
         hessian[:, None, ...]

@@ -18,9 +18,9 @@ from gpusdp._model.model import Model
 
 Derivatives = Callable[[Array], tuple[Array, Array]]
 
-LONGEST = 1e12  # a step along a line that never leaves the region
-NEWTON_ROUNDS, BISECTIONS, BACKTRACKS = 60, 60, 50  # enough halvings to come down from there
-EXACTNESS = 1e-4  # |g'| / sqrt(g''), relative to the decrement
+LONGEST = 1e12  # the step length along a line that never leaves the region
+NEWTON_ROUNDS, BISECTIONS, BACKTRACKS = 60, 60, 50  # enough halvings to come down from LONGEST
+EXACTNESS = 1e-4  # the limit on |g'| / sqrt(g''), relative to the decrement
 BISECTION_EXACTNESS = 1e-5  # the bracket's relative width
 ROUNDING = 1e-12
 SUFFICIENT_DECREASE, BACKTRACK_FACTOR = 0.1, 0.5  # gamma and beta of Algorithm 3
@@ -30,6 +30,8 @@ TESTABLE_DECREMENT = 0.01  # below it, the decrease is lost in the rounding of g
 
 @dataclass(frozen=True)
 class Line:
+    """The barrier g along one Newton direction."""
+
     model: Model
     barrier: Barrier
     change: Stacks  # dS
@@ -38,12 +40,15 @@ class Line:
     decrement: Array
 
     def boundary(self, negativity: Array | None) -> Array:
-        """The distance to the edge of the region (Cooper, Theorem 3.1), given the negativity of the
-        whitened change. Without that, only the linear constraints count."""
+        """Returns the step length to the edge of the region (Cooper, Theorem 3.1).
+
+        `negativity` is that of the whitened change. If it is None, only linear constraints count.
+        """
         rates = [self.model.backend.constant(1 / LONGEST), *(-rate for _, rate in self.linear)]
         return 1 / self.model.largest(rates if negativity is None else [*rates, negativity])
 
     def with_linear(self, length: Array, slope: Array, curvature: Array) -> tuple[Array, Array]:
+        """Adds the linear constraints' terms to g' and g''."""
         for weight, rate in self.linear:
             ratio = rate / (1 + length * rate)
             slope, curvature = slope - weight * ratio, curvature + weight * ratio * ratio
@@ -53,7 +58,7 @@ class Line:
         return self.barrier.slack + self.change * length
 
     def matrix_derivatives(self, length: Array) -> tuple[Array, Array]:
-        """(3.10) and (3.11); NaN outside the region."""
+        """Returns g' and g'' by (3.10) and (3.11), or NaN outside the region."""
         model, slack = self.model, self.slack_at(length)
         ratio = Barrier(model.cones, slack, model.cones.factor(slack)).whitened(self.change)
         weighted = self.barrier.weighted(ratio)
@@ -67,7 +72,7 @@ class Step(NamedTuple):
 
 
 def _minimise(line: Line, derivatives: Derivatives, boundary: Array) -> Array:
-    """Newton's method on g', kept inside a bracket. The boundary may be an overestimate."""
+    """Solves g' = 0 by Newton's method inside a bracket. `boundary` may be an overestimate."""
     backend, xp = line.model.backend, line.model.xp
     enough = EXACTNESS * xp.minimum(line.decrement, 1.0) + ROUNDING
 
@@ -103,7 +108,7 @@ def _backtracking(line: Line) -> Step:
         return -add_up([2 * model.total(logarithms), *linear])
 
     start, slope = value(backend.constant(0)), -line.decrement * line.decrement
-    testable = line.decrement > TESTABLE_DECREMENT  # elsewhere the full step is known to do
+    testable = line.decrement > TESTABLE_DECREMENT  # otherwise a full step is known to be safe
     length = backend.while_loop(
         lambda length: testable & ~(value(length) <= start + SUFFICIENT_DECREASE * length * slope),
         lambda length: length * BACKTRACK_FACTOR,
@@ -118,7 +123,7 @@ def _exact_matrix(line: Line) -> Step:
 
 
 def _exact_eigen(line: Line) -> Step:
-    """(3.12) and (3.13): one spectrum serves the whole search."""
+    """Minimises g by (3.12) and (3.13), with one eigenvalue computation for the whole search."""
     model, backend = line.model, line.model.backend
     spectra = model.cones.eigenvalues(line.whitened)
     values = backend.join(each(backend.flat, spectra))
@@ -135,7 +140,7 @@ def _exact_eigen(line: Line) -> Step:
 
 
 def _bisection(line: Line) -> Step:
-    """On the sign of g', up to the boundary. Near the centre Cooper changes to the exact search."""
+    """Bisects on the sign of g'. Near the centre it changes to the exact search, as Cooper does."""
     backend, xp = line.model.backend, line.model.xp
     far = line.decrement >= QUADRATIC_DECREMENT
 

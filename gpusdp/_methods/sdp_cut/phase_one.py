@@ -1,7 +1,8 @@
 """Finds the interior point that the papers assume, or a proof that there is none.
 
-With D the rows' sizes, it minimises t subject to A0 + A(x) + t D >= 0 by the adaptive rules, and
-hands over as soon as t <= 0. If t cannot get there, the dual points become a Farkas certificate.
+With D the natural slack, it minimises t subject to A0 + A(x) + t D >= 0 by the adaptive rules, and
+hands over as soon as t <= 0. If the least t is positive, the dual points tend to a Farkas
+certificate.
 """
 
 from dataclasses import dataclass, replace
@@ -21,14 +22,14 @@ from . import adaptive
 from .centring import NewtonStep, Variant, position_at
 from .cuts import PATIENT_SHARE, CutState, cut_record, dual_point, exact_step_limit, stepped
 
-# The first t is this many times the violation, plus this much: well inside the relaxed region.
+# The first t is FIRST_FACTOR * violation + FIRST_MARGIN, which is well inside the relaxed region.
 FIRST_FACTOR, FIRST_MARGIN = 2.0, 0.1
-NO_INTERIOR = 1e-10  # relative to the rows' sizes
+NO_INTERIOR = 1e-10  # the tolerance, in natural units, of a proof that there is no interior
 LIMIT_REFINEMENTS = 2
 
 
 class _Relaxed(Constraints):
-    """(x, t) -> A(x) + t D"""
+    """The map (x, t) -> A(x) + t D."""
 
     def __init__(self, model: Model) -> None:
         self.model, self.backend = model, model.backend
@@ -62,7 +63,7 @@ def _relaxation(state: CutState) -> Array:
 @dataclass(frozen=True)
 class PhaseOne(Stage):
     variant: Variant
-    margin: float  # by which the origin must be interior to serve, relative to the rows' sizes
+    margin: float  # how far inside the origin must be to serve as the start, in natural units
 
     keeps_last = True
     usually_iterates = False
@@ -71,7 +72,7 @@ class PhaseOne(Stage):
         backend, cones = model.backend, model.cones
         origin, least = backend.constant(0, model.c.shape[1]), FIRST_MARGIN
         x, margin = (origin, self.margin) if start.x is None else (start.x, 0.0)
-        if start.is_warm:  # as if there were none, unless it is useful
+        if start.is_warm:  # a warm start that is not useful is ignored
             share, _, is_useful = retreat(model, start)
             usual = origin, backend.constant(self.margin), backend.constant(least)
             x, margin, least = backend.select(is_useful, (x, backend.constant(0), share), usual)
@@ -134,10 +135,10 @@ def _certificate_error(model: Model, Z: Stacks) -> measures.RayError:
 
 
 def _limit_dual(model: Model, newton: NewtonStep) -> Stacks:
-    """An estimate of where the dual points end as the gap closes, lifted into the cones.
+    """Estimates the limit of the dual points as the gap closes, and shifts it into the cones.
 
-    The bound's share in it is of second order. So it proves infeasibility long before the plain
-    dual point, which would need a Hessian that is too ill-conditioned to solve with.
+    The trace bound affects it only to second order. So it proves infeasibility long before the
+    plain dual point, which would need a Hessian that is too ill-conditioned to solve with.
     """
     relaxed, backend = newton.model, model.backend
 

@@ -4,8 +4,8 @@
 2. Move to the weighted analytic centre x_(k+1), by WAC-NEWTON with tolerance WTOL.
 3. Stop if c.x_k - c.x_(k+1) < STOL. Otherwise drop the cut, and go back to 1.
 
-The gap levels off near (total order) epsilon / w. The dual points are our addition: they steer
-nothing, and only show how close the run has come.
+The gap levels off near (total order) epsilon / w. The dual points are not in the paper. They do not
+affect the iterates, and only show how close the run has come.
 """
 
 from dataclasses import dataclass
@@ -25,7 +25,7 @@ STEPS_PER_CUT = 100
 @dataclass(frozen=True)
 class Published(CuttingStage):
     wtol: float
-    weight: float | None  # one of these two may be left to our rules
+    weight: float | None  # if the weight or epsilon is None, adaptive.py chooses it
     epsilon: float | None
 
     keeps_last = True

@@ -1,7 +1,7 @@
-"""Brings a warm start back into the region, before phase one has its turn.
+"""Brings a warm start back into the feasible region, before phase one runs.
 
-Phase one ignores the cost, and would leave the solution far behind. A warm start has a dual point
-too, and with it one or two primal-dual Newton steps reach the region beside the central path.
+Phase one ignores the cost, and would move far from the solution. A warm start also has a dual
+point, with which one or two primal-dual Newton steps reach the region close to the central path.
 """
 
 from dataclasses import dataclass
@@ -24,7 +24,7 @@ MOST_STEPS = 4  # a region that is not reached by then may be empty, which phase
 
 class _State(NamedTuple):
     iterate: Iterate
-    target: Array
+    target: Array  # the mu that the steps aim at
     steps_left: Array
     origin: Array  # the start's own x, which is handed over if the steps fail
 
@@ -52,7 +52,7 @@ class Reentry(Stage):
         return state._replace(iterate=iterate, steps_left=state.steps_left - 1)
 
     def _has_arrived(self, model: Model, state: _State) -> Array:
-        """Well inside: at least half as far as its own S is."""
+        """Tests that A0 + A(x) >= S / 2, and that mu is below twice the target."""
         point, residuals = state.iterate.point, state.iterate.residuals
         is_inside = model.cones.is_interior(point.S * 0.5 + residuals.primal)
         return is_inside & (residuals.complementarity < 2 * model.degree * state.target)
@@ -78,6 +78,6 @@ class Reentry(Stage):
         return MOST_STEPS + 1
 
     def record(self, model: Model, state: _State) -> dict[str, Array]:
-        """There is no cut yet."""
+        """Returns zeros, since there is no cut yet."""
         zero = model.backend.constant(0)
         return cut_record(CutInForce(*[zero] * len(CutInForce._fields)), zero)

@@ -52,7 +52,7 @@ def _lmi_view(problem, result):
 
 
 def exponential_distance(point, is_dual):
-    """Euclid's, from the cone: the most that a unit normal of it makes of the point."""
+    """Returns the distance to the cone: the point's largest part along an outward normal."""
 
     def along(r):  # the normals of either cone are the boundary of the other
         r = np.asarray(r)
@@ -76,14 +76,14 @@ def _block_negativity(block, mark, is_dual):
 
 
 def _negativity(problem, blocks, is_slack):
-    """Of the LMI's slack or dual blocks. Those are in the posed cones, or in their duals."""
+    """Returns how far the LMI's slack or dual blocks are outside their cones."""
     is_lmi = isinstance(problem, gpusdp.LMIProblem)
     pairs = zip(blocks, problem.A0 if is_lmi else problem.C, strict=True)
     return max([0, *(_block_negativity(*pair, is_slack != is_lmi) for pair in pairs)])
 
 
 def error(problem, result):
-    """Of one problem's certificate, or the largest of its point's six DIMACS errors."""
+    """Returns the error of one problem's certificate, or its point's largest DIMACS error."""
     status, c, A0, A, E, f, x, Z, y = _lmi_view(problem, result)
     if status != "infeasible":
         moves = [np.tensordot(x, a, 1) for a in A]
@@ -110,7 +110,7 @@ def error(problem, result):
 
 
 def termwise_error(problem, result):
-    """Of a Farkas certificate of an LMI without equalities: each defect over its terms' sizes."""
+    """Returns a Farkas certificate's largest residual over its terms' sizes. E must be absent."""
     Z = [z if z.ndim == 2 else np.diag(z) for z in map(host, result.Z)]
     A = [a if a.ndim == 3 else a[:, :, None] * np.eye(a.shape[1]) for a in map(host, problem.A)]
     roots = [np.sqrt(np.diag(z).real) for z in Z]
@@ -120,7 +120,7 @@ def termwise_error(problem, result):
 
 
 def assert_proven(problem, result, status=None, tol=1e-8):
-    """Every member makes a claim, the expected one if that is given, and the data bears it out."""
+    """Asserts that every member makes a claim, `status` if given, and that the data proves it."""
     if status is not None:
         np.testing.assert_array_equal(result.status, status)
     if problem.batch_size is None:

@@ -39,7 +39,7 @@ def unit(order, i, j, value=1.0):
 
 
 def marked(problem):
-    """A0 or C, with the vector blocks marked."""
+    """Returns A0 or C, with the vector blocks marked."""
     return [block.marked() for block in problem._form.blocks]
 
 
@@ -132,7 +132,7 @@ MIXED = [("exponential", 3, 3), *SECOND_ORDER]
 
 
 def conic(cones=MIXED, n=6, batch=None, standard=False, storage="dense", equalities=0, seed=0):
-    """Both sides have an interior. `cones` has (name, count, length) for each block.
+    """Returns a problem with an interior on both sides. `cones` lists (name, count, length).
 
     The constraints are "dense", "shared" by the batch, "sparse", or "holed": mostly zeros.
     """
@@ -187,7 +187,7 @@ def arrow(vectors, hub_last=False):
 
 
 def as_arrows(problem, sparse=False):
-    """The second block has its full row last."""
+    """Poses second-order cones as arrow blocks. The second block has its full row last."""
     constants = [arrow(mark.values, j == 1) for j, mark in enumerate(problem.A0)]
     A = [arrow(a, j == 1) for j, a in enumerate(problem.A)]
     return LMIProblem(problem.c, constants, [sp.coo_array(a) if sparse else a for a in A])

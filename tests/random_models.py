@@ -7,7 +7,7 @@ import cvxpy as cp
 import numpy as np
 
 MEMBERS = 2
-TOLERANCE = 2e-5  # of each condition, beside data and solutions of size about 1
+TOLERANCE = 2e-5  # of each condition, for data and solutions of size about 1
 
 
 def _matrix(u):
@@ -108,7 +108,7 @@ class RandomModel:
             parameter.value = batch[member]
 
     def _largest(self, expression):
-        """At the planted point, over the members."""
+        """Returns the expression's largest value over the members, at the planted point."""
         return np.max([self.choose(k) or expression.value for k in range(MEMBERS)], axis=0)
 
     def _parameter(self, batch, **attributes):
@@ -117,13 +117,13 @@ class RandomModel:
         return parameter
 
     def _data(self, array, always=False):
-        """As a constant, or as a parameter with values near it."""
+        """Returns the array as a constant, or as a parameter with values near it."""
         if not always and self.rng.random() < 0.7:
             return cp.Constant(array)
         return self._parameter(array + self.rng.uniform(-0.01, 0.01, (MEMBERS, *np.shape(array))))
 
     def _bound(self, array):
-        """Some entries are infinite, for all members or for each its own."""
+        """Returns a bound with infinite entries, which may differ between the members."""
         batch = np.where(self.rng.random((MEMBERS, len(array))) < 0.4, np.inf, array)
         return self._parameter(batch) if self.rng.random() < 0.6 else batch[0]
 
@@ -242,7 +242,7 @@ def _inner(dual, expression):
 
 
 def _lagrangian_term(constraint, dual):
-    """After checking that the dual is in the dual cone."""
+    """Returns a constraint's Lagrangian term, after checking that its dual is feasible."""
     if isinstance(constraint, cp.constraints.Equality | cp.Zero):
         return _inner(dual, constraint.expr)
     if isinstance(constraint, cp.constraints.Inequality | cp.NonNeg):

@@ -16,7 +16,7 @@ def chain(links=12, batch=None, seed=0, long=(), equalities=(), is_shared=True, 
     Args:
         long: Cones on all variables, as (name, count, length).
         equalities: Any of "short", "long", "hub" (a variable in all of them), and "dependent".
-        idle: So many variables are in no cone, and are fixed by equalities if there are any.
+        idle: The number of variables that are in no cone. Equalities, if any, fix them.
     """
     rng, size, used = np.random.default_rng(seed), batch or 1, 3 * links + 2
     n, kinds = (
@@ -72,7 +72,7 @@ def _equalities(rng, kinds, links, idle, size):
 
 
 def graph(kind, order, rng):
-    """Its links, in one triangle."""
+    """Returns the upper triangle of a graph's adjacency matrix."""
     if kind == "band":
         return np.triu(np.tri(order, k=2, dtype=bool), 1)
     links = np.eye(order, k=1, dtype=bool)

@@ -15,7 +15,7 @@ from gpusdp._backend.precision import DOUBLE
 
 PORTABLE = PortableBackend(np, "numpy", "cpu")
 REFUSALS = TypeError, ValueError, IndexError
-SIZE = 37  # more than one crew of lane groups, and not a whole number of any
+SIZE = 37  # more problems than the lane groups that run together hold, and no multiple of a group
 SHAPES = [(1,), (3,), (4,), (3, 3), (3, 1), (1, 3), (2, 3, 3), (2, 1, 1)]
 NUMBERS = [0.0, 1.0, -1.0, 2, 0.3, 1.5 - 2j]
 needs_kernels = pytest.mark.skipif(not kernel_builds.builds(), reason=kernel_builds.NOT_BUILT)
@@ -26,7 +26,7 @@ def per_problem(backend, array):
 
 
 def loop(backend, a, b):
-    """With a swap in the carry, and passes that differ by problem."""
+    """A loop that swaps its carry, and whose number of passes differs by problem."""
     carry = a, a * 2.0, backend.xp.abs(per_problem(backend, b))
     first, second, _ = backend.while_loop(
         lambda c: c[2] > 1, lambda c: (c[1], c[0] * 0.5 + c[1] - a, c[2] * 0.4), carry, 4
@@ -103,12 +103,12 @@ def run(backend, steps, *inputs):
     for operation, first, second in steps:
         other = values[second] if second >= 0 else NUMBERS[second]
         values.append(OPERATIONS[operation](backend, values[first], other))
-    last = values[-3:]  # the others' places are used again, and their sums may be joined
+    last = values[-3:]  # the others' storage may be reused, and their sums fused
     return tuple(backend.indicator(v) if v.dtype == bool else v for v in last)
 
 
 def random_program(rng):
-    """Inputs, and steps that tracing accepts; and how many steps it has refused."""
+    """Returns inputs, random steps that tracing accepts, and the number that it refused."""
     shapes = [SHAPES[i] for i in rng.integers(len(SHAPES), size=2)] * 2 + [(1,)]
     inputs = [rng.standard_normal((SIZE, *shape)) for shape in shapes]
     for k in np.flatnonzero(rng.random(len(inputs)) < 0.3):
@@ -122,7 +122,7 @@ def random_program(rng):
         try:
             compile_call(run, (longer, *inputs), DOUBLE)
             steps = longer
-        except (*REFUSALS, AttributeError):  # the last where a number stands for an array
+        except (*REFUSALS, AttributeError):  # the last arises if a number replaces an array
             refused += 1
     return inputs, steps, refused
 

@@ -31,7 +31,7 @@ def value(pair):
 
 
 def computed(backend, function, *pairs):
-    """`function` of the pairs, with no rounding to double on the way in or out."""
+    """Applies `function` to the pairs, with no rounding to double on the way in or out."""
 
     def program(backend, *given):
         return backend.for_later(function(backend, *map(backend.recalled, given)))

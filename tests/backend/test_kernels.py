@@ -20,7 +20,7 @@ def orders_for(kernels):
 
 
 def both(kernels, function, *arguments):
-    """What the kernels give, and what the portable code gives."""
+    """Returns the results of the kernels and of the portable code."""
     uploaded = [kernels.upload(a) if isinstance(a, np.ndarray) else a for a in arguments]
     with np.errstate(all="ignore"):
         return [*map(kernels.download, kernels.call(function, *uploaded))], function(
@@ -29,7 +29,7 @@ def both(kernels, function, *arguments):
 
 
 def assert_close(found, wanted, tol=1e-11):
-    """Member by member, relative to its largest entry."""
+    """Compares each member relative to its own largest entry."""
     assert found.shape == wanted.shape
     for a, b in zip(found, wanted, strict=True):
         assert abs(a - b).max() <= tol * abs(b).max()
@@ -68,7 +68,7 @@ def factor_operations(backend, definite, other):
 def test_factors_and_products(kernels, is_complex):
     rng = np.random.default_rng(0)
     for order in orders_for(kernels):
-        size = 1 + order % 11 if order < 34 else 2  # never a whole number of lanes for long
+        size = 1 + order % 11 if order < 34 else 2  # mostly not a multiple of the lanes
         definite, other = (
             with_spectra(rng, rng.uniform(1, 5, (2 * size, order)), is_complex).reshape(
                 size, 2, order, order
@@ -326,7 +326,7 @@ def test_sparse_constraints_by_every_formula(kernels, is_complex, shared):
 
 @pytest.mark.parametrize("terms", [17, 20, 24])
 def test_a_piece_of_middling_rank_stays_within_its_scratch(kernels, terms):
-    """Its dense formula takes a second matrix, which is more than its own columns."""
+    """The dense formula needs a second matrix, which is larger than the piece's own columns."""
     rng, order = np.random.default_rng(0), 100
     A = np.zeros((1, 2, 1, order, order))
     A[0, 0, 0], A[0, 1, 0, terms:, :terms] = np.diag(np.arange(order) < 3), rng.random(terms)

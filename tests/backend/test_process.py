@@ -1,4 +1,4 @@
-"""gpusdp is a guest: it leaves the process's settings alone, and survives a fork."""
+"""gpusdp leaves the process's settings alone, and survives a fork."""
 
 import gc
 import io
@@ -61,7 +61,7 @@ def child_solves(limits):
 
 
 def hold(monkeypatch, owner, name):
-    """The first call stays inside until the second event is set. It sets the first."""
+    """Returns two events. The function's first call sets one, and then waits for the other."""
     function, has_entered, may_go_on = getattr(owner, name), threading.Event(), threading.Event()
 
     def held(*arguments):

@@ -12,7 +12,7 @@ torch = pytest.importorskip("torch")
 
 
 def arrow_with_its_full_row_last():
-    """The least x + y on the unit disc."""
+    """Minimise x + y on the unit disc."""
     A = np.zeros((2, 3, 3))
     A[0, 0, 2] = A[0, 2, 0] = A[1, 1, 2] = A[1, 2, 1] = 1
     return gpusdp.LMIProblem([1.0, 1.0], np.eye(3), A)

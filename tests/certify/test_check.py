@@ -122,7 +122,7 @@ def test_a_bounded_problem_has_no_ray_in_any_units(units):
 
 
 def test_a_certificate_may_have_vanishing_entries_and_any_size():
-    """x1 >= 1 and x1 <= 0, beside x2 >= 0; and a ray along x1, beside |x2| <= 1."""
+    """x1 >= 1 and x1 <= 0, with x2 >= 0; and a ray along x1, with |x2| <= 1."""
     infeasible = LMIProblem([1.0, 1], np.array([-1.0, 0, 0]), np.array([[1.0, -1, 0], [0, 0, 1]]))
     unbounded = LMIProblem([-1.0, 1], np.array([0.0, 1, 1]), np.array([[1.0, 0, 0], [0, 1, -1]]))
     for size in (1e-30, 1, 1e30):

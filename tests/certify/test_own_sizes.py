@@ -12,7 +12,7 @@ from tests.problems import dual_of, unit
 
 
 def holds(problem, x, Z, y=None):
-    """In both forms, which must agree."""
+    """Returns the verdict of `check` on a point, which must be the same in both forms."""
     blocks = [np.array(block, float) for block in Z]
     answer = Result(status="optimal", x=np.array(x, float), Z=blocks, y=y)
     assert error(problem, answer) <= 1e-8
@@ -24,7 +24,7 @@ def holds(problem, x, Z, y=None):
 
 
 def beside_a_bound(constant, A, bound=1e12):
-    """Without an objective, and with x[0] <= bound."""
+    """Returns a problem without an objective, of this block and x[0] <= bound."""
     n = len(A)
     return LMIProblem(
         np.zeros(n), [constant, Diagonal([bound])], [np.array(A, float), -np.eye(n)[:, :1]]
@@ -94,7 +94,7 @@ def test_a_large_cost_excuses_no_other_dual_equation():
 
 
 def test_a_tiny_violation_may_not_close_the_gap():
-    """By t = -1e-12 under a penalty, or by the dual -1e-12 of a loose bound."""
+    """The violation is t = -1e-12 under a penalty, or a dual of -1e-12 for a loose bound."""
     penalised = LMIProblem([1, 1e12], Diagonal([1.0, 0]), np.eye(2))
     assert not holds(penalised, [0, -1e-12], [[1, 1e12]])
     bounded = LMIProblem([1.0], Diagonal([1.0, 1e12]), [[1, -1]])
@@ -116,7 +116,7 @@ def test_the_limit_of_a_weakly_infeasible_problem_is_no_solution():
 @pytest.mark.parametrize("form", [lambda lmi: lmi, dual_of], ids=["lmi", "standard"])
 @pytest.mark.parametrize("limit", [3, 6, 12])
 def test_an_infeasible_problem_is_not_near_a_solution(limit, form, monkeypatch):
-    """Whatever a method offers, and wherever it stops."""
+    """This must hold for any point that a method proposes, wherever it stops."""
     honest = main_loop.solve
 
     def offering(*arguments):

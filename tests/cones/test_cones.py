@@ -113,7 +113,7 @@ def test_the_standard_form_holds_x_in_the_cone_itself():
 
 
 def two_sided(mark, constant, rows, cost, bound, bound_row):
-    """One cone, and one inequality."""
+    """Returns a problem with one cone and one inequality."""
     blocks = [mark(np.array(constant, float)), np.array([bound], float)]
     return LMIProblem(np.array(cost, float), blocks, [np.array(rows, float), np.c_[bound_row]])
 
@@ -181,7 +181,7 @@ def test_rays_on_the_flat_face(backend, request):
 
 
 def test_a_square_takes_part_in_a_certificate():
-    """x^2 <= t, x >= 2, and t <= 1; beside a square that takes no part."""
+    """x^2 <= t, x >= 2, and t <= 1. A second square takes no part."""
     squares = SecondOrder(np.array([1.0, -1, 0] * 2), 3)
     rows = np.array([[1, 1, 0, 0, 0, 0], [0, 0, 2, 0, 0, 2], [0, 0, 0, 1, 1, 0]])
     bounds = np.array([[-1, 0], [0, 1], [0, 0]])

@@ -124,7 +124,7 @@ def test_a_zero_block(solve):
 
 
 def test_a_region_without_interior(solve):
-    """x1 >= 0 and -x1 >= 0, beside a disc."""
+    """x1 >= 0 and -x1 >= 0, on a disc."""
     A = [np.array([[1.0, -1], [0, 0]]), np.array([np.diag([1.0, -1]), unit(2, 0, 1)])]
     problem = LMIProblem([1.0, 1], [np.zeros(2), np.eye(2)], A)
     result = solve(problem)

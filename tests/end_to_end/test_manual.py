@@ -23,7 +23,7 @@ def scratch_folder(tmp_path, monkeypatch):
 
 
 def snippets(page, language):
-    """Those that need a GPU or a cluster say so in their first line."""
+    """Returns a page's snippets, except those that say that they need a GPU or a cluster."""
     found = re.findall(rf"```{language}\n(.*?)```", page.read_text(), re.DOTALL)
     return [text for text in found if not text.startswith("# Needs")]
 

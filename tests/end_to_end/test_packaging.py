@@ -30,7 +30,7 @@ def clean_copy(tmp_path):
 
 
 def install_and_solve(source, tmp_path, **variables):
-    """What ran, once the package alone has been installed in a folder of its own."""
+    """Installs the package alone in its own folder, solves there, and returns what ran."""
     target = tmp_path / "installed"
     environment = os.environ | variables | {"PYTHONPATH": str(target)}
     install = ["install", "--no-deps", "--no-cache-dir", "--target", target, source]

@@ -26,7 +26,7 @@ def duality_gap(corner=0.0):
 
 
 def assert_optimum(problem, result, value):
-    """Also that the point is feasible as posed, from the data."""
+    """Asserts the optimal value, and from the data that the point is feasible as posed."""
     assert result.status.startswith("optimal") and gpusdp.check(problem, result)
     assert float(result.objective) == pytest.approx(value, abs=2e-7)
     if isinstance(problem, LMIProblem):

@@ -13,7 +13,7 @@ from tests.checks import assert_proven, host
 
 
 def save_version_7_3(path, variables):
-    """As MATLAB lays variables out in HDF5, behind a header of 512 bytes."""
+    """Writes variables as MATLAB lays them out in HDF5, behind a header of 512 bytes."""
     h5py = pytest.importorskip("h5py")
 
     def stored(numbers):

@@ -27,7 +27,7 @@ def least_eigenvector(C):
 
 
 def spectral_gradient(C, weights, function):
-    """Of <weights, f(C)>, for a function of the eigenvalues whose own slope is 0 or 1."""
+    """Returns the gradient of <weights, f(C)>. `function` gives f and f' at the eigenvalues."""
     values, V = np.linalg.eigh(C)
     images, slopes = function(values)
     gaps = values[..., :, None] - values[..., None, :] + np.eye(C.shape[-1])
@@ -38,7 +38,7 @@ def spectral_gradient(C, weights, function):
 
 
 def assert_matches_differences(problem, fields, seed=0, **options):
-    """Along a random change of each array in turn."""
+    """Compares the gradient with central differences along a random change of each array."""
     rng, form = np.random.default_rng(seed), problem._form
     result, weights = gpusdp.solve(problem), {}
     for name in fields:

@@ -39,7 +39,7 @@ def test_importing_gpusdp_loads_no_framework():
 
 
 def eigenvector_case(is_complex=False, batch=(3,)):
-    """Matrices, weights of X, and the gradient."""
+    """Returns cost matrices, weights of X, and the expected gradient."""
     rng = np.random.default_rng(0)
     C = with_spectrum(rng, np.broadcast_to([0.0, 1, 3], (*batch, 3)), is_complex)
     weights = random(rng, C.shape, is_complex)
@@ -47,7 +47,7 @@ def eigenvector_case(is_complex=False, batch=(3,)):
 
 
 def rebuilt(problem, arrays):
-    """From other arrays, whose matrices are made Hermitian first."""
+    """Rebuilds a problem from other arrays, whose matrices are made Hermitian first."""
     form = problem._form.with_arrays(arrays, None)
     blocks = [
         b if b.is_vector else b.of(hermitian(b.constant), hermitian(b.coefficients.array), b.cone)

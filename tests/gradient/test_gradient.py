@@ -88,7 +88,7 @@ def test_complex_data():
 
 
 def test_weights_on_the_dual_of_a_whole_batch():
-    """However far from the path each last iterate is. The second solve is already on it."""
+    """The gradient is the same from a last iterate off the central path as from one on it."""
     problem, rng = (
         generators.random_lmi(5, (3, 2), is_complex=True, batch=200),
         np.random.default_rng(0),
@@ -130,7 +130,7 @@ def test_a_sparse_array_gets_its_stored_zeros_too():
 
 
 def troubled():
-    """Only the first has a gradient: then a double eigenvalue, and no X with a negative trace."""
+    """Three problems: a smooth one, one with a double eigenvalue, and an infeasible one."""
     C = with_spectrum(np.random.default_rng(0), [[1, 2, 3], [1, 1, 3], [1, 2, 3]])
     return StandardProblem(C, np.eye(3)[None], [[1.0], [1], [-1]])
 

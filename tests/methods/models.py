@@ -7,7 +7,7 @@ from gpusdp._reductions.structure import Structure
 
 
 def model_of(problem):
-    """Of one problem with one block."""
+    """Returns the model of one problem with one block."""
     backend, form = PortableBackend(np, "numpy", "cpu"), problem._form
     with np.errstate(all="ignore"):
         return Structure(form).reduce(form, backend).reduced.bind(backend)

@@ -121,7 +121,7 @@ def test_a_direction_solves_7_1_and_obeys_lemma_3_2_and_4_1(direction, kappa, is
 
 
 def iterates(algorithm, direction, count):
-    """From (I, 0, I, 1, 1), which is the start whenever rho is given."""
+    """Yields the iterates from (I, 0, I, 1, 1), which is the start whenever rho is given."""
     model = model_of(generators.random_lmi(3, (ORDER,), seed=2))
     (stage,) = Homogeneous(algorithm=algorithm, direction=direction, rho=1e9)._stages()
     state = stage.start(model, Start())

@@ -65,7 +65,7 @@ def test_centres_with_uneven_weights(weights):
 
 
 def test_a_centre_on_equalities(options):
-    """Of the simplex, where x_j is proportional to its weight."""
+    """At the weighted centre of the simplex, x_j is proportional to its weight."""
     problem = LMIProblem(
         np.zeros(3), [np.zeros(1)] * 3, list(np.eye(3)[:, :, None]), [[1, 1, 1]], [1]
     )

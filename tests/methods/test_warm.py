@@ -1,4 +1,4 @@
-"""Starts from an earlier result."""
+"""Warm starts from an earlier result."""
 
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -13,7 +13,7 @@ from tests.problems import as_arrows, conic, two_cones, unit
 
 
 def nudged(problem, share=1e-3):
-    """Each number changes by about that share of itself."""
+    """Returns the problem with each number changed by about `share` of itself."""
     rng, form, arrays = np.random.default_rng(0), problem._form, []
     is_matrix = [False, *(b.ndim == 2 for b in form.blocks for _ in "ab"), False, False]
     for (array, _), is_symmetric in zip(form.arrays(), is_matrix, strict=False):

@@ -1,4 +1,4 @@
-"""Loose bounds, huge penalties and specks of rounding change neither a status nor a value."""
+"""Loose bounds, huge penalties and rounding noise change neither a status nor a value."""
 
 import numpy as np
 import pytest
@@ -120,7 +120,7 @@ def test_a_solution_under_a_penalty_is_not_dear_to_mend(cost):
     assert -x + cost * max(x - 1, 0) == pytest.approx(-1, abs=1e-6)
 
 
-# Each has a speck, and the status and value that it has without it.
+# Problems with noise e where 0 belongs, each with its status and value for e = 0.
 SPECKS = {
     "coefficient": lambda e: (
         ([1, 1], [-1, 0, 0], [[1, 0], [-1, e], [0, 1]]),

@@ -21,7 +21,7 @@ FAMILIES = {
 
 
 def rescaled(problem, rng, decades):
-    """With new units for rows, variables, objective and A0; and the objective's factor."""
+    """Rescales rows, variables, objective and A0. Also returns the objective's factor."""
 
     def units(count):
         return 10 ** rng.uniform(-decades, decades, (problem.batch_size, count))
@@ -127,7 +127,7 @@ def test_weak_infeasibility_is_never_near_a_solution(tol, hidden_faces):
 
 @pytest.mark.parametrize("method", ["homogeneous", "cut"])
 def test_rounding_in_a_redundant_equality_is_not_a_contradiction(solve, method):
-    """min x1 on the unit disc with x1 + 2 x2 = 0: said twice, beside 0 = 0, and contradicted."""
+    """min x1 on the unit disc with x1 + 2 x2 = 0: said twice, with 0 = 0, and contradicted."""
     noise, A = 0.1 + 0.2 - 0.3, np.array([np.diag([1.0, -1]), unit(2, 0, 1)])
     E = np.array(
         [[[1, 2], [3, 6]], [[1, 2], [0.3 + noise, 0.6]], [[1, 2], [0, 0]], [[1, 2], [3, 6]]]

@@ -39,7 +39,7 @@ def assert_solved(result, upper):
 
 @pytest.fixture(params=["together", "by pattern", "in slabs"])
 def parts(request, monkeypatch):
-    """Each way in which members with different infinite rows are divided."""
+    """Selects each way of dividing members that have different infinite rows."""
     if request.param == "by pattern":
         monkeypatch.setattr(infinite, "SHARING_NUMBERS", 10)
     if request.param == "in slabs":

@@ -35,7 +35,7 @@ def singular_constants(size):
 
 
 class Clock:
-    """It stands still until `run_out`."""
+    """A clock that stands still until `run_out` is called."""
 
     now = 0.0
     time = staticmethod(time.time)
@@ -54,7 +54,7 @@ def clock(monkeypatch):
 
 
 def after_calls(monkeypatch, owner, name, count, action):
-    """Returns a list that gets an item for each call."""
+    """Runs `action` after call number `count`. Returns a list with an item for each call."""
     function, calls = getattr(owner, name), []
 
     def counted(*arguments):

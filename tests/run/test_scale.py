@@ -183,7 +183,7 @@ def test_a_cluster_survives_the_loss_of_a_worker(capsys):
 
 def test_workers_that_join_a_cluster_get_tasks():
     class Cluster(ThreadPoolExecutor):
-        """As a Dask client, it tells its size. That grows from 1 to 4 with the second task."""
+        """Reports its size as a Dask client does: 1, and 4 from the second task on."""
 
         submitted, all_busy = 0, threading.Barrier(4, timeout=30)
 

@@ -24,7 +24,7 @@ FIRST, LAST, WARP = 1, 6, 32
 
 
 class Counts(NamedTuple):
-    bytes: float  # this and the next are of one problem
+    bytes: float  # `bytes` and `trips` are per problem
     trips: float
     launches: float
     waits: float
@@ -43,7 +43,7 @@ def _totals(problem, iterations, kernels):
 
 
 def per_iteration(problem, kernels=True):
-    """For a batch of at most a warp. With `kernels` it gets a thread to each problem."""
+    """Counts for a batch of at most a warp. With `kernels`, each problem gets a thread."""
     with (
         mock.patch.object(Gpu, "library_seconds", return_value=math.inf)
         if kernels

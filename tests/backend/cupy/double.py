@@ -1,4 +1,4 @@
-"""A stand-in for CuPy that forgives as little as CuPy does, and counts waits, launches and bytes.
+"""A stand-in for CuPy that is as strict as CuPy, and counts waits, launches and bytes.
 
 It offers only the names that the backend needs; test_real_cupy.py checks that CuPy has them.
 """
@@ -47,7 +47,7 @@ class CUSOLVERError(RuntimeError):
 
 
 class State:
-    """What a test can set or read."""
+    """The simulated device's settings and counters, which a test can set or read."""
 
     def __init__(self):
         self.waits = self.launches = self.kernel_launches = self.compilations = 0
@@ -71,7 +71,7 @@ class _Current(threading.local):
 
 
 def _reach(operation):
-    """Everything that uses the device comes by here."""
+    """Raises any injected fault. Every operation on the device calls this first."""
     if state.is_lost:
         raise CUDARuntimeError("cudaErrorLaunchFailure: unspecified launch failure")
     if state.fault:
@@ -79,7 +79,7 @@ def _reach(operation):
 
 
 class Stream:
-    """Its copies read the host as late as they may: when it is waited for, or does other work."""
+    """A stream that copies from the host as late as it may: at a wait, or at its next work."""
 
     def __init__(self, non_blocking):
         self._copies, self._done = [], 0
@@ -150,7 +150,7 @@ def _unwrap(value):
 
 
 def _result(host):
-    """The output of one launch."""
+    """Counts one launch, and returns its output as a device array."""
     _reach("launch")
     state.launches += 1
     if np.asarray(host).nbytes > state.largest_allocation:
@@ -372,7 +372,7 @@ def _device_count():
 
 
 def make_module():
-    """A new module each time, so that what gpusdp remembers of one does not reach the next."""
+    """Returns a new module, so that what gpusdp caches for one does not reach the next."""
     cupy, namespace = types.ModuleType("cupy"), types.SimpleNamespace
     vars(cupy).update(
         {name: _function(name) for name in FUNCTIONS},

@@ -17,11 +17,11 @@ _one_at_a_time = threading.Lock()  # the shim's state is static
 
 
 class LaunchFault(RuntimeError):
-    """What would hang a GPU, or make it compute nonsense."""
+    """An error that would hang a GPU, or make it compute nonsense."""
 
 
 def _counting(source):
-    """With the hooks of host_traffic.h in each cell, each rolled loop and each branch on data."""
+    """Adds the hooks of host_traffic.h to each cell, rolled loop and branch on data."""
     source = re.sub(r"(UNROLL\s+)?\bfor \(", lambda m: m[0] if m[1] else "ROLLED_FOR(", source)
     return source.replace(
         "double value, of_other", "traffic::Counted value; double of_other"
@@ -43,9 +43,9 @@ def build(source):
 
 
 def launch(library, grid, block, arguments, memory):
-    """Arrays go by address with their strides ignored, and numbers at their own width.
+    """Runs the kernel, passing arrays by address without strides, and numbers at their width.
 
-    It returns the Totals of host_traffic.h, for the array `memory`.
+    Returns the Totals of host_traffic.h, for the array `memory`.
     """
     assert len(grid) == len(block) == 1 and 1 <= grid[0] < 2**31 and 1 <= block[0] <= 1024
     values, kinds = [], ""

@@ -23,7 +23,7 @@ KERNELS = pytest.mark.parametrize("kernels", [True, False])
 
 
 def counted(problem, **options):
-    """Waits and launches of one solve."""
+    """Returns the numbers of waits and launches in one solve."""
     gpusdp.solve(copies(1), backend="cupy", max_iterations=0)  # so that the first-use probe is over
     double.state.waits = double.state.launches = 0
     gpusdp.solve(problem, backend="cupy", **options)

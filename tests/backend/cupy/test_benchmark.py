@@ -1,4 +1,4 @@
-"""benchmarks/gpu.py, on the double."""
+"""Runs benchmarks/gpu.py on the CuPy test double."""
 
 import sys
 

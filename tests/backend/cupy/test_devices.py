@@ -23,7 +23,7 @@ def to_gpu(cupy_double):
 
 
 def moved(problem, move):
-    """The problem is made, and so checked, while GPU 0 is the current one."""
+    """Rebuilds a problem from moved arrays, and so validates it, while GPU 0 is current."""
     if isinstance(problem, LMIProblem):
         return rebuilt(problem, move)
     F, g = (None if a is None else move(a) for a in (problem.F, problem.g))
@@ -48,7 +48,7 @@ def bisections(size):
 
 
 def pure_pairs(size):
-    """One singular state for all, beside others that differ: a face in a changed basis."""
+    """Pairs one singular state with different others, so that the face needs a new basis."""
     others = np.random.default_rng(0).standard_normal((size, 2, 2))
     one = matsumoto(pure(1, 1) * np.ones((size, 1, 1)), others @ others.mT + np.eye(2))
     return LMIProblem(one.c, one.A0, [np.repeat(one.A[0][None], size, axis=0)])
@@ -122,7 +122,7 @@ def test_a_fault_in_device_data_is_named(to_gpu):
     ids=[*BATCHES, "double-double", "going on in double-double"],
 )
 def test_no_array_of_the_batch_goes_through_the_host(to_gpu, make, options, monkeypatch):
-    """A few numbers and flags for each problem do: its status, error and so on."""
+    """Only a few numbers per problem are downloaded: its status, errors and so on."""
     size, get = 75, double.ndarray.get
     problem = make(size)
     given = moved(problem, to_gpu)

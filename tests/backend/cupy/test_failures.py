@@ -24,7 +24,7 @@ ERRORS = {
 
 
 def fail(operation, after=0):
-    """From then on, each such operation raises."""
+    """Makes an operation raise on every call but the first `after`."""
     calls = itertools.count()
 
     def fault(name):

@@ -26,7 +26,7 @@ MEDIUM = {"n": 20, "orders": (10,) * 10}
 
 
 def planned(size, shape=MEDIUM, **options):
-    """For so many problems of a shape, which need not exist."""
+    """Returns the plan for `size` problems of a shape, without generating them."""
     form = generators.random_lmi(**shape, batch=1)._form
     return plan.make_plan(form._replace(batch=size), Structure(form), Options(**options))
 
@@ -34,7 +34,7 @@ def planned(size, shape=MEDIUM, **options):
 def test_auto_compares_the_gpu_with_the_cpu():
     assert planned(100).backend.name.startswith("numpy")
     assert planned(10**6, threads=2).backend.name.startswith("cupy")
-    # A slow card beside many cores: the CPU would take well over five seconds, and still wins.
+    # A slow card and many cores: the CPU would take well over five seconds, and still wins.
     double.state.attributes |= {
         "MultiProcessorCount": 2,
         "MemoryClockRate": 1e6,
@@ -65,7 +65,7 @@ def test_pieces_too_short_to_start_a_gpu_share_its_start(way, monkeypatch):
     monkeypatch.setattr(plan, "CLOCK_SHARE", 2e4)  # a piece takes the CPU a few seconds
     options = {"chunk_size": 8, "threads": 1}
     assert gpusdp.solve(recipe[:8], **options).backend.startswith("numpy")
-    if way == "stream":  # whose length shows only as it goes
+    if way == "stream":  # its length is not known in advance
         pieces = (recipe[k : k + 8].build() for k in range(0, 64, 8))
         ran = [result.backend[:4] for result in gpusdp.solve_stream(pieces, **options)]
         assert (ran[0], ran[-1]) == ("nump", "cupy")
@@ -78,7 +78,7 @@ def test_pieces_too_short_to_start_a_gpu_share_its_start(way, monkeypatch):
 
 @pytest.mark.parametrize("precision", ["double", "double-double"])
 def test_launches_end_before_the_watchdog(precision, monkeypatch):
-    """On a card so slow that a whole solve in one launch would not."""
+    """The card is so slow that a whole solve in one launch would trip the watchdog."""
     problem, slowly = generators.lyapunov(3, batch=4), 1e-4 if precision == "double" else 4e-6
     monkeypatch.setattr(gpu_cost, "TRIP_SECONDS", slowly)
     monkeypatch.setattr(gpu_cost, "LAUNCH_SECONDS", 1.0)

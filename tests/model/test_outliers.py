@@ -114,14 +114,14 @@ def test_a_huge_reward_is_no_penalty():
 
 
 @pytest.mark.parametrize("cost", HUGE)
-def test_a_solution_under_a_penalty_is_not_dear_to_mend(cost):
+def test_a_solution_under_a_penalty_keeps_its_value_when_made_feasible(cost):
     """Minimise -x + cost max(x - 1, 0), as its author would evaluate it."""
     x = gpusdp.solve(inequalities([-1, cost], [1, 0], [[-1, 1], [0, 1]])).x[0]
     assert -x + cost * max(x - 1, 0) == pytest.approx(-1, abs=1e-6)
 
 
 # Problems with noise e where 0 belongs, each with its status and value for e = 0.
-SPECKS = {
+NOISY = {
     "coefficient": lambda e: (
         ([1, 1], [-1, 0, 0], [[1, 0], [-1, e], [0, 1]]),
         "infeasible",
@@ -139,10 +139,10 @@ SPECKS = {
 
 
 @FORMS
-@pytest.mark.parametrize("speck", [1e-16, -1e-16])
-@pytest.mark.parametrize("place", SPECKS)
-def test_a_speck_where_0_belongs_changes_nothing(place, speck, form):
-    data, status, value = SPECKS[place](speck)
+@pytest.mark.parametrize("noise", [1e-16, -1e-16])
+@pytest.mark.parametrize("place", NOISY)
+def test_noise_where_0_belongs_changes_nothing(place, noise, form):
+    data, status, value = NOISY[place](noise)
     problem = form(inequalities(*data))
     result = gpusdp.solve(problem)
     assert is_lmi_status(result, form, status) and gpusdp.check(problem, result)

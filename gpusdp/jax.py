@@ -1,9 +1,9 @@
-"""gpusdp as a differentiable function of JAX arrays, also under jit, grad and vmap."""
+"""A differentiable solve for JAX. This module needs the `jax` extra."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +12,7 @@ from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
 from ._backend.arrays import is_traced
+from ._gradient.api import DifferentiableOptions
 from ._gradient.mapped import MappedShell
 from ._problem.problems import Problem
 from ._problem.result import Result
@@ -21,7 +22,7 @@ __all__ = ["solve"]
 
 
 class _TracedStatus:
-    """Stands for the statuses while JAX traces. It can be compared with a word."""
+    """The statuses while JAX traces. They support only comparison with a string."""
 
     __hash__ = None  # type: ignore[assignment]
 
@@ -36,6 +37,7 @@ class _TracedStatus:
 
 
 def _status(numbers: Any) -> Any:
+    """Converts status numbers to strings, or to a `_TracedStatus` if they are not concrete."""
     is_known = isinstance(numbers, jax.Array | np.ndarray) and not is_traced(numbers)
     if not is_known or numbers.dtype.kind != "i":
         return _TracedStatus(numbers)
@@ -43,7 +45,7 @@ def _status(numbers: Any) -> Any:
 
 
 def _flattened(result: Result) -> tuple[Any, Any]:
-    """So that a transformed function may return a result. The steps stay behind."""
+    """Flattens a result as a pytree, so that a transformed function can return it. Drops steps."""
     status = result.status
     numbers = status.numbers if isinstance(status, _TracedStatus) else numbers_of(status)
     return (vars(result) | {"status": numbers, "backend": None, "steps": None},), result.backend
@@ -59,11 +61,16 @@ jax.tree_util.register_pytree_node(Result, _flattened, _unflattened)
 @jax.tree_util.register_static
 @dataclass(frozen=True)
 class _Wanted:
+    """The indices of the inputs that need a gradient, as a static value that JAX does not trace."""
+
     inputs: tuple[int, ...]
 
 
 def _on_host(function: Callable[..., Any], types: Any, *arguments: Any) -> Any:
-    """Called directly where that is possible, so that its errors stay what they are."""
+    """Runs a NumPy function on the host, through a callback if any argument is traced.
+
+    A direct call is preferred, because JAX turns a callback's errors into its own runtime error.
+    """
 
     def typed(*arguments: Any) -> Any:
         found = function(*jax.tree.map(np.asarray, arguments))
@@ -80,6 +87,7 @@ def _on_host(function: Callable[..., Any], types: Any, *arguments: Any) -> Any:
 
 @custom_vmap
 def _all_members(flags: Any) -> Any:
+    """Returns whether all flags are true, across the members of any enclosing `vmap` too."""
     return jnp.all(flags)
 
 
@@ -89,12 +97,15 @@ def _all_mapped_members(size: int, is_mapped: Any, flags: Any) -> tuple[Any, boo
 
 
 def _if_all(flag: Any, then: Callable[[], Any], otherwise: Callable[[], Any]) -> Any:
-    """One choice for all members of a `vmap`, under which `lax.cond` alone would run both sides."""
+    """Takes one branch for all members of a `vmap`, where plain `lax.cond` would run both."""
     return jax.lax.cond(_all_members(flag), then, otherwise)
 
 
 def _differentiable(shell: MappedShell, real: Any) -> Callable[..., Any]:
-    """From the problem's arrays to (differentiable outputs, other outputs, what backward needs)."""
+    """Returns the solve as a JAX function of the problem's arrays, with a custom reverse mode.
+
+    The function returns (differentiable outputs, other outputs, what the backward pass needs).
+    """
     types = shell.output_types(jax.ShapeDtypeStruct, real)
 
     @jax.custom_vjp
@@ -123,14 +134,44 @@ def _differentiable(shell: MappedShell, real: Any) -> Callable[..., Any]:
     return solution
 
 
-def solve(problem: Problem, **options: Any) -> Result:
-    """As `gpusdp.solve`, but the problem's arrays may be traced, and the result's are JAX's.
+def solve(problem: Problem, **options: Unpack[DifferentiableOptions]) -> Result:
+    """Solves a problem built from JAX arrays, also under `jit`, `grad` and `vmap`.
 
-    They have the floating-point type of the problem's. `center` is True by default, and the option
-    `flagged` is that of `gpusdp.gradient`. While JAX traces, `status` can only be compared with a
-    word. There is no `history`, and there are no `steps`.
+    The solve is a host callback, so the arrays pass through host memory. A `vmap` becomes one
+    batch. Only first derivatives in reverse mode are supported. For float64 arrays, set the
+    configuration option `jax_enable_x64`: the context manager has no effect inside a callback.
+
+    Parameters
+    ----------
+    problem : LMIProblem or StandardProblem
+        One problem or a batch. Its arrays may be traced.
+    **options
+        The options of `gpusdp.solve` except `history`, and `flagged` of `gpusdp.gradient`. Here
+        `center` is True by default, and `start` cannot be traced.
+
+    Returns
+    -------
+    Result
+        A result of JAX arrays, with the floating-point type of the problem's, and without `history`
+        or `steps`. While JAX traces, `status` supports only comparison with a string.
+
+    Raises
+    ------
+    ValueError
+        If `history` is requested, or `start` is traced.
+
+    Examples
+    --------
+    The least eigenvalue of C has the gradient ``v v'``, where v is its eigenvector:
+
+    >>> import jax
+    >>> def least_eigenvalue(C):
+    ...     return gpusdp.jax.solve(gpusdp.StandardProblem(C, np.eye(2)[None], [1])).objective
+    >>> C = jax.numpy.array([[2.0, 1.0], [1.0, 2.0]])
+    >>> jax.jit(jax.grad(least_eigenvalue))(C).round(3).tolist()
+    [[0.5, -0.5], [-0.5, 0.5]]
     """
-    return _solve(problem, options, is_model=False)
+    return _solve(problem, dict(options), is_model=False)
 
 
 def _solve(problem: Problem, options: dict[str, Any], is_model: bool) -> Result:

@@ -1,8 +1,12 @@
-"""Pictures of a solve. Each function returns a Matplotlib figure."""
+"""Plots of a solve or a comparison. Each function returns a Matplotlib figure.
+
+This module needs Matplotlib, which the `plot` extra installs.
+"""
 
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from ._backend.arrays import to_host
 from ._diagnostics.compare import Comparison
@@ -10,31 +14,64 @@ from ._problem.cone_types import EXPONENTIAL, SecondOrderCone, unknown_cone
 from ._problem.form import Block
 from ._problem.infinite import finite, infinite_rows
 from ._problem.problems import LMIProblem
+from ._problem.result import Center, Result
 
 try:
     from matplotlib import pyplot
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
     from matplotlib.ticker import MaxNLocator
 except ModuleNotFoundError:
     raise ImportError("gpusdp.plot needs Matplotlib: pip install matplotlib") from None
 
 __all__ = ["comparison", "convergence", "region"]
 
-_GRID = 301
-_MOST_CURVES = 200
+_GRID = 301  # points along each axis at which `region` evaluates the barrier
+_MOST_CURVES = 200  # problems of a batch that `convergence` draws
 
 
-def _axes(ax: Any) -> Any:
+def _axes(ax: Axes | None) -> Any:
     return pyplot.subplots(figsize=(6.4, 4.8), layout="constrained")[1] if ax is None else ax
 
 
-def _history(result: Any) -> dict[str, np.ndarray]:
+def _history(result: Result | Center) -> dict[str, np.ndarray]:
     if result.history is None:
         raise ValueError("this result has no history; solve with history=True")
     return result.history
 
 
-def convergence(result: Any, ax: Any = None) -> Any:
-    """The residuals and the gap by iteration; for a batch, the error of its first 200 problems."""
+def convergence(result: Result, ax: Axes | None = None) -> Figure:
+    """Plots how the errors of a solve fall with each iteration.
+
+    For one problem, the curves are the primal residual, the dual residual and the gap. For a batch,
+    each of the first 200 problems has one curve, of its largest relative error.
+
+    Parameters
+    ----------
+    result : Result
+        The result of a solve with ``history=True``.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the plot.
+
+    Raises
+    ------
+    ValueError
+        If the result has no history.
+
+    Examples
+    --------
+    >>> import gpusdp.plot
+    >>> result = gpusdp.solve(gpusdp.generators.max_cut(6), history=True)
+    >>> figure = gpusdp.plot.convergence(result)
+    >>> [line.get_label() for line in figure.axes[0].lines]
+    ['primal residual', 'dual residual', 'gap']
+    >>> figure.savefig("convergence.png")
+    """
     history, ax = _history(result), _axes(ax)
     if history["gap"].ndim == 2:
         ax.semilogy(history["error"][:_MOST_CURVES].T, color="C0", alpha=0.3, linewidth=1)
@@ -52,7 +89,7 @@ def convergence(result: Any, ax: Any = None) -> Any:
 
 
 def _barrier_terms(block: Block, slack: np.ndarray) -> np.ndarray:
-    """The numbers whose logarithms make the barrier. All are positive just inside the cone."""
+    """Returns the numbers whose logarithms make up the barrier: all positive in the interior."""
     if not block.cone.couples_entries:
         return slack if block.is_vector else np.linalg.eigvalsh(slack)
     vectors = slack.reshape(*slack.shape[:-1], -1, block.cone.length)
@@ -67,7 +104,7 @@ def _barrier_terms(block: Block, slack: np.ndarray) -> np.ndarray:
 
 
 def _barrier(problem: LMIProblem, weights: Any, points: np.ndarray) -> np.ndarray:
-    """NaN outside the region."""
+    """Returns the weighted barrier at each point, or NaN outside the feasible region."""
     total = np.zeros(points.shape[:-1])
     form = finite(problem._form, infinite_rows(problem._form))
     for weight, block in zip(weights, form.blocks, strict=True):
@@ -84,7 +121,7 @@ def _grid(limits: np.ndarray, count: int) -> np.ndarray:
 
 
 def _window(problem: LMIProblem, weights: Any, path: np.ndarray) -> np.ndarray:
-    """The path, and the region as far as three times the path's size."""
+    """Returns axis limits that show the path, and the region within three times its extent."""
     reach = 3 * (np.ptp(path, axis=0).max() or 1 + np.abs(path).max())
     points = _grid(path[-1][:, None] + [-reach, reach], 81)
     shown = np.concatenate([path, points[np.isfinite(_barrier(problem, weights, points))]])
@@ -94,18 +131,48 @@ def _window(problem: LMIProblem, weights: Any, path: np.ndarray) -> np.ndarray:
 
 def region(
     problem: LMIProblem,
-    result: Any = None,
+    result: Result | Center | None = None,
     *,
-    weights: Any = None,
-    limits: Any = None,
-    ax: Any = None,
-) -> Any:
-    """The feasible region of one problem in two variables, with its barrier's contours.
+    weights: ArrayLike | None = None,
+    limits: ArrayLike | None = None,
+    ax: Axes | None = None,
+) -> Figure:
+    """Plots the feasible region of a problem in two variables, with the contours of its barrier.
 
-    Args:
-        result: With a history, adds the path, and SDP-CUT's cuts and centres.
-        weights: Of the blocks in the barrier.
-        limits: ((left, right), (bottom, top)). By default they are fitted to the region.
+    Parameters
+    ----------
+    problem : LMIProblem
+        One problem in two variables, without a batch axis.
+    result : Result or Center, optional
+        The result of `solve` or `analytic_center` with ``history=True``. It adds the path of the
+        iterates, and for SDP-CUT the cuts and centres.
+    weights : array_like, optional
+        The weight of each block in the barrier. The default is 1.
+    limits : array_like, optional
+        The window, as ``((left, right), (bottom, top))``. By default it is fitted to the path and
+        the region around it, or without a result to the region around the origin.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the plot.
+
+    Raises
+    ------
+    ValueError
+        If the problem is not one LMI in two variables, or the result has no history.
+
+    Examples
+    --------
+    Minimise ``x_1 + x_2`` over the unit disc:
+
+    >>> import gpusdp.plot
+    >>> disc = gpusdp.LMIProblem([1, 1], np.eye(2), np.array([[[1, 0], [0, -1]], [[0, 1], [1, 0]]]))
+    >>> figure = gpusdp.plot.region(disc, gpusdp.solve(disc, "cut", history=True))
+    >>> figure.axes[0].get_legend_handles_labels()[1]
+    ['cuts', 'centres', 'path', 'start', 'end']
     """
     if (
         not isinstance(problem, LMIProblem)
@@ -137,7 +204,7 @@ def region(
     return ax.figure
 
 
-def _draw_cuts(ax: Any, c: np.ndarray, history: dict[str, np.ndarray]) -> None:
+def _draw_cuts(ax: Axes, c: np.ndarray, history: dict[str, np.ndarray]) -> None:
     centres = (history["centred"] > 0) & (history["cuts"] > 0) & (history["relaxation"] == 0)
     levels = (history["x"] @ c + history["cut_slack"])[centres]
     for index, level in enumerate(levels):
@@ -147,8 +214,29 @@ def _draw_cuts(ax: Any, c: np.ndarray, history: dict[str, np.ndarray]) -> None:
         ax.plot(*history["x"][centres].T, "s", color="C1", markersize=5, label="centres")
 
 
-def comparison(found: Comparison, ax: Any = None) -> Any:
-    """Problems per second against batch size, for each backend and method."""
+def comparison(found: Comparison, ax: Axes | None = None) -> Figure:
+    """Plots problems per second against batch size, with one curve per backend and method.
+
+    Parameters
+    ----------
+    found : Comparison
+        The result of `compare`, best with several `sizes`.
+    ax : matplotlib.axes.Axes, optional
+        The axes to draw on. By default, those of a new figure.
+
+    Returns
+    -------
+    matplotlib.figure.Figure
+        The figure that holds the plot.
+
+    Examples
+    --------
+    >>> import gpusdp.plot
+    >>> batch = gpusdp.generators.max_cut(4, batch=8)
+    >>> figure = gpusdp.plot.comparison(gpusdp.compare(batch, backends=["numpy"], sizes=[2, 8]))
+    >>> figure.axes[0].lines[0].get_xdata().tolist()
+    [2, 8]
+    """
     ax, curves = _axes(ax), dict[str, list[tuple[int, float]]]()
     for row in found.rows:
         curves.setdefault(f"{row['backend']}; {row['method']}", []).append(

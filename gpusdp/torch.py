@@ -1,11 +1,12 @@
-"""gpusdp as a differentiable function of PyTorch tensors."""
+"""A differentiable solve for PyTorch. This module needs the `torch` extra."""
 
 from dataclasses import replace
 from functools import reduce
-from typing import Any
+from typing import Any, Unpack
 
 import torch
 
+from ._gradient.api import DifferentiableOptions
 from ._gradient.shell import Shell
 from ._problem.problems import Problem
 from ._problem.result import Result
@@ -15,9 +16,9 @@ __all__ = ["solve"]
 
 
 class _FirstDerivative(torch.autograd.Function):
-    """Ties a gradient to all that it depends on, so that differentiating it raises.
+    """Links a gradient to everything it depends on, so that differentiating it raises an error.
 
-    PyTorch's `once_differentiable` ties it to the weights alone, and a Hessian then comes out 0.
+    PyTorch's `once_differentiable` links it only to the weights, so a Hessian would silently be 0.
     """
 
     @staticmethod
@@ -33,7 +34,7 @@ class _FirstDerivative(torch.autograd.Function):
 
 
 class _Solution(torch.autograd.Function):
-    """Hands on a solution that has been found, as a function of the problem's tensors."""
+    """Presents a computed solution to autograd as a function of the problem's tensors."""
 
     @staticmethod
     def forward(
@@ -55,18 +56,43 @@ class _Solution(torch.autograd.Function):
             arrays = shell.gradients(problem, result, weights, [places[k] for k in wanted])
             for k, array in zip(wanted, arrays, strict=True):
                 found[k] = torch.as_tensor(array).to(tensors[k])
-                if torch.is_grad_enabled():  # as it is under create_graph=True
+                if torch.is_grad_enabled():  # true under create_graph=True
                     found[k] = _FirstDerivative.apply(found[k], *tensors[: len(places)], *weights)
         return None, *found
 
 
-def solve(problem: Problem, **options: Any) -> Result:
-    """As `gpusdp.solve`, but the result's arrays are tensors that carry gradients.
+def solve(problem: Problem, **options: Unpack[DifferentiableOptions]) -> Result:
+    """Solves a problem built from PyTorch tensors, and records the solve for autograd.
 
-    They have the floating-point type of the problem's tensors. `center` is True by default, and the
-    option `flagged` is that of `gpusdp.gradient`.
+    Only first derivatives in reverse mode are supported, and the transforms of `torch.func` are
+    not. Tensors on a GPU are meant to be solved there through CuPy, which has not run on hardware.
+
+    Parameters
+    ----------
+    problem : LMIProblem or StandardProblem
+        One problem or a batch. Any of its arrays may be tensors that require a gradient.
+    **options
+        The options of `gpusdp.solve`, and `flagged` of `gpusdp.gradient`. Here `center` is True by
+        default.
+
+    Returns
+    -------
+    Result
+        A result whose solution and objectives are differentiable tensors. The solver computes in
+        float64, but they have the floating-point type of the problem's tensors.
+
+    Examples
+    --------
+    The least eigenvalue of C has the gradient ``v v'``, where v is its eigenvector:
+
+    >>> import torch
+    >>> C = torch.tensor([[2.0, 1.0], [1.0, 2.0]], requires_grad=True)
+    >>> result = gpusdp.torch.solve(gpusdp.StandardProblem(C, np.eye(2)[None], [1]))
+    >>> result.objective.backward()
+    >>> C.grad.round(decimals=3).tolist()
+    [[0.5, -0.5], [-0.5, 0.5]]
     """
-    return _solve(problem, options, is_model=False)
+    return _solve(problem, dict(options), is_model=False)
 
 
 def _solve(problem: Problem, options: dict[str, Any], is_model: bool) -> Result:

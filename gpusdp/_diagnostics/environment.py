@@ -1,4 +1,4 @@
-"""What this machine offers: versions, hardware, and which backends work."""
+"""Reports this machine's versions and hardware, and which backends work on it."""
 
 import importlib.metadata
 import os
@@ -20,9 +20,11 @@ from gpusdp._problem.validation import usable_cores
 
 
 class Configuration(NamedTuple):
+    """A backend with or without its kernels, and whether it can run here."""
+
     backend: Any
     kernels: bool
-    detail: str  # what it runs on; or, if it is not available, why not
+    detail: str  # the hardware that it runs on, or the reason why it is unavailable
     available: bool = True
 
     @property
@@ -40,6 +42,7 @@ def _processor() -> str:
 
 
 def environment() -> dict[str, Any]:
+    """Returns the versions and hardware that a timing should be reported with."""
     versions = {"python": platform.python_version()}
     for package in ("gpusdp", "numpy", "scipy", "array-api-compat"):
         try:
@@ -65,8 +68,8 @@ def environment() -> dict[str, Any]:
     return {**versions, "system": f"{platform.system()} {platform.machine()}", **hardware}
 
 
-def configurations(backend: Any, device: int | None = None) -> list[Configuration]:
-    """A backend with its kernels and without."""
+def configurations(backend: Any, device: Any = None) -> list[Configuration]:
+    """Returns a backend's configurations: with its kernels, if it can have any, and without."""
     if backend == "numpy":
         build = best_build()
         others = ", ".join(other.name for other in builds() if other is not build)

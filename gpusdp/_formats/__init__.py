@@ -1,13 +1,13 @@
-"""Problems and results in files."""
+"""`read` and `write`, which choose the file format for a problem or a result."""
 
 import io
 import os
 import warnings
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any
 
 from gpusdp._problem.infinite import infinite_rows
-from gpusdp._problem.problems import Problem
+from gpusdp._problem.problems import LMIProblem, Problem, StandardProblem
 from gpusdp._problem.result import Result
 from gpusdp._reductions.standard_form import as_lmi
 
@@ -17,13 +17,26 @@ from .files import FormatError, atomic_writer, decode, read_bytes
 PROBLEM_FORMATS = (".dat-s", ".dat-c", ".dat", ".mat", ".cbf", ".npz")
 RESULT_FORMATS = (".npz", ".sol", ".csv")
 
+if TYPE_CHECKING:
+
+    class Stored(LMIProblem, StandardProblem, Result):
+        """What a type checker assumes that `read` returns.
+
+        The file decides the class, so a union would force a cast on every caller. This type is
+        accepted as any of the three, yet an editor completes its fields and a typo is an error.
+        """
+
+else:
+    Stored = LMIProblem | StandardProblem | Result
+
 
 def format_of(path: Path) -> str:
-    """The ending that tells the format, whatever its case and with .gz and .txt set aside."""
+    """Returns the extension that names the format, in lower case and ignoring .gz and .txt."""
     return Path(path.name.lower().removesuffix(".gz").removesuffix(".txt")).suffix
 
 
 def check_format(path: Path, formats: tuple[str, ...]) -> str:
+    """Returns the path's format, and raises ValueError unless it is one of `formats`."""
     if format_of(path) not in formats:
         raise ValueError(
             f"cannot write {path}: the name must end in {', '.join(formats)}, with or without .gz"
@@ -31,14 +44,42 @@ def check_format(path: Path, formats: tuple[str, ...]) -> str:
     return format_of(path)
 
 
-def read(path: str | os.PathLike[str]) -> Any:
-    """Opens a problem or a stored result. The content tells the format, and gzip is undone.
+def read(path: str | os.PathLike[str]) -> Stored | Any:
+    """Reads a problem or a stored result from a file.
 
-    An SDPA file gives an `LMIProblem` with A0 = -F0 and A = F, a SeDuMi .mat file gives a
-    `StandardProblem`, a CBF file gives either, and an .npz file gives what `write` put in it.
+    The format is detected from the content, and gzip is decompressed.
 
-    Raises:
-        ValueError: If the content is wrong. The message names the file, the line and the cause.
+    Parameters
+    ----------
+    path : str or path-like
+        An SDPA, SeDuMi (.mat), CBF or .npz file.
+
+    Returns
+    -------
+    LMIProblem, StandardProblem or Result
+        An SDPA file gives an `LMIProblem` with ``A0 = -F0`` and ``A = F``. A SeDuMi file gives a
+        `StandardProblem`, a CBF file gives either form, and an .npz file gives what `write` stored.
+
+    Raises
+    ------
+    ValueError
+        If the content is invalid. The message names the file, the cause and, for text, the line.
+    OSError
+        If the file cannot be opened.
+
+    See Also
+    --------
+    write : Stores a problem or a result.
+
+    Examples
+    --------
+    This SDPA file says: minimise x subject to ``x - 2 >= 0``.
+
+    >>> with open("tiny.dat-s", "w") as file:
+    ...     for line in ["1", "1", "1", "1.0", "0 1 1 1 2.0", "1 1 1 1 1.0"]:
+    ...         print(line, file=file)
+    >>> round(float(gpusdp.solve(gpusdp.read("tiny.dat-s")).objective), 6)
+    2.0
     """
     path = Path(path)
     try:
@@ -62,10 +103,45 @@ def read(path: str | os.PathLike[str]) -> Any:
 
 
 def write(path: str | os.PathLike[str], item: Problem | Result) -> None:
-    """Stores a problem or a result in the format that the name's ending says, atomically.
+    """Writes a problem or a result in the format that the file's extension names.
 
-    Problems: .npz; or, for one problem, .dat-s, .dat-c, .dat (dense), .mat or .cbf.
-    Results: .npz, .csv; or, for one problem, .sol (CSDP's format). Add .gz to compress.
+    The write is atomic: an existing file is replaced only once the new one is complete. SDPA files
+    hold the LMI form and SeDuMi files the standard form, so a problem of the other form is written
+    as its dual, whose objective has the opposite sign.
+
+    Parameters
+    ----------
+    path : str or path-like
+        The file to write. Use .npz for anything; .dat-s, .dat-c (complex), .dat (dense), .mat or
+        .cbf for one problem; .csv for a table of results; or .sol (CSDP's format) for one result.
+        Add .gz to compress.
+    item : LMIProblem, StandardProblem or Result
+        What to store.
+
+    Raises
+    ------
+    ValueError
+        If the extension is unknown, or the format cannot hold the item.
+    TypeError
+        If `item` is neither a problem nor a result.
+
+    Warns
+    -----
+    UserWarning
+        If the format drops the objective's constant term or a maximisation. Both survive in .cbf
+        and .npz.
+
+    See Also
+    --------
+    read : Reads any of these formats except .csv and .sol.
+
+    Examples
+    --------
+    >>> batch = gpusdp.generators.max_cut(5, batch=3)
+    >>> gpusdp.write("first.dat-s.gz", batch[0])
+    >>> gpusdp.write("results.npz", gpusdp.solve(batch))
+    >>> gpusdp.read("results.npz").status.tolist()
+    ['optimal', 'optimal', 'optimal']
     """
     if not isinstance(item, Problem | Result):
         raise TypeError(
@@ -92,6 +168,7 @@ def write(path: str | os.PathLike[str], item: Problem | Result) -> None:
 
 
 def _check_fit(ending: str, problem: Problem) -> None:
+    """Raises if the format cannot hold the problem, and warns if it loses the offset or sense."""
     blocks = problem._form.blocks
     for j in infinite_rows(problem._form):
         raise ValueError(f"block {j} has an infinite bound, which {ending} cannot hold; use .npz")

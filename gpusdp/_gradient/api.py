@@ -1,12 +1,13 @@
-"""`gpusdp.gradient`: its arguments, and its answer in the caller's names and shapes."""
+"""`gpusdp.gradient`: checks its arguments, and names and shapes its answer as the caller does."""
 
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal, TypedDict, Unpack, get_args
 
 import numpy as np
 import scipy.sparse as sp
+from numpy.typing import NDArray
 
 from gpusdp._backend.arrays import (
     convert_like,
@@ -19,6 +20,7 @@ from gpusdp._backend.arrays import (
 from gpusdp._backend.trees import Array
 from gpusdp._methods.adjoint import Probes
 from gpusdp._options.checked import Options
+from gpusdp._options.keywords import BackendChoice, SolveOptions
 from gpusdp._problem.answer import Cotangent, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import field_names, shaped, shaped_blocks, solution_of
@@ -30,29 +32,86 @@ from gpusdp._reductions.standard_form import as_lmi
 from .batch import Request
 from .infinite import differentiate_with_infinite_bounds
 
+Policy = Literal["zero", "keep", "raise"]  # what to do about a problem that has no gradient
+ArrayName = Literal["c", "A0", "A", "E", "f", "b", "C", "F", "g"]
+
 OPTIONS = ("backend", "kernels", "device", "threads", "chunk_size")
-POLICIES = ("zero", "keep", "raise")
+POLICIES = get_args(Policy)
 _FLAGGED = "no optimal solution that is unique and differentiable"
+
+
+class GradientArguments(TypedDict, total=False):
+    """The weights that `gradient` takes, and its `OPTIONS`."""
+
+    x: Array
+    y: Array
+    u: Array
+    S: Sequence[Array | None] | Array
+    Z: Sequence[Array | None] | Array
+    X: Sequence[Array | None] | Array
+    objective: Array
+    dual_objective: Array
+    backend: BackendChoice
+    kernels: bool
+    device: object
+    threads: int | None
+    chunk_size: int | None
+
+
+class DifferentiableOptions(SolveOptions, total=False):
+    """The options of a solve inside PyTorch or JAX."""
+
+    start: Result | None
+    flagged: Policy
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Gradient:
-    """Named and shaped as the problem's arrays. What it lacks, or was not asked for, is None.
+    """The result of `gradient`, with one field for each array of the problem.
 
-    Attributes:
-        flagged: Whether the problem has no gradient; for a batch, a NumPy array of these.
+    Each field has the shape and the array library of the problem's array. An array that the batch
+    shares gets the sum over the batch, and a sparse array gets one value for each stored entry. A
+    field is None if the problem has no such array, or if `wrt` left it out.
+
+    Attributes
+    ----------
+    flagged : bool or numpy.ndarray
+        True for each problem that has no gradient.
+    c, E, f : array or None
+        LMI form: the gradients for the cost and for the equalities ``E x = f``.
+    b, F, g : array or None
+        Standard form: the gradients for the right-hand side, and for the coefficients and the
+        costs of the free variables.
+    A0, C : list of arrays or None
+        The gradient for each block of `A0` (LMI form) or of `C` (standard form).
+    A : list of arrays or None
+        The gradient for each block's coefficients.
+
+    Examples
+    --------
+    The gradient of the optimal value with respect to the cost is the solution:
+
+    >>> problem = gpusdp.generators.random_lmi(3, (4,))
+    >>> result = gpusdp.solve(problem, center=True)
+    >>> found = gpusdp.gradient(problem, result, objective=1, wrt="c")
+    >>> found
+    <Gradient for c; 0 flagged>
+    >>> np.allclose(found.c, result.x, atol=1e-5), found.A0
+    (True, None)
     """
 
-    flagged: Any
-    c: Any = None
-    A0: Any = None
-    A: Any = None
-    E: Any = None
-    f: Any = None
-    b: Any = None
-    C: Any = None
-    F: Any = None
-    g: Any = None
+    # The `| Any` stands for a bool or None. The caller knows which applies, and a type checker
+    # should not demand a test before each use.
+    flagged: NDArray[np.bool_] | Any
+    c: Array = None
+    A0: list[Array] | Any = None
+    A: list[Array] | Any = None
+    E: Array = None
+    f: Array = None
+    b: Array = None
+    C: list[Array] | Any = None
+    F: Array = None
+    g: Array = None
 
     def __repr__(self) -> str:
         names = [name for name, value in vars(self).items() if value is not None][1:]
@@ -60,21 +119,67 @@ class Gradient:
 
 
 def gradient(
-    problem: Problem, result: Result, *, wrt: Any = None, flagged: str = "zero", **given: Any
+    problem: Problem,
+    result: Result,
+    *,
+    wrt: ArrayName | Iterable[ArrayName] | None = None,
+    flagged: Policy = "zero",
+    **given: Unpack[GradientArguments],
 ) -> Gradient:
-    """The gradient of a weighted sum of the result's arrays, with respect to the problem's.
+    """Differentiates a weighted sum of a result's arrays with respect to the problem's data.
 
-    Args:
-        result: A solution of the problem, with its matrices.
-        wrt: The names of the arrays whose gradient is wanted, such as ("c", "A0"). By default, all.
-        flagged: For a problem that has no gradient. "zero" gives 0, with one warning. "keep" gives
-            the derivative of the central path near its solution, if it is optimal. Or "raise".
-        given: The weights, named and shaped as the result's fields: x, S, Z, y; or X, y, S, u; and
-            objective, dual_objective. One without the batch axis is shared, and a block may be
-            None. Also the options backend, kernels, device, threads and chunk_size of `solve`.
+    This is a vector-Jacobian product. It centres the solution and solves the adjoint equations
+    there, so the solver's iterations are never unrolled.
 
-    Raises:
-        ValueError, TypeError: For a bad argument; or for a flagged problem, if that is asked for.
+    A problem is flagged if it has no gradient: its status is not ``"optimal"``, strict
+    complementarity fails, or the part of the solution that matters is not unique.
+
+    Parameters
+    ----------
+    problem : LMIProblem or StandardProblem
+        One problem or a batch.
+    result : Result
+        A solution of `problem`, with its matrices. It may come from another solver.
+    wrt : str or iterable of str, optional
+        The names of the arrays to differentiate with respect to, such as ``("c", "A0")``. The
+        default is all of them.
+    flagged : {"zero", "keep", "raise"}
+        What to do about a flagged problem. ``"zero"`` gives it a gradient of 0, with one warning
+        for the call. ``"keep"`` gives it the derivative of the central path near its solution, if
+        it is optimal, and does not warn. ``"raise"`` raises `ValueError`.
+    **given
+        At least one weight, named and shaped like a field of the result: `x`, `S`, `Z` or `y` in
+        LMI form; `X`, `y`, `S` or `u` in standard form; `objective` or `dual_objective` in either.
+        A weight without the batch axis applies to every problem, and None in place of a block
+        gives that block no weight. The options `backend`, `kernels`, `device`, `threads` and
+        `chunk_size` of `solve` are accepted too.
+
+    Returns
+    -------
+    Gradient
+        The gradients, named and shaped like the problem's arrays, and which problems are flagged.
+
+    Raises
+    ------
+    ValueError
+        If an argument has a bad value or shape, or a problem is flagged with ``flagged="raise"``.
+    TypeError
+        If an argument is unknown or has the wrong type, or no weight is given.
+
+    See Also
+    --------
+    gpusdp.torch.solve, gpusdp.jax.solve : Solves that a framework can differentiate.
+
+    Examples
+    --------
+    Here X is ``v v'`` for the eigenvector v of the least eigenvalue of C. To see how ``X[0, 1]``
+    depends on C, give that entry a weight of 1:
+
+    >>> problem = gpusdp.StandardProblem(np.diag([1.0, 2.0]), np.eye(2)[None], [1])
+    >>> weight = np.array([[0, 1], [0, 0]])
+    >>> found = gpusdp.gradient(problem, gpusdp.solve(problem), X=[weight])
+    >>> round(float(found.C[0][0, 1]), 4), found.flagged
+    (-0.5, False)
     """
     if not isinstance(problem, Problem):
         raise TypeError(
@@ -95,15 +200,15 @@ def gradient(
 def gradients(
     problem: Problem,
     result: Result,
-    given: dict[str, Any],
+    given: Mapping[str, Any],
     wanted: list[bool],
     policy: str,
     is_model: bool = False,
 ) -> tuple[list[Array | None], np.ndarray]:
-    """For each of `Form.arrays` that is wanted, and the flags.
+    """Returns a gradient for each of `Form.arrays` (None unless wanted), and the flags.
 
-    A model's problem has helper variables that are not unique, and data that changes only in step.
-    So there, only what has a weight must be unique.
+    `is_model` marks a problem compiled from CVXPY. Its auxiliary variables need not be unique, and
+    its data can only change in ways that the model allows. So only the weighted sum must be unique.
     """
     check_choice("flagged", policy, POLICIES)
     form, options = problem._form, Options(**{k: v for k, v in given.items() if k in OPTIONS})
@@ -111,7 +216,7 @@ def gradients(
         form, {k: v for k, v in given.items() if k not in OPTIONS and v is not None}
     )
     solution, is_optimal = _solution(form, result)
-    # A gradient that x or Z multiplies is unique only if that is.
+    # A gradient that has x or Z as a factor is unique only if that factor is.
     asked = {
         key.role for key, is_wanted in zip(form.array_keys(), wanted, strict=True) if is_wanted
     }
@@ -132,7 +237,7 @@ def gradients(
 
 
 def _solution(form: Form, result: Result) -> tuple[Start, np.ndarray]:
-    """Of the form's LMI, and which members are optimal."""
+    """Returns the result as a solution of the form's LMI, and which members are optimal."""
     solution, words = solution_of(form, result, "result"), np.asarray(result.status)
     if solution.dual is None:
         raise ValueError(f"the result has no {field_names(form)[1]}; solve with matrices=True")
@@ -150,8 +255,8 @@ def _times(array: Array, factor: float) -> Array:
         return array * factor
 
 
-def _cotangent(form: Form, given: dict[str, Any]) -> Cotangent:
-    """For the form's LMI."""
+def _cotangent(form: Form, given: Mapping[str, Any]) -> Cotangent:
+    """Checks the caller's weights, and converts them to weights for the form's LMI."""
     vector, matrices, multipliers = field_names(form)
     known = (vector, "S", matrices, multipliers, "objective", "dual_objective")
     for name in given.keys() - known:
@@ -186,6 +291,7 @@ def _cotangent(form: Form, given: dict[str, Any]) -> Cotangent:
 
 
 def _report(flags: np.ndarray, policy: str) -> None:
+    """Warns or raises about flagged problems, as the policy says."""
     if not flags.any() or policy == "keep":
         return
     count = (
@@ -197,7 +303,7 @@ def _report(flags: np.ndarray, policy: str) -> None:
 
 
 def _as_given(found: Array | None, array: Array, like: Array) -> Array | None:
-    """Real for a real array, and in the caller's library."""
+    """Converts a gradient to the caller's array library, and makes it real if `array` is real."""
     if found is None:
         return None
     if kind_of(array) != "c" and kind_of(found) == "c":

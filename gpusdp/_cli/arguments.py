@@ -1,4 +1,4 @@
-"""The command line's grammar, and the problems and options that it names."""
+"""Defines the command line's arguments, and converts them to problems and solver options."""
 
 import argparse
 import ast
@@ -29,6 +29,7 @@ _EXIT_CODES = """exit codes:
 
 
 def _setting(text: str) -> tuple[str, Any]:
+    """Parses NAME=VALUE. The value is a Python literal, or else a string."""
     name, equals, value = text.partition("=")
     if not equals:
         raise argparse.ArgumentTypeError(f"expected NAME=VALUE, not {text!r}")
@@ -160,6 +161,7 @@ def parser() -> argparse.ArgumentParser:
 
 
 def check_names(settings: dict[str, Any], function: Callable[..., Any], what: str) -> None:
+    """Raises if a setting is not a parameter of `function`."""
     known = [
         name for name in inspect.signature(function).parameters if name not in ("batch", "seed")
     ]
@@ -168,7 +170,7 @@ def check_names(settings: dict[str, Any], function: Callable[..., Any], what: st
 
 
 def problems(arguments: argparse.Namespace) -> list[tuple[str, Problem | Recipe]]:
-    """Every input with its name. All files are read now, so that a bad one stops the run."""
+    """Returns each input with its name. All files are read first, so a bad one fails early."""
     if bool(arguments.files) == bool(arguments.generate):
         raise ValueError("give either files or --generate FAMILY")
     if arguments.generate:
@@ -192,6 +194,7 @@ def problems(arguments: argparse.Namespace) -> list[tuple[str, Problem | Recipe]
 
 
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
+    """Returns the solver options that the flags give."""
     names = "backend", "device", "tol", "precision", "max_iterations", "time_limit", "threads"
     given = {
         name: getattr(arguments, name)
@@ -202,7 +205,7 @@ def options(arguments: argparse.Namespace) -> dict[str, Any]:
 
 
 def check_target(path: Path | None, formats: tuple[str, ...], sources: list[Path]) -> None:
-    """Refuses an output before the work is done, rather than after."""
+    """Rejects an unusable output path before any work is done."""
     if path is None:
         return
     check_format(path, formats)

@@ -18,11 +18,11 @@ from gpusdp._problem.status import CLAIMS, ORDINARY_CLAIMS
 
 from .arguments import PROVEN, UNPROVEN
 
-SHOWN = 10  # of the problems of a batch that are not proven
+SHOWN = 10  # the most unproven problems of a batch that are listed
 
 
 def _readings(arguments: argparse.Namespace, problem: Problem) -> list[Result]:
-    """The solution with the status that it claims; or, if it does not say, with each in turn."""
+    """Reads the solution. If no status is given or stored, returns one result for each claim."""
     path, status = arguments.solution, arguments.status
     with path.open("rb") as file:
         is_stored = file.read(2) == b"PK" or format_of(path) == ".npz"

@@ -16,6 +16,7 @@ MANIFEST = "manifest.json"
 
 
 def fingerprint(name: str, source: Any) -> str:
+    """Returns a string that identifies an input's data."""
     if isinstance(source, Recipe):
         return repr(source)
     if not Path(name).is_file():  # one generated problem
@@ -26,7 +27,7 @@ def fingerprint(name: str, source: Any) -> str:
 
 
 class Checkpoint:
-    """Every file in it is written atomically, so it is whole however the run ended."""
+    """A checkpoint folder. Its files are written atomically, so a killed run cannot damage it."""
 
     def __init__(
         self, folder: Path, data: list[str], options: dict[str, Any], chunk_sizes: list[int]
@@ -48,6 +49,7 @@ class Checkpoint:
         remove_partial_files(folder, rf"{re.escape(MANIFEST)}|input-\d+-from-\d+\.npz")
 
     def _resume(self, wanted: dict[str, Any]) -> list[int]:
+        """Checks that the manifest matches this run, and returns its chunk sizes."""
         try:
             found = json.loads((self.folder / MANIFEST).read_text())
             version, data, options = (found[name] for name in wanted)

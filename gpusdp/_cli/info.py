@@ -30,7 +30,7 @@ _CASES: dict[str, Callable[[], LMIProblem]] = {
 
 
 def wrong_answers(problem: LMIProblem, result: Any) -> int:
-    """How many answers the problem data does not bear out, by plain NumPy."""
+    """Counts the answers that fail an independent check in plain NumPy."""
     status, x = np.atleast_1d(result.status), np.nan_to_num(np.atleast_2d(result.x))
     optimal = status == "optimal"
     residual, gain, negativity = -problem.c * optimal[:, None], 0.0, np.zeros(len(x))
@@ -59,6 +59,7 @@ def _solves(each: Configuration, case: str, method: str) -> str | None:
 def _tests(
     usable: list[Configuration],
 ) -> Iterator[tuple[str, Callable[..., str | None], tuple[Any, ...]]]:
+    """Yields (name, function, arguments) for each test. A function returns its fault, or None."""
     for build in builds():
         for threads, kind in enumerate(("lanes", "one at a time")):
             pair = CpuKernels(build, threads), PortableBackend(np, "numpy", "cpu")
@@ -75,7 +76,7 @@ def _self_test(usable: list[Configuration], talks: bool) -> list[dict[str, Any]]
         started = time.perf_counter()
         try:
             fault = test(*given)
-        except Exception as error:  # the report is for finding exactly such faults
+        except Exception as error:  # the self-test exists to report such failures
             fault = f"{type(error).__name__}: {error}"
         records.append(
             {"test": name, "fault": fault, "seconds": round(time.perf_counter() - started, 3)}
@@ -98,7 +99,7 @@ def info(arguments: argparse.Namespace) -> int:
             print(f"{name + ':':<18}{value}")
         for each in found:
             print(f"{each.label + ':':<18}{'yes' if each.available else 'no'}: {each.detail}")
-    # Kernels that are off although their backend works have failed their own check.
+    # If CuPy works but the GPU kernels are unavailable, the kernels have failed their own check.
     failed = arguments.check and gpu_libraries.available and not gpu_kernels.available
     if arguments.check:
         report["tests"] = _self_test([each for each in found if each.available], talks)

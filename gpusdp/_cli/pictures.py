@@ -10,7 +10,7 @@ from .arguments import check_target
 
 
 def plotter(arguments: argparse.Namespace) -> Any:
-    """The plot module, once the picture's name has been checked; None if no picture is wanted."""
+    """Checks the --plot path and returns the plot module, or returns None without the flag."""
     if arguments.plot is None:
         return None
     check_target(arguments.plot, (".png", ".svg", ".pdf"), arguments.files)

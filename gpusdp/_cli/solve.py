@@ -26,11 +26,13 @@ from .arguments import PROVEN, UNPROVEN, check_names, check_target, options, pro
 from .checkpoint import Checkpoint, fingerprint
 from .summary import Summary
 
-SCHEDULER_SECONDS = 10
+SCHEDULER_SECONDS = 10  # the timeout for connecting to Dask
+# The options that affect the results. A checkpoint resumes only if they are unchanged.
 DECISIVE_OPTIONS = ("backend", "kernels", "tol", "max_iterations", "matrices", "history")
 
 
 def _outputs(arguments: argparse.Namespace, inputs: list[tuple[str, Any]]) -> list[Path | None]:
+    """Returns the checked output path of each input. Without --output, each is None."""
     check_target(arguments.csv, (".csv",), arguments.files)
     if len(inputs) > 1 and arguments.plot:
         raise ValueError("--plot takes one input")
@@ -58,7 +60,7 @@ def _client(address: str) -> Any:
 
 
 class Run:
-    """The inputs of one command, and what their solves share."""
+    """One `gpusdp solve` command: its inputs, and the settings and files that they share."""
 
     def __init__(self, arguments: argparse.Namespace, stack: ExitStack) -> None:
         method, self.arguments = METHODS[arguments.method], arguments
@@ -66,7 +68,7 @@ class Run:
         self.settings: dict[str, Any] = options(arguments) | {
             "method": method(**dict(arguments.set))
         }
-        Options(**self.settings, chunk_size=arguments.chunk_size)  # before any file is read
+        Options(**self.settings, chunk_size=arguments.chunk_size)  # validate before reading files
         self.inputs, self.plot = problems(arguments), pictures.plotter(arguments)
         self.outputs = _outputs(arguments, self.inputs)
         self.settings["matrices"] = any(path and format_of(path) != ".csv" for path in self.outputs)
@@ -80,7 +82,7 @@ class Run:
         if arguments.checkpoint:
             decisive = {name: getattr(checked, name) for name in DECISIVE_OPTIONS}
             decisive |= {"method": arguments.method, "settings": dict(arguments.set)}
-            if checked.precision != "auto":  # folders from before this option do not name it
+            if checked.precision != "auto":  # so that manifests without this key still match
                 decisive["precision"] = checked.precision
             data = [fingerprint(*each) for each in self.inputs]
             self.checkpoint = Checkpoint(arguments.checkpoint, data, decisive, self.steps)
@@ -92,7 +94,7 @@ class Run:
             self.rows.write(table.csv_bytes([("input", *table.COLUMNS)]))
 
     def _chunks(self, index: int, verbose: bool) -> Iterator[tuple[int, Result, bool]]:
-        """(first problem, result, whether it was saved before) for each chunk, in order."""
+        """Yields (first index, result, whether the checkpoint had it) for each chunk in order."""
         source, step, checkpoint = self.inputs[index][1], self.steps[index], self.checkpoint
         starts, whole = range(0, source.batch_size or 1, step), source.batch_size is None
         saved = {first for first in starts if checkpoint and checkpoint.has(index, first)}
@@ -104,7 +106,7 @@ class Run:
                 yield first, checkpoint.load(index, first), True
                 continue
             result = next(solved)
-            # What ran out of time is not finished, and gets another go on resuming.
+            # A chunk that hit the time limit is not saved, so that resuming solves it again.
             if checkpoint and not np.any(np.asarray(result.status) == "time_limit"):
                 checkpoint.save(index, first, result)
             yield first, result, False

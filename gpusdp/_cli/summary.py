@@ -1,4 +1,4 @@
-"""What `gpusdp solve` prints about one input, gathered chunk by chunk."""
+"""The summary that `gpusdp solve` prints for one input, accumulated chunk by chunk."""
 
 import time
 from collections import Counter

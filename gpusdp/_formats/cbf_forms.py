@@ -1,8 +1,9 @@
-"""Poses a CBF file's program in one of our forms.
+"""Converts the program in a CBF file to an `LMIProblem` or a `StandardProblem`.
 
-The program has cones on its variables and on its rows. The LMI form has an unknown for each
-variable, and gives those in a cone a block of their own. The standard form has one for each row,
-and gives those in a cone a slack. So one construction serves both, with the sides exchanged.
+A CBF program has cones on both its variables and its rows. The LMI form has one unknown per
+variable, and adds a block for variables that lie in a cone. The standard form has one unknown per
+row, and adds a slack for rows that lie in a cone. So one construction serves both forms, with the
+roles of variables and rows exchanged.
 """
 
 from collections.abc import Iterator
@@ -20,7 +21,8 @@ from .files import check_declared_sizes
 
 FREE, ZERO, SEMIDEFINITE = "F", "L=", "PSD"
 LINEAR, FIXED_LENGTHS = (FREE, ZERO, "L+", "L-"), {"EXP": 3, "EXP*": 3}
-# What takes the first entries of a cone's vector to those of ours. Each has an exact inverse.
+# The changes of basis from a CBF cone to gpusdp's. Each acts on the first entries of the cone's
+# vector, and has an inverse that is exact in floating point.
 _CHANGES = {
     "L-": [[-1]],
     "QR": [[0.5, 1], [0.5, -1]],
@@ -30,21 +32,21 @@ _CHANGES = {
 
 
 class Run(NamedTuple):
-    """So many like cones, one after the other."""
+    """A sequence of `repeats` identical cones."""
 
     cone: str
-    size: int  # of each: its length, or a matrix's order
+    size: int  # one cone's length, or the order of its matrix
     repeats: int = 1
 
     @property
     def coordinates(self) -> int:
-        """Those of a matrix are its lower triangle, row by row."""
+        """The number of scalars in the run. A matrix has its lower triangle, row by row."""
         each = self.size * (self.size + 1) // 2 if self.cone == SEMIDEFINITE else self.size
         return each * self.repeats
 
 
 class Terms(NamedTuple):
-    """As the file gives them. The objective is row -1, and the constants belong to variable -1."""
+    """The file's coefficients. The objective is row -1, and constants belong to variable -1."""
 
     row: np.ndarray
     variable: np.ndarray
@@ -52,6 +54,8 @@ class Terms(NamedTuple):
 
 
 class Program(NamedTuple):
+    """The content of a CBF file."""
+
     variables: list[Run]
     rows: list[Run]
     terms: Terms
@@ -60,6 +64,8 @@ class Program(NamedTuple):
 
 
 class _Entries(NamedTuple):
+    """Terms indexed by the chosen form's unknowns, and by the coordinates of the other side."""
+
     unknown: np.ndarray  # -1 for the constant
     coordinate: np.ndarray
     value: np.ndarray
@@ -73,6 +79,7 @@ def _joined(parts: list[_Entries]) -> _Entries:
 
 
 def _merged(runs: list[Run]) -> Iterator[Run]:
+    """Merges adjacent runs of the same vector cone, so that they become one block."""
     single = (Run(r.cone, 1, r.size) if r.cone in LINEAR else r for r in runs)
     for (cone, size), alike in groupby(single, lambda run: run[:2]):
         if cone == SEMIDEFINITE:
@@ -82,7 +89,7 @@ def _merged(runs: list[Run]) -> Iterator[Run]:
 
 
 def _by_run(runs: list[Run], entries: _Entries) -> Iterator[tuple[Run, _Entries]]:
-    """With coordinates that start at 0 in each."""
+    """Yields each run with its entries, whose coordinates are renumbered from 0."""
     entries = entries.where(np.argsort(entries.coordinate, kind="stable"))
     starts = np.cumsum([0, *(run.coordinates for run in runs)])
     edges = np.searchsorted(entries.coordinate, starts)
@@ -92,6 +99,7 @@ def _by_run(runs: list[Run], entries: _Entries) -> Iterator[tuple[Run, _Entries]
 
 
 def _changed(entries: _Entries, length: int, change: np.ndarray) -> _Entries:
+    """Applies a change of basis to the first entries of each cone of this length."""
     place = entries.coordinate % length
     parts = [entries.where(place >= len(change))]
     for new, old in zip(*np.nonzero(change), strict=True):
@@ -101,6 +109,7 @@ def _changed(entries: _Entries, length: int, change: np.ndarray) -> _Entries:
 
 
 def _triangle_places(coordinate: np.ndarray, order: int) -> tuple[np.ndarray, np.ndarray]:
+    """Converts indices into a packed lower triangle to rows and columns."""
     starts = np.arange(order, dtype=np.int64) * np.arange(1, order + 1) // 2
     row = np.searchsorted(starts, coordinate, "right") - 1
     return row, coordinate - starts[row]
@@ -109,7 +118,7 @@ def _triangle_places(coordinate: np.ndarray, order: int) -> tuple[np.ndarray, np
 def _arrays(
     n: int, shape: tuple[int, ...], unknown: Any, places: Any, value: Any
 ) -> tuple[Any, Any]:
-    """A dense constant, and sparse coefficients."""
+    """Assembles entries into a dense constant and sparse coefficients."""
     constant, is_fixed = np.zeros(shape), unknown < 0
     np.add.at(constant, tuple(axis[is_fixed] for axis in places), value[is_fixed])
     if not n:
@@ -119,7 +128,11 @@ def _arrays(
 
 
 def _block(n: int, run: Run, entries: _Entries, standard: bool) -> tuple[Any, Any]:
-    """The entries are the coordinates' weights in the standard form, and otherwise their values."""
+    """Returns the constant and the coefficients of a run's block.
+
+    In the LMI form the entries give the coordinates' values. In the standard form they are weights
+    that multiply the coordinates, so they transform by the inverse transpose.
+    """
     if run.cone == SEMIDEFINITE:
         row, column = _triangle_places(entries.coordinate, run.size)
         is_below = row > column
@@ -141,7 +154,7 @@ def _block(n: int, run: Run, entries: _Entries, standard: bool) -> tuple[Any, An
 
 
 def _is_standard(program: Program) -> bool:
-    """A file that is in one of the forms keeps it. Any other gets the one with fewer unknowns."""
+    """Chooses the form that the file is already in, or else the one with fewer unknowns."""
     if all(run.cone == FREE for run in program.variables):
         return False
     variables, rows = (sum(run.coordinates for run in runs) for runs in program[:2])
@@ -149,7 +162,10 @@ def _is_standard(program: Program) -> bool:
 
 
 def _as_weights(program: Program) -> Terms:
-    """Of the coordinates: an entry off the diagonal of a matrix variable counts twice."""
+    """Returns the terms as weights of the variables' coordinates, with the objective minimised.
+
+    An off-diagonal entry of a matrix variable appears twice in the matrix, so its weight doubles.
+    """
     row, variable, value = program.terms
     numbered = _Entries(np.arange(len(row)), variable, value)
     value = np.where((row < 0) & program.maximize, -value, value)
@@ -160,10 +176,10 @@ def _as_weights(program: Program) -> Terms:
 
 
 def posed(program: Program) -> Problem:
-    """The blocks of the variables come first, and then those of the rows."""
+    """Builds the problem. The blocks for the variables come first, then those for the rows."""
     standard, (row, variable, value) = _is_standard(program), _as_weights(program)
     variables, rows = [*_merged(program.variables)], [*_merged(program.rows)]
-    # `plain` coordinates of the unknowns need no block. `equal` ones of the others make E or F.
+    # A run in the cone `plain` needs no block. A run in the cone `equal` becomes part of E or F.
     if standard:
         unknowns, others, plain, equal, sign = rows, variables, ZERO, FREE, -1.0
     else:

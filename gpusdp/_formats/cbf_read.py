@@ -12,8 +12,8 @@ from .files import FormatError, check_declared_sizes
 from .text import Text, to_real, to_whole
 
 LATEST_VERSION = 4
-START = re.compile(r"(\s|\ufeff|#.*\n)*+VER\b", re.IGNORECASE)  # of any such file
-# For each list of numbers: the section that declares its row's index, and its variable's.
+START = re.compile(r"(\s|\ufeff|#.*\n)*+VER\b", re.IGNORECASE)  # how every CBF file begins
+# Maps each section of coefficients to the sections that declare its rows and its variables.
 _TABLES = {
     "OBJACOORD": (None, "VAR"),
     "OBJFCOORD": (None, "PSDVAR"),
@@ -38,8 +38,8 @@ class _Reader:
         self.text = Text(content, comment_marks="#", punctuation=",;")
         self.text.refuse_decimal_commas()
         self.pending = [number for number, line in enumerate(self.text.lines, 1) if line.strip()]
-        self.taken = 0  # of those lines
-        self.seen: dict[str, int] = {}  # the line of each section
+        self.taken = 0  # the number of pending lines consumed
+        self.seen: dict[str, int] = {}  # the line on which each section starts
         self.runs: dict[str, list[Run]] = {"VAR": [], "CON": [], "PSDVAR": [], "PSDCON": []}
         self.tables: dict[str, tuple[np.ndarray, list[int]]] = {}
         self.maximize, self.offset = False, 0.0
@@ -117,7 +117,7 @@ class _Reader:
             raise FormatError(self._why_no_keyword(keyword), line)
 
     def _why_no_keyword(self, text: str) -> str:
-        """Only a line that looks like data is put down to the section before it."""
+        """Explains a bad keyword. A line that looks like data is blamed on the last section."""
         (word, *rest), last = text.split(), [*self.seen][-2]
         is_cone = last in ("VAR", "CON") and word in _CONES and rest
         if not word[0].isalpha() or is_cone:
@@ -160,8 +160,8 @@ class _Reader:
             self.tables[keyword] = self._numbers(lines, indices, keyword), lines
 
     def _numbers(self, lines: list[int], indices: int, keyword: str) -> np.ndarray:
-        """A row for each line: so many indices, and a value."""
-        try:  # NumPy's parser serves plain files; any other takes the loop below
+        """Parses the lines into a table, each row of which has `indices` indices and a value."""
+        try:  # NumPy's fast parser handles plain files, and the loop below handles the rest
             table = np.loadtxt([self.text.lines[k - 1] for k in lines], ndmin=2, comments=None)
             is_whole = (table[:, :-1] == np.floor(table[:, :-1])).all()
             if table.shape[1] == indices + 1 and is_whole and np.isfinite(table).all():
@@ -175,7 +175,10 @@ class _Reader:
         return np.array(rows, float)
 
     def _coordinates(self, section: str, table: np.ndarray, column: int, lines: list[int]) -> Any:
-        """Among its side's scalars, which the lower triangles of that side's matrices follow."""
+        """Checks a table's indices into `section`, and converts them to flat coordinates.
+
+        The variables, like the rows, are numbered with scalars first and then each lower triangle.
+        """
 
         def checked(numbers: np.ndarray, ends: Any, what: str) -> np.ndarray:
             for k in np.flatnonzero((numbers < 0) | (numbers >= ends))[:1]:
@@ -194,6 +197,7 @@ class _Reader:
         return starts[matrix] + row * (row + 1) // 2 + np.minimum(i, j)
 
     def _terms(self, keyword: str) -> Terms:
+        """Returns the terms of one section of coefficients, and rejects a repeated coordinate."""
         (table, lines), (rows, variables) = self.tables[keyword], _TABLES[keyword]
         none = np.full(len(lines), -1)
         row = self._coordinates(rows, table, 0, lines) if rows else none

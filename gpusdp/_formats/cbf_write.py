@@ -41,7 +41,7 @@ def _cones(block: Block) -> list[tuple[str, int]]:
 
 
 class _Tables:
-    """The lines of the sections that hold numbers."""
+    """Collects the lines of the sections that hold coefficients."""
 
     def __init__(self, form: Form) -> None:
         self.standard, self.lines = form.standard, defaultdict[str, list[str]](list)
@@ -53,14 +53,14 @@ class _Tables:
         self.lines[keyword] += (" ".join(map(repr, line)) for line in zip(*columns, strict=True))
 
     def add_vector(self, vector: Any) -> None:
-        """c, or b."""
+        """Adds the LMI form's costs c, or the standard form's right-hand side b."""
         values = to_host(vector) * (-1.0 if self.standard else 1.0)
         self._add("BCOORD" if self.standard else "OBJACOORD", values, np.arange(len(values)))
 
     def add_scalars(self, block: Block, first: int) -> None:
-        """Variables in the standard form, and otherwise rows."""
+        """Adds a vector block: as variables in the standard form, and as rows in the LMI form."""
         places = np.arange(block.order)
-        if block.cone == EXPONENTIAL:  # the format has each triple the other way round
+        if block.cone == EXPONENTIAL:  # CBF stores each triple in reverse order
             places = places.reshape(-1, 3)[:, ::-1].ravel()
         constant = to_host(block.constant).astype(float)
         self._add("OBJACOORD" if self.standard else "BCOORD", constant, first + places)
@@ -79,7 +79,7 @@ class _Tables:
 
 
 def _equalities(form: Form) -> Block | None:
-    """As a vector block; in the standard form, of the free variables."""
+    """Returns the equalities, or the standard form's free variables, as a vector block."""
     if form.f is None or not form.f.shape[-1]:
         return None
     E, f = host_sparse(form.E), to_host(form.f) * 1.0
@@ -93,7 +93,7 @@ def problem_sections(form: Form) -> Iterator[str]:
     if (equalities := _equalities(form)) is not None:
         vectors.insert(0, equalities)
         cones.insert(0, ("F" if form.standard else "L=", equalities.order))
-    version = 2 if any(block.cone == EXPONENTIAL for block in vectors) else 1  # the first with it
+    version = 2 if any(block.cone == EXPONENTIAL for block in vectors) else 1  # 2 introduced EXP
     yield f"VER\n{version}\n\nOBJSENSE\n{'MAX' if form.maximize else 'MIN'}\n"
     if form.standard:
         yield _section("PSDVAR", len(orders), orders) + _cone_section("VAR", cones)

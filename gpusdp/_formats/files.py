@@ -1,4 +1,4 @@
-"""Bytes in and out of files: gzip, text encodings, and atomic writes."""
+"""Low-level file access: size limits, gzip, text encodings and atomic writes."""
 
 import codecs
 import gzip
@@ -26,14 +26,14 @@ _MARKS = (
 
 
 class FormatError(ValueError):
-    """A file's content is wrong. `read` adds the file's name."""
+    """An error in a file's content. `read` adds the file's name to the message."""
 
     def __init__(self, cause: str, line: int | None = None) -> None:
         super().__init__(cause if line is None else f"line {line}: {cause}")
 
 
 def check_declared_sizes(variables: int, orders: list[int], line: int | None = None) -> None:
-    """`orders` are negative for diagonal blocks."""
+    """Raises if a declared size exceeds its limit. A diagonal block has a negative order."""
     entries = sum(order * order if order > 0 else -order for order in orders)
     for found, limit, what in (
         (variables, MAX_VARIABLES, "variables"),
@@ -45,7 +45,7 @@ def check_declared_sizes(variables: int, orders: list[int], line: int | None = N
 
 
 def read_bytes(path: Path) -> bytes:
-    """The content, unpacked if it is gzipped, whatever the name says."""
+    """Returns a file's content, decompressed if it is gzip data, whatever the file's name."""
     with path.open("rb") as file:
         if not file.peek(2).startswith(b"\x1f\x8b"):
             return file.read()
@@ -63,7 +63,10 @@ def read_bytes(path: Path) -> bytes:
 
 
 def decode(content: bytes) -> str:
-    """Text with plain line ends. Only comments depend on the code page, so Latin-1 is safe."""
+    """Decodes a text file, and normalises its line endings.
+
+    Invalid UTF-8 is read as Latin-1, which is safe because only comments depend on the code page.
+    """
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
@@ -81,7 +84,7 @@ def decode(content: bytes) -> str:
 
 
 def remove_partial_files(folder: Path, names: str) -> None:
-    """Those that a killed `atomic_writer` has left, for targets whose names match this pattern."""
+    """Deletes what a killed `atomic_writer` left for targets that match the regex `names`."""
     for path in folder.glob(".*.partial"):
         if re.fullmatch(rf"\.({names})\.[0-9a-f]{{8}}\.partial", path.name) and path.is_file():
             path.unlink(missing_ok=True)
@@ -94,7 +97,7 @@ def remove_partial_files_of(path: Path) -> None:
 
 @contextmanager
 def atomic_writer(path: Path) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` only once it is whole. A .gz name is gzipped."""
+    """Yields a temporary file that replaces `path` once complete. A .gz path is compressed."""
     target = Path(os.path.realpath(path))
     if not target.parent.is_dir():
         raise FileNotFoundError(f"cannot write {path}: the folder {path.parent} does not exist")

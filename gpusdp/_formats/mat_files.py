@@ -19,7 +19,7 @@ from .mat_structure import check_structure, is_hdf5
 
 
 def read_variables(content: bytes, names: Sequence[str]) -> dict[str, Any]:
-    """Those of the names that the file has."""
+    """Reads the named variables, and omits those that the file does not have."""
     read: Callable[[bytes, Sequence[str]], dict[str, Any]]
     if is_hdf5(content):
         read = partial(_from_hdf5, _import_h5py())
@@ -27,11 +27,11 @@ def read_variables(content: bytes, names: Sequence[str]) -> dict[str, Any]:
         check_structure(content)
         read = _from_version_5
     try:
-        with np.errstate(all="ignore"):  # numbers that are not finite are refused later
+        with np.errstate(all="ignore"):  # non-finite values are rejected later
             return read(content, names)
     except (FormatError, MemoryError):
         raise
-    except Exception as error:  # both libraries raise many kinds for a damaged file
+    except Exception as error:  # both libraries raise many types of error for a damaged file
         raise FormatError(f"not a readable MATLAB file ({type(error).__name__}: {error})") from None
 
 
@@ -50,7 +50,7 @@ def _import_h5py() -> Any:
     try:
         with no_fork:
             import h5py
-    except Exception as error:  # one that was built for another NumPy raises ValueError
+    except Exception as error:  # an h5py that was built for another NumPy raises ValueError
         if not isinstance(error, ModuleNotFoundError) or error.name != "h5py":
             raise ImportError(
                 "MATLAB 7.3 files need h5py, which is installed but fails to import "
@@ -69,18 +69,20 @@ def _from_hdf5(h5py: Any, content: bytes, names: Sequence[str]) -> dict[str, Any
 
 
 class _Hdf5Reader:
+    """Reads the variables of a version 7.3 file, with a limit on their total size."""
+
     def __init__(self, h5py: Any) -> None:
         self.h5py, self.bytes_left = h5py, MAX_UNPACKED_BYTES
 
     def variable(self, parent: Any, name: str, is_field: bool = False) -> Any:
         item = self._member(parent, name)
         if isinstance(item, self.h5py.Dataset):
-            if item.attrs.get("MATLAB_empty"):  # it then holds its dimensions
+            if item.attrs.get("MATLAB_empty"):  # an empty array's data is its dimensions
                 return np.zeros((0, 0))
-            numbers = np.atleast_2d(self._numbers(item)).T  # MATLAB's order is by columns
+            numbers = np.atleast_2d(self._numbers(item)).T  # MATLAB is column-major
             is_text = item.attrs.get("MATLAB_class") in (b"char", "char")
             return numbers.astype("U1") if is_text else numbers
-        if "MATLAB_sparse" in item.attrs:  # the number of rows
+        if "MATLAB_sparse" in item.attrs:  # this attribute holds the number of rows
             values, rows, starts = (
                 self._numbers(self._member(item, part)).ravel()
                 if part in list(item)
@@ -89,12 +91,12 @@ class _Hdf5Reader:
             )
             shape = int(item.attrs["MATLAB_sparse"]), len(starts) - 1
             return sp.csc_array((values, rows.astype(np.int64), starts.astype(np.int64)), shape)
-        if is_field:  # nothing here needs a structure within another
+        if is_field:  # SeDuMi files need no nested structures
             return np.array([[None]])
         return {field: self.variable(item, field, is_field=True) for field in item}
 
     def _member(self, parent: Any, name: str) -> Any:
-        """HDF5 can point into other files, which MATLAB never does."""
+        """Returns a group's member. Rejects links and external data, which MATLAB never writes."""
         if isinstance(parent.get(name, getlink=True), self.h5py.HardLink):
             item = parent[name]
             if isinstance(item, self.h5py.Group) or not (item.external or item.is_virtual):

@@ -18,6 +18,7 @@ def _damaged(cause: str) -> FormatError:
 
 
 def _elements(content: memoryview, order: str) -> Iterator[tuple[int, memoryview]]:
+    """Yields the type and the body of each data element."""
     place = 0
     while place < len(content):
         if place + 8 > len(content):
@@ -43,7 +44,7 @@ def _check_matrix(content: memoryview, order: str, depth: int) -> None:
     if array_class <= _LAST_PLAIN_CLASS:
         raw = elements[1][1] if len(elements) > 1 else b""
         sizes = struct.unpack_from(f"{order}{len(raw) // 4}I", raw)
-        # Every entry takes a byte at least, and so does every column of a sparse array.
+        # Every entry takes at least a byte, and so does every column of a sparse array.
         if math.prod(sizes[1:] if array_class == _SPARSE else sizes) > len(content):
             raise _damaged(f"an array declares a size, {sizes[:4]}, that its data cannot fill")
     if _CHARACTERS <= array_class <= _LAST_PLAIN_CLASS:
@@ -59,7 +60,7 @@ def _check_matrix(content: memoryview, order: str, depth: int) -> None:
 
 
 def _mark(content: bytes) -> bytes:
-    """The version and the byte order, which end the header."""
+    """Returns the header's last four bytes, which give the version and the byte order."""
     return content[_HEADER_BYTES - 4 : _HEADER_BYTES]
 
 

@@ -13,9 +13,9 @@ from gpusdp._problem.problems import Problem
 from gpusdp._problem.result import Result
 
 VERSION = 2
-# A file without these is written as version 1.
+# A file with none of these entries is written as version 1.
 _NEW_IN_VERSION_2 = {"cones", "offset", "E.values", "F.values"}
-DENSE_EQUALITIES = 1_000_000  # up to so many numbers a sparse E is stored densely, as in version 1
+DENSE_EQUALITIES = 1_000_000  # a sparse E of up to this size is stored densely, as in version 1
 BLOCK_FIELDS = ("S", "Z", "X")
 
 
@@ -52,7 +52,7 @@ def _result_arrays(result: Result) -> dict[str, Any]:
     arrays: dict[str, Any] = {"kind": "result"}
     for field in fields(result):
         value = getattr(result, field.name)
-        if field.name == "steps" and np.ndim(value):  # most problems of a batch share theirs
+        if field.name == "steps" and np.ndim(value):  # many are equal, so store each text once
             texts = {text: place for place, text in enumerate(dict.fromkeys(value))}
             arrays["steps.texts"] = np.array([*texts], str)
             arrays["steps.places"] = np.array([texts[text] for text in value], int)
@@ -72,7 +72,7 @@ def save(file: IO[bytes], item: Problem | Result) -> None:
     version = VERSION if _NEW_IN_VERSION_2 & stored.keys() else 1
     if isinstance(file, io.BufferedWriter):
         np.savez(file, gpusdp_format=version, **stored)
-    else:  # a zip file is patched as it grows, which a gzip stream does not allow
+    else:  # the zip writer seeks backwards, which a gzip stream does not allow
         buffer = io.BytesIO()
         np.savez(buffer, gpusdp_format=version, **stored)
         file.write(buffer.getvalue())

@@ -1,4 +1,4 @@
-"""The arrays of an .npz file, each checked as it is taken, so that a refusal names its entry."""
+"""Checked access to the arrays of an .npz file, with errors that name the faulty entry."""
 
 import re
 import zipfile
@@ -11,12 +11,12 @@ import numpy as np
 
 from .files import FormatError
 
-# What NumPy and the zip reader raise for a damaged file.
+# The errors that NumPy and the zip reader raise for a damaged file.
 DAMAGE = (
     *(ValueError, TypeError, LookupError, EOFError, OSError, RuntimeError, SyntaxError),
     *(TokenError, zipfile.BadZipFile, zlib.error),
 )
-# NumPy's kinds of dtype that an entry may have.
+# The values of `dtype.kind` that each type of entry may have.
 TEXT, FLAGS, WHOLE, REAL, NUMBERS = "U", "b", "iu", "biuf", "biufc"
 _HOLDS = {
     TEXT: "text",
@@ -26,7 +26,7 @@ _HOLDS = {
     NUMBERS: "numbers",
 }
 
-Shape = tuple[int | None, ...]  # None stands for any length
+Shape = tuple[int | None, ...]  # None matches any length
 
 
 def malformed(name: str, cause: str) -> FormatError:
@@ -34,6 +34,8 @@ def malformed(name: str, cause: str) -> FormatError:
 
 
 class Entries:
+    """An open archive that records which of its entries have been read."""
+
     def __init__(self, archive: Any) -> None:
         self._archive, self._taken = archive, set[str]()
         self.names = Counter[str](archive.files)
@@ -42,6 +44,7 @@ class Entries:
         return name in self.names
 
     def take(self, name: str, kinds: str, shape: Shape | None = None) -> np.ndarray:
+        """Reads an entry, and checks its dtype and its shape."""
         if self.names[name] != 1:
             raise malformed(name, "is there more than once" if name in self else "is missing")
         try:
@@ -58,7 +61,7 @@ class Entries:
         return array
 
     def require_known(self, pattern: str) -> None:
-        """Called first, so that a misspelt entry is named in place of the one that it should be."""
+        """Rejects unknown names. Call it early, or a misspelt entry is reported as missing."""
         for name in self.names:
             if not re.fullmatch(pattern, name):
                 raise malformed(name, "is unknown")

@@ -1,4 +1,4 @@
-"""Reads the .npz format of npz.py. An entry that is unknown or malformed is refused by name."""
+"""Reads the .npz format that npz.py writes. An error names the unknown or malformed entry."""
 
 import re
 from typing import IO, Any
@@ -61,7 +61,7 @@ def _dense_or_sparse(entries: Entries, name: str) -> Any:
 
 
 def _numbered(entries: Entries, name: str, count: int, counter: str) -> list[np.ndarray]:
-    """The entries NAME.0, NAME.1 and so on, of which the entry `counter` says there are so many."""
+    """Reads the entries NAME.0, NAME.1 and so on. `counter` is the entry that gave `count`."""
     declared = f"but {counter!r} gives {count} blocks"
     if count < 0:
         raise malformed(counter, "is negative")
@@ -134,6 +134,7 @@ def _problem(entries: Entries, kind: str) -> LMIProblem | StandardProblem:
 
 
 def _listed(entries: Entries, name: str) -> list[np.ndarray]:
+    """Reads a list that is stored as NAME.count, NAME.0, NAME.1 and so on."""
     counter = f"{name}.count"
     if counter not in entries:
         first = next(entry for entry in entries.names if entry.startswith(f"{name}."))
@@ -181,7 +182,7 @@ def _steps(entries: Entries, batch: Shape) -> Any:
 
 def _history(entries: Entries, batch: Shape) -> dict[str, np.ndarray] | None:
     history: dict[str, np.ndarray] = {}
-    leading = (*batch, None)  # the problems, and as many iterates as the first entry has
+    leading = (*batch, None)  # the batch axis, then the iterates, whose count the first entry fixes
     for name in entries.names:
         if name.startswith("history."):
             array = history[name.removeprefix("history.")] = entries.take(name, REAL)

@@ -25,6 +25,7 @@ class Entries(NamedTuple):
 
 
 def sdpa_text(content: str) -> Text:
+    """Returns the lines of an SDPA file. Rejects the *INTEGER and *RANK1 sections."""
     if "*" in content and (section := _SECTION.search(content)):
         raise FormatError(
             f"the *{section[1]} section sets conditions that gpusdp cannot meet; "
@@ -35,7 +36,8 @@ def sdpa_text(content: str) -> Text:
 
 
 def _listed_entries(text: Text) -> Entries:
-    # NumPy's parser serves plain files, fastest if their indices are written as integers.
+    """Parses the remaining lines as entries, without checking their ranges."""
+    # NumPy's parser handles plain files, and is fastest if the indices are written as integers.
     for index_type in _INDEX_TYPES if next(text.rest(), None) is not None else ():
         layout = np.dtype([("indices", index_type, 4), ("value", float)])
         with suppress(ValueError, OverflowError):
@@ -57,9 +59,9 @@ def _listed_entries(text: Text) -> Entries:
 
 
 def sparse_entries(text: Text, matrices: range, orders: np.ndarray) -> Entries:
-    """The rest of the text: the distinct entries of the upper triangles, sorted by block.
+    """Reads the rest of the text, and returns the distinct upper-triangle entries in block order.
 
-    Blocks, rows and columns are counted from 0. `orders` are negative for diagonal blocks.
+    The returned blocks, rows and columns count from 0. A diagonal block has a negative order.
     """
     entries, n = _listed_entries(text), matrices[-1]
 
@@ -106,7 +108,7 @@ def sparse_entries(text: Text, matrices: range, orders: np.ndarray) -> Entries:
 
 
 def _sparse_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
-    """The blocks are finite, Hermitian and sorted as built, and need no second check."""
+    """Reads the sparse layout. Its blocks are valid by construction, so they skip validation."""
     sizes = np.array(orders, np.int64)
     indices, values = sparse_entries(text, range(len(c) + 1), sizes)
     above = indices[:, 2] != indices[:, 3]
@@ -161,7 +163,7 @@ def _dense_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
 
 
 def parse(content: str, sparse: bool) -> LMIProblem:
-    """Unless the name has said `sparse`, the content decides between the two layouts."""
+    """Parses an SDPA file. Unless `sparse` is set, the content decides if it is dense or sparse."""
     text = sdpa_text(content)
     if next(text.rest(), None) is None:
         raise FormatError("the file holds no data")

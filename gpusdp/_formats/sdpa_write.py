@@ -15,9 +15,10 @@ from gpusdp._problem.result import Result
 
 
 def arrow_matrices(rows: Any, lengths: Sequence[int]) -> list[Any]:
-    """[[s0, s'], [s, s0 I]] is semidefinite just when (s0, s) is in the second-order cone.
+    """Converts second-order cones to arrow matrices. Returns one `canonical` stack per cone.
 
-    Each row has vectors of these lengths, end to end. The stack for each cone is `canonical`.
+    Each row of `rows` holds vectors (s0, s) of these lengths, end to end. Such a vector is in the
+    second-order cone if and only if [[s0, s'], [s, s0 I]] is semidefinite.
     """
     rows, orders = canonical(rows), np.array(lengths, np.int64)
     (matrix, place), starts = rows.coords, np.cumsum([0, *lengths])
@@ -43,7 +44,7 @@ def _text(value: Any) -> str:
 
 
 def _without_cones(block: Block) -> Iterator[Block]:
-    """Each second-order cone becomes an arrow block."""
+    """Yields the block itself, or one arrow block for each of its second-order cones."""
     if not block.cone.couples_entries:
         yield block
         return
@@ -57,7 +58,7 @@ def _without_cones(block: Block) -> Iterator[Block]:
 
 
 def _blocks(form: Form) -> list[Block]:
-    """SDPA has no equalities, so each becomes two inequalities."""
+    """Returns the blocks to write. SDPA has no equalities, so each becomes two inequalities."""
     blocks = [each for block in form.blocks for each in _without_cones(block)]
     if form.f is not None and form.f.shape[-1]:
         E, f = host_sparse(form.E), to_host(form.f) * 1.0
@@ -66,7 +67,7 @@ def _blocks(form: Form) -> list[Block]:
 
 
 def upper_entries(matrices: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The matrices, rows and columns of a sparse stack's upper triangles, and their values."""
+    """Returns the (matrix, row, column) indices and values of a sparse stack's upper triangles."""
     (matrix, row, column), values = (matrices.coords[axis] for axis in (0, 1, -1)), matrices.data
     # Both triangles are averaged, since they may differ by rounding.
     halves = np.where(row == column, values.real, np.where(row < column, values, values.conj()) / 2)
@@ -79,7 +80,7 @@ def upper_entries(matrices: Any) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _entry_lines(matrices: Any, block: int, first: int) -> Iterator[str]:
-    """For a sparse stack of matrices, numbered from `first`."""
+    """Yields the lines for a sparse stack of matrices, which are numbered from `first`."""
     places, values = upper_entries(matrices)
     for k, i, j, value in zip(*places.tolist(), values.tolist(), strict=True):
         if value:
@@ -108,7 +109,10 @@ def problem_lines(form: Form, sparse: bool) -> Iterator[str]:
 
 
 def solution_lines(result: Result) -> Iterator[str]:
-    """The vector, then the slack as matrix 1 and the dual as matrix 2. What has no meaning is 0."""
+    """Yields the vector, the slack as matrix 1, and the dual as matrix 2.
+
+    A NaN is written as 0, and so is the slack of an infinite bound.
+    """
     x, dual = (result.x, result.Z) if result.x is not None else (-result.y, result.X)
     yield " ".join(map(_text, np.nan_to_num(to_host(x)).tolist())) + "\n"
     for matrix, blocks in enumerate((result.S, dual), 1):

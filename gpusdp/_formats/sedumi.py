@@ -1,4 +1,4 @@
-"""SeDuMi's .mat files: min c.x subject to A x = b, with x in the cones that K lists."""
+"""Reads and writes SeDuMi's .mat files: min c.x subject to A x = b, with x in the cones K."""
 
 import io
 import math
@@ -28,7 +28,7 @@ CONES, COMPLEX_LISTS = "flqrs", ("scomplex", "ycomplex")
 
 
 def _matrix(variables: dict[str, Any], *names: str) -> Any:
-    """A variable as a sparse matrix of native doubles, whatever it was saved as."""
+    """Returns the first of these variables that exists, as a sparse matrix of native doubles."""
     name = next((name for name in names if name in variables), None)
     if name is None:
         raise FormatError(
@@ -57,6 +57,7 @@ def _finite(name: str, matrix: Any) -> Any:
 
 
 def _cones(variables: dict[str, Any]) -> dict[str, list[int]]:
+    """Validates the structure K, and returns the nonzero numbers in each of its fields."""
     K = variables.get("K")
     if not isinstance(K, dict):
         raise FormatError("it has no structure K; a SeDuMi file holds A, b, c and K")
@@ -82,21 +83,21 @@ def _cones(variables: dict[str, Any]) -> dict[str, list[int]]:
 
 
 def _listed(cones: dict[str, list[int]], name: str, count: int, what: str) -> np.ndarray:
-    """The distinct indices, from 0, in a field of K."""
+    """Returns the distinct indices in a field of K, counted from 0."""
     if max(cones[name], default=0) > count:
         raise FormatError(f"K.{name} lists {max(cones[name])}, but there are {count} {what}")
     return np.unique(np.array(cones[name], int)) - 1
 
 
 def _vector(matrix: Any, length: int) -> Any:
-    """As one row. A single number stands for all the entries, and no number for zeros."""
+    """Reshapes b or c to one row. A scalar is broadcast, and an empty matrix means zeros."""
     if math.prod(matrix.shape) > 1:
         return matrix.reshape((1, length), order="F")
     return sp.coo_array(np.full((1, length), matrix.sum()))
 
 
 def _rows_and_sides(variables: dict[str, Any], length: int) -> tuple[Any, Any, Any]:
-    """A with a row for each constraint, and b and c as rows, given the number of variables."""
+    """Returns A with one row per constraint, and b and c as rows. `length` is the size of x."""
     A, b, c = (_matrix(variables, *names) for names in (("A", "At"), ("b",), ("c", "C")))
     b_size, c_size = math.prod(b.shape), math.prod(c.shape)
     # Either name may hold either orientation. Only for a square matrix does the name decide.
@@ -113,7 +114,10 @@ def _rows_and_sides(variables: dict[str, Any], length: int) -> tuple[Any, Any, A
 
 
 def _with_imaginary_rows(A: Any, b: np.ndarray, rows: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Only the real part of A x = b holds. That of -i A x is the imaginary part."""
+    """Appends a row for the imaginary part of each constraint in `rows`.
+
+    Only the real part of A x = b is imposed, and Im(A x) = Re(-i A x).
+    """
     if np.delete(b.imag, rows).any():
         raise FormatError("b has an imaginary part in a row that K.ycomplex does not list")
     if not len(rows):
@@ -122,15 +126,20 @@ def _with_imaginary_rows(A: Any, b: np.ndarray, rows: np.ndarray) -> tuple[Any, 
 
 
 def _unrotated(part: Any, firsts: np.ndarray) -> Any:
-    """For the cones that start at these columns: on z with x0 = z0 + z1 and x1 = (z0 - z1) / 2,
-    for which 2 x0 x1 = z0^2 - z1^2."""
+    """Converts the rotated cones that start at the columns `firsts` to second-order cones.
+
+    Substituting x0 = z0 + z1 and x1 = (z0 - z1) / 2 gives 2 x0 x1 = z0^2 - z1^2.
+    """
     diagonal, above = np.ones(part.shape[1]), np.zeros(part.shape[1] - 1)
     diagonal[firsts + 1], above[firsts] = -0.5, 1
     return sp.coo_array(part @ sp.diags_array([above / 2, diagonal, above], offsets=[-1, 0, 1]))
 
 
 def _arrow_blocks(parts: list[Any], plain: list[int], rotated: list[int]) -> list[Block]:
-    """From their columns of c and of A. There may be thousands, so all are made together."""
+    """Builds an arrow block for each second-order cone, from the cones' columns of c and A.
+
+    There may be thousands of cones, so all are converted together.
+    """
     lengths = [*plain, *rotated]
     if rotated:
         parts = [_unrotated(part, np.cumsum([0, *lengths])[len(plain) : -1]) for part in parts]
@@ -139,7 +148,7 @@ def _arrow_blocks(parts: list[Any], plain: list[int], rotated: list[int]) -> lis
 
 
 def _hermitian(part: Any, order: int) -> Any:
-    """The Hermitian parts of matrices that lie column by column in the rows."""
+    """Returns the Hermitian parts of the matrices that the rows hold in column-major order."""
     (matrix, place), half = part.coords, part.data / 2
     row, column = place % order, place // order
     coords = np.tile(matrix, 2), np.append(row, column), np.append(column, row)
@@ -147,7 +156,7 @@ def _hermitian(part: Any, order: int) -> Any:
 
 
 def _only_matrix(stack: Any) -> np.ndarray:
-    """As a dense array."""
+    """Returns the only member of a sparse stack as a dense array."""
     dense = np.zeros(stack.shape[1:], stack.dtype)
     np.add.at(dense, stack.coords[1:], stack.data)
     return dense
@@ -174,7 +183,7 @@ def parse(content: bytes) -> StandardProblem:
     columns = [np.repeat(np.arange(length), np.diff(source.indptr)) for source in sources]
 
     def take(count: int, is_complex: bool = False) -> list[Any]:
-        """The next columns of c and of A. Real variables meet only their real parts."""
+        """Returns the next columns of c and A. Real variables use only the real parts."""
         nonlocal taken
         taken += count
         parts = []
@@ -195,7 +204,7 @@ def parse(content: bytes) -> StandardProblem:
     ]
     extra = (F, _only_matrix(g)) if free else ()
     form = StandardProblem(C, [a for _, a in blocks], b, *extra)._form
-    # The arrows are valid as they were built, and go after the linear block.
+    # The arrow blocks are valid by construction, so they skip validation. They follow K.l's block.
     first = int(linear > 0)
     return StandardProblem._from_form(
         form._replace(blocks=(*form.blocks[:first], *of_cones, *form.blocks[first:]))
@@ -203,12 +212,13 @@ def parse(content: bytes) -> StandardProblem:
 
 
 def save(file: IO[bytes], form: Form) -> None:
-    """SeDuMi's order is free, linear, second-order, semidefinite. The diagonal blocks merge."""
+    """Writes the blocks in SeDuMi's order: free, linear (merged), second-order, semidefinite."""
     for block in form.blocks:
         if block.cone.couples_entries and type(block.cone) is not SecondOrderCone:
             raise unknown_cone(block.cone, "the SeDuMi writer")
     blocks = sorted(form.blocks, key=lambda block: (block.ndim, block.cone.couples_entries))
-    # Row by row, a Hermitian matrix is its own conjugate column by column, as a row of A wants.
+    # A row of A holds a matrix's conjugate in column-major order. For a Hermitian matrix, that is
+    # the matrix itself in row-major order.
     costs = [to_host(block.constant).T.ravel() * 1.0 for block in blocks]
     columns = [b.coefficients.to_sparse().reshape((form.n, b.order**b.ndim)) for b in blocks]
     free = 0 if form.f is None else form.f.shape[-1]

@@ -1,4 +1,4 @@
-"""Reads a solution in CSDP's format, which says neither its status nor its blocks' shapes."""
+"""Reads a solution in CSDP's format, which stores neither a status nor the blocks' shapes."""
 
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ SLACK, DUAL = 1, 2  # the numbers of the file's two matrices
 
 
 def read_solution(path: Path, form: Form, status: str) -> Result:
-    """The vector and the dual matrix as an answer with this status. The slack is not needed."""
+    """Returns the file's vector and dual matrix as a result with this status. Ignores the slack."""
     try:
         text = sdpa_text(decode(read_bytes(path)))
         text.refuse_decimal_commas()
@@ -49,7 +49,7 @@ def _dual_blocks(text: Text, shapes: tuple[Block, ...]) -> list[np.ndarray]:
 
 
 def _multipliers(form: Form, blocks: list[np.ndarray], is_point: bool) -> Any:
-    """The format has none, so take those that leave the least residual."""
+    """Estimates the equalities' multipliers by least squares, since the format stores none."""
     residual = to_host(form.c) * float(is_point)
     for block, dual in zip(form.blocks, blocks, strict=True):
         rows = block.coefficients.to_sparse().reshape((form.n, dual.size))

@@ -1,4 +1,4 @@
-"""Figures for other programs: one CSV row per problem, and numbers fit for JSON."""
+"""Machine-readable output: one CSV row per problem, and numbers that JSON can hold."""
 
 import csv
 import io
@@ -31,7 +31,7 @@ def result_rows(result: Result, first: int = 0) -> Iterator[tuple[Any, ...]]:
 
 
 def finite_or_none(value: Any) -> Any:
-    """JSON has no infinity and no NaN."""
+    """Replaces an infinity or a NaN by None, since JSON has neither."""
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 

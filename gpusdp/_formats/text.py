@@ -1,4 +1,4 @@
-"""Lines of numbers, as people and programs write them, with errors that name the line."""
+"""Parses lines of numbers leniently, with errors that name the line."""
 
 import cmath
 import re
@@ -9,13 +9,13 @@ from .files import FormatError
 
 _BLANKS = "\t\x1a\ufeff\u200b"
 _NUMBER_START = re.compile(r"[-+]?(\.?\d|nan\b|inf(inity)?\b)", re.IGNORECASE)
-# A comma between digits, where the fields are otherwise set apart by something else.
+# A comma between digits is taken for a decimal comma if the line also has other separators.
 _DECIMAL_COMMA = re.compile(r"\d,\d+([eEdD][-+]?\d+)?([ \t;]+[-+]?\d|[ \t]*$)")
 _SPACED = re.compile(r"\d[ \t;]+[-+]?\d")
 
 
 class Text:
-    """The lines of a file without comments and punctuation, read from the top."""
+    """A cursor over a file's lines, from which comments and punctuation have been removed."""
 
     def __init__(self, text: str, comment_marks: str, punctuation: str) -> None:
         if any(mark in text for mark in comment_marks):
@@ -23,15 +23,16 @@ class Text:
         self.raw = text
         blanks = dict.fromkeys(punctuation + _BLANKS, " ")
         self.lines = text.translate(str.maketrans(blanks | {"\u2212": "-"})).split("\n")
-        self.read = 0  # lines
+        self.read = 0  # the number of lines consumed
 
     def rest(self) -> Iterator[tuple[int, list[str]]]:
-        """The number and fields of each line from here on that has any."""
+        """Yields the line number and the fields of each remaining line that is not blank."""
         for number in range(self.read + 1, len(self.lines) + 1):
             if fields := self.lines[number - 1].split():
                 yield number, fields
 
     def error(self, cause: str, line: int) -> FormatError:
+        """Returns the error for a line, with a hint if the line may have a decimal comma."""
         if re.search(r"\d,\d", self.raw.split("\n")[line - 1]):
             cause += " (a comma separates fields: write decimals with a point)"
         return FormatError(cause, line)
@@ -48,7 +49,7 @@ class Text:
                 )
 
     def numbers(self, count: int, what: str, whole: bool) -> list[Any]:
-        """`count` numbers over as many lines as they take. A label may follow them on a line."""
+        """Reads `count` numbers, which may span several lines. A line may end with a label."""
         found: list[Any] = []
         lines = self.rest()
         while len(found) < count:
@@ -71,6 +72,7 @@ class Text:
 
 
 def to_number(field: str, line: int) -> complex:
+    """Parses a finite number. Accepts Fortran's exponent `d`, and `i` as the imaginary unit."""
     try:
         value = complex(field.lower().replace("d", "e").replace("i", "j").replace("_", " "))
     except ValueError:
@@ -88,6 +90,7 @@ def to_real(field: str, line: int) -> float:
 
 
 def to_whole(field: str, line: int) -> int:
+    """Parses a whole number, clamped so that it fits in an int64."""
     value = to_real(field, line)
     if value != int(value):
         raise FormatError(f"{field[:40]!r} must be a whole number", line)

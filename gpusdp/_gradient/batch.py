@@ -32,25 +32,28 @@ from .products import Factors, products
 
 
 class Request(NamedTuple):
+    """The solution and weights to differentiate, and which gradients are wanted."""
+
     solution: Start
     weights: Cotangent
     is_optimal: np.ndarray
-    wanted: list[bool]  # for each of `Form.arrays`
+    wanted: list[bool]  # one flag for each array of `Form.arrays`
     probes: Probes
-    keeps_all: bool
+    keeps_all: bool  # True to give a flagged problem the central path's derivative instead of 0
 
 
 def _factors(
     runner: AttemptRunner, chunk: Form, solution: Start, weights: Cotangent, request: Request
 ) -> tuple[Factors, np.ndarray]:
-    """With whether each problem is flagged."""
+    """Solves a chunk's adjoint systems. Returns the factors, and which problems are flagged."""
     backend, optimal = runner.backend, np.full(chunk.size, Status.OPTIMAL)
     chain = runner.prepared.structure.reduce(chunk, backend)
     reduced = chain.carry(solution), chain.carry_weights(weights), request.probes, request.keeps_all
     found = backend.call(adjoint, chain.reduced, *reduced)
     point = chain.restore(Answer(optimal, None, found.x, found.Z))
     change = chain.restore_adjoint(Answer(optimal, None, found.u, found.D))
-    # The blocks are 0 already where nothing is kept, but not what equalities add to the vectors.
+    # Where a gradient is discarded the blocks are already 0, but restoring the equalities adds
+    # terms to the vectors, so zero those here.
     x, y, u, v, objective = map_arrays(
         lambda vector: backend.xp.where(found.is_kept > 0, vector, 0.0),
         (point.x, point.y, change.x, change.y, weights.objective),
@@ -61,16 +64,18 @@ def _factors(
 
 
 class _Gradients:
-    """Takes chunks in any order and from any thread."""
+    """Accumulates a batch's gradients. Chunks may arrive in any order and from any thread."""
 
     def __init__(self, form: Form, request: Request) -> None:
         self.form, self.request, self.flags = form, request, ~request.is_optimal
         self.on_host, self._lock = is_host_data(form), threading.Lock()
         self._arrays, self._keys = [array for array, _ in form.arrays()], form.array_keys()
-        self._wholes: dict[int, Array] = {}  # by their places among the form's arrays
-        self._terms: dict[int, dict[int, Array]] = {}  # of the shared ones, chunk by chunk
+        # Both are keyed by index in `Form.arrays`.
+        self._wholes: dict[int, Array] = {}  # the gradients for batched arrays
+        self._terms: dict[int, dict[int, Array]] = {}  # each chunk's term, for shared arrays
 
     def add(self, runner: AttemptRunner, chunk: Form, some: slice) -> None:
+        """Differentiates the optimal members of `chunk`, which is slice `some` of the batch."""
         backend, request = runner.backend, self.request
         members = np.flatnonzero(request.is_optimal[some])
         if not len(members):
@@ -103,10 +108,10 @@ class _Gradients:
                 self._terms.setdefault(place, {})[some.start] = term
 
     def _whole(self, place: int, sample: Array) -> Array:
-        """The gradient for an array with a batch axis."""
+        """Returns the whole batch's gradient for a batched array, allocating it on first use."""
         with self._lock:
             if place not in self._wholes:
-                # If every chunk will write its share, NumPy gives an empty array larger pages.
+                # NumPy gives `empty` arrays larger pages. Use one if every chunk will be written.
                 make = "empty" if self.request.is_optimal.all() else "zeros"
                 sample = np.zeros(0) if self.on_host else sample
                 self._wholes[place] = self._new(place, make, sample)
@@ -136,7 +141,7 @@ class _Gradients:
 
 def differentiate(form: Form, request: Request, options: Options) -> tuple[list[Any], np.ndarray]:
     """Returns the gradient for each wanted array of the form, and which problems are flagged."""
-    # Between the independent parts of a block, the gradient is 0 unless a weight stands there.
+    # The gradient between a block's independent parts is 0, unless S or Z has a weight there.
     splits = request.weights.S is None and request.weights.Z is None
     route = Route(arrows_as_cones=False, splits_blocks=splits, cliques=False)
 

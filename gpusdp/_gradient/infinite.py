@@ -1,4 +1,4 @@
-"""Differentiates a batch in which some bounds may be infinite. Such a row's gradient is 0."""
+"""Differentiates a batch that may have infinite bounds. The gradient for such a row is 0."""
 
 from typing import Any
 
@@ -17,10 +17,13 @@ from .batch import Request, differentiate
 def differentiate_with_infinite_bounds(
     form: Form, request: Request, options: Options
 ) -> tuple[list[Any], np.ndarray]:
-    """The same as `differentiate` for a finite problem. Otherwise the sums are on the host."""
+    """Applies `differentiate` to each finite part of the batch, and combines the results.
+
+    If any bound is infinite, the gradients are returned on the host.
+    """
     if not (rows := infinite_rows(form)):
         return differentiate(form, request, options)
-    totals: dict[int, np.ndarray] = {}  # by place among the form's arrays
+    totals: dict[int, np.ndarray] = {}  # keyed by index in `Form.arrays`
     flags, keys = np.zeros(form.size, bool), form.array_keys()
     for part in finite_parts(form, rows):
         found, flags[part.members] = differentiate(part.form, _request_of(part, request), options)
@@ -46,7 +49,10 @@ def differentiate_with_infinite_bounds(
 
 
 def _request_of(part: FinitePart, request: Request) -> Request:
-    """For the part's members. The slack and the dual of an infinite row are constants."""
+    """Restricts the request to a part's members, and zeroes the weights of its infinite rows.
+
+    The slack and the dual of an infinite row are constants, so they contribute no gradient.
+    """
 
     def own(array: Array) -> Array:
         return array if array.shape[0] == 1 else pick_members(array, part.members)
@@ -66,7 +72,7 @@ def _request_of(part: FinitePart, request: Request) -> Request:
 
 
 def _share(found: Any, array: Any, ndim: int, mask: np.ndarray | None) -> np.ndarray:
-    """A part's gradient for one of the caller's arrays; for a sparse one, its stored entries."""
+    """Returns a part's contribution to the gradient for `array` (its stored entries, if sparse)."""
     if sp.issparse(found):
         if mask is None:
             return np.asarray(found.data)

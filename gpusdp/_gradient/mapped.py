@@ -1,7 +1,7 @@
-"""A solve and its gradient as functions of bare host arrays, for a framework that traces.
+"""A solve and its gradient as functions of plain host arrays, for use as JAX callbacks.
 
-Mapping over a function puts *leading* axes before those of all its arguments, of length 1 where an
-argument is not mapped. Together with the problem's own batch axis they make one batch.
+`vmap` adds *leading* axes in front of every argument, of length 1 where the argument is not mapped.
+These axes and the problem's own batch axis are flattened into one batch.
 """
 
 import math
@@ -20,19 +20,22 @@ from .shell import Shell
 
 
 class MappedShell(Shell):
-    """What it saves for `backward` is in 32-bit words, since the framework may have no doubles."""
+    """A shell that accepts leading axes.
+
+    It saves the solution for `backward` as 32-bit words, since JAX may have float64 disabled.
+    """
 
     def __init__(
         self, problem: Any, options: dict[str, Any], is_model: bool, places: list[int]
     ) -> None:
-        """The arguments are the arrays at these places of the problem."""
+        """`places` gives the index in `Form.arrays` of each array that `forward` takes."""
         super().__init__(problem, options, is_model)
         self.problem, self.places = problem, places
         self.own_axis = () if self.form.batch is None else (self.form.batch,)
         self.arrays, self.ndims = zip(*self.form.arrays(), strict=True)
 
     def output_types(self, make: Callable[..., Any], real: Any) -> Any:
-        """For each array that `forward` gives: make(shape, dtype)."""
+        """Describes each array that `forward` returns, as `make(shape, dtype)`."""
         form, complex_type = self.form, np.result_type(real, np.complex64)
 
         def typed(dtype: Any, *shape: int) -> Any:
@@ -48,7 +51,7 @@ class MappedShell(Shell):
         return flat, (typed(np.int32), typed(np.int32), typed(real, 6)), saved
 
     def _one_batch(self, array: np.ndarray, leading: tuple[int, ...], ndim: int) -> np.ndarray:
-        """Of an array that has the leading axes, and then perhaps the problem's own."""
+        """Broadcasts the leading axes and the problem's batch axis, and flattens them into one."""
         shape = array.shape[array.ndim - ndim :]
         if array.ndim < len(leading) + len(self.own_axis) + ndim:
             array = np.expand_dims(array, len(leading))
@@ -59,7 +62,10 @@ class MappedShell(Shell):
     def _posed(
         self, given: Sequence[np.ndarray], leading: tuple[int, ...], apart: Collection[int]
     ) -> Problem:
-        """An array that all members share stays shared, unless its place is among those `apart`."""
+        """Builds the flattened batch from the arguments.
+
+        An array that all members share stays shared, unless its index is in `apart`.
+        """
         arguments, arrays = dict(zip(self.places, given, strict=True)), []
         for place, (array, ndim) in enumerate(zip(self.arrays, self.ndims, strict=True)):
             if not sp.issparse(array):
@@ -79,12 +85,14 @@ class MappedShell(Shell):
         return self.problem._with_arrays(arrays)
 
     def _leading(self, given: Sequence[np.ndarray], *others: Any) -> tuple[int, ...]:
+        """Returns the shape of the leading axes, broadcast over all these arrays."""
         count = given[0].ndim - self.arrays[self.places[0]].ndim if given else 0
         return np.broadcast_shapes(
             *(a.shape[:count] for a in (*given, *others) if a is not None), ()
         )
 
     def forward(self, given: Sequence[np.ndarray]) -> Any:
+        """Returns the differentiable outputs, the other outputs, and what `backward` needs."""
         leading = self._leading(given)
         result = self.solve(
             self._posed(given, leading, self.places[:1] if math.prod(leading) == 1 else ())
@@ -107,7 +115,10 @@ class MappedShell(Shell):
     def backward(
         self, inputs: list[int], given: Sequence[np.ndarray], saved: Any, weights: Any
     ) -> list[np.ndarray]:
-        """For these arguments. Each mapped member gets its own gradient of a shared array."""
+        """Returns the gradients for the arguments whose positions are in `inputs`.
+
+        Each mapped member gets its own gradient, even for an argument that is not mapped.
+        """
         leading, places = self._leading(given, *saved, *weights), [self.places[k] for k in inputs]
         problem, axes = self._posed(given, leading, places), len(leading) + len(self.own_axis)
 
@@ -130,6 +141,7 @@ class MappedShell(Shell):
     def _as_argument(
         self, gradient: np.ndarray, place: int, leading: tuple[int, ...]
     ) -> np.ndarray:
+        """Restores a gradient's leading axes, and sums over a batch axis that its array lacks."""
         if not leading:
             return gradient
         gradient = gradient.reshape(*leading, *self.own_axis, *gradient.shape[1:])

@@ -1,4 +1,4 @@
-"""The gradient for each array of an LMI problem, from the solution and its adjoint."""
+"""Computes the gradient for each array of an LMI problem from the solution and its adjoint."""
 
 import math
 from collections.abc import Callable, Iterator
@@ -16,7 +16,10 @@ from gpusdp._problem.validation import SLAB
 
 
 class Factors(NamedTuple):
-    """See `_methods/adjoint.py`. v is to y as u is to x, and is the gradient for f."""
+    """The solution (x, Z, y) and its adjoint (u, D, v), whose products are the gradients.
+
+    `_methods/adjoint.py` defines u and D, the gradients for c and A0. v is the gradient for f.
+    """
 
     x: Array
     Z: tuple[Array, ...]
@@ -24,13 +27,14 @@ class Factors(NamedTuple):
     u: Array
     D: tuple[Array, ...]
     v: Array
-    objective: Array  # its weight
+    objective: Array  # the objective's weight
 
 
-Terms = tuple[tuple[Array, Array], ...]  # the outer product of each pair, added up
+Terms = tuple[tuple[Array, Array], ...]  # pairs whose outer products are added up
 
 
 def _outer(backend: Backend, terms: Terms, is_shared: bool, target: Array) -> Array:
+    """Returns the sum of the terms' outer products, also summed over the batch if `is_shared`."""
     if not is_shared:
         return backend.outer_sums(terms, target)
     pairs = [(backend.asarray(a, backend.is_complex(b)), backend.flat(b)) for a, b in terms]
@@ -39,7 +43,7 @@ def _outer(backend: Backend, terms: Terms, is_shared: bool, target: Array) -> Ar
 
 
 def _on_pattern(backend: Backend, terms: Terms, pattern: Any, target: Array) -> Array:
-    """The same for a shared sparse array, at its entries."""
+    """Returns the terms' outer products, summed over the batch, at a sparse array's entries."""
     xp, size, sums = backend.xp, terms[0][0].shape[0], []
     places = np.ravel_multi_index(pattern.coords[1:], pattern.shape[1:])
     variable, place = backend.upload(pattern.coords[0].astype(np.int64)), backend.upload(places)
@@ -53,9 +57,10 @@ def _on_pattern(backend: Backend, terms: Terms, pattern: Any, target: Array) -> 
 
 
 def products(backend: Backend, chunk: Form, factors: Factors) -> Iterator[Callable[..., Array]]:
-    """For each of the chunk's arrays, what computes its gradient. A shared one gets the sum.
+    """Yields a function for each of the chunk's arrays that computes the array's gradient.
 
-    Each takes a host array that it may write that to and return, or None.
+    The gradient for a shared array is summed over the chunk. Each function takes None, or a host
+    array that it may write the gradient into and return.
     """
     xp, (x, Z, y, u, D, v, objective) = backend.xp, factors
 

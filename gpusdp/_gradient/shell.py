@@ -1,4 +1,4 @@
-"""What the PyTorch and the JAX shell have in common."""
+"""The code that the PyTorch and JAX interfaces share."""
 
 from typing import Any
 
@@ -14,7 +14,7 @@ from .api import OPTIONS, POLICIES, gradients
 
 
 class Shell:
-    """A solve and its gradient, with the result's differentiable arrays in one flat list."""
+    """Wraps a solve and its gradient, with the result's differentiable arrays in a flat list."""
 
     def __init__(self, problem: Any, options: dict[str, Any], is_model: bool) -> None:
         if not isinstance(problem, Problem):
@@ -24,7 +24,7 @@ class Shell:
         self.options, self.is_model = {"center": True, **options}, is_model
         self.policy = self.options.pop("flagged", "zero")
         check_choice("flagged", self.policy, POLICIES)
-        self.has_matrices = self.options.pop("matrices", True)  # the gradient needs them anyway
+        self.has_matrices = self.options.pop("matrices", True)  # the gradient always needs them
         self.vector, self.dual, multipliers = field_names(self.form)
         self.names = [self.vector, "objective", "dual_objective"]
         self.names += [multipliers] * (self.form.f is not None)
@@ -33,6 +33,7 @@ class Shell:
         return solve(problem, **self.options)
 
     def flat(self, result: Result) -> list[Array]:
+        """Lists the result's differentiable arrays: the fields in `names`, then the blocks."""
         return [
             *(getattr(result, name) for name in self.names),
             *result.S,
@@ -40,19 +41,19 @@ class Shell:
         ]
 
     def fields(self, flat: Any) -> dict[str, Any]:
-        """Undoes `flat`."""
+        """Converts a list in the order of `flat` back to `Result` fields."""
         blocks, count = [*flat[len(self.names) :]], len(self.form.blocks)
         named = dict(zip(self.names, flat, strict=False))
         return named | {"S": blocks[:count], self.dual: blocks[count:]}
 
     def returned(self, flat: Any) -> dict[str, Any]:
-        """The fields that the caller has asked for."""
+        """Returns the `Result` fields, without the matrices if the caller passed matrices=False."""
         return self.fields(flat) | ({} if self.has_matrices else {"S": None, self.dual: None})
 
     def gradients(
         self, problem: Problem, result: Result, weights: Any, places: list[int]
     ) -> list[Array]:
-        """For these places among the problem's arrays. A weight may be None."""
+        """Returns the gradients for these indices of `Form.arrays`. A weight may be None."""
         given = self.fields(weights) | {k: v for k, v in self.options.items() if k in OPTIONS}
         wanted = [place in places for place, _ in enumerate(self.form.arrays())]
         found, _ = gradients(problem, result, given, wanted, self.policy, self.is_model)

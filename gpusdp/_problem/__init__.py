@@ -1,1 +1,1 @@
-"""What callers give and get: the two forms of a problem, their checks, results and statuses."""
+"""The problem and result types, the validation of a caller's arrays, and the statuses."""

@@ -1,6 +1,6 @@
-"""What travels through the reductions beside a problem: a guide in, and an answer out.
+"""The values that pass through the reductions with a problem: a start in, and an answer out.
 
-Their arrays have a batch axis. Their blocks are in the layout of the problem that they belong to.
+Every array has a batch axis, and the blocks follow the layout of the problem that they belong to.
 """
 
 from enum import Enum, auto
@@ -21,7 +21,7 @@ class StartKind(Enum):
 
 
 class Start(NamedTuple):
-    """Where a method starts. These are the arguments that may differ from problem to problem."""
+    """A method's starting point and barrier weights, which may differ from problem to problem."""
 
     x: Array = None  # (B, n)
     weights: Any = None  # the blocks' weights in a barrier, (B, blocks) as the caller gives them
@@ -38,7 +38,7 @@ class Start(NamedTuple):
 
 
 class Cotangent(NamedTuple):
-    """The weights of an LMI problem's solution, in a sum that is differentiated. None is 0."""
+    """The weight of each part of an LMI solution in the sum to differentiate. None means 0."""
 
     x: Array
     S: Any
@@ -49,7 +49,7 @@ class Cotangent(NamedTuple):
 
 
 class Answer(NamedTuple):
-    """A point or a certificate, and the status that it gets if the caller's data bears it out."""
+    """A point or a certificate, and the status that it gets if it passes the final check."""
 
     status: np.ndarray  # a `Status` for each problem, on the host
     iterations: Array
@@ -58,4 +58,4 @@ class Answer(NamedTuple):
     y: Array = None  # or u
 
 
-Record = dict[str, np.ndarray]  # one iterate of some problems, as the history names it
+Record = dict[str, np.ndarray]  # one iterate of some problems, keyed by the history's names

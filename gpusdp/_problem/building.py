@@ -1,4 +1,4 @@
-"""Makes a `Form` of whatever the caller passed, or says which array is at fault."""
+"""Builds a `Form` from the caller's arguments, or raises an error that names the faulty array."""
 
 from typing import Any
 
@@ -13,8 +13,8 @@ from .cone_types import NONNEGATIVE, SEMIDEFINITE, ConeType, Diagonal, Marker
 from .form import ArrayNames, Block, Form
 from .validation import as_numbers, check_numbers
 
-# By their places among `Form.arrays`: the caller's arrays that hold more than the form's. Those are
-# another library's, which may carry gradients, and sparse ones with stored zeros.
+# The caller's arrays that lose information on conversion, keyed by their index in `Form.arrays`:
+# arrays of another library, which may carry gradients, and sparse arrays with stored zeros.
 Originals = dict[int, Any]
 
 
@@ -24,12 +24,12 @@ class _Checker:
     def __init__(self) -> None:
         self.batch: int | None = None
         self._batch_source, self.like = "", None
-        self.originals: dict[int, Any] = {}  # by the identity of the array that stands for each
+        self.originals: dict[int, Any] = {}  # keyed by the `id` of the converted array
 
     def convert(self, label: str, value: Any, real: bool = False, dense: bool = True) -> Array:
         if type(value) is np.ndarray:
             return as_numbers(label, value, real)
-        # A traced array is checked by its shape now, and by its numbers when it has some.
+        # A JAX tracer has no values yet. Check its shape here, and its values when the solve runs.
         stand_in = (
             np.broadcast_to(np.zeros((), value.dtype), value.shape) if is_traced(value) else value
         )
@@ -39,7 +39,7 @@ class _Checker:
         return densified(array, label) if dense else array
 
     def sorted_entries(self, sparse: Any) -> Any:
-        """Its `canonical` form, which stands for it."""
+        """Returns the `canonical` copy, and remembers the original if that has more entries."""
         found = canonical(sparse)
         if found.nnz < sparse.nnz:
             self.originals[id(found)] = sparse
@@ -54,6 +54,7 @@ class _Checker:
         hermitian: bool = False,
         bounds: bool = False,
     ) -> bool:
+        """Checks an array's shape, batch size and values. Returns the flag of `check_numbers`."""
         label = name if block is None else f"{name}[{block}] (block {block})"
         batched = array.ndim == len(shape) + 1 and not sp.issparse(array)
         if tuple(array.shape[batched:]) != shape:
@@ -72,7 +73,7 @@ class _Checker:
 
 
 def _stack_sparse(label: str, matrices: Any) -> Any:
-    """A list of matrices, some of them sparse, as one three-dimensional sparse array."""
+    """Stacks a list of matrices, some of them sparse, into a three-dimensional sparse array."""
     parts = [sp.coo_array(as_numbers(label, matrix)) for matrix in matrices]
     for index, part in enumerate(parts):
         if part.shape != parts[0].shape:
@@ -98,6 +99,7 @@ def _marked_cone(label: str, markers: list[Marker], rows: int) -> ConeType:
 
 
 def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: Any, n: int) -> Block:
+    """Validates block j. Its markers give its cone, or else the shapes of its arrays do."""
     markers = [a for a in (constant, coefficients) if isinstance(a, Marker)]
     constant, coefficients = (
         a.values if isinstance(a, Marker) else a for a in (constant, coefficients)
@@ -137,7 +139,7 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
 def build_form(
     standard: bool, c: Any, constants: Any, coefficients: Any, E: Any, f: Any
 ) -> tuple[Form, Originals]:
-    """Checks the caller's arrays, and tells each block's kind from its shapes."""
+    """Validates the caller's arrays, and returns their form and their `Originals`."""
     checker, names = _Checker(), ArrayNames.of(standard)
     c = checker.convert(names.c, c, real=True)
     if c.ndim not in (1, 2):
@@ -176,6 +178,7 @@ def build_form(
 
 
 def _axes(value: Any) -> int:
+    """Counts the axes of an array or of a nested list, without converting it."""
     value = value.values if isinstance(value, Marker) else value
     if isinstance(value, list | tuple):
         return 1 + (_axes(value[0]) if value else 0)

@@ -1,4 +1,4 @@
-"""The cache for what is worked out once for a batch, and serves each of its chunks."""
+"""A cache for values that are computed once per batch and reused by each of its chunks."""
 
 from collections.abc import Callable, Hashable
 from typing import Any, TypeVar
@@ -9,15 +9,15 @@ Value = TypeVar("Value")
 class BatchCache:
     """Holds values that depend only on what the chunks of one batch have in common.
 
-    That is the shared arrays, the places of the zeros in the other arrays, and which blocks are
-    arrows. A caller that solves such problems one after another may pass the same cache each time.
+    The chunks have the same shared arrays, the same sparsity pattern in the other arrays, and the
+    same arrow blocks. A caller may reuse a cache only for problems that agree in all three.
     """
 
     def __init__(self) -> None:
         self._entries: dict[Hashable, tuple[Hashable, Any]] = {}
 
     def get(self, key: Hashable, make: Callable[[], Value], settings: Hashable = None) -> Value:
-        """Calls `make` if the key is new, or if the settings that it depends on have changed."""
+        """Returns the cached value, calling `make` if the key is new or `settings` has changed."""
         entry = self._entries.get(key)
         if entry is None or entry[0] != settings:
             entry = self._entries[key] = settings, make()

@@ -1,4 +1,4 @@
-"""How the constraint matrices A_i of one block are stored: densely, or by their nonzeros."""
+"""Dense and sparse storage of the constraint matrices A_i of one block."""
 
 import math
 from abc import ABC, abstractmethod
@@ -21,7 +21,7 @@ from gpusdp._backend.trees import Array
 
 from .validation import SLAB
 
-Places = tuple[np.ndarray, ...]  # of some entries: their variables, rows and, in a matrix, columns
+Places = tuple[np.ndarray, ...]  # entries' coordinates: variable, row and, in a matrix, column
 
 
 class Coefficients(ABC):
@@ -32,7 +32,7 @@ class Coefficients(ABC):
 
     def __init__(self, array: Array, ndim: int) -> None:
         self.array = array  # ([B,] n, m, m), or ([B,] n, m) for a vector block
-        self.ndim = ndim  # the axes of one problem's array
+        self.ndim = ndim  # the number of axes of one problem's array
 
     @staticmethod
     def of(array: Array, ndim: int) -> "Coefficients":
@@ -65,7 +65,7 @@ class Coefficients(ABC):
 
 
 class DenseCoefficients(Coefficients):
-    """An array of any library, with a batch axis unless it is shared."""
+    """Coefficients in an array of any library, with a batch axis unless they are shared."""
 
     __slots__, is_sparse = (), False
 
@@ -81,7 +81,7 @@ class DenseCoefficients(Coefficients):
 
 
 class SparseCoefficients(Coefficients):
-    """A SciPy `coo_array` with sorted, distinct entries, which the whole batch shares."""
+    """Coefficients in a SciPy `coo_array` with sorted, distinct entries, shared by the batch."""
 
     __slots__, is_sparse = (), True
 
@@ -105,7 +105,10 @@ class SparseCoefficients(Coefficients):
 
 
 def nonzero_anywhere(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
-    """Where any problem of the batch has a nonzero; with `enough`, only the first is looked at."""
+    """Returns a host mask of the entries that are nonzero in any problem of the batch.
+
+    If `enough` is set, only the first problem is examined.
+    """
     xp = namespace_of(array)
     if array.ndim == ndim or enough:
         return to_host(array if array.ndim == ndim else array[0, ...]) != 0

@@ -1,4 +1,4 @@
-"""The caller's arrays once they have been checked, still exactly as they were posed."""
+"""The internal representation of a problem: the caller's arrays, validated but not transformed."""
 
 import math
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from .cone_types import ConeType, stored_cone
 
 
 class ArrayNames(NamedTuple):
-    """What a caller calls each array of a problem, and of its result."""
+    """The public name of each array of a problem and of its result."""
 
     c: str
     constant: str
@@ -63,7 +63,7 @@ class Block(NamedTuple):
         cone: str | None = None,
         length: int = 1,
     ) -> "Block":
-        """Reads the fields that a pickle holds. The first release stored only four of them."""
+        """Builds a block from the fields of a pickle. The first release stored only four."""
         return Block.of(constant, coefficients, stored_cone(is_vector, cone, length), exact)
 
     def stored(self) -> tuple[Any, ...]:
@@ -81,7 +81,7 @@ class Block(NamedTuple):
         return Block(constant, self.coefficients.members(chosen), self.cone, self.exact)
 
     def marked(self) -> Any:
-        """Returns the constant as a caller would pass it."""
+        """Returns the constant with its cone's marker, as a caller would pass it."""
         return self.cone.marked(self.constant)
 
     @property
@@ -118,7 +118,7 @@ class Block(NamedTuple):
 
 
 class Form(NamedTuple):
-    """The arrays of an `LMIProblem`; or, if `standard`, those of a `StandardProblem`."""
+    """The arrays of an `LMIProblem`, or of a `StandardProblem` if `standard` is set."""
 
     c: Array  # or b
     blocks: tuple[Block, ...]  # A0 and A, or C and A
@@ -127,7 +127,8 @@ class Form(NamedTuple):
     batch: int | None
     standard: bool
     like: Array = None  # an array of the caller's library, if that is not NumPy
-    # A file may pose another objective. What is reported is offset + the minimum, or offset - it.
+    # A file may have a constant term, or ask for a maximum. The reported objective is
+    # offset + minimum, or offset - minimum if `maximize` is set.
     offset: float = 0.0
     maximize: bool = False
 
@@ -142,7 +143,7 @@ class Form(NamedTuple):
 
     @property
     def gpu(self) -> int | None:
-        """The number of the GPU that holds the first array that is on one."""
+        """The device number of the first array that is on a GPU, or None if there is none."""
         if self.like is None:
             return None
         return next((gpu_number(a) for a, _ in self.arrays() if is_on_gpu(a)), None)
@@ -162,13 +163,13 @@ class Form(NamedTuple):
         return sum(block.order**block.ndim for block in self.blocks)
 
     def array_keys(self) -> list[ArrayKey]:
-        """Identifies each of `arrays`, in the same order."""
+        """Returns a key for each array, in the order of `arrays`."""
         roles: Any = "constant", "coefficients"
         of_blocks = [ArrayKey(role, j) for j in range(len(self.blocks)) for role in roles]
         return [ArrayKey("c"), *of_blocks, *[ArrayKey("E"), ArrayKey("f")] * (self.E is not None)]
 
     def arrays(self) -> Iterator[tuple[Array, int]]:
-        """Each array, with the number of axes that it has for one problem."""
+        """Yields each array, with the number of axes that it has for one problem."""
         yield self.c, 1
         for block in self.blocks:
             yield block.constant, block.ndim
@@ -178,7 +179,7 @@ class Form(NamedTuple):
             yield self.f, 1
 
     def with_arrays(self, arrays: list[Array], batch: int | None) -> "Form":
-        """The same structure over other arrays, in the order of `arrays`."""
+        """Returns this form with other arrays, which are given in the order of `arrays`."""
         rest = iter(arrays[1:])
         blocks = tuple(Block.of(next(rest), next(rest), b.cone, b.exact) for b in self.blocks)
         E, f = next(rest, None), next(rest, None)
@@ -189,7 +190,7 @@ class Form(NamedTuple):
         return self.with_arrays(arrays, self.batch)._replace(like=None)
 
     def members(self, chosen: int | slice | np.ndarray) -> "Form":
-        """One problem of the batch, or a smaller batch. Only an array of indices makes a copy."""
+        """Returns one problem or a smaller batch. Only an array of indices makes a copy."""
         index: Any = chosen
         if isinstance(chosen, slice):
             kept = range(self.size)[chosen] or range(0)

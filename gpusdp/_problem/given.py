@@ -1,4 +1,4 @@
-"""Arrays that a caller gives beside a problem, shaped like those of its result."""
+"""Validates the arrays that a caller passes with a problem, such as starts and weights."""
 
 from typing import Any
 
@@ -14,12 +14,12 @@ from .validation import as_numbers, check_numbers
 
 
 def field_names(form: Form) -> tuple[str, str, str]:
-    """Returns what a result calls the vector, dual blocks and multipliers of the form's LMI."""
+    """Returns the `Result` field names of the form's vector, dual blocks and multipliers."""
     return form.names.vector, form.names.matrices, form.names.multipliers
 
 
 def shaped(form: Form, name: str, value: Any, shape: tuple[int, ...], real: bool = True) -> Array:
-    """With a batch axis, of length 1 if the value had none."""
+    """Checks a value's shape, and returns a dense array with a batch axis (length 1 if shared)."""
     array = as_numbers(name, value, real)
     array = array.toarray() if sp.issparse(array) else array
     if tuple(array.shape) not in (shape, (form.batch, *shape)):
@@ -29,7 +29,10 @@ def shaped(form: Form, name: str, value: Any, shape: tuple[int, ...], real: bool
 
 
 def shaped_blocks(form: Form, name: str, given: Any) -> tuple[Array | None, ...]:
-    """As in a problem, a lone array is one block. Of a real block, only the real part counts."""
+    """Applies `shaped` to one value per block. A lone array counts as one block, as in a problem.
+
+    A value of None stays None. The imaginary part of a value for a real block is dropped.
+    """
     given = given if isinstance(given, list | tuple) else [given]
     if len(given) != len(form.blocks):
         raise ValueError(f"{name} has {len(given)} blocks, but the problem has {len(form.blocks)}")
@@ -45,7 +48,10 @@ def shaped_blocks(form: Form, name: str, given: Any) -> tuple[Array | None, ...]
 
 
 def solution_of(form: Form, result: Any, name: str) -> Start:
-    """Its dual is None if the result has no matrices. The numbers may be NaN."""
+    """Converts a result to a `Start`, whose dual is None if the result has no matrices.
+
+    Only the shapes are checked, so the numbers may be NaN.
+    """
     if not isinstance(result, Result):
         raise TypeError(f"{name} must be a Result, not {type(result).__name__}")
     vector, matrices, _ = field_names(form)
@@ -60,7 +66,7 @@ def solution_of(form: Form, result: Any, name: str) -> Start:
 
 
 def per_problem(form: Form, name: str, value: Any, length: int) -> Array:
-    """Returns a vector of finite numbers, shared or one for each problem, with a batch axis."""
+    """Checks a finite vector, shared or one per problem, and returns it with a batch axis."""
     given = as_numbers(name, value, real=True)
     array = shaped(form, name, given, (length,))
     check_numbers(given, name, None, given.ndim == 2, hermitian=False)

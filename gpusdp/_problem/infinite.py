@@ -1,7 +1,7 @@
-"""Rows of diagonal blocks whose constant is +inf, which bound nothing.
+"""Replaces infinite bounds, which are the rows of diagonal blocks whose constant is +inf.
 
 Solves, checks and gradients work on a finite problem, in which each such row reads 1 >= 0. In
-standard form that is an entry of X that costs 1 and is in no constraint, so that it ends at 0.
+standard form the row is an entry of X that costs 1 and is in no constraint, so it ends at 0.
 """
 
 import math
@@ -16,18 +16,19 @@ from gpusdp._backend.arrays import device_context, filled, kind_of, namespace_of
 from .cone_types import NONNEGATIVE
 from .form import Block, Form
 
-# Numbers that one part may copy: 128 MB, which is enough small problems to fill a GPU.
+# The most numbers that one part may copy: 128 MB, which is enough small problems to fill a GPU.
 PART_NUMBERS = 1 << 24
-# Members with the same infinite rows get a solve of their own, in which shared coefficients stay
-# shared, if a copy for each would have so many numbers. Fewer cost less than a solve's setup.
+# Members with the same infinite rows can keep sharing their coefficients if they are solved apart
+# from the rest. That is done if their copies would total at least this many numbers. Copying fewer
+# is cheaper than setting up another solve.
 SHARING_NUMBERS = 1 << 16
-TINY_UNITS = 1e-4  # beside larger constants, a constant of 1 does no harm
+TINY_UNITS = 1e-4  # if some constant is at least this large, replacing +inf by 1 does no harm
 
-Rows = dict[int, np.ndarray]  # by block: which rows are infinite, as a host array ([B,] m)
+Rows = dict[int, np.ndarray]  # maps a block's index to the host mask ([B,] m) of its infinite rows
 
 
 class FinitePart(NamedTuple):
-    """Some members of a batch, as a finite problem."""
+    """Some members of a batch, with their infinite bounds replaced."""
 
     members: np.ndarray
     form: Form
@@ -45,7 +46,7 @@ def _has_infinity(block: Block) -> bool:
 
 
 def infinite_rows(form: Form) -> Rows:
-    """Empty for a finite problem. A block's mask has a batch axis only if its members differ."""
+    """Finds the infinite rows, if any. A mask has a batch axis only if the members differ."""
     found = (
         (j, np.isinf(to_host(b.constant))) for j, b in enumerate(form.blocks) if _has_infinity(b)
     )
@@ -57,7 +58,10 @@ def _shared_if_equal(mask: np.ndarray) -> np.ndarray:
 
 
 def _stand_in(form: Form) -> float:
-    """1, unless the finite constants are all in smaller units, which it must not hide."""
+    """Returns the constant that replaces +inf: 1, or the largest finite constant if all are tiny.
+
+    A constant of 1 would hide the scale of a problem that is posed in tiny units.
+    """
     largest = 0.0
     for constant in (*(block.constant for block in form.blocks), form.f):
         if constant is not None and largest < TINY_UNITS:
@@ -67,7 +71,7 @@ def _stand_in(form: Form) -> float:
 
 
 def finite(form: Form, rows: Rows) -> Form:
-    """The whole form at once. `finite_parts` bounds the memory that this takes."""
+    """Replaces the infinite rows of the whole form at once. `finite_parts` uses less memory."""
     blocks, stand_in = list(form.blocks), _stand_in(form) if rows else 1.0
     for j, mask in rows.items():
         constant, coefficients = blocks[j].constant, blocks[j].coefficients
@@ -79,7 +83,7 @@ def finite(form: Form, rows: Rows) -> Form:
 
 
 def _groups(form: Form, rows: Rows) -> Iterator[tuple[np.ndarray, int]]:
-    """Sets of members to solve together, and the shared numbers that each member gets a copy of."""
+    """Yields the members to solve together, and how many shared numbers each has to copy."""
     differing = [j for j, mask in rows.items() if mask.ndim == 2 and form.blocks[j].is_shared]
     if not differing:
         yield np.arange(form.size), 0
@@ -95,7 +99,7 @@ def _groups(form: Form, rows: Rows) -> Iterator[tuple[np.ndarray, int]]:
 
 
 def finite_parts(form: Form, rows: Rows) -> Iterator[FinitePart]:
-    """Parts that make up the batch, each made only when it is asked for."""
+    """Splits the batch into finite parts of bounded size, and builds each one on demand."""
     batched = form.batched_numbers
     for group, copied in _groups(form, rows):
         width = max(1, PART_NUMBERS // max(1, batched + copied))

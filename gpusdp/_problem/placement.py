@@ -18,13 +18,16 @@ def in_double(array: Array) -> Any:
 
 
 def on_host(form: Form) -> Form:
-    """With all arrays in double precision, and all matrices exactly Hermitian."""
+    """Returns the form on the host, in double precision and with exactly Hermitian matrices."""
     arrays = [in_double(array) for array, _ in form.arrays()]
     return _made_exact(form.with_arrays(arrays, form.batch))._replace(like=None)
 
 
 def on_one_device(form: Form) -> Form:
-    """As `on_host`, but if an array with a batch axis is on a GPU, all such are on that one."""
+    """Returns the form in double precision and with exactly Hermitian matrices.
+
+    If any batched array is on a GPU, all batched arrays move to that GPU. The rest go to the host.
+    """
     batched = [array for array, ndim in form.arrays() if array.ndim > ndim]
     if not any(map(is_on_gpu, batched)):
         return on_host(form)
@@ -37,11 +40,12 @@ def on_one_device(form: Form) -> Form:
 
 
 def backend_of(form: Form) -> Backend:
-    """For a form that is `on_one_device`."""
+    """Returns the backend for the arrays of a form that `on_one_device` has placed."""
     return backend_for(*(array for array, _ in form.arrays()))
 
 
 def _made_exact(form: Form) -> Form:
+    """Symmetrises the blocks that are Hermitian only to rounding."""
     blocks = tuple(
         b
         if b.exact

@@ -1,4 +1,4 @@
-"""Checks on the settings of methods and solves."""
+"""Validates the settings of methods and solves."""
 
 import numbers
 from collections.abc import Collection
@@ -6,13 +6,13 @@ from typing import Any
 
 
 def plain_scalar(value: Any) -> Any:
-    """Python's own number, truth value or string for one of NumPy's; anything else as it is."""
+    """Converts a NumPy scalar to the built-in type, and returns any other value unchanged."""
     is_scalar = getattr(value, "shape", None) == () and hasattr(value, "item")
     return value.item() if is_scalar else value
 
 
 def make_scalars_plain(settings: Any) -> None:
-    """For every field of a frozen dataclass."""
+    """Applies `plain_scalar` to every field of a frozen dataclass, in place."""
     for name, value in vars(settings).items():
         if hasattr(value, "item"):
             object.__setattr__(settings, name, plain_scalar(value))

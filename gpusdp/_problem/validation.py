@@ -1,4 +1,4 @@
-"""Checks on the numbers of one array, with errors that say where the fault is."""
+"""Checks the values of one array, with errors that name the faulty entry."""
 
 import math
 import os
@@ -12,10 +12,11 @@ from gpusdp._backend.arrays import adopt, device_context, is_on_gpu, kind_of, na
 from gpusdp._backend.kernels import builds
 from gpusdp._backend.trees import Array
 
-# Asymmetry, relative to a matrix's largest entry, that rounding can explain; by bytes per real.
+# The asymmetry that rounding can explain, relative to a matrix's largest entry. The key is the size
+# of a real number in bytes.
 ROUNDING = {2: 1e-2, 4: 1e-5, 8: 1e-10}
-SLAB = 1 << 21  # numbers checked at once
-THREADED_NUMBERS = 1 << 19  # fewer are checked before a thread has started
+SLAB = 1 << 21  # the most numbers to process at once, which bounds temporary memory
+THREADED_NUMBERS = 1 << 19  # a smaller array is checked faster than a thread can start
 _DOUBLES = np.dtype(float), np.dtype(complex)
 
 
@@ -24,8 +25,8 @@ def usable_cores() -> int:
 
 
 def as_numbers(name: str, value: Any, real: bool = False) -> Array:
-    """An array of numbers; a SciPy sparse one stays sparse."""
-    if type(value) is np.ndarray and value.dtype.kind == "f":  # the usual case, made quick
+    """Converts a value to a numeric array, or raises. A SciPy sparse array stays sparse."""
+    if type(value) is np.ndarray and value.dtype.kind == "f":  # a fast path for the usual case
         return value
     try:
         array = (
@@ -54,9 +55,9 @@ def _place(name: str, block: int | None, index: tuple[int, ...], batched: bool) 
 def check_numbers(
     array: Array, name: str, block: int | None, batched: bool, hermitian: bool, bounds: bool = False
 ) -> bool:
-    """Raises unless all is finite and, if asked, Hermitian to rounding. True if exactly so.
+    """Raises unless the array is finite and, if `hermitian` is set, Hermitian to rounding.
 
-    An array of `bounds` may also hold +inf.
+    Returns False if the array is Hermitian only to rounding. `bounds` also allows entries of +inf.
     """
     if type(array) is np.ndarray and 0 < array.size <= THREADED_NUMBERS:
         if _is_exact(array, hermitian, bounds):
@@ -95,6 +96,7 @@ def check_numbers(
 
 
 def _is_exact(array: Array, hermitian: bool, bounds: bool) -> bool:
+    """Tests quickly that the values are valid and, if `hermitian` is set, exactly Hermitian."""
     is_complex = kind_of(array) == "c"
     if hermitian and isinstance(array, np.ndarray) and array.dtype in _DOUBLES and builds():
         matrices = np.ascontiguousarray(array)
@@ -108,7 +110,7 @@ def _is_exact(array: Array, hermitian: bool, bounds: bool) -> bool:
 
 
 def _is_nearly_hermitian(array: Array) -> bool:
-    """Whether `_first_fault` would find none, decided where the array is."""
+    """Tests that the matrices are finite and Hermitian to rounding, without leaving the device."""
     xp = namespace_of(array)
     wide = xp.astype(array, xp.complex128 if kind_of(array) == "c" else xp.float64)
     limit = xp.max(xp.abs(wide), axis=(-2, -1), keepdims=True) * _allowance(array.dtype)
@@ -135,6 +137,7 @@ def _not_finite(value: Any, bounds: bool = False) -> str:
 def _first_fault(
     array: np.ndarray, hermitian: bool, bounds: bool
 ) -> tuple[tuple[int, ...], str] | None:
+    """Returns the index and the description of the first invalid entry, or None."""
     bad = ~np.isfinite(array)
     if bounds and array.dtype.kind == "f":
         bad &= array != math.inf

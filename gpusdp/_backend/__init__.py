@@ -1,1 +1,1 @@
-"""Batched array operations: a portable form of each, and the compiled forms that replace it."""
+"""Batched array operations: their interface, a portable implementation, and compiled ones."""

@@ -1,4 +1,4 @@
-"""Arrays of any library: where they live, and how they get to the host and back."""
+"""Helpers for arrays of any library: finding their device, and moving them to and from it."""
 
 import math
 import sys
@@ -35,12 +35,12 @@ def gpu_number(array: Array) -> int | None:
 
 
 def device_context(array: Array) -> AbstractContextManager[Any]:
-    """The context in which to compute on an array: CuPy works only on the current GPU."""
+    """Returns the context for computing on an array: CuPy works only on the current GPU."""
     return array.device if is_cupy(array) else nullcontext()
 
 
 def _gpu_of(value: Any) -> int | None:
-    """The number of the GPU that holds an array of any library."""
+    """Returns the number of the GPU that holds an array of any library, or None."""
     kind, number = value.__dlpack_device__() if hasattr(value, "__dlpack_device__") else (0, 0)
     return int(number) if kind in _DLPACK_CUDA else None
 
@@ -58,7 +58,7 @@ def namespace_of(array: Array) -> Any:
 
 
 def adopt(value: Any) -> Array:
-    """The caller's data as a NumPy or CuPy array where either can reach it, without a copy."""
+    """Returns the caller's data as a NumPy or CuPy array if possible, without copying arrays."""
     if not is_foreign(value):
         return value if isinstance(value, np.memmap) else np.asarray(value)
     if is_cupy(value):
@@ -75,11 +75,12 @@ def adopt(value: Any) -> Array:
 
 
 def transposed(matrices: Array) -> Array:
-    """They may be one sparse matrix."""
+    """Transposes a stack of dense matrices, or one sparse matrix."""
     return matrices.T if sp.issparse(matrices) else matrices.mT
 
 
 def densified(array: Array, what: str = "the equalities as a dense matrix") -> Array:
+    """Makes a sparse array dense. `what` names it in the error if it would not fit in memory."""
     if not sp.issparse(array):
         return array
     require_memory(8.0 * math.prod(array.shape), what)
@@ -97,12 +98,12 @@ def to_host(array: Array) -> np.ndarray:
 
 
 def with_positive_steps(host: np.ndarray) -> np.ndarray:
-    """PyTorch takes no reversed view."""
+    """Copies an array that has a negative stride, which PyTorch does not accept."""
     return host.copy() if min(getattr(host, "strides", ()), default=0) < 0 else host
 
 
 def convert_like(array: Array, like: Array) -> Array:
-    """`array` in the library and on the device of `like`."""
+    """Converts `array` to the library and device of `like`."""
     if is_cupy(like):
         with like.device:
             if is_cupy(array):
@@ -125,7 +126,7 @@ def new_like(make: str, sample: Array, shape: tuple[int, ...], dtype: Any) -> Ar
 
 
 def is_traced(value: Any) -> bool:
-    """Whether this is one of JAX's stand-ins for an array, which have a shape but no numbers."""
+    """Whether this is a JAX tracer, which has a shape but no values."""
     jax = sys.modules.get("jax")
     return jax is not None and isinstance(value, jax.core.Tracer)
 
@@ -142,7 +143,7 @@ def pick_members(array: Array, chosen: int | slice | np.ndarray) -> Array:
 
 
 def entries_at(array: Array, ndim: int, *index: np.ndarray) -> Array:
-    """These entries of each problem, with a batch axis of length 1 if the array is shared."""
+    """Returns these entries of each problem, with a batch axis of length 1 for a shared array."""
     if isinstance(array, np.ndarray):
         key: Any = (..., *index)
         return array[key] if array.ndim > ndim else array[key][None]
@@ -154,13 +155,13 @@ def entries_at(array: Array, ndim: int, *index: np.ndarray) -> Array:
 
 
 def host_sparse(array: Any) -> Any:
-    """Any of a problem's arrays as a sparse one in double precision."""
+    """Converts any of a problem's arrays to a SciPy COO array in double precision."""
     array = array if sp.issparse(array) else to_host(array)
     return sp.coo_array(array.astype(np.result_type(array.dtype, float)))
 
 
 def kind_of(array: Array) -> str:
-    """NumPy's letter for the array's kind of number."""
+    """Returns NumPy's letter for the kind of the array's dtype."""
     if isinstance(dtype := array.dtype, np.dtype):
         return dtype.kind
     xp = namespace_of(array)
@@ -169,7 +170,7 @@ def kind_of(array: Array) -> str:
 
 
 def filled(array: Array, mask: np.ndarray, value: float) -> Array:
-    """A copy of an array of any library, with the value where the host mask is True."""
+    """Returns a copy of an array of any library, with `value` where the host mask is True."""
     if isinstance(array, np.ndarray):
         return np.where(mask, value, array)
     xp = namespace_of(array)
@@ -179,4 +180,5 @@ def filled(array: Array, mask: np.ndarray, value: float) -> Array:
 
 
 def is_on_host(array: Array) -> bool:
+    """Whether this is a NumPy or SciPy array, as opposed to another library's on any device."""
     return isinstance(array, np.ndarray) or not hasattr(array, "__dlpack__")

@@ -7,7 +7,7 @@ from gpusdp._backend.cupy.probe import NoSuchDevice
 
 
 class GpuFailure(Exception):
-    """Its cause is what went wrong. It never reaches the caller."""
+    """An internal signal that work on a GPU failed. Its `__cause__` is the original error."""
 
 
 @contextmanager
@@ -16,10 +16,11 @@ def _catching() -> Iterator[None]:
         yield
     except (GpuFailure, NoSuchDevice):
         raise
-    except Exception as error:  # CuPy's share no narrower base, and one of ours will come again
+    except Exception as error:
+        # CuPy's errors have no narrower base class. A bug of ours will recur on the CPU.
         raise GpuFailure from error
 
 
 def guarded(is_optional: bool) -> AbstractContextManager[None]:
-    """For work on a GPU. If that GPU is optional, any error becomes a `GpuFailure`."""
+    """Returns a context for GPU work. If the GPU is optional, errors become `GpuFailure`."""
     return _catching() if is_optional else nullcontext()

@@ -1,4 +1,4 @@
-"""Refuses work that cannot fit, and spares the pager."""
+"""Checks that work fits in memory, and allocates mostly empty arrays cheaply."""
 
 import math
 import mmap
@@ -7,17 +7,17 @@ from pathlib import Path
 import numpy as np
 import psutil
 
-HUGE_PAGES_FROM = 1 << 22  # bytes, from which NumPy asks Linux for them
+HUGE_PAGES_FROM = 1 << 22  # the size in bytes from which NumPy asks Linux for huge pages
 
 
 def zeros_in_small_pages(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-    """For a large array that is written only in places. The other pages then take no memory."""
+    """Returns zeros without huge pages, so that the parts never written take no memory."""
     size = math.prod(shape) * dtype.itemsize
     if size < HUGE_PAGES_FROM or not hasattr(mmap, "MADV_HUGEPAGE"):
         return np.zeros(shape, dtype)
     try:
         return np.frombuffer(mmap.mmap(-1, size, mmap.MAP_PRIVATE), dtype).reshape(shape)
-    except OSError:  # NumPy's own error says more
+    except OSError:  # let NumPy raise its more informative error
         return np.zeros(shape, dtype)
 
 
@@ -30,7 +30,7 @@ def readable(size: float) -> str:
 
 
 def host_memory() -> int:
-    """The machine's memory, or the container's limit if that is lower."""
+    """Returns the machine's memory in bytes, or the container's limit if that is lower."""
     total = int(psutil.virtual_memory().total)
     try:
         return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
@@ -39,6 +39,7 @@ def host_memory() -> int:
 
 
 def require_memory(needed: float, purpose: str, available: float | None = None) -> None:
+    """Raises MemoryError if `needed` bytes exceed `available`, by default the host's memory."""
     if available is None and needed < 1e8:
         return
     available = host_memory() if available is None else available

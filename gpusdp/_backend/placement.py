@@ -1,4 +1,4 @@
-"""The portable operations, for work on arrays where they already are."""
+"""Chooses a backend without kernels, to work on arrays where they already are."""
 
 import numpy as np
 
@@ -11,7 +11,7 @@ from .trees import Array
 
 
 def backend_for(*arrays: Array) -> Backend:
-    """On the GPU of the first array that is on one, and else on the host."""
+    """Returns a backend on the GPU of the first array that is on one, or else on the host."""
     for array in filter(is_cupy, arrays):
         return CudaLibraries(namespace_of(array), array.device.id, Schedule())
     return PortableBackend(np, "numpy", "cpu")

@@ -1,4 +1,4 @@
-"""Nested tuples of arrays, which is how problem data and solver state travel.
+"""Trees: the nested tuples of arrays that hold problem data and solver state.
 
 Every array has a leading batch axis, of length 1 if the batch shares it. Anything that is neither
 a tuple nor an array is a setting: it is passed along, and must be hashable.
@@ -12,12 +12,12 @@ Tree = TypeVar("Tree")
 
 
 def map_arrays(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
-    """The tree with `function` applied to each array and its counterparts in `others`."""
+    """Returns the tree with `function` applied to each array and its counterparts in `others`."""
     if not isinstance(tree, tuple):
         return function(tree, *others) if hasattr(tree, "shape") else tree
     if others:
         children = [map_arrays(function, *each) for each in zip(tree, *others, strict=True)]
-    else:  # the usual case, made quick: a small solve spends much of its time here
+    else:  # a fast path, since a small solve spends much of its time here
         children = [
             function(child) if hasattr(child, "shape") else map_arrays(function, child)
             for child in tree
@@ -26,7 +26,7 @@ def map_arrays(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
 
 
 def flatten(tree: Any, arrays: list[Array]) -> Hashable:
-    """Appends the tree's arrays to `arrays`, and returns a key for all but their batch axis."""
+    """Appends the tree's arrays to `arrays`. Returns a key of its layout, batch size aside."""
     key: list[Any] = [type(tree)]
     for child in tree if isinstance(tree, tuple) else (tree,):
         if isinstance(child, tuple):

@@ -15,7 +15,7 @@ from .compiler import Outputs, compile_call, signature
 from .program import SWITCHES, Program
 
 PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
-PROGRAMS_OF_A_SOLVE = 6  # these stay however large they are
+PROGRAMS_OF_A_SOLVE = 6  # this many recent programs stay cached, however large their tables
 _programs: OrderedDict[Hashable, tuple[Program, Outputs]] = OrderedDict()
 _programs_lock = ModuleLock()
 
@@ -23,6 +23,7 @@ _programs_lock = ModuleLock()
 def _program(
     key: Hashable, function: Callable[..., Any], arguments: Any, backend: "LaneBackend"
 ) -> tuple[Program, Outputs]:
+    """Returns the program for `key` from a least-recently-used cache, or compiles it."""
     with _programs_lock:
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
@@ -37,11 +38,11 @@ def _program(
 
 
 class LaneBackend(PortableBackend):
-    """`call` compiles its function once for each shape; other operations stay portable."""
+    """A backend whose `call` compiles its function once per shape. The rest stays portable."""
 
     precisions = PRECISIONS
-    burst = 24  # most problems finish in one, so their state never leaves the cache
-    hot_cells = 0  # at the start of a workspace, in faster memory than the rest
+    burst = 24  # most problems finish in one burst, so their state never leaves the cache
+    hot_cells = 0  # how many cells at the start of a workspace are in faster memory
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         arrays, numbers = list[Array](), list[float]()

@@ -1,4 +1,4 @@
-"""From a function and examples of its arguments to a program.
+"""Compiles a function into a program, given examples of its arguments.
 
 The arguments are a tree (see trees.py), which may also hold frozen dataclasses. Its arrays and its
 floats are the program's inputs. Everything else, integers included, is compiled in.
@@ -25,7 +25,7 @@ class Outputs:
         self.arrange = self._arranger(tree)
 
     def _arranger(self, tree: Any) -> Callable[[list[Array]], Any]:
-        """The function from a list of all the results to this part of the tree."""
+        """Returns a function that builds this subtree from the list of all results."""
         if isinstance(tree, Traced):
             self.types.append((tree.shape[1:], tree.dtype))
             return itemgetter(len(self.types) - 1)
@@ -40,7 +40,7 @@ def _is_record(value: Any) -> bool:
 
 
 def signature(tree: Any, arrays: list[Array], numbers: list[float]) -> Hashable:
-    """Collects the inputs, and returns a key that is equal just where one program serves."""
+    """Collects the inputs, and returns a key that is equal for calls that can share a program."""
     key: list[Any] = [type(tree)]
     for child in tree if isinstance(tree, tuple) else vars(tree).values():
         if isinstance(child, tuple):
@@ -58,6 +58,7 @@ def signature(tree: Any, arrays: list[Array], numbers: list[float]) -> Hashable:
 
 
 def _with_inputs(tree: Any, arrays: Iterator[Traced], numbers: Iterator[Traced]) -> Any:
+    """Returns the tree with traced inputs in place of its arrays and floats."""
     if isinstance(tree, float):
         return next(numbers)
     if hasattr(tree, "shape"):
@@ -75,10 +76,10 @@ def compile_call(
     precision: Precision,
     hot_cells: int = 0,
 ) -> tuple[Program, Outputs]:
-    """The program for function(backend, *arguments), and its outputs.
+    """Returns the program for function(backend, *arguments), and its outputs.
 
     Its slots are the arrays of `arguments`, one array of their floats if there are any, and then
-    the outputs. `SWITCHES` stand before the floats.
+    the outputs. `SWITCHES` precede the floats.
     """
     tracer, arrays, numbers = Tracer(precision), list[Array](), list[float]()
     signature(arguments, arrays, numbers)

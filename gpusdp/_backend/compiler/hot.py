@@ -1,22 +1,23 @@
-"""Moves a program's small and busy arrays to the start of its workspace."""
+"""Moves a program's small, often used arrays to its first cells: shared memory on a GPU."""
 
 import numpy as np
 
 from .tape import Tape
 
-# An array is read several numbers at a time, so beyond this it saves too few waits for its room.
+# The most cells in a hot array. A larger one is read several numbers at a time, so it would save
+# too little latency for the space that it takes.
 LARGEST_HOT = 4
-# Guesses, for the outermost loop and for code that may be skipped.
+# Guesses: the passes of the outermost loop, and how often a conditional section runs.
 LOOP_PASSES, SHARE_TAKEN = 10.0, 0.1
 
 
 def frequencies(tape: Tape) -> np.ndarray:
-    """Roughly how often each instruction runs."""
+    """Estimates how often each instruction runs."""
     in_loop, runs = np.zeros(len(tape.entries), bool), np.ones(len(tape.entries))
     for jump, target in tape.jumps.items():
         if target < jump:
             in_loop[target:jump] = True
-        elif target - 1 not in tape.jumps:  # or it is a loop's way out
+        elif target - 1 not in tape.jumps:  # otherwise the jump is a loop's exit
             runs[jump + 1 : target] *= SHARE_TAKEN
     return np.where(in_loop, LOOP_PASSES * runs, runs)
 
@@ -24,11 +25,12 @@ def frequencies(tape: Tape) -> np.ndarray:
 def moved(
     addresses: np.ndarray, uses: np.ndarray, starts: np.ndarray, constants: np.ndarray, room: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The operands' addresses and the constants, with `room` cells put before all others.
+    """Puts `room` hot cells before the workspace, and returns the new addresses and constants.
 
     Args:
+        addresses: The cell that each operand names.
         uses: How often each operand is used.
-        starts: Of the places that arrays take turns in, and then the end of the workspace.
+        starts: The first cell of each region that holds arrays, then the end of the workspace.
     """
     sizes = np.diff(starts)
     place = np.minimum(np.searchsorted(starts, addresses, side="right") - 1, len(sizes) - 1)

@@ -8,10 +8,12 @@ NO_ARRAY = -1
 
 
 class Definition:
+    """One instruction's name, opcode and operands."""
+
     def __init__(self, name: str, text: str) -> None:
         opcode, declarations = text.split(", ", 1)
         self.name, self.opcode = name, int(opcode)
-        self.roles: dict[str, str] = {}  # of each operand, in order: In, Out, Count and so on
+        self.roles: dict[str, str] = {}  # each operand's role, in order: In, Out, Count and so on
         for declaration in declarations.split(";"):
             role, *operands = declaration.replace(",", " ").split()
             self.roles |= dict.fromkeys(operands, role)
@@ -19,14 +21,14 @@ class Definition:
         self._in_order = itemgetter("opcode", *self.roles)
 
     def encode(self, operands: dict[str, int], without_out: bool = False) -> tuple[int, ...]:
-        """The opcode and the operands, as the interpreter reads them. It takes the dictionary."""
+        """Returns the words that the interpreter reads. Adds "opcode" to `operands`."""
         if len(operands) + without_out != len(self.roles):
             raise TypeError(f"{self.name} takes {list(self.roles)}, not {list(operands)}")
         operands["opcode"] = self.opcode
         return (self._after_out if without_out else self._in_order)(operands)
 
     def led_by(self, *names: str) -> int:
-        """The opcode, for code that is in a hurry and gives these first operands by position."""
+        """Checks that these operands come first, and returns the opcode, for positional use."""
         if list(self.roles)[: len(names)] != list(names):
             raise TypeError(f"{self.name} takes {list(self.roles)}, not {list(names)}")
         return self.opcode
@@ -35,7 +37,7 @@ class Definition:
         return dict(zip(self.roles, words[1:], strict=False))
 
     def position(self, operand: str) -> int:
-        """Among the instruction's words."""
+        """Returns the operand's index among the instruction's words."""
         return 1 + list(self.roles).index(operand)
 
 

@@ -1,4 +1,4 @@
-"""Turns a tape into a program: shortens it, and lays the buffers out in one workspace."""
+"""Turns a tape into a program: optimises it, and lays the buffers out in one workspace."""
 
 from collections import defaultdict
 from itertools import compress
@@ -14,12 +14,12 @@ from .program import Program
 from .tape import BUFFER_SHIFT, Tape
 
 MOST_CELLS = 2**31 - 1
-_DISTANCE = INSTRUCTIONS["Jump"].position("distance")  # in either kind of jump
+_DISTANCE = INSTRUCTIONS["Jump"].position("distance")  # the same in Jump and JumpIfNone
 _REGROUP = INSTRUCTIONS["Regroup"]
 
 
 def link(tape: Tape, hot_cells: int) -> Program:
-    """The first `hot_cells` of the workspace are faster than the rest, as on a GPU."""
+    """Returns the tape's program. The first `hot_cells` cells are in faster memory, as on a GPU."""
     tape.record("Stop", unused=0)
     code = Code(tape)
     for shorten in (drop_unused, join_combinations, drop_commits):
@@ -40,7 +40,7 @@ def link(tape: Tape, hot_cells: int) -> Program:
 
     words[positions] = places[buffers] + words[positions] % (1 << BUFFER_SHIFT)
     constants = np.array(tape.constants)
-    if hot_cells:  # such a lane does not regroup, so the tables below need not follow
+    if hot_cells:  # a GPU does not regroup, so the Regroup tables below can ignore this move
         starts = np.unique([0, *tape.constant_starts, *places[last >= 0], cells])
         uses = frequencies(tape)[owners] * kept[owners]
         words[positions], constants = moved(words[positions], uses, starts, constants, hot_cells)
@@ -58,7 +58,7 @@ def link(tape: Tape, hot_cells: int) -> Program:
 
 
 def _runs(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
-    """(first, count) for each run of cells that these buffers fill, and then (0, 0)."""
+    """Returns (first, count) for each run of cells that these buffers fill, and then (0, 0)."""
     starts, ends = np.sort(places), np.sort(places + sizes)
     gaps = np.flatnonzero(starts[1:] > ends[:-1])
     firsts, lasts = starts[[0, *(gaps + 1)]], ends[[*gaps, -1]]
@@ -68,7 +68,7 @@ def _runs(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:
 def _lifetimes(
     tape: Tape, owners: np.ndarray, buffers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first and last instruction that needs each buffer; the last is -1 if none does."""
+    """Returns the first and last instruction that needs each buffer. The last is -1 if none."""
     first, last = np.full(len(tape.sizes), len(tape.entries)), np.full(len(tape.sizes), -1)
     np.minimum.at(first, buffers, owners)
     np.maximum.at(last, buffers, owners)

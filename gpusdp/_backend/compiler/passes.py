@@ -1,4 +1,4 @@
-"""What makes a recorded program shorter. Each pass works on its words, and drops instructions."""
+"""The optimisation passes. Each edits a recorded program's words, and drops instructions."""
 
 from itertools import chain
 
@@ -22,7 +22,7 @@ class Code:
         self._owner = np.repeat(np.arange(len(instructions)), self.lengths)
 
     def mentions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """For each kept operand that names a cell: its position, instruction and buffer."""
+        """Returns the position, instruction and buffer of each kept operand that names a cell."""
         positions = np.flatnonzero((self.words >= REFERENCE) & self.kept[self._owner])
         return (
             positions,
@@ -32,6 +32,7 @@ class Code:
 
 
 def drop_unused(code: Code) -> None:
+    """Eliminates dead code, in one backward pass."""
     _, owners, buffers = code.mentions()
     edges = np.searchsorted(owners, np.arange(len(code.kept) + 1)).tolist()
     needed, mentioned, serves = {ALWAYS}, buffers.tolist(), code.serves.tolist()
@@ -43,9 +44,9 @@ def drop_unused(code: Code) -> None:
 
 
 def join_combinations(code: Code) -> None:
-    """A sum whose first term is a sum that nothing else reads takes over that one's terms.
+    """Fuses a Combine with the Combine that makes its first term, if nothing else reads that.
 
-    The order of the additions stays, and so does the result.
+    The additions keep their order, so the result does not change.
     """
     tape, (_, owners, buffers) = code.tape, code.mentions()
     last_reader = np.zeros(len(tape.sizes), int)
@@ -77,7 +78,7 @@ def join_combinations(code: Code) -> None:
 
 
 def drop_commits(code: Code) -> None:
-    """A pass's new value is made in the carry's own place, if by then nothing needs the old one."""
+    """Computes a loop's new value directly in its carry, if the old value is dead by then."""
     tape = code.tape
     carries = {to for _, to in tape.takings.values()}
     commits = [
@@ -93,7 +94,7 @@ def drop_commits(code: Code) -> None:
         is_new = buffers == new
         first, last = owners[is_new][[0, -1]].tolist()
         own_top = max([top for top, jump in loops if top <= index <= jump])
-        # An inner loop may come back to what stands before the value is made.
+        # An inner loop may jump back to code that precedes the new value's first write.
         born = min([first, *[top for top, jump in loops if top <= first <= jump < index]])
         may_leave = [jump for jump, target in tape.jumps.items() if born <= jump < index < target]
         is_needed = may_leave or any(born <= use < index for use in owners[buffers == old].tolist())

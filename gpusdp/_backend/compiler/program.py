@@ -1,4 +1,4 @@
-"""A linked program, and how to read one."""
+"""A linked program, and its disassembly."""
 
 from collections.abc import Iterator
 from typing import NamedTuple
@@ -9,23 +9,23 @@ from gpusdp._backend.compiler.tracing.kinds import Type
 
 from .instructions import FUNCTIONS, INSTRUCTIONS, NO_ARRAY, Definition
 
-# A program's floats follow these. Another thread may set one to 0, which ends loops of `alternate`:
-# the first those whose limit is an argument, as a burst's is, and the second all others.
+# Two switches precede a program's float arguments. Another thread may set one to 0 to end loops of
+# `alternate`. BURST_SWITCH ends those whose limit is an argument, and OTHER_SWITCH ends the rest.
 SWITCHES, BURST_SWITCH, OTHER_SWITCH = (1.0, 1.0), 0, 1
 
 
 class Program(NamedTuple):
-    """What interpreter.h runs. `print` shows it, an instruction to a line."""
+    """The code and data that interpreter.h runs. `print` shows one instruction per line."""
 
     code: np.ndarray
     tables: np.ndarray
     constants: np.ndarray  # the first cells of the workspace
-    cells: int  # in one lane's workspace
-    types: tuple[Type | None, ...]  # of what each instruction writes
-    switch_slot: int | None = None  # of the array that starts with `SWITCHES`, if it reads them
+    cells: int  # the size of one lane's workspace
+    types: tuple[Type | None, ...]  # the type that each instruction writes
+    switch_slot: int | None = None  # the input that starts with `SWITCHES`, if they are read
 
     def instructions(self) -> Iterator[tuple[int, Definition, dict[str, int]]]:
-        """Each with its place in the code, and its operands by name."""
+        """Yields each instruction's place in the code, its definition, and its named operands."""
         words, place = tuple(self.code.tolist()), 0
         by_opcode = {definition.opcode: definition for definition in INSTRUCTIONS.values()}
         while place < len(words):
@@ -48,7 +48,7 @@ class Program(NamedTuple):
         return "\n".join(lines)
 
     def _operand(self, role: str, value: int, place: int) -> str:
-        """@ marks a cell. A constant's first number follows it."""
+        """Formats an operand. @ marks a cell, and a constant also shows its first number."""
         if role == "Function":
             return list(FUNCTIONS)[value]
         if role == "Distance":

@@ -1,4 +1,4 @@
-"""A small probe that compares a backend's kernels with the library routines."""
+"""A quick self-test that compares a backend's kernels with the library routines."""
 
 import numpy as np
 
@@ -51,7 +51,7 @@ def _operations(
 
 
 def kernel_disagreement(kernels: Backend, reference: Backend) -> str | None:
-    """The first operation on which the two differ, as a clause; None if they agree."""
+    """Returns a clause that names the first operation on which the two differ, or None."""
     rng, (size, n, blocks) = np.random.default_rng(0), (37, 3, 2)
     for imaginary, order in _FIELDS_AND_ORDERS:
         shape = (size, n + 1, blocks, order, order)

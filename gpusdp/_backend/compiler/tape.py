@@ -1,4 +1,4 @@
-"""A list of instructions over numbered buffers."""
+"""The tape: the instructions that tracing records, over buffers that have no address yet."""
 
 from collections.abc import Hashable, Iterator
 from contextlib import contextmanager
@@ -17,8 +17,8 @@ FIRST_BUFFER = REFERENCE + (1 << BUFFER_SHIFT)
 ALWAYS = -1
 
 Words = tuple[int, ...]
-# An instruction's words, the type that it writes, and the buffer that it serves. It is dead unless
-# something reads that buffer, or it is ALWAYS.
+# An instruction's words, the type that it writes, and the buffer that it serves. The instruction is
+# dead code if nothing reads that buffer. One that serves ALWAYS is never dead.
 Entry = tuple[Words, Type | None, int]
 
 
@@ -27,13 +27,16 @@ def buffer_of(reference: int) -> int:
 
 
 class _Hoisting:
+    """The loop-invariant instructions found so far, which will move before the loop."""
+
     def __init__(self, first_new: int) -> None:
-        self.first_new = first_new  # every buffer from before has a lower reference
+        self.first_new = first_new  # every buffer from before the loop has a lower reference
         self.results: dict[Words, int] = {}
         self.outs: set[int] = set()
         self.entries: list[Entry] = []
 
     def covers(self, words: Words) -> bool:
+        """Whether every operand predates the loop, or is the result of a hoisted instruction."""
         newest = max(words)
         if newest not in self.outs:
             return newest < self.first_new
@@ -41,17 +44,17 @@ class _Hoisting:
 
 
 class Tape:
-    """Records instructions, and shares the results of repeated ones."""
+    """Records instructions, and eliminates common subexpressions."""
 
     def __init__(self) -> None:
         self.entries: list[Entry] = []
         self.jumps: dict[int, int] = {}  # from the index of a jump to that of its target
-        # By index, the copies of whole buffers, as (from, to), that the linker may find needless:
+        # Copies of whole buffers that the linker may elide, as instruction index -> (from, to):
         self.takings: dict[int, tuple[int, int]] = {}  # into a loop's carry, before the loop
         self.commits: dict[int, tuple[int, int]] = {}  # into the carry, at the end of a pass
         self.sizes = [0]
         self.constants: list[float] = []
-        self.constant_starts: list[int] = []  # of each number or array among those
+        self.constant_starts: list[int] = []  # where each number or array starts in `constants`
         self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
         self._places: dict[Hashable, int] = {}
         self._results: dict[Words, int] = {}
@@ -62,8 +65,8 @@ class Tape:
         return REFERENCE + ((len(self.sizes) - 1) << BUFFER_SHIFT)
 
     def number(self, value: float) -> int:
-        """The cell of a constant."""
-        key = value or str(value)  # which tells -0 from 0
+        """Returns the cell that holds this constant."""
+        key = value or str(value)  # the string tells -0 from 0
         if key not in self._places:
             self._places[key] = CONSTANTS + len(self.constants)
             self.constant_starts.append(len(self.constants))
@@ -71,6 +74,7 @@ class Tape:
         return self._places[key]
 
     def numbers(self, values: np.ndarray) -> int:
+        """Returns the first cell of this constant array."""
         if (key := ("numbers", values.tobytes())) not in self._places:
             self._places[key] = CONSTANTS + len(self.constants)
             self.constant_starts.append(len(self.constants))
@@ -78,6 +82,7 @@ class Tape:
         return self._places[key]
 
     def table(self, numbers: np.ndarray, key: Hashable = None) -> int:
+        """Stores an integer table once, and returns its offset."""
         key = numbers.tobytes() if key is None else key
         if key not in self._places:
             self._places[key] = sum(map(len, self.tables))
@@ -85,8 +90,10 @@ class Tape:
         return self._places[key]
 
     def compute(self, words: Words, type: Type, cells: int, has_scratch: bool = False) -> int:
-        """Records an instruction that fills a new buffer. Its words lack `out`, and give the size
-        of any scratch in the place of that."""
+        """Records an instruction that fills a new buffer, and returns that buffer.
+
+        `words` omits `out`. With `has_scratch`, its last word is the size of the scratch buffer.
+        """
         out = self._results.get(words)
         if out is not None:
             return out
@@ -107,15 +114,17 @@ class Tape:
     def record(
         self, name: str, type: Type | None = None, serves: int | None = None, /, **operands: int
     ) -> int:
-        """Returns the instruction's index. It is dropped if nothing reads the buffer it serves."""
+        """Appends an instruction and returns its index. Given `serves`, it is dead unless read."""
         words = INSTRUCTIONS[name].encode(operands)
         self.entries.append((words, type, ALWAYS if serves is None else buffer_of(serves)))
         return len(self.entries) - 1
 
     @contextmanager
     def hoisting(self) -> Iterator[None]:
-        """Numbers and vectors that depend only on what exists now are computed here, and not
-        where they are asked for. Nothing that exists now may change within the block."""
+        """Moves loop-invariant numbers and vectors to before the `with` block.
+
+        They are those that depend only on existing buffers, which the block must not overwrite.
+        """
         if self._hoisting is not None:
             yield
             return
@@ -133,14 +142,14 @@ class Tape:
 
     @contextmanager
     def apart(self) -> Iterator[None]:
-        """Code whose results are not shared after it."""
+        """Opens a scope whose results are not reused as common subexpressions after it."""
         outer = self._results.copy()
         yield
         self._results = outer
 
     @contextmanager
     def unless_none(self, mask: int) -> Iterator[None]:
-        """The same, and skipped by a group none of whose lanes has the mask."""
+        """Opens a scope like `apart`, which a lane group skips if `mask` is false in every lane."""
         jump, outer = self.record("JumpIfNone", distance=0, mask=mask), self._results.copy()
         yield
         self.jumps[jump], self._results = self.record("Rejoin", unused=0), outer

@@ -1,4 +1,4 @@
-"""The backends on CuPy: the kernels, one problem per thread, and cuBLAS and cuSOLVER."""
+"""The two CuPy backends: CUDA kernels with one problem per thread, and cuBLAS and cuSOLVER."""
 
 import math
 import sys
@@ -22,7 +22,7 @@ from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
 
 from .staging import upload
 
-LANE_ORDER = 32  # the largest block that one thread works on, and cuSOLVER's Jacobi is quick on
+LANE_ORDER = 32  # the largest block order for one thread, and for cuSOLVER's fast Jacobi method
 LIBRARY_BATCH_LIMIT = 65535
 COMPILE_OPTIONS = ("--std=c++17",)
 
@@ -31,11 +31,11 @@ _kernels_lock = ModuleLock()
 
 
 class Pace(NamedTuple):
-    """How the work in one precision is launched."""
+    """The limits on kernel launches in one precision."""
 
     burst: int = LaneBackend.burst
-    widest: int = sys.maxsize  # problems in one launch
-    few: int = 0  # a call on no more problems than this is quicker on the CPU
+    widest: int = sys.maxsize  # the most problems in one launch
+    few: int = 0  # a call on at most this many problems is faster on the CPU
 
 
 class Schedule(NamedTuple):
@@ -43,13 +43,13 @@ class Schedule(NamedTuple):
 
     double: Pace = Pace()
     extended: Pace = Pace()
-    cpu: Backend | None = None  # for the few; without it they stay
-    # Given the number of blocks in a stack and their order: whether threads beat the libraries.
+    cpu: Backend | None = None  # runs calls on at most `Pace.few` problems; None keeps them here
+    # Says whether one thread per block beats the libraries, given the blocks' number and order.
     suits_threads: Callable[[int, int], bool] | None = None
 
 
 class OnDevice(PortableBackend):
-    """What the CuPy backends share. Their `device` is a device number."""
+    """The base of the CuPy backends. Their `device` is a device number."""
 
     is_on_gpu, precisions = True, PRECISIONS
     lanczos_order = LANE_ORDER + 1
@@ -68,14 +68,14 @@ class OnDevice(PortableBackend):
         return is_cupy(array) and array.device.id == self.device
 
     def asarray(self, array: Array, is_complex: bool = False) -> Array:
-        # CuPy copies from another GPU without the host.
+        # CuPy copies from another GPU without going through the host.
         return super().asarray(self.xp.asarray(array) if is_cupy(array) else array, is_complex)
 
     def activated(self) -> AbstractContextManager[Any]:
         return self.xp.cuda.Device(self.device)
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
-        """A few stragglers take a GPU as long as thousands, so the CPU runs their calls."""
+        """Sends small calls to the CPU: a GPU takes as long for a few problems as for thousands."""
         cpu, arrays = self.schedule.cpu, list[Array]()
         flatten(arguments, arrays)
         size = max(array.shape[0] for array in arrays)
@@ -85,7 +85,7 @@ class OnDevice(PortableBackend):
         return map_arrays(self.upload, cpu.call(function, *map_arrays(self.download, arguments)))
 
     def with_precision(self, precision: Precision, size: int) -> Backend | None:
-        """The libraries have no double-double, so a problem of any size gets one thread."""
+        """Uses one thread per problem of any size, since the libraries have no double-double."""
         if precision == self.precision:
             return self
         cupy, device, schedule = self.xp, self.device, self.schedule
@@ -98,7 +98,7 @@ class OnDevice(PortableBackend):
 
 
 class CudaLanes(OnDevice, LaneBackend):
-    """Many small problems: a call is one launch for as many as its pace allows."""
+    """The backend for many small problems: one per thread, in launches that `Pace` limits."""
 
     def __init__(
         self, cupy: Any, device: int, kernel: Any, schedule: Schedule, precision: Precision = DOUBLE
@@ -117,7 +117,7 @@ class CudaLanes(OnDevice, LaneBackend):
         for first in range(0, count, widest):
             places = [(a.data.ptr + 8 * first * s, s) for a, s in zip(arrays, steps, strict=True)]
             arguments, size = self.upload(np.array(places, np.int64)), min(widest, count - first)
-            # CuPy checks neither the number nor the widths of these.
+            # CuPy checks neither the number nor the types of a kernel's arguments.
             sizes = np.int64(len(program.constants)), np.int64(program.cells), np.int64(size)
             values = code, tables, constants, sizes[0], workspace, sizes[1], arguments, sizes[2]
             self.kernel((math.ceil(size / block),), (block,), values)
@@ -128,9 +128,10 @@ def _operation(backend: Backend, name: str, *stacks: Array) -> Array:
 
 
 class CudaLibraries(OnDevice):
-    """Large problems, operation by operation, avoiding the CuPy calls that loop over a batch.
+    """The backend for large problems, which calls the libraries operation by operation.
 
-    With `suits_threads`, stacks of small blocks still go to the kernels, one block to a thread.
+    It avoids the CuPy routines that loop over a batch. With `suits_threads`, stacks of small blocks
+    still go to the kernels, one block per thread.
     """
 
     def __init__(self, cupy: Any, device: int, schedule: Schedule) -> None:
@@ -143,7 +144,7 @@ class CudaLibraries(OnDevice):
         return super().with_precision(precision, size) if is_possible else None
 
     def _lanes(self) -> Any:
-        """Compiled when a stack first needs them."""
+        """Returns the kernels' backend, or None. It is compiled when a stack first needs it."""
         return self.cached("lanes", lambda: cuda_lanes(self.xp, self.device))
 
     def _for_lanes(self, stack: Array) -> bool:
@@ -153,6 +154,7 @@ class CudaLibraries(OnDevice):
         return is_wanted and self._lanes() is not None
 
     def _by_block(self, name: str, *stacks: Array) -> Array:
+        """Runs the operation `name` in the kernels, treating each block as a problem."""
         xp, shape = self.xp, np.broadcast_shapes(*(stack.shape for stack in stacks))
         blocks = [xp.reshape(xp.broadcast_to(s, shape), (-1, 1, *shape[-2:])) for s in stacks]
         result = self._lanes().call(_operation, name, *blocks)
@@ -190,7 +192,7 @@ class CudaLibraries(OnDevice):
         return tuple(map(joined, *pieces)) if name == "eigh" else joined(*pieces)
 
     def solve(self, matrices: Array, right_sides: Array) -> Array:
-        """By the inverse, because CuPy's solve loops over the batch above order 256."""
+        """Inverts and refines once, because CuPy's solve loops over the batch above order 256."""
         safe, mark = self._guarded(matrices, self._finite(matrices))
         inverse = self.library("inv", safe)
         solution = inverse @ right_sides
@@ -203,7 +205,7 @@ class CudaLibraries(OnDevice):
 def cuda_lanes(
     cupy: Any, device: int, schedule: Schedule | None = None, precision: Precision = DOUBLE
 ) -> CudaLanes | None:
-    """The kernels, compiled and checked once per device; None, with a warning, if they fail."""
+    """Returns a backend on the kernels, or None if they failed their one test on this device."""
     with _kernels_lock, cupy.cuda.Device(device):
         if (cupy, device, precision) not in _kernels:
             _kernels[cupy, device, precision] = _checked_kernel(cupy, device, precision)
@@ -216,6 +218,7 @@ def cuda_lanes(
 
 
 def _checked_kernel(cupy: Any, device: int, precision: Precision) -> Any:
+    """Compiles and tests the kernels. If that fails, warns and returns None."""
     try:
         module = cupy.RawModule(code=cuda_source(precision), options=COMPILE_OPTIONS)
         kernel = module.get_function("run_program")
@@ -225,7 +228,7 @@ def _checked_kernel(cupy: Any, device: int, precision: Precision) -> Any:
         )
     except MemoryError:
         raise
-    except Exception as error:  # CuPy's compile and launch errors share no narrower base
+    except Exception as error:  # CuPy's compile and launch errors have no narrower base class
         fault = f"they did not compile or launch: {error}"
     if fault is None:
         return kernel

@@ -1,11 +1,11 @@
-"""Whether CuPy works here, and if not, what is missing."""
+"""Checks whether CuPy works here, and says what is missing if it does not."""
 
 import ctypes
 import sys
 from typing import Any
 
 INSTALL = 'from the project\'s folder, run pip install ".[cuda13]", or ".[cuda12]" for CUDA 12'
-USABLE_SHARE = 0.8  # of the free memory; the libraries allocate outside CuPy's pool
+USABLE_SHARE = 0.8  # the share of free memory to use, as the libraries allocate outside CuPy's pool
 
 
 class BackendUnavailable(RuntimeError):
@@ -13,11 +13,11 @@ class BackendUnavailable(RuntimeError):
 
 
 class NoSuchDevice(ValueError):
-    """The caller's mistake, and so no failure of a GPU."""
+    """The caller named a device that does not exist. This is not treated as a GPU failure."""
 
 
 def may_have_gpu() -> bool:
-    """Without importing CuPy, which takes about a second."""
+    """Looks for the NVIDIA driver without importing CuPy, which takes about a second."""
     if "cupy" in sys.modules:
         return True
     try:
@@ -28,7 +28,7 @@ def may_have_gpu() -> bool:
 
 
 def require_cupy() -> Any:
-    """The cupy module, once a driver, a device and the CUDA libraries have all answered."""
+    """Returns the cupy module, or raises `BackendUnavailable` if it cannot reach a GPU."""
     try:
         import cupy
     except ImportError as error:
@@ -70,7 +70,7 @@ def require_libraries(cupy: Any, device: int) -> None:
 
 
 def device_number(cupy: Any, wanted: int | None) -> int:
-    """The current device's, if none is wanted."""
+    """Checks the wanted device number and returns it. None means the current device."""
     device = cupy.cuda.Device().id if wanted is None else wanted
     if not 0 <= device < (count := cupy.cuda.runtime.getDeviceCount()):
         raise NoSuchDevice(f"device must be a number from 0 to {count - 1}, not {device}")
@@ -78,7 +78,7 @@ def device_number(cupy: Any, wanted: int | None) -> int:
 
 
 def free_memory(cupy: Any, device: int) -> float:
-    """Bytes that a solve may plan with. The driver counts the pool's idle blocks as used."""
+    """Returns the bytes that a solve may use. The driver counts the pool's idle blocks as used."""
     with cupy.cuda.Device(device):
         pool = cupy.get_default_memory_pool()
         free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()

@@ -11,21 +11,21 @@ import numpy as np
 
 from gpusdp._backend.trees import Array
 
-BUFFER_BYTES = 1 << 24  # about a millisecond on the bus, beside which starting a copy costs little
-DIRECT_BYTES = 1 << 20  # CuPy's own way is quicker for less
+BUFFER_BYTES = 1 << 24  # about a millisecond on the bus, far more than it takes to start a copy
+DIRECT_BYTES = 1 << 20  # below this size, CuPy's own upload is faster
 
 
 class Staging:
-    """The host fills one buffer while the device drains the other."""
+    """One device's two pinned buffers. The host fills one while the device drains the other."""
 
     def __init__(self, cupy: Any) -> None:
         self.cupy, self._lock = cupy, threading.Lock()
         self._buffers = [cupy.cuda.alloc_pinned_memory(BUFFER_BYTES) for _ in range(2)]
-        # For uploads that go beside the kernels. It does not wait for the default stream.
+        # The stream for uploads that overlap the kernels. It does not wait for the default stream.
         self.stream = cupy.cuda.Stream(non_blocking=True)
 
     def upload(self, host: np.ndarray) -> Array:
-        """To the current device, on the current stream. The array must be contiguous."""
+        """Copies a contiguous array to the current device, on the current stream."""
         cupy, stream = self.cupy, self.cupy.cuda.get_current_stream()
         array, step = cupy.empty(host.shape, dtype=host.dtype), BUFFER_BYTES // host.itemsize
         source, target, drained = host.reshape(-1), cupy.reshape(array, (-1,)), list[Any]()

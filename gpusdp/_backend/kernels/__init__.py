@@ -24,7 +24,7 @@ NOT_BUILT = "they were not compiled; install GCC or Clang, then reinstall gpusdp
 
 
 def _load(name: str) -> Any:
-    """None if it is missing, or would misread our programs."""
+    """Imports a build. Returns None if it is missing, or was built for other instructions."""
     try:
         with no_fork:
             module = importlib.import_module(f"{__name__}._{name}")
@@ -43,7 +43,7 @@ def _load(name: str) -> Any:
 
 @cache
 def builds() -> tuple[Build, ...]:
-    """The builds that are installed and that this processor can run, best first."""
+    """Returns the builds that are installed and that this processor can run, best first."""
     baseline = _load("baseline")
     if baseline is None:
         return ()
@@ -54,7 +54,7 @@ def builds() -> tuple[Build, ...]:
 
 
 def best_build() -> Build | None:
-    """The widest build, or the one that GPUSDP_KERNELS names."""
+    """Returns the widest build, or the one that GPUSDP_KERNELS names."""
     wanted, available = os.environ.get("GPUSDP_KERNELS"), builds()
     for build in available:
         if not wanted or build.name == wanted:

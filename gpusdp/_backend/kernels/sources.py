@@ -13,7 +13,7 @@ def _read(name: str) -> str:
 
 @cache
 def definitions() -> str:
-    """A line for each instruction, as the function `instructions` of a binary gives them."""
+    """Returns a line per instruction, in the format of a binary's `instructions()`."""
     found = re.findall(r"^(INSTRUCTION|FUNCTIONS)\((.*?)\)", _read("instructions.h"), re.M | re.S)
     lines = (text if macro == "INSTRUCTION" else f"Functions, {text}" for macro, text in found)
     return "".join(" ".join(line.split()) + "\n" for line in lines)
@@ -21,7 +21,7 @@ def definitions() -> str:
 
 @cache
 def cuda_setting(name: str) -> int:
-    """One of the entry point's constants."""
+    """Returns an integer constant that cuda/entry.cu defines."""
     return int(re.findall(rf"\b{name} = (\d+)", _read("cuda/entry.cu"))[0])
 
 

@@ -1,4 +1,4 @@
-"""The kernels on a CPU. A program runs without the interpreter lock."""
+"""The backend that runs the kernels on a CPU. A program runs without holding the GIL."""
 
 import math
 import threading
@@ -19,13 +19,14 @@ from gpusdp._backend.threads.halting import Brake, attend, must_be_interruptible
 from gpusdp._backend.threads.team import share
 from gpusdp._backend.trees import Array
 
-# Lane groups go through a program together while their workspaces fill under half of a cache.
-MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # the first as in cpu/lanes.h
+# Several lane groups run a program together, if their workspaces fill under half of a cache.
+MOST_GROUPS, GROUPS_BYTES = 4, 4e5  # MOST_GROUPS must match cpu/lanes.h
 CACHE_LINE = 64
-# A loop over so many cells, of all its problems, takes some 10 ms. That repays a thread to run it.
+# A main loop over this many cells, summed over its problems, takes about 10 ms. From there on, it
+# is worth starting a thread so that the launch can be interrupted.
 LONG_LAUNCH_CELLS, EXTENDED_SLOWDOWN = 3e5, 10
 
-# In the order of enum Routine in library.h.
+# In the order of enum Routine in cpu/library.h.
 ROUTINES = (
     *("dgemm", "zgemm", "dtrmm", "ztrmm", "dtrsm", "ztrsm", "dsyrk", "zherk"),
     *("dpotrf", "zpotrf", "dtrtri", "ztrtri", "dtrmv", "ztrmv", "dsymv", "zhemv"),
@@ -44,15 +45,16 @@ def _connect_library(build: Build) -> bool:
 
 
 def _real_rows(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """With a contiguous row of doubles for each problem; a view if it can be."""
+    """Returns the array as one contiguous row of doubles per problem, as a view if possible."""
     rows = np.broadcast_to(array.astype(dtype, copy=False), shape).reshape(shape[0], -1)
     return (rows if rows[0].flags.c_contiguous else rows.copy()).view(float)
 
 
 class CpuKernels(LaneBackend):
-    """One problem in each SIMD lane; or, given `threads`, one at a time with BLAS and LAPACK."""
+    """Runs one problem per SIMD lane or, given `threads`, one at a time with BLAS and LAPACK."""
 
-    # The kernels regroup by themselves, and a `Brake` ends a long launch. This bounds a short one.
+    # Bursts can be long: the kernels drop finished problems, and a `Brake` can end a long launch.
+    # This limit bounds the launches that are too short to be interrupted.
     burst, ends_bursts_early = 300, True
     factors_sparsely = True
 
@@ -61,13 +63,11 @@ class CpuKernels(LaneBackend):
         super().__init__(np, f"numpy with {build.name} kernels{library}", "cpu")
         self.build, self.threads, self._local = build, threads, threading.local()
         self.precision = precision
-        if (
-            precision.has_low_part
-        ):  # these do not regroup, so the driver drops the finished problems
+        if precision.has_low_part:  # these kernels leave finished problems to the main loop
             self.burst = LaneBackend.burst
 
     def with_precision(self, precision: Precision, size: int) -> "CpuKernels":
-        """Without BLAS, a group of lanes takes about as long as two problems one by one."""
+        """Avoids lanes for one problem: without BLAS, a group takes as long as about two."""
         if precision == self.precision:
             return self
         threads = self.threads or int(size == 1)
@@ -103,6 +103,7 @@ class CpuKernels(LaneBackend):
             share(attended if must_be_interruptible() else run, helpers, brake.abandon)
 
     def _attended(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
+        """Runs the launch in another thread, on this thread's workspace."""
         try:
             attend(partial(run, self._workspace(doubles)), brake)
         except BaseException:  # after a second Ctrl-C, the launch may still be writing there
@@ -110,7 +111,7 @@ class CpuKernels(LaneBackend):
             raise
 
     def outer_sums(self, terms: Sequence[OuterProduct], target: np.ndarray | None) -> Array:
-        """Writes into the target, which is as large as the problem, so that a copy would show."""
+        """Writes straight into `target`, which is as large as the problem and costly to copy."""
         if target is None or not target.size:
             return super().outer_sums(terms, None)
         if not target.flags.c_contiguous:
@@ -125,7 +126,7 @@ class CpuKernels(LaneBackend):
         return target
 
     def _workspace(self, doubles: int) -> np.ndarray:
-        """This thread's own. It starts on a cache line."""
+        """Returns this thread's reusable workspace, aligned to a cache line."""
         if len(getattr(self._local, "workspace", ())) < doubles:
             self._local.workspace = ()  # so that the old one is freed first
             whole = np.empty(doubles + CACHE_LINE // 8)

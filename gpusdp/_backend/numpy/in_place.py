@@ -1,4 +1,4 @@
-"""The portable operations on NumPy's arrays, with as few new ones as can be.
+"""The portable operations on NumPy arrays, with as few temporaries as possible.
 
 For a block of order 1,000 or more, fresh memory costs more than the arithmetic of one pass.
 """
@@ -29,7 +29,7 @@ class InPlaceNumpy(PortableBackend):
     def accumulated(self, total: Array, term: Array) -> Array:
         if len(total) < len(term) or total.dtype != term.dtype:
             return total + term
-        return np.add(total, term, out=total, where=term != 0)  # which leaves empty pages alone
+        return np.add(total, term, out=total, where=term != 0)  # leaves empty pages untouched
 
     def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
         halves, order = values * x[:, pattern.variable], pattern.order

@@ -1,4 +1,4 @@
-"""The backend operations in plain array-API code: the reference for every tuned form."""
+"""The backend operations in plain array-API code: the reference for the tuned backends."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -16,9 +16,9 @@ from . import sparse
 from .control import Control
 from .lanczos import lanczos_negativity
 
-# Above this order a triangular inverse is faster by halves, which are matrix products.
+# Above this order, it is faster to invert a triangle recursively, by matrix products.
 DIRECT_INVERSE_ORDER = 48
-# Numbers in the scaled constraints that one pass of the dense Schur build holds, per problem.
+# The entries of scaled constraints that one pass of the dense Schur build holds, per problem.
 SCHUR_SLAB = 1 << 23
 
 
@@ -28,7 +28,7 @@ class PortableBackend(Control):
     is_on_gpu, factors_sparsely = False, False
     precision = DOUBLE
     precisions: tuple[Precision, ...] = (DOUBLE,)
-    lanczos_order = 128  # below this, all the eigenvalues cost less than Python's overhead there
+    lanczos_order = 128  # below this, a full eigensolve costs less than Lanczos's Python overhead
 
     def with_precision(self, precision: Precision, size: int) -> Backend | None:
         return self if precision == self.precision else None
@@ -87,7 +87,7 @@ class PortableBackend(Control):
         return -self.largest(-self.positive(self.modulus(array), float("inf")))
 
     def largest_modulus(self, array: Array) -> Array:
-        if self.is_complex(array):  # one root serves all entries
+        if self.is_complex(array):  # one square root, instead of one per entry
             return self.xp.sqrt(self.largest(self.squared(array)))
         return self.largest(self.xp.abs(array))
 
@@ -112,7 +112,7 @@ class PortableBackend(Control):
         return a * b if a.shape[-1] == 1 else a @ b
 
     def product(self, *factors: Array) -> Array:
-        """From the right, since a kernel looks for zeros in its left factor."""
+        """Multiplies from the right, since a kernel skips zeros in its left factor."""
         return reduce(lambda right, left: self.multiply(left, right), reversed(factors))
 
     def matvec(self, matrix: Array, vector: Array) -> Array:
@@ -129,8 +129,10 @@ class PortableBackend(Control):
         return self.dot(rescaled, rescaled)
 
     def balanced_rows(self, energy: Array, imbalance: float, rounds: int) -> Array:
-        """Starts from the diagonal. Each round of Ruiz's iteration then lowers the rows that sum to
-        more than `imbalance` per column."""
+        """Starts from the diagonal, then runs Ruiz's iteration.
+
+        Each round lowers the rows that sum to more than `imbalance` per column.
+        """
         xp, order = self.xp, energy.shape[-1]
 
         def weighted_sums(r: Array) -> Array:
@@ -168,20 +170,20 @@ class PortableBackend(Control):
                 self._cholesky_by_columns(matrices) if small else self.library("cholesky", matrices)
             )
         except Exception as error:
-            # Each library has its own class of this name. A device's fault is none of them.
+            # Each library has its own LinAlgError. Other errors, such as a device fault, propagate.
             if not type(error).__name__.endswith("LinAlgError"):
                 raise
             if math.prod(matrices.shape[:-2]) == 1:
                 return matrices * math.nan
             lower = self._cholesky_by_columns(matrices)
-        # CuPy reports no failure and may leave finite numbers, so test what came back.
+        # CuPy reports no failure and may leave finite numbers, so check the factor.
         wanted = self.diagonal(matrices)
         found = xp.sum(self.real(self.conj(lower) * lower), axis=-1)
         sound = (self.diagonal(lower) > 0) & (xp.abs(found - wanted) < 1e-9 * wanted)
         return xp.where(xp.all(sound, axis=-1)[..., None, None], lower, math.nan)
 
     def _cholesky_by_columns(self, matrices: Array) -> Array:
-        """For a stack in which some member fails, where the library would raise for all."""
+        """Factors a stack in which some matrices fail, where the library would raise for all."""
         xp, rest, columns = self.xp, matrices, []
         for j in range(matrices.shape[-1]):
             pivot = self.real(rest[..., :1, :1])
@@ -193,7 +195,7 @@ class PortableBackend(Control):
         return xp.concat(columns, axis=-1)
 
     def _guarded(self, matrices: Array, usable: Array) -> tuple[Array, Array]:
-        """The matrices with unusable ones replaced, and a factor (1 or NaN) that marks results."""
+        """Replaces unusable matrices by I. Also returns a factor, 1 or NaN, to mark the results."""
         usable = usable[..., None, None]
         mark = self.xp.where(usable, self.constant(1), math.nan)
         return self.xp.where(usable, matrices, self.identity(matrices)), mark

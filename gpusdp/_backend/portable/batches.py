@@ -68,7 +68,7 @@ class Batches(Backend):
             return self.gather([(np.arange(size), whole), (members, part)])
 
         def write(old: np.ndarray, new: np.ndarray) -> np.ndarray:
-            is_own = len(old) == size > 1 and old.flags.owndata  # and no cached constant
+            is_own = len(old) == size > 1 and old.flags.owndata  # so not a cached constant
             result = old if is_own else np.array(self.spread(old, size))
             result[members] = new
             return result

@@ -9,7 +9,7 @@ from .batches import Batches
 
 
 class Control(Batches):
-    """The part of a `Backend` that stands in for Python's `if` and `while`."""
+    """The part of a `Backend` that replaces Python's `if` and `while`."""
 
     burst, ends_bursts_early = 1, False
 
@@ -43,7 +43,7 @@ class Control(Batches):
     ) -> Tree:
         for _ in range(limit):
             active = condition(carry)
-            flags = self.download(active)  # a GPU's wait costs less than the launches that it saves
+            flags = self.download(active)  # on a GPU, this wait costs less than the work it saves
             if not flags.any():
                 break
             carry = body(carry) if flags.all() else self.select(active, body(carry), carry)

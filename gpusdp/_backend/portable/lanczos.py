@@ -13,9 +13,9 @@ ACCURACY = 5e-3
 
 
 def lanczos_negativity(backend: Backend, lower: Array, stack: Array) -> Array:
-    """The lowest Ritz value of lower @ stack @ lower', moved down by its error bound.
+    """Returns -(the lowest Ritz value of lower @ stack @ lower') plus its error bound, or 0.
 
-    This is not a proof, so whoever takes the step must still factor the new point.
+    This is only an estimate, so whoever takes the step must still factor the new point.
     """
     xp, order = backend.xp, stack.shape[-1]
     start = backend.cached(("lanczos", order), lambda: backend.upload(_start(order)))
@@ -28,7 +28,7 @@ def lanczos_negativity(backend: Backend, lower: Array, stack: Array) -> Array:
         images.append(image)
         if step == STEPS or step % STEPS_BETWEEN_TESTS == 0:
             estimate, error = _ritz_bound(backend, basis, xp.concat(images, axis=-2))
-            # A step is at most 1, so a negativity well below 1 needs no digits.
+            # A step is at most 1, so a negativity well below 1 need not be accurate.
             if step == STEPS or not bool(xp.any(error > ACCURACY * xp.maximum(estimate, 1.0))):
                 break
         image = image + start * (1e-14 * _length(backend, image) + 1e-100)  # survives a breakdown
@@ -50,7 +50,7 @@ def _length(backend: Backend, rows: Array) -> Array:
 
 
 def _ritz_bound(backend: Backend, basis: Array, images: Array) -> tuple[Array, Array]:
-    """Minus the lowest Ritz value of each block, and the norm of its residual."""
+    """Returns minus the lowest Ritz value of each block, and the norm of its residual."""
     xp = backend.xp
     values, vectors = backend.eigenvectors(backend.hermitian(images @ backend.adjoint(basis)))
     lowest = xp.min(values, axis=-1, keepdims=True)

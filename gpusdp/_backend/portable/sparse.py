@@ -9,9 +9,9 @@ from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
-SLAB = 1 << 20  # numbers that one pass of the Schur build holds, per problem
-ROWS_AREA = 1 << 24  # the most numbers that it may make dense
-# In multiply-adds: a term-by-entry product; and a dense product, per entry and per cubed order.
+SLAB = 1 << 20  # the numbers that one pass of the Schur build holds, per problem
+ROWS_AREA = 1 << 24  # the most entries in the dense matrix of `_by_rows`
+# Costs in multiply-adds: of one term with one entry; of a dense product, per entry and per order^3.
 PAIR_COST, ENTRY_COST, PRODUCT_COST = 40.0, 12.0, 0.15
 
 
@@ -118,7 +118,7 @@ class _SchurPlan:
 
 
 def schur(backend: Backend, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
-    """By terms for the light variables, and by dense products for the heavy ones."""
+    """Builds the Schur matrix: by terms for light variables, by dense products for heavy ones."""
     xp, shared = backend.xp, values.shape[0] == 1
     if pattern.order == 1 and not backend.is_complex(values) and _suits_rows(pattern):
         return _by_rows(backend, pattern, values, p * q)
@@ -136,7 +136,7 @@ def schur(backend: Backend, pattern: Pattern, values: Array, p: Array, q: Array)
         rows.append(xp.reshape(found, (*images.shape[:2], pattern.n)))
     if not rows:
         return result
-    half = plan.heavy.mT @ (backend.join(rows) * plan.halving)  # two heavy ones meet twice
+    half = plan.heavy.mT @ (backend.join(rows) * plan.halving)  # heavy pairs are counted twice
     return result + half + half.mT
 
 
@@ -147,7 +147,7 @@ def _suits_rows(pattern: Pattern) -> bool:
 
 
 def _by_rows(backend: Backend, pattern: Pattern, values: Array, weights: Array) -> Array:
-    """Blocks of order 1 as one dense matrix, at a cost that is linear in their number."""
+    """Handles blocks of order 1 by one dense product, at a cost linear in their number."""
 
     def places() -> Array:
         table = np.full(pattern.n * pattern.blocks, len(pattern.row))
@@ -167,7 +167,7 @@ def _by_terms(
     v = xp.reshape(padded_take(backend, values, plan.columns), (-1, blocks, plan.width, order))
 
     def images(matrix: Array) -> tuple[Array, Array]:
-        """matrix @ v and matrix @ e, each of shape (B, order, terms)."""
+        """Returns matrix @ v and matrix @ e, each of shape (B, order, terms)."""
         of_v = xp.reshape(backend.multiply(v, matrix.mT), (-1, blocks * plan.width, order))
         of_e = xp.reshape(matrix.mT, (-1, blocks * order, order))
         return xp.take(of_v, plan.slot, axis=1).mT, xp.take(of_e, plan.unit, axis=1).mT

@@ -1,1 +1,1 @@
-"""Sparsity patterns, elimination orders and the layout of sparse factors, all found on the host."""
+"""Sparsity patterns, elimination orders and the layout of sparse factors, computed on the host."""

@@ -1,4 +1,4 @@
-"""SciPy's arrays in coordinate form, for problems that have thousands of small ones."""
+"""Fast helpers for SciPy's COO arrays, for problems that have thousands of small ones."""
 
 import copy
 from collections.abc import Sequence
@@ -15,14 +15,14 @@ def _empty(shape: tuple[int, ...]) -> Any:
 
 
 def coo(values: np.ndarray, coords: Sequence[np.ndarray], shape: tuple[int, ...]) -> Any:
-    """For coordinates that are known to be valid. SciPy's own checks take ten times as long."""
+    """Builds a COO array from valid coordinates. SciPy's own checks take ten times as long."""
     array = copy.copy(_empty(shape))
     array.data, array.coords, array.has_canonical_format = values, tuple(coords), False
     return array
 
 
 def canonical(array: Any, keeps_zeros: bool = False) -> Any:
-    """With sorted, distinct and, by default, nonzero entries. It is always a copy."""
+    """Returns a copy with sorted, distinct and, by default, nonzero entries."""
     keys = np.ravel_multi_index(array.coords, array.shape)
     values = array.data.astype(np.result_type(array.data, np.float32))
     if len(keys) > 1 and not (keys[1:] > keys[:-1]).all():
@@ -36,7 +36,7 @@ def canonical(array: Any, keeps_zeros: bool = False) -> Any:
 
 
 def joined_entries(arrays: Sequence[Any]) -> tuple[np.ndarray, ...]:
-    """Of stacks of matrices or of diagonals: each entry's array, matrix, row, column and value."""
+    """Lists the entries of stacks of matrices or diagonals: array, matrix, row, column, value."""
     owner = np.repeat(np.arange(len(arrays)), [len(array.data) for array in arrays])
     coords = (
         np.concatenate([a.coords[axis] for a in arrays], dtype=np.int64) for axis in (0, 1, -1)

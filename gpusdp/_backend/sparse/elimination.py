@@ -1,10 +1,10 @@
-"""The order in which a sparse symmetric matrix is eliminated, and the fill that this brings.
+"""The elimination order of a sparse symmetric matrix, and the fill-in that results.
 
 A pattern is given by its *cliques*: a sparse matrix with a row for each set of columns that are all
-linked to each other. So a block that ties k variables takes k entries, and not k squared.
+linked to each other. So a block that couples k variables takes k entries, and not k squared.
 
-The order is SuperLU's minimum degree, from SciPy. The fill is found here: SuperLU shows it only by
-a numerical factor, which lacks the entries that have underflowed.
+The order is SuperLU's minimum degree, from SciPy. The fill-in is computed here, because SuperLU
+shows it only through a numerical factor, which lacks the entries that have underflowed.
 """
 
 import math
@@ -17,33 +17,35 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import spilu
 
-HUB_LINKS = 10.0  # times the root of the size, as in AMD: minimum degree is slow on more
-OUTLIER_FACTOR = 4  # outliers are at least so many times as large as they are numerous
+# A hub is a column with more than HUB_LINKS * sqrt(size) links. As in AMD, hubs are set aside,
+# because minimum degree is slow on them.
+HUB_LINKS = 10.0
+OUTLIER_FACTOR = 4  # the k-th largest size is an outlier only if it is at least k times this
 
 
 def cliques_of(owner: np.ndarray, member: np.ndarray, shape: tuple[int, int]) -> Any:
-    """From pairs that may repeat."""
+    """Builds the matrix of cliques from (clique, column) pairs, which may repeat."""
     cliques = sp.csr_array((np.ones(len(owner), bool), (owner, member)), shape)
     cliques.sum_duplicates()
     return cliques
 
 
 def edges_of(first: np.ndarray, second: np.ndarray, size: int) -> Any:
-    """As cliques of two."""
+    """Builds the matrix of cliques of a graph: each edge is a clique of two columns."""
     return cliques_of(
         np.tile(np.arange(len(first)), 2), np.append(first, second), (len(first), size)
     )
 
 
 def outliers(sizes: np.ndarray, least: float) -> np.ndarray:
-    """The places of the few sizes that are both above `least` and far above their own number."""
+    """Returns the indices of the sizes above `least` that are far larger than their rank."""
     large = np.flatnonzero(sizes > least)
     ordered = large[np.argsort(-sizes[large], kind="stable")]
     return np.sort(ordered[sizes[ordered] >= OUTLIER_FACTOR * np.arange(1, len(large) + 1)])
 
 
 def minimum_degree(cliques: Any, is_late: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The columns in order, and apart from them those that go last: the given ones, and hubs."""
+    """Returns the ordered columns, and separately those that go last: `is_late`, and hubs."""
     early = np.flatnonzero(~is_late)
     some = cliques[:, early] if is_late.any() else cliques
     links = sp.csr_array(some.T @ some)
@@ -68,23 +70,23 @@ def minimum_degree(cliques: Any, is_late: np.ndarray) -> tuple[np.ndarray, np.nd
 
 
 class Supernode(NamedTuple):
-    """Columns of the factor that have the same rows below them. Both are in the order's numbers."""
+    """Columns of the factor with the same rows below them, numbered in elimination order."""
 
     own: list[int]
     below: list[int]
 
 
 def supernodes(cliques: Any, order: np.ndarray, most_work: float) -> list[Supernode] | None:
-    """Each comes before those that it changes. None if they need more multiply-adds than that."""
+    """Returns the supernodes, children first, or None if they exceed `most_work` multiply-adds."""
     position = np.argsort(order)
     cliques = sp.csr_array((cliques.data, position[cliques.indices], cliques.indptr), cliques.shape)
     members = cliques.sorted_indices().indices.tolist()
-    # For each column, the sets of rows that start at it: cliques, and what its children leave.
+    # For each column, the sets of rows that start at it: cliques, and its children's fill-in.
     reaching: list[list[list[int]]] = [[[column]] for column in range(len(order))]
     for first, end in pairwise(cliques.indptr.tolist()):
         if end > first + 1:
             reaching[members[first]].append(members[first:end])
-    found: dict[int, Supernode] = {}  # by their last columns
+    found: dict[int, Supernode] = {}  # keyed by their last columns
     tallest_child, work = dict[int, int](), 0.0
     for column, sets in enumerate(reaching):
         rows = max(sets, key=len)
@@ -106,13 +108,13 @@ def supernodes(cliques: Any, order: np.ndarray, most_work: float) -> list[Supern
 
 
 def parents_of(nodes: list[Supernode]) -> list[int]:
-    """The supernode that has each one's first row below; -1 for a root."""
+    """Returns each supernode's parent, which owns its first row below, or -1 for a root."""
     owner = {column: k for k, node in enumerate(nodes) for column in node.own}
     return [owner[node.below[0]] if node.below else -1 for node in nodes]
 
 
 def merged(nodes: list[Supernode], gain: Callable[[int, int, int, int], float]) -> list[Supernode]:
-    """Joins children to their parents, the best pair first, where that still gains anything.
+    """Merges children into their parents, best pair first, wherever `gain` is still positive.
 
     `gain` is given the numbers of columns and of rows below, for the child and for the parent.
     """
@@ -129,7 +131,7 @@ def merged(nodes: list[Supernode], gain: Callable[[int, int, int, int], float]) 
         heights = len(nodes[child].below), len(nodes[parent].below)
         return -gain(len(owns[child]), heights[0], len(owns[parent]), heights[1])
 
-    # Equal pairs go in a scattered order, or else a chain would grow from one end only.
+    # Break ties in a scattered order, or a chain of supernodes would merge from one end only.
     scattered = np.random.default_rng(0).permutation(np.flatnonzero(np.array(parents) >= 0))
     for child in sorted(scattered.tolist(), key=loss):
         if loss(child) < 0:

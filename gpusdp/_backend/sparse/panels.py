@@ -1,7 +1,7 @@
-"""Where the entries of a sparse factor L D L' lie, in the form that sparse_factor.h reads.
+"""The storage layout of a sparse factor L D L', in the form that sparse_factor.h reads.
 
-The matrix's rows and columns are *nodes*, and a node's *position* is its turn to be eliminated. A
-*panel* is a run of positions whose columns have the same rows, and is stored as a dense block.
+The matrix's rows and columns are *nodes*, and a node's *position* is its place in the elimination
+order. A *panel* is a run of positions whose columns have the same rows, stored as a dense block.
 """
 
 import hashlib
@@ -11,13 +11,14 @@ import numpy as np
 
 from .elimination import Supernode, merged
 
-WIDEST = 256  # columns of a panel, whose upper triangle is stored and updated in vain
-# In multiply-adds of a matrix product: what a panel costs to visit, an entry of its update to
-# scatter, and a stored entry in all the solves of an iteration.
+WIDEST = 256  # the most columns in a panel, since its upper triangle wastes memory and work
+# Costs, in multiply-adds of a matrix product: of visiting a panel, of scattering one entry of its
+# update, and of one stored entry over all the solves of an iteration.
 PANEL_COST, SCATTER_COST, ENTRY_COST = 2000.0, 20.0, 400.0
 
 
 def _products(width: int, below: int) -> float:
+    """Returns the multiply-adds to factor a panel and form its update."""
     return width * (below * (below + width) / 2 + width * width / 6)
 
 
@@ -41,8 +42,10 @@ def _starts(counts: np.ndarray) -> np.ndarray:
 
 
 class Panels:
+    """The panels of one factor, and their `table` for the kernels."""
+
     def __init__(self, nodes: list[Supernode], order: np.ndarray, signs: np.ndarray) -> None:
-        """`nodes` are for that order. `signs` has the sign of each node's pivot."""
+        """Lays out `nodes`, the supernodes for `order`. `signs` has each node's pivot sign."""
         nodes, self.size = merged(nodes, _merging_gain), len(order)
         self.work = sum(_products(len(own), len(below)) for own, below in nodes)
         columns = np.fromiter(chain.from_iterable(own for own, _ in nodes), np.int64, self.size)
@@ -55,11 +58,11 @@ class Panels:
         rows = np.argsort(columns)[np.fromiter(listed, np.int64, heights.sum())]
         owner = np.repeat(np.arange(len(cuts)), heights)
         self._keys = np.sort(owner * self.size + rows)
-        self._panel = np.repeat(np.arange(len(cuts)), widths)  # of each position
+        self._panel = np.repeat(np.arange(len(cuts)), widths)  # each position's panel
         self._first, self._row_start = _starts(widths), _starts(heights)
         self._cell = _starts(widths * heights)
         self.cells, self.tallest = int(self._cell[-1]), int(heights.max())
-        # The numbers that the factoring kernel needs as work space.
+        # The cells of scratch that the factoring kernel needs.
         self.factor_work = 2 * self.size + int(widths.max() * (widths.max() + self.tallest))
         rows = self._keys - owner * self.size
         update_start, updates = self._updates(owner, rows)
@@ -72,7 +75,10 @@ class Panels:
         self._digest = hashlib.blake2b(self.table.tobytes(), digest_size=16).digest()
 
     def _updates(self, owner: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Panel by panel, (earlier panel, begin, end) for each run of rows that are its columns."""
+        """Returns where each panel's updates start, and the updates: (earlier panel, begin, end).
+
+        Rows begin to end of the earlier panel are columns of the updated one.
+        """
         target, count = self._panel[rows], len(self._heights)
         begins = np.flatnonzero(np.diff(owner * count + target, prepend=-1))
         ends, source, target = np.append(begins[1:], len(rows)), owner[begins], target[begins]
@@ -82,7 +88,7 @@ class Panels:
         return _starts(np.bincount(target, minlength=count)), runs[by_target].ravel()
 
     def places(self, first: np.ndarray, second: np.ndarray) -> np.ndarray:
-        """The cells of the entries that link these nodes."""
+        """Returns the cells that hold the entries (first, second), given as nodes."""
         column, row = np.sort([self.position[first], self.position[second]], axis=0)
         panel = self._panel[column]
         down = np.searchsorted(self._keys, panel * self.size + row) - self._row_start[panel]

@@ -18,12 +18,12 @@ from gpusdp._backend.threads.forks import cached_property
 
 
 def _run_starts(keys: np.ndarray) -> np.ndarray:
-    """Where each run of equal keys starts."""
+    """Returns the index at which each run of equal keys starts."""
     return np.flatnonzero(np.diff(keys, prepend=-1))
 
 
 def occurrences(keys: np.ndarray) -> np.ndarray:
-    """For each key, how many are equal to it."""
+    """Returns how often each key occurs, as an array of the same length."""
     if keys.max() < 16 * len(keys) + 100_000:
         return np.bincount(keys)[keys]
     _, inverse, counts = np.unique(keys, return_inverse=True, return_counts=True)
@@ -31,17 +31,19 @@ def occurrences(keys: np.ndarray) -> np.ndarray:
 
 
 class Pattern:
-    """Entries of n matrices over `blocks` blocks of one order; one of each symmetric pair.
+    """The sparsity pattern of n matrices over `blocks` blocks of one order.
 
-    `source[e]` is the place of entry e in the given arrays, and `flipped[e]` says that it moved to
-    the other triangle.
+    It holds one entry of each symmetric pair. `source[e]` is the index of entry e in the given
+    arrays, and `flipped[e]` says that it moved to the other triangle.
     """
 
     def __init__(
         self, sizes: tuple[int, int, int], entries: Sequence[np.ndarray], turns: Any = None
     ) -> None:
-        """`entries` are the variables, blocks, rows and columns. Given a turn for each variable,
-        a block's pieces go by that and not by their cost."""
+        """Sorts `entries`, which are the arrays of variables, blocks, rows and columns.
+
+        If `turns` gives a rank for each variable, a block's pieces are sorted by it, not by cost.
+        """
         self.n, self.blocks, self.order = sizes
         variable, block, row, column = (np.asarray(each, np.int64) for each in entries)
         piece = block * self.n + variable
@@ -53,7 +55,7 @@ class Pattern:
 
         term = piece * self.order + column
         self.source = by_term = np.argsort(term, kind="stable")
-        terms = np.ones(1, int)  # of each entry's piece
+        terms = np.ones(1, int)  # the number of terms in each entry's piece
         if self.order > 1:
             starts = _run_starts(term[by_term])
             terms = np.repeat(
@@ -67,7 +69,7 @@ class Pattern:
             each[self.source] for each in (variable, block, row, column, flipped)
         )
         self.term_start, self.piece_start = (_run_starts(key[self.source]) for key in (term, piece))
-        # The numbers that the Schur kernel needs as work space: a matrix, and four columns for each
+        # The numbers that the Schur kernel needs as scratch: a matrix, and four columns for each
         # term. A piece with an eighth as many terms as rows may take a second matrix instead.
         columns = 4 * int(terms.max())
         columns = max(columns, self.order) if 2 * columns >= self.order else columns
@@ -77,7 +79,7 @@ class Pattern:
         self._runs: dict[int, tuple[Pattern, Pattern]] = {}
 
     def _table(self) -> np.ndarray:
-        """What struct Pattern in sparse.h reads."""
+        """Returns the table that struct Pattern in sparse.h reads."""
         counts = len(self.piece_start), len(self.term_start), len(self.row)
         sections = (
             (self.n, self.blocks, self.order, *counts),
@@ -102,7 +104,7 @@ class Pattern:
 
     @property
     def multiplicity(self) -> np.ndarray:
-        """An entry of A over the stored one: 2 on the diagonal, and 1 elsewhere."""
+        """The ratio of each entry of A to the stored one: 2 on the diagonal, and 1 elsewhere."""
         return 1.0 + (self.row == self.column)
 
     @cached_property
@@ -113,10 +115,11 @@ class Pattern:
         return bool(np.bincount(self.variable[alone], minlength=self.n).all())
 
     def runs(self, length: int) -> tuple["Pattern", "Pattern"]:
-        """For sums over runs of so many blocks of order 1. A *place* is a variable in one run.
+        """Returns two patterns for sums over runs of `length` blocks of order 1.
 
-        The first pattern has these entries, in this order, with their places for variables. The
-        second has an entry for each place, in the places' order, and a block for each run.
+        A *place* is a variable in one run. The first pattern has this one's entries, in the same
+        order, with places as its variables. The second has an entry for each place, in the places'
+        order, and a block for each run.
         """
         if length not in self._runs:
             keys = self.block // length * self.n + self.variable

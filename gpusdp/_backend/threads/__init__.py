@@ -1,1 +1,1 @@
-"""Threads on the host: sharing a batch among them, interrupting them, and staying safe to fork."""
+"""Host threads: sharing a batch among them, interrupting them, and keeping forks safe."""

@@ -1,7 +1,7 @@
 """Makes a fork wait until no other thread of a solve is inside BLAS.
 
 OpenBLAS cannot be forked in mid-call: the parent may hang while it stops its threads, and the
-child may inherit a held lock. So a fork asks each solve to pause after its present iteration.
+child may inherit a held lock. So a fork asks each solve to pause after its current iteration.
 """
 
 import os
@@ -10,22 +10,24 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import get_ident
 
-from . import forks  # noqa: F401  (its hook is then the older, so a fork passes the gate first)
+from . import forks  # noqa: F401  (registers its hook first, so that a fork runs ours before it)
 
-# A fork goes ahead after so long, in case a solve needs a lock that the forking thread holds.
+# A fork goes ahead after this time, in case a solve needs a lock that the forking thread holds.
 LONGEST_WAIT_SECONDS = 60.0
 
 Pause = Callable[[], None]
 
 
 class _Gate:
+    """Tracks the threads inside BLAS, and keeps others out while a fork is waiting."""
+
     def __init__(self) -> None:
         self.changed, self.forks = threading.Condition(), 0
-        # By thread, those that may be inside BLAS, each with a way to end its launch early.
+        # The threads that may be inside BLAS, each with a function that ends its launch early.
         self.inside: dict[int, Pause | None] = {}
 
     def enter(self, pause: Pause | None) -> None:
-        """A thread that is inside already lets any waiting fork go first."""
+        """Marks this thread as inside BLAS, after letting any waiting fork go first."""
         with self.changed:
             if self.forks:
                 self.leave()
@@ -63,9 +65,9 @@ if hasattr(os, "register_at_fork"):
 
 @contextmanager
 def in_blas(is_inside: bool = True, pause: Pause | None = None) -> Iterator[None]:
-    """Marks work that may call BLAS; or, within such work, a stretch that does not.
+    """Marks work that may call BLAS or, with `is_inside=False`, a part of it that does not.
 
-    Work that is inside must not wait for another thread's, nor run the caller's code.
+    A thread that is inside must not wait for another thread's work, nor run the caller's code.
     """
     was_inside = get_ident() in _gate.inside
     try:
@@ -76,6 +78,6 @@ def in_blas(is_inside: bool = True, pause: Pause | None = None) -> Iterator[None
 
 
 def let_forks_pass() -> None:
-    """Long work calls this between its steps."""
+    """Pauses for any waiting fork. Long work calls this between its steps."""
     if _gate.forks and get_ident() in _gate.inside:
         _gate.enter(None)

@@ -1,4 +1,4 @@
-"""How many threads BLAS may use during a solve.
+"""Limits the threads that BLAS may use during a solve.
 
 NumPy's and SciPy's wheels each bring a BLAS whose idle threads spin, so two pools used in turn
 slow each other down. Only NumPy's gets threads; the kernels call SciPy's from threads of their own.
@@ -16,13 +16,13 @@ from threadpoolctl import ThreadpoolController
 from .blas_gate import in_blas
 from .forks import in_each_child, no_fork
 
-_solves: dict[object, int] = {}  # the thread of each that is running now
-_process_limits: dict[Any, int] = {}  # by pool, from before the first of them
+_solves: dict[object, int] = {}  # the thread of each running solve
+_process_limits: dict[Any, int] = {}  # each pool's limit before the first running solve
 
 
 @cache
 def _pools() -> tuple[list[Any], list[Any]]:
-    """Those whose limit belongs to the process, and those where each thread has its own."""
+    """Returns the BLAS pools with one limit per process, and those with one per thread."""
     pools = ThreadpoolController().select(user_api="blas").lib_controllers
     per_thread = [pool for pool in pools if _has_limit_per_thread(pool)]
     return [pool for pool in pools if pool not in per_thread], per_thread
@@ -38,7 +38,7 @@ def _has_limit_per_thread(pool: Any) -> bool:
 
 
 def _set_limit(pool: Any, threads: int) -> None:
-    """From any thread.
+    """Sets a pool's limit, whichever thread set it last.
 
     threadpoolctl 3.8 gives OpenBLAS's limit to the first thread that sets it, and silently ignores
     all others until that one lets go. The solve that restores is often not the one that limited.
@@ -50,7 +50,7 @@ def _set_limit(pool: Any, threads: int) -> None:
 
 
 def _limit(pools: list[Any], threads: int, before: dict[Any, int]) -> None:
-    """Notes in `before` the limits as they were."""
+    """Lowers the pools' limits, and saves the old ones in `before`."""
     before.update({pool: pool.num_threads for pool in pools})
     for pool, usual in before.items():
         is_scipys = any(folder in pool.filepath for folder in ("scipy.libs", "scipy/.dylibs"))
@@ -67,7 +67,7 @@ def _restore(before: dict[Any, int]) -> None:
 def blas_threads(threads: int) -> Iterator[None]:
     """Gives `threads` to NumPy's BLAS, and one to SciPy's.
 
-    Of overlapping solves, the first sets the process's limits and the last restores them.
+    If solves overlap, the first sets the process's limits and the last restores them.
     """
     solve, own_limits = object(), dict[Any, int]()
     try:  # an interrupt may come at any point
@@ -88,7 +88,7 @@ def blas_threads(threads: int) -> Iterator[None]:
 
 
 def _forget_other_threads() -> None:
-    """Their solves never end in a forked child, which must not keep their limits."""
+    """Drops other threads' solves in a forked child, where they would hold the limits for ever."""
     for solve, thread in [*_solves.items()]:
         if thread != threading.get_ident():
             del _solves[solve]

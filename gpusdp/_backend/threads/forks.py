@@ -10,8 +10,8 @@ from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
 
-# A fork waits for this lock. It is for short work that a child must not find half done, such as
-# an import, or for work that takes another library's lock.
+# A fork waits for this lock. Hold it for short work that a child must not find half done, such as
+# an import, and for work that takes another library's lock.
 no_fork = threading.RLock()
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(
@@ -25,7 +25,7 @@ def in_each_child(reset: Callable[[], None]) -> None:
 
 
 class ModuleLock:
-    """A lock for long work that a child can do again. The child finds it free."""
+    """A lock for long work that a forked child can redo. The child finds it unlocked."""
 
     def __init__(self) -> None:
         self._renew()
@@ -42,7 +42,7 @@ class ModuleLock:
 
 
 class cached_property(Generic[Value]):
-    """As that of functools, but without the class-wide lock that it has in Python 3.11."""
+    """A `functools.cached_property` without the class-wide lock of Python 3.11."""
 
     def __init__(self, compute: Callable[[Any], Value]) -> None:
         self._compute, self.__doc__ = compute, compute.__doc__

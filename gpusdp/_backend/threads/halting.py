@@ -1,7 +1,7 @@
 """Ends a running launch of the CPU's kernels early, for Ctrl-C or for a time limit.
 
-Python hears a signal only in the main thread, and only outside the kernels. So a long launch runs
-in a thread of its own, while its caller waits and may write to cells that the kernels read.
+Python handles a signal only in the main thread, and only outside the kernels. So a long launch runs
+in a thread of its own, while its caller waits and may write to flags that the kernels read.
 """
 
 import threading
@@ -12,8 +12,8 @@ import numpy as np
 
 from gpusdp._backend.compiler.program import BURST_SWITCH, SWITCHES
 
-POLL_SECONDS = 0.01  # between two looks at the clock while a launch runs
-ALL_CLAIMED = 1 << 60  # more than any batch has, with room for the kernels to add to it
+POLL_SECONDS = 0.01  # how often the time limit is checked while a launch runs
+ALL_CLAIMED = 1 << 60  # more problems than any batch has, with room for the kernels to add to it
 
 Expired = Callable[[], bool]
 
@@ -26,12 +26,12 @@ _thread = _Thread()
 
 
 class OutOfTime(Exception):
-    """It never reaches the caller."""
+    """An internal signal that the time limit has passed. It never reaches the caller."""
 
 
 @contextmanager
 def until(expired: Expired | None) -> Iterator[None]:
-    """Within it, once `expired` holds, this thread's programs leave their main loops early."""
+    """Makes this thread's programs leave their main loops early once `expired()` is true."""
     outer, _thread.expired = _thread.expired, expired
     try:
         yield
@@ -40,47 +40,47 @@ def until(expired: Expired | None) -> Iterator[None]:
 
 
 def require_time() -> None:
-    """For work in Python that is given up whole when the time of `until` has run out."""
+    """Raises `OutOfTime` if the time of `until` has run out, for work with no partial result."""
     if _thread.expired is not None and _thread.expired():
         raise OutOfTime
 
 
 def must_be_interruptible() -> bool:
-    """Whether a signal or a time limit may concern this thread's launches."""
+    """Whether a signal or a time limit may have to end this thread's launches."""
     return _thread.expired is not None or threading.current_thread() is threading.main_thread()
 
 
 class Brake:
-    """The cells of one launch. `switch` is the array that starts with its program's switches."""
+    """The flags that stop one launch. `switch` is the input that starts with its `SWITCHES`."""
 
     def __init__(self, switch: np.ndarray | None) -> None:
-        self.claimed = np.zeros(1, np.int64)  # problems that some thread has taken
+        self.claimed = np.zeros(1, np.int64)  # the number of problems that threads have taken
         self._switch = switch
 
     def end_burst(self) -> None:
-        """As if the driver had asked for fewer iterations, so that it can go on unharmed."""
+        """Ends the burst as if fewer iterations had been asked for, so the solve can resume."""
         if self._switch is not None:
             self._switch[0, BURST_SWITCH] = 0.0
 
     def end_loops(self) -> None:
-        """Every problem still gets its outputs, from the point that it has reached."""
+        """Ends every main loop. Each problem still gets outputs, from its current iterate."""
         if self._switch is not None:
             self._switch[0, : len(SWITCHES)] = 0.0
 
     def abandon(self) -> None:
-        """No further problem starts, so the outputs must not be read."""
+        """Ends the loops and starts no further problem. The outputs must not be read."""
         self.claimed[0] = ALL_CLAIMED
         self.end_loops()
 
 
 def attend(launch: Callable[[], None], brake: Brake) -> None:
-    """Runs the launch in another thread. An interrupt abandons it, and waits for its last pass."""
+    """Runs the launch in another thread. An interrupt abandons it, and waits for it to end."""
     expired, ended, errors = _thread.expired, threading.Event(), list[BaseException]()
 
     def run() -> None:
         try:
             launch()
-        except BaseException as error:  # it is the caller's to handle
+        except BaseException as error:  # raised again in the calling thread
             errors.append(error)
         finally:
             ended.set()
@@ -89,7 +89,7 @@ def attend(launch: Callable[[], None], brake: Brake) -> None:
     try:
         try:
             thread.start()
-        except RuntimeError:  # the process may have no more threads
+        except RuntimeError:  # the process cannot start another thread
             run()
         while not ended.wait(POLL_SECONDS):
             if expired is not None and expired():

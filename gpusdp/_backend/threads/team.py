@@ -1,6 +1,6 @@
-"""Threads that take a batch's chunks in turn, and then help with those that are still running.
+"""A thread pool whose threads take a batch's chunks in turn, then help with those still running.
 
-So chunks can be few and long, which keeps Python's share small, and yet no core waits at the end.
+Chunks can thus be few and large, which keeps Python's overhead low, with no core idle at the end.
 """
 
 import threading
@@ -23,6 +23,8 @@ class Cancelled(BaseException):
 
 @dataclass(eq=False)
 class _Offer:
+    """A running job that idle threads may join."""
+
     job: Job
     helpers: int = 0
     error: BaseException | None = None
@@ -69,7 +71,7 @@ class _Team:
         while offer := self._next_offer():
             try:
                 offer.job()
-            except BaseException as error:  # it is the owner's to handle
+            except BaseException as error:  # raised again in the thread that shared the job
                 offer.error = error
             with self._changed:
                 self._withdraw(offer)
@@ -93,7 +95,7 @@ class _Team:
 
 
 def run_tasks(task: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:
-    """task(item) for each item. An error or an interrupt also ends those that are running."""
+    """Runs task(item) for each item. An error or an interrupt also ends the running tasks."""
     team = _Team(len(items))
     with ThreadPoolExecutor(threads, initializer=lambda: setattr(_thread, "team", team)) as pool:
         futures = []
@@ -113,16 +115,16 @@ def run_tasks(task: Callable[[Any], None], items: Sequence[Any], threads: int) -
 
 
 def raise_if_cancelled() -> None:
-    """A long task calls this between its steps."""
+    """Raises `Cancelled` if this thread's team is. A long task calls this between its steps."""
     team = getattr(_thread, "team", None)
     if team is not None and team.is_cancelled:
         raise Cancelled
 
 
 def share(job: Job, for_helpers: Job | None, stop: Job) -> None:
-    """Runs `job` here, and `for_helpers` in any idle threads of this one's team.
+    """Runs `job` in this thread, and `for_helpers` in any idle threads of its team.
 
-    Both must claim their work piece by piece, and return when no piece is left. If the team is
+    Both must claim their work a little at a time, and return when none is left. If the team is
     cancelled, another thread calls `stop` to end them early, and this raises `Cancelled`.
     """
     team = getattr(_thread, "team", None)

@@ -15,7 +15,7 @@ from .namespace import Namespace
 from .stacks import TracedStacks, operand
 from .traced import Traced, computed
 
-# The dense Schur build takes small blocks together until a scaled constraint has this many numbers.
+# One pass of the dense Schur build takes small blocks up to this many numbers per constraint.
 GRAM_DEPTH = 64
 
 
@@ -32,7 +32,7 @@ class Packed(NamedTuple):
 
 
 def _packing(order: int, is_complex: bool) -> np.ndarray:
-    """Where the numbers of a packed matrix lie in a full one."""
+    """Returns the offset in a full matrix of each number of a packed one."""
     width, (i, j) = 1 + is_complex, np.nonzero(np.tri(order, k=-1, dtype=bool))
     below = width * (i * order + j)[:, None] + np.arange(width)
     return np.concatenate([width * (order + 1) * np.arange(order), below.ravel()])

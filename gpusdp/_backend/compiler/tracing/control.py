@@ -1,6 +1,7 @@
-"""The backend's loops, as jumps. A loop's carry has buffers of its own, which each pass overwrites.
+"""The backend's loops, as jumps.
 
-The lanes of a group go through a loop together, until none has a reason to stay.
+A loop's *carry* is the state that it passes on. The carry has buffers of its own, which each pass
+overwrites (a *commit*). The lanes of a group go through a loop together, until all have finished.
 """
 
 from collections.abc import Callable, Iterator
@@ -28,7 +29,7 @@ class TracedLoops(PortableBackend):
         super().__init__(Namespace, "tracer")
         self.tape = Tape()
         self._wanted: Traced | None = None  # the lanes whose results will be kept, if not all
-        self._may_regroup = True  # at one place in a program, which no other loop is around
+        self._may_regroup = True  # a program has at most one Regroup, in an outermost loop
         self.switch_slot: int | None = None  # see `Program`
         self.reads_switch = False
 
@@ -69,7 +70,7 @@ class TracedLoops(PortableBackend):
         setting: Any,
         limit: int,
     ) -> Tree:
-        """A lane that has succeeded just repeats its attempt, so no result is copied."""
+        """Lets lanes that have succeeded repeat their attempt, so that no result is copied."""
         setting, passes = self._own((setting, self.constant(0)))
         top = len(self.tape.entries)
         may_regroup, self._may_regroup = self._may_regroup, False
@@ -91,7 +92,7 @@ class TracedLoops(PortableBackend):
         limit: Any,
         is_seen: bool,
     ) -> tuple[Any, Any]:
-        """Each function is traced once. A lane that has stopped goes on advancing, unheeded."""
+        """Traces each function once. A finished lane keeps advancing, but its `seen` is fixed."""
         tape, is_new = self.tape, constant(self.tape, np.full(PER_PROBLEM, not is_seen))
         with tape.hoisting(), tape.apart():
             (seen, state), is_new, passes = self._own((pair, is_new, self.constant(0)))
@@ -110,7 +111,7 @@ class TracedLoops(PortableBackend):
         return seen, state
 
     def _switched(self, limit: Any) -> Any:
-        """The limit times its switch, which is loaded in every pass: never hoisted or shared."""
+        """Returns the limit times its switch, which is loaded in every pass and never hoisted."""
         if self.switch_slot is None:
             return limit
         self.reads_switch, layout = True, layout_of(REAL, PER_PROBLEM)
@@ -121,7 +122,7 @@ class TracedLoops(PortableBackend):
         return Traced(self.tape, out + own, layout) * limit
 
     def _going(self, mask: Traced, passes: Traced | None, limit: Any) -> Traced:
-        """In a buffer of its own, so that no commit changes it."""
+        """Returns the mask of lanes that go on, in a buffer that no commit changes."""
         _require_condition(mask)
         mask = mask if passes is None else mask & (passes < limit)
         mask = mask if self._wanted is None else mask & self._wanted
@@ -129,12 +130,14 @@ class TracedLoops(PortableBackend):
 
     @contextmanager
     def _only_for(self, lanes: Traced) -> Iterator[None]:
-        """Other lanes may hold anything, and must not keep inner loops going."""
+        """Lets only these lanes keep inner loops going, since the others may hold garbage."""
         outer, self._wanted = self._wanted, lanes
         yield
         self._wanted = outer
 
     def _own(self, tree: Tree) -> Tree:
+        """Copies the tree into new buffers, which a loop may overwrite."""
+
         def copy(array: Traced) -> Traced:
             layout = layout_of(array.kind, array.shape)
             own = Traced(self.tape, self.tape.allocate(layout.cells), layout)
@@ -185,7 +188,7 @@ def _require_condition(mask: Traced) -> None:
 
 
 def _changed(carry: Any, update: Any) -> list[tuple[Traced, Traced]]:
-    """The arrays of a carry that a pass has changed, each with its new value."""
+    """Returns (old, new) for each array of the carry that a pass has changed."""
     if carry is update:
         return []
     if type(carry) is type(update) is Traced and carry.layout.type == update.layout.type:

@@ -1,4 +1,4 @@
-"""What the entries of a traced array can be, and which functions take which."""
+"""The kinds of entry in a traced array, and the kinds that each operation accepts."""
 
 from functools import cache
 from typing import Any
@@ -12,8 +12,8 @@ Type = tuple[str, Shape]  # a kind, and a shape
 DTYPES = {REAL: np.dtype(float), COMPLEX: np.dtype(complex), TRUTH: np.dtype(bool)}
 _KINDS = {dtype: kind for kind, dtype in DTYPES.items()}
 
-# For each operation: the kernels' function, and the kinds that it takes, by their first letters,
-# with the kind that it then gives.
+# Each operation has a function in the kernels, and a map from the first letters of its operands'
+# kinds to the kind of its result.
 _SUMS = {"rr": REAL, "rc": COMPLEX, "cr": COMPLEX, "cc": COMPLEX}
 _OPERATIONS = {
     "+": ("ADD", _SUMS),
@@ -27,7 +27,7 @@ _OPERATIONS = {
     "==": ("EQUAL", {"rr": TRUTH}),
     "&": ("MULTIPLY", {"tt": TRUTH}),
     "|": ("MAXIMUM", {"tt": TRUTH}),
-    "~": ("SUBTRACT", {"rt": TRUTH}),  # from 1
+    "~": ("SUBTRACT", {"rt": TRUTH}),  # 1 - mask
     "where": ("WHERE", {"ttt": TRUTH} | {"t" + kinds: kind for kinds, kind in _SUMS.items()}),
     "copy": ("COPY", {"r": REAL, "c": COMPLEX, "t": TRUTH}),
     "maximum": ("MAXIMUM", {"rr": REAL}),
@@ -41,7 +41,7 @@ _OPERATIONS = {
 
 @cache
 def function_for(operation: str, kinds: tuple[str, ...]) -> tuple[str, str]:
-    """The kernels' function, and the kind of its result."""
+    """Returns the kernels' function for an operation, and the kind of its result."""
     function, results = _OPERATIONS[operation]
     result = results.get("".join(kind[0] for kind in kinds))
     if result is None:

@@ -1,4 +1,4 @@
-"""The arithmetic of shapes and steps."""
+"""Shapes, steps (strides, counted in cells) and broadcasting for traced arrays."""
 
 from functools import lru_cache
 
@@ -8,7 +8,7 @@ PER_PROBLEM = (1, 1)
 
 
 class Layout:
-    """All of a traced array but its place. Equal layouts are mostly one object: a quick key."""
+    """A traced array's kind, shape and steps. `layout_of` caches them, so they make fast keys."""
 
     def __init__(self, kind: str, shape: Shape, steps: Shape | None, sign: int) -> None:
         cells, packed = 1 + (kind == COMPLEX), []
@@ -40,7 +40,7 @@ def broadcast(shapes: tuple[Shape, ...]) -> Shape:
 
 
 def merged_loops(shapes: tuple[Shape, ...], steps: tuple[Shape, ...]) -> tuple[Shape, list[Shape]]:
-    """The broadcast shape, and the fewest loops that cover it: (count, step of each operand)."""
+    """Returns the broadcast shape, and the fewest loops (count, *steps) that cover it."""
     shape = broadcast(shapes)
     padded = [(0,) * (len(shape) - len(each)) + each for each in steps]
     loops: list[Shape] = []
@@ -54,5 +54,5 @@ def merged_loops(shapes: tuple[Shape, ...], steps: tuple[Shape, ...]) -> tuple[S
 
 
 def padded_loops(loops: list[Shape], depth: int, arrays: int) -> list[Shape]:
-    """The counts of so many nested loops, and then the steps of each array along them."""
+    """Pads to `depth` loops. Returns their counts, then each array's steps along them."""
     return [*zip(*[(1,) + (0,) * arrays] * (depth - len(loops)), *loops, strict=True)]

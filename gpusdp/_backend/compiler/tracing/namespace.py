@@ -13,7 +13,7 @@ from .traced import Traced, computed, elementwise, maximum
 
 
 def reduced(name: str, array: Traced, axes: int) -> Traced:
-    """A Sum or Largest over so many of the last axes, which become one of length 1."""
+    """Records a Sum or Largest over the last `axes` axes, which become one of length 1."""
     if array.kind != REAL or not 0 < axes < array.ndim:
         raise TypeError("the kernels reduce only real arrays, and not along the batch axis")
     shape, steps = array.shape, array.layout.steps

@@ -1,6 +1,6 @@
 """Sparse symmetric matrices and their factors, as instructions.
 
-These have no portable form. Only the CPU's kernels run them, and elsewhere a system is dense.
+These have no portable implementation. Only the CPU's kernels run them; other backends stay dense.
 """
 
 from collections.abc import Sequence
@@ -17,10 +17,11 @@ from .layouts import layout_of
 from .stacks import NUMBER, operand
 from .traced import Traced, computed
 
-THREADED_PAIRS = 1e6  # of entries in one block each, from which a Schur build repays threads
+THREADED_PAIRS = 1e6  # a Schur build uses threads above this many pairs of entries within blocks
 
 
 def _pieces_by_column(panels: Panels, term: SchurTerm) -> np.ndarray:
+    """Returns AddSchur's table `pieces`: each column's start, then (piece, block) pairs."""
     pattern = term.pattern
     block, variable = pattern.block[pattern.piece_start], pattern.variable[pattern.piece_start]
     pieces = np.flatnonzero(term.is_counted[block])

@@ -17,7 +17,7 @@ NUMBER: Type = (REAL, PER_PROBLEM)
 
 
 def operand(array: Traced | None, type: Type) -> int:
-    """Where a contiguous form of the array starts, if it is of that type."""
+    """Checks the array's type, and returns the first cell of a contiguous version of it."""
     if array is None:
         return NO_ARRAY
     if array.layout.type != type:
@@ -68,7 +68,7 @@ class TracedStacks(TracedLoops):
         )
 
     def _on_stack(self, name: str, stack: Traced, type: Type | None = None, **rest: int) -> Traced:
-        """Its result is like the stack, unless a type is given."""
+        """Records an instruction on a stack. The result has the stack's type, unless given one."""
         _require_square(name, stack)
         sizes = {"count": math.prod(stack.shape[:-2]), "order": stack.shape[-1]}
         matrices = {"is_complex": stack.is_complex, "matrices": stack.contiguous().start}
@@ -76,13 +76,13 @@ class TracedStacks(TracedLoops):
 
     @staticmethod
     def _room(stack: Traced, matrices: int, tridiagonals: int = 0) -> int:
-        """Cells of scratch for so many of the stack's matrices, and one row more."""
+        """Returns the cells of scratch for this many matrices and tridiagonals, plus one row."""
         order, width = stack.shape[-1], 1 + stack.is_complex
         return (matrices * order + 1) * order * width + tridiagonals * (2 * order + 3)
 
     @staticmethod
     def _for_each(factors: Traced | None, stack: Traced) -> int:
-        """An operand with a matrix for each of the stack's."""
+        """Returns `factors` as an operand, broadcast to one matrix for each of the stack's."""
         if factors is not None and (factors.ndim, factors.shape[-2:]) == (
             stack.ndim,
             stack.shape[-2:],

@@ -1,6 +1,6 @@
 """Arrays that record what is done to them.
 
-A traced array stands for one problem's share of a batch, so its first axis has length 1. Only a
+A traced array represents one problem's part of a batch, so its first axis has length 1. Only a
 constant, or a number that was given as an argument, has no such axis.
 """
 
@@ -17,7 +17,7 @@ from gpusdp._backend.compiler.tape import FIRST_BUFFER, Tape, Words
 from .kinds import COMPLEX, DTYPES, REAL, TRUTH, Shape, Type, function_for
 from .layouts import PER_PROBLEM, Layout, broadcast, layout_of, merged_loops, padded_loops
 
-# A first solve waits for its program, so the commonest instructions are written by position.
+# Tracing delays a first solve, so the commonest instructions are encoded by position, not by name.
 SCALAR = INSTRUCTIONS["Scalar"].led_by("out", "function", "a", "b", "c")
 _ELEMENTWISE = INSTRUCTIONS["Elementwise"].led_by(
     *("out", "function", "a", "b", "c", "outer", "middle", "inner"),
@@ -31,7 +31,7 @@ NUMBER, _ANY_NUMBER = layout_of(REAL, PER_PROBLEM), layout_of(REAL, ())
 
 
 def _operator(operation: str, is_reflected: bool = False) -> "Callable[[Traced, Any], Traced]":
-    """Most operations are on one real number per problem, and take the short way."""
+    """Builds a binary operator, with a fast path for the usual case of one real per problem."""
     name, kind = function_for(operation, (REAL, REAL))
     function, layout = FUNCTIONS[name], layout_of(kind, PER_PROBLEM)
 
@@ -58,7 +58,7 @@ class Traced:
 
     __array_ufunc__ = None
     __hash__ = None  # type: ignore[assignment]
-    # What it was made from, where a later operation can do better with that:
+    # The operands that this array was made from, so that a later operation can fuse with them:
     factors: "tuple[Traced, Traced] | None" = None
     term: tuple[int, int] | None = None  # the cells of a contiguous array, and of its weight
     choice: "tuple[Traced, Traced, Traced] | None" = None
@@ -82,7 +82,7 @@ class Traced:
         return Traced(self.tape, self.start + offset, layout)
 
     def retyped(self, kind: str) -> "Traced":
-        """Truth values as numbers, or the real part of complex ones."""
+        """Views the same cells as another kind: truth values as numbers, or complex as real."""
         return Traced(self.tape, self.start, layout_of(kind, self.shape, self.layout.steps))
 
     def broadcast_to(self, shape: Shape) -> "Traced":
@@ -93,7 +93,7 @@ class Traced:
         return self.view(shape, (0,) * (len(shape) - self.ndim) + self.layout.steps)
 
     def as_reals(self) -> "Traced":
-        """With a last axis for the real and imaginary parts; of length 1 if it is real."""
+        """Adds a last axis for the real and imaginary parts. It has length 1 for a real array."""
         width = 1 + self.is_complex
         reals = self.retyped(REAL).view((*self.shape, width), (*self.layout.steps, width - 1))
         return reals if self.layout.sign > 0 else reals * constant(self.tape, np.array([1.0, -1.0]))
@@ -117,7 +117,7 @@ class Traced:
 
     def __getitem__(self, key: Any) -> "Traced":
         key = key if type(key) is tuple else (key,)
-        if key[0] is ... and key.count(None) == len(key) - 1:  # the usual case, made quick
+        if key[0] is ... and key.count(None) == len(key) - 1:  # a fast path for a[..., None]
             return self.view(
                 self.shape + (1,) * (len(key) - 1), self.layout.steps + (0,) * (len(key) - 1)
             )
@@ -196,7 +196,7 @@ class Traced:
 
 
 def computed(tape: Tape, name: str, type: Type, **operands: int) -> Traced:
-    """The result of one instruction, given all its operands but `out`. `scratch` is a size."""
+    """Records one instruction, given all its operands but `out`. `scratch` is a size."""
     layout, words = layout_of(*type), INSTRUCTIONS[name].encode(operands, without_out=True)
     return Traced(tape, tape.compute(words, type, layout.cells, "scratch" in operands), layout)
 
@@ -215,18 +215,18 @@ def _traced(tape: Tape, value: Any) -> Traced:
     raise TypeError(f"a traced array cannot meet a {type(value).__name__}; upload it first")
 
 
-# Sums of arrays times numbers are one pass over memory. The linker joins such sums further.
+# A weighted sum of arrays is one Combine, and so one pass over memory. The linker fuses them.
 
 
 def _as_term(a: Traced, b: Traced) -> tuple[Traced, Traced] | None:
-    """As (array, weight), if the product is of a contiguous array and one real number."""
+    """Returns (array, weight) if a * b is a contiguous array times one real number."""
     array, weight = (a, b) if b.layout.cells == 1 else (b, a)
     is_weight = weight.kind == REAL and weight.layout.cells == 1 and weight.ndim in (0, array.ndim)
     return (array, weight) if is_weight and array.kind != TRUTH and array.layout.is_packed else None
 
 
 def combination(count: int, terms: Words) -> Words:
-    """A Combine's operands after `out`, for a run of (array, weight, sign). Spare terms repeat."""
+    """Returns a Combine's operands after `out`. Its (array, weight, sign) terms repeat to pad."""
     return count, len(terms) // 3, *(terms * MOST_TERMS)[: 3 * MOST_TERMS]
 
 
@@ -237,7 +237,7 @@ def _combined(like: Traced, terms: Words) -> Traced:
 
 
 def _sum(a: Any, b: Any, sign: int) -> Traced:
-    """a + sign b"""
+    """Records a + sign * b, fused with a product that made either operand if possible."""
     a = a if type(a) is Traced else _traced(b.tape, a)
     b = b if type(b) is Traced else _traced(a.tape, b)
     left, right = a.layout, b.layout
@@ -256,8 +256,10 @@ def _sum(a: Any, b: Any, sign: int) -> Traced:
 
 @lru_cache(4096)
 def _plan(operation: str, *layouts: Layout) -> tuple[int, Layout, Words | None, bool]:
-    """The function, the result's layout, the loops if they are few enough and over real numbers,
-    and whether an operand has fewer axes than the result."""
+    """Returns the function, the result's layout, the loops, and whether the operands' ranks differ.
+
+    The loops are None if the result is complex or needs more than three.
+    """
     name, kind = function_for(operation, tuple([each.kind for each in layouts]))
     # An instruction always has three inputs. The spare ones repeat the last.
     a, b, c = (*layouts, layouts[-1], layouts[-1])[:3]
@@ -286,10 +288,11 @@ def elementwise(operation: str, *given: Any, is_internal: bool = False) -> Trace
 
 
 def _in_other_layouts(operation: str, operands: list[Traced], result: Layout) -> Traced:
+    """Rewrites an operation that one Elementwise cannot do: too many loops, or complex numbers."""
     if result.kind != COMPLEX:
         gathered = (_gathered(each.broadcast_to(result.shape)) for each in operands)
         return elementwise(operation, *gathered)
-    # A real factor or a mask acts on both parts of a number, and anything else on the first.
+    # A real factor or a mask acts on both parts of a number. Other reals act on the real part.
     acting = {"*": 2, "/": 2, "* +": 2, "* -": 2, "where": 1}.get(operation, 0)
     parts = [
         each[..., None] if k < acting and not each.is_complex else each.as_complex().as_reals()
@@ -299,7 +302,7 @@ def _in_other_layouts(operation: str, operands: list[Traced], result: Layout) ->
 
 
 def _gathered(view: Traced) -> Traced:
-    """A contiguous copy of a view that is too irregular for nested loops."""
+    """Returns a contiguous copy of a view that is too irregular for nested loops."""
     tape, layout = view.tape, view.layout
     offsets = tape.table(np.tensordot(layout.steps, np.indices(view.shape), 1))
     return computed(

@@ -32,7 +32,7 @@ class Tracer(TracedSparseFactors):
     # Moving data
 
     def argument(self, slot: int, dtype: Any, shape: Shape) -> Traced:
-        """One problem's share, whose shape is given, of one of the caller's arrays."""
+        """Loads one problem's part, of this shape, of the caller's array in `slot`."""
         kind = kind_of(dtype, (REAL, COMPLEX))
         cells = math.prod(shape) * (1 + (kind == COMPLEX))
         rows = {"out_step": 0, "rows": 1, "count": cells, "source_step": cells, "offsets": NO_ARRAY}
@@ -41,6 +41,7 @@ class Tracer(TracedSparseFactors):
         return array
 
     def store(self, tree: Any, first_slot: int) -> None:
+        """Writes the tree's arrays to the output slots, from `first_slot` on."""
         arrays: list[Traced] = []
         flatten(tree, arrays)
         if any(type(a) is not Traced or a.kind == TRUTH or a.shape[:1] != (1,) for a in arrays):
@@ -61,7 +62,7 @@ class Tracer(TracedSparseFactors):
         return Traced(self.tape, start, layout_of(REAL, (1, width), (0, 0)))
 
     def for_later(self, tree: Any) -> Any:
-        """A program's results are rounded to double, so the rest goes beside them."""
+        """Adds each array's low part as a further result, since results are rounded to double."""
         if not self.precision.has_low_part:
             return tree
         return tree, map_arrays(lambda array: elementwise("low part", array), tree)

@@ -1,7 +1,7 @@
 """Turns an error on a GPU into one that the CPU can recover from."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 
 from gpusdp._backend.cupy.probe import NoSuchDevice
 
@@ -11,16 +11,12 @@ class GpuFailure(Exception):
 
 
 @contextmanager
-def _catching() -> Iterator[None]:
+def guarded(is_optional: bool) -> Iterator[None]:
+    """Wraps work on a GPU. If that GPU is optional, errors become `GpuFailure`."""
     try:
         yield
-    except (GpuFailure, NoSuchDevice):
-        raise
     except Exception as error:
         # CuPy's errors have no narrower base class. A bug of ours will recur on the CPU.
-        raise GpuFailure from error
-
-
-def guarded(is_optional: bool) -> AbstractContextManager[None]:
-    """Returns a context for GPU work. If the GPU is optional, errors become `GpuFailure`."""
-    return _catching() if is_optional else nullcontext()
+        if is_optional and not isinstance(error, GpuFailure | NoSuchDevice):
+            raise GpuFailure from error
+        raise

@@ -1,5 +1,6 @@
 """Backends that run a whole function as one program of kernels, one problem to a lane."""
 
+from abc import abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
 from typing import Any
@@ -60,9 +61,9 @@ class LaneBackend(PortableBackend):
         self.launch(key, program, count, arrays + results)
         return outputs.arrange(results)
 
+    @abstractmethod
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         """Runs the program on `count` problems, given its contiguous inputs and outputs."""
-        raise NotImplementedError
 
     def merge_dense(self, parts: Sequence[Array]) -> tuple[Array, ...]:
         return tuple(parts)  # a program joins them as it loads them

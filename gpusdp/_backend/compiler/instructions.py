@@ -33,9 +33,6 @@ class Definition:
             raise TypeError(f"{self.name} takes {list(self.roles)}, not {list(names)}")
         return self.opcode
 
-    def decode(self, words: tuple[int, ...]) -> dict[str, int]:
-        return dict(zip(self.roles, words[1:], strict=False))
-
     def position(self, operand: str) -> int:
         """Returns the operand's index among the instruction's words."""
         return 1 + list(self.roles).index(operand)

@@ -24,11 +24,8 @@ class Code:
     def mentions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Returns the position, instruction and buffer of each kept operand that names a cell."""
         positions = np.flatnonzero((self.words >= REFERENCE) & self.kept[self._owner])
-        return (
-            positions,
-            self._owner[positions],
-            (self.words[positions] - REFERENCE) >> BUFFER_SHIFT,
-        )
+        buffers = (self.words[positions] - REFERENCE) >> BUFFER_SHIFT
+        return positions, self._owner[positions], buffers
 
 
 def drop_unused(code: Code) -> None:

@@ -31,7 +31,11 @@ class Program(NamedTuple):
         while place < len(words):
             definition = by_opcode[words[place]]
             end = place + 1 + len(definition.roles)
-            yield place, definition, definition.decode(words[place:end])
+            yield (
+                place,
+                definition,
+                dict(zip(definition.roles, words[place + 1 : end], strict=True)),
+            )
             place = end
 
     def __str__(self) -> str:

@@ -210,11 +210,9 @@ def cuda_lanes(
         if (cupy, device, precision) not in _kernels:
             _kernels[cupy, device, precision] = _checked_kernel(cupy, device, precision)
         kernel = _kernels[cupy, device, precision]
-    return (
-        None
-        if kernel is None
-        else CudaLanes(cupy, device, kernel, schedule or Schedule(), precision)
-    )
+    if kernel is None:
+        return None
+    return CudaLanes(cupy, device, kernel, schedule or Schedule(), precision)
 
 
 def _checked_kernel(cupy: Any, device: int, precision: Precision) -> Any:

@@ -165,10 +165,10 @@ class PortableBackend(Control):
     def cholesky(self, matrices: Array) -> Array:
         xp = self.xp
         try:
-            small = matrices.shape[-1] == 1
-            lower = (
-                self._cholesky_by_columns(matrices) if small else self.library("cholesky", matrices)
-            )
+            if matrices.shape[-1] == 1:
+                lower = self._cholesky_by_columns(matrices)
+            else:
+                lower = self.library("cholesky", matrices)
         except Exception as error:
             # Each library has its own LinAlgError. Other errors, such as a device fault, propagate.
             if not type(error).__name__.endswith("LinAlgError"):
@@ -178,7 +178,7 @@ class PortableBackend(Control):
             lower = self._cholesky_by_columns(matrices)
         # CuPy reports no failure and may leave finite numbers, so check the factor.
         wanted = self.diagonal(matrices)
-        found = xp.sum(self.real(self.conj(lower) * lower), axis=-1)
+        found = xp.sum(self.squared(lower), axis=-1)
         sound = (self.diagonal(lower) > 0) & (xp.abs(found - wanted) < 1e-9 * wanted)
         return xp.where(xp.all(sound, axis=-1)[..., None, None], lower, math.nan)
 
@@ -314,14 +314,9 @@ class PortableBackend(Control):
 
     # Sparse constraints: a pattern, and its values of shape (B, entries)
 
-    def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
-        return sparse.combine(self, pattern, values, x)
-
-    def sparse_inner(self, pattern: Pattern, values: Array, stack: Array) -> Array:
-        return sparse.inner(self, pattern, values, stack)
+    sparse_combine = sparse.combine
+    sparse_inner = sparse.inner
+    sparse_schur = sparse.schur
 
     def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
         return self.squared(values) * self.upload(pattern.multiplicity)
-
-    def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
-        return sparse.schur(self, pattern, values, p, q)

@@ -26,7 +26,6 @@ class Control(Batches):
         return tree
 
     def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:
-
         def pick(a: Array, b: Array) -> Array:
             if a is b:
                 return a
@@ -56,7 +55,6 @@ class Control(Batches):
         setting: Any,
         limit: int,
     ) -> Tree:
-
         def tried(setting: Any) -> tuple[Any, ...]:
             return *attempt(setting), setting
 
@@ -73,7 +71,6 @@ class Control(Batches):
         limit: Any,
         is_seen: bool,
     ) -> tuple[Any, Any]:
-
         def once(last: tuple[Any, Any]) -> tuple[Any, Any]:
             state = advance(last[1])
             return look(last[0], state), state

@@ -128,9 +128,8 @@ def schur(backend: Backend, pattern: Pattern, values: Array, p: Array, q: Array)
         result = _by_terms(backend, pattern, plan, values, p, q)
     width, rows = max(1, SLAB // math.prod(p.shape[1:])), []
     for first in range(0, heavy, width):
-        matrices = combine(
-            backend, pattern, values, plan.heavy[first : min(first + width, heavy), :]
-        )
+        units = plan.heavy[first : min(first + width, heavy), :]
+        matrices = combine(backend, pattern, values, units)
         images = backend.hermitian(p[:, None, ...] @ matrices @ q[:, None, ...])
         found = inner(backend, pattern, values, xp.reshape(images, (-1, *p.shape[1:])))
         rows.append(xp.reshape(found, (*images.shape[:2], pattern.n)))

@@ -23,13 +23,8 @@ def _products(width: int, below: int) -> float:
 
 
 def _cost(width: int, below: int) -> float:
-    products = _products(width, below)
-    return (
-        PANEL_COST
-        + products
-        + SCATTER_COST * below**2 / 2
-        + ENTRY_COST * width * (below + width / 2)
-    )
+    scatter, solves = SCATTER_COST * below**2 / 2, ENTRY_COST * width * (below + width / 2)
+    return PANEL_COST + _products(width, below) + scatter + solves
 
 
 def _merging_gain(width: int, below: int, parent_width: int, parent_below: int) -> float:

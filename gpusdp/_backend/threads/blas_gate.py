@@ -4,13 +4,12 @@ OpenBLAS cannot be forked in mid-call: the parent may hang while it stops its th
 child may inherit a held lock. So a fork asks each solve to pause after its current iteration.
 """
 
-import os
 import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from threading import get_ident
 
-from . import forks  # noqa: F401  (registers its hook first, so that a fork runs ours before it)
+from .forks import at_fork
 
 # A fork goes ahead after this time, in case a solve needs a lock that the forking thread holds.
 LONGEST_WAIT_SECONDS = 60.0
@@ -57,10 +56,8 @@ class _Gate:
 
 
 _gate = _Gate()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=_gate.close, after_in_parent=_gate.reopen, after_in_child=_gate.renew
-    )
+# A fork runs the newest hook first, so it must pass this gate before it takes the lock `no_fork`.
+at_fork(before=_gate.close, after_in_parent=_gate.reopen, after_in_child=_gate.renew)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ import scipy.linalg  # noqa: F401  (loads its BLAS, so that the search below fin
 from threadpoolctl import ThreadpoolController
 
 from .blas_gate import in_blas
-from .forks import in_each_child, no_fork
+from .forks import at_fork, no_fork
 
 _solves: dict[object, int] = {}  # the thread of each running solve
 _process_limits: dict[Any, int] = {}  # each pool's limit before the first running solve
@@ -96,4 +96,4 @@ def _forget_other_threads() -> None:
         _restore(_process_limits)
 
 
-in_each_child(_forget_other_threads)
+at_fork(after_in_child=_forget_other_threads)

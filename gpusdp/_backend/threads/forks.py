@@ -10,18 +10,12 @@ from typing import Any, Generic, TypeVar
 
 Value = TypeVar("Value")
 
+at_fork = getattr(os, "register_at_fork", lambda **hooks: None)  # Windows cannot fork
+
 # A fork waits for this lock. Hold it for short work that a child must not find half done, such as
 # an import, and for work that takes another library's lock.
 no_fork = threading.RLock()
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=no_fork.release
-    )
-
-
-def in_each_child(reset: Callable[[], None]) -> None:
-    if hasattr(os, "register_at_fork"):
-        os.register_at_fork(after_in_child=reset)
+at_fork(before=no_fork.acquire, after_in_parent=no_fork.release, after_in_child=no_fork.release)
 
 
 class ModuleLock:
@@ -29,7 +23,7 @@ class ModuleLock:
 
     def __init__(self) -> None:
         self._renew()
-        in_each_child(self._renew)
+        at_fork(after_in_child=self._renew)
 
     def _renew(self) -> None:
         self._lock = threading.Lock()

@@ -9,10 +9,10 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any
 
-from .forks import in_each_child
+from .forks import at_fork
 
 _thread = threading.local()
-in_each_child(lambda: vars(_thread).clear())  # the rest of the forking thread's team is gone
+at_fork(after_in_child=lambda: vars(_thread).clear())  # the child lacks the rest of the team
 
 Job = Callable[[], None]
 

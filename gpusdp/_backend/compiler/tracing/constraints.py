@@ -71,16 +71,8 @@ class TracedConstraints(TracedStacks):
     def _dense(self, name: str, dense: Packed, type: Type, **rest: int) -> Traced:
         _, n, blocks, _ = dense.numbers.shape
         sizes = {"variables": n, "count": blocks, "order": dense.order}
-        is_complex = dense.kind == COMPLEX
-        return computed(
-            self.tape,
-            name,
-            type,
-            is_complex=is_complex,
-            packed=dense.numbers.start,
-            **sizes,
-            **rest,
-        )
+        data = {"is_complex": dense.kind == COMPLEX, "packed": dense.numbers.start}
+        return computed(self.tape, name, type, **data, **sizes, **rest)
 
     def dense_matrices(self, dense: Packed) -> Array:
         stack, order = dense.numbers.shape[:-1], dense.order
@@ -138,15 +130,8 @@ class TracedConstraints(TracedStacks):
     ) -> Traced:
         numbers = operand(values, (COMPLEX if values.is_complex else REAL, (1, len(pattern.row))))
         table = self.tape.table(pattern.table, pattern)
-        return computed(
-            self.tape,
-            name,
-            type,
-            is_complex=values.is_complex,
-            pattern=table,
-            values=numbers,
-            **rest,
-        )
+        data = {"is_complex": values.is_complex, "pattern": table, "values": numbers}
+        return computed(self.tape, name, type, **data, **rest)
 
     @staticmethod
     def _element(pattern: Pattern, values: Traced) -> Type:
@@ -167,13 +152,8 @@ class TracedConstraints(TracedStacks):
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
         element, room = self._element(pattern, values), pattern.schur_work * (1 + values.is_complex)
+        type = REAL, (1, pattern.n, pattern.n)
+        sides = {"p": operand(p, element), "q": operand(q, element)}
         return self._sparse(
-            "SparseSchur",
-            pattern,
-            values,
-            (REAL, (1, pattern.n, pattern.n)),
-            p=operand(p, element),
-            q=operand(q, element),
-            scratch=room,
-            scratch_cells=room,
+            "SparseSchur", pattern, values, type, **sides, scratch=room, scratch_cells=room
         )

@@ -81,11 +81,8 @@ class Namespace:
             raise TypeError("the kernels have no 'conj' of truth arrays")
         if not array.is_complex:
             return array
-        return Traced(
-            array.tape,
-            array.start,
-            layout_of(COMPLEX, array.shape, array.layout.steps, -array.layout.sign),
-        )
+        layout = layout_of(COMPLEX, array.shape, array.layout.steps, -array.layout.sign)
+        return Traced(array.tape, array.start, layout)
 
     @staticmethod
     def reshape(array: Traced, shape: Shape) -> Traced:

@@ -83,10 +83,9 @@ class TracedStacks(TracedLoops):
     @staticmethod
     def _for_each(factors: Traced | None, stack: Traced) -> int:
         """Returns `factors` as an operand, broadcast to one matrix for each of the stack's."""
-        if factors is not None and (factors.ndim, factors.shape[-2:]) == (
-            stack.ndim,
-            stack.shape[-2:],
-        ):
+        if factors is None:
+            return NO_ARRAY
+        if factors.ndim == stack.ndim and factors.shape[-2:] == stack.shape[-2:]:
             factors = factors.broadcast_to(stack.shape)
         return operand(factors, stack.layout.type)
 
@@ -153,15 +152,15 @@ class TracedStacks(TracedLoops):
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
         shape = matrices.shape[:-1]
         type = REAL, (1, matrices.layout.cells + math.prod(shape))
-        start = self._on_stack(
-            "Eigenvectors", matrices, type, scratch=self._room(matrices, 1)
-        ).start
+        room = self._room(matrices, 1)
+        start = self._on_stack("Eigenvectors", matrices, type, scratch=room).start
         vectors = Traced(self.tape, start, layout_of(*matrices.layout.type))
         return Traced(self.tape, start + matrices.layout.cells, layout_of(REAL, shape)), vectors
 
     def _negativity(
         self, stack: Traced, lower: Traced | None, least: Any, second: Any = (None, None)
     ) -> Traced:
+        least = self.constant(LEAST_NEGATIVITY) if least is None else least
         room = self._room(stack, 2, math.prod(stack.shape[:-2]))
         operands = {"lower": self._for_each(lower, stack), "least": operand(least, NUMBER)}
         operands["second_lower"] = self._for_each(second[0], stack)
@@ -172,11 +171,9 @@ class TracedStacks(TracedLoops):
         return self._negativity(stack, None, self.constant(0))
 
     def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
-        least = self.constant(LEAST_NEGATIVITY) if least is None else least
         return self._negativity(stack, lower, least)
 
     def larger_negativity(self, first: Any, second: Any, least: Array = None) -> Array:
-        least = self.constant(LEAST_NEGATIVITY) if least is None else least
         return self._negativity(first[1], first[0], least, second)
 
     def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:

@@ -27,7 +27,7 @@ COMBINE = INSTRUCTIONS["Combine"].led_by(
     "out", "count", "terms", *(f"{a}{part}" for a in "abcd" for part in ("", "_weight", "_sign"))
 )
 MOST_TERMS = 4
-NUMBER, _ANY_NUMBER = layout_of(REAL, PER_PROBLEM), layout_of(REAL, ())
+_ANY_NUMBER = layout_of(REAL, ())
 
 
 def _operator(operation: str, is_reflected: bool = False) -> "Callable[[Traced, Any], Traced]":

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
+from gpusdp._backend.arrays import namespace_of
 from gpusdp._backend.sparse.coordinates import coo
 from gpusdp._backend.threads.forks import cached_property
 
@@ -19,6 +20,11 @@ class Values(NamedTuple):
     varies: np.ndarray  # which of them differ within the batch
     is_sample: bool = False  # True if later tables will have other numbers where they vary
     may_become_loose: bool = False  # True if those numbers may be huge or infinite
+
+    def extended_to(self, table: np.ndarray) -> "Values":
+        """Returns these values for a longer table from `Switches.extended`."""
+        added = np.ones(len(table) - len(self.table) - 1, bool)
+        return self._replace(table=table, varies=np.concatenate([self.varies, added, [False]]))
 
 
 class Affine:
@@ -88,6 +94,11 @@ class Affine:
     def columns(self, chosen: np.ndarray) -> "Affine":
         return self.T.rows(chosen).T
 
+    def without(self, is_dropped: np.ndarray) -> "Affine":
+        """Returns the matrix without the terms that the mask marks."""
+        terms = self.row, self.column, self.parameter, self.value
+        return Affine(self.shape, *(array[~is_dropped] for array in terms))
+
     def scaled(self, factors: np.ndarray) -> "Affine":
         """Each row times its factor."""
         terms = self.row, self.column, self.parameter, self.value * factors[self.row]
@@ -101,6 +112,31 @@ def constraints_of(program: Any) -> Affine:
     """[G h] of CVXPY's conic program, which has G x + h in the cones."""
     width = program.x.size + 1
     return Affine.from_tensor(program.A, (program.A.shape[0] // width, width))
+
+
+class Switches:
+    """Lets groups of an `Affine`'s terms be set to 0 in some members of a batch.
+
+    The switched terms get new parameters, one for each pair of a group and an old parameter. These
+    follow the `length` rows of the old table. `group` has an entry for each switched term.
+    """
+
+    def __init__(self, old: Affine, is_switched: np.ndarray, group: Any, length: int) -> None:
+        parameter = old.parameter.copy()
+        pairs, place = np.unique(group * length + parameter[is_switched], return_inverse=True)
+        parameter[is_switched] = length + place
+        self.affine = Affine(old.shape, old.row, old.column, parameter, old.value)
+        self.count, (self._group, self._parameter) = len(pairs), np.divmod(pairs, length)
+
+    def extended(self, table: Any, is_off: Any, *more_rows: Any) -> Any:
+        """Appends the new parameters, `more_rows` and a final 1 to a table of any array library.
+
+        `is_off` has shape (groups, B). A new parameter is 0 where its group is off.
+        """
+        xp = namespace_of(table)
+        group, parameter = moved_to(self._group, table), moved_to(self._parameter, table)
+        new = xp.where(xp.take(is_off, group, axis=0), 0.0, xp.take(table, parameter, axis=0))
+        return xp.concat([table, new, *more_rows, table[-1:, :]], axis=0)
 
 
 class Formula:

@@ -29,18 +29,16 @@ class BatchResult:
         iterations: How many each problem took.
     """
 
-    def __init__(
-        self, problem: Any, compiled: Compiled, solution: ConicSolution, size: int
-    ) -> None:
+    def __init__(self, compiled: Compiled, solution: ConicSolution, size: int) -> None:
         def batched(array: Any, ndim: int) -> np.ndarray:
             array = np.asarray(array)
             return array if array.ndim > ndim else np.repeat(array[None], size, axis=0)
 
-        sign = -1.0 if isinstance(problem.objective, cvxpy.Maximize) else 1.0
+        sign = -1.0 if isinstance(compiled.problem.objective, cvxpy.Maximize) else 1.0
         self.status = batched(solution.result.status, 0)
         self.objective = sign * batched(solution.objective, 0)
         self.iterations = batched(solution.result.iterations, 0)
-        self._problem, self._compiled, self._result = problem, compiled, solution.result
+        self._compiled, self._result = compiled, solution.result
         self._x = np.where(np.isfinite(self.objective)[:, None], batched(solution.x, 1), np.nan)
         self._z = batched(solution.z, 1)
         self._start = solution.x, solution.z, np.isfinite(solution.objective)  # x may be a ray
@@ -53,7 +51,7 @@ class BatchResult:
 
     def dual(self, constraint: Any) -> Any:
         """Dual values, shaped as `constraint.dual_value`; for an infeasible problem, its proof."""
-        if not any(constraint is known for known in self._problem.constraints):
+        if not any(constraint is known for known in self._compiled.problem.constraints):
             raise ValueError("this constraint is not one of the problem's")
         chain, inverse_data = self._compiled.chain, self._compiled.inverse_data
         holder = copy.copy(constraint)
@@ -186,4 +184,4 @@ def solve_batch(
     warm = None if start is None or not size else translation.start(start._start, table)
     warm = warm[0] if warm is not None and posed.batch_size is None else warm
     solution = translation.solution(translation.solve(posed, table, checked, warm), table)
-    return BatchResult(problem, compiled, solution, size)
+    return BatchResult(compiled, solution, size)

@@ -24,11 +24,16 @@ def _triangle(order: int, offset: int) -> np.ndarray:
 def _in_triangle(place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The row and the column, in a lower triangle that is read row by row."""
     row = ((np.sqrt(8 * place + 1) - 1) // 2).astype(np.int64)
-    return row, place - _triangular(row)
+    return row, place - triangular(row)
 
 
-def _triangular(order: Any) -> Any:
+def triangular(order: Any) -> Any:
     return order * (order + 1) // 2
+
+
+def _diagonal(order: int) -> np.ndarray:
+    """Returns the positions of the diagonal entries in a lower triangle."""
+    return triangular(np.arange(1, order + 1)) - 1
 
 
 @dataclass(eq=False)
@@ -42,18 +47,18 @@ class Cone:
 
     @property
     def is_vector(self) -> bool:
-        return len(self.shape) == 1
+        return self.type.ndim == 1
 
     @property
     def is_complex(self) -> bool:
-        return not self.is_vector and len(self.rows) > _triangular(self.shape[0])
+        return not self.is_vector and len(self.rows) > triangular(self.shape[0])
 
     @property
     def axis_rows(self) -> np.ndarray:
         """The coordinates that can grow without end on their own, and never leave the cone."""
         if not self.is_vector:
-            return self.rows[_triangular(np.arange(1, self.shape[0] + 1)) - 1]
-        return self.rows[2::3] if self.type == EXPONENTIAL else self.rows[:: self.type.length]
+            return self.rows[_diagonal(self.shape[0])]
+        return self.rows[2 if self.type == EXPONENTIAL else 0 :: self.type.length]
 
     def only(self, chosen: np.ndarray) -> "Cone":
         """Some of a vector block's cones."""
@@ -68,8 +73,8 @@ class Cone:
         if self.is_vector:
             return terms
         order, value = self.shape[0], terms.value
-        is_imaginary = terms.row >= _triangular(order)
-        row, column = _in_triangle(terms.row - is_imaginary * _triangular(order))
+        is_imaginary = terms.row >= triangular(order)
+        row, column = _in_triangle(terms.row - is_imaginary * triangular(order))
         row += is_imaginary
         value = value * np.where(is_imaginary, 1j, 1) if self.is_complex else value
         below = row > column
@@ -95,7 +100,7 @@ class Cone:
             return block
         order = self.shape[0]
         found = 2 * block.real[..., _triangle(order, 0)]
-        found[..., _triangular(np.arange(1, order + 1)) - 1] /= 2
+        found[..., _diagonal(order)] /= 2
         if not self.is_complex:
             return found
         return np.concatenate([found, 2 * block.imag[..., _triangle(order, -1)]], axis=-1)
@@ -111,8 +116,8 @@ def _from_embedding(half: int) -> Any:
         np.concatenate([j, j + half, m, k]),
     )
     weights = np.repeat([0.5, -0.5], [len(rows) - len(k), len(k)])
-    places = np.concatenate([real, real, imaginary, imaginary]), _triangular(rows) + columns
-    return sp.csr_array((weights, places), (half * half, _triangular(2 * half)))
+    places = np.concatenate([real, real, imaginary, imaginary]), triangular(rows) + columns
+    return sp.csr_array((weights, places), (half * half, triangular(2 * half)))
 
 
 def _is_embedding(matrix: Any, first: int, order: int) -> bool:
@@ -122,11 +127,11 @@ def _is_embedding(matrix: Any, first: int, order: int) -> bool:
     # Most real blocks show in the first diagonal entry of each half.
     one, other = (
         matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]].tolist()
-        for row in (first, first + _triangular(order // 2 + 1) - 1)
+        for row in (first, first + triangular(order // 2 + 1) - 1)
     )
     if sorted(one) != sorted(other):
         return False
-    rows, change = matrix[first : first + _triangular(order)], _from_embedding(order // 2)
+    rows, change = matrix[first : first + triangular(order)], _from_embedding(order // 2)
     lost = abs(2 * change.T @ (change @ rows) - rows) - 1e-14 * abs(rows)
     return not (lost.data > 0).any()
 
@@ -148,12 +153,14 @@ def dual_weights(dims: Any) -> np.ndarray:
     """CVXPY wants a dual matrix's entries, which off the diagonal are half the multipliers."""
     weights = [np.ones(dims.zero + dims.nonneg + sum(dims.soc))]
     for order in dims.psd:
-        weights.append(np.full(_triangular(order), 0.5))
-        weights[-1][_triangular(np.arange(1, order + 1)) - 1] = 1
+        weights.append(np.full(triangular(order), 0.5))
+        weights[-1][_diagonal(order)] = 1
     return np.concatenate([*weights, np.ones(3 * dims.exp)])
 
 
-def tidy_cones(data: Affine, dims: Any, is_dropped: np.ndarray) -> tuple[Any, int, list[Cone]]:
+def simplified_cones(
+    data: Affine, dims: Any, is_dropped: np.ndarray
+) -> tuple[Any, int, list[Cone]]:
     """The change of coordinates, how many new ones are equalities, and the cones after those.
 
     `is_dropped` marks the rows of linear inequalities to leave out.
@@ -180,9 +187,9 @@ def tidy_cones(data: Affine, dims: Any, is_dropped: np.ndarray) -> tuple[Any, in
             half = order // 2
             changes += sp.eye_array(unchanged), _from_embedding(half)
             cones.append(Cone(np.arange(new, new + half * half), (half, half)))
-            old, new, unchanged = old + _triangular(order), new + half * half, 0
+            old, new, unchanged = old + triangular(order), new + half * half, 0
         else:
-            cones.append(Cone(taken(_triangular(order)), (order, order)))
+            cones.append(Cone(taken(triangular(order)), (order, order)))
     if dims.exp:
         cones.append(Cone(taken(3 * dims.exp), (3 * dims.exp,), EXPONENTIAL))
     change = sp.block_diag([*changes, sp.eye_array(unchanged)], "csr")

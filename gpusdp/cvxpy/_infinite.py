@@ -8,8 +8,7 @@ import numpy as np
 
 from gpusdp._backend.arrays import namespace_of
 
-from ._affine import Affine, Formula, Values, constraints_of
-from ._linear_maps import moved_to
+from ._affine import Affine, Formula, Switches, Values, constraints_of
 
 QUOTED_CHARACTERS = 120  # of a constraint in an error, whose constants may fill pages
 
@@ -80,18 +79,14 @@ class OptionalBounds:
         if not len(rows):
             return
         length, self._bounds = len(values.table), Formula(h.rows(rows), values, rows.shape)
-        is_switched, parameter = np.isin(G.row, rows), G.parameter.copy()
-        keys = np.searchsorted(rows, G.row[is_switched]) * length + parameter[is_switched]
-        pairs, place = np.unique(keys, return_inverse=True)
-        self._switch, self._parameter = np.divmod(pairs, length)
-        parameter[is_switched] = length + place
-        self.G = Affine(G.shape, G.row, G.column, parameter, G.value)
-        kept, own = ~np.isin(h.row, rows), length + len(pairs) + np.arange(len(rows))
+        is_switched = np.isin(G.row, rows)
+        self._switches = Switches(G, is_switched, np.searchsorted(rows, G.row[is_switched]), length)
+        self.G = self._switches.affine
+        kept, own = ~np.isin(h.row, rows), length + self._switches.count + np.arange(len(rows))
         row, parameter = np.append(h.row[kept], rows), np.append(h.parameter[kept], own)
         value = np.append(h.value[kept], np.ones(len(rows)))
         self.h = Affine(h.shape, row, np.zeros_like(row), parameter, value)
-        varies = np.concatenate([values.varies, np.ones(len(pairs) + len(rows), bool), [False]])
-        self.values = Values(self.extended(values.table[:, :1]), varies)
+        self.values = values.extended_to(self.extended(values.table[:, :1]))
 
     def extended(self, table: Any) -> Any:
         """The table, of any library, with the rows' own parameters. It still ends in 1."""
@@ -99,9 +94,7 @@ class OptionalBounds:
             return table
         xp, bounds = namespace_of(table), self._bounds(table).T
         is_off = bounds == math.inf
-        switch, parameter = (moved_to(index, table) for index in (self._switch, self._parameter))
-        factors = xp.where(xp.take(is_off, switch, axis=0), 0.0, xp.take(table, parameter, axis=0))
-        return xp.concat([table, factors, xp.where(is_off, 1.0, bounds), table[-1:, :]], axis=0)
+        return self._switches.extended(table, is_off, xp.where(is_off, 1.0, bounds))
 
     def clear_duals(self, z: np.ndarray, table: np.ndarray) -> None:
         if len(self.rows):

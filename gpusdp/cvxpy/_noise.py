@@ -35,8 +35,7 @@ def without_noise(data: Affine, constant_parameter: int) -> Affine:
     is_bound = np.bincount(data.row[~is_constant], minlength=len(rows)) == 1
     if not (is_constant & is_bound[data.row] & ~is_noise).any():
         is_noise &= ~is_constant  # nothing is shifted, and the solver can try both readings
-    terms = data.row, data.column, data.parameter, data.value
-    return Affine(data.shape, *(array[~is_noise] for array in terms))
+    return data.without(is_noise)
 
 
 def difference(sides: np.ndarray, shifted: np.ndarray) -> np.ndarray:

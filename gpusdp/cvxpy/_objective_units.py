@@ -57,15 +57,15 @@ def _with_status(result: Result, chosen: np.ndarray, status: str) -> Result:
 
 def _in_units_of_objective(problem: Problem, options: Options, result: Result) -> Result:
     """An inaccurate answer becomes `optimal` if it is so once its objective has size 1."""
-    status = np.array(result.status, ndmin=1)
-    if not (is_inaccurate := status == "inaccurate").any():
+    if not (is_inaccurate := np.atleast_1d(result.status == "inaccurate")).any():
         return result
     sizes = abs(to_host(result.objective).reshape(-1))
-    for k in np.flatnonzero(is_inaccurate & (sizes > HUGE_OBJECTIVE)).tolist():
+    is_optimal = is_inaccurate & (sizes > HUGE_OBJECTIVE)
+    for k in np.flatnonzero(is_optimal).tolist():
         one, answer = (problem, result) if problem.batch_size is None else (problem[k], result[k])
-        if check(*_with_costs_times(2.0 ** -np.frexp(sizes[k])[1], one, answer), options.tol):
-            status[k] = "optimal"
-    return replace(result, status=str(status[0]) if problem.batch_size is None else status)
+        factor = 2.0 ** -np.frexp(sizes[k])[1]
+        is_optimal[k] = check(*_with_costs_times(factor, one, answer), options.tol)
+    return _with_status(result, is_optimal, "optimal")
 
 
 def _with_costs_times(factor: float, problem: Problem, answer: Result) -> tuple[Problem, Result]:

@@ -17,7 +17,7 @@ from gpusdp._backend.arrays import namespace_of
 from gpusdp._model.noise import NOISE
 from gpusdp._problem.validation import ROUNDING
 
-from ._affine import Affine, Values
+from ._affine import Affine, Switches, Values
 from ._linear_maps import moved_to, times
 
 # The equalities that users wrote, by id. A solver is not told which of its rows CVXPY has paired.
@@ -69,7 +69,8 @@ class RoundedEqualities:
     """
 
     def __init__(self, program: Any, data: Affine, values: Values) -> None:
-        self.data, self.values, self._switched = data, values, np.zeros(0, int)
+        self.data, self.values = data, values
+        self._switches: Switches | None = None
         partner, matrix = _partners(program), _matrices(program)
         is_in_matrix = np.bincount(matrix, minlength=len(matrix))[matrix] > 1
         if not len(rows := np.flatnonzero((partner != np.arange(len(partner))) | is_in_matrix)):
@@ -92,18 +93,20 @@ class RoundedEqualities:
         varies = np.bincount(part, values.varies[parameter], 2 * len(rows)) > 0
         is_dropped, is_switched = np.zeros((2, len(chosen)), bool)
         is_dropped[chosen], is_switched[chosen] = (m[part] for m in self._decided(varies))
-        self._switch(is_switched, part[is_switched[chosen]])
-        terms = self.data.row, self.data.column, self.data.parameter, self.data.value
-        self.data = Affine(data.shape, *(array[~is_dropped] for array in terms))
+        if is_switched.any():
+            group = part[is_switched[chosen]]
+            self._switches = Switches(data, is_switched, group, len(values.table))
+            data, self.values = (
+                self._switches.affine,
+                values.extended_to(self.extended(values.table)),
+            )
+        self.data = data.without(is_dropped)
 
     def extended(self, table: Any) -> Any:
         """The table, of any library, with the switched parts' parameters. It still ends in 1."""
-        if not len(self._switched):
+        if self._switches is None:
             return table
-        xp, is_rounding = namespace_of(table), self._is_rounding(self._sizes(table))
-        part, parameter = (moved_to(index, table) for index in (self._switched, self._parameter))
-        own = xp.where(xp.take(is_rounding, part, axis=0), 0.0, xp.take(table, parameter, axis=0))
-        return xp.concat([table, own, table[-1:, :]], axis=0)
+        return self._switches.extended(table, self._is_rounding(self._sizes(table)))
 
     def _sizes(self, table: Any) -> Any:
         """The sum of each part's moduli, of shape (parts, B)."""
@@ -136,16 +139,3 @@ class RoundedEqualities:
             is_unknown = np.concatenate([slope, constant])
             is_dropped, is_switched = is_dropped & ~is_unknown, is_switched | is_unknown
         return is_dropped, is_switched & ~is_dropped
-
-    def _switch(self, is_switched: np.ndarray, part: np.ndarray) -> None:
-        """Gives these terms, which are in these parts, their new parameters."""
-        if not len(part):
-            return
-        data, values, length = self.data, self.values, len(self.values.table)
-        parameter = data.parameter.copy()
-        pairs, place = np.unique(part * length + parameter[is_switched], return_inverse=True)
-        self._switched, self._parameter = np.divmod(pairs, length)
-        parameter[is_switched] = length + place
-        self.data = Affine(data.shape, data.row, data.column, parameter, data.value)
-        varies = np.concatenate([values.varies, np.ones(len(pairs), bool), [False]])
-        self.values = values._replace(table=self.extended(values.table), varies=varies)

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from gpusdp._model.noise import LEAST_ORDINARY
 
 from ._affine import Affine, Values
+from ._cones import triangular
 
 # One member of a large batch can be small by chance, and must not rescale the others.
 TINY_MEMBER = 1e-8
@@ -21,8 +22,7 @@ class TinyCones:
     """A cone's size is the sum of the moduli of its terms in [G h]."""
 
     def __init__(self, data: Affine, dims: Any, values: Values) -> None:
-        triangles = [order * (order + 1) // 2 for order in dims.psd]
-        lengths = [*[1] * dims.nonneg, *dims.soc, *triangles, *[3] * dims.exp]
+        lengths = [*[1] * dims.nonneg, *dims.soc, *map(triangular, dims.psd), *[3] * dims.exp]
         self.equalities, self.cone = dims.zero, np.repeat(np.arange(len(lengths)), lengths)
         is_inequality = data.row >= dims.zero
         cone, parameter = (

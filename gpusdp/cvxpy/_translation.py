@@ -5,6 +5,7 @@ A translation is made once. It gives the problem for any values of the parameter
 
 import copy
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ from gpusdp._problem.problems import LMIProblem, Problem, StandardProblem
 from gpusdp._problem.result import Result
 
 from ._affine import Affine, Formula, Product, Values, constraints_of
-from ._cones import Cone, dual_weights, tidy_cones
+from ._cones import Cone, dual_weights, simplified_cones
 from ._far_bounds import FarBounds
 from ._infinite import OptionalBounds, infinite_bounds, require_numbers
 from ._linear_maps import moved_to, times
@@ -54,7 +55,7 @@ class _Conic:
         data = without_noise(self.rounded.data, len(values.table) - 1)
         self.values = values = self.rounded.values
         always, sometimes = infinite_bounds(data, dims, values)
-        change, self.equalities, self.cones = tidy_cones(data, dims, always)
+        change, self.equalities, self.cones = simplified_cones(data, dims, always)
         self.dual_change = change.T, dual_weights(dims) * factors
         self.may_be_infinite = np.flatnonzero(change @ sometimes)  # rows, by their h
         data = data.premultiplied(change)
@@ -62,13 +63,9 @@ class _Conic:
         self.cost = Affine.from_tensor(program.q, (self.n + 1, 1))
         self.far_bounds = FarBounds(self.h, self.equalities, self.cones, values)
 
-    def switched(self, optional_bounds: OptionalBounds) -> "_Conic":
+    def switched(self, bounds: OptionalBounds) -> "_Conic":
         other = copy.copy(self)
-        other.G, other.h, other.values = (
-            optional_bounds.G,
-            optional_bounds.h,
-            optional_bounds.values,
-        )
+        other.G, other.h, other.values = bounds.G, bounds.h, bounds.values
         return other
 
     def vector(self, column: Affine) -> Formula:
@@ -108,13 +105,11 @@ def _split_cones(conic: _Conic) -> _Split:
         usable = simple[cone.rows] & ~taken[column[cone.rows]]
         first = np.flatnonzero(usable)[np.unique(column[cone.rows[usable]], return_index=True)[1]]
         if cone.is_vector:  # its cones can go their own ways
-            is_own = (
-                np.bincount(first // cone.type.length, minlength=len(usable) // cone.type.length)
-                == cone.type.length
-            )
+            length = cone.type.length
+            is_own = np.bincount(first // length, minlength=len(usable) // length) == length
             own += [cone.only(is_own)] if is_own.any() else []
             others += [] if is_own.all() else [cone.only(~is_own)]
-            taken[column[cone.rows[np.repeat(is_own, cone.type.length)]]] = True
+            taken[column[cone.rows[np.repeat(is_own, length)]]] = True
         elif len(first) == len(usable):
             own.append(cone)
             taken[column[cone.rows]] = True
@@ -123,7 +118,7 @@ def _split_cones(conic: _Conic) -> _Split:
     return _Split(own, others, column, scale)
 
 
-class Translation:
+class Translation(ABC):
     """A `table` is that of `Values`."""
 
     needs_modest_bounds = False  # True if a bound varies, and may be neither infinite nor loose
@@ -141,21 +136,25 @@ class Translation:
         """As `fits`, for a finite table of any library, and with 1 for the size of a solution."""
         return True
 
+    @abstractmethod
     def arrays(self, table: np.ndarray) -> list[Any]:
-        """In the order of `Form.arrays`. Just those that vary have a batch axis, and are new."""
-        raise NotImplementedError
+        """Returns the problem's arrays, in the order of `Form.arrays`.
+
+        Only an array that varies has a batch axis and is computed afresh.
+        """
 
     def problem(self, arrays: list[Any]) -> Problem:
         c, *of_blocks, E, f = arrays
         pairs = zip(self.cones, of_blocks[0::2], strict=True)
         return self._posed(c, [cone.type.marked(a) for cone, a in pairs], of_blocks[1::2], E, f)
 
+    @abstractmethod
     def variables(self, result: Result, table: Any) -> Any:
-        """CVXPY's x at a solution, in the library of the result and the table."""
-        raise NotImplementedError
+        """Returns CVXPY's x at a solution, in the array library of the result and the table."""
 
     def solution(self, result: Result, table: np.ndarray) -> ConicSolution:
-        (x, z), cost = self._restored(result, table), self.cost(self._extended(table))
+        table = self._extended(table)
+        (x, z), cost = self._primal_and_dual(result, table), self.cost(table)
         value = (cost[..., :-1] * x).sum(axis=-1) + cost[..., -1]
         objective = np.where(np.isfinite(result.objective), value, result.objective)
         change, weights = self.dual_change
@@ -173,20 +172,20 @@ class Translation:
         x, z = (np.broadcast_to(a, (size, a.shape[-1])) for a in earlier[:2])
         z = times(change.T, z / weights) / change.power(2).sum(axis=0)  # its columns are orthogonal
         is_point = np.broadcast_to(earlier[2], size)
-        return Result(status=np.full(size, "stalled"), **self._carried(x, z, is_point, table))
+        return Result(status=np.full(size, "stalled"), **self._start_fields(x, z, is_point, table))
 
-    def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem:
-        raise NotImplementedError
+    @abstractmethod
+    def _posed(self, c: Any, constants: Any, coefficients: Any, E: Any, f: Any) -> Problem: ...
 
-    def _carried(
+    @abstractmethod
+    def _start_fields(
         self, x: np.ndarray, z: np.ndarray, is_point: np.ndarray, table: np.ndarray
     ) -> dict[str, Any]:
-        """The fields that a warm start reads. For a member without a point, x is a ray."""
-        raise NotImplementedError
+        """Returns the `Result` fields that a warm start reads. x is a ray unless `is_point`."""
 
-    def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """x, and z in tidy coordinates."""
-        raise NotImplementedError
+    @abstractmethod
+    def _primal_and_dual(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Returns x, and z in the simplified coordinates. `table` has been through `_extended`."""
 
 
 class _AsLMI(Translation):
@@ -208,14 +207,14 @@ class _AsLMI(Translation):
     def variables(self, result: Result, table: Any) -> Any:
         return result.x
 
-    def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _primal_and_dual(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = np.zeros((*result.y.shape[:-1], self.rows))
         z[..., : result.y.shape[-1]] = result.y
         for cone, dual in zip(self.cones, result.Z, strict=True):
             z[..., cone.rows] = cone.dual_coordinates(dual)
         return result.x, z
 
-    def _carried(
+    def _start_fields(
         self, x: np.ndarray, z: np.ndarray, is_point: np.ndarray, table: np.ndarray
     ) -> dict[str, Any]:
         return {"x": x, "Z": [cone.block_of(z, is_dual=True) for cone in self.cones]}
@@ -312,16 +311,17 @@ class _AsStandard(Translation):
     def variables(self, result: Result, table: Any) -> Any:
         return self._unshifted(result) + moved_to(self.shift(self._own_table(table)), table)
 
-    def _restored(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _primal_and_dual(self, result: Result, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         z = np.zeros((*result.y.shape[:-1], self.rows))
         z[..., self.rest] = result.y
         for cone, dual in zip(self.split.own, result.S, strict=False):
             z[..., cone.rows] = cone.dual_coordinates(dual)
-        self.optional_bounds.clear_duals(z, self._extended(table))
+        self.optional_bounds.clear_duals(z, table)
         is_point = np.isfinite(result.objective)[..., None]
-        return self._unshifted(result) + self.shift(self._own_table(table)) * is_point, z
+        shift = self.shift(self.optional_bounds.extended(table))
+        return self._unshifted(result) + shift * is_point, z
 
-    def _carried(
+    def _start_fields(
         self, x: np.ndarray, z: np.ndarray, is_point: np.ndarray, table: np.ndarray
     ) -> dict[str, Any]:
         G, h, table = self.optional_bounds.G, self.optional_bounds.h, self._own_table(table)

@@ -3,12 +3,14 @@
 import copy
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from typing import Any, Unpack
 
 import cvxpy
 import numpy as np
 from cvxpy.reductions.solution import Solution
+from numpy.typing import ArrayLike, NDArray
 
+from gpusdp._options.keywords import SolveOptions
 from gpusdp._problem.validation import as_numbers, check_numbers
 from gpusdp._run.api import checked_options
 
@@ -23,11 +25,33 @@ from ._translation import AIM, ConicSolution, translate
 class BatchResult:
     """The answers of `solve_batch`. Every array has the batch axis first.
 
-    Attributes:
-        status: gpusdp's status of each problem.
-        objective: The model's objective; infinite if infeasible or unbounded.
-        iterations: How many each problem took.
+    Attributes
+    ----------
+    status : ndarray of str, shape (B,)
+        Each problem's status, as in `gpusdp.Result`. These are gpusdp's words, not CVXPY's.
+    objective : ndarray of float, shape (B,)
+        The model's objective. It is infinite for a problem that is infeasible or unbounded.
+    iterations : ndarray of int, shape (B,)
+        The number of iterations that each problem took.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> from gpusdp.cvxpy import solve_batch
+    >>> x, lower = cp.Variable(), cp.Parameter()
+    >>> bound = x >= lower
+    >>> batch = solve_batch(cp.Problem(cp.Minimize(3 * x), [bound, x <= 4]), {lower: [1, 2, 5]})
+    >>> batch.status.tolist()
+    ['optimal', 'optimal', 'infeasible']
+    >>> batch.value(x).round(4).tolist()
+    [1.0, 2.0, nan]
+    >>> batch.dual(bound)[:2].round(4).tolist()
+    [3.0, 3.0]
     """
+
+    status: NDArray[np.str_]
+    objective: NDArray[np.float64]
+    iterations: NDArray[np.int64]
 
     def __init__(self, compiled: Compiled, solution: ConicSolution, size: int) -> None:
         def batched(array: Any, ndim: int) -> np.ndarray:
@@ -43,14 +67,23 @@ class BatchResult:
         self._z = batched(solution.z, 1)
         self._start = solution.x, solution.z, np.isfinite(solution.objective)  # x may be a ray
 
-    def value(self, variable: Any) -> np.ndarray:
-        """A variable's values; NaN for a problem that is infeasible or unbounded."""
+    def value(self, variable: cvxpy.Variable) -> NDArray[Any]:
+        """Returns a variable's values, with shape `(B, *variable.shape)`.
+
+        They are NaN for a problem that is infeasible or unbounded. A variable of another model
+        raises `ValueError`.
+        """
         return times(self._compiled.recovery(variable), self._x).reshape(
             len(self._x), *variable.shape
         )
 
-    def dual(self, constraint: Any) -> Any:
-        """Dual values, shaped as `constraint.dual_value`; for an infeasible problem, its proof."""
+    def dual(self, constraint: cvxpy.Constraint) -> NDArray[Any] | Any:
+        """Returns a constraint's dual values: its `dual_value`, with a batch axis first.
+
+        A constraint with several dual variables, such as `cvxpy.SOC`, gives a list of arrays. For
+        an infeasible problem, the values are its certificate. A constraint of another model, or
+        one for which CVXPY defines no dual value, raises `ValueError`.
+        """
         if not any(constraint is known for known in self._compiled.problem.constraints):
             raise ValueError("this constraint is not one of the problem's")
         chain, inverse_data = self._compiled.chain, self._compiled.inverse_data
@@ -151,16 +184,59 @@ def _check_start(start: Any, compiled: Compiled, size: int) -> None:
 
 
 def solve_batch(
-    problem: Any, values: Mapping[Any, Any], *, start: Any = None, **options: Any
+    problem: cvxpy.Problem,
+    values: Mapping[cvxpy.Parameter, ArrayLike],
+    *,
+    start: BatchResult | None = None,
+    **options: Unpack[SolveOptions],
 ) -> BatchResult:
-    """Solves a DPP model for every member of a batch of parameter values.
+    """Solves a CVXPY model for a batch of parameter values.
 
-    Args:
-        problem: A cvxpy.Problem. It is not changed.
-        values: For some of its parameters, arrays of shape (B, *parameter.shape). The other
-            parameters keep their own value for the whole batch.
-        start: An earlier `BatchResult` of this model, to start near. It has this batch size, or 1.
-        options: As for `gpusdp.solve`.
+    The model is compiled once. Data that depends on no varying parameter is shared by the batch.
+
+    Parameters
+    ----------
+    problem : cvxpy.Problem
+        A model that follows CVXPY's DPP rules. It is not changed.
+    values : mapping from cvxpy.Parameter to array_like
+        An array of shape `(B, *parameter.shape)` for each of one or more parameters. The values
+        must satisfy the parameter's attributes, such as `nonneg`. A parameter that is not listed
+        keeps its current value in every problem.
+    start : BatchResult, optional
+        An earlier result of the same model, as a warm start. Its batch size must be B or 1.
+    **options
+        The options of `gpusdp.solve`.
+
+    Returns
+    -------
+    BatchResult
+        Each problem's status, objective, variables and dual values.
+
+    Raises
+    ------
+    ValueError
+        If the model is not DPP, a parameter has no value, the values do not suit their parameter
+        or differ in batch size, or `start` is of another model or batch size.
+    cvxpy.SolverError
+        If the model has a power cone or an integer variable.
+
+    See Also
+    --------
+    Layer : Differentiates through a model.
+
+    Examples
+    --------
+    The smallest eigenvalue of each of two matrices:
+
+    >>> import cvxpy as cp
+    >>> from gpusdp.cvxpy import solve_batch
+    >>> C, X = cp.Parameter((2, 2), symmetric=True), cp.Variable((2, 2), PSD=True)
+    >>> problem = cp.Problem(cp.Minimize(cp.trace(C @ X)), [cp.trace(X) == 1])
+    >>> batch = solve_batch(problem, {C: [[[2, 1], [1, 2]], [[3, 0], [0, 5]]]})
+    >>> batch.objective.round(4).tolist()
+    [1.0, 3.0]
+    >>> batch.value(X).shape
+    (2, 2, 2)
     """
     require_dpp(problem)
     require_own(values, problem.parameters(), "parameter")
@@ -178,7 +254,7 @@ def solve_batch(
     if start is not None:
         _check_start(start, compiled, size)
     parameters = _parameter_table(compiled, batches, max(1, size))
-    checked = checked_options(options | {"matrices": True}, AIM)
+    checked = checked_options({**options, "matrices": True}, AIM)
     translation, table = translate(compiled.program, parameters), parameters.table
     posed = translation.problem(translation.arrays(table))
     warm = None if start is None or not size else translation.start(start._start, table)

@@ -9,14 +9,16 @@ import math
 import operator
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, Unpack
 
 import array_api_compat
+import cvxpy
 import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import adopt, is_traced, namespace_of, to_host
 from gpusdp._backend.threads.forks import cached_property
+from gpusdp._gradient.api import DifferentiableOptions
 
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values
@@ -33,19 +35,61 @@ _SOLVED = ("optimal", "optimal_reduced", "inaccurate")
 
 
 class Layer:
-    """Compiles a DPP model once. Calling it with the parameters' values gives the variables'.
+    """A CVXPY model as a differentiable function from its parameters to its variables.
 
-    Args:
-        model: A cvxpy.Problem. It is not changed.
-        parameters: Those that each call gives, in order. Any other keeps the value that it has now.
-        variables: Those that each call returns, as a tuple.
-        options: As for `gpusdp.torch.solve`.
+    The model is compiled once. Call the layer with the parameters' values, as PyTorch or JAX
+    arrays, to get the variables' optimal values. For a Hermitian parameter, the layer uses the
+    Hermitian part of the value. It does not check that a value has its parameter's declared sign.
+
+    Parameters
+    ----------
+    model : cvxpy.Problem
+        A model that follows CVXPY's DPP rules. It is not changed.
+    parameters : sequence of cvxpy.Parameter
+        The parameters whose values each call passes, in order. Any other parameter keeps the value
+        that it has when the layer is made.
+    variables : sequence of cvxpy.Variable
+        The variables whose values each call returns, in order.
+    **options
+        The options of `gpusdp.torch.solve` and `gpusdp.jax.solve`.
+
+    Raises
+    ------
+    ValueError
+        If the model is not DPP, a parameter or a variable is not the model's, `parameters` is empty
+        or lists one twice, or an unlisted parameter has no value.
+
+    See Also
+    --------
+    solve_batch : Solves a model for NumPy arrays, without gradients.
+
+    Examples
+    --------
+    The nearest semidefinite matrix, and the gradient of its trace:
+
+    >>> import cvxpy as cp
+    >>> import torch
+    >>> from gpusdp.cvxpy import Layer
+    >>> M, X = cp.Parameter((2, 2), symmetric=True), cp.Variable((2, 2), PSD=True)
+    >>> nearest = Layer(cp.Problem(cp.Minimize(cp.norm(X - M, "fro"))), [M], [X])
+    >>> matrix = torch.tensor([[2.0, 0], [0, -1]], requires_grad=True)
+    >>> (projection,) = nearest(matrix)
+    >>> round(projection.trace().item(), 3)
+    2.0
+    >>> projection.trace().backward()
+    >>> torch.allclose(matrix.grad, torch.tensor([[1.0, 0], [0, 0]]), atol=1e-4)
+    True
     """
 
     def __init__(
-        self, model: Any, parameters: Sequence[Any], variables: Sequence[Any], **options: Any
+        self,
+        model: cvxpy.Problem,
+        parameters: Sequence[cvxpy.Parameter],
+        variables: Sequence[cvxpy.Variable],
+        **options: Unpack[DifferentiableOptions],
     ) -> None:
-        self._parameters, self._options = [*parameters], options
+        self._parameters = [*parameters]
+        self._options = {**options, "matrices": True}  # the standard form's variables are in X
         require_dpp(model)
         require_own(self._parameters, model.parameters(), "parameter")
         require_values(model, self._parameters)
@@ -92,10 +136,19 @@ class Layer:
         return self._translate(may_become_loose=True)
 
     def __call__(self, *values: Any) -> tuple[Any, ...]:
-        """Each value is shaped as its parameter, or has a batch axis before that.
+        """Solves the model for these values of the parameters.
 
-        One at least is a PyTorch or a JAX array. The variables are NaN for a problem that has no
-        solution, and have the values' floating-point type.
+        Parameters
+        ----------
+        *values : array
+            One value for each parameter, shaped like it or with a batch axis first. At least one
+            must be a PyTorch or a JAX array, and the two frameworks cannot be mixed.
+
+        Returns
+        -------
+        tuple of arrays
+            Each variable's value, with the batch axis if any value has one. The arrays have the
+            values' framework and floating-point type. They are NaN for a problem with no solution.
         """
         if len(values) != len(self._parameters):
             raise TypeError(f"the layer takes {len(self._parameters)} values, not {len(values)}")

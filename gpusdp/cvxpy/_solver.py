@@ -1,7 +1,7 @@
 """The class that CVXPY takes as a custom solver."""
 
 import time
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Unpack
 
 import numpy as np
 from cvxpy import settings
@@ -14,6 +14,7 @@ from cvxpy.reductions.solvers.defines import SOLVER_MAP_CONIC
 from cvxpy.reductions.solvers.solver import expand_cones
 from cvxpy.utilities.psd_utils import TriangleKind
 
+from gpusdp._options.keywords import SolveOptions
 from gpusdp._problem.result import Result
 from gpusdp._problem.status import ADVICE
 
@@ -60,10 +61,37 @@ def split_duals(z: np.ndarray, inverse_data: Any) -> dict[int, Any]:
 
 
 class GPUSDP(ConicSolver):
-    """Use as `problem.solve(solver=GPUSDP())`.
+    """The CVXPY solver, for `problem.solve(solver=GPUSDP())`.
 
-    The options of `gpusdp.solve` can be given here or to `problem.solve`; `method` only here, since
-    CVXPY has an argument of that name. `problem.solver_stats.extra_stats` is gpusdp's result.
+    Models may be real or complex, with equality, linear, second-order, exponential and semidefinite
+    constraints. After a solve, `problem.solver_stats.extra_stats` is gpusdp's `Result` for the
+    translated problem. CVXPY calls this class's methods; you do not need to.
+
+    `problem.solve` raises CVXPY's `SolverError` for a power cone or an integer variable, and for a
+    status that CVXPY has no name for.
+
+    Parameters
+    ----------
+    **options
+        The options of `gpusdp.solve`, except `start`. They may also go to `problem.solve`, where
+        they take precedence. Only `method` must be given here, because CVXPY has its own argument
+        of that name.
+
+    See Also
+    --------
+    solve_batch : Solves one model for many parameter values, far faster than a loop.
+
+    Examples
+    --------
+    >>> import cvxpy as cp
+    >>> from gpusdp.cvxpy import GPUSDP
+    >>> X = cp.Variable((2, 2), PSD=True)
+    >>> cost = cp.trace(np.array([[2, 1], [1, 2]]) @ X)
+    >>> problem = cp.Problem(cp.Minimize(cost), [cp.trace(X) == 1])
+    >>> round(float(problem.solve(solver=GPUSDP(tol=1e-7))), 4)
+    1.0
+    >>> X.value.round(3).tolist()
+    [[0.5, -0.5], [-0.5, 0.5]]
     """
 
     SUPPORTED_CONSTRAINTS: ClassVar = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD, ExpCone]
@@ -72,9 +100,10 @@ class GPUSDP(ConicSolver):
     PSD_SQRT2_SCALING = False  # it would round the data, and a face must hold exactly
     _is_from_old_pickle = True  # `__init__` overrides this, and the releases' pickles do not
 
-    def __init__(self, **options: Any) -> None:
+    def __init__(self, **options: Unpack[SolveOptions]) -> None:
         super().__init__()
-        self._options, self._is_from_old_pickle = options, False
+        self._options: dict[str, Any] = {**options}
+        self._is_from_old_pickle = False
 
     # CVXPY keeps a compiled model for as long as the solver compares equal.
     def __eq__(self, other: object) -> bool:
@@ -101,12 +130,14 @@ class GPUSDP(ConicSolver):
         )
 
     def name(self) -> str:
+        """Returns the name under which CVXPY reports this solver."""
         return "GPUSDP"
 
     def import_solver(self) -> None:
         """It is imported already."""
 
     def cite(self, data: Any) -> str:
+        """Returns a BibTeX entry for gpusdp."""
         return "@misc{gpusdp, title = {gpusdp: a solver for batches of semidefinite programs}}"
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
@@ -122,6 +153,7 @@ class GPUSDP(ConicSolver):
         solver_opts: dict[str, Any],
         solver_cache: Any = None,
     ) -> tuple[ConicSolution, float]:
+        """Solves the data from `apply`, and returns the solution and the seconds it took."""
         started, program = time.perf_counter(), data[settings.PARAM_PROB]
         table = _table_of(program) if data[_TABLE] is None else data[_TABLE]
         if table is None:
@@ -141,6 +173,7 @@ class GPUSDP(ConicSolver):
         return found, time.perf_counter() - started
 
     def invert(self, solution: tuple[ConicSolution, float], inverse_data: Any) -> Solution:
+        """Converts the answer of `solve_via_data` to CVXPY's status, values and duals."""
         found, seconds = solution
         if found.result.status not in _STATUSES:
             raise SolverError(_explanation(found.result))

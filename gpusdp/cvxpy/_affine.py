@@ -14,11 +14,15 @@ from ._linear_maps import moved_to, times
 
 
 class Values(NamedTuple):
-    """The parameters as one vector that ends in the constant 1."""
+    """The values of a model's parameters.
+
+    The *table* has a row for each scalar parameter and a column for each member of the batch. Its
+    last row is all ones, so that constants can be treated as multiples of a parameter.
+    """
 
     table: np.ndarray  # (length, B), or (length, 1) without a batch
-    varies: np.ndarray  # which of them differ within the batch
-    is_sample: bool = False  # True if later tables will have other numbers where they vary
+    varies: np.ndarray  # a mask of the rows that differ within the batch
+    is_sample: bool = False  # True if later tables will have other numbers in the varying rows
     may_become_loose: bool = False  # True if those numbers may be huge or infinite
 
     def extended_to(self, table: np.ndarray) -> "Values":
@@ -28,7 +32,7 @@ class Values(NamedTuple):
 
 
 class Affine:
-    """Entry (row, column) is the sum of value * parameter over its terms."""
+    """A sparse list of terms. Entry (row, column) is the sum of its terms' value * parameter."""
 
     def __init__(
         self, shape: tuple[int, int], row: Any, column: Any, parameter: Any, value: Any
@@ -41,7 +45,7 @@ class Affine:
 
     @classmethod
     def from_tensor(cls, tensor: Any, shape: tuple[int, int]) -> "Affine":
-        """CVXPY's tensor has a row for each entry, in column-major order."""
+        """Reads a CVXPY tensor, which has a row for each entry, in column-major order."""
         terms = sp.coo_array(tensor)
         terms.sum_duplicates()
         kept = terms.data != 0
@@ -53,14 +57,17 @@ class Affine:
         return Affine(self.shape[::-1], self.column, self.row, self.parameter, self.value)
 
     def unfolded(self) -> tuple[Any, np.ndarray, np.ndarray]:
-        """A plain matrix with a column for each (column, parameter) in use, and those two."""
+        """Returns a numeric matrix with one column for each (column, parameter) pair in use.
+
+        The other two arrays give the column and the parameter of each pair.
+        """
         width = self.parameter.max(initial=0) + 1
         pairs, place = np.unique(self.column * width + self.parameter, return_inverse=True)
         matrix = sp.csr_array((self.value, (self.row, place)), (self.shape[0], len(pairs)))
         return matrix, *np.divmod(pairs, width)
 
     def applied(self, table: np.ndarray, vectors: np.ndarray) -> np.ndarray:
-        """Each member's matrix times its vector, of shape (B, columns)."""
+        """Returns each member's matrix times its vector. `vectors` has shape (B, columns)."""
         matrix, column, parameter = self.unfolded()
         return times(matrix, vectors[:, column] * table[parameter].T)
 
@@ -75,12 +82,12 @@ class Affine:
 
     @cached_property
     def _by_row(self) -> tuple[np.ndarray, np.ndarray]:
-        """The terms in the order of their rows, and where each row's start."""
+        """The order that sorts the terms by row, and the offset at which each row starts."""
         counts = np.bincount(self.row, minlength=self.shape[0])
         return np.argsort(self.row, kind="stable"), np.concatenate([[0], np.cumsum(counts)])
 
     def rows(self, chosen: np.ndarray) -> "Affine":
-        """After the first call, it costs only as much as what it gives."""
+        """Returns the chosen rows. After the first call, the cost scales with the output."""
         order, starts = self._by_row
         used = np.flatnonzero(starts[1:][chosen] > starts[chosen])
         first = starts[chosen[used]]
@@ -100,7 +107,7 @@ class Affine:
         return Affine(self.shape, *(array[~is_dropped] for array in terms))
 
     def scaled(self, factors: np.ndarray) -> "Affine":
-        """Each row times its factor."""
+        """Returns the matrix with each row multiplied by its factor."""
         terms = self.row, self.column, self.parameter, self.value * factors[self.row]
         return Affine(self.shape, *terms)
 
@@ -109,7 +116,7 @@ class Affine:
 
 
 def constraints_of(program: Any) -> Affine:
-    """[G h] of CVXPY's conic program, which has G x + h in the cones."""
+    """Returns [G h] of CVXPY's conic program, whose constraint is G x + h in the cones."""
     width = program.x.size + 1
     return Affine.from_tensor(program.A, (program.A.shape[0] // width, width))
 
@@ -140,9 +147,10 @@ class Switches:
 
 
 class Formula:
-    """An `Affine`, reshaped by rows, as a function of the table of `Values`.
+    """Evaluates an `Affine` for a table of `Values`, and reshapes it in row-major order.
 
-    If it varies, it has a batch axis and is in the table's library. If not, it may stay sparse.
+    A result that varies has a batch axis and is in the table's array library. A constant result is
+    computed once, and stays sparse if `sparse` is set.
     """
 
     def __init__(
@@ -175,7 +183,7 @@ class Formula:
 
 
 class Product:
-    """matrix @ vector, as a function of the table and of the vector's `Formula` for it."""
+    """Evaluates matrix @ vector, given a table and the vector's values for that table."""
 
     def __init__(self, matrix: Affine, vector: Affine, values: Values) -> None:
         kept = np.flatnonzero(np.isin(matrix.column, vector.row))

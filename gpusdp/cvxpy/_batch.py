@@ -126,7 +126,7 @@ class BatchResult:
 
 
 def _checked(parameter: Any, given: Any) -> np.ndarray:
-    """A parameter's batch of values, which must have the attributes that the model relies on."""
+    """Returns a parameter's batch of values, after checking them against its attributes."""
     name, attributes = f"parameter {parameter.name()}", parameter.attributes
     values = np.asarray(as_numbers(name, given, real=parameter.is_real()))
     if values.ndim != parameter.ndim + 1 or values.shape[1:] != parameter.shape:
@@ -135,7 +135,7 @@ def _checked(parameter: Any, given: Any) -> np.ndarray:
             f"the values of {name} have shape {values.shape}, but must have ({wanted})"
         )
     given = values.astype(np.result_type(values, float), copy=False)
-    if parameter.is_real() and np.isinf(values).any():  # the translation judges where inf may be
+    if parameter.is_real() and np.isinf(values).any():  # `require_numbers` checks infinities
         values = np.where(np.isinf(values), np.sign(values), values)
     check_numbers(values, name, None, True, is_hermitian(parameter))
     values = values.astype(given.dtype, copy=False)
@@ -248,7 +248,7 @@ def solve_batch(
         )
     require_values(problem, values)
     size = next(iter(sizes.values()))
-    if not size:  # an empty result takes its shapes from one stand-in
+    if not size:  # solve one dummy problem, to get the shapes of the empty result
         batches = {key: np.zeros((1, *batch.shape[1:])) for key, batch in batches.items()}
     compiled = Compiled.of(problem)
     if start is not None:

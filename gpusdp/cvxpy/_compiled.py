@@ -32,7 +32,7 @@ def require_own(items: Iterable[Any], known: list[Any], kind: str) -> None:
 
 
 def require_values(problem: Any, given: Iterable[Any]) -> None:
-    """For the parameters that are not among those given."""
+    """Checks that every parameter that is not in `given` has a value."""
     known = {parameter.id for parameter in given}
     for parameter in problem.parameters():
         if parameter.id not in known and parameter.value is None:
@@ -46,13 +46,13 @@ def is_hermitian(parameter: Any) -> bool:
 
 
 def numbers_of(parameter: Any, values: Any) -> list[Any]:
-    """A batch of values of any library, row by row: the real parts, and then any imaginary ones."""
+    """Flattens a batch of values, in any array library, into real and any imaginary parts."""
     flat = values.reshape(values.shape[0], parameter.size)
     return [(flat + 0j).real, (flat + 0j).imag] if parameter.is_complex() else [flat]
 
 
 def _are_close(first: Any, second: Any) -> bool:
-    """Whether two tensors agree to rounding, which is all that two compilations of one model do."""
+    """Returns whether two tensors agree up to rounding, as two compilations of one model do."""
     if first.shape != second.shape:
         return False
     first, second = (sp.csc_array(tensor, copy=True) for tensor in (first, second))
@@ -79,7 +79,7 @@ class Compiled:
         return cls(problem, data[cvxpy.settings.PARAM_PROB], chain, inverse_data)
 
     def is_same_model(self, other: "Compiled") -> bool:
-        """True also for a model that was built again from the same constants."""
+        """Returns whether the models are the same object, or built from the same constants."""
         mine, theirs = self.program, other.program
         return self.problem is other.problem or (
             repr(mine.cone_dims) == repr(theirs.cone_dims)
@@ -88,7 +88,7 @@ class Compiled:
         )
 
     def lowering(self, parameters: list[Any]) -> Any:
-        """The matrix from the `numbers_of` all the model's parameters to the program's."""
+        """Returns the matrix that maps the parameters' `numbers_of` to the program's parameters."""
         program = self.program
         sizes = [p.size for p in parameters for _ in range(1 + p.is_complex())]
 
@@ -111,7 +111,7 @@ class Compiled:
         return matrix_of(lower, sum(sizes))[0]
 
     def recovery(self, variable: Any) -> Any:
-        """The matrix from the program's x to the variable's entries, row by row."""
+        """Returns the matrix that maps the program's x to the variable, in row-major order."""
         require_own([variable], self.problem.variables(), "variable")
 
         def recover(x: np.ndarray) -> np.ndarray:

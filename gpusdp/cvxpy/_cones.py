@@ -1,7 +1,7 @@
-"""Undoes CVXPY's waste: repeated equalities, and Hermitian blocks at twice their order.
+"""Simplifies CVXPY's cones: merges repeated equalities, and recovers complex Hermitian blocks.
 
-A cone's coordinates are entries of its block. Every change of them has powers of two for weights,
-so that a singular matrix stays exactly singular.
+A cone's coordinates are entries of its block. Every change of coordinates has powers of two as its
+weights, so that it rounds nothing and a singular matrix stays exactly singular.
 """
 
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ def _triangle(order: int, offset: int) -> np.ndarray:
 
 
 def _in_triangle(place: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The row and the column, in a lower triangle that is read row by row."""
+    """Returns the row and column of each position in a lower triangle stored row by row."""
     row = ((np.sqrt(8 * place + 1) - 1) // 2).astype(np.int64)
     return row, place - triangular(row)
 
@@ -38,11 +38,14 @@ def _diagonal(order: int) -> np.ndarray:
 
 @dataclass(eq=False)
 class Cone:
-    """A matrix's coordinates are its lower triangle, row by row. A Hermitian one's go on with the
-    imaginary parts below the diagonal."""
+    """One block of the translated problem, and the rows of [G h] that are its coordinates.
 
-    rows: np.ndarray  # its coordinates among all
-    shape: tuple[int, ...]  # of its block
+    A matrix's coordinates are its lower triangle, row by row. For a Hermitian matrix, these real
+    parts are followed by the imaginary parts below the diagonal.
+    """
+
+    rows: np.ndarray
+    shape: tuple[int, ...]  # the shape of the block
     type: ConeType = SEMIDEFINITE
 
     @property
@@ -55,20 +58,21 @@ class Cone:
 
     @property
     def axis_rows(self) -> np.ndarray:
-        """The coordinates that can grow without end on their own, and never leave the cone."""
+        """The coordinates that can each grow without bound while the point stays in the cone."""
         if not self.is_vector:
             return self.rows[_diagonal(self.shape[0])]
         return self.rows[2 if self.type == EXPONENTIAL else 0 :: self.type.length]
 
     def only(self, chosen: np.ndarray) -> "Cone":
-        """Some of a vector block's cones."""
+        """Returns a vector block with only the chosen cones."""
         rows = self.rows.reshape(-1, self.type.length)[chosen].ravel()
         return Cone(rows, rows.shape, self.type)
 
     def lifted(self, terms: Affine, is_dual: bool) -> Affine:
-        """From a row for each coordinate to one for each of the block's flattened entries.
+        """Expands one row per coordinate into one row per entry of the flattened block.
 
-        With `is_dual`, the block's inner product with another is that of their coordinates.
+        `is_dual` halves the off-diagonal entries, so that the block's inner product with a primal
+        block equals that of their coordinates.
         """
         if self.is_vector:
             return terms
@@ -88,14 +92,14 @@ class Cone:
         )
 
     def block_of(self, coordinates: np.ndarray, is_dual: bool) -> np.ndarray:
-        """`lifted` for numbers: a batch of blocks, from the coordinates (B, rows) of all cones."""
+        """Returns this cone's batch of blocks, from the coordinates (B, rows) of all cones."""
         own, count = np.arange(len(self.rows)), len(self.rows)
         units = Affine((count, coordinates.shape[1]), own, self.rows, 0 * own, np.ones(count))
         entries = self.lifted(units, is_dual).applied(np.ones((1, 1)), coordinates)
         return entries.reshape(len(coordinates), *self.shape)
 
     def dual_coordinates(self, block: np.ndarray) -> np.ndarray:
-        """Of shape ([B,] rows). It undoes `lifted`."""
+        """Returns a dual block's coordinates, of shape ([B,] rows). This inverts `lifted`."""
         if self.is_vector:
             return block
         order = self.shape[0]
@@ -108,7 +112,7 @@ class Cone:
 
 @lru_cache(32)
 def _from_embedding(half: int) -> Any:
-    """From the coordinates of [[Re, -Im], [Im, Re]] to those of Re + i Im, by means of two."""
+    """Returns the map from [[Re, -Im], [Im, Re]] to Re + i Im, which averages the two copies."""
     (i, j), (k, m) = np.tril_indices(half), np.tril_indices(half, -1)
     real, imaginary = np.arange(len(i)), len(i) + np.arange(len(k))
     rows, columns = (
@@ -121,10 +125,10 @@ def _from_embedding(half: int) -> Any:
 
 
 def _is_embedding(matrix: Any, first: int, order: int) -> bool:
-    """Whether the block whose rows start there is a Hermitian one of half the order."""
+    """Returns whether the block from row `first` embeds a Hermitian block of half the order."""
     if order % 2 or order == 2:
         return False
-    # Most real blocks show in the first diagonal entry of each half.
+    # A cheap test rejects most real blocks: the halves' first diagonal entries must match.
     one, other = (
         matrix.indices[matrix.indptr[row] : matrix.indptr[row + 1]].tolist()
         for row in (first, first + triangular(order // 2 + 1) - 1)
@@ -137,7 +141,7 @@ def _is_embedding(matrix: Any, first: int, order: int) -> bool:
 
 
 def _distinct_rows(rows: Any) -> Any:
-    """Merges rows that are equal up to sign, and drops those that are zero."""
+    """Returns a matrix that merges the rows that are equal up to sign, and drops zero rows."""
     rows.sort_indices()
     marks = rows @ np.random.default_rng(0).standard_normal((rows.shape[1], 2))
     used, signs = np.flatnonzero(np.diff(rows.indptr)), np.where(marks[:, 0] < 0, -1.0, 1.0)
@@ -150,7 +154,7 @@ def _distinct_rows(rows: Any) -> Any:
 
 
 def dual_weights(dims: Any) -> np.ndarray:
-    """CVXPY wants a dual matrix's entries, which off the diagonal are half the multipliers."""
+    """Returns the factors from multipliers to CVXPY's duals: 1/2 off a diagonal, and else 1."""
     weights = [np.ones(dims.zero + dims.nonneg + sum(dims.soc))]
     for order in dims.psd:
         weights.append(np.full(triangular(order), 0.5))
@@ -161,17 +165,17 @@ def dual_weights(dims: Any) -> np.ndarray:
 def simplified_cones(
     data: Affine, dims: Any, is_dropped: np.ndarray
 ) -> tuple[Any, int, list[Cone]]:
-    """The change of coordinates, how many new ones are equalities, and the cones after those.
+    """Returns the change of coordinates, the number of equalities, and the cones that follow them.
 
     `is_dropped` marks the rows of linear inequalities to leave out.
     """
     matrix = data.unfolded()[0]
     changes, cones = [_distinct_rows(matrix[: dims.zero])], list[Cone]()
     old, new = dims.zero, changes[0].shape[0]
-    unchanged = 0  # rows since the last of the changes
+    unchanged = 0  # the number of rows passed through since the last entry of `changes`
 
     def taken(count: int) -> np.ndarray:
-        """The next rows, which stay as they are."""
+        """Passes the next `count` rows through unchanged, and returns their new indices."""
         nonlocal old, new, unchanged
         old, new, unchanged = old + count, new + count, unchanged + count
         return np.arange(new - count, new)

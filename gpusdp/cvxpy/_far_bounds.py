@@ -1,6 +1,6 @@
-"""Finds the bounds that the standard form must not move to 0.
+"""Finds the bounds that the standard form must not shift to 0.
 
-Moving a loose bound adds it to the other constants and to the objective, and drowns them.
+Shifting a loose bound adds it to the other constants and to the objective, and swamps them.
 """
 
 from typing import Any
@@ -13,14 +13,14 @@ from ._affine import Affine, Formula, Values
 from ._cones import Cone
 from ._linear_maps import moved_to
 
-LARGEST_SHIFT = 100.0  # over the size of a solution; the objective loses as much accuracy
+LARGEST_SHIFT = 100.0  # relative to a solution's size; the objective loses this factor in accuracy
 
 
 class FarBounds:
-    """The rows of G x + h that the origin meets by far more than a solution's likely size.
+    """Finds the rows of G x + h whose slack at the origin is far above a solution's likely size.
 
-    That size is what the constraints force, or else the least constant. It is never taken above 1,
-    since a large constant in one row says nothing about the variables of another.
+    The likely size is what the constraints force, or else the smallest constant. It is capped at 1,
+    because a large constant in one row says nothing about the variables of another.
     """
 
     def __init__(self, h: Affine, equalities: int, cones: list[Cone], values: Values) -> None:
@@ -29,7 +29,7 @@ class FarBounds:
         self.varying = np.intersect1d(self.axes, h.row[values.varies[h.parameter]])
 
     def __call__(self, table: np.ndarray) -> np.ndarray:
-        """A mask of the rows that are far in any member."""
+        """Returns a mask of the rows that are far in any member."""
         h = np.atleast_2d(self.h(table))
         bounds, is_far = h[:, self.axes], np.zeros(h.shape[1], bool)
         forced = np.hstack([abs(h[:, : self.equalities]), -bounds]).max(axis=1, initial=0)
@@ -39,6 +39,6 @@ class FarBounds:
         return is_far
 
     def are_modest(self, table: Any, rows: np.ndarray) -> Any:
-        """Whether none of these varying rows is far for a size of 1. Any library will do."""
+        """Returns whether no given row is far for a size of 1. Works in any array library."""
         xp = namespace_of(table)
         return xp.all(xp.take(self.h(table), moved_to(rows, table), axis=1) <= LARGEST_SHIFT)

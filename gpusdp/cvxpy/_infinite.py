@@ -1,4 +1,4 @@
-"""Numbers of a conic program that are not finite: bounds of inf, and errors for all others."""
+"""Handles the non-finite numbers of a conic program: infinite bounds work, and the rest raise."""
 
 import math
 import textwrap
@@ -10,17 +10,17 @@ from gpusdp._backend.arrays import namespace_of
 
 from ._affine import Affine, Formula, Switches, Values, constraints_of
 
-QUOTED_CHARACTERS = 120  # of a constraint in an error, whose constants may fill pages
+QUOTED_CHARACTERS = 120  # an error shortens a constraint to this; its constants may fill pages
 
 
 def _is_bound(data: Affine, dims: Any) -> np.ndarray:
-    """For each term of [G h], whether it is in the constant of a linear inequality."""
+    """Returns a mask of the terms of [G h] that are in the constant of a linear inequality."""
     is_inequality = (data.row >= dims.zero) & (data.row < dims.zero + dims.nonneg)
     return is_inequality & (data.column == data.shape[1] - 1)
 
 
 def require_numbers(program: Any, table: np.ndarray) -> None:
-    """Raises ValueError unless every number is finite or lifts a bound to infinity."""
+    """Raises ValueError unless every number is finite, or is an infinite bound with no effect."""
     is_finite = np.isfinite(table).all(axis=1)
     if is_finite.all() and all(np.isfinite(t.data).all() for t in (program.A, program.q)):
         return
@@ -57,7 +57,7 @@ def _source(program: Any, table: np.ndarray, entry: int, member: int) -> str:
 
 
 def infinite_bounds(data: Affine, dims: Any, values: Values) -> tuple[np.ndarray, np.ndarray]:
-    """Masks of the rows of [G h] whose bound is infinite in every member, and perhaps in some."""
+    """Returns masks of the rows whose bound is always infinite, and whose bound sometimes is."""
     is_bound = _is_bound(data, dims)
     row, parameter, value = data.row[is_bound], data.parameter[is_bound], data.value[is_bound]
     is_infinite = np.isinf(value) | np.isinf(values.table).any(axis=1)[parameter]
@@ -68,10 +68,10 @@ def infinite_bounds(data: Affine, dims: Any, values: Values) -> tuple[np.ndarray
 
 
 class OptionalBounds:
-    """Makes some rows of G x + h >= 0 read 1 >= 0 in the members where their h is infinite.
+    """Replaces rows of G x + h >= 0 by 1 >= 0 in the members where their h is infinite.
 
-    The standard form needs this, since it has h in b, which must be finite. The rows get parameters
-    of their own, after the model's: one for each of those in their G, and one for their h.
+    The standard form needs this because it puts h in b, which must be finite. Each such row gets
+    new parameters in the table: `Switches` for its terms in G, and one parameter for its h.
     """
 
     def __init__(self, G: Affine, h: Affine, rows: np.ndarray, values: Values) -> None:
@@ -89,7 +89,7 @@ class OptionalBounds:
         self.values = values.extended_to(self.extended(values.table[:, :1]))
 
     def extended(self, table: Any) -> Any:
-        """The table, of any library, with the rows' own parameters. It still ends in 1."""
+        """Appends the new parameters to a table of any array library."""
         if not len(self.rows):
             return table
         xp, bounds = namespace_of(table), self._bounds(table).T
@@ -97,5 +97,6 @@ class OptionalBounds:
         return self._switches.extended(table, is_off, xp.where(is_off, 1.0, bounds))
 
     def clear_duals(self, z: np.ndarray, table: np.ndarray) -> None:
+        """Sets the dual value of each infinite bound to 0, in place."""
         if len(self.rows):
             z[..., self.rows] *= np.isfinite(self._bounds(table)).reshape(*z.shape[:-1], -1)

@@ -101,7 +101,7 @@ class Layer:
         lowering = compiled.lowering([*fixed, *self._parameters])
         known = [part for p in fixed for part in numbers_of(p, dense(p.value)[None])]
         numbers = np.concatenate([np.zeros((1, 0)), *known], axis=1)[0]
-        # The table of `Values` is this constant, and the lowering of the given numbers.
+        # A call's table is `_constant` plus `_lowering` times the values that it passes.
         self._constant = np.append(lowering[:, : len(numbers)] @ numbers, 1.0)
         varying = lowering[:, len(numbers) :]
         self._lowering = sp.vstack([varying, sp.csr_array((1, varying.shape[1]))], format="csr")
@@ -130,7 +130,7 @@ class Layer:
 
     @cached_property
     def _with_loose_bounds(self) -> Translation:
-        """The translation for a huge or infinite bound, which may cost more to solve."""
+        """The translation that allows huge or infinite bounds. Its problems may solve slower."""
         if not self._translation.needs_modest_bounds:
             return self._translation
         return self._translate(may_become_loose=True)
@@ -175,7 +175,7 @@ class Layer:
         )
 
     def _solve(self, shell: Any, table: Any) -> Any:
-        """CVXPY's x for each member."""
+        """Returns CVXPY's x for each member, or NaN. `shell` is `gpusdp.torch` or `gpusdp.jax`."""
         xp = namespace_of(table)
 
         def solve_by(translation: Translation) -> Any:
@@ -200,6 +200,7 @@ class Layer:
         return solve_by(self._with_loose_bounds)
 
     def _batch_axis(self, arrays: list[Any]) -> tuple[int, ...]:
+        """Checks the values' shapes and types. Returns (B,), or () if none has a batch axis."""
         sizes = {}
         for parameter, array in zip(self._parameters, arrays, strict=True):
             name, shape = f"parameter {parameter.name()}", tuple(array.shape)
@@ -217,7 +218,7 @@ class Layer:
     def _table(self, xp: Any, arrays: list[Any], size: int) -> Any:
         columns = []
         for parameter, array in zip(self._parameters, arrays, strict=True):
-            if is_hermitian(parameter):  # so that its gradient is that too
+            if is_hermitian(parameter):  # symmetrise, so that the gradient is Hermitian too
                 array = (array + xp.conj(array.mT)) / 2
             columns += numbers_of(parameter, xp.broadcast_to(array, (size, *parameter.shape)))
         table = times(self._lowering, xp.concat(columns, axis=1))

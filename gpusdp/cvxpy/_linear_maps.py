@@ -1,4 +1,4 @@
-"""CVXPY's one-at-a-time changes of variables as sparse matrices, for batches of any library."""
+"""Turns CVXPY's changes of variables into sparse matrices, which apply to a batch at once."""
 
 from collections.abc import Callable
 from typing import Any
@@ -18,14 +18,17 @@ def dense(value: Any) -> np.ndarray:
 
 
 def matrix_of(function: Callable[[np.ndarray], Any], length: int) -> tuple[Any, tuple[int, ...]]:
-    """Of a linear function of a real vector, from a few calls; and the shape of its values."""
+    """Returns the matrix of a linear function of a real vector, and the shape of its output.
+
+    Three calls usually suffice. If not, the function is called once for each input entry.
+    """
     random: np.ndarray = np.random.default_rng(0).standard_normal(length)
     ones, numbered, check = (
         dense(function(v)) for v in (np.ones(length), np.arange(1.0, length + 1), random)
     )
 
     def selection(part: Callable[[np.ndarray], np.ndarray]) -> Any:
-        """Supposing that each output is a multiple of one input, as it nearly always is."""
+        """Guesses the matrix, assuming that each output is a multiple of one input, as usual."""
         weights = part(ones).ravel()
         rows = np.flatnonzero(weights)
         source = np.rint(part(numbered).ravel()[rows] / weights[rows]).astype(int) - 1
@@ -46,7 +49,7 @@ def _backend_of(array: Any) -> Backend:
 
 
 def moved_to(array: Any, like: Any) -> Any:
-    """A NumPy array in the library of `like`, and on its device. Any other stays as it is."""
+    """Moves a NumPy array to the library and device of `like`. Other arrays pass through."""
     is_moved = isinstance(array, np.ndarray | np.generic | bool) and not isinstance(
         like, np.ndarray
     )
@@ -54,7 +57,7 @@ def moved_to(array: Any, like: Any) -> Any:
 
 
 def times(matrix: Any, rows: Any) -> Any:
-    """The sparse matrix times each vector along the last axis. A framework can differentiate it."""
+    """Multiplies each vector along the last axis by a sparse matrix, differentiably."""
     if isinstance(rows, np.ndarray):
         return (matrix @ rows.T).T
     backend, entries = _backend_of(rows), sp.coo_array(matrix)

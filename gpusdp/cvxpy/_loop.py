@@ -1,7 +1,7 @@
-"""Solves one compiled model again and again, and keeps what its parameters cannot change.
+"""Solves one compiled model repeatedly, and reuses the work that its parameters cannot change.
 
 Each solve is posed as a batch of one, in which the arrays that depend on a parameter have the batch
-axis. So the solves are like the chunks of one batch, and share a translation, structure and plan.
+axis. The solves are then like the chunks of one batch, and share a translation, structure and plan.
 """
 
 from dataclasses import replace
@@ -21,15 +21,17 @@ from gpusdp._run.api import checked_options
 from ._affine import Values
 from ._translation import AIM, ConicSolution, translate
 
-# Coefficients that vary are dense. Beyond so many numbers, it is better to translate each time.
+# Varying coefficients are stored dense. Above this many, translating for each solve is cheaper.
 DENSE_NUMBERS = 200_000
 
 
 class _Loop:
+    """The translation and the cached work that the solves of one program share."""
+
     def __init__(self, program: Any, table: np.ndarray) -> None:
         values = Values(table, np.arange(len(table)) < len(table) - 1, is_sample=True)
         self.translation = translate(program, values)
-        self.first: Problem | None = None  # of the solves that have the present zeros and arrows
+        self.first: Problem | None = None  # the first problem with the current zeros and arrows
         self.zeros, self.arrows, self.cache = b"", list[Arrows](), BatchCache()
 
     def solve(
@@ -37,7 +39,7 @@ class _Loop:
     ) -> ConicSolution:
         problem = self._problem(self.translation.arrays(table))
         is_batch, start = problem.batch_size is not None, _if_fitting(start, problem)
-        if given.get("verbose"):  # a batch has no line for each iteration
+        if given.get("verbose"):  # only a single problem prints a line per iteration
             result = self.translation.solve(
                 problem[0] if is_batch else problem, table, checked_options(given, AIM), start
             )
@@ -50,6 +52,7 @@ class _Loop:
         return replace(found, x=found.x.ravel(), objective=found.objective.ravel()[0])
 
     def _problem(self, arrays: list[Any]) -> Problem:
+        """Returns the problem, and resets the cache if its zeros or arrow blocks have changed."""
         if self.first is not None and self.first.batch_size is None:
             return self.first
         if self.first is not None:
@@ -59,7 +62,7 @@ class _Loop:
                 for new, (old, ndim) in zip(arrays, form.arrays(), strict=True)
             ]
             zeros = _zeros([array for array, is_new in known if is_new])
-            if zeros == self.zeros:  # the translation makes no matrix that is not Hermitian
+            if zeros == self.zeros:  # no need to validate: the translation's matrices are Hermitian
                 form = form.with_arrays([array for array, _ in known], 1)
                 if not self.arrows or find_arrows(padded(form)) == self.arrows:
                     return self.first._from_form(form)
@@ -70,7 +73,7 @@ class _Loop:
 
 
 def _if_fitting(start: Result | None, problem: Problem) -> Result | None:
-    """An earlier result may be of another translation."""
+    """Returns `start`, or None if it does not fit, as when it comes from another translation."""
     if start is None:
         return None
     try:
@@ -81,7 +84,7 @@ def _if_fitting(start: Result | None, problem: Problem) -> Result | None:
 
 
 def _zeros(arrays: list[np.ndarray]) -> bytes | None:
-    """Where they are; None if a number is not finite."""
+    """Returns the arrays' pattern of zeros, or None if a number is not finite."""
     numbers = np.concatenate([np.zeros(0), *(array.ravel() for array in arrays)])
     return (numbers == 0).tobytes() if np.isfinite(numbers).all() else None
 
@@ -102,7 +105,7 @@ _loops: WeakKeyDictionary[Any, _Loop | None] = WeakKeyDictionary()
 def solve_program(
     program: Any, table: np.ndarray, given: dict[str, Any], start: Result | None
 ) -> ConicSolution:
-    """For one table of parameters, of shape (length, 1). A start that does not fit is dropped."""
+    """Solves the program for a table of shape (length, 1). Ignores a start that does not fit."""
     if np.isfinite(table).all():  # an infinite bound changes the translation
         if program not in _loops:
             is_large = _has_large_varying_coefficients(program)

@@ -1,7 +1,7 @@
-"""Removes a program's rounding errors before the standard form moves each bound to 0.
+"""Removes a program's rounding errors before the standard form shifts each bound to 0.
 
-After that shift a speck of rounding may be the only constant left. A variable's own bound is gone
-too, and with it the sign that its other coefficients are not all in tiny units.
+After that shift, a rounding error may be the only constant left. The shift also removes each
+variable's own bound, which was the evidence that the variable is not simply in tiny units.
 """
 
 import numpy as np
@@ -10,11 +10,11 @@ from gpusdp._model.noise import LARGEST_SIZE, LEAST_ORDINARY, MOST_ORDINARY, NOI
 
 from ._affine import Affine
 
-CANCELLED = 1e-15  # a difference this small beside its terms is the rounding of 0
+CANCELLED = 1e-15  # a difference this small, relative to its terms, is rounding error
 
 
 def without_noise(data: Affine, constant_parameter: int) -> Affine:
-    """[G h] without the fixed numbers that are noise by the thresholds of _model/noise.py.
+    """Returns [G h] without the constants that are noise by the thresholds of _model/noise.py.
 
     The rows are still scalar here, so the size of a row or a column is just its largest entry.
     """
@@ -34,11 +34,14 @@ def without_noise(data: Affine, constant_parameter: int) -> Affine:
     )
     is_bound = np.bincount(data.row[~is_constant], minlength=len(rows)) == 1
     if not (is_constant & is_bound[data.row] & ~is_noise).any():
-        is_noise &= ~is_constant  # nothing is shifted, and the solver can try both readings
+        is_noise &= ~is_constant  # nothing is shifted, so the solver itself can judge the constants
     return data.without(is_noise)
 
 
 def difference(sides: np.ndarray, shifted: np.ndarray) -> np.ndarray:
-    """With 0 for what is left of x + y <= 0.3 by the bounds x >= 0.1 and y >= 0.2."""
+    """Returns sides - shifted, with 0 where they cancel up to rounding.
+
+    For example, shifting x >= 0.1 and y >= 0.2 to 0 should leave exactly 0 in x + y <= 0.3.
+    """
     found = sides - shifted
     return np.where(abs(found) > CANCELLED * abs(sides), found, 0.0)

@@ -1,10 +1,11 @@
 """Judges a solution by the model's own objective, and not by that of the translated problem.
 
-The two differ by a constant. Where that cancels most of the problem's value, as in 1e9 (t - 1) at
-t = 1, a gap within tol of that value is too large.
+The two differ by a constant. If that constant cancels most of the problem's value, as in
+1e9 (t - 1) at t = 1, then a gap within tol of the problem's value is too large for the model.
 
-At exp(40) the duals are near 1e17, and rounding them leaves a residual of 10 where the DIMACS
-errors allow 1e-8. The author of a model did not pose that problem, so the unit of cost is free.
+A huge objective has the opposite trouble. At exp(40) the duals are near 1e17, and rounding them
+leaves a residual of 10 where the DIMACS errors allow 1e-8. The user posed the model and not the
+translated problem, so the check is free to rescale the objective.
 """
 
 from collections.abc import Callable
@@ -20,15 +21,18 @@ from gpusdp._problem.problems import Problem
 from gpusdp._problem.result import Result
 from gpusdp._run.api import solve_with
 
-HUGE_OBJECTIVE = 1e6  # the duals of a smaller one are not rounded by as much as tol
-LARGEST_GAP = 100.0  # times tol, of the model's objective; small constants cause no second solve
-SHARPEST_AIM = 1e-16  # no relative gap in double can be smaller
+HUGE_OBJECTIVE = 1e6  # below this, the rounding error of the duals is less than tol
+LARGEST_GAP = 100.0  # the model's allowed relative gap, in tol; spares small constants a re-solve
+SHARPEST_AIM = 1e-16  # the smallest relative gap that double precision can reach
 
 
 def solve_posed(
     problem: Problem, options: Options, start: Result | None, value_of: Callable[[Result], Any]
 ) -> Result:
-    """`value_of` gives the model's own objective at a result of the problem."""
+    """Solves a translated problem, and solves it again if the gap is too large for the model.
+
+    `value_of` returns the model's own objective at a result of the problem.
+    """
     result = _in_units_of_objective(problem, options, solve_with(problem, options, start))
     if (excess := _excess_gap(result, options.tol, value_of)).max(initial=0) <= 1:
         return result
@@ -40,7 +44,7 @@ def solve_posed(
 
 
 def _excess_gap(result: Result, tol: float, value_of: Callable[[Result], Any]) -> np.ndarray:
-    """For each optimal member, its gap over the most that the model's objective allows."""
+    """Returns each optimal member's gap divided by the gap that the model's objective allows."""
     primal, dual = (to_host(a).reshape(-1) for a in (result.objective, result.dual_objective))
     with np.errstate(invalid="ignore"):
         gap = np.where(result.status == "optimal", abs(primal - dual), 0.0)
@@ -56,7 +60,7 @@ def _with_status(result: Result, chosen: np.ndarray, status: str) -> Result:
 
 
 def _in_units_of_objective(problem: Problem, options: Options, result: Result) -> Result:
-    """An inaccurate answer becomes `optimal` if it is so once its objective has size 1."""
+    """Marks an inaccurate answer `optimal` if it passes `check` with its objective scaled to 1."""
     if not (is_inaccurate := np.atleast_1d(result.status == "inaccurate")).any():
         return result
     sizes = abs(to_host(result.objective).reshape(-1))
@@ -69,7 +73,7 @@ def _in_units_of_objective(problem: Problem, options: Options, result: Result) -
 
 
 def _with_costs_times(factor: float, problem: Problem, answer: Result) -> tuple[Problem, Result]:
-    """For a power of two, which rounds nothing. The answer claims to be optimal."""
+    """Scales the objective by a power of two, which is exact, and labels the answer optimal."""
     form, answer = problem._form, replace(answer, status="optimal", y=answer.y * factor)
     if form.standard:
         blocks = tuple(block._replace(constant=block.constant * factor) for block in form.blocks)

@@ -1,8 +1,8 @@
-"""Finds the rows of an equality that are only the rounding of its other rows.
+"""Finds the rows of an equality that are only the rounding errors of its other rows.
 
-CVXPY splits trace(A X) == 1 into a real and an imaginary row. If A is Hermitian but for rounding,
-the second has coefficients of 1e-17, and would bind like any other row in small units. So would
-the entries of S X == X S that are 0 = 0 for an exact S.
+CVXPY splits trace(A X) == 1 into a real and an imaginary row. If A is Hermitian up to rounding, the
+imaginary row has coefficients near 1e-17, and would be enforced like any other row in small units.
+So would the entries of S X == X S that read 0 = 0 for an exact S.
 """
 
 from itertools import pairwise
@@ -29,7 +29,7 @@ def remember_equalities(model: Any) -> None:
 
 
 def _partners(program: Any) -> np.ndarray:
-    """For each equality's row, that of its other half; or its own, if it has none.
+    """Returns, for each equality row, the row of its other (real or imaginary) half, or itself.
 
     The real half keeps the written constraint's id. The imaginary half follows, with a new id.
     The answer is stored on the program, which may outlive the model or be pickled without it.
@@ -48,7 +48,7 @@ def _partners(program: Any) -> np.ndarray:
 
 
 def _matrices(program: Any) -> np.ndarray:
-    """For each equality's row, the first row of its matrix; or its own, if it is in none."""
+    """Returns, for each equality row, the first row of its matrix equality, or else itself."""
     owner, first = np.arange(program.cone_dims.zero), 0
     for equality in program.constr_map[Zero]:
         if sum(length > 1 for length in equality.shape) > 1:
@@ -58,14 +58,14 @@ def _matrices(program: Any) -> np.ndarray:
 
 
 class RoundedEqualities:
-    """[G h] without the rows of complex and matrix equalities that are rounding.
+    """Removes from [G h] the rows of complex and matrix equalities that are rounding errors.
 
-    Each row has two *parts*, its coefficients and its constant. A part that is rounding for all
-    values is dropped. One that may be rounding for some gets parameters of its own, after the
-    model's, which are 0 in those members.
+    Each row has two *parts*: its coefficients and its constant. A part that is rounding error for
+    all parameter values is dropped. A part that may be so only for some values is put under
+    `Switches`, which set it to 0 in those members.
 
     Attributes:
-        data, values: What is left, in terms of the `extended` table.
+        data, values: The remaining terms and their parameters, which refer to the `extended` table.
     """
 
     def __init__(self, program: Any, data: Affine, values: Values) -> None:
@@ -103,30 +103,30 @@ class RoundedEqualities:
         self.data = data.without(is_dropped)
 
     def extended(self, table: Any) -> Any:
-        """The table, of any library, with the switched parts' parameters. It still ends in 1."""
+        """Appends the switched parts' parameters to a table of any array library."""
         if self._switches is None:
             return table
         return self._switches.extended(table, self._is_rounding(self._sizes(table)))
 
     def _sizes(self, table: Any) -> Any:
-        """The sum of each part's moduli, of shape (parts, B)."""
+        """Returns the sum of the absolute values in each part, with shape (parts, B)."""
         return times(self._sums, abs(times(self._entries, table.T))).T
 
     def _is_rounding(self, sizes: Any) -> Any:
-        """Beside real coefficients, a small constant is harmless, and stays."""
+        """Marks the parts that are rounding errors. A constant stays if its coefficients do."""
         slope, constant = sizes[: len(self._partner), :], sizes[len(self._partner) :, :]
         is_flat = slope <= self._rounding_of(slope)
         is_small = constant <= self._rounding_of(slope + constant)
         return namespace_of(sizes).concat([is_flat, is_flat & is_small], axis=0)
 
     def _rounding_of(self, sizes: Any) -> Any:
-        """For each row, what counts as the rounding of its other half and of its matrix."""
+        """Returns each row's threshold for rounding errors, from its other half and its matrix."""
         xp, means = namespace_of(sizes), times(self._means, sizes.T).T
         of_half = xp.take(sizes, moved_to(self._partner, sizes), axis=0)
         return ROUNDING[8] * of_half + NOISE * xp.take(means, moved_to(self._matrix, sizes), axis=0)
 
     def _decided(self, varies: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Masks of the parts to drop and to switch, from that of the parts that vary."""
+        """Returns masks of the parts to drop and to switch, given a mask of those that vary."""
         values, (slope, constant) = self.values, varies.reshape(2, -1)
         sizes = self._sizes(values.table if varies.any() else values.table[:, :1])
         is_rounding = self._is_rounding(sizes)

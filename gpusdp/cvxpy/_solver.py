@@ -37,7 +37,7 @@ _TABLE = "gpusdp_parameters"  # the key of the parameters' values in CVXPY's pro
 
 
 def _table_of(program: Any) -> np.ndarray | None:
-    """The parameters' present values, as in `Values`; None if one of them has no value."""
+    """Returns the parameters' current values as a table of `Values`, or None if one has none."""
     table = np.ones((program.total_param_size + 1, 1))
     for parameter in program.parameters:
         if (value := parameter.value) is None:
@@ -97,7 +97,7 @@ class GPUSDP(ConicSolver):
     SUPPORTED_CONSTRAINTS: ClassVar = [*ConicSolver.SUPPORTED_CONSTRAINTS, SOC, SvecPSD, ExpCone]
     EXP_CONE_ORDER: ClassVar = [0, 1, 2]
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
-    PSD_SQRT2_SCALING = False  # it would round the data, and a face must hold exactly
+    PSD_SQRT2_SCALING = False  # scaling would round the data, and facial reduction needs it exact
     _is_from_old_pickle = True  # `__init__` overrides this, and the releases' pickles do not
 
     def __init__(self, **options: Unpack[SolveOptions]) -> None:
@@ -116,7 +116,7 @@ class GPUSDP(ConicSolver):
         return hash(GPUSDP)
 
     def can_solve(self, problem_form: Any) -> bool:
-        """It raises where CVXPY would, whose own message does not say what is amiss."""
+        """Accepts a model, or raises a `SolverError` that names the unsupported cone."""
         if super().can_solve(problem_form):
             remember_equalities(problem_form._problem)  # a solver sees the model only here
             return True
@@ -134,14 +134,14 @@ class GPUSDP(ConicSolver):
         return "GPUSDP"
 
     def import_solver(self) -> None:
-        """It is imported already."""
+        """Does nothing, because gpusdp is already imported."""
 
     def cite(self, data: Any) -> str:
         """Returns a BibTeX entry for gpusdp."""
         return "@misc{gpusdp, title = {gpusdp: a solver for batches of semidefinite programs}}"
 
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
-        """Keeps the parameters' values beside the program, to which `solve_batch` gives others."""
+        """Returns the conic program, unevaluated, together with its parameters' current values."""
         program, data, inverse_data = self._prepare_data_and_inv_data(problem)
         return data | {_TABLE: _table_of(program)}, inverse_data
 
@@ -160,7 +160,7 @@ class GPUSDP(ConicSolver):
             names = ", ".join(p.name() for p in program.parameters if p.value is None)
             raise ParameterError(f"these parameters have no value: {names}")
         options = {"verbose": bool(verbose), **self._options, **solver_opts, "matrices": True}
-        options.pop("use_quad_obj", None)  # CVXPY's own
+        options.pop("use_quad_obj", None)  # an option of CVXPY's own
         cache = {} if solver_cache is None else solver_cache
         has_own_start = getattr(options.get("method"), "start", None) is not None
         earlier = cache.get(self.name()) if warm_start and not has_own_start else None

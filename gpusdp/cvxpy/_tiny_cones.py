@@ -1,7 +1,7 @@
-"""Brings the inequalities that a model has in tiny units to a size near 1.
+"""Scales up the inequalities that a model states in tiny units, to a size near 1.
 
-The standard form gives each of them a slack with the coefficient 1, beside which the caller's own
-numbers would be noise.
+The standard form gives each inequality a slack with coefficient 1. Compared with that, the model's
+own coefficients would count as noise.
 """
 
 from typing import Any
@@ -14,12 +14,13 @@ from gpusdp._model.noise import LEAST_ORDINARY
 from ._affine import Affine, Values
 from ._cones import triangular
 
-# One member of a large batch can be small by chance, and must not rescale the others.
+# A cone that varies has this lower threshold: one member of a large batch can be small by chance,
+# and must not rescale the others.
 TINY_MEMBER = 1e-8
 
 
 class TinyCones:
-    """A cone's size is the sum of the moduli of its terms in [G h]."""
+    """A scale factor for each cone. A cone's size is the absolute sum of its terms in [G h]."""
 
     def __init__(self, data: Affine, dims: Any, values: Values) -> None:
         lengths = [*[1] * dims.nonneg, *dims.soc, *map(triangular, dims.psd), *[3] * dims.exp]
@@ -40,7 +41,7 @@ class TinyCones:
         self.factors = self._factors(values.table if self.may_become_tiny else values.table[:, :1])
 
     def _factors(self, table: np.ndarray) -> np.ndarray:
-        """For each cone a power of two, which rounds nothing."""
+        """Returns each cone's factor. It is a power of two, so scaling by it is exact."""
         sizes = self.sizes @ abs(table)
         least = np.where(sizes > 0, sizes, np.inf).min(axis=1)
         return np.where(least < self.limit, 2.0 ** -np.frexp(least)[1], 1.0)
@@ -49,5 +50,5 @@ class TinyCones:
         return np.append(np.ones(self.equalities), self.factors[self.cone])
 
     def fits(self, table: np.ndarray) -> bool:
-        """Whether these other values need the same factors."""
+        """Returns whether another table needs the same factors."""
         return not self.may_become_tiny or bool((self._factors(table) == self.factors).all())

@@ -1,6 +1,7 @@
-"""CVXPY's conic program, min q.x + d with G x + h in the cones, as the smaller of our forms.
+"""Translates CVXPY's conic program into the smaller of the LMI form and the standard form.
 
-A translation is made once. It gives the problem for any values of the parameters that vary.
+The program is: minimise q.x + d subject to G x + h in the cones. A translation is made once, and
+then builds the problem for any values of the parameters that vary.
 """
 
 import copy
@@ -29,14 +30,15 @@ from ._objective_units import solve_posed
 from ._rounding import RoundedEqualities
 from ._tiny_cones import TinyCones
 
-# A variable's error is about the root of the gap, and CVXPY's users expect four decimals.
+# Iterate to this fraction of tol. A variable's error is about the square root of the gap, and
+# CVXPY's users expect four decimals.
 AIM = 0.1
-DENSE_EQUALITIES = 10_000  # up to so many numbers, a dense E costs less to handle
+DENSE_EQUALITIES = 10_000  # up to this many entries, a dense E is cheaper than a sparse one
 
 
 @dataclass
 class ConicSolution:
-    """In CVXPY's variables. An array has a batch axis if the result has, or if it varies."""
+    """A result in CVXPY's variables. An array has a batch axis if it varies or the result does."""
 
     result: Result
     x: np.ndarray
@@ -45,7 +47,7 @@ class ConicSolution:
 
 
 class _Conic:
-    """The program in tidy coordinates."""
+    """The program after scaling, removing noise and `simplified_cones`."""
 
     def __init__(self, program: Any, values: Values) -> None:
         self.n, dims, data = program.x.size, program.cone_dims, constraints_of(program)
@@ -57,7 +59,7 @@ class _Conic:
         always, sometimes = infinite_bounds(data, dims, values)
         change, self.equalities, self.cones = simplified_cones(data, dims, always)
         self.dual_change = change.T, dual_weights(dims) * factors
-        self.may_be_infinite = np.flatnonzero(change @ sometimes)  # rows, by their h
+        self.may_be_infinite = np.flatnonzero(change @ sometimes)  # the rows whose h may be inf
         data = data.premultiplied(change)
         self.G, self.h = data.columns(np.arange(self.n)), data.columns(np.array([self.n]))
         self.cost = Affine.from_tensor(program.q, (self.n + 1, 1))
@@ -76,7 +78,7 @@ class _Conic:
         return Formula(affine, self.values, affine.shape, sparse=is_large)
 
     def block(self, cone: Cone, constant: Affine, columns: Affine, is_dual: bool) -> list[Formula]:
-        """A cone's block, from its coordinates' constant and their coefficients."""
+        """Returns the formulas for a block's constant and coefficients, from its coordinates'."""
         shape = (columns.shape[1], *cone.shape)
         return [
             Formula(cone.lifted(constant, is_dual), self.values, cone.shape),
@@ -85,10 +87,12 @@ class _Conic:
 
 
 class _Split(NamedTuple):
-    own: list[Cone]  # whose coordinates are variables of their own, as in `X >> 0`
+    """The cones, divided by whether the standard form needs constraints to define them."""
+
+    own: list[Cone]  # cones in which each coordinate is a distinct variable, as in `X >> 0`
     others: list[Cone]
-    column: np.ndarray  # for each row of the first kind: its variable,
-    scale: np.ndarray  # and that variable's coefficient
+    column: np.ndarray  # the variable in each row of `own`
+    scale: np.ndarray  # that variable's coefficient
 
 
 def _split_cones(conic: _Conic) -> _Split:
@@ -104,7 +108,7 @@ def _split_cones(conic: _Conic) -> _Split:
     for cone in sorted(conic.cones, key=lambda cone: (-len(cone.shape), -len(cone.rows))):
         usable = simple[cone.rows] & ~taken[column[cone.rows]]
         first = np.flatnonzero(usable)[np.unique(column[cone.rows[usable]], return_index=True)[1]]
-        if cone.is_vector:  # its cones can go their own ways
+        if cone.is_vector:  # decide for each cone of the block separately
             length = cone.type.length
             is_own = np.bincount(first // length, minlength=len(usable) // length) == length
             own += [cone.only(is_own)] if is_own.any() else []
@@ -119,9 +123,9 @@ def _split_cones(conic: _Conic) -> _Split:
 
 
 class Translation(ABC):
-    """A `table` is that of `Values`."""
+    """Builds the problem from a table of `Values`, and maps its results back to CVXPY."""
 
-    needs_modest_bounds = False  # True if a bound varies, and may be neither infinite nor loose
+    needs_modest_bounds = False  # True if a varying bound must stay finite and not far
 
     def __init__(self, conic: _Conic, cones: list[Cone]) -> None:
         self.cones, self.n, self.dual_change = cones, conic.n, conic.dual_change
@@ -129,11 +133,11 @@ class Translation(ABC):
         self._extended, self._tiny_cones = conic.rounded.extended, conic.tiny_cones
 
     def fits(self, table: np.ndarray) -> bool:
-        """False if other values than those that it was made for need another translation."""
+        """Returns whether this translation also suits these new values of the parameters."""
         return self._tiny_cones.fits(table)
 
     def has_modest_bounds(self, table: Any) -> Any:
-        """As `fits`, for a finite table of any library, and with 1 for the size of a solution."""
+        """Returns whether no shifted bound is far, for a finite table of any array library."""
         return True
 
     @abstractmethod
@@ -163,11 +167,14 @@ class Translation(ABC):
     def solve(
         self, problem: Problem, table: np.ndarray, options: Options, start: Result | None
     ) -> Result:
-        """For the problem of this table."""
+        """Solves the problem built from `table`, judged by the model's own objective."""
         return solve_posed(problem, options, start, lambda r: self.solution(r, table).objective)
 
     def start(self, earlier: tuple[Any, Any, Any], table: np.ndarray) -> Result:
-        """A warm start with a batch axis, from a solution by any translation of the same model."""
+        """Returns a batched warm start, from a solution by any translation of the same model.
+
+        `earlier` holds CVXPY's x and z, and a mask of the members whose x is a point and not a ray.
+        """
         size, (change, weights) = table.shape[1], self.dual_change
         x, z = (np.broadcast_to(a, (size, a.shape[-1])) for a in earlier[:2])
         z = times(change.T, z / weights) / change.power(2).sum(axis=0)  # its columns are orthogonal
@@ -189,6 +196,8 @@ class Translation(ABC):
 
 
 class _AsLMI(Translation):
+    """The LMI form, whose variables are CVXPY's x."""
+
     def __init__(self, conic: _Conic) -> None:
         super().__init__(conic, conic.cones)
         equalities, G, h = np.arange(conic.equalities), conic.G, conic.h
@@ -221,7 +230,7 @@ class _AsLMI(Translation):
 
 
 class _AsStandard(Translation):
-    """X holds the cones' slacks, and there is one constraint for each row not in `own`."""
+    """The standard form. X holds the cones' slacks, and each row outside `own` is a constraint."""
 
     def __init__(self, conic: _Conic, split: _Split) -> None:
         super().__init__(conic, split.own + split.others)
@@ -275,7 +284,7 @@ class _AsStandard(Translation):
         sides, shifted = self.sides(table), self.shifted(table, self.shift(table))
         if isinstance(table, np.ndarray):
             b = difference(sides, shifted)
-        else:  # a framework must see every entry depend on its parameters
+        else:  # `difference` would zero the gradient of an entry that cancels
             b = moved_to(sides, table) - moved_to(shifted, table)
         return [b, *(formula(table) for formula in self.formulas)]
 
@@ -284,7 +293,7 @@ class _AsStandard(Translation):
 
     @cached_property
     def _recovery(self) -> Any:
-        """The matrix from u and the flattened blocks of `own`, end to end, to x."""
+        """The matrix that maps u and then the flattened blocks of `own` to x, less the shift."""
 
         def placed(variables: np.ndarray, factors: np.ndarray) -> Affine:
             count = len(variables)

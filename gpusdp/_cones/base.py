@@ -21,6 +21,7 @@ A new cone subclasses `Cone` or `VectorCone`, has a `ConeType`, and is listed in
 - Every other method has a usable default. Override it if its docstring would not hold.
 """
 
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from gpusdp._backend.interface import Backend
@@ -47,25 +48,25 @@ class Pair(NamedTuple):
     dual_factor: Any
 
 
-class Geometry:
+class Geometry(ABC):
     """The derivatives of the barrier -log det at an interior S. Only symmetric cones have one."""
 
     inverse: Array  # S^-1, which is minus the gradient
 
+    @abstractmethod
     def whitened(self, change: Array) -> Array:
         """Returns `change` in the coordinates where S is the identity."""
-        raise NotImplementedError
 
+    @abstractmethod
     def curvature(self, change: Array) -> Array:
         """Applies the Hessian to `change`, which gives S^-1 change S^-1."""
-        raise NotImplementedError
 
+    @abstractmethod
     def schur_share(self, operator: Any, weights: Array | None, derivatives: str) -> Array:
         """Returns the Hessian with respect to x. `weights` multiply each cone's barrier."""
-        raise NotImplementedError
 
 
-class Scaling:
+class Scaling(ABC):
     """The equation Z S = target I, linearised at a pair and solved for the dual change.
 
         dZ = target S^-1 - Z - second_order(dS', dZ') - response(dS)
@@ -76,28 +77,28 @@ class Scaling:
     cone: "Cone"
     slack_inverse: Array  # S^-1, which is minus the barrier's gradient
 
+    @abstractmethod
     def response(self, change: Array) -> Array:
         """Applies the linear map from a change in S to minus the change in Z."""
-        raise NotImplementedError
 
     def transposed_response(self, change: Array) -> Array:
         """Applies the adjoint of `response`. The default is for a self-adjoint one."""
         return self.response(change)
 
+    @abstractmethod
     def second_order(self, slack_change: Array, dual_change: Array) -> Array:
         """Returns Mehrotra's correction for this predictor."""
-        raise NotImplementedError
 
+    @abstractmethod
     def schur_share(self, operator: Any) -> Array:
         """Returns this stack's term of the Schur matrix: A_i . response(A_j)."""
-        raise NotImplementedError
 
+    @abstractmethod
     def inverse_steps(self, slack_change: Array, dual_change: Array) -> tuple[Array, Array]:
         """Returns 1 / (the longest step inside the cone), for S and for Z.
 
         A value up to LEAST_NEGATIVITY may be only an upper bound, since a full step is then safe.
         """
-        raise NotImplementedError
 
     def inverse_step(self, slack_change: Array, dual_change: Array, least: Array) -> Array:
         """Returns the largest of the two `inverse_steps` and `least`."""
@@ -117,7 +118,7 @@ class Scaling:
         raise NotImplementedError
 
 
-class Cone:
+class Cone(ABC):
     """A stack of `count` like cones. The module's docstring says which methods to implement."""
 
     violation_per_norm = 1.0  # the most that a change of norm 1 can add to the `violation`
@@ -184,9 +185,9 @@ class Cone:
         """Zeroes the rows where `kept` is 0 rather than 1. An element of the cone stays in it."""
         return element * self.row_products(kept)
 
+    @abstractmethod
     def row_reciprocals(self, energy: Array) -> Array:
         """Returns 1 / (the size of each row). `energy` holds the squared size of each entry."""
-        raise NotImplementedError
 
     def diagonal_share(self, operator: Any, reciprocals: Array) -> Array:
         """Returns the barrier's Hessian with respect to x, at S = Diag(1 / reciprocals)."""
@@ -197,9 +198,9 @@ class Cone:
 
     # Membership
 
+    @abstractmethod
     def factor(self, element: Array) -> Array:
         """Returns the element's factor: (B, k, ., .), with a last entry of NaN unless interior."""
-        raise NotImplementedError
 
     def dual_factor(self, element: Array) -> Array:
         """Returns the factor of an element of the dual cone."""
@@ -226,9 +227,9 @@ class Cone:
         """Returns the eigenvalues, shaped like rows. Only symmetric cones have them."""
         raise NotImplementedError
 
+    @abstractmethod
     def violation(self, element: Array) -> Array:
         """Returns how far each problem's element is outside the cone, or 0 if it is inside."""
-        raise NotImplementedError
 
     def dual_violation(self, element: Array) -> Array:
         return self.violation(element)
@@ -252,6 +253,6 @@ class Cone:
         """Returns the barrier's derivatives at an interior element, for a symmetric cone only."""
         raise NotImplementedError
 
+    @abstractmethod
     def scaling(self, direction: str, pair: Pair) -> Scaling:
         """Linearises at the pair. `direction` is a key of DIRECTIONS, which a cone may ignore."""
-        raise NotImplementedError

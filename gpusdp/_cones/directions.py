@@ -1,5 +1,6 @@
 """The semidefinite cone's scalings: Monteiro and Zhang's family (Potra and Sheng, section 7)."""
 
+from abc import abstractmethod
 from typing import Any
 
 from gpusdp._backend.trees import Array
@@ -122,9 +123,9 @@ class _InCommonFrame(Direction):
         self.slack_weights = (q_row * d_row + q_column * d_column) / of_dual
         self.product_weights = 2 * q_row / of_dual
 
+    @abstractmethod
     def symmetriser(self, diagonal: Array) -> Array:
         """Returns the square of the symmetrising matrix, which is a power of D."""
-        raise NotImplementedError
 
     def response(self, change: Array) -> Array:
         return self._weighted_return(self.frame, self.slack_weights, self._into(self.frame, change))

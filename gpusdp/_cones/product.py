@@ -1,6 +1,7 @@
 """The product of a problem's cones. Its methods apply those of base.py to each of the `Stacks`."""
 
 import operator
+from abc import ABC, abstractmethod
 from collections.abc import Iterable, Sequence
 from functools import reduce
 from typing import Any
@@ -14,9 +15,9 @@ from .stacks import Stacks, add_up, each
 from .table import ConeFactory
 
 
-def _for_each(members: Iterable[Any], name: str, *arguments: Iterable[Any]) -> Stacks:
-    """Calls the method `name` of each member, with that member's item of each argument."""
-    return each(lambda member, *own: getattr(member, name)(*own), members, *arguments)
+def _for_each(members: Iterable[Any], name: str, *arguments: Any, **shared: Any) -> Stacks:
+    """Calls the method `name` of each member, with its own item of each positional argument."""
+    return each(lambda member, *own: getattr(member, name)(*own, **shared), members, *arguments)
 
 
 class Cones:
@@ -36,7 +37,7 @@ class Cones:
         return self.sheared(self.identity() * rows, rows, is_dual)
 
     def sheared(self, element: Stacks, factors: Stacks, is_dual: bool) -> Stacks:
-        return _for_each(self.members, "sheared", element, factors, [is_dual] * len(self.members))
+        return _for_each(self.members, "sheared", element, factors, is_dual=is_dual)
 
     def rows(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "rows", element)
@@ -91,8 +92,7 @@ class Cones:
         return _for_each(self.members, "complementarity", slack, slack_factor, dual)
 
     def off_centre(self, slack: Stacks, slack_factor: Stacks, dual: Stacks, mu: Array) -> Array:
-        mus = [mu] * len(self.members)
-        return add_up(_for_each(self.members, "off_centre", slack, slack_factor, dual, mus))
+        return add_up(_for_each(self.members, "off_centre", slack, slack_factor, dual, mu=mu))
 
     def eigenvalues(self, element: Stacks) -> Stacks:
         return _for_each(self.members, "eigenvalues", element)
@@ -107,21 +107,20 @@ class Cones:
         return reduce(self.backend.xp.maximum, _for_each(self.members, "negativity", element))
 
     def relative_violation(self, element: Stacks, bounds: Stacks, is_dual: bool) -> Array:
-        sides = [is_dual] * len(self.members)
-        violations = _for_each(self.members, "relative_violation", element, bounds, sides)
+        violations = _for_each(self.members, "relative_violation", element, bounds, is_dual=is_dual)
         return reduce(self.backend.xp.maximum, violations)
 
 
-class Curvature:
+class Curvature(ABC):
     """A positive definite map on the cones' elements, from which a Schur matrix is built."""
 
+    @abstractmethod
     def response(self, change: Stacks) -> Stacks:
         """Applies the map."""
-        raise NotImplementedError
 
+    @abstractmethod
     def schur_shares(self, operators: Sequence[Any]) -> Iterable[Array]:
         """Returns the matrix of A_i . response(A_j) for each stack's constraint operator."""
-        raise NotImplementedError
 
 
 class DiagonalCurvature(Curvature):
@@ -165,11 +164,8 @@ class Barrier(Curvature):
         return self.weighted(_for_each(self.members, "curvature", change))
 
     def schur_shares(self, operators: Sequence[Any]) -> Iterable[Array]:
-        count = len(self.members)
-        weights = self.weights or [None] * count
-        return _for_each(
-            self.members, "schur_share", operators, weights, [self.derivatives] * count
-        )
+        arguments = operators, self.weights or [None] * len(self.members)
+        return _for_each(self.members, "schur_share", *arguments, derivatives=self.derivatives)
 
 
 class Linearisation(Curvature):
@@ -209,6 +205,5 @@ class Linearisation(Curvature):
         return reduce(self.xp.maximum, reaches)
 
     def deviation(self, slack_change: Stacks, dual_change: Stacks, mu: Array) -> list[list[Array]]:
-        mus = [mu] * len(self.members)
-        tables = _for_each(self.members, "deviation", slack_change, dual_change, mus)
+        tables = _for_each(self.members, "deviation", slack_change, dual_change, mu=mu)
         return [[add_up(table[a][b] for table in tables) for b in range(3)] for a in range(3)]

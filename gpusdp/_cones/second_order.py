@@ -111,7 +111,7 @@ class _Boost:
             half_way, signs = half_way[:, None, ...], signs[:, None, ...]
         return half_way * cone.inner(vectors, half_way) - vectors * signs
 
-    def undone(self, vectors: Array) -> Array:
+    def inverse(self, vectors: Array) -> Array:
         """Applies the inverse of R."""
         mirrored = self.half_way * self.cone.signs
         return mirrored * self.cone.inner(vectors, mirrored) - vectors * self.cone.signs
@@ -148,9 +148,9 @@ class _Hessian:
         stretch, tail = target[..., :1] + norm, target * cone.pattern((0.0,), 1.0)
         along = tail * (1 / cone.backend.positive(norm))
         # Its square is weight (1 - 1 / stretch^2) / 2, computed without cancellation.
-        deducted = cone.xp.sqrt(self.weight * norm / stretch)
+        subtracted = cone.xp.sqrt(self.weight * norm / stretch)
         head, diagonal = cone.pattern((1.0,)), self.weight * cone.pattern((), 1.0)
-        vectors = (head + along) * (deducted * stretch), (head - along) * deducted
+        vectors = (head + along) * (subtracted * stretch), (head - along) * subtracted
         return cone.element(diagonal), tuple(map(cone.element, vectors))
 
 
@@ -204,16 +204,16 @@ class _NesterovTodd(Scaling):
         return self.hessian.schur_share(operator)
 
     @cached_property
-    def _meeting_point(self) -> Array:
+    def _scaled_point(self) -> Array:
         return self.boost(self.slack)
 
     def _scaled(self, slack_change: Array, dual_change: Array) -> tuple[Array, Array]:
         """Returns R dS and R^-1 dZ, not yet divided by the radii of S and Z."""
         vectors = self.cone.vectors
-        return self.boost(vectors(slack_change)), self.boost.undone(vectors(dual_change))
+        return self.boost(vectors(slack_change)), self.boost.inverse(vectors(dual_change))
 
     def second_order(self, slack_change: Array, dual_change: Array) -> Array:
-        cone, point = self.cone, self._meeting_point
+        cone, point = self.cone, self._scaled_point
         product = cone.jordan_product(*self._scaled(slack_change, dual_change))
         # Solve jordan_product(point, quotient) = product.
         head = cone.inner(point * cone.signs, product)
@@ -223,7 +223,7 @@ class _NesterovTodd(Scaling):
 
     def _inverse_step(self, point: Array, radius: Array, change: Array) -> Array:
         cone = self.cone
-        relative = _Boost(cone, point).undone(cone.vectors(change))
+        relative = _Boost(cone, point).inverse(cone.vectors(change))
         return cone.backend.largest((cone.tail_norms(relative) - relative[..., :1]) / radius)
 
     def inverse_steps(self, slack_change: Array, dual_change: Array) -> tuple[Array, Array]:
@@ -235,7 +235,7 @@ class _NesterovTodd(Scaling):
     def deviation(self, slack_change: Array, dual_change: Array, mu: Array) -> list[list[Array]]:
         """Measures the Jordan product, which is exact before the step and a bound after it."""
         cone, centre = self.cone, self.cone.pattern(self.cone.axis) * mu[..., None]
-        slack, dual = (self._meeting_point * r for r in (self.slack_radius, self.dual_radius))
+        slack, dual = (self._scaled_point * r for r in (self.slack_radius, self.dual_radius))
         slack_change, dual_change = self._scaled(slack_change, dual_change)
 
         def product(a: Array, b: Array) -> Array:

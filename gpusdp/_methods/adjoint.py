@@ -28,7 +28,7 @@ from gpusdp._model.model import Data, Model
 from gpusdp._problem.answer import Cotangent, Start
 
 from .base import Point
-from .dependence import generic, with_idle_pinned
+from .dependence import generic, with_unused_pinned
 
 # At a kink, an eigenvalue of S and its partner in Z both vanish, and the product of their relative
 # changes along the path is 1/4. Elsewhere that product is about the derivative's relative error.
@@ -128,10 +128,8 @@ class _System:
             energy = -model.dot(found.u, found.right_side)
         else:
             energy = -model.dot(found.S, found.Z)
-            natural = (
-                natural
-                + model.cones.rescaled_square(found.weights, scales.inverse_root) * scales.mu
-            )
+            square = model.cones.rescaled_square(found.weights, scales.inverse_root)
+            natural = natural + square * scales.mu
         growth = 2 * model.dot(self.scaling.second_order(found.S, found.Z), self.tangent.S) - energy
         return (energy <= natural) | (model.xp.abs(growth) < GROWTH * energy)
 
@@ -170,7 +168,7 @@ def adjoint(
 
     A solution with no derivative gets zeros, or with `keeps_all` the central path's derivative.
     """
-    model, xp = with_idle_pinned(backend, data), backend.xp
+    model, xp = with_unused_pinned(backend, data), backend.xp
     found, mu = centred_solution(model, start, LAST_STEP)
     # One factorisation serves the last step to the path, and the adjoint there.
     system = _System(model, system_near_path(model, found.iterate(model), mu))

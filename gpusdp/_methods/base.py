@@ -64,35 +64,35 @@ class Assessment(NamedTuple):
     errors: tuple[Array, ...]  # the stage is making progress while one of these keeps falling
 
 
-class Stage:
+class Stage(ABC):
     """One phase of a method. Its *state* is any tree of arrays."""
 
     keeps_last = False  # whether to return the last point, not the best, if there is no certificate
     usually_iterates = True  # False if most problems are done before the first step
 
+    @abstractmethod
     def start(self, model: Model, start: Start) -> Any:
         """Returns the first state."""
-        raise NotImplementedError
 
+    @abstractmethod
     def step(self, model: Model, state: Any) -> Any:
         """Returns the state after one iteration."""
-        raise NotImplementedError
 
+    @abstractmethod
     def point(self, model: Model, state: Any) -> Point:
         """Returns the state's iterate."""
-        raise NotImplementedError
 
+    @abstractmethod
     def judge(self, model: Model, state: Any, goal: Goal) -> Assessment:
         """Decides what the state could be returned as, and whether to stop."""
-        raise NotImplementedError
 
+    @abstractmethod
     def iteration_limit(self, degree: int) -> int:
         """Returns the limit that applies if the caller sets none."""
-        raise NotImplementedError
 
+    @abstractmethod
     def patience(self, degree: int) -> int:
         """Returns how many iterations in a row may bring no progress."""
-        raise NotImplementedError
 
     def record(self, model: Model, state: Any) -> dict[str, Array]:
         """Returns the history's fields for this stage, in addition to those of every method."""

@@ -69,7 +69,7 @@ def generic(backend: Backend, arrays: Sequence[Array]) -> list[Array]:
     return list(backend.cached(("generic", types), make))
 
 
-def with_idle_pinned(backend: Backend, data: Data) -> Model:
+def with_unused_pinned(backend: Backend, data: Data) -> Model:
     """Pins the variables that appear in no constraint. The Schur shift handles other dependence."""
     model = data.bind(backend)
     if data.independent:

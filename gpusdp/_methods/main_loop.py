@@ -92,12 +92,10 @@ def solve(
         members = np.flatnonzero(backend.read(outcome.stop, size) == Stop.HANDED_OVER)
         if len(members):
             given = start._replace(x=outcome.best.x), outcome.iterations
-            part, given = (
-                backend.take((data, given), members) if len(members) < size else (data, given)
-            )
-            new = _run(
-                backend, part, given, len(members), stage, limits, monitor.of_subset(members)
-            )
+            count, part = len(members), data
+            if count < size:
+                part, given = backend.take((data, given), members)
+            new = _run(backend, part, given, count, stage, limits, monitor.of_subset(members))
             outcome = backend.overwritten(outcome, size, members, new)
     stop, proposed = (
         backend.read(a, size).astype(int) for a in (outcome.stop, outcome.best.status)
@@ -160,7 +158,7 @@ def _start(
 ) -> tuple[Outcome, Any]:
     """Starts a stage and makes its first passes, in one backend call."""
     model, goal = data.bind(backend), limits.goal
-    best = tally.nothing_yet(model)
+    best = tally.initial_best(model)
     if not data.independent:
         pinned, direction = find_dependent(model)
         model = replace(model, pinned=pinned)
@@ -168,7 +166,7 @@ def _start(
     limit = spent + stage.iteration_limit(model.degree)
     if limits.max_iterations is not None:
         limit = backend.constant(limits.max_iterations)
-    progress, state = tally.no_progress_yet(model), stage.start(model, start)
+    progress, state = tally.initial_progress(model), stage.start(model, start)
     work = Work(state, progress, model.pinned, limit, spent + limits.budget)
     # Each judgement adds an iteration, but the first has no step before it, so subtract 1.
     outcome = Outcome(backend.indicator(best.rank < 0) * float(Stop.DONE), spent - 1, best)

@@ -31,7 +31,7 @@ class Best(NamedTuple):
     Z: Stacks
 
 
-def nothing_yet(model: Model) -> Best:
+def initial_best(model: Model) -> Best:
     constant = model.backend.constant
     origin, zero = constant(0, model.c.shape[1]), model.cones.identity() * 0.0
     return Best(constant(Status.STALLED), constant(NO_PROOF), constant(1), origin, zero)
@@ -60,7 +60,7 @@ class Progress(NamedTuple):
     idle: Array  # iterations since one of them fell
 
 
-def no_progress_yet(model: Model) -> Progress:
+def initial_progress(model: Model) -> Progress:
     return Progress((model.backend.constant(NO_PROOF),) * MOST_ERRORS, model.backend.constant(0))
 
 

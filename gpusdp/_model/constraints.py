@@ -1,5 +1,6 @@
 """The linear map A from the variables to all the cones."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from functools import reduce
 from typing import Any, NamedTuple
@@ -33,18 +34,18 @@ class SchurMatrix:
         return self.backend.solve_factored(factor, vector)
 
 
-class Constraints:
+class Constraints(ABC):
     """The map A as a driver uses it. A subclass may wrap another map, to change the variables."""
 
     backend: Backend
 
+    @abstractmethod
     def apply(self, x: Array) -> Stacks:
         """Returns A(x) = sum_i x_i A_i."""
-        raise NotImplementedError
 
+    @abstractmethod
     def adjoint(self, element: Stacks) -> Array:
         """Returns A*(Z) = (A_i . Z)_i."""
-        raise NotImplementedError
 
     def schur(self, curvature: Curvature) -> Array:
         """Returns the dense matrix of A_i . response(A_j). A map that is only sparse has none."""

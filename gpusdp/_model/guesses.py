@@ -93,14 +93,14 @@ def _without_outliers(
 
 
 def _fitted(
-    backend: Backend, data: Data, size: int, guess: ScaleRule
+    backend: Backend, data: Data, size: int, rule: ScaleRule
 ) -> tuple[_Guessed, np.ndarray]:
     """Guesses for problems where 1 is not trusted, and flags those that have outliers."""
     found, is_uneven = _judged(backend, data, size, _logarithmic_guess(backend, data))
     if not is_uneven.any():
         return found, is_uneven
     found, has_outliers = _without_outliers(backend, data, found, is_uneven, is_tightest=False)
-    if guess in (ScaleRule.TIGHTEST, ScaleRule.RELAXED):
+    if rule in (ScaleRule.TIGHTEST, ScaleRule.RELAXED):
         found, _ = _without_outliers(backend, data, found, is_uneven, is_tightest=True)
     return found, has_outliers
 
@@ -124,12 +124,12 @@ def _sizes_at(backend: Backend, data: Data, x: Array, Z: Stacks) -> Array:
 
 
 def find_units(
-    backend: Backend, data: Data, size: int, guess: ScaleRule | Start = ScaleRule.USUAL
+    backend: Backend, data: Data, size: int, rule: ScaleRule | Start = ScaleRule.USUAL
 ) -> Units:
     """Equilibrates `size` problems by a rule, or by the sizes of a `Start`'s x and dual."""
-    if isinstance(guess, Start):
+    if isinstance(rule, Start):
         usual = find_units(backend, data, size).data
-        sizes = backend.call(_sizes_at, usual, guess.x, guess.dual)
+        sizes = backend.call(_sizes_at, usual, rule.x, rule.dual)
         found, _ = _judged(backend, usual._replace(scales=None), size, sizes)
         return Units(usual._replace(scales=found.scales), np.ones(size, bool))
     found, is_fitted = _judged(backend, data, size, None)
@@ -139,14 +139,14 @@ def find_units(
         part, is_ordinary = without_noise(backend, in_doubt)
         if part is not in_doubt:  # a large batch usually has a few in doubt, but seldom noise
             data = part if count == size else without_noise(backend, data)[0]
-        fitted, has_outliers = _fitted(backend, part, count, guess)
+        fitted, has_outliers = _fitted(backend, part, count, rule)
         found = _replaced(backend, found, is_fitted, fitted)
         # In units that are not ordinary, a guess of 1 would let a wrong point pass.
         by_ones[is_fitted] = ~has_outliers & (backend.read(is_ordinary, count) > 0)
-    if guess is ScaleRule.RELAXED:
+    if rule is ScaleRule.RELAXED:
         data = data._replace(A0=backend.call(relaxed_constants, data, found.guess))
         found, _ = _judged(backend, data, size, found.guess)
-    if guess is ScaleRule.OTHER:
+    if rule is ScaleRule.OTHER:
         ones, data, is_fitted = backend.constant(1, data.c.shape[1]), given, ~by_ones
         other = backend.select(
             backend.upload(by_ones[:, None]), ones, _logarithmic_guess(backend, data)

@@ -71,10 +71,10 @@ def _penalties(model: Model, guess: Array, is_tightest: bool) -> Array:
     backend, xp, cones = model.backend, model.xp, model.cones
     costs = xp.abs(model.c) * xp.sqrt(guess)
     level = least_positive(model, Stacks([costs]))
-    is_dear = backend.indicator(costs > FAR * (level if is_tightest else xp.maximum(level, 1.0)))
-    others = each(backend.squared, model.A0) + model.constraints.squared().apply(1 - is_dear)
+    is_costly = backend.indicator(costs > FAR * (level if is_tightest else xp.maximum(level, 1.0)))
+    others = each(backend.squared, model.A0) + model.constraints.squared().apply(1 - is_costly)
     own_rows = each(lambda rows: backend.indicator(rows == 0), cones.rows(others))
-    return is_dear * backend.indicator(model.adjoint(cones.identity() * own_rows) * model.c > 0)
+    return is_costly * backend.indicator(model.adjoint(cones.identity() * own_rows) * model.c > 0)
 
 
 def find_outliers(backend: Backend, data: Data, guess: Array, is_tightest: bool) -> Outliers:

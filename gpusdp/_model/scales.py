@@ -75,10 +75,9 @@ def balance(
         products = cones.row_products(reciprocal) * counts
         column = squares.adjoint(products)
         # A variable that appears in no row is sized from its guess and the other variables.
-        unused = backend.largest(column * (1.0 if guess is None else guess))
-        column = backend.positive(
-            column, backend.positive(unused) / (1.0 if guess is None else guess)
-        )
+        guessed = 1.0 if guess is None else guess
+        unused = backend.positive(backend.largest(column * guessed)) / guessed
+        column = backend.positive(column, unused)
         sizes = backend.positive(model.dot(constant, products), float(model.degree)) / column
 
     variable = 1 / xp.sqrt(column)
@@ -102,8 +101,8 @@ def judged_scales(backend: Backend, data: Data, guess: Array | None) -> tuple[Sc
     scales, sizes = balance(model, guess)
     ratios = sizes if guess is None else sizes / guess
     moved = xp.sqrt(backend.largest(xp.maximum(ratios, 1 / ratios)))
-    oddness = [*scales.slack, *scales.reciprocal, scales.cost, 1 / scales.cost, moved]
-    is_ordinary = model.largest_entry(oddness) <= ORDINARY_FACTOR
+    magnitudes = [*scales.slack, *scales.reciprocal, scales.cost, 1 / scales.cost, moved]
+    is_ordinary = model.largest_entry(magnitudes) <= ORDINARY_FACTOR
     noise = backend.indicator(is_ordinary) * NOISE**2
 
     def without_noise(array: Array) -> Array:

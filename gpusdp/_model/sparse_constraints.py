@@ -78,10 +78,8 @@ class SparseSchurMatrix(SchurMatrix):
         if shift is None:
             shift = backend.constant(backend.precision.rounding)
         else:
-            variables = np.arange(n)
-            extra = (
-                extra + backend.gathered(self.matrix, panels.places(variables, variables)) * shift
-            )
+            diagonal = backend.gathered(self.matrix, panels.places(np.arange(n), np.arange(n)))
+            extra = extra + diagonal * shift
             extra = extra if self.floor is None else extra + self.floor
         whole = backend.join([extra, *self._of_border])
         factor, squares = backend.sparse_factor(panels, self.matrix, shift, whole)

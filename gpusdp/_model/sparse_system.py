@@ -31,14 +31,14 @@ from gpusdp._backend.sparse.panels import Panels
 LEAST_LONG, LONG_PER_ROOT = 20, 2.0
 # A block with more than max(HUGE_SHARE n, LEAST_HUGE) variables is not worth ordering.
 HUGE_SHARE, LEAST_HUGE = 1 / 3, 200
-ADDED, DEDUCTED, EQUALITY = 1, -1, 0
+ADDED, SUBTRACTED, EQUALITY = 1, -1, 0
 
 
 class Family(NamedTuple):
     """Terms of the system that are of one kind, with one term for each of some blocks."""
 
     cliques: Any  # a sparse matrix (blocks, n) that marks the variables of each block
-    kind: int | None  # ADDED, DEDUCTED or EQUALITY for terms of rank one; None for matrices
+    kind: int | None  # ADDED, SUBTRACTED or EQUALITY for terms of rank one; None for matrices
 
 
 def without_partner(cliques: Any) -> np.ndarray:
@@ -90,7 +90,7 @@ class SparseSystem:
         order = self._order(early, late)
         nodes = supernodes(self._cliques(), order, most_work)
         if nodes is not None:
-            signs = np.concatenate([np.ones(self.n), np.where(self.kinds == DEDUCTED, 1, -1)])
+            signs = np.concatenate([np.ones(self.n), np.where(self.kinds == SUBTRACTED, 1, -1)])
             self.panels = Panels(nodes, order, signs)
         return nodes is not None
 

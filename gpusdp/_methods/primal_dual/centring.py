@@ -11,7 +11,7 @@ from gpusdp._backend.interface import LEAST_NEGATIVITY, Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks
 from gpusdp._methods.base import Point
-from gpusdp._methods.dependence import with_idle_pinned
+from gpusdp._methods.dependence import with_unused_pinned
 from gpusdp._methods.measures import residuals_of
 from gpusdp._methods.start import factored_solution
 from gpusdp._model.model import Data, Model
@@ -24,8 +24,8 @@ from .newton import NewtonSystem
 CENTRED = 5e-6
 LAST_STEP = 5e-3  # one step from this distance leaves only rounding error
 FULL_STEP = 0.7  # within this distance, a full step is sure to stay inside the cones
-# Two to four steps are usual. At most MENDING_STEPS reduce the residuals, and usually only one.
-MOST_STEPS, MENDING_STEPS = 15, 3
+# Two to four steps are usual. At most RESIDUAL_STEPS reduce the residuals, and usually only one.
+MOST_STEPS, RESIDUAL_STEPS = 15, 3
 # The least mu, relative to the objective per row. A derivative has a rounding error of 1e-16 / mu,
 # and a bias of mu over the square of the solution's least nonzero eigenvalue.
 LEAST_MU = 1e-9
@@ -40,7 +40,7 @@ class Centred(NamedTuple):
     distance: Array
     last_distance: Array
     steps: Array
-    is_whole: Array  # 1 once a step has had its full length
+    had_full_step: Array  # 1 once a step has had its full length
 
     def iterate(self, model: Model) -> Iterate:
         return Iterate(*self.factored, residuals_of(model, self.factored[0]))
@@ -69,19 +69,19 @@ def centred(model: Model, start: Iterate, mu: Array, eta: float, enough: float) 
     def step(last: Centred) -> Centred:
         system = system_near_path(model, last.iterate(model), mu)
         least = backend.constant(LEAST_NEGATIVITY)
-        is_mending = (last.is_whole == 0) & (last.steps < MENDING_STEPS)
-        change = system.solve(mu, backend.indicator(is_mending) * eta)
+        is_reducing = (last.had_full_step == 0) & (last.steps < RESIDUAL_STEPS)
+        change = system.solve(mu, backend.indicator(is_reducing) * eta)
         inverse_step = backend.when(
-            is_mending | ~(last.distance < FULL_STEP),
+            is_reducing | ~(last.distance < FULL_STEP),
             lambda: system.scaling.inverse_step(change.S, change.Z, least),
             least,
         )
         iterate = take_step(model, system.point, change, least / inverse_step)
-        is_whole = model.xp.maximum(last.is_whole, backend.indicator(inverse_step <= least))
-        return Centred(iterate[:3], distance(iterate), last.distance, last.steps + 1, is_whole)
+        full = model.xp.maximum(last.had_full_step, backend.indicator(inverse_step <= least))
+        return Centred(iterate[:3], distance(iterate), last.distance, last.steps + 1, full)
 
     zero, one = backend.constant(0), backend.constant(1)
-    first = Centred(start[:3], distance(start), last_distance=one, steps=zero, is_whole=zero)
+    first = Centred(start[:3], distance(start), last_distance=one, steps=zero, had_full_step=zero)
     return backend.alternate(lambda _, new: new, goes_on, step, (first, first), MOST_STEPS, True)[0]
 
 
@@ -103,5 +103,5 @@ def centred_solution(
 
 def centre(backend: Backend, data: Data, start: Start, tol: float) -> tuple[Array, Array, Stacks]:
     """Returns the number of steps, and the centred x and Z."""
-    found, _ = centred_solution(with_idle_pinned(backend, data), start, CENTRED, tol)
+    found, _ = centred_solution(with_unused_pinned(backend, data), start, CENTRED, tol)
     return found.steps, found.factored[0].x, found.factored[0].Z

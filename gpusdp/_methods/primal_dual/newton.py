@@ -228,21 +228,15 @@ class NewtonSystem:
 
         reduction = model.xp.maximum(target / self.mu, LEAST_REDUCTION)
         aim = model.norm(self.residuals.dual * weights) * reduction
-        enough = (
-            REFINED_SHARE * aim
-            + ROUNDINGS * backend.precision.rounding * model.scales.cost * self.point.tau
-        )
+        rounding = ROUNDINGS * backend.precision.rounding
+        enough = REFINED_SHARE * aim + rounding * model.scales.cost * self.point.tau
         enough = enough if self.allowance is None else enough + self.allowance
         error = model.norm(defect * weights)
 
         def iterate(start: tuple[Any, ...]) -> tuple[Any, ...]:
             first = _Refinement(start, start, error, defect, defect * 0, defect * 0)
-            return backend.while_loop(
-                lambda last: last.error > enough,
-                improve,
-                first,
-                REFINEMENTS + defect.shape[1] // VARIABLES_PER_REFINEMENT,
-            ).best
+            limit = REFINEMENTS + defect.shape[1] // VARIABLES_PER_REFINEMENT
+            return backend.while_loop(lambda last: last.error > enough, improve, first, limit).best
 
         refined = backend.while_loop(lambda _: error > enough, iterate, change[:3], 1)
         return Point(*refined, change.tau, change.kappa)
@@ -253,9 +247,8 @@ class NewtonSystem:
 
     def inverse_step(self, change: Point) -> Array:
         """Returns 1 / (the step to the boundary) for S, Z, tau and kappa together."""
-        return self.scaling.inverse_step(
-            change.S, change.Z, self._with_scalars(change, LEAST_NEGATIVITY)
-        )
+        least = self._with_scalars(change, LEAST_NEGATIVITY)
+        return self.scaling.inverse_step(change.S, change.Z, least)
 
     def inverse_reach(self, predictor: Point) -> Array:
         """Estimates a predictor's `inverse_step` cheaply."""

@@ -15,7 +15,7 @@ from .centring import Linear, NewtonStep, Position, Variant, position_at
 from .cuts import (
     SLOW_LIMIT,
     UNKNOWN,
-    CutInForce,
+    CurrentCut,
     CutState,
     CuttingStage,
     dual_point,
@@ -50,12 +50,12 @@ def first_state(model: Model, position: Position, mu: Array | None = None) -> Cu
     if mu is None:
         mu = (1 + trace / model.degree) * model.scales.mu * FIRST_GAP
     weight, unknown, zero = FIRST_WEIGHT * model.degree, constant(UNKNOWN), constant(0)
-    cut = CutInForce(zero, constant(weight), weight * mu, unknown, zero, unknown, constant(1))
+    cut = CurrentCut(zero, constant(weight), weight * mu, unknown, zero, unknown, constant(1))
     bound = model.xp.maximum(trace * BOUND_ROOM, BOUND_FACTOR * model.degree)
     return CutState(position, position.S * 0, cut, bound, zero)
 
 
-def next_weight(model: Model, last: CutInForce) -> Array:
+def next_weight(model: Model, last: CurrentCut) -> Array:
     xp = model.xp
     easy, hard = (last.steps > 0) & (last.steps <= EASY_STEPS), last.steps >= HARD_STEPS
     weight = xp.where(hard, last.weight * WEIGHT_DECAY, last.weight)
@@ -63,7 +63,7 @@ def next_weight(model: Model, last: CutInForce) -> Array:
     return xp.minimum(xp.maximum(weight, LEAST_WEIGHT * model.degree), MOST_WEIGHT * model.degree)
 
 
-def next_epsilon(last: CutInForce) -> Array:
+def next_epsilon(last: CurrentCut) -> Array:
     return EPSILON_SHARE * last.slack
 
 
@@ -71,13 +71,13 @@ def prepare(model: Model, variant: Variant, state: CutState) -> tuple[CutState, 
     """Makes a new cut at a centre, relaxes the cut or bound if needed, and factors the Hessian."""
     trace, at_centre = model.slack_trace(state.position.S), state.cut.centred > 0
     cut = new_cut(model, state, next_weight(model, state.cut), next_epsilon(state.cut))
-    state = _with_room(model, state._replace(cut=cut), trace, at_centre)
+    state = _loosened(model, state._replace(cut=cut), trace, at_centre)
     normal = model.adjoint(model.natural_dual())
     bound = Linear(model.backend.constant(model.degree), state.bound - trace, normal)
     return state, NewtonStep(model, variant, state.position, (state.cut.term(model), bound))
 
 
-def _with_room(model: Model, state: CutState, trace: Array, at_centre: Array) -> CutState:
+def _loosened(model: Model, state: CutState, trace: Array, at_centre: Array) -> CutState:
     """Moves the bound out if it holds the centre back, and the cut back if it pushes too hard.
 
     A cut that is tight compared with the true gap drives the point against a curved boundary, along
@@ -108,17 +108,14 @@ class Adaptive(CuttingStage):
         if not start.is_warm:
             return first_state(model, position)
         of_slack, of_dual, is_useful = retreat(model, start)
-        warm = first_state(
-            model, position, PATH_SHARE * model.xp.maximum(of_slack * model.scales.mu, of_dual)
-        )
+        mu = PATH_SHARE * model.xp.maximum(of_slack * model.scales.mu, of_dual)
+        warm = first_state(model, position, mu)
         return model.backend.select(is_useful, warm, first_state(model, position))
 
     def step(self, model: Model, state: CutState) -> CutState:
         state, newton = prepare(model, self.variant, state)
         state = state._replace(Z=dual_point(newton, state.Z))
-        return stepped(
-            state, newton, newton.cautious_length(), CENTRED if self.wtol is None else self.wtol
-        )
+        return stepped(state, newton, newton.cautious_length(), self.wtol or CENTRED)
 
     def iteration_limit(self, degree: int) -> int:
         is_exact = self.variant.line_search.startswith("exact")

@@ -17,10 +17,10 @@ from gpusdp._problem.answer import Start
 from gpusdp._problem.status import Status
 
 from .centring import NewtonStep, Position, Variant, has_levelled_off, position_at
-from .cuts import SLOW_LIMIT, UNKNOWN, CutInForce, cut_record
+from .cuts import SLOW_LIMIT, UNKNOWN, CurrentCut, cut_record
 from .phase_one import PhaseOne
 
-ENDLESS = 1e12  # a region that reaches this many times the natural size counts as unbounded
+UNBOUNDED_SIZE = 1e12  # a region that reaches this many times the natural size counts as unbounded
 # The divisor is multiplied by DIVISOR_DECAY whenever the decrement is below NEAR_DECREMENT.
 DIVISOR_DECAY, NEAR_DECREMENT = 0.25, 0.7
 # If rounding keeps the decrement above tol, a point still counts as the centre up to this value.
@@ -46,8 +46,7 @@ class Centring(Stage):
         backend, position = model.backend, position_at(model, start.x)
         least = -model.largest(backend.largest(-stack) for stack in start.weights)
         weights = start.weights * (1 / least)
-        unknown = backend.constant(UNKNOWN)
-        zero = backend.constant(0)
+        unknown, zero = backend.constant(UNKNOWN), backend.constant(0)
         return _State(
             position, position.S * 0, weights, model.largest_entry(weights), unknown, zero, zero
         )
@@ -75,22 +74,16 @@ class Centring(Stage):
 
     def judge(self, model: Model, state: _State, goal: Goal) -> Assessment:
         """Stops when the decrement has reached tol, or rounding error keeps it from falling."""
-        backend = model.backend
-        xp = model.xp
-        constant = model.backend.constant
+        backend, xp, constant = model.backend, model.xp, model.backend.constant
         decrement = state.decrement
-        status = xp.where(
-            decrement < NEAR_DECREMENT, float(Status.INACCURATE), constant(Status.STALLED)
-        )
-        status = xp.where(
-            decrement <= xp.maximum(constant(goal.tol), ROUNDED_DECREMENT),
-            float(Status.OPTIMAL),
-            status,
-        )
+        is_near = decrement < NEAR_DECREMENT
+        status = xp.where(is_near, float(Status.INACCURATE), constant(Status.STALLED))
+        is_centred = decrement <= xp.maximum(constant(goal.tol), ROUNDED_DECREMENT)
+        status = xp.where(is_centred, float(Status.OPTIMAL), status)
         ended = (decrement <= goal.tol) | (state.levelled_off > 0) | (state.left_region > 0)
         stop = backend.indicator(ended) * float(Stop.DONE)
-        endless = model.slack_trace(state.position.S) > ENDLESS * model.degree
-        stop = xp.where(endless, float(Stop.NO_CENTRE), stop)
+        is_unbounded = model.slack_trace(state.position.S) > UNBOUNDED_SIZE * model.degree
+        stop = xp.where(is_unbounded, float(Stop.NO_CENTRE), stop)
         proposal = Proposal(status, decrement, constant(1), backend.indicator(ended))
         return Assessment(proposal, stop, (decrement, state.divisor))
 
@@ -104,7 +97,7 @@ class Centring(Stage):
         """Returns the same fields as phase one, with zeros for the cut."""
         zero = model.backend.constant(0)
         centred = model.backend.indicator(state.decrement <= ROUNDED_DECREMENT)
-        return cut_record(CutInForce(zero, zero, zero, zero, zero, zero, centred), zero)
+        return cut_record(CurrentCut(zero, zero, zero, zero, zero, zero, centred), zero)
 
 
 @dataclass(frozen=True)

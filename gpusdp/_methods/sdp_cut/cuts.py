@@ -23,10 +23,10 @@ UNKNOWN = 1e100  # marks a value that has not been computed yet
 # Iteration limits. Along a curved boundary, exact steps shrink with the square root of the total
 # order. The other line searches take far shorter steps, and get SLOW_LIMIT.
 LEAST_LIMIT, LIMIT_PER_ROOT, SLOW_LIMIT = 300, 120, 10_000
-PATIENT_SHARE = 3  # a third of the iterations may pass without progress
+PATIENCE_DIVISOR = 3  # a third of the iterations may pass without progress
 
 
-class CutInForce(NamedTuple):
+class CurrentCut(NamedTuple):
     """A cut, and how the search for its centre is going."""
 
     count: Array  # the number of cuts so far
@@ -44,16 +44,16 @@ class CutInForce(NamedTuple):
 class CutState(NamedTuple):
     position: Position
     Z: Stacks  # the latest dual point that was inside the cones
-    cut: CutInForce
+    cut: CurrentCut
     bound: Array  # the bound on the trace of S, which only the adaptive rules use
     left_region: Array  # 1 if a step would have left the region
 
 
-def new_cut(model: Model, state: CutState, weight: Array, epsilon: Array) -> CutInForce:
+def new_cut(model: Model, state: CutState, weight: Array, epsilon: Array) -> CurrentCut:
     """Returns a new cut for the problems that are at their centre, and the old one for the rest."""
     backend, last, zero = model.backend, state.cut, model.backend.constant(0)
     cost = model.dot(model.c, state.position.x)
-    new = CutInForce(last.count + 1, weight, epsilon, cost, zero, backend.constant(UNKNOWN), zero)
+    new = CurrentCut(last.count + 1, weight, epsilon, cost, zero, backend.constant(UNKNOWN), zero)
     return backend.select(last.centred > 0, new, last)
 
 
@@ -93,7 +93,7 @@ def stepped(state: CutState, newton: NewtonStep, length: Array, wtol: float) -> 
     )
 
 
-def cut_record(cut: CutInForce, relaxation: Array) -> dict[str, Array]:
+def cut_record(cut: CurrentCut, relaxation: Array) -> dict[str, Array]:
     return {
         "cuts": cut.count,
         "cut_slack": cut.slack,
@@ -131,7 +131,7 @@ class CuttingStage(Stage):
         return measures.assessment_of(model, solution, residuals, rays, goal, stop)
 
     def patience(self, degree: int) -> int:
-        return self.iteration_limit(degree) // PATIENT_SHARE
+        return self.iteration_limit(degree) // PATIENCE_DIVISOR
 
     def record(self, model: Model, state: CutState) -> dict[str, Array]:
         return cut_record(state.cut, model.backend.constant(0))

@@ -17,10 +17,8 @@ def _replace(model: Model, hessian: Array) -> Array:
 
 def _shift(model: Model, hessian: Array) -> Array:
     """Adds the multiple of the identity that makes the Hessian positive definite."""
-    backend = model.backend
-    shift = SMALL_EIGENVALUE * backend.precision.rounding + SHIFT_MARGIN * backend.negativity(
-        hessian[:, None, ...]
-    )
+    backend, negativity = model.backend, model.backend.negativity(hessian[:, None, ...])
+    shift = SMALL_EIGENVALUE * backend.precision.rounding + SHIFT_MARGIN * negativity
     return hessian + backend.identity(hessian) * shift[:, :, None]
 
 
@@ -29,13 +27,11 @@ REPAIRS = {"none": None, "replace": _replace, "shift": _shift}
 
 def hessian_solver(model: Model, hessian: Array, repair: str) -> Solver:
     """Factors the Hessian, and repairs it for the problems where that fails."""
-    backend, xp, mend, pinned = model.backend, model.xp, REPAIRS[repair], model.pinned
+    backend, xp, fix, pinned = model.backend, model.xp, REPAIRS[repair], model.pinned
     scale = xp.where(pinned > 0, 0.0, 1 / xp.sqrt(backend.diagonal(hessian)))
     scaled = hessian * scale[:, :, None] * scale[:, None, :]
     factor, pivots = backend.factor(scaled, pinned)
-    if mend is not None:
+    if fix is not None:
         failed = ~xp.isfinite(pivots[:, -1:])
-        factor = backend.when(
-            failed, lambda: backend.factor(mend(model, scaled), pinned)[0], factor
-        )
+        factor = backend.when(failed, lambda: backend.factor(fix(model, scaled), pinned)[0], factor)
     return lambda vector: backend.solve_factored(factor, vector * scale) * scale

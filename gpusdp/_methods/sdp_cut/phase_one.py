@@ -20,7 +20,7 @@ from gpusdp._problem.status import Status
 
 from . import adaptive
 from .centring import NewtonStep, Variant, position_at
-from .cuts import PATIENT_SHARE, CutState, cut_record, dual_point, exact_step_limit, stepped
+from .cuts import PATIENCE_DIVISOR, CutState, cut_record, dual_point, exact_step_limit, stepped
 
 # The first t is FIRST_FACTOR * violation + FIRST_MARGIN, which is well inside the relaxed region.
 FIRST_FACTOR, FIRST_MARGIN = 2.0, 0.1
@@ -124,7 +124,7 @@ class PhaseOne(Stage):
         return exact_step_limit(degree)
 
     def patience(self, degree: int) -> int:
-        return self.iteration_limit(degree) // PATIENT_SHARE
+        return self.iteration_limit(degree) // PATIENCE_DIVISOR
 
     def record(self, model: Model, state: CutState) -> dict[str, Array]:
         return cut_record(state.cut, _relaxation(state))

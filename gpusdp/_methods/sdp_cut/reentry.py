@@ -16,7 +16,7 @@ from gpusdp._model.model import Model
 from gpusdp._problem.answer import Start
 from gpusdp._problem.status import Status
 
-from .cuts import CutInForce, cut_record
+from .cuts import CurrentCut, cut_record
 
 BOUNDARY_FRACTION = 0.9
 MOST_STEPS = 4  # a region that is not reached by then may be empty, which phase one can prove
@@ -59,17 +59,15 @@ class Reentry(Stage):
 
     def point(self, model: Model, state: _State) -> Point:
         point = state.iterate.point
-        return point._replace(
-            x=model.backend.select(self._has_arrived(model, state), point.x, state.origin)
-        )
+        x = model.backend.select(self._has_arrived(model, state), point.x, state.origin)
+        return point._replace(x=x)
 
     def judge(self, model: Model, state: _State, goal: Goal) -> Assessment:
         constant = model.backend.constant
         is_over = self._has_arrived(model, state) | (state.steps_left <= 0)
         proposal = Proposal(constant(Status.STALLED), constant(1), constant(1), constant(0))
-        return Assessment(
-            proposal, model.backend.indicator(is_over) * float(Stop.HANDED_OVER), (proposal.rank,)
-        )
+        stop = model.backend.indicator(is_over) * float(Stop.HANDED_OVER)
+        return Assessment(proposal, stop, (proposal.rank,))
 
     def iteration_limit(self, degree: int) -> int:
         return MOST_STEPS
@@ -80,4 +78,4 @@ class Reentry(Stage):
     def record(self, model: Model, state: _State) -> dict[str, Array]:
         """Returns zeros, since there is no cut yet."""
         zero = model.backend.constant(0)
-        return cut_record(CutInForce(*[zero] * len(CutInForce._fields)), zero)
+        return cut_record(CurrentCut(*[zero] * len(CurrentCut._fields)), zero)

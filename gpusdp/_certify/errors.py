@@ -91,11 +91,8 @@ def _sums(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None)
 
 
 def _measurement(backend: Backend, sums: _Sums, rays: Rays | None) -> Measurement:
-    xp, (slack_violation, violation), (c_size, f_size, a0_size) = (
-        backend.xp,
-        sums.violations,
-        sums.sizes,
-    )
+    xp, (slack_violation, violation) = backend.xp, sums.violations
+    c_size, f_size, a0_size = sums.sizes
     objectives = 1 + xp.abs(sums.vector_value) + xp.abs(sums.matrix_value)
     pairs = [
         (sums.residual / c_size, violation / c_size),

@@ -74,7 +74,7 @@ def large_violation(backend: Backend, stack: Array) -> Array:
 def _quick_violation(matrix: np.ndarray) -> float:
     """Returns a tight upper bound on the violation, or NaN if no shortcut applies."""
     if np.count_nonzero(matrix[1::ROWS_AT_ONCE]) * ROWS_AT_ONCE > FEW_NONZEROS * matrix.size:
-        return _beside_rank_one(matrix)
+        return _rank_one_violation(matrix)
     places = np.flatnonzero(matrix.ravel() != 0)
     values = matrix.ravel()[places]
     if len(places) > FEW_NONZEROS * matrix.size or not np.isfinite(values).all():
@@ -82,7 +82,7 @@ def _quick_violation(matrix: np.ndarray) -> float:
     return _sparse_violation(sp.csr_array((values, np.divmod(places, len(matrix))), matrix.shape))
 
 
-def _beside_rank_one(matrix: np.ndarray) -> float:
+def _rank_one_violation(matrix: np.ndarray) -> float:
     """Bounds the violation by Gershgorin's discs, after one Cholesky step. NaN if not tiny."""
     diagonal = matrix.diagonal().real
     pivot, allowed, worst = diagonal.argmax(), NEGLIGIBLE * abs(diagonal).sum(), 0.0

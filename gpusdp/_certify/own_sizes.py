@@ -34,8 +34,8 @@ ROUNDING = 2e-16  # the rounding error of a sum, as a share of its terms
 FAR_ROUNDING = 1e-14
 
 
-class Demands(NamedTuple):
-    """How strictly a point is measured."""
+class Limits(NamedTuple):
+    """The limits that decide how strictly a point is measured."""
 
     highest_floor: float  # the cap on the floors, in the caller's units
     largest_drift: float  # the limit on violation times size, both in natural units
@@ -112,7 +112,7 @@ def _violation(model: Model, element: Stacks, sizes: Stacks, is_dual: bool) -> _
     return _Violation(model.largest(errors), tuple(large))
 
 
-def _sizes(model: Model, rows: _Rows, level: Array, objective: Array, demands: Demands) -> Stacks:
+def _sizes(model: Model, rows: _Rows, level: Array, objective: Array, limits: Limits) -> Stacks:
     """Returns each row's terms plus its floor, which is at most `level` times its natural size."""
     xp = model.xp
 
@@ -122,17 +122,17 @@ def _sizes(model: Model, rows: _Rows, level: Array, objective: Array, demands: D
         affordable = model.backend.over(objective[by_problem], partner)
         floor = xp.minimum(natural * level[by_problem], affordable)
         counted = xp.minimum(terms, xp.maximum(natural, 1.0) * CANCELLATION)
-        return counted + xp.minimum(floor, demands.highest_floor)
+        return counted + xp.minimum(floor, limits.highest_floor)
 
     return each(size, *rows)
 
 
 def _side(
-    model: Model, element: Stacks, rows: _Rows, sizes: Stacks, demands: Demands, is_dual: bool
+    model: Model, element: Stacks, rows: _Rows, sizes: Stacks, limits: Limits, is_dual: bool
 ) -> _Side:
     own, natural = (
         _violation(model, _worsened(model, element, rows.terms * share, is_dual), units, is_dual)
-        for share, units in ((ROUNDING, sizes), (demands.drift_rounding, rows.natural))
+        for share, units in ((ROUNDING, sizes), (limits.drift_rounding, rows.natural))
     )
     reaches = (  # only in a matrix or a second-order cone can one large entry excuse another
         model.backend.largest(model.backend.over(terms, size))
@@ -143,7 +143,7 @@ def _side(
 
 
 def _errors(
-    backend: Backend, data: Data, clean: Clean, candidate: Candidate, demands: Demands
+    backend: Backend, data: Data, clean: Clean, candidate: Candidate, limits: Limits
 ) -> tuple[_Side, _Side, Array]:
     """Returns the errors of the slack, of the dual, and of the gap."""
     model, xp, scales, (x, Z) = data.bind(backend), backend.xp, data.scales, candidate
@@ -165,31 +165,31 @@ def _errors(
         Stacks([xp.where(costs > 0, prices / natural_duals[-1], 0.0)]),
     )
     levels = [xp.minimum(LENIENCE * least_positive(model, own), 1.0) for own in with_constants]
-    gap_floor = xp.minimum(scales.mu * growth * xp.minimum(*levels), demands.highest_floor)
+    gap_floor = xp.minimum(scales.mu * growth * xp.minimum(*levels), limits.highest_floor)
     objective = objectives + xp.maximum(gap_floor, xp.minimum(scales.mu * growth, 1.0))
     slack_sizes, dual_sizes = (
-        _sizes(model, rows, level, objective, demands)
+        _sizes(model, rows, level, objective, limits)
         for rows, level in zip((slack_rows, dual_rows), levels, strict=True)
     )
     dual = Stacks([*Z, model.c - model.adjoint(Z)])
     gap = xp.maximum(xp.abs(values[0] + values[1]), xp.abs(model.dot(slack, Z)))
     return (
-        _side(model, slack, slack_rows, slack_sizes, demands, is_dual=False),
-        _side(model, dual, dual_rows, dual_sizes, demands, is_dual=True),
+        _side(model, slack, slack_rows, slack_sizes, limits, is_dual=False),
+        _side(model, dual, dual_rows, dual_sizes, limits, is_dual=True),
         gap * has_both_sides(model) / (objectives + gap_floor),
     )
 
 
 def own_size_error(
-    backend: Backend, data: Data, clean: Clean, candidate: Candidate, demands: Demands
+    backend: Backend, data: Data, clean: Clean, candidate: Candidate, limits: Limits
 ) -> Array:
     """Returns the largest own-size error, or infinity if the point drifts. `data` needs scales."""
-    xp, (*sides, worst) = backend.xp, backend.call(_errors, data, clean, candidate, demands)
+    xp, (*sides, worst) = backend.xp, backend.call(_errors, data, clean, candidate, limits)
     for own, natural, reach in sides:
         error = own.largest(backend)
         drift = error * (1 + reach) * reach  # a bound, which spares a large block's eigenvalues
-        if not backend.download(drift <= demands.largest_drift).all():
+        if not backend.download(drift <= limits.largest_drift).all():
             drift = natural.largest(backend) * reach
         drift = xp.maximum(drift, xp.where(error > 0, reach * FAR_ROUNDING, 0.0))
-        worst = xp.maximum(worst, xp.where(drift <= demands.largest_drift, error, math.inf))
+        worst = xp.maximum(worst, xp.where(drift <= limits.largest_drift, error, math.inf))
     return worst

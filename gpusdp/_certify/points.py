@@ -12,7 +12,7 @@ from gpusdp._model.model import Data
 from gpusdp._model.noise import without_noise
 from gpusdp._problem.status import NEAR_DRIFT, optimal_drift
 
-from .own_sizes import ROUNDING, Clean, Demands, has_both_sides, own_size_error
+from .own_sizes import ROUNDING, Clean, Limits, has_both_sides, own_size_error
 from .statement import Candidate
 
 ALLOWANCE = 10.0  # own-size errors may be this many times tol, as the methods' own tests allow
@@ -34,26 +34,26 @@ class Source(Enum):
 
 class Criteria(NamedTuple):
     largest_error: float
-    demands: Demands
+    limits: Limits
     is_drift_final: bool  # True if a point that drifts gets no second try in other units
 
 
-def for_optimal(tol: float, source: Source) -> Criteria:
+def optimal_criteria(tol: float, source: Source) -> Criteria:
     """Returns the criteria for `optimal`. Floors are at most 1, as in the DIMACS errors."""
     return Criteria(
-        ALLOWANCE * tol, _demands(1.0, optimal_drift(tol), source), source is Source.SUSPECT
+        ALLOWANCE * tol, _limits(1.0, optimal_drift(tol), source), source is Source.SUSPECT
     )
 
 
-def for_nearness(tol: float, source: Source) -> Criteria:
+def inaccurate_criteria(tol: float, source: Source) -> Criteria:
     """Returns the criteria for `inaccurate`, which do not depend on the caller's units."""
-    return Criteria(math.sqrt(tol), _demands(math.inf, NEAR_DRIFT, source), False)
+    return Criteria(math.sqrt(tol), _limits(math.inf, NEAR_DRIFT, source), False)
 
 
-def _demands(highest_floor: float, drift: float, source: Source) -> Demands:
+def _limits(highest_floor: float, drift: float, source: Source) -> Limits:
     if source is Source.SUSPECT:
-        return Demands(highest_floor, drift * SUSPECT_DRIFT, ROUNDING)
-    return Demands(highest_floor, drift if source is Source.METHOD else math.inf, -EXCUSED_ROUNDING)
+        return Limits(highest_floor, drift * SUSPECT_DRIFT, ROUNDING)
+    return Limits(highest_floor, drift if source is Source.METHOD else math.inf, -EXCUSED_ROUNDING)
 
 
 def point_errors(
@@ -67,14 +67,11 @@ def point_errors(
     """
 
     def errors_in(
-        guess: ScaleRule, size: int, data: Data, clean: Data, point: Candidate
+        scaling: ScaleRule, size: int, data: Data, clean: Data, point: Candidate
     ) -> np.ndarray:
-        data = data._replace(
-            scales=find_units(
-                backend, clean if guess is ScaleRule.USUAL else data, size, guess
-            ).data.scales
-        )
-        found = own_size_error(backend, data, Clean(clean.c, clean.A0), point, criteria.demands)
+        units = find_units(backend, clean if scaling is ScaleRule.USUAL else data, size, scaling)
+        data = data._replace(scales=units.data.scales)
+        found = own_size_error(backend, data, Clean(clean.c, clean.A0), point, criteria.limits)
         return backend.read(found, size).copy()
 
     given = data, without_noise(backend, data)[0], candidate

@@ -13,6 +13,7 @@ test. So the ray is *trimmed*: its entries below a growing cutoff are set to 0.
 """
 
 import math
+from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from gpusdp._backend.interface import Backend
@@ -38,18 +39,18 @@ class _Trial(NamedTuple):
     termwise: Array
 
 
-class _Side:
+class _Side(ABC):
     """The tests for one kind of ray."""
 
     def __init__(self, model: Model, tol: float) -> None:
         self.model, self.tol, self.xp = model, tol, model.xp
         self.moduli = model.constraints.moduli()
 
-    def trial(self, ray: Any) -> _Trial:
-        raise NotImplementedError
+    @abstractmethod
+    def trial(self, ray: Any) -> _Trial: ...
 
-    def trimmed(self, ray: Any, cutoff: Array) -> Any:
-        raise NotImplementedError
+    @abstractmethod
+    def trimmed(self, ray: Any, cutoff: Array) -> Any: ...
 
     def is_exact(self, trial: _Trial) -> Array:
         """Whether both errors are within the tolerance itself."""

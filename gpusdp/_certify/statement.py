@@ -31,6 +31,7 @@ from gpusdp._cones.zero import Zero
 from gpusdp._model.constraints import StackedData
 from gpusdp._model.model import Data
 from gpusdp._model.operators import DenseData, SparseData
+from gpusdp._problem.answer import Answer
 from gpusdp._problem.cone_types import NONNEGATIVE, ConeType, SecondOrderCone
 from gpusdp._problem.form import Block, Form
 
@@ -136,23 +137,20 @@ class Reader:
             rows = self._with_a_variable(rows if chunk.standard else rows.mT)
         return DenseData((rows[..., None, None],))
 
-    def candidate(self, vector: Array, blocks: Sequence[Array], multipliers: Array) -> Candidate:
-        matrices = self._stacked(blocks)
+    def candidate(self, answer: Answer) -> Candidate:
+        matrices = self._stacked(answer.Z)
         if self.has_zero_cone:
-            multipliers = multipliers if self.equalities else self.backend.constant(0)
+            multipliers = answer.y if self.equalities else self.backend.constant(0)
             matrices.append(multipliers[..., None, None])
-        return Candidate(self._with_a_variable(vector * self.sense), Stacks(matrices))
+        return Candidate(self._with_a_variable(answer.x * self.sense), Stacks(matrices))
 
     def in_own_coordinates(self, stacks: Sequence[Array]) -> list[Array]:
         """Converts stacks from the caller's coordinates to the reader's. It is its own inverse."""
-        return [*map(self._turned, self.kinds, stacks), *stacks[len(self.kinds) :]]
+        return [*map(self._converted, self.kinds, stacks), *stacks[len(self.kinds) :]]
 
-    def _turned(self, kind: _Kind, stack: Array) -> Array:
-        return (
-            rotated(self.backend, stack, kind.cone.length)
-            if type(kind.cone) is RotatedCone
-            else stack
-        )
+    def _converted(self, kind: _Kind, stack: Array) -> Array:
+        is_rotated = type(kind.cone) is RotatedCone
+        return rotated(self.backend, stack, kind.cone.length) if is_rotated else stack
 
     def per_cone(self, numbers: Array) -> Stacks:
         """Expands a number per block, (B, blocks), to one for each matrix or vector entry."""
@@ -196,7 +194,7 @@ class Reader:
         for block in (form.blocks[j] for j in members):
             array = block.coefficients.array if self.n else np.zeros((1, *block.shape))
             stack = _as_stack(self._load(block, array, block.ndim + 1), block.is_vector)
-            parts.append(self._turned(kind, stack))
+            parts.append(self._converted(kind, stack))
         return DenseData(self.backend.merge_dense(parts))
 
     def _sparse(self, kind: _Kind, blocks: list[Block]) -> SparseData:

@@ -19,7 +19,7 @@ from gpusdp._problem.status import RAY_TOLERANCE, Status
 from .centres import centre_error
 from .errors import Measurement, Rays, measure
 from .interior import is_interior
-from .points import ALLOWANCE, Source, for_nearness, for_optimal, point_errors
+from .points import ALLOWANCE, Source, inaccurate_criteria, optimal_criteria, point_errors
 from .rays import certified_ray, is_exact_ray
 from .statement import Candidate, Reader
 
@@ -47,7 +47,7 @@ class Verdict(NamedTuple):
     report: Report
 
 
-def _turned(reader: Reader, side: Any) -> Any:
+def _converted(reader: Reader, side: Any) -> Any:
     """Converts a vector or matrices from the caller's coordinates to the reader's, or back."""
     return Stacks(reader.in_own_coordinates(side)) if isinstance(side, Stacks) else side
 
@@ -66,8 +66,7 @@ class Certifier:
     ) -> Verdict:
         """Checks an answer, and lowers any status that the data does not support."""
         status = answer.status.copy()
-        data = self.reader.statement(chunk)
-        candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
+        data, candidate = self.reader.statement(chunk), self.reader.candidate(answer)
         for side, mask in enumerate([status == claim for claim in self.ray_statuses]):
             if mask.any():
                 ray, holds = self._certified(chunk, data, candidate[side], mask)
@@ -81,20 +80,19 @@ class Certifier:
         )
         status[(status == Status.OPTIMAL) & (worst > self.tol)] = Status.INACCURATE
         verdict = Verdict(status, worst, self._report(chunk, candidate, measured, rays, matrices))
-        self._hold_to_own_sizes(chunk, (data, candidate), verdict, bound, source)
+        self._test_own_sizes(chunk, (data, candidate), verdict, bound, source)
         return verdict
 
     def is_interior(self, chunk: Form, answer: Answer) -> np.ndarray:
         """Whether the side that the caller posed is strictly feasible, by more than its errors."""
         data = self._with_scales(self.reader.statement(chunk), chunk.size)
-        candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
+        candidate = self.reader.candidate(answer)
         found = self.backend.call(is_interior, data, candidate, chunk.standard)
         return self.backend.read(found, chunk.size) > 0
 
     def report(self, chunk: Form, answer: Answer, matrices: bool) -> Report:
         """Measures an answer without checking its status."""
-        candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
-        rays = self._rays(answer.status)
+        candidate, rays = self.reader.candidate(answer), self._rays(answer.status)
         measured = self._measure(answer, self.reader.statement(chunk), candidate, rays)
         return self._report(chunk, candidate, measured, rays, matrices)
 
@@ -109,7 +107,7 @@ class Certifier:
             return None
         return Rays(*(self.backend.upload(mask[:, None] * 1.0) for mask in masks))
 
-    def _hold_to_own_sizes(
+    def _test_own_sizes(
         self,
         chunk: Form,
         given: tuple[Data, Candidate],
@@ -125,13 +123,13 @@ class Certifier:
         if source is not Source.SUSPECT and (bound <= ALLOWANCE * self.tol).all():
             return
         for claim, lower, criteria in (
-            (Status.OPTIMAL, Status.INACCURATE, for_optimal(self.tol, source)),
-            (Status.INACCURATE, Status.STALLED, for_nearness(self.tol, source)),
+            (Status.OPTIMAL, Status.INACCURATE, optimal_criteria(self.tol, source)),
+            (Status.INACCURATE, Status.STALLED, inaccurate_criteria(self.tol, source)),
         ):
             is_in_doubt = (source is Source.SUSPECT) | ~(bound <= criteria.largest_error)
             if len(members := np.flatnonzero((status == claim) & is_in_doubt)):
                 reader, data = self._rotated(chunk, given[0])
-                point = given[1]._replace(matrices=_turned(reader, given[1].matrices))
+                point = given[1]._replace(matrices=_converted(reader, given[1].matrices))
                 part = self._members((data, point), members, len(status))
                 errors = point_errors(self.backend, *part, len(members), criteria)
                 status[members[~(errors <= criteria.largest_error)]] = lower
@@ -147,8 +145,8 @@ class Certifier:
         reader = Reader(chunk, self.backend, rotates=True)
         return reader, reader.statement(chunk)
 
-    def _with_scales(self, data: Data, size: int, guess: ScaleRule = ScaleRule.USUAL) -> Data:
-        return data._replace(scales=find_units(self.backend, data, size, guess).data.scales)
+    def _with_scales(self, data: Data, size: int, scaling: ScaleRule = ScaleRule.USUAL) -> Data:
+        return data._replace(scales=find_units(self.backend, data, size, scaling).data.scales)
 
     def _certified(
         self, chunk: Form, data: Data, ray: Any, claimed: np.ndarray
@@ -157,7 +155,7 @@ class Certifier:
         backend, tol, size = self.backend, min(self.tol, RAY_TOLERANCE), len(claimed)
         members, holds = np.flatnonzero(claimed), claimed.copy()
         reader, data = self._rotated(chunk, data)
-        data, given = self._members((data, _turned(reader, ray)), members, size)
+        data, given = self._members((data, _converted(reader, ray)), members, size)
         data = self._with_scales(data, len(members))
         is_left = backend.read(backend.call(is_exact_ray, data, given, tol), len(members)) == 0
         for is_last_try in (False, True):
@@ -168,11 +166,11 @@ class Certifier:
             if is_last_try:  # a sum may be pure noise, or a loose bound may have set the units
                 data, _ = without_noise(backend, data._replace(scales=None))
                 data = self._with_scales(data, len(members), ScaleRule.TIGHTEST)
-            trimmed, mended = backend.call(certified_ray, data, given, tol)
-            is_left = backend.read(mended, len(members)) == 0
+            trimmed, is_certificate = backend.call(certified_ray, data, given, tol)
+            is_left = backend.read(is_certificate, len(members)) == 0
             holds[members] = ~is_left
             # Not `overwritten`: the ray may be the caller's own array.
-            ray = backend.gather([(np.arange(size), ray), (members, _turned(reader, trimmed))])
+            ray = backend.gather([(np.arange(size), ray), (members, _converted(reader, trimmed))])
         return ray, holds
 
     def _report(
@@ -215,7 +213,7 @@ class Certifier:
         if len(members):
             if chunk.blocks:
                 weights = weights / xp.min(weights, axis=1, keepdims=True)
-            candidate = self.reader.candidate(answer.x, answer.Z, answer.y)
+            candidate = self.reader.candidate(answer)
             given = self.reader.statement(chunk), candidate, self.reader.per_cone(weights)
             data, *rest = self._members(given, members, len(proposed))
             errors = backend.call(centre_error, self._with_scales(data, len(members)), *rest)

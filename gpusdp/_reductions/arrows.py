@@ -6,11 +6,10 @@ The arrow's full row is its *hub*. If the hub is the last row, the cone reads it
 import math
 from collections import defaultdict
 from functools import partial
-from operator import attrgetter
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 from array_api_compat import is_torch_array
 
 from gpusdp._backend.arrays import device_context, namespace_of, to_host
@@ -36,11 +35,9 @@ class Arrows(NamedTuple):
     way: int  # FORWARDS if the hub is the first row, BACKWARDS if it is the last
 
 
-def _may_be_arrow(array: Any) -> bool:
+def _may_be_arrow(array: Array) -> bool:
     """Compares two diagonal entries of the first matrix, which cheaply rules out most blocks."""
     if not isinstance(array, np.ndarray):
-        if sp.issparse(array):
-            return True
         array = to_host(array[(*[0] * (array.ndim - 2), slice(2), slice(2))])
     return bool(array.item(0) == array.item(array.shape[-1] + 1))
 
@@ -79,13 +76,17 @@ def _is_arrow(array: Any, way: int) -> bool:
     return True
 
 
-def _are_arrows(arrays: list[Any], way: int) -> np.ndarray:
-    """Returns whether each of these arrays, all of one shape and storage, holds only arrows."""
-    if sp.issparse(arrays[0]):
-        return _are_sparse_arrows(arrays, way)
-    if len(arrays) > 1 and _is_arrow(np.stack(arrays), way):
-        return np.ones(len(arrays), bool)
-    return np.array([_is_arrow(array, way) for array in arrays])
+def _are_arrows(blocks: list[Block], way: int) -> np.ndarray:
+    """Returns whether each block is an arrow. They all have the same shape and storage."""
+    arrays = [block.coefficients.array for block in blocks]
+    if blocks[0].coefficients.is_sparse:
+        is_arrow = _are_sparse_arrows(arrays, way)
+    else:
+        is_arrow = np.array([_is_arrow(array, way) for array in arrays])
+    constants = [block.constant for block in compress(blocks, is_arrow)]
+    if len(constants) < 2 or not _is_arrow(np.stack(constants), way):  # one test may do for all
+        is_arrow[is_arrow] = [_is_arrow(constant, way) for constant in constants]
+    return is_arrow
 
 
 def find_arrows(form: Form) -> list[Arrows]:
@@ -95,37 +96,36 @@ def find_arrows(form: Form) -> list[Arrows]:
     """
     alike, found = defaultdict(list), []
     for j, block in enumerate(form.blocks):
-        arrays = block.constant, block.coefficients.array
+        is_sparse = block.coefficients.is_sparse
+        dense = [block.constant] if is_sparse else [block.constant, block.coefficients.array]
         is_eligible = not block.is_vector and block.exact and block.order >= LEAST_ORDER
-        if is_eligible and form.size and all(map(_may_be_arrow, arrays)) and not block.is_complex:
-            may_join = block.coefficients.is_sparse and isinstance(block.constant, np.ndarray)
+        if is_eligible and form.size and all(map(_may_be_arrow, dense)) and not block.is_complex:
+            may_join = is_sparse and isinstance(block.constant, np.ndarray)
             alike[block.constant.shape if may_join else j].append(j)
-    for members in map(np.array, alike.values()):
+    for members in alike.values():
         for way in (FORWARDS, BACKWARDS):
-            own = members
-            for array_of in map(attrgetter, ("coefficients.array", "constant")):
-                if len(own):
-                    own = own[_are_arrows([array_of(form.blocks[j]) for j in own], way)]
-            if len(own):
-                found.append(Arrows(tuple(own.tolist()), way))
-                members = np.setdiff1d(members, own)
+            if members:
+                is_arrow = _are_arrows([form.blocks[j] for j in members], way)
+                if is_arrow.any():
+                    found.append(Arrows(tuple(compress(members, is_arrow)), way))
+                members = [*compress(members, ~is_arrow)]
     return found
 
 
 def _hub_rows(array: Array, way: int) -> Array:
     """Returns the hub rows of a dense array: as a view, if its library allows that."""
-    return _read(array[..., 0 if way == FORWARDS else -1, :], way)
+    return _oriented(array[..., 0 if way == FORWARDS else -1, :], way)
 
 
-def _read(array: Array, way: int) -> Array:
+def _oriented(array: Array, way: int) -> Array:
     """Reverses the last axis if BACKWARDS. PyTorch has no slices with a negative step."""
     if way == BACKWARDS and is_torch_array(array):
         return array.flip(-1)
     return array[..., ::way]
 
 
-def _joined_hub_rows(arrays: list[Any], way: int) -> Any:
-    if not sp.issparse(arrays[0]):
+def _joined_hub_rows(arrays: list[Any], way: int, is_sparse: bool = False) -> Any:
+    if not is_sparse:
         rows = [_hub_rows(array, way) for array in arrays]
         return rows[0] if len(rows) == 1 else np.concatenate(rows, axis=-1)
     (n, order, _), (owner, matrix, row, column, values) = arrays[0].shape, joined_entries(arrays)
@@ -140,7 +140,8 @@ def with_cones(form: Form, arrows: list[Arrows], cache: BatchCache) -> Form:
     blocks = [block for j, block in enumerate(form.blocks) if j not in taken]
     for own in arrows:
         members = [form.blocks[j] for j in own.blocks]
-        join = partial(_joined_hub_rows, [block.coefficients.array for block in members], own.way)
+        arrays = [block.coefficients.array for block in members]
+        join = partial(_joined_hub_rows, arrays, own.way, members[0].coefficients.is_sparse)
         rows = cache.get_if_shared(members[0].is_shared, own, join)
         constant = _joined_hub_rows([block.constant for block in members], own.way)
         blocks.append(Block.of(constant, rows, SecondOrderCone(members[0].order)))
@@ -180,8 +181,8 @@ class ArrowBlocks(Reduction):
         backend, xp, order = self.backend, self.backend.xp, cones.shape[-1]
         scaled = cones * xp.sqrt(0.5 / backend.positive(cones[..., :1]))
         lacking = cones[..., :1] - xp.sum(scaled * scaled, axis=-1, keepdims=True)
-        added = _read(lacking * backend.upload((np.arange(order) > 0) / (order - 1)), way)
-        scaled = _read(scaled, way)
+        added = _oriented(lacking * backend.upload((np.arange(order) > 0) / (order - 1)), way)
+        scaled = _oriented(scaled, way)
         products = scaled[..., :, None] * scaled[..., None, :]
         if xp is not np:
             return products + backend.identity(products) * added[..., None]

@@ -56,12 +56,12 @@ def flat_groups(
 def _mapped(block: Block, rows: Any, cone: ConeType) -> Block:
     """Returns the block in `cone` whose entries are `rows` times this block's entries."""
 
-    def product(array: Any) -> Any:
-        if sp.issparse(array):
-            return canonical(sp.coo_array(array @ rows.T))
+    def product(array: np.ndarray) -> Any:
         return (array.reshape(-1, block.order) @ rows.T).reshape(*array.shape[:-1], rows.shape[0])
 
-    return Block.of(product(block.constant), product(block.coefficients.array), cone)
+    array, is_sparse = block.coefficients.array, block.coefficients.is_sparse
+    coefficients = canonical(sp.coo_array(array @ rows.T)) if is_sparse else product(array)
+    return Block.of(product(block.constant), coefficients, cone)
 
 
 class FlatRays(Reduction):

@@ -48,7 +48,10 @@ class SparseStructure(Structure):
 
     def __init__(self, dense: Structure, lmi: Form, cliques: dict[int, list[Clique]]) -> None:
         """`lmi` comes from `dense.lmi_of`. `cliques` is keyed by the index in `dense.parts`."""
-        vars(self).update(vars(dense))
+        # Up to the splitting of the blocks the steps are the same, so their analysis is reused.
+        self.route, self.cache, self.n = dense.route, dense.cache, dense.n
+        self.arrows, self.arrow_shapes = dense.arrows, dense.arrow_shapes
+        self.has_equalities, self.shares_equalities = dense.has_equalities, dense.shares_equalities
         self.dense, self.parts, self.covers = dense, list[Part](), dict[int, Cover]()
         stacked = list[Part]()
         for k, given in enumerate(dense.parts):

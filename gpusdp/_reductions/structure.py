@@ -50,7 +50,7 @@ class Structure:
         self.n, self.has_equalities = lmi.n, lmi.E is not None
         self.parts = find_parts(lmi, self.route.splits_blocks)
         self.groups = find_groups(lmi, self.parts)
-        self._shares_equalities = lmi.E is not None and lmi.E.ndim == 2
+        self.shares_equalities = lmi.E is not None and lmi.E.ndim == 2
 
     def _elimination(self, backend: Backend, rows: Any, units: Array) -> Elimination:
         return null_space(backend, rows, units)
@@ -61,7 +61,7 @@ class Structure:
             return self._elimination(backend, rows, units)
         make = partial(self._elimination, backend, rows, backend.constant(1, rows.variables))
         key = "dense equalities" if self.system is None else "sparse equalities"
-        return self.cache.get_if_shared(self._shares_equalities, key, make)
+        return self.cache.get_if_shared(self.shares_equalities, key, make)
 
     def lmi_of(self, form: Form) -> Form:
         """Returns the form that `parts` and `groups` describe: a padded LMI without arrows."""
@@ -79,23 +79,23 @@ class Structure:
         return [Stacking(split, self.groups, backend, self.cache)]
 
     def stacked(
-        self, chunk: Form, backend: Backend, guess: ScaleRule | Start
+        self, chunk: Form, backend: Backend, scaling: ScaleRule | Start
     ) -> tuple[list[Reduction], Units]:
         """Returns the steps up to the stacking, and the units that `find_units` gives for them."""
         steps = self._split(chunk, backend)
         steps += self._stack(steps[-1].reduced, backend)
-        guess = Chain(steps).carry(guess) if isinstance(guess, Start) else guess
-        return steps, find_units(backend, steps[-1].reduced, chunk.size, guess)
+        scaling = Chain(steps).carry(scaling) if isinstance(scaling, Start) else scaling
+        return steps, find_units(backend, steps[-1].reduced, chunk.size, scaling)
 
     def reduce(
         self,
         chunk: Form,
         backend: Backend,
-        guess: ScaleRule | Start = ScaleRule.USUAL,
+        scaling: ScaleRule | Start = ScaleRule.USUAL,
         certifies: bool = False,
     ) -> Chain:
         """Presolves a chunk into the `Data` that methods take. `certifies` is for `Equalities`."""
-        steps, units = self.stacked(chunk, backend, guess)
+        steps, units = self.stacked(chunk, backend, scaling)
         if self.has_equalities:  # that step needs scales before and after, so it equilibrates too
             return Chain([*steps, Equalities(units, backend, certifies, self._eliminate)])
         return Chain([*steps, Equilibration(units.data, self.system)])

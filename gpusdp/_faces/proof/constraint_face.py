@@ -10,7 +10,7 @@ from gpusdp._backend.trees import Array
 from gpusdp._problem.form import Form
 
 from .entries import Entries
-from .exact import CLEAR_PIVOT, Echelon, echelon, least_eigenvalue, only_those
+from .exact import CLEAR_PIVOT, Echelon, chosen_on_host, echelon, least_eigenvalue
 from .face import Face
 
 
@@ -45,7 +45,7 @@ class ConstraintFace(Face):
                     is_negative = xp.real(matrices[:, :1, :1]) < 0
                     least = least_eigenvalue(xp.where(is_negative, -matrices, matrices))
                     verdict = np.sign(least) * (abs(least) > CLEAR_PIVOT)
-                    matrices = only_those(verdict == 0, matrices)
+                    matrices = chosen_on_host(verdict == 0, matrices)
                     values.append(verdict)
                 values.append(matrices)
         return values

@@ -40,7 +40,7 @@ def least_eigenvalue(matrices: Array) -> np.ndarray:
         return to_host(xp.where(is_sound, spectra[..., 0], -1))
 
 
-def only_those(chosen: np.ndarray, matrices: Array) -> np.ndarray:
+def chosen_on_host(chosen: np.ndarray, matrices: Array) -> np.ndarray:
     """Copies the chosen matrices to the host, and leaves 0 in the places of the others."""
     kept = np.zeros(matrices.shape, matrices.dtype)
     kept[chosen] = to_host(pick_members(matrices, np.flatnonzero(chosen)))
@@ -54,7 +54,7 @@ def unless_regular(matrices: Array) -> np.ndarray:
     also 0 modulo a prime, which is cheap to test.
     """
     is_kept = abs(least_eigenvalue(matrices)) <= CLEAR_PIVOT
-    matrices = only_those(is_kept, matrices)
+    matrices = chosen_on_host(is_kept, matrices)
     rest = matrices[is_kept]
     rest = (_residues(rest.real) + ROOT_OF_MINUS_ONE * _residues(rest.imag)) % PRIME
     has_zero_minor = np.zeros(len(rest), bool)
@@ -88,15 +88,15 @@ def echelon(terms: np.ndarray) -> Echelon | None:
     if least < -CLEAR_PIVOT:
         return None
     if not np.iscomplexobj(terms):
-        return _eliminate(_whole_sum(terms), 1)
+        return _eliminate(_integer_sum(terms), 1)
     real = np.kron(terms.real, np.eye(2)) + np.kron(terms.imag, np.array([[0, -1], [1, 0]]))
-    found = _eliminate(_whole_sum(real), 2)
+    found = _eliminate(_integer_sum(real), 2)
     if found is None:
         return None
     return Echelon(found.pivots[::2] // 2, found.rows[::2, ::2] + 1j * found.rows[1::2, ::2])
 
 
-def _whole_sum(terms: np.ndarray) -> np.ndarray:
+def _integer_sum(terms: np.ndarray) -> np.ndarray:
     """Returns a stack's exact sum, times a power of two that makes every term an integer."""
     if abs(terms).max() < SHORT_INTEGER and (terms == terms.round()).all():
         return np.asarray(terms.astype(np.int64).sum(axis=0))

@@ -45,11 +45,9 @@ def _signs(form: Form, kind: type[Face]) -> list[Array]:
         for array in stacks:
             real = backend.real(array)
             diagonal = array if block.is_vector else backend.diagonal(array)
-            signs += (
-                [real != 0]
-                if block.cone.couples_entries
-                else [real != 0, array != real, diagonal > 0]
-            )
+            signs.append(real != 0)
+            if not block.cone.couples_entries:
+                signs += [array != real, diagonal > 0]
     return signs
 
 

@@ -25,7 +25,7 @@ CANCELLED = 2e-15  # a sum below this share of its terms is rounding error, and 
 DATA_BITS, CHANGE_BITS = 32, 20
 
 
-def _is_whole(numbers: Array, bits: int) -> bool:
+def _fits_bits(numbers: Array, bits: int) -> bool:
     """Whether every number has at most `bits` binary places."""
     xp, shifted = namespace_of(numbers), numbers * 2.0**bits
     return bool(xp.all(shifted == xp.round(shifted)))
@@ -41,7 +41,7 @@ def _changed_shared(flat: Any, change: Any) -> tuple[Any, bool]:
     changed, terms = flat @ change, abs(flat) @ abs(change)
     cleaned, entries = changed * (abs(changed) > CANCELLED * terms), sp.coo_array(flat)
     sizes = _binades(densified(terms.max(axis=1)).ravel())
-    is_short = _is_whole(entries.data / sizes[entries.coords[0]], DATA_BITS)
+    is_short = _fits_bits(entries.data / sizes[entries.coords[0]], DATA_BITS)
     return cleaned, is_short and not abs(changed - cleaned).sum()
 
 
@@ -54,7 +54,7 @@ def _changed_stack(flat: Array, basis: np.ndarray) -> tuple[Array, bool]:
     terms = backend.flat(xp.abs(right).mT @ xp.abs(matrices) @ xp.abs(right))
     cleaned = xp.where(xp.abs(changed) > CANCELLED * terms, changed, 0.0)
     sizes = backend.upload(_binades(to_host(backend.largest(terms))))
-    return cleaned, _is_whole(flat / sizes, DATA_BITS) and bool(xp.all(changed == cleaned))
+    return cleaned, _fits_bits(flat / sizes, DATA_BITS) and bool(xp.all(changed == cleaned))
 
 
 def _columns(flat: Any, places: np.ndarray) -> Array:
@@ -85,7 +85,7 @@ class _BlockMap:
         self.size, self.is_exact = block.order**block.ndim, True
         if basis is not None:
             self._change = sp.kron(basis.conj(), basis, format="csr")
-            self.is_exact = _is_whole(self._change.data, CHANGE_BITS)
+            self.is_exact = _fits_bits(self._change.data, CHANGE_BITS)
         inside = kept if block.is_vector else kept[:, None] & kept
         lower = inside | True if block.is_vector else np.tri(block.order, dtype=bool)
         self.inside = np.flatnonzero(inside)
@@ -201,10 +201,8 @@ class Restriction:
         columns = [each.E for each in new]
         sides = [-each.f if form.standard else each.f for each in new]
         if form.E is not None:
-            columns, sides = (
-                [form.E if form.standard else transposed(form.E), *columns],
-                [form.f, *sides],
-            )
+            columns.insert(0, form.E if form.standard else transposed(form.E))
+            sides.insert(0, form.f)
         if sp.issparse(form.E) and all(each.ndim == 2 for each in columns):
             E = sp.hstack([sp.coo_array(each) for each in columns], "coo")
             return form._replace(E=E if form.standard else E.T, f=_joined(sides))

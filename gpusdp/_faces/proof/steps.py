@@ -8,11 +8,7 @@ from .face import Face
 from .fixed_face import FixedFace
 from .slack_face import SlackFace
 
-KINDS: dict[str, type[Face]] = {
-    ConstraintFace.name: ConstraintFace,
-    FixedFace.name: FixedFace,
-    SlackFace.name: SlackFace,
-}
+KINDS: dict[str, type[Face]] = {kind.name: kind for kind in (ConstraintFace, FixedFace, SlackFace)}
 
 
 def steps_text(face: Face, later: str) -> str:

@@ -20,9 +20,8 @@ def narrow_by_constraints(face: ConstraintFace) -> bool:
         steps = [variable for variable in _one_signed(face) if face.holds(variable)]
         before = face.kept.sum()
         # A singular matrix may change the basis, which ends the search, so definite ones go first.
-        if not steps or not face.take([*filter(face.is_definite, steps)] or steps):
-            break
-        if face.kept.sum() == before:
+        steps = [*filter(face.is_definite, steps)] or steps
+        if not steps or not face.take(steps) or face.kept.sum() == before:
             break
     # Linear inequalities need no interior.
     return bool((~face.kept & ~face.is_linear).any())

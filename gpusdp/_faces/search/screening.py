@@ -30,7 +30,7 @@ from gpusdp._problem.placement import in_double, on_host
 
 from .narrowing import fixed_blocks
 
-SLACK = 1 + 1e-9  # lets a singular 2 x 2 minor pass despite rounding error
+MINOR_MARGIN = 1 + 1e-9  # lets a singular 2 x 2 minor pass despite rounding error
 
 
 def _in_double(array: Array) -> Array:
@@ -84,7 +84,7 @@ def _signs(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
             roots = xp.sqrt(xp.abs(diagonal))
             left, right = (xp.take(roots, xp.asarray(index), axis=-1) for index in (rows, columns))
             below = _gather(array, 3, variables[:, None], rows, columns)
-            is_bad = _any(xp.abs(below) > SLACK * left * right, -1)
+            is_bad = _any(xp.abs(below) > MINOR_MARGIN * left * right, -1)
     return positive, negative, is_bad
 
 
@@ -92,10 +92,8 @@ def _sparse_signs(blocks: list[Block], variables: np.ndarray) -> tuple[Array, ..
     """Returns `_signs` for sparse blocks. Only a minor with a 0 on its diagonal counts as bad."""
     owner, variable, row, column, values = joined_entries([b.coefficients.array for b in blocks])
     starts, is_diagonal = np.cumsum([0, *(block.order for block in blocks)]), row == column
-    places, is_in_cone = (
-        variable * starts[-1] + starts[owner] + row,
-        np.array([b.cone.couples_entries for b in blocks]),
-    )
+    places = variable * starts[-1] + starts[owner] + row
+    is_in_cone = np.array([b.cone.couples_entries for b in blocks])
     is_bare = ~is_diagonal
     is_bare[is_bare] = ~np.isin(
         places[is_bare], places[is_diagonal & np.isin(owner, owner[is_bare])]
@@ -105,15 +103,13 @@ def _sparse_signs(blocks: list[Block], variables: np.ndarray) -> tuple[Array, ..
     return tuple(np.isin(variables, variable[flag])[None] for flag in flags)
 
 
-def _bare_variables(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
+def _signs_from_zeros(block: Block, variables: np.ndarray) -> tuple[Array, ...]:
     """Returns `_signs` from a block's zeros alone: a nonzero row with a zero diagonal is bad."""
     is_nonzero = to_host(block.coefficients.array)[:, variables] != 0
-    is_bare = (
-        is_nonzero.any(axis=-1)
-        if block.cone.couples_entries
-        else np.zeros(is_nonzero.shape[:2], bool)
-    )
-    if not block.is_vector:
+    is_bare = np.zeros(is_nonzero.shape[:2], bool)
+    if block.cone.couples_entries:
+        is_bare = is_nonzero.any(axis=-1)
+    elif not block.is_vector:
         is_bare = (is_nonzero.any(axis=-1) & ~np.linalg.diagonal(is_nonzero)).any(axis=-1)
     return np.zeros_like(is_bare), np.zeros_like(is_bare), is_bare
 
@@ -122,34 +118,34 @@ class _Suspects(NamedTuple):
     """Costless variables whose matrices may be semidefinite, with flags by problem and variable."""
 
     variables: np.ndarray
-    hopeful: np.ndarray  # nothing has ruled the variable out so far
+    possible: np.ndarray  # nothing has ruled the variable out so far
     positive: np.ndarray  # its matrices have a positive diagonal entry
     negative: np.ndarray  # they have a negative one
 
     def narrowed(self, blocks: Iterable[Any], signs: Callable[..., Any] = _signs) -> "_Suspects":
         """Drops the variables that these blocks rule out."""
-        variables, hopeful, positive, negative = self
+        variables, possible, positive, negative = self
         for block in blocks:
             if not len(variables):
                 break
             has_positive, has_negative, is_bad = signs(block, variables)
             positive, negative = positive | has_positive, negative | has_negative
-            hopeful = hopeful & ~is_bad & ~(positive & negative)
-            left = hopeful.any(axis=0)
-            variables, hopeful, positive, negative = (
-                a[..., left] for a in (variables, hopeful, positive, negative)
+            possible = possible & ~is_bad & ~(positive & negative)
+            left = possible.any(axis=0)
+            variables, possible, positive, negative = (
+                a[..., left] for a in (variables, possible, positive, negative)
             )
-        return _Suspects(variables, hopeful, positive, negative)
+        return _Suspects(variables, possible, positive, negative)
 
     def flags(self, form: Form) -> np.ndarray:
         """Flags the problems in which a variable survives the unshared blocks and E."""
-        variables, hopeful, positive, negative = self.narrowed(_varying(form))
-        hopeful = hopeful & (positive | negative)
+        variables, possible, positive, negative = self.narrowed(_varying(form))
+        possible = possible & (positive | negative)
         if sp.issparse(form.E):
-            hopeful = hopeful & ~np.isin(variables, equality_terms(form)[1])
-        elif form.E is not None and hopeful.any():
-            hopeful = hopeful & ~_any(form.E, -1 if form.standard else -2)[..., variables]
-        return np.asarray(hopeful.any(axis=1))
+            possible = possible & ~np.isin(variables, equality_terms(form)[1])
+        elif form.E is not None and possible.any():
+            possible = possible & ~_any(form.E, -1 if form.standard else -2)[..., variables]
+        return np.asarray(possible.any(axis=1))
 
 
 def _varying(form: Form) -> list[Block]:
@@ -177,11 +173,12 @@ def _fixed_blocks(form: Form) -> list[Any]:
     """Returns (face, rows) for each block of Z that the first problem's constraints fix."""
     counts = np.zeros(form.n, int)
     for block in form.blocks:
-        array = block.coefficients.members(0).array
-        if block.coefficients.is_sparse:
-            np.add.at(counts, array.coords[0], 1)
+        first = block.coefficients.members(0)
+        if first.is_sparse:
+            (variable, *_), _ = first.nonzero_places()
+            np.add.at(counts, variable, 1)
             continue
-        counts += (to_host(array).reshape(form.n, -1) != 0).sum(axis=1)
+        counts += (to_host(first.array).reshape(form.n, -1) != 0).sum(axis=1)
         if counts.min() > 2:
             return []
     # The smallest such block has two entries on the diagonal, and a pair off it.
@@ -275,5 +272,5 @@ def screen_for_like(form: Form) -> Callable[[Form], bool]:
     arrays = [(to_host(a) != 0) * 1.0 if a.ndim > ndim else a for a, ndim in form.arrays()]
     if _fixed_blocks(form.with_arrays(arrays, form.batch)):
         return lambda _: True
-    suspects = _suspects_by_shared_blocks(form).narrowed(_varying(form), _bare_variables)
+    suspects = _suspects_by_shared_blocks(form).narrowed(_varying(form), _signs_from_zeros)
     return lambda like: bool(len(suspects.variables) and suspects.flags(like).any())

@@ -53,14 +53,12 @@ class Piece(NamedTuple):
 
     def nonzero_coefficients(self, backend: Backend) -> Array:
         """Returns the values of the part's `Nonzeros`, (B, nonzeros)."""
-        block, nonzeros = self.block, self.part.nonzeros
+        block, array, nonzeros = self.block, self.block.coefficients.array, self.part.nonzeros
         assert nonzeros is not None
         if block.coefficients.is_sparse:
-            values = backend.load(
-                block.coefficients.array.data[nonzeros.source], 1, block.is_complex
-            )
+            values = backend.load(array.data[nonzeros.source], 1, block.is_complex)
         else:
-            flat = backend.flat(self._load(backend, block.coefficients.array, block.ndim + 1))
+            flat = backend.flat(self._load(backend, array, block.ndim + 1))
             values = backend.xp.take(flat, backend.upload(nonzeros.source), axis=1)
         return self._in_own_field(backend, values)
 
@@ -120,7 +118,7 @@ class Splitting(Reduction):
         if part.order == block.order > 1:
             return stack[:, 0, ...]
         flat = backend.join([backend.flat(backend.asarray(z, block.is_complex)) for _, z in found])
-        if not block.is_vector and found[0][0].order < block.order:
+        if not block.is_vector and part.order < block.order:
             places = np.concatenate([_places(part, block.order) for part, _ in found])
             source = np.full(block.order**2, len(places))
             source[places] = np.arange(len(places))

@@ -58,9 +58,8 @@ class Projection(NamedTuple):
         return self.rows.bind(backend).adjoint(y[..., None, None])
 
     def terms(self, backend: Backend, sizes: Array) -> Array:
-        return self._replace(
-            rows=self.rows._replace(values=backend.xp.abs(self.rows.values))
-        ).times(backend, sizes)
+        moduli = self.rows._replace(values=backend.xp.abs(self.rows.values))
+        return backend.flat(moduli.bind(backend).apply(sizes))
 
     def _solved(self, backend: Any, f: Array) -> Array:
         return backend.sparse_solve(self.gram.panels, self.factor, f) * (1 - self.is_dependent)
@@ -71,18 +70,18 @@ class Projection(NamedTuple):
     def _rough_multipliers(self, backend: Backend, costs: Array) -> Array:
         return self._solved(backend, self.times(backend, costs * (self.units * self.units)))
 
-    def _unexplained(self, backend: Backend, costs: Array) -> Array:
+    def _residual(self, backend: Backend, costs: Array) -> Array:
         """Returns the residual costs - E'y, for the rough multipliers y."""
         return costs - self.transposed_times(backend, self._rough_multipliers(backend, costs))
 
     # The next two methods refine once, to recover the digits that the Gram matrix loses.
 
     def multipliers(self, backend: Backend, costs: Array) -> Array:
-        rest = self._unexplained(backend, costs)
+        rest = self._residual(backend, costs)
         return self._rough_multipliers(backend, costs) + self._rough_multipliers(backend, rest)
 
     def contracted(self, backend: Backend, costs: Array) -> Array:
-        return self._unexplained(backend, self._unexplained(backend, costs)) * self.units
+        return self._residual(backend, self._residual(backend, costs)) * self.units
 
     def expanded(self, backend: Backend, z: Array) -> Array:
         """Projects without refinement, since every z is already nearly in the null space."""

@@ -23,7 +23,7 @@ from .null_space import Elimination
 
 # Equalities are inconsistent if their least-squares residual exceeds these shares of f and of the
 # terms of E x, for an x of the natural size. The limit for a row without coefficients is absolute.
-BESIDE_SIDES, BESIDE_TERMS, EMPTY_ROW_ROUNDING = 1e-9, 1e-11, 1e-14
+RHS_SHARE, TERMS_SHARE, EMPTY_ROW_ROUNDING = 1e-9, 1e-11, 1e-14
 
 
 class _Equalities(NamedTuple):
@@ -43,13 +43,13 @@ def _particular_solution(backend: Backend, equalities: _Equalities) -> tuple[Arr
     f = xp.where((terms == 0) & (xp.abs(f) <= rounding), 0.0, f)
     origin = E.solution(backend, f)
     origin = origin + E.solution(backend, f - E.times(backend, origin))
-    left_over = f - E.times(backend, origin)
-    left_over = (left_over - E.times(backend, E.solution(backend, left_over))) * E.row_scale
-    ray = left_over * E.row_scale
+    residual = f - E.times(backend, origin)
+    residual = (residual - E.times(backend, E.solution(backend, residual))) * E.row_scale
+    ray = residual * E.row_scale
     ray = ray - E.multipliers(backend, E.transposed_times(backend, ray))
     # The ray weights the sizes, so that large rows outside the inconsistency cannot hide it.
-    square = backend.dot(left_over, left_over)
-    noise = backend.dot(xp.abs(ray), xp.abs(f) * BESIDE_SIDES + terms * BESIDE_TERMS)
+    square = backend.dot(residual, residual)
+    noise = backend.dot(xp.abs(ray), xp.abs(f) * RHS_SHARE + terms * TERMS_SHARE)
     contradicts = (square > noise) & (backend.dot(ray, f) > square / 2)
     return origin, xp.where(contradicts, ray / square, 0.0)
 
@@ -192,6 +192,5 @@ class Equalities(Reduction):
     def restore_record(self, record: Record, members: Any) -> Record:
         backend = self.backend
         own = backend.take((self.elimination, self.origin), members)
-        return record | {
-            "x": backend.download(backend.call(_point, *own, backend.upload(record["x"])))
-        }
+        x = backend.call(_point, *own, backend.upload(record["x"]))
+        return record | {"x": backend.download(x)}

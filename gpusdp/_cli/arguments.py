@@ -22,9 +22,9 @@ FAMILIES = {
 }
 _EXIT_CODES = """exit codes:
   0    every answer is proven: optimal, infeasible or unbounded
-  1    some answer makes no claim, a check failed, or backends disagree
-  2    a bad argument or file
-  3    the backend, an optional package or enough memory is missing
+  1    an answer is not proven, the self-test failed, or backends disagree
+  2    an argument or a file is invalid
+  3    the backend or an optional package is missing, or memory ran out
   130  interrupted"""
 
 
@@ -39,41 +39,35 @@ def _setting(text: str) -> tuple[str, Any]:
         return name.replace("-", "_"), value
 
 
+def _add_settings(command: argparse.ArgumentParser, flag: str, purpose: str) -> None:
+    add = command.add_argument
+    add(flag, type=_setting, action="append", default=[], metavar="NAME=VALUE", help=purpose)
+
+
 def _add_problems(command: argparse.ArgumentParser) -> None:
     add = command.add_argument
-    add(
-        "files",
-        nargs="*",
-        type=Path,
-        metavar="FILE",
-        help="SDPA, SeDuMi .mat, CBF or .npz; may be gzipped",
-    )
-    add("--generate", choices=FAMILIES, metavar="FAMILY", help=f"one of: {', '.join(FAMILIES)}")
-    add("--batch", type=int, metavar="N", help="how many problems to generate")
-    add("--seed", type=int, help="of the generator (default 0)")
-    add(
-        "--param",
-        type=_setting,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="of the family, as in n=10 or orders=5,5",
-    )
+    formats = "problem files: SDPA, SeDuMi .mat, CBF or .npz, optionally gzipped"
+    families = f"generate the problems instead of reading files; one of {', '.join(FAMILIES)}"
+    add("files", nargs="*", type=Path, metavar="FILE", help=formats)
+    add("--generate", choices=FAMILIES, metavar="FAMILY", help=families)
+    add("--batch", type=int, metavar="N", help="the number of problems to generate")
+    add("--seed", type=int, help="the generator's random seed (default 0)")
+    _add_settings(command, "--param", "a parameter of the family, such as n=10 or orders=5,5")
 
 
 def _add_options(command: argparse.ArgumentParser, one_backend: bool = True) -> None:
     add = command.add_argument
     if one_backend:
-        add("--backend", choices=("auto", "numpy", "cupy"), default="auto")
-        add("--no-kernels", action="store_true", help="run the portable code alone")
-    add("--device", type=int, help="the GPU's number")
+        add("--backend", choices=("auto", "numpy", "cupy"), default="auto", help="(default auto)")
+        add("--no-kernels", action="store_true", help="use no compiled kernels (slower)")
+    add("--device", type=int, help="the number of the GPU to use")
     add("--tol", type=float, help="the largest error of an optimal answer (default 1e-8)")
-    add("--precision", choices=PRECISION_NAMES, help="of the arithmetic (default auto)")
-    add("--max-iterations", type=int, metavar="N")
-    add("--time-limit", type=float, metavar="SECONDS", help="for each input")
-    add("--threads", type=int, metavar="N")
-    add("--json", action="store_true", help="print JSON, and nothing else")
-    add("--plot", type=Path, metavar="FILE", help="save a picture")
+    add("--precision", choices=PRECISION_NAMES, help="the arithmetic to use (default auto)")
+    add("--max-iterations", type=int, metavar="N", help="the iteration limit for each problem")
+    add("--time-limit", type=float, metavar="SECONDS", help="the time limit for each input")
+    add("--threads", type=int, metavar="N", help="the number of CPU cores to use (default all)")
+    add("--json", action="store_true", help="print only JSON")
+    add("--plot", type=Path, metavar="FILE", help="save a plot as .png, .svg or .pdf")
 
 
 def parser() -> argparse.ArgumentParser:
@@ -83,7 +77,7 @@ def parser() -> argparse.ArgumentParser:
         "allow_abbrev": False,
     }
     top = argparse.ArgumentParser(
-        "gpusdp", description="Solves semidefinite programs, one or many.", **style
+        "gpusdp", description="Solves semidefinite programs, singly or in batches.", **style
     )
     top.add_argument("--version", action="version", version=f"gpusdp {__version__}")
     commands = top.add_subparsers(dest="command", required=True)
@@ -95,76 +89,55 @@ def parser() -> argparse.ArgumentParser:
     _add_problems(solve)
     _add_options(solve)
     add = solve.add_argument
-    add("--method", choices=METHODS, default="homogeneous")
-    add(
-        "--set",
-        type=_setting,
-        action="append",
-        default=[],
-        metavar="NAME=VALUE",
-        help="an argument of the method, as in direction=nt",
-    )
-    add(
-        "-o",
-        "--output",
-        metavar="FILE",
-        help=".npz, .csv, or .sol in CSDP's format; {} stands for the input's name",
-    )
-    add("--csv", type=Path, metavar="FILE", help="a row for each problem of every input")
-    add(
-        "--checkpoint",
-        type=Path,
-        metavar="FOLDER",
-        help="save finished chunks here, and resume from them",
-    )
-    add("--scheduler", metavar="ADDRESS", help="of a Dask cluster that runs the chunks")
-    add("--chunk-size", type=int, metavar="N", help="problems that are saved or sent together")
-    add("-q", "--quiet", action="store_true", help="no iteration log and no progress bar")
+    add("--method", choices=METHODS, default="homogeneous", help="(default homogeneous)")
+    _add_settings(solve, "--set", "an argument of the method, such as direction=nt")
+    output = "write the result as .npz, .csv or .sol (CSDP's format); {} becomes the input's name"
+    add("-o", "--output", metavar="FILE", help=output)
+    add("--csv", type=Path, metavar="FILE", help="write a row for each problem of every input")
+    add("--checkpoint", type=Path, metavar="FOLDER", help="save and resume finished chunks here")
+    add("--scheduler", metavar="ADDRESS", help="solve on the Dask cluster at this address")
+    add("--chunk-size", type=int, metavar="N", help="the number of problems saved or sent at once")
+    add("-q", "--quiet", action="store_true", help="print no iteration log or progress bar")
 
-    check = command("check", "say whether a solution, gpusdp's or another's, bears out its status")
-    check.add_argument("problem", type=Path, metavar="PROBLEM")
-    check.add_argument("solution", type=Path, metavar="SOLUTION", help=".npz, or in CSDP's format")
-    check.add_argument(
-        "--status", choices=ORDINARY_CLAIMS, help="to test (default: the file's, or any)"
-    )
-    check.add_argument("--tol", type=float, default=1e-8, help="as for solve")
-    check.add_argument("--json", action="store_true", help="print JSON, and nothing else")
+    check = command("check", "verify a solution from gpusdp or from another solver")
+    add = check.add_argument
+    add("problem", type=Path, metavar="PROBLEM", help="the problem file")
+    add("solution", type=Path, metavar="SOLUTION", help="an .npz result, or a CSDP solution file")
+    add("--status", choices=ORDINARY_CLAIMS, help="the claim to test (default: the file's, or any)")
+    add("--tol", type=float, default=1e-8, help="the largest error to accept (default 1e-8)")
+    add("--json", action="store_true", help="print only JSON")
 
-    center = command("center", "find the weighted analytic centre of a problem's region")
+    center = command("center", "find the weighted analytic centre of a feasible region")
     _add_problems(center)
     _add_options(center)
-    center.add_argument("--weights", type=float, nargs="+", help="one for each block")
-    center.add_argument("--start", type=float, nargs="+")
+    center.add_argument("--weights", type=float, nargs="+", help="one positive weight per block")
+    center.add_argument("--start", type=float, nargs="+", help="the starting point")
 
-    compare = command("compare", "time the same problems on every backend, and compare the answers")
+    compare = command("compare", "compare the speed and the answers of backends and methods")
     _add_problems(compare)
     _add_options(compare, one_backend=False)
     add = compare.add_argument
     add("--methods", choices=METHODS, nargs="+", default=["homogeneous"])
     add("--backends", choices=("numpy", "cupy"), nargs="+", default=["numpy", "cupy"])
-    add("--sizes", type=int, nargs="+", metavar="N", help="batch sizes to compare at")
-    add("--repeats", type=int, default=1, metavar="N")
-    add("-o", "--output", type=Path, metavar="FILE", help=".json or .csv")
+    add("--sizes", type=int, nargs="+", metavar="N", help="the batch sizes to compare")
+    add("--repeats", type=int, default=1, metavar="N", help="the number of timed runs (default 1)")
+    add("-o", "--output", type=Path, metavar="FILE", help="write the table as .json or .csv")
 
     convert = command("convert", "write a problem or a result in another format")
-    convert.add_argument("source", type=Path)
-    convert.add_argument(
-        "target",
-        type=Path,
-        help=".dat-s, .dat-c, .dat, .mat, .cbf, .npz, .sol or .csv; add .gz to compress",
-    )
+    endings = ".dat-s, .dat-c, .dat, .mat, .cbf, .npz, .sol or .csv; add .gz to compress"
+    convert.add_argument("source", type=Path, help="the file to read")
+    convert.add_argument("target", type=Path, help=f"the file to write: {endings}")
 
-    info = command("info", "say which backends and kernels work here, and why the others do not")
+    info = command("info", "list which backends and kernels work here, and why the others do not")
     info.add_argument("--check", action="store_true", help="run a self-test, and print a report")
-    info.add_argument("--json", action="store_true")
+    info.add_argument("--json", action="store_true", help="print only JSON")
     return top
 
 
 def check_names(settings: dict[str, Any], function: Callable[..., Any], what: str) -> None:
     """Raises if a setting is not a parameter of `function`."""
-    known = [
-        name for name in inspect.signature(function).parameters if name not in ("batch", "seed")
-    ]
+    parameters = inspect.signature(function).parameters
+    known = [name for name in parameters if name not in ("batch", "seed")]
     for name in settings.keys() - known:
         raise ValueError(f"{what} has no parameter {name!r}; it has {', '.join(known)}")
 
@@ -177,13 +150,9 @@ def problems(arguments: argparse.Namespace) -> list[tuple[str, Problem | Recipe]
         family, settings = FAMILIES[arguments.generate], dict(arguments.param)
         check_names(settings, family, arguments.generate)
         settings["seed"] = arguments.seed or 0
-        single = arguments.batch is None
-        return [
-            (
-                arguments.generate,
-                family(**settings) if single else Recipe(family, arguments.batch, **settings),
-            )
-        ]
+        if arguments.batch is None:
+            return [(arguments.generate, family(**settings))]
+        return [(arguments.generate, Recipe(family, arguments.batch, **settings))]
     if arguments.param or arguments.batch is not None or arguments.seed is not None:
         raise ValueError("--batch, --seed and --param go with --generate, not with files")
     inputs = [(str(path), read(path)) for path in arguments.files]
@@ -196,11 +165,7 @@ def problems(arguments: argparse.Namespace) -> list[tuple[str, Problem | Recipe]
 def options(arguments: argparse.Namespace) -> dict[str, Any]:
     """Returns the solver options that the flags give."""
     names = "backend", "device", "tol", "precision", "max_iterations", "time_limit", "threads"
-    given = {
-        name: getattr(arguments, name)
-        for name in names
-        if getattr(arguments, name, None) is not None
-    }
+    given = {name: value for name in names if (value := getattr(arguments, name, None)) is not None}
     return given | ({"kernels": False} if getattr(arguments, "no_kernels", False) else {})
 
 
@@ -209,10 +174,9 @@ def check_target(path: Path | None, formats: tuple[str, ...], sources: list[Path
     if path is None:
         return
     check_format(path, formats)
-    if not path.parent.is_dir() or path.is_dir():
-        raise ValueError(
-            f"cannot write {path}: "
-            + ("it is a folder" if path.is_dir() else f"the folder {path.parent} does not exist")
-        )
+    if path.is_dir():
+        raise ValueError(f"cannot write {path}: it is a folder")
+    if not path.parent.is_dir():
+        raise ValueError(f"cannot write {path}: the folder {path.parent} does not exist")
     if path.exists() and any(path.samefile(source) for source in sources):
         raise ValueError(f"{path} is also an input; choose another name")

@@ -30,16 +30,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return INTERRUPTED
     except KeyboardInterrupt:
-        resumable = getattr(arguments, "checkpoint", None)
-        return _fail(
-            "interrupted" + ("; run the same command to resume" if resumable else ""), INTERRUPTED
-        )
+        hint = "; run the same command to resume" if getattr(arguments, "checkpoint", None) else ""
+        return _fail(f"interrupted{hint}", INTERRUPTED)
     except (BackendUnavailable, MemoryError, ImportError) as error:
         return _fail(str(error) or "out of memory", CANNOT_RUN)
     except OSError as error:
-        return _fail(
-            f"{error.filename}: {error.strerror}" if error.filename else str(error), BAD_INPUT
-        )
+        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+        return _fail(message, BAD_INPUT)
     except (ValueError, TypeError) as error:
         return _fail(str(error), BAD_INPUT)
 

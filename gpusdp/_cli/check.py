@@ -21,7 +21,7 @@ from .arguments import PROVEN, UNPROVEN
 SHOWN = 10  # the most unproven problems of a batch that are listed
 
 
-def _readings(arguments: argparse.Namespace, problem: Problem) -> list[Result]:
+def _candidate_results(arguments: argparse.Namespace, problem: Problem) -> list[Result]:
     """Reads the solution. If no status is given or stored, returns one result for each claim."""
     path, status = arguments.solution, arguments.status
     with path.open("rb") as file:
@@ -37,10 +37,8 @@ def _readings(arguments: argparse.Namespace, problem: Problem) -> list[Result]:
         raise ValueError(f"{path}: a .csv file has no solution in it; use .npz or .sol")
     if problem.batch_size is not None:
         raise ValueError(f"{path}: a .sol file holds one solution, but the problem is a batch")
-    return [
-        read_solution(path, problem._form, word)
-        for word in ([status] if status else ORDINARY_CLAIMS)
-    ]
+    claims = [status] if status else ORDINARY_CLAIMS
+    return [read_solution(path, problem._form, claim) for claim in claims]
 
 
 def check(arguments: argparse.Namespace) -> int:
@@ -49,9 +47,8 @@ def check(arguments: argparse.Namespace) -> int:
         raise ValueError(
             f"{arguments.problem} holds a result, not a problem; the problem comes first"
         )
-    found = [
-        (result, *judge(problem, result, arguments.tol)) for result in _readings(arguments, problem)
-    ]
+    candidates = _candidate_results(arguments, problem)
+    found = [(result, *judge(problem, result, arguments.tol)) for result in candidates]
     result, holds, errors = next((each for each in found if each[1].all()), found[0])
     statuses = np.atleast_1d(result.status)
     record: dict[str, Any] = {

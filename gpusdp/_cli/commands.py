@@ -21,18 +21,12 @@ from .arguments import PROVEN, UNPROVEN, check_target, options, problems
 
 def center(arguments: argparse.Namespace) -> int:
     plot, records = pictures.plotter(arguments), []
+    settings: dict[str, Any] = options(arguments) | {"history": plot is not None}
     for name, source in problems(arguments):
         problem: Any = source.build() if isinstance(source, Recipe) else source
-        found = analytic_center(
-            problem,
-            arguments.weights,
-            arguments.start,
-            history=plot is not None,
-            **options(arguments),
-        )
-        for status, x in zip(
-            np.atleast_1d(found.status).tolist(), np.atleast_2d(found.x).tolist(), strict=True
-        ):
+        found = analytic_center(problem, arguments.weights, arguments.start, **settings)
+        statuses, points = np.atleast_1d(found.status).tolist(), np.atleast_2d(found.x).tolist()
+        for status, x in zip(statuses, points, strict=True):
             records.append({"input": name, "status": status, "x": [*map(finite_or_none, x)]})
             if not arguments.json:
                 print(f"{name}: {status}:", *(f"{value:.9g}" for value in x))
@@ -45,9 +39,8 @@ def center(arguments: argparse.Namespace) -> int:
 
 def convert(arguments: argparse.Namespace) -> int:
     item, target = read(arguments.source), arguments.target
-    check_target(
-        target, PROBLEM_FORMATS if isinstance(item, Problem) else RESULT_FORMATS, [arguments.source]
-    )
+    formats = PROBLEM_FORMATS if isinstance(item, Problem) else RESULT_FORMATS
+    check_target(target, formats, [arguments.source])
     write(target, item)
     keeps_form = format_of(target) in (".npz", ".cbf") or not isinstance(item, Problem)
     if not keeps_form and isinstance(item, StandardProblem) != (format_of(target) == ".mat"):

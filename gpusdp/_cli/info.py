@@ -50,7 +50,7 @@ def wrong_answers(problem: LMIProblem, result: Any) -> int:
     return int((~proven).sum())
 
 
-def _solves(each: Configuration, case: str, method: str) -> str | None:
+def _solves(each: Configuration, case: str, method: Any) -> str | None:
     problem = _CASES[case]()
     wrong = wrong_answers(problem, solve(problem, method, each.backend, kernels=each.kernels))
     return f"{wrong} answers are not proven" if wrong else None
@@ -70,7 +70,7 @@ def _tests(
                 yield f"{each.label}: {case}, {method}", _solves, (each, case, method)
 
 
-def _self_test(usable: list[Configuration], talks: bool) -> list[dict[str, Any]]:
+def _self_test(usable: list[Configuration], verbose: bool) -> list[dict[str, Any]]:
     records = []
     for name, test, given in _tests(usable):
         started = time.perf_counter()
@@ -78,23 +78,22 @@ def _self_test(usable: list[Configuration], talks: bool) -> list[dict[str, Any]]
             fault = test(*given)
         except Exception as error:  # the self-test exists to report such failures
             fault = f"{type(error).__name__}: {error}"
-        records.append(
-            {"test": name, "fault": fault, "seconds": round(time.perf_counter() - started, 3)}
-        )
-        if talks:
-            line = f"{name} ({records[-1]['seconds']:.2f} s)"
+        seconds = round(time.perf_counter() - started, 3)
+        records.append({"test": name, "fault": fault, "seconds": seconds})
+        if verbose:
+            line = f"{name} ({seconds:.2f} s)"
             print(f"  FAIL {line}: {fault}" if fault else f"  ok   {line}", flush=True)
     return records
 
 
 def info(arguments: argparse.Namespace) -> int:
     gpu_kernels, gpu_libraries = configurations("cupy")
-    found, talks = [*configurations("numpy"), gpu_kernels, gpu_libraries], not arguments.json
+    found, verbose = [*configurations("numpy"), gpu_kernels, gpu_libraries], not arguments.json
     report: dict[str, Any] = {"environment": environment()}
     report["backends"] = {
         each.label: {"available": each.available, "detail": each.detail} for each in found
     }
-    if talks:
+    if verbose:
         for name, value in report["environment"].items():
             print(f"{name + ':':<18}{value}")
         for each in found:
@@ -102,10 +101,10 @@ def info(arguments: argparse.Namespace) -> int:
     # If CuPy works but the GPU kernels are unavailable, the kernels have failed their own check.
     failed = arguments.check and gpu_libraries.available and not gpu_kernels.available
     if arguments.check:
-        report["tests"] = _self_test([each for each in found if each.available], talks)
+        report["tests"] = _self_test([each for each in found if each.available], verbose)
         failed |= any(test["fault"] for test in report["tests"])
-        if talks:
+        if verbose:
             print(f"The self-test {'FAILED' if failed else 'passed'}.")
-    if not talks:
+    if not verbose:
         print(json.dumps(report, indent=2))
     return UNPROVEN if failed else PROVEN

@@ -28,7 +28,7 @@ from .summary import Summary
 
 SCHEDULER_SECONDS = 10  # the timeout for connecting to Dask
 # The options that affect the results. A checkpoint resumes only if they are unchanged.
-DECISIVE_OPTIONS = ("backend", "kernels", "tol", "max_iterations", "matrices", "history")
+CHECKPOINT_OPTIONS = ("backend", "kernels", "tol", "max_iterations", "matrices", "history")
 
 
 def _outputs(arguments: argparse.Namespace, inputs: list[tuple[str, Any]]) -> list[Path | None]:
@@ -63,11 +63,11 @@ class Run:
     """One `gpusdp solve` command: its inputs, and the settings and files that they share."""
 
     def __init__(self, arguments: argparse.Namespace, stack: ExitStack) -> None:
-        method, self.arguments = METHODS[arguments.method], arguments
-        check_names(dict(arguments.set), method, f"method {arguments.method}")
-        self.settings: dict[str, Any] = options(arguments) | {
-            "method": method(**dict(arguments.set))
-        }
+        self.arguments = arguments
+        method, method_settings = METHODS[arguments.method], dict(arguments.set)
+        check_names(method_settings, method, f"method {arguments.method}")
+        self.settings = options(arguments)
+        self.settings["method"] = method(**method_settings)
         Options(**self.settings, chunk_size=arguments.chunk_size)  # validate before reading files
         self.inputs, self.plot = problems(arguments), pictures.plotter(arguments)
         self.outputs = _outputs(arguments, self.inputs)
@@ -80,12 +80,12 @@ class Run:
         self.jobs = [job_of(source, checked) for _, source in self.inputs]
         self.steps, self.checkpoint = [task_size(job, checked) for job in self.jobs], None
         if arguments.checkpoint:
-            decisive = {name: getattr(checked, name) for name in DECISIVE_OPTIONS}
-            decisive |= {"method": arguments.method, "settings": dict(arguments.set)}
+            recorded = {name: getattr(checked, name) for name in CHECKPOINT_OPTIONS}
+            recorded |= {"method": arguments.method, "settings": method_settings}
             if checked.precision != "auto":  # so that manifests without this key still match
-                decisive["precision"] = checked.precision
+                recorded["precision"] = checked.precision
             data = [fingerprint(*each) for each in self.inputs]
-            self.checkpoint = Checkpoint(arguments.checkpoint, data, decisive, self.steps)
+            self.checkpoint = Checkpoint(arguments.checkpoint, data, recorded, self.steps)
             self.steps = self.checkpoint.chunk_sizes
             for path in filter(None, (arguments.csv, arguments.plot, *self.outputs)):
                 remove_partial_files_of(path)
@@ -114,15 +114,14 @@ class Run:
     def solve(self, index: int) -> Summary:
         (name, source), output, arguments = self.inputs[index], self.outputs[index], self.arguments
         size, summary = source.batch_size, Summary(name)
-        talks = not (arguments.json or arguments.quiet)
+        verbose = not (arguments.json or arguments.quiet)
         collector = Collector(size) if size is not None and (output or self.plot) else None
-        with progress_counter(talks and size is not None, size) as advance:
-            for first, result, resumed in self._chunks(index, talks and size is None):
+        with progress_counter(verbose and size is not None, size) as advance:
+            for first, result, resumed in self._chunks(index, verbose and size is None):
                 summary.add(result, resumed)
                 if self.rows:
-                    self.rows.write(
-                        table.csv_bytes((name, *row) for row in table.result_rows(result, first))
-                    )
+                    rows = table.result_rows(result, first)
+                    self.rows.write(table.csv_bytes((name, *row) for row in rows))
                 if collector:
                     collector.add(first, result)
                 advance(np.size(result.status))

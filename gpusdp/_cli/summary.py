@@ -25,16 +25,11 @@ class Summary:
         self.resumed += np.size(result.status) * resumed
         if isinstance(result.status, str):
             self.single = {"status": result.status, "iterations": int(result.iterations)}
-            self.single |= {
-                name: finite_or_none(float(getattr(result, name)))
-                for name in ("objective", "dual_objective")
-            }
-            vectors = {name: getattr(result, name) for name in ("errors", "x", "y", "u")}
-            self.single |= {
-                name: [*map(finite_or_none, v.tolist())]
-                for name, v in vectors.items()
-                if v is not None
-            }
+            for name in ("objective", "dual_objective"):
+                self.single[name] = finite_or_none(float(getattr(result, name)))
+            for name in ("errors", "x", "y", "u"):
+                if (vector := getattr(result, name)) is not None:
+                    self.single[name] = [*map(finite_or_none, vector.tolist())]
 
     def record(self) -> dict[str, Any]:
         size = self.statuses.total()
@@ -55,15 +50,13 @@ class Summary:
         size, seconds = record["problems"], record["seconds"]
         ending = f"largest error {self.worst:.1e}, {seconds:.2f} s on {record['backend']}"
         if self.single:
-            objective = (
-                "" if record["objective"] is None else f", objective {record['objective']:.9g}"
-            )
+            value = record["objective"]
+            objective = "" if value is None else f", objective {value:.9g}"
             outcome = f"{record['status']}{objective}, {self.iterations} iterations"
             return f"{self.name}: {outcome}, {ending}"
         resumed = f", {self.resumed:,} of them from the checkpoint" if self.resumed else ""
         rate = (size - self.resumed) / seconds
         lines = [f"{self.name}: {size:,} problems{resumed}, {rate:,.0f} per second"]
         lines += [f"  {status:<18}{count:>10,}" for status, count in record["statuses"].items()]
-        return "\n".join(
-            [*lines, f"  {record['mean_iterations']:.1f} iterations on average, {ending}"]
-        )
+        lines.append(f"  {record['mean_iterations']:.1f} iterations on average, {ending}")
+        return "\n".join(lines)

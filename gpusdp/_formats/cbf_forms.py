@@ -23,7 +23,7 @@ FREE, ZERO, SEMIDEFINITE = "F", "L=", "PSD"
 LINEAR, FIXED_LENGTHS = (FREE, ZERO, "L+", "L-"), {"EXP": 3, "EXP*": 3}
 # The changes of basis from a CBF cone to gpusdp's. Each acts on the first entries of the cone's
 # vector, and has an inverse that is exact in floating point.
-_CHANGES = {
+_BASIS_CHANGES = {
     "L-": [[-1]],
     "QR": [[0.5, 1], [0.5, -1]],
     "EXP": [[0, 0, 1], [0, 1, 0], [1, 0, 0]],
@@ -98,7 +98,7 @@ def _by_run(runs: list[Run], entries: _Entries) -> Iterator[tuple[Run, _Entries]
         yield run, own._replace(coordinate=own.coordinate - starts[k])
 
 
-def _changed(entries: _Entries, length: int, change: np.ndarray) -> _Entries:
+def _change_basis(entries: _Entries, length: int, change: np.ndarray) -> _Entries:
     """Applies a change of basis to the first entries of each cone of this length."""
     place = entries.coordinate % length
     parts = [entries.where(place >= len(change))]
@@ -140,17 +140,16 @@ def _block(n: int, run: Run, entries: _Entries, standard: bool) -> tuple[Any, An
         unknown, _, value = _joined([entries, entries.where(is_below)])
         places = np.append(row, column[is_below]), np.append(column, row[is_below])
         return _arrays(n, (run.size, run.size), unknown, places, value)
-    if run.cone in _CHANGES:
-        change = np.array(_CHANGES[run.cone], float)
-        entries = _changed(entries, run.size, np.linalg.inv(change).T if standard else change)
+    if run.cone in _BASIS_CHANGES:
+        change = np.array(_BASIS_CHANGES[run.cone], float)
+        entries = _change_basis(entries, run.size, np.linalg.inv(change).T if standard else change)
     unknown, coordinate, value = entries
     constant, coefficients = _arrays(n, (run.coordinates,), unknown, (coordinate,), value)
     if run.cone in LINEAR:
         return Diagonal(constant), coefficients
-    is_exponential = run.cone in FIXED_LENGTHS
-    return Exponential(constant) if is_exponential else SecondOrder(
-        constant, run.size
-    ), coefficients
+    if run.cone in FIXED_LENGTHS:
+        return Exponential(constant), coefficients
+    return SecondOrder(constant, run.size), coefficients
 
 
 def _is_standard(program: Program) -> bool:
@@ -175,7 +174,7 @@ def _as_weights(program: Program) -> Terms:
     return Terms(row, variable, value)
 
 
-def posed(program: Program) -> Problem:
+def to_problem(program: Program) -> Problem:
     """Builds the problem. The blocks for the variables come first, then those for the rows."""
     standard, (row, variable, value) = _is_standard(program), _as_weights(program)
     variables, rows = [*_merged(program.variables)], [*_merged(program.rows)]

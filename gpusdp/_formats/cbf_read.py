@@ -7,9 +7,9 @@ import numpy as np
 
 from gpusdp._problem.problems import Problem
 
-from .cbf_forms import FIXED_LENGTHS, LINEAR, SEMIDEFINITE, Program, Run, Terms, posed
+from .cbf_forms import FIXED_LENGTHS, LINEAR, SEMIDEFINITE, Program, Run, Terms, to_problem
 from .files import FormatError, check_declared_sizes
-from .text import Text, to_real, to_whole
+from .text import Text, to_integer, to_real
 
 LATEST_VERSION = 4
 START = re.compile(r"(\s|\ufeff|#.*\n)*+VER\b", re.IGNORECASE)  # how every CBF file begins
@@ -66,7 +66,7 @@ class _Reader:
 
     def _counts(self, count: int, keyword: str) -> list[int]:
         fields, line = self._next(count, keyword)
-        numbers = [to_whole(field, line) for field in fields]
+        numbers = [to_integer(field, line) for field in fields]
         if min(numbers) < 0:
             raise FormatError(f"{keyword} has the negative count {min(numbers)}", line)
         return numbers
@@ -99,13 +99,11 @@ class _Reader:
             (number,), line = self._next(1, keyword)
             self.offset = to_real(number, line)
         elif keyword in self.runs:
-            self.runs[keyword] = (self._matrices if keyword in _MATRIX_SECTIONS else self._cones)(
-                keyword
-            )
+            read_runs = self._matrices if keyword in _MATRIX_SECTIONS else self._cones
+            self.runs[keyword] = read_runs(keyword)
             runs = (run for runs in self.runs.values() for run in runs)
-            check_declared_sizes(
-                0, [r.size if r.cone == SEMIDEFINITE else -r.size for r in runs], line
-            )
+            orders = [run.size if run.cone == SEMIDEFINITE else -run.size for run in runs]
+            check_declared_sizes(0, orders, line)
         elif keyword in _TABLES:
             self._table(keyword)
         elif keyword in _UNSUPPORTED:
@@ -114,9 +112,9 @@ class _Reader:
         elif keyword == "CHANGE":
             raise FormatError("CHANGE starts a further problem; give each a file of its own", line)
         else:
-            raise FormatError(self._why_no_keyword(keyword), line)
+            raise FormatError(self._explain_bad_keyword(keyword), line)
 
-    def _why_no_keyword(self, text: str) -> str:
+    def _explain_bad_keyword(self, text: str) -> str:
         """Explains a bad keyword. A line that looks like data is blamed on the last section."""
         (word, *rest), last = text.split(), [*self.seen][-2]
         is_cone = last in ("VAR", "CON") and word in _CONES and rest
@@ -127,7 +125,7 @@ class _Reader:
         return f"the keyword {word[:40]!r} is unknown"
 
     def _size(self, field: str, line: int) -> int:
-        if (size := to_whole(field, line)) < 1:
+        if (size := to_integer(field, line)) < 1:
             raise FormatError(f"a cone has size {size}", line)
         return size
 
@@ -171,7 +169,7 @@ class _Reader:
         rows = []
         for line in lines:
             *places, value = self._fields(line, indices + 1, keyword)
-            rows.append([*(to_whole(field, line) for field in places), to_real(value, line)])
+            rows.append([*(to_integer(field, line) for field in places), to_real(value, line)])
         return np.array(rows, float)
 
     def _coordinates(self, section: str, table: np.ndarray, column: int, lines: list[int]) -> Any:
@@ -201,9 +199,8 @@ class _Reader:
         (table, lines), (rows, variables) = self.tables[keyword], _TABLES[keyword]
         none = np.full(len(lines), -1)
         row = self._coordinates(rows, table, 0, lines) if rows else none
-        variable = (
-            self._coordinates(variables, table, 1 if rows else 0, lines) if variables else none
-        )
+        column = 1 if rows else 0
+        variable = self._coordinates(variables, table, column, lines) if variables else none
         order = np.lexsort((variable, row))
         is_repeated = (np.diff(row[order]) == 0) & (np.diff(variable[order]) == 0)
         for k in np.flatnonzero(is_repeated)[:1]:
@@ -221,4 +218,4 @@ class _Reader:
 def parse(content: str) -> Problem:
     reader = _Reader(content)
     reader.read()
-    return posed(reader.program())
+    return to_problem(reader.program())

@@ -17,7 +17,7 @@ MAX_VARIABLES = 1_000_000
 MAX_BLOCKS = 1_000_000
 MAX_BLOCK_ENTRIES = 400_000_000  # in all blocks together: one block of order 20,000
 
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -67,7 +67,9 @@ def decode(content: bytes) -> str:
 
     Invalid UTF-8 is read as Latin-1, which is safe because only comments depend on the code page.
     """
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
+    encoding = next(
+        (name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8-sig"
+    )
     if encoding == "utf-8-sig" and b"\0" in content[:2]:
         encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
     try:

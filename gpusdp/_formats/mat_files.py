@@ -4,8 +4,7 @@ A variable comes back as a NumPy array, a SciPy sparse matrix, or for a structur
 """
 
 import io
-from collections.abc import Callable, Sequence
-from functools import partial
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -20,15 +19,12 @@ from .mat_structure import check_structure, is_hdf5
 
 def read_variables(content: bytes, names: Sequence[str]) -> dict[str, Any]:
     """Reads the named variables, and omits those that the file does not have."""
-    read: Callable[[bytes, Sequence[str]], dict[str, Any]]
-    if is_hdf5(content):
-        read = partial(_from_hdf5, _import_h5py())
-    else:
+    h5py = _import_h5py() if is_hdf5(content) else None
+    if h5py is None:
         check_structure(content)
-        read = _from_version_5
     try:
         with np.errstate(all="ignore"):  # non-finite values are rejected later
-            return read(content, names)
+            return _from_hdf5(h5py, content, names) if h5py else _from_version_5(content, names)
     except (FormatError, MemoryError):
         raise
     except Exception as error:  # both libraries raise many types of error for a damaged file

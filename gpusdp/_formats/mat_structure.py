@@ -59,17 +59,17 @@ def _check_matrix(content: memoryview, order: str, depth: int) -> None:
             raise _damaged(f"an array holds data of unknown type {kind}")
 
 
-def _mark(content: bytes) -> bytes:
+def _signature(content: bytes) -> bytes:
     """Returns the header's last four bytes, which give the version and the byte order."""
     return content[_HEADER_BYTES - 4 : _HEADER_BYTES]
 
 
 def is_hdf5(content: bytes) -> bool:
-    return _mark(content) in (b"\0\2IM", b"\2\0MI")
+    return _signature(content) in (b"\0\2IM", b"\2\0MI")
 
 
 def check_structure(content: bytes) -> None:
-    mark = _mark(content)
+    mark = _signature(content)
     if mark not in (b"\0\1IM", b"\1\0MI"):
         raise _damaged("it has no header of version 5 to 7.3")
     order = "<" if mark.endswith(b"IM") else ">"

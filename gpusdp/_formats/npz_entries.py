@@ -12,7 +12,7 @@ import numpy as np
 from .files import FormatError
 
 # The errors that NumPy and the zip reader raise for a damaged file.
-DAMAGE = (
+READ_ERRORS = (
     *(ValueError, TypeError, LookupError, EOFError, OSError, RuntimeError, SyntaxError),
     *(TokenError, zipfile.BadZipFile, zlib.error),
 )
@@ -49,7 +49,7 @@ class Entries:
             raise malformed(name, "is there more than once" if name in self else "is missing")
         try:
             array = self._archive[name]
-        except DAMAGE as error:
+        except READ_ERRORS as error:
             raise malformed(name, f"is damaged or incomplete ({error})") from None
         if not isinstance(array, np.ndarray):
             raise malformed(name, "is not a NumPy array")

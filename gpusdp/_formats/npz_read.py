@@ -15,9 +15,9 @@ from gpusdp._problem.result import Result
 from .files import FormatError
 from .npz import BLOCK_FIELDS, VERSION
 from .npz_entries import (
-    DAMAGE,
     FLAGS,
     NUMBERS,
+    READ_ERRORS,
     REAL,
     TEXT,
     WHOLE,
@@ -224,5 +224,5 @@ def load(file: IO[bytes]) -> LMIProblem | StandardProblem | Result:
             return _result(entries) if kind == "result" else _problem(entries, kind)
     except FormatError:
         raise
-    except DAMAGE as error:
+    except READ_ERRORS as error:
         raise FormatError(f"the .npz file is damaged or incomplete ({error})") from None

@@ -12,7 +12,7 @@ from gpusdp._problem.form import Block, Form
 from gpusdp._problem.problems import LMIProblem
 
 from .files import FormatError, check_declared_sizes
-from .text import Text, to_number, to_whole
+from .text import Text, to_integer, to_number
 
 _SECTION = re.compile(r"^[ \t]*\*(INTEGER|RANK1)\*?[ \t]*$", re.MULTILINE | re.IGNORECASE)
 # Before 2.3, NumPy's parser of integers rounds a number such as 1.5, and only warns.
@@ -53,7 +53,7 @@ def _listed_entries(text: Text) -> Entries:
             cut = "; the line is cut off" if len(fields) < 5 else ""
             cause = f"an entry has 5 fields (matrix, block, row, column, value), not {len(fields)}"
             raise text.error(cause + cut, line)
-        rows.append([to_whole(field, line) for field in fields[:4]])
+        rows.append([to_integer(field, line) for field in fields[:4]])
         numbers.append(to_number(fields[4], line))
     return Entries(np.array(rows, np.int64).reshape(-1, 4), np.array(numbers, complex))
 
@@ -141,9 +141,7 @@ def _dense_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
     if len(lines) != wanted:
         cause = f"the matrices of this dense file need {wanted} numbers, but it has {len(lines)}"
         raise text.error(cause, lines[min(wanted, len(lines) - 1)] if lines else text.read)
-    numbers = np.array(
-        [to_number(f, line) for line, fields in text.rest() for f in fields], complex
-    )
+    numbers = [to_number(field, line) for line, fields in text.rest() for field in fields]
     split = (
         np.split(np.reshape(a, (len(c) + 1, -1)), np.cumsum(sizes)[:-1], axis=1)
         for a in (numbers, lines)
@@ -153,9 +151,8 @@ def _dense_problem(text: Text, c: list[float], orders: list[int]) -> LMIProblem:
         values = values if values.imag.any() else values.real
         values = values.reshape((len(c) + 1, order, order) if order > 0 else (len(c) + 1, -order))
         mirrored = values.mT if order > 0 else values
-        for entry in np.flatnonzero(
-            np.abs(values - mirrored.conj()) > 1e-10 * np.abs(values).max()
-        )[:1]:
+        is_asymmetric = np.abs(values - mirrored.conj()) > 1e-10 * np.abs(values).max()
+        for entry in np.flatnonzero(is_asymmetric)[:1]:
             raise FormatError(f"block {block} is not symmetric", int(places.flat[entry]))
         constants.append(-values[0] if order > 0 else Diagonal(-values[0].real))
         coefficients.append(values[1:] if order > 0 else values[1:].real)

@@ -43,7 +43,7 @@ def _text(value: Any) -> str:
     return repr(value).strip("()")
 
 
-def _without_cones(block: Block) -> Iterator[Block]:
+def _as_arrow_blocks(block: Block) -> Iterator[Block]:
     """Yields the block itself, or one arrow block for each of its second-order cones."""
     if not block.cone.couples_entries:
         yield block
@@ -59,7 +59,7 @@ def _without_cones(block: Block) -> Iterator[Block]:
 
 def _blocks(form: Form) -> list[Block]:
     """Returns the blocks to write. SDPA has no equalities, so each becomes two inequalities."""
-    blocks = [each for block in form.blocks for each in _without_cones(block)]
+    blocks = [each for block in form.blocks for each in _as_arrow_blocks(block)]
     if form.f is not None and form.f.shape[-1]:
         E, f = host_sparse(form.E), to_host(form.f) * 1.0
         blocks.append(Block.of(np.concatenate([-f, f]), sp.vstack([E, -E], "coo").T, NONNEGATIVE))
@@ -101,9 +101,8 @@ def problem_lines(form: Form, sparse: bool) -> Iterator[str]:
     dense = [np.concatenate([stack.toarray() for stack in pair]) for pair in stacks]
     for matrix in range(form.n + 1):
         for stack in dense:
-            whole = (
-                stack[matrix] if stack.ndim == 2 else (stack[matrix] + stack[matrix].T.conj()) / 2
-            )
+            whole = stack[matrix]
+            whole = whole if whole.ndim == 1 else (whole + whole.T.conj()) / 2
             for row in np.atleast_2d(whole).tolist():
                 yield "{" + ", ".join(map(_text, row)) + "}\n"
 
@@ -117,6 +116,5 @@ def solution_lines(result: Result) -> Iterator[str]:
     yield " ".join(map(_text, np.nan_to_num(to_host(x)).tolist())) + "\n"
     for matrix, blocks in enumerate((result.S, dual), 1):
         for number, block in enumerate(blocks, 1):
-            yield from _entry_lines(
-                host_sparse(np.nan_to_num(to_host(block), posinf=0.0)[None]), number, matrix
-            )
+            stack = host_sparse(np.nan_to_num(to_host(block), posinf=0.0)[None])
+            yield from _entry_lines(stack, number, matrix)

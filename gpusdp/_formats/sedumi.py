@@ -96,7 +96,7 @@ def _vector(matrix: Any, length: int) -> Any:
     return sp.coo_array(np.full((1, length), matrix.sum()))
 
 
-def _rows_and_sides(variables: dict[str, Any], length: int) -> tuple[Any, Any, Any]:
+def _oriented_arrays(variables: dict[str, Any], length: int) -> tuple[Any, Any, Any]:
     """Returns A with one row per constraint, and b and c as rows. `length` is the size of x."""
     A, b, c = (_matrix(variables, *names) for names in (("A", "At"), ("b",), ("c", "C")))
     b_size, c_size = math.prod(b.shape), math.prod(c.shape)
@@ -168,15 +168,12 @@ def parse(content: bytes) -> StandardProblem:
     free, linear, arrows = sum(cones["f"]), sum(cones["l"]), [*cones["q"], *cones["r"]]
     check_declared_sizes(0, [-free, -linear, *arrows, *cones["s"]])
     length = free + linear + sum(arrows) + sum(order * order for order in cones["s"])
-    A, b, c = _rows_and_sides(variables, length)
+    A, b, c = _oriented_arrays(variables, length)
     if not any(cones[name] for name in COMPLEX_LISTS) and any(m.data.imag.any() for m in (A, c)):
         raise FormatError("the data is complex, but neither K.scomplex nor K.ycomplex says where")
-    A, b = _with_imaginary_rows(
-        A, b.toarray()[0], _listed(cones, "ycomplex", A.shape[0], "constraints")
-    )
-    complex_blocks = set(
-        _listed(cones, "scomplex", len(cones["s"]), "semidefinite blocks").tolist()
-    )
+    complex_rows = _listed(cones, "ycomplex", A.shape[0], "constraints")
+    A, b = _with_imaginary_rows(A, b.toarray()[0], complex_rows)
+    complex_blocks = set(_listed(cones, "scomplex", len(cones["s"]), "semidefinite blocks"))
     check_declared_sizes(len(b), [-free, -linear, *arrows, *cones["s"]])
     # The objective is Re(c' x), and so a row of A holds the conjugate of its matrix.
     sources, taken = [sp.csc_array(c), sp.csc_array(A.conj())], 0

@@ -31,21 +31,21 @@ def read_solution(path: Path, form: Form, status: str) -> Result:
     return Result(status=status, x=vector, Z=blocks, y=multipliers)
 
 
-def _dual_blocks(text: Text, shapes: tuple[Block, ...]) -> list[np.ndarray]:
-    orders = np.array([-b.order if b.is_vector else b.order for b in shapes], int)
+def _dual_blocks(text: Text, blocks: tuple[Block, ...]) -> list[np.ndarray]:
+    orders = np.array([-b.order if b.is_vector else b.order for b in blocks], int)
     indices, values = sparse_entries(text, range(SLACK, DUAL + 1), orders)
-    matrix, block, row, column = indices.T
-    blocks = []
-    for j, shape in enumerate(shapes):
-        own = (matrix == DUAL) & (block == j)
+    matrix, number, row, column = indices.T
+    duals = []
+    for j, block in enumerate(blocks):
+        own = (matrix == DUAL) & (number == j)
         i, k, entries = row[own], column[own], values[own]
-        whole = np.zeros(shape.shape, values.dtype)
-        if shape.is_vector:
-            whole[i] = entries
+        dual = np.zeros(block.shape, values.dtype)
+        if block.is_vector:
+            dual[i] = entries
         else:
-            whole[k, i], whole[i, k] = entries.conj(), entries
-        blocks.append(whole.real if shape.is_vector else whole)
-    return blocks
+            dual[k, i], dual[i, k] = entries.conj(), entries
+        duals.append(dual.real if block.is_vector else dual)
+    return duals
 
 
 def _multipliers(form: Form, blocks: list[np.ndarray], is_point: bool) -> Any:

@@ -40,9 +40,8 @@ class Text:
     def refuse_decimal_commas(self) -> None:
         if "," not in self.raw:
             return
-        for number, line in enumerate(
-            self.raw.split("\n", self.raw.count("\n", 0, self.raw.rindex(",")) + 1), 1
-        ):
+        last = self.raw.count("\n", 0, self.raw.rindex(",")) + 1  # the last line with a comma
+        for number, line in enumerate(self.raw.split("\n", last), 1):
             if "," in line and _DECIMAL_COMMA.search(line) and _SPACED.search(line):
                 raise FormatError(
                     "decimal commas are ambiguous: write decimals with a point", number
@@ -51,7 +50,7 @@ class Text:
     def numbers(self, count: int, what: str, whole: bool) -> list[Any]:
         """Reads `count` numbers, which may span several lines. A line may end with a label."""
         found: list[Any] = []
-        lines = self.rest()
+        lines, convert = self.rest(), to_integer if whole else to_real
         while len(found) < count:
             self.read, fields = next(lines, (0, []))
             if not fields:
@@ -61,9 +60,7 @@ class Text:
             )
             if not numeric:
                 raise FormatError(f"expected {what}, but found {fields[0][:40]!r}", self.read)
-            found += [
-                (to_whole if whole else to_real)(field, self.read) for field in fields[:numeric]
-            ]
+            found += [convert(field, self.read) for field in fields[:numeric]]
         if len(found) > count:
             raise self.error(
                 f"{what} should have {count} numbers, but has {len(found)} by here", self.read
@@ -89,7 +86,7 @@ def to_real(field: str, line: int) -> float:
     return value.real
 
 
-def to_whole(field: str, line: int) -> int:
+def to_integer(field: str, line: int) -> int:
     """Parses a whole number, clamped so that it fits in an int64."""
     value = to_real(field, line)
     if value != int(value):

@@ -71,7 +71,7 @@ class _Gradients:
         self.on_host, self._lock = is_host_data(form), threading.Lock()
         self._arrays, self._keys = [array for array, _ in form.arrays()], form.array_keys()
         # Both are keyed by index in `Form.arrays`.
-        self._wholes: dict[int, Array] = {}  # the gradients for batched arrays
+        self._batched: dict[int, Array] = {}  # the gradients for batched arrays
         self._terms: dict[int, dict[int, Array]] = {}  # each chunk's term, for shared arrays
 
     def add(self, runner: AttemptRunner, chunk: Form, some: slice) -> None:
@@ -96,7 +96,7 @@ class _Gradients:
         pairs = zip(self.form.arrays(), products(backend, chunk, factors), strict=True)
         for place, ((array, ndim), product) in enumerate(pairs):
             if request.wanted[place] and array.ndim > ndim:
-                whole = self._whole(place, factors.x)
+                whole = self._batched_gradient(place, factors.x)
                 target = whole[some, ...]
                 share = product(target if isinstance(whole, np.ndarray) else None)
                 if share is not target:
@@ -107,15 +107,15 @@ class _Gradients:
                     term = to_host(term)
                 self._terms.setdefault(place, {})[some.start] = term
 
-    def _whole(self, place: int, sample: Array) -> Array:
+    def _batched_gradient(self, place: int, sample: Array) -> Array:
         """Returns the whole batch's gradient for a batched array, allocating it on first use."""
         with self._lock:
-            if place not in self._wholes:
+            if place not in self._batched:
                 # NumPy gives `empty` arrays larger pages. Use one if every chunk will be written.
                 make = "empty" if self.request.is_optimal.all() else "zeros"
                 sample = np.zeros(0) if self.on_host else sample
-                self._wholes[place] = self._new(place, make, sample)
-            return self._wholes[place]
+                self._batched[place] = self._new(place, make, sample)
+            return self._batched[place]
 
     def _new(self, place: int, make: str, sample: Array) -> Array:
         array, block = self._arrays[place], self._keys[place].block
@@ -127,7 +127,7 @@ class _Gradients:
     def arrays(self) -> list[Any]:
         found: list[Any] = []
         for place, array in enumerate(self._arrays):
-            whole, terms = self._wholes.get(place), self._terms.get(place, {})
+            whole, terms = self._batched.get(place), self._terms.get(place, {})
             if terms:  # in order, so that the sum does not depend on the threads
                 with device_context(terms[min(terms)]):
                     whole = add_up(terms[first] for first in sorted(terms))

@@ -32,7 +32,7 @@ def differentiate_with_infinite_bounds(
         for place, (array, ndim) in enumerate(form.arrays()):
             if found[place] is None:
                 continue
-            share = _share(found[place], array, ndim, masks.get(keys[place]))
+            share = _contribution(found[place], array, ndim, masks.get(keys[place]))
             if array.ndim == ndim:
                 totals[place] = totals.get(place, 0) + share
                 continue
@@ -71,7 +71,7 @@ def _request_of(part: FinitePart, request: Request) -> Request:
     )
 
 
-def _share(found: Any, array: Any, ndim: int, mask: np.ndarray | None) -> np.ndarray:
+def _contribution(found: Any, array: Any, ndim: int, mask: np.ndarray | None) -> np.ndarray:
     """Returns a part's contribution to the gradient for `array` (its stored entries, if sparse)."""
     if sp.issparse(found):
         if mask is None:

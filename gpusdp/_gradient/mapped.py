@@ -42,10 +42,8 @@ class MappedShell(Shell):
             return make((*self.own_axis, *shape), dtype)
 
         shapes = [(form.n,), (), (), *([] if form.f is None else [form.f.shape[-1:]])]
-        blocks: list[Any] = [
-            (complex_type if b.is_complex else real, *b.shape) for b in form.blocks
-        ]
-        flat = [typed(real, *shape) for shape in shapes] + [typed(*block) for block in blocks] * 2
+        blocks = [typed(complex_type if b.is_complex else real, *b.shape) for b in form.blocks]
+        flat = [typed(real, *shape) for shape in shapes] + blocks * 2
         doubles = [form.n, *(b.order**b.ndim * (1 + b.is_complex) for b in form.blocks)]
         saved = [typed(np.int32), *(typed(np.uint32, 2 * count) for count in doubles)]
         return flat, (typed(np.int32), typed(np.int32), typed(real, 6)), saved
@@ -59,52 +57,43 @@ class MappedShell(Shell):
         whole = np.broadcast_to(array, (*batch, *shape))
         return whole.reshape(math.prod(batch), *shape) if batch else whole
 
-    def _posed(
-        self, given: Sequence[np.ndarray], leading: tuple[int, ...], apart: Collection[int]
+    def _flat_problem(
+        self, given: Sequence[np.ndarray], leading: tuple[int, ...], unshared: Collection[int]
     ) -> Problem:
         """Builds the flattened batch from the arguments.
 
-        An array that all members share stays shared, unless its index is in `apart`.
+        An array that all members share stays shared, unless its index is in `unshared`.
         """
-        arguments, arrays = dict(zip(self.places, given, strict=True)), []
+        arguments, arrays, axes = dict(zip(self.places, given, strict=True)), [], len(leading)
         for place, (array, ndim) in enumerate(zip(self.arrays, self.ndims, strict=True)):
             if not sp.issparse(array):
-                array = (
-                    arguments[place]
-                    if place in arguments
-                    else to_host(array)[(None,) * len(leading)]
-                )
-                is_mapped = array.shape[: len(leading)] != (1,) * len(leading) or (
-                    leading and place in apart
-                )
-                if is_mapped or array.ndim > len(leading) + ndim:
+                array = arguments[place] if place in arguments else to_host(array)[(None,) * axes]
+                is_mapped = array.shape[:axes] != (1,) * axes or (leading and place in unshared)
+                if is_mapped or array.ndim > axes + ndim:
                     array = self._one_batch(array, leading, ndim)
                 else:
-                    array = array[(0,) * len(leading)]
+                    array = array[(0,) * axes]
             arrays.append(array)
         return self.problem._with_arrays(arrays)
 
     def _leading(self, given: Sequence[np.ndarray], *others: Any) -> tuple[int, ...]:
         """Returns the shape of the leading axes, broadcast over all these arrays."""
         count = given[0].ndim - self.arrays[self.places[0]].ndim if given else 0
-        return np.broadcast_shapes(
-            *(a.shape[:count] for a in (*given, *others) if a is not None), ()
-        )
+        return np.broadcast_shapes(*(a.shape[:count] for a in (*given, *others) if a is not None))
 
     def forward(self, given: Sequence[np.ndarray]) -> Any:
         """Returns the differentiable outputs, the other outputs, and what `backward` needs."""
         leading = self._leading(given)
-        result = self.solve(
-            self._posed(given, leading, self.places[:1] if math.prod(leading) == 1 else ())
-        )
+        # Leading axes of length 1 must still give the problem a batch axis.
+        unshared = self.places[:1] if math.prod(leading) == 1 else ()
+        result = self.solve(self._flat_problem(given, leading, unshared))
+        batch = np.shape(result.status)
 
         def unflattened(array: np.ndarray) -> np.ndarray:
-            return array.reshape((*leading, *self.own_axis, *array.shape[np.ndim(result.status) :]))
+            return array.reshape((*leading, *self.own_axis, *array.shape[len(batch) :]))
 
         def words(array: np.ndarray) -> np.ndarray:
-            flat = array.reshape(
-                *np.shape(result.status), math.prod(array.shape[np.ndim(result.status) :])
-            )
+            flat = array.reshape(*batch, math.prod(array.shape[len(batch) :]))
             return unflattened(np.ascontiguousarray(flat).view(np.uint32))
 
         status = unflattened(numbers_of(result.status))
@@ -120,14 +109,15 @@ class MappedShell(Shell):
         Each mapped member gets its own gradient, even for an argument that is not mapped.
         """
         leading, places = self._leading(given, *saved, *weights), [self.places[k] for k in inputs]
-        problem, axes = self._posed(given, leading, places), len(leading) + len(self.own_axis)
+        problem = self._flat_problem(given, leading, places)
+        axes = len(leading) + len(self.own_axis)
 
         def batched(array: np.ndarray) -> np.ndarray:
             return self._one_batch(array, leading, array.ndim - axes)
 
         status, vector, *blocks = (np.array(batched(array), order="C") for array in saved)
-        dual = [
-            words.view(complex if b.is_complex else float).reshape(*status.shape, *b.shape)
+        dual: list[np.ndarray] = [
+            words.view(b.dtype).reshape(*status.shape, *b.shape)
             for words, b in zip(blocks, self.form.blocks, strict=True)
         ]
         fields: dict[str, Any] = {self.vector: vector.view(float), self.dual: dual}

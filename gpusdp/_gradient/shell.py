@@ -34,11 +34,8 @@ class Shell:
 
     def flat(self, result: Result) -> list[Array]:
         """Lists the result's differentiable arrays: the fields in `names`, then the blocks."""
-        return [
-            *(getattr(result, name) for name in self.names),
-            *result.S,
-            *getattr(result, self.dual),
-        ]
+        named = [getattr(result, name) for name in self.names]
+        return [*named, *result.S, *getattr(result, self.dual)]
 
     def fields(self, flat: Any) -> dict[str, Any]:
         """Converts a list in the order of `flat` back to `Result` fields."""

@@ -11,7 +11,7 @@ from gpusdp._backend.trees import Array
 
 from .cone_types import NONNEGATIVE, SEMIDEFINITE, ConeType, Diagonal, Marker
 from .form import ArrayNames, Block, Form
-from .validation import as_numbers, check_numbers
+from .validation import array_label, as_numbers, check_numbers
 
 # The caller's arrays that lose information on conversion, keyed by their index in `Form.arrays`:
 # arrays of another library, which may carry gradients, and sparse arrays with stored zeros.
@@ -55,7 +55,7 @@ class _Checker:
         bounds: bool = False,
     ) -> bool:
         """Checks an array's shape, batch size and values. Returns the flag of `check_numbers`."""
-        label = name if block is None else f"{name}[{block}] (block {block})"
+        label = array_label(name, block)
         batched = array.ndim == len(shape) + 1 and not sp.issparse(array)
         if tuple(array.shape[batched:]) != shape:
             wanted = ", ".join(map(str, shape))
@@ -104,14 +104,14 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
     constant, coefficients = (
         a.values if isinstance(a, Marker) else a for a in (constant, coefficients)
     )
-    label = f"A[{j}] (block {j})"
+    label, label_of_A = array_label(name, j), array_label("A", j)
     if isinstance(coefficients, list | tuple) and any(map(sp.issparse, coefficients)):
-        coefficients = _stack_sparse(label, coefficients)
-    constant = checker.convert(f"{name}[{j}] (block {j})", constant)
-    coefficients = checker.convert(label, coefficients, dense=False)
+        coefficients = _stack_sparse(label_of_A, coefficients)
+    constant = checker.convert(label, constant)
+    coefficients = checker.convert(label_of_A, coefficients, dense=False)
     if not 1 <= constant.ndim <= 3 or not constant.shape[-1]:
         raise ValueError(
-            f"{name}[{j}] (block {j}) has shape {tuple(constant.shape)}, but must have "
+            f"{label} has shape {tuple(constant.shape)}, but must have "
             "([B,] m, m), or ([B,] m) for a vector block, with m at least 1"
         )
     m = int(constant.shape[-1])
@@ -129,7 +129,7 @@ def _block(checker: _Checker, name: str, j: int, constant: Any, coefficients: An
     exact = checker.check(constant, name, j, shape, not is_vector, bounds=is_diagonal)
     exact &= checker.check(coefficients, "A", j, (n, *shape), not is_vector)
     cone: ConeType = NONNEGATIVE if is_vector else SEMIDEFINITE
-    cone = _marked_cone(f"{name}[{j}] (block {j})", markers, m) if markers else cone
+    cone = _marked_cone(label, markers, m) if markers else cone
     block = Block.of(constant, coefficients, cone, exact)
     if is_vector and block.is_complex:
         raise TypeError(f"block {j} is {cone.name}, so {name}[{j}] and A[{j}] must be real")

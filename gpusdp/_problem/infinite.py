@@ -57,7 +57,7 @@ def _shared_if_equal(mask: np.ndarray) -> np.ndarray:
     return mask[0] if mask.ndim == 2 and (mask == mask[0]).all() else mask
 
 
-def _stand_in(form: Form) -> float:
+def _replacement(form: Form) -> float:
     """Returns the constant that replaces +inf: 1, or the largest finite constant if all are tiny.
 
     A constant of 1 would hide the scale of a problem that is posed in tiny units.
@@ -72,11 +72,11 @@ def _stand_in(form: Form) -> float:
 
 def finite(form: Form, rows: Rows) -> Form:
     """Replaces the infinite rows of the whole form at once. `finite_parts` uses less memory."""
-    blocks, stand_in = list(form.blocks), _stand_in(form) if rows else 1.0
+    blocks, replacement = list(form.blocks), _replacement(form) if rows else 1.0
     for j, mask in rows.items():
         constant, coefficients = blocks[j].constant, blocks[j].coefficients
         blocks[j] = blocks[j]._replace(
-            constant=filled(constant, mask, stand_in),
+            constant=filled(constant, mask, replacement),
             coefficients=coefficients.without_rows(mask),
         )
     return form._replace(blocks=tuple(blocks))

@@ -20,7 +20,7 @@ def in_double(array: Array) -> Any:
 def on_host(form: Form) -> Form:
     """Returns the form on the host, in double precision and with exactly Hermitian matrices."""
     arrays = [in_double(array) for array, _ in form.arrays()]
-    return _made_exact(form.with_arrays(arrays, form.batch))._replace(like=None)
+    return _symmetrised(form.with_arrays(arrays, form.batch))._replace(like=None)
 
 
 def on_one_device(form: Form) -> Form:
@@ -36,7 +36,7 @@ def on_one_device(form: Form) -> Form:
             backend.asarray(array, kind_of(array) == "c") if array.ndim > ndim else in_double(array)
             for array, ndim in form.arrays()
         ]
-        return _made_exact(form.with_arrays(arrays, form.batch))
+        return _symmetrised(form.with_arrays(arrays, form.batch))
 
 
 def backend_of(form: Form) -> Backend:
@@ -44,14 +44,11 @@ def backend_of(form: Form) -> Backend:
     return backend_for(*(array for array, _ in form.arrays()))
 
 
-def _made_exact(form: Form) -> Form:
+def _symmetrised(form: Form) -> Form:
     """Symmetrises the blocks that are Hermitian only to rounding."""
-    blocks = tuple(
-        b
-        if b.exact
-        else Block(
-            backend_for(b.constant).hermitian(b.constant), b.coefficients.hermitian_part(), b.cone
-        )
-        for b in form.blocks
-    )
-    return form._replace(blocks=blocks)
+    return form._replace(blocks=tuple(b if b.exact else _hermitian_part(b) for b in form.blocks))
+
+
+def _hermitian_part(block: Block) -> Block:
+    constant = backend_for(block.constant).hermitian(block.constant)
+    return Block(constant, block.coefficients.hermitian_part(), block.cone)

@@ -29,13 +29,10 @@ def as_numbers(name: str, value: Any, real: bool = False) -> Array:
     if type(value) is np.ndarray and value.dtype.kind == "f":  # a fast path for the usual case
         return value
     try:
-        array = (
-            value
-            if type(value) is sp.coo_array
-            else sp.coo_array(value)
-            if sp.issparse(value)
-            else adopt(value)
-        )
+        if sp.issparse(value):
+            array = value if type(value) is sp.coo_array else sp.coo_array(value)
+        else:
+            array = adopt(value)
     except ValueError as error:
         raise ValueError(f"{name} is not a rectangular array: {error}") from None
     if kind_of(array) not in "biufc":
@@ -45,8 +42,13 @@ def as_numbers(name: str, value: Any, real: bool = False) -> Array:
     return array
 
 
+def array_label(name: str, block: int | None) -> str:
+    """Returns the name by which error messages call an array."""
+    return name if block is None else f"{name}[{block}] (block {block})"
+
+
 def _place(name: str, block: int | None, index: tuple[int, ...], batched: bool) -> str:
-    where = name if block is None else f"{name}[{block}] (block {block})"
+    where = array_label(name, block)
     if batched:
         where, index = f"{where}, batch index {index[0]}", index[1:]
     return f"{where}, entry {list(map(int, index))}"
@@ -64,11 +66,10 @@ def check_numbers(
             return True
     elif sp.issparse(array):
         return _check_sparse(array, name, block, hermitian)
-    if not math.prod(array.shape):
+    if not (numbers := math.prod(array.shape)):
         return True
     has_rows = array.ndim > 2 * hermitian
     rows = array.shape[0] if has_rows else 1
-    numbers = math.prod(array.shape)
     cores = usable_cores() if isinstance(array, np.ndarray) and numbers > THREADED_NUMBERS else 1
     slab_numbers = min(SLAB, max(THREADED_NUMBERS // 2, math.ceil(numbers / cores)))
     width = math.ceil(slab_numbers * rows / numbers)
@@ -80,12 +81,9 @@ def check_numbers(
                 return True
             if is_on_gpu(slab) and hermitian and _is_nearly_hermitian(slab):
                 return False
-        fault = _first_fault(to_host(slab), hermitian, bounds)
-        if fault is not None:
-            index, cause = fault
-            raise ValueError(
-                f"{_place(name, block, (index[0] + first, *index[1:]), batched)}: {cause}"
-            )
+        if fault := _first_fault(to_host(slab), hermitian, bounds):
+            (row, *rest), cause = fault
+            raise ValueError(f"{_place(name, block, (row + first, *rest), batched)}: {cause}")
         return False
 
     starts = range(0, rows, width)

@@ -97,7 +97,7 @@ def to_host(array: Array) -> np.ndarray:
         return np.asarray(xp.asarray(array, device=xp.__array_namespace_info__().default_device()))
 
 
-def with_positive_steps(host: np.ndarray) -> np.ndarray:
+def with_positive_strides(host: np.ndarray) -> np.ndarray:
     """Copies an array that has a negative stride, which PyTorch does not accept."""
     return host.copy() if min(getattr(host, "strides", ()), default=0) < 0 else host
 
@@ -115,7 +115,7 @@ def convert_like(array: Array, like: Array) -> Array:
     if is_cupy(array) and (gpu := _gpu_of(like)) is not None:
         with (cupy := namespace_of(array)).cuda.Device(gpu):
             return xp.from_dlpack(cupy.asarray(array))
-    return xp.asarray(with_positive_steps(to_host(array)), device=array_api_compat.device(like))
+    return xp.asarray(with_positive_strides(to_host(array)), device=array_api_compat.device(like))
 
 
 def new_like(make: str, sample: Array, shape: tuple[int, ...], dtype: Any) -> Array:

@@ -22,7 +22,7 @@ def frequencies(tape: Tape) -> np.ndarray:
     return np.where(in_loop, LOOP_PASSES * runs, runs)
 
 
-def moved(
+def relocate(
     addresses: np.ndarray, uses: np.ndarray, starts: np.ndarray, constants: np.ndarray, room: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Puts `room` hot cells before the workspace, and returns the new addresses and constants.

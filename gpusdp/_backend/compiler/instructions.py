@@ -27,7 +27,7 @@ class Definition:
         operands["opcode"] = self.opcode
         return (self._after_out if without_out else self._in_order)(operands)
 
-    def led_by(self, *names: str) -> int:
+    def positional_opcode(self, *names: str) -> int:
         """Checks that these operands come first, and returns the opcode, for positional use."""
         if list(self.roles)[: len(names)] != list(names):
             raise TypeError(f"{self.name} takes {list(self.roles)}, not {list(names)}")

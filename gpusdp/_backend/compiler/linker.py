@@ -7,7 +7,7 @@ import numpy as np
 
 from gpusdp._backend.compiler.tracing.traced import COMBINE
 
-from .hot import frequencies, moved
+from .hot import frequencies, relocate
 from .instructions import INSTRUCTIONS
 from .passes import Code, drop_commits, drop_unused, join_combinations
 from .program import Program
@@ -25,12 +25,12 @@ def link(tape: Tape, hot_cells: int) -> Program:
     for shorten in (drop_unused, join_combinations, drop_commits):
         shorten(code)
 
-    words, kept, (positions, owners, buffers) = code.words, code.kept, code.mentions()
+    words, kept, (positions, owners, buffers) = code.words, code.kept, code.references()
     first, last = _lifetimes(tape, owners, buffers)
     # A copy of a buffer that is never read again takes over that buffer's place instead.
     ends = last.tolist()
-    taken_over = {to: old for index, (old, to) in tape.takings.items() if ends[old] == index}
-    kept[[index for index, (_, to) in tape.takings.items() if to in taken_over]] = False
+    taken_over = {to: old for index, (old, to) in tape.carry_inits.items() if ends[old] == index}
+    kept[[index for index, (_, to) in tape.carry_inits.items() if to in taken_over]] = False
     sizes = [len(tape.constants), *tape.sizes[1:]]
     places, cells = _place(sizes, first, last, taken_over, words[code.starts] == COMBINE)
     if cells > MOST_CELLS:
@@ -43,7 +43,7 @@ def link(tape: Tape, hot_cells: int) -> Program:
     if hot_cells:  # a GPU does not regroup, so the Regroup tables below can ignore this move
         starts = np.unique([0, *tape.constant_starts, *places[last >= 0], cells])
         uses = frequencies(tape)[owners] * kept[owners]
-        words[positions], constants = moved(words[positions], uses, starts, constants, hot_cells)
+        words[positions], constants = relocate(words[positions], uses, starts, constants, hot_cells)
         cells += hot_cells
     for index in np.flatnonzero(words[code.starts] == _REGROUP.opcode).tolist():
         is_live = (first <= index) & (index <= last)

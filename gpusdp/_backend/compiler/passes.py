@@ -21,7 +21,7 @@ class Code:
         self.kept = np.ones(len(instructions), bool)
         self._owner = np.repeat(np.arange(len(instructions)), self.lengths)
 
-    def mentions(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def references(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Returns the position, instruction and buffer of each kept operand that names a cell."""
         positions = np.flatnonzero((self.words >= REFERENCE) & self.kept[self._owner])
         buffers = (self.words[positions] - REFERENCE) >> BUFFER_SHIFT
@@ -30,7 +30,7 @@ class Code:
 
 def drop_unused(code: Code) -> None:
     """Eliminates dead code, in one backward pass."""
-    _, owners, buffers = code.mentions()
+    _, owners, buffers = code.references()
     edges = np.searchsorted(owners, np.arange(len(code.kept) + 1)).tolist()
     needed, mentioned, serves = {ALWAYS}, buffers.tolist(), code.serves.tolist()
     for index in reversed(range(len(serves))):
@@ -45,7 +45,7 @@ def join_combinations(code: Code) -> None:
 
     The additions keep their order, so the result does not change.
     """
-    tape, (_, owners, buffers) = code.tape, code.mentions()
+    tape, (_, owners, buffers) = code.tape, code.references()
     last_reader = np.zeros(len(tape.sizes), int)
     last_reader[buffers] = owners
     first_reader, is_read = last_reader.copy(), buffers != code.serves[owners]
@@ -77,7 +77,7 @@ def join_combinations(code: Code) -> None:
 def drop_commits(code: Code) -> None:
     """Computes a loop's new value directly in its carry, if the old value is dead by then."""
     tape = code.tape
-    carries = {to for _, to in tape.takings.values()}
+    carries = {to for _, to in tape.carry_inits.values()}
     commits = [
         (index, new, old)
         for index, (new, old) in tape.commits.items()
@@ -85,7 +85,7 @@ def drop_commits(code: Code) -> None:
     ]
     if not commits:
         return
-    positions, owners, buffers = code.mentions()
+    positions, owners, buffers = code.references()
     loops = [(top, jump) for jump, top in tape.jumps.items() if top < jump]
     for index, new, old in commits:
         is_new = buffers == new

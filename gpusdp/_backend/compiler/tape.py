@@ -50,7 +50,7 @@ class Tape:
         self.entries: list[Entry] = []
         self.jumps: dict[int, int] = {}  # from the index of a jump to that of its target
         # Copies of whole buffers that the linker may elide, as instruction index -> (from, to):
-        self.takings: dict[int, tuple[int, int]] = {}  # into a loop's carry, before the loop
+        self.carry_inits: dict[int, tuple[int, int]] = {}  # into a loop's carry, before the loop
         self.commits: dict[int, tuple[int, int]] = {}  # into the carry, at the end of a pass
         self.sizes = [0]
         self.constants: list[float] = []
@@ -137,19 +137,19 @@ class Tape:
             return index + len(hoisted) * (index >= place)
 
         self.jumps = {moved(jump): moved(target) for jump, target in self.jumps.items()}
-        self.takings = {moved(index): copy for index, copy in self.takings.items()}
+        self.carry_inits = {moved(index): copy for index, copy in self.carry_inits.items()}
         self.commits = {moved(index): copy for index, copy in self.commits.items()}
 
     @contextmanager
-    def apart(self) -> Iterator[None]:
+    def scope(self) -> Iterator[None]:
         """Opens a scope whose results are not reused as common subexpressions after it."""
         outer = self._results.copy()
         yield
         self._results = outer
 
     @contextmanager
-    def unless_none(self, mask: int) -> Iterator[None]:
-        """Opens a scope like `apart`, which a lane group skips if `mask` is false in every lane."""
+    def if_any(self, mask: int) -> Iterator[None]:
+        """Opens a `scope` that a lane group skips if `mask` is false in every lane."""
         jump, outer = self.record("JumpIfNone", distance=0, mask=mask), self._results.copy()
         yield
         self.jumps[jump], self._results = self.record("Rejoin", unused=0), outer

@@ -15,7 +15,7 @@ from gpusdp._backend.interface import OuterProduct
 from gpusdp._backend.kernels import Build
 from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.blas_gate import in_blas
-from gpusdp._backend.threads.halting import Brake, attend, must_be_interruptible
+from gpusdp._backend.threads.halting import Brake, must_be_interruptible, run_interruptibly
 from gpusdp._backend.threads.team import share
 from gpusdp._backend.trees import Array
 
@@ -98,14 +98,14 @@ class CpuKernels(LaneBackend):
         if program.switch_slot is None or work < LONG_LAUNCH_CELLS:
             share(run, helpers, brake.abandon)
             return
-        attended = partial(self._attended, run, brake, workspaces * doubles)
+        supervised = partial(self._supervised, run, brake, workspaces * doubles)
         with in_blas(self.threads > 0 and not is_extended, brake.end_burst):
-            share(attended if must_be_interruptible() else run, helpers, brake.abandon)
+            share(supervised if must_be_interruptible() else run, helpers, brake.abandon)
 
-    def _attended(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
+    def _supervised(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
         """Runs the launch in another thread, on this thread's workspace."""
         try:
-            attend(partial(run, self._workspace(doubles)), brake)
+            run_interruptibly(partial(run, self._workspace(doubles)), brake)
         except BaseException:  # after a second Ctrl-C, the launch may still be writing there
             self._local.workspace = ()
             raise

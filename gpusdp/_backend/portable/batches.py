@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gpusdp._backend.arrays import namespace_of, to_host, with_positive_steps
+from gpusdp._backend.arrays import namespace_of, to_host, with_positive_strides
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array, Tree, map_arrays
 
@@ -19,7 +19,7 @@ class Batches(Backend):
         self._cache: dict[Hashable, Any] = {}
 
     def upload(self, host: np.ndarray) -> Array:
-        host = host if self.xp is np else with_positive_steps(host)
+        host = host if self.xp is np else with_positive_strides(host)
         return self.xp.asarray(host, device=self.device)
 
     def download(self, array: Array) -> np.ndarray:

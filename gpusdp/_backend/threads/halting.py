@@ -73,7 +73,7 @@ class Brake:
         self.end_loops()
 
 
-def attend(launch: Callable[[], None], brake: Brake) -> None:
+def run_interruptibly(launch: Callable[[], None], brake: Brake) -> None:
     """Runs the launch in another thread. An interrupt abandons it, and waits for it to end."""
     expired, ended, errors = _thread.expired, threading.Event(), list[BaseException]()
 

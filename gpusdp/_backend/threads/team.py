@@ -22,7 +22,7 @@ class Cancelled(BaseException):
 
 
 @dataclass(eq=False)
-class _Offer:
+class _SharedJob:
     """A running job that idle threads may join."""
 
     job: Job
@@ -32,7 +32,7 @@ class _Offer:
 
 class _Team:
     def __init__(self, tasks: int) -> None:
-        self._unfinished, self._offers = tasks, list[_Offer]()
+        self._unfinished, self._open_jobs = tasks, list[_SharedJob]()
         self._changed = threading.Condition()
         self._stops, self.is_cancelled = list[Job](), False
 
@@ -49,49 +49,49 @@ class _Team:
             self._changed.notify_all()
 
     def share(self, job: Job, for_helpers: Job | None, stop: Job) -> None:
-        offer = _Offer(for_helpers or job)
+        shared = _SharedJob(for_helpers or job)
         with self._changed:
             raise_if_cancelled()
             self._stops.append(stop)
             if for_helpers is not None:
-                self._offers.append(offer)
+                self._open_jobs.append(shared)
                 self._changed.notify_all()
         try:
             job()
         finally:
             with self._changed:
-                self._withdraw(offer)
-                self._changed.wait_for(lambda: not offer.helpers)
+                self._withdraw(shared)
+                self._changed.wait_for(lambda: not shared.helpers)
                 self._stops.remove(stop)
         raise_if_cancelled()
-        if offer.error is not None:
-            raise offer.error
+        if shared.error is not None:
+            raise shared.error
 
     def help(self) -> None:
-        while offer := self._next_offer():
+        while shared := self._next_job():
             try:
-                offer.job()
+                shared.job()
             except BaseException as error:  # raised again in the thread that shared the job
-                offer.error = error
+                shared.error = error
             with self._changed:
-                self._withdraw(offer)
-                offer.helpers -= 1
+                self._withdraw(shared)
+                shared.helpers -= 1
                 self._changed.notify_all()
 
-    def _next_offer(self) -> _Offer | None:
+    def _next_job(self) -> _SharedJob | None:
         with self._changed:
             self._changed.wait_for(
-                lambda: self._offers or not self._unfinished or self.is_cancelled
+                lambda: self._open_jobs or not self._unfinished or self.is_cancelled
             )
-            if not self._offers or self.is_cancelled:
+            if not self._open_jobs or self.is_cancelled:
                 return None
-            offer = min(self._offers, key=lambda offer: offer.helpers)
-            offer.helpers += 1
-            return offer
+            shared = min(self._open_jobs, key=lambda shared: shared.helpers)
+            shared.helpers += 1
+            return shared
 
-    def _withdraw(self, offer: _Offer) -> None:
-        if offer in self._offers:
-            self._offers.remove(offer)
+    def _withdraw(self, shared: _SharedJob) -> None:
+        if shared in self._open_jobs:
+            self._open_jobs.remove(shared)
 
 
 def run_tasks(task: Callable[[Any], None], items: Sequence[Any], threads: int) -> None:

@@ -28,7 +28,7 @@ class TracedLoops(PortableBackend):
     def __init__(self) -> None:
         super().__init__(Namespace, "tracer")
         self.tape = Tape()
-        self._wanted: Traced | None = None  # the lanes whose results will be kept, if not all
+        self._live_lanes: Traced | None = None  # the lanes whose results will be kept, if not all
         self._may_regroup = True  # a program has at most one Regroup, in an outermost loop
         self.switch_slot: int | None = None  # see `Program`
         self.reads_switch = False
@@ -50,13 +50,13 @@ class TracedLoops(PortableBackend):
     ) -> Tree:
         if limit < 1:
             return carry
-        carry, passes = self._own((carry, self.constant(0) if limit > 1 else None))
+        carry, passes = self._new_carry((carry, self.constant(0) if limit > 1 else None))
         top = len(self.tape.entries)
-        with self.tape.apart():  # what the condition has computed from the carry goes stale
+        with self.tape.scope():  # what the condition has computed from the carry goes stale
             may_regroup, self._may_regroup = self._may_regroup, False
-            active = self._going(condition(carry), passes, limit)
+            active = self._active_lanes(condition(carry), passes, limit)
             self._may_regroup = may_regroup
-            with self.tape.unless_none(active.start), self._only_for(active):
+            with self.tape.if_any(active.start), self._only_for(active):
                 self._commit(carry, body(carry), active)
                 if passes is not None:
                     self._commit(passes, passes + 1)
@@ -71,13 +71,13 @@ class TracedLoops(PortableBackend):
         limit: int,
     ) -> Tree:
         """Lets lanes that have succeeded repeat their attempt, so that no result is copied."""
-        setting, passes = self._own((setting, self.constant(0)))
+        setting, passes = self._new_carry((setting, self.constant(0)))
         top = len(self.tape.entries)
         may_regroup, self._may_regroup = self._may_regroup, False
         result, failed = attempt(setting)
         self._may_regroup = may_regroup
-        again = self._going(failed, passes, limit)
-        with self.tape.unless_none(again.start):
+        again = self._active_lanes(failed, passes, limit)
+        with self.tape.if_any(again.start):
             self._commit(setting, adjust(setting), again)
             self._commit(passes, passes + 1)
             self.tape.jump_back(top)
@@ -94,18 +94,18 @@ class TracedLoops(PortableBackend):
     ) -> tuple[Any, Any]:
         """Traces each function once. A finished lane keeps advancing, but its `seen` is fixed."""
         tape, is_new = self.tape, constant(self.tape, np.full(PER_PROBLEM, not is_seen))
-        with tape.hoisting(), tape.apart():
-            (seen, state), is_new, passes = self._own((pair, is_new, self.constant(0)))
+        with tape.hoisting(), tape.scope():
+            (seen, state), is_new, passes = self._new_carry((pair, is_new, self.constant(0)))
             top = len(tape.entries)
             with self._only_for(is_new):
                 update = look(seen, state)
             wants_more = self.xp.where(is_new, goes_on(update), goes_on(seen))
-            active = self._going(wants_more, passes, self._switched(limit))
+            active = self._active_lanes(wants_more, passes, self._switched(limit))
             self._commit(seen, update, is_new)
-            if self._wanted is None and self._may_regroup:
+            if self._live_lanes is None and self._may_regroup:
                 tape.record("Regroup", mask=active.start, live=0)  # the linker gives it its table
                 self._may_regroup = False
-            with tape.unless_none(active.start), self._only_for(active):
+            with tape.if_any(active.start), self._only_for(active):
                 self._commit((state, is_new, passes), (advance(state), active, passes + 1))
                 tape.jump_back(top)
         return seen, state
@@ -121,27 +121,27 @@ class TracedLoops(PortableBackend):
         self.tape.record("Load", (REAL, (1, count)), out, out=out, source=self.switch_slot, **row)
         return Traced(self.tape, out + own, layout) * limit
 
-    def _going(self, mask: Traced, passes: Traced | None, limit: Any) -> Traced:
+    def _active_lanes(self, mask: Traced, passes: Traced | None, limit: Any) -> Traced:
         """Returns the mask of lanes that go on, in a buffer that no commit changes."""
         _require_condition(mask)
         mask = mask if passes is None else mask & (passes < limit)
-        mask = mask if self._wanted is None else mask & self._wanted
-        return elementwise("copy", mask) if passes is self._wanted is None else mask
+        mask = mask if self._live_lanes is None else mask & self._live_lanes
+        return elementwise("copy", mask) if passes is self._live_lanes is None else mask
 
     @contextmanager
     def _only_for(self, lanes: Traced) -> Iterator[None]:
         """Lets only these lanes keep inner loops going, since the others may hold garbage."""
-        outer, self._wanted = self._wanted, lanes
+        outer, self._live_lanes = self._live_lanes, lanes
         yield
-        self._wanted = outer
+        self._live_lanes = outer
 
-    def _own(self, tree: Tree) -> Tree:
+    def _new_carry(self, tree: Tree) -> Tree:
         """Copies the tree into new buffers, which a loop may overwrite."""
 
         def copy(array: Traced) -> Traced:
             layout = layout_of(array.kind, array.shape)
             own = Traced(self.tape, self.tape.allocate(layout.cells), layout)
-            self._overwrite(own, array, self.tape.takings)
+            self._overwrite(own, array, self.tape.carry_inits)
             return own
 
         return map_arrays(copy, tree)

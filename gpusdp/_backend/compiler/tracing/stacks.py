@@ -75,13 +75,13 @@ class TracedStacks(TracedLoops):
         return computed(self.tape, name, type or stack.layout.type, **sizes, **matrices, **rest)
 
     @staticmethod
-    def _room(stack: Traced, matrices: int, tridiagonals: int = 0) -> int:
+    def _scratch(stack: Traced, matrices: int, tridiagonals: int = 0) -> int:
         """Returns the cells of scratch for this many matrices and tridiagonals, plus one row."""
         order, width = stack.shape[-1], 1 + stack.is_complex
         return (matrices * order + 1) * order * width + tridiagonals * (2 * order + 3)
 
     @staticmethod
-    def _for_each(factors: Traced | None, stack: Traced) -> int:
+    def _per_matrix(factors: Traced | None, stack: Traced) -> int:
         """Returns `factors` as an operand, broadcast to one matrix for each of the stack's."""
         if factors is None:
             return NO_ARRAY
@@ -93,13 +93,13 @@ class TracedStacks(TracedLoops):
         return self._on_stack("Hermitian", matrices)
 
     def sandwich(self, left: Array, matrices: Array, right: Array) -> Array:
-        p = self._for_each(left, matrices)
-        q = self._for_each(right, matrices)
-        room = self._room(matrices, 1)
+        p = self._per_matrix(left, matrices)
+        q = self._per_matrix(right, matrices)
+        room = self._scratch(matrices, 1)
         return self._on_stack("Sandwich", matrices, left=p, right=q, scratch=room)
 
     def congruence(self, lower: Array, matrices: Array) -> Array:
-        factors, room = self._for_each(lower, matrices), self._room(matrices, 1)
+        factors, room = self._per_matrix(lower, matrices), self._scratch(matrices, 1)
         return self._on_stack("Congruence", matrices, lower=factors, scratch=room)
 
     def rescaled_square(self, matrices: Array, rows: Array) -> Array:
@@ -142,17 +142,17 @@ class TracedStacks(TracedLoops):
     def solve(self, matrices: Array, right_sides: Array) -> Array:
         columns = right_sides.shape[-1]
         sides = operand(right_sides, (matrices.kind, (*matrices.shape[:-1], columns)))
-        operands = {"columns": columns, "right_sides": sides, "scratch": self._room(matrices, 1)}
+        operands = {"columns": columns, "right_sides": sides, "scratch": self._scratch(matrices, 1)}
         return self._on_stack("Solve", matrices, right_sides.layout.type, **operands)
 
     def eigenvalues(self, matrices: Array) -> Array:
         type = REAL, matrices.shape[:-1]
-        return self._on_stack("Eigenvalues", matrices, type, scratch=self._room(matrices, 2, 1))
+        return self._on_stack("Eigenvalues", matrices, type, scratch=self._scratch(matrices, 2, 1))
 
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
         shape = matrices.shape[:-1]
         type = REAL, (1, matrices.layout.cells + math.prod(shape))
-        room = self._room(matrices, 1)
+        room = self._scratch(matrices, 1)
         start = self._on_stack("Eigenvectors", matrices, type, scratch=room).start
         vectors = Traced(self.tape, start, layout_of(*matrices.layout.type))
         return Traced(self.tape, start + matrices.layout.cells, layout_of(REAL, shape)), vectors
@@ -161,9 +161,9 @@ class TracedStacks(TracedLoops):
         self, stack: Traced, lower: Traced | None, least: Any, second: Any = (None, None)
     ) -> Traced:
         least = self.constant(LEAST_NEGATIVITY) if least is None else least
-        room = self._room(stack, 2, math.prod(stack.shape[:-2]))
-        operands = {"lower": self._for_each(lower, stack), "least": operand(least, NUMBER)}
-        operands["second_lower"] = self._for_each(second[0], stack)
+        room = self._scratch(stack, 2, math.prod(stack.shape[:-2]))
+        operands = {"lower": self._per_matrix(lower, stack), "least": operand(least, NUMBER)}
+        operands["second_lower"] = self._per_matrix(second[0], stack)
         operands["second"] = operand(second[1], stack.layout.type)
         return self._on_stack("Negativity", stack, NUMBER, **operands, scratch=room)
 
@@ -177,7 +177,7 @@ class TracedStacks(TracedLoops):
         return self._negativity(first[1], first[0], least, second)
 
     def relative_radius(self, lower: Array, stack: Array, centre: float) -> Array:
-        operands = {"lower": self._for_each(lower, stack), "centre": self.constant(centre).start}
+        operands = {"lower": self._per_matrix(lower, stack), "centre": self.constant(centre).start}
         return self._on_stack(
-            "RelativeRadius", stack, NUMBER, **operands, scratch=self._room(stack, 2)
+            "RelativeRadius", stack, NUMBER, **operands, scratch=self._scratch(stack, 2)
         )

@@ -18,12 +18,12 @@ from .kinds import COMPLEX, DTYPES, REAL, TRUTH, Shape, Type, function_for
 from .layouts import PER_PROBLEM, Layout, broadcast, layout_of, merged_loops, padded_loops
 
 # Tracing delays a first solve, so the commonest instructions are encoded by position, not by name.
-SCALAR = INSTRUCTIONS["Scalar"].led_by("out", "function", "a", "b", "c")
-_ELEMENTWISE = INSTRUCTIONS["Elementwise"].led_by(
+SCALAR = INSTRUCTIONS["Scalar"].positional_opcode("out", "function", "a", "b", "c")
+_ELEMENTWISE = INSTRUCTIONS["Elementwise"].positional_opcode(
     *("out", "function", "a", "b", "c", "outer", "middle", "inner"),
     *(f"{array}_{loop}" for array in "abc" for loop in ("outer", "middle", "inner")),
 )
-COMBINE = INSTRUCTIONS["Combine"].led_by(
+COMBINE = INSTRUCTIONS["Combine"].positional_opcode(
     "out", "count", "terms", *(f"{a}{part}" for a in "abcd" for part in ("", "_weight", "_sign"))
 )
 MOST_TERMS = 4
@@ -280,14 +280,14 @@ def elementwise(operation: str, *given: Any, is_internal: bool = False) -> Trace
                 shapes = " and ".join(str(each.shape) for each in operands)
                 raise ValueError(f"the shapes {shapes} would broadcast along the batch axis")
     if loops is None:
-        return Traced(tape, _in_other_layouts(operation, operands, layout).start, layout)
+        return Traced(tape, _lowered(operation, operands, layout).start, layout)
     a, b, c = operands if len(operands) == 3 else (operands[0], operands[-1], operands[-1])
     words: Words = function, a.start, b.start, c.start
     words = (SCALAR, *words) if layout.cells == 1 else (_ELEMENTWISE, *words, *loops)
     return Traced(tape, tape.compute(words, layout.type, layout.cells), layout)
 
 
-def _in_other_layouts(operation: str, operands: list[Traced], result: Layout) -> Traced:
+def _lowered(operation: str, operands: list[Traced], result: Layout) -> Traced:
     """Rewrites an operation that one Elementwise cannot do: too many loops, or complex numbers."""
     if result.kind != COMPLEX:
         gathered = (_gathered(each.broadcast_to(result.shape)) for each in operands)

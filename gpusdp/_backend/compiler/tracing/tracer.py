@@ -48,7 +48,7 @@ class Tracer(TracedSparseFactors):
             raise TypeError("a program returns only traced numbers that have a batch axis")
         slots = enumerate(arrays, first_slot)
         for mask, run in groupby(slots, lambda each: each[1].needed_where):
-            with nullcontext() if mask is None else self.tape.unless_none(mask):
+            with nullcontext() if mask is None else self.tape.if_any(mask):
                 for slot, array in run:
                     source = array.contiguous().start
                     self.tape.record("Store", target=slot, count=array.layout.cells, source=source)

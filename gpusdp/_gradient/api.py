@@ -7,7 +7,6 @@ from typing import Any, Literal, TypedDict, Unpack, get_args
 
 import numpy as np
 import scipy.sparse as sp
-from numpy.typing import NDArray
 
 from gpusdp._backend.arrays import (
     convert_like,
@@ -25,7 +24,7 @@ from gpusdp._problem.answer import Cotangent, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import field_names, shaped, shaped_blocks, solution_of
 from gpusdp._problem.problems import Problem
-from gpusdp._problem.result import Result
+from gpusdp._problem.result import Blocks, Numbers, Result
 from gpusdp._problem.settings import check_choice
 from gpusdp._reductions.standard_form import as_lmi
 
@@ -100,18 +99,16 @@ class Gradient:
     (True, None)
     """
 
-    # The `| Any` stands for a bool or None. The caller knows which applies, and a type checker
-    # should not demand a test before each use.
-    flagged: NDArray[np.bool_] | Any
-    c: Array = None
-    A0: list[Array] | Any = None
-    A: list[Array] | Any = None
-    E: Array = None
-    f: Array = None
-    b: Array = None
-    C: list[Array] | Any = None
-    F: Array = None
-    g: Array = None
+    flagged: Numbers
+    c: Numbers = None
+    A0: Blocks = None
+    A: Blocks = None
+    E: Numbers = None
+    f: Numbers = None
+    b: Numbers = None
+    C: Blocks = None
+    F: Numbers = None
+    g: Numbers = None
 
     def __repr__(self) -> str:
         names = [name for name, value in vars(self).items() if value is not None][1:]

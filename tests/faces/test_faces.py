@@ -268,3 +268,23 @@ def test_one_singular_member_among_others_with_the_same_signs():
     A = np.array([[matrix, np.eye(2)] for matrix in rho])
     groups = face_groups.face_groups(StandardProblem([np.eye(2)], [A], [0.0, 1])._form)
     assert sorted((m.tolist(), face.kept.sum()) for m, face in groups) == [([1, 4], 1), ([2, 5], 0)]
+
+
+@pytest.mark.parametrize(
+    ("by", "constraints", "b"),
+    [
+        ("fixed blocks", [0, 1], [1, 0]),  # X[1, 1] is not fixed
+        ("fixed blocks", [0, 1, 2], [1, 0, 0]),  # X is fixed, with a 0 on its diagonal
+        ("fixed blocks", [0, 1, 2], [0, 0, 0]),
+        ("constant blocks", [0, 1, 2], [1, 0, 1]),
+    ],
+)
+def test_a_step_that_the_data_does_not_prove_gives_false(by, constraints, b):
+    """Each problem is feasible, so the claim is false whatever the steps say."""
+    A = np.array([[[1, 0], [0, 0]], [[0, 0.5], [0.5, 0]], [[0, 0], [0, 1]]])[constraints]
+    claim = gpusdp.Result(
+        status="infeasible_reduced",
+        y=np.eye(len(b))[0],
+        steps=json.dumps([{"by": by, "rounds": [[[0, 0, 1]]]}]),
+    )
+    assert gpusdp.check(gpusdp.StandardProblem(np.zeros((2, 2)), A, b), claim) is False

@@ -130,4 +130,4 @@ def _eliminate(matrix: np.ndarray, width: int) -> Echelon | None:
         rest = np.setdiff1d(rest, pivots)
     if (matrix[rest] != 0).any():
         return None
-    return Echelon(np.array(pivots), (matrix[pivots] / divisor).astype(float))
+    return Echelon(np.array(pivots, int), (matrix[pivots] / divisor).astype(float))

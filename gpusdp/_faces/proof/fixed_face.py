@@ -81,7 +81,10 @@ class FixedFace(Face):
 
     def _singular(self, rows: np.ndarray) -> Echelon | None:
         self._read.append(rows)
-        found = echelon(self.submatrix(rows, self.c)[None])
+        matrix = self.submatrix(rows, self.c)
+        # A submatrix that is not fixed reads as 0, and proves nothing. A row that is fixed at 0 is
+        # the job of `ConstraintFace`.
+        found = echelon(matrix[None]) if (matrix.diagonal().real > 0).all() else None
         return found if found is not None and len(found.pivots) < len(rows) else None
 
     def holds(self, step: Any) -> bool:

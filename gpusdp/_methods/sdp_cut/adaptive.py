@@ -115,7 +115,8 @@ class Adaptive(CuttingStage):
     def step(self, model: Model, state: CutState) -> CutState:
         state, newton = prepare(model, self.variant, state)
         state = state._replace(Z=dual_point(newton, state.Z))
-        return stepped(state, newton, newton.cautious_length(), self.wtol or CENTRED)
+        wtol = CENTRED if self.wtol is None else self.wtol
+        return stepped(state, newton, newton.cautious_length(), wtol)
 
     def iteration_limit(self, degree: int) -> int:
         is_exact = self.variant.line_search.startswith("exact")

@@ -6,6 +6,8 @@ import re
 from pathlib import Path
 from typing import Any
 
+import scipy.sparse as sp
+
 from gpusdp._formats import read, write
 from gpusdp._formats.files import atomic_writer, remove_partial_files
 from gpusdp._problem.recipe import Recipe
@@ -15,15 +17,18 @@ VERSION = 1
 MANIFEST = "manifest.json"
 
 
-def fingerprint(name: str, source: Any) -> str:
+def fingerprint(name: str, source: Any, is_generated: bool) -> str:
     """Returns a string that identifies an input's data."""
     if isinstance(source, Recipe):
         return repr(source)
-    if not Path(name).is_file():  # one generated problem
-        arrays = b"".join(array.tobytes() for array, _ in source._form.arrays())
-        return hashlib.sha256(arrays).hexdigest()
-    with open(name, "rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
+    if not is_generated and Path(name).is_file():
+        with open(name, "rb") as file:
+            return hashlib.file_digest(file, "sha256").hexdigest()
+    digest = hashlib.sha256()  # of a generated problem, or one from a pipe, which cannot be reread
+    for array, _ in source._form.arrays():
+        for numbers in (array.data, *array.coords) if sp.issparse(array) else (array,):
+            digest.update(numbers.tobytes())
+    return digest.hexdigest()
 
 
 class Checkpoint:

@@ -84,7 +84,7 @@ class Run:
             recorded |= {"method": arguments.method, "settings": method_settings}
             if checked.precision != "auto":  # so that manifests without this key still match
                 recorded["precision"] = checked.precision
-            data = [fingerprint(*each) for each in self.inputs]
+            data = [fingerprint(*each, bool(arguments.generate)) for each in self.inputs]
             self.checkpoint = Checkpoint(arguments.checkpoint, data, recorded, self.steps)
             self.steps = self.checkpoint.chunk_sizes
             for path in filter(None, (arguments.csv, arguments.plot, *self.outputs)):

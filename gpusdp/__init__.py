@@ -1,7 +1,7 @@
 """gpusdp solves semidefinite programs, one or millions at a time, and proves each answer."""
 
 import importlib as _importlib
-from typing import Any as _Any
+import typing as _typing
 
 from . import _pickles, generators
 from ._certify.check import check
@@ -40,9 +40,15 @@ __all__ = [
 
 _pickles.install()
 
+# Type checkers must not see `__getattr__`, or they would accept any misspelt name.
+if _typing.TYPE_CHECKING:
+    from . import cvxpy as cvxpy
+    from . import jax as jax
+    from . import torch as torch
+else:
 
-def __getattr__(name: str) -> _Any:
-    """The shells load their libraries, so each is imported only when it is first named."""
-    if name in ("cvxpy", "jax", "torch"):
-        return _importlib.import_module(f"{__name__}.{name}")
-    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    def __getattr__(name: str) -> object:
+        """Imports a framework's interface on first use, since that loads the framework too."""
+        if name in ("cvxpy", "jax", "torch"):
+            return _importlib.import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -14,7 +14,7 @@ from gpusdp._problem.given import field_names
 from gpusdp._problem.infinite import finite_parts, infinite_rows
 from gpusdp._problem.placement import on_host
 from gpusdp._problem.problems import Problem
-from gpusdp._problem.result import Result
+from gpusdp._problem.result import BoolOrArray, Result
 from gpusdp._problem.settings import check_positive, plain_scalar
 from gpusdp._problem.status import CLAIMS, REDUCED_CLAIMS, Status, ordinary
 from gpusdp._problem.validation import as_numbers
@@ -25,7 +25,7 @@ from .verdict import Certifier
 CHUNK_NUMBERS = 1 << 21  # of the problems' data and blocks, checked at once
 
 
-def check(problem: Problem, result: Result, tol: float = 1e-8) -> Any:
+def check(problem: Problem, result: Result, tol: float = 1e-8) -> BoolOrArray | Any:
     """For each problem: does the result's point or certificate bear out its status?
 
     Only `status` and the solution's arrays are read: x, Z and y, or X, y and u. So the result may

@@ -1,9 +1,10 @@
 """The options of a solve, checked before any work starts."""
 
+import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
-from typing import Any
+from typing import Any, get_args
 
 from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._methods.base import Method
@@ -14,12 +15,14 @@ from gpusdp._problem.cache import BatchCache, Value
 from gpusdp._problem.settings import check_choice, check_count, check_positive, make_scalars_plain
 
 from .deadline import Deadline
+from .keywords import BackendName, Progress, SolveOptions
 
 METHODS: dict[str, Callable[..., Method]] = {
     "homogeneous": Homogeneous,
     "cut": Cut,
     "path-following": PathFollowing,
 }
+BACKEND_NAMES = get_args(BackendName)
 PRECISION_NAMES = ("auto", *(precision.name for precision in PRECISIONS))
 
 
@@ -48,7 +51,7 @@ class Options:
     matrices: bool = True
     history: bool = False
     verbose: bool = False
-    progress: bool | Callable[[int, int | None], None] = False
+    progress: Progress = False
     executor: Any = None
     # Not the caller's: the share of tol that iterations go on to, if they can.
     aim: float = field(default=1.0, metadata={"private": True})
@@ -67,7 +70,7 @@ class Options:
             check_choice("method", self.method, METHODS)
             object.__setattr__(self, "method", METHODS[self.method]())
         if not hasattr(self.backend, "asarray"):
-            check_choice("backend", self.backend, ("auto", "numpy", "cupy"))
+            check_choice("backend", self.backend, BACKEND_NAMES)
         check_choice("precision", self.precision, PRECISION_NAMES)
         check_positive("tol", self.tol, optional=False)
         if not (isinstance(self.time_limit, int | float) and self.time_limit == 0):
@@ -115,3 +118,38 @@ class Options:
 
 
 PUBLIC = [field.name for field in fields(Options) if field.init and not field.metadata]
+
+
+def require_known(given: dict[str, Any]) -> None:
+    for name in given:
+        if name not in PUBLIC:
+            raise TypeError(f"unknown option {name!r}; the options are {', '.join(PUBLIC)}")
+
+
+def public_options(**given: Any) -> Options:
+    """Returns the checked options of a public function, which passes on its `**options`.
+
+    Editors built on Jedi ignore `Unpack`. They complete `**options` by following it to the call
+    below, and offer the fields that the call does not name. That is why it names the private ones.
+    """
+    require_known(given)
+    return Options(
+        **given, aim=1.0, cache=None, source_size=0, on_face=OnFace.NOTHING, deadline=None
+    )
+
+
+def show_options(function: Callable[..., Any], *omitted: str) -> None:
+    """Spells out `**options` in a function's run-time signature, for `help` and for notebooks."""
+    signature = inspect.signature(function)
+    *named, _ = signature.parameters.values()
+    keywords = [
+        inspect.Parameter(
+            name,
+            inspect.Parameter.KEYWORD_ONLY,
+            default=getattr(Options, name),
+            annotation=SolveOptions.__annotations__[name],
+        )
+        for name in PUBLIC
+        if name not in (*signature.parameters, *omitted)
+    ]
+    vars(function)["__signature__"] = signature.replace(parameters=named + keywords)

@@ -35,22 +35,32 @@ BackendChoice = BackendName | Namespace
 Progress = bool | Callable[[int, Any], object]
 
 
-class RunOptions(TypedDict, total=False):
-    """Every option of `solve` except `method`, `backend`, `tol` and `start`."""
-
+class _CommonOptions(TypedDict, total=False):
     precision: PrecisionName
-    center: bool
     kernels: bool
     device: object
     max_iterations: int | None
     time_limit: float | None
     threads: int | None
     chunk_size: int | None
-    matrices: bool
     history: bool
     verbose: bool
     progress: Progress
     executor: Executor | None
+
+
+class CenterOptions(_CommonOptions, total=False):
+    """The options of `solve` that apply to `analytic_center`."""
+
+    backend: BackendChoice
+    tol: float
+
+
+class RunOptions(_CommonOptions, total=False):
+    """Every option of `solve` except `method`, `backend`, `tol` and `start`."""
+
+    center: bool
+    matrices: bool
 
 
 class SolveOptions(RunOptions, total=False):

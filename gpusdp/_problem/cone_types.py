@@ -8,6 +8,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+from .result import Numbers
 from .settings import check_count, plain_scalar
 
 
@@ -107,7 +108,7 @@ class Diagonal:
     The shapes say so by themselves unless batch size, order and number of variables are all equal.
     """
 
-    values: Any
+    values: Numbers
 
     def _cone(self, label: str, rows: int) -> ConeType:
         return NONNEGATIVE
@@ -120,7 +121,7 @@ class SecondOrder:
     With a `length` that divides m, each run of so many entries is in a cone of its own.
     """
 
-    values: Any
+    values: Numbers
     length: int | None = None
 
     def _cone(self, label: str, rows: int) -> ConeType:
@@ -133,7 +134,7 @@ class SecondOrder:
 class Exponential:
     """Marks A0[j] or C[j], of shape ([B,] 3 k), as k triples (x, y, z) with y exp(x / y) <= z."""
 
-    values: Any
+    values: Numbers
 
     def _cone(self, label: str, rows: int) -> ConeType:
         return EXPONENTIAL

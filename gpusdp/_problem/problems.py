@@ -1,9 +1,9 @@
 """The two forms in which a caller poses problems."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Self
+from typing import Any, Protocol, Self, SupportsIndex, cast
 
 import scipy.sparse as sp
 
@@ -11,7 +11,26 @@ from gpusdp._backend.arrays import densified, is_traced
 from gpusdp._backend.sparse.coordinates import canonical
 
 from .building import build_form
+from .cone_types import Marker
 from .form import Block, Form
+from .result import Numbers
+
+
+class Shaped(Protocol):
+    """An array of any library, dense or sparse."""
+
+    @property
+    def shape(self) -> Any: ...
+
+
+class Convertible(Protocol):
+    """An object that NumPy can convert to an array."""
+
+    def __array__(self) -> Any: ...
+
+
+ArrayInput = Shaped | Convertible | Sequence[Any]
+BlocksInput = ArrayInput | Marker  # one block, or a list with an entry for each block
 
 
 def _described(block: Block) -> str:
@@ -77,7 +96,7 @@ class Problem:
             self._form = Form(**state["form"] | {"blocks": blocks})
 
     @property
-    def A(self) -> list[Any]:
+    def A(self) -> list[Numbers]:
         """The constraint matrices, block by block. A sparse block is a SciPy coo_array."""
         return [block.coefficients.array for block in self._form.blocks]
 
@@ -96,11 +115,11 @@ class Problem:
         """The constant in its file's objective, which results report as the file poses it."""
         return self._form.offset
 
-    def __getitem__(self, members: int | slice) -> Self:
+    def __getitem__(self, members: SupportsIndex | slice) -> Self:
         """One problem of the batch, or a smaller batch, without a copy."""
         if self._form.batch is None:
             raise TypeError("this problem has no batch axis to index")
-        some = self._from_form(self._form.members(members))
+        some = self._from_form(self._form.members(cast("int | slice", members)))
         ndims = [n for _, n in self._form.arrays()]
         some._originals = {
             place: array[members, ...] if array.ndim > ndims[place] else array
@@ -133,25 +152,32 @@ class LMIProblem(Problem):
     nonnegative block, an entry +inf of A0[j] is no bound.
     """
 
-    def __init__(self, c: Any, A0: Any, A: Any, E: Any = None, f: Any = None) -> None:
+    def __init__(
+        self,
+        c: ArrayInput,
+        A0: BlocksInput,
+        A: BlocksInput,
+        E: ArrayInput | None = None,
+        f: ArrayInput | None = None,
+    ) -> None:
         self._form, self._originals = build_form(False, c, A0, A, E, f)
 
     @property
-    def c(self) -> Any:
+    def c(self) -> Numbers:
         return self._form.c
 
     @property
-    def A0(self) -> list[Any]:
+    def A0(self) -> list[Numbers]:
         """A second-order or an exponential block keeps its mark."""
         return self._constants()
 
     @property
-    def E(self) -> Any:
+    def E(self) -> Numbers:
         """A dense array, also where the problem holds a sparse one."""
         return densified(self._form.E)
 
     @property
-    def f(self) -> Any:
+    def f(self) -> Numbers:
         return self._form.f
 
 
@@ -162,23 +188,30 @@ class StandardProblem(Problem):
     F is ([B,] n, p) and g is ([B,] p). An entry +inf in a diagonal C[j] holds that entry of X at 0.
     """
 
-    def __init__(self, C: Any, A: Any, b: Any, F: Any = None, g: Any = None) -> None:
+    def __init__(
+        self,
+        C: BlocksInput,
+        A: BlocksInput,
+        b: ArrayInput,
+        F: ArrayInput | None = None,
+        g: ArrayInput | None = None,
+    ) -> None:
         self._form, self._originals = build_form(True, b, C, A, F, g)
 
     @property
-    def b(self) -> Any:
+    def b(self) -> Numbers:
         return self._form.c
 
     @property
-    def C(self) -> list[Any]:
+    def C(self) -> list[Numbers]:
         """A second-order or an exponential block keeps its mark."""
         return self._constants()
 
     @property
-    def F(self) -> Any:
+    def F(self) -> Numbers:
         """A dense array, also where the problem holds a sparse one."""
         return densified(self._form.E)
 
     @property
-    def g(self) -> Any:
+    def g(self) -> Numbers:
         return self._form.f

@@ -1,12 +1,54 @@
 """What a solve returns."""
 
+# ruff: noqa: UP007
+
 import operator
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import TYPE_CHECKING, Any, SupportsIndex, Union
 
 import numpy as np
+from numpy.typing import NDArray
+
+# A field's class depends on the caller's array library, and on whether there is a batch axis. A
+# union would force a cast on every use, so type checkers get classes that serve as either case.
+if TYPE_CHECKING:
+    _unchecked: Any = ...
+
+    class AnyArray(np.ndarray[tuple[Any, ...], np.dtype[Any]]):
+        """A NumPy array, or another library's array with attributes of its own."""
+
+        def __getattr__(self, name: str) -> Any: ...
+
+    class _NumberOrArray(AnyArray):
+        __add__ = __sub__ = __mul__ = __truediv__ = __pow__ = __neg__ = __abs__ = _unchecked
+        __radd__ = __rsub__ = __rmul__ = __rtruediv__ = __lt__ = __le__ = __gt__ = _unchecked
+        __ge__ = __iadd__ = __isub__ = __imul__ = __itruediv__ = _unchecked
+
+    class FloatOrArray(_NumberOrArray, float): ...  # type: ignore[misc]
+
+    class IntOrArray(_NumberOrArray, int): ...  # type: ignore[misc]
+
+    class StrOrArray(str, Any):
+        __eq__ = __ne__ = __getitem__ = _unchecked
+
+    class BoolOrArray(Any): ...
+
+else:
+    AnyArray = np.ndarray
+    FloatOrArray, IntOrArray = float | AnyArray, int | AnyArray
+    StrOrArray, BoolOrArray = str | AnyArray, bool | AnyArray
+
+# A field that may be None is a union with Any, as in typeshed. A type checker then tests each use
+# against the other type, but demands no test for None, and the constructor accepts any array.
+# Editors built on Jedi complete through `Union`, but not through `|`.
+Numbers = Union[AnyArray, Any]
+Floats = Union[FloatOrArray, Any]
+Counts = Union[IntOrArray, Any]
+Strings = Union[StrOrArray, Any]
+Blocks = Union[list[Numbers], Any]
+History = Union[dict[str, NDArray[np.float64]], Any]
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,22 +71,22 @@ class Result:
             batch has one text per problem, "" for other statuses. None if no status is reduced.
     """
 
-    status: Any
-    objective: Any = None
-    dual_objective: Any = None
-    iterations: Any = None
-    errors: Any = None
+    status: Strings
+    objective: Floats = None
+    dual_objective: Floats = None
+    iterations: Counts = None
+    errors: Numbers = None
     backend: str = "an unnamed solver"
-    x: Any = None
-    S: Any = None
-    Z: Any = None
-    X: Any = None
-    y: Any = None
-    u: Any = None
-    history: Any = None
-    steps: Any = None
+    x: Numbers = None
+    S: Blocks = None
+    Z: Blocks = None
+    X: Blocks = None
+    y: Numbers = None
+    u: Numbers = None
+    history: History = None
+    steps: Strings = None
 
-    def __getitem__(self, members: int | slice) -> "Result":
+    def __getitem__(self, members: SupportsIndex | slice) -> "Result":
         """The result of one problem of the batch, or of a smaller batch."""
         if isinstance(self.status, str):
             raise TypeError("this result has no batch axis to index")
@@ -73,14 +115,33 @@ class Result:
         return f"<Result: batch of {len(self.status)} ({counts}), on {self.backend}>"
 
 
+if TYPE_CHECKING:
+
+    class FrameworkResult(Result):
+        """A `Result` whose arrays may be passed to the functions of PyTorch or JAX."""
+
+        objective: Any
+        dual_objective: Any
+        errors: Any
+        x: Any
+        S: list[Any] | Any
+        Z: list[Any] | Any
+        X: list[Any] | Any
+        y: Any
+        u: Any
+
+else:
+    FrameworkResult = Result
+
+
 @dataclass(frozen=True, eq=False)
 class Center:
     """What `analytic_center` returns."""
 
-    x: Any
-    status: Any
-    iterations: Any
-    history: Any = None
+    x: Numbers
+    status: Strings
+    iterations: Counts
+    history: History = None
 
 
 def _mapped(function: Callable[..., Any], fields: dict[str, Any], *others: Any) -> dict[str, Any]:

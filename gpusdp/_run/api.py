@@ -1,20 +1,30 @@
 """The public entry points that solve."""
 
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import compress, repeat
-from typing import Any, overload
+from typing import Any, Unpack, cast, overload
 
 import numpy as np
 
 from gpusdp._backend.arrays import to_host
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
-from gpusdp._options.checked import PUBLIC, Options
+from gpusdp._options.checked import Options, public_options, require_known, show_options
+from gpusdp._options.keywords import (
+    BackendChoice,
+    CenterOptions,
+    Executor,
+    MethodChoice,
+    PrecisionName,
+    Progress,
+    RunOptions,
+    SolveOptions,
+)
 from gpusdp._problem.answer import Start
 from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import per_problem
-from gpusdp._problem.problems import LMIProblem, Problem
+from gpusdp._problem.problems import ArrayInput, LMIProblem, Problem
 from gpusdp._problem.recipe import Recipe
 from gpusdp._problem.result import Center, Result
 
@@ -32,40 +42,51 @@ WHOLE_TASK_SIZE = 256  # problems, below which splitting a batch costs more than
 def checked_options(
     given: dict[str, Any], aim: float = 1.0, cache: BatchCache | None = None
 ) -> Options:
-    for name in given:
-        if name not in PUBLIC:
-            raise TypeError(f"unknown option {name!r}; the options are {', '.join(PUBLIC)}")
+    require_known(given)
     return Options(**given, aim=aim, cache=cache)
 
 
+# The first overload spells out `RunOptions`, because editors built on Jedi ignore `Unpack`.
 @overload
 def solve(
-    problem: Problem | Recipe,
-    method: Any = ...,
-    backend: Any = ...,
+    problem: Problem | Recipe[Problem],
+    method: MethodChoice = ...,
+    backend: BackendChoice = ...,
     tol: float = ...,
     *,
-    start: Any = ...,
-    **options: Any,
+    start: Result | None = ...,
+    precision: PrecisionName = ...,
+    center: bool = ...,
+    kernels: bool = ...,
+    device: object = ...,
+    max_iterations: int | None = ...,
+    time_limit: float | None = ...,
+    threads: int | None = ...,
+    chunk_size: int | None = ...,
+    matrices: bool = ...,
+    history: bool = ...,
+    verbose: bool = ...,
+    progress: Progress = ...,
+    executor: Executor | None = ...,
 ) -> Result: ...
 @overload
 def solve(
-    problem: list[Any] | tuple[Any, ...],
-    method: Any = ...,
-    backend: Any = ...,
+    problem: Sequence[Problem | Recipe[Problem]],
+    method: MethodChoice = ...,
+    backend: BackendChoice = ...,
     tol: float = ...,
     *,
-    start: Any = ...,
-    **options: Any,
+    start: Sequence[Result | None] | None = ...,
+    **options: Unpack[RunOptions],
 ) -> list[Result]: ...
 def solve(
-    problem: Any,
-    method: Any = "homogeneous",
-    backend: Any = "auto",
+    problem: Problem | Recipe[Problem] | Sequence[Problem | Recipe[Problem]],
+    method: MethodChoice = "homogeneous",
+    backend: BackendChoice = "auto",
     tol: float = 1e-8,
     *,
-    start: Any = None,
-    **options: Any,
+    start: Result | Sequence[Result | None] | None = None,
+    **options: Unpack[RunOptions],
 ) -> Result | list[Result]:
     """Solves a problem, a batch, a `generators.Recipe`, or a list of problems of any shapes.
 
@@ -96,7 +117,7 @@ def solve(
         RuntimeError: If the backend that was named cannot run here.
         MemoryError: If not even one problem fits.
     """
-    checked = checked_options({"method": method, "backend": backend, "tol": tol, **options})
+    checked = public_options(method=method, backend=backend, tol=tol, **options)
     return solve_with(problem, checked, start)
 
 
@@ -159,7 +180,12 @@ def _solve_list(problems: Any, options: Options, starts: Any) -> list[Result]:
     return [results[place] for place in range(len(given))]
 
 
-def solve_stream(problems: Any, *, start: Any = None, **options: Any) -> Iterator[Result]:
+def solve_stream(
+    problems: Problem | Recipe[Problem] | Iterable[Problem | Recipe[Problem]],
+    *,
+    start: Result | Iterable[Result | None] | None = None,
+    **options: Unpack[SolveOptions],
+) -> Iterator[Result]:
     """Yields results in order as they finish, holding only a few chunks in memory.
 
     Args:
@@ -168,7 +194,7 @@ def solve_stream(problems: Any, *, start: Any = None, **options: Any) -> Iterato
         start: As for `solve`; for an iterable, an iterable of results.
         options: As for `solve`.
     """
-    checked = checked_options(options)
+    checked = public_options(**options)
     if isinstance(problems, Problem | Recipe):
         job = job_of(problems, checked, warm=start)
         return stream_jobs(_pieces(job, checked), job.size, checked)
@@ -194,7 +220,10 @@ def stream_jobs(jobs: Iterable[Job], total: int | None, options: Options) -> Ite
 
 
 def analytic_center(
-    problem: LMIProblem, weights: Any = None, start: Any = None, **options: Any
+    problem: LMIProblem,
+    weights: ArrayInput | None = None,
+    start: ArrayInput | None = None,
+    **options: Unpack[CenterOptions],
 ) -> Center:
     """Minimises -sum_j weights[j] log det(A0[j] + A[j](x)) by WAC-NEWTON. The cost plays no part.
 
@@ -212,9 +241,9 @@ def analytic_center(
         raise TypeError(f"problem must be an LMIProblem, not {type(problem).__name__}")
     if "method" in options:
         raise TypeError("analytic_center takes no method")
-    checked = checked_options(
-        {**options, "method": AnalyticCentre(), "matrices": False, "center": False}
-    )
+    for ignored in ("center", "matrices"):
+        cast("dict[str, Any]", options).pop(ignored, None)
+    checked = public_options(**options, method=AnalyticCentre(), center=False, matrices=False)
     form, blocks = problem._concrete()._replace(c=np.zeros(problem._form.n)), len(problem.A)
     require_cones(form, checked.method)
     given = np.ones(blocks) if weights is None else weights
@@ -227,3 +256,8 @@ def analytic_center(
         raise ValueError(f"weights, entry {entry}: a weight must be positive")
     result = _solve_job(Job(form, given_start), checked)
     return Center(result.x, result.status, result.iterations, result.history)
+
+
+show_options(solve)
+show_options(solve_stream)
+show_options(analytic_center, "method", "center", "matrices")

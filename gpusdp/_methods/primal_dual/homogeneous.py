@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Literal
 
 from gpusdp._backend.trees import Array
 from gpusdp._cones.directions import DIRECTIONS
@@ -23,7 +24,7 @@ from .algorithms import ALGORITHMS, SHORT_STEP
 from .centring import centred
 from .iterate import Iterate, iterate_at
 from .newton import NewtonSystem
-from .path_following import PathFollowing
+from .path_following import DirectionName, PathFollowing
 
 # A ray's defect counts as at least this many times tau, which stays up if there is a far solution.
 TAU_FACTOR = 100.0
@@ -45,8 +46,8 @@ class Homogeneous(Method):
             trace(S) + trace(Z) <= rho.
     """
 
-    algorithm: str = "mehrotra"
-    direction: str = "hkm"
+    algorithm: Literal["mehrotra", "predictor-corrector", "short-step", "long-step"] = "mehrotra"
+    direction: DirectionName = "hkm"
     rho: float | None = None
 
     def __post_init__(self) -> None:

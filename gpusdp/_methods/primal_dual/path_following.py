@@ -1,6 +1,7 @@
 """Mehrotra's infeasible path-following method, which Potra and Sheng compare theirs with."""
 
 from dataclasses import dataclass
+from typing import Literal
 
 from gpusdp._cones.directions import DIRECTIONS
 from gpusdp._methods import measures
@@ -19,6 +20,8 @@ from gpusdp._problem.status import Status
 from .iterate import Iterate, iterate_at, take_step
 from .newton import NewtonSystem
 
+DirectionName = Literal["hkm", "dual-hkm", "nt", "aho"]
+
 START_FACTOR = 10.0  # this method converges well only from a start that dominates the solution
 # The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.
 CAUTIOUS_FRACTION, BOLD_FRACTION = 0.9, 0.99
@@ -35,7 +38,7 @@ class PathFollowing(Method):
         start_scale: Start from S = Z = start_scale * I. By default the data sets the start.
     """
 
-    direction: str = "hkm"
+    direction: DirectionName = "hkm"
     start_scale: float | None = None
 
     def __post_init__(self) -> None:

@@ -1,10 +1,11 @@
 """`Cut`: the caller's settings, and the stages that they select."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Literal
 
 from gpusdp._cones.semidefinite import DERIVATIVES
 from gpusdp._methods.base import Method, Stage, Traits
+from gpusdp._problem.problems import ArrayInput
 from gpusdp._problem.settings import (
     check_choice,
     check_positive,
@@ -19,6 +20,10 @@ from .hessian import REPAIRS
 from .line_search import LINE_SEARCHES
 from .phase_one import PhaseOne
 from .reentry import Reentry
+
+LineSearchName = Literal[
+    "constant", "backtracking", "exact-matrix", "exact-eigen", "bisection", "damped"
+]
 
 # The origin serves as a start if it is this far inside. From nearer the boundary, cuts would jam.
 ORIGIN_MARGIN = 1e-6
@@ -43,14 +48,15 @@ class Cut(Method):
         start: A point, ([B,] n); y for a standard-form problem. It need not be interior.
     """
 
-    line_search: str = "exact-eigen"
-    derivatives: str = "symmetric"
-    hessian_repair: str = "shift"
+    line_search: LineSearchName = "exact-eigen"
+    derivatives: Literal["symmetric", "inverse", "solve"] = "symmetric"
+    hessian_repair: Literal["none", "replace", "shift"] = "shift"
     weight: float | None = None
     epsilon: float | None = None
     stol: float | None = None
     wtol: float | None = None
-    start: Any = field(default=None, compare=False, repr=False)  # it travels as a `Start`
+    # The stages receive this point in a `Start`, so it is no part of the method's identity.
+    start: ArrayInput | None = field(default=None, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         make_scalars_plain(self)

@@ -11,7 +11,7 @@ from setuptools.command.build_ext import build_ext
 
 FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-g0", "-fno-math-errno", "-ffp-contract=fast"]
 FLAGS += ["-fno-strict-aliasing", "-fno-trapping-math", "-fno-wrapv", "-pthread"]
-# A processor remembers far more branches than jump targets, and a program has hundreds of each.
+# A CPU predicts far more branches than indirect jumps, and a traced program has hundreds of them.
 FLAGS += ["-fno-jump-tables"]
 FLAGS += ["-fno-builtin"]  # a short loop must not become a call of memcpy or memset
 BUILDS = {"baseline": []}
@@ -19,7 +19,7 @@ if sysconfig.get_platform().endswith("x86_64"):
     BUILDS["baseline"] = ["-O1"]  # few processors need it, and this halves its time to build
     BUILDS["avx2"] = ["-mavx2", "-mfma"]
     BUILDS["avx512"] = ["-mavx512f", "-mavx512dq", "-mfma"]
-# The baseline says which others the processor can run, so it is always built.
+# The baseline build detects which other builds the processor can run, so it is always included.
 if wanted := os.environ.get("GPUSDP_BUILDS"):
     BUILDS = {name: BUILDS[name] for name in BUILDS if name in ["baseline", *wanted.split(",")]}
 # One binary serves every later Python, but free-threaded builds have no such stable ABI.
@@ -28,11 +28,11 @@ ABI_MACROS = [("Py_LIMITED_API", "0x030B0000")] if IS_STABLE_ABI else []
 
 
 class SeparateBuilds(build_ext):
-    """The builds share one source file, so each needs its own folder for the object file."""
+    """Gives each build its own folder for object files, since they share one source file."""
 
     def finalize_options(self):
         super().finalize_options()
-        self.parallel = self.parallel or len(BUILDS)  # on two cores too, which then end together
+        self.parallel = self.parallel or len(BUILDS)  # even on two cores, to balance the load
 
     def build_extension(self, ext):
         own = copy.copy(self)

@@ -1,4 +1,13 @@
-"""gpusdp solves semidefinite programs, one or millions at a time, and proves each answer."""
+"""gpusdp solves semidefinite programs, one or millions at a time, and proves each answer.
+
+Pose a problem or a batch as an `LMIProblem` or a `StandardProblem`, and pass it to `solve`.
+
+Examples
+--------
+>>> problem = gpusdp.LMIProblem([1], np.array([[0, 1], [1, 0]]), np.eye(2)[None])
+>>> gpusdp.solve(problem).status
+'optimal'
+"""
 
 import importlib as _importlib
 import typing as _typing

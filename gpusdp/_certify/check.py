@@ -1,4 +1,4 @@
-"""`gpusdp.check`: the solver's own final verdict, for any answer, by plain portable code."""
+"""`gpusdp.check`, which runs the solver's final check on any answer, in plain NumPy code."""
 
 from operator import itemgetter
 from typing import Any
@@ -22,29 +22,57 @@ from gpusdp._problem.validation import as_numbers
 from .reduced import reduced_claims_hold
 from .verdict import Certifier
 
-CHUNK_NUMBERS = 1 << 21  # of the problems' data and blocks, checked at once
+CHUNK_NUMBERS = 1 << 21  # the entries of data and blocks that are checked at once, to bound memory
 
 
 def check(problem: Problem, result: Result, tol: float = 1e-8) -> BoolOrArray | Any:
-    """For each problem: does the result's point or certificate bear out its status?
+    """Verifies that a result's point or certificate proves its status.
 
-    Only `status` and the solution's arrays are read: x, Z and y, or X, y and u. So the result may
-    be another solver's, as in `Result(status="optimal", x=x, Z=[Z])`. A reduced status also needs
-    `steps`, which are verified exactly. A status that makes no claim gives False.
+    This is the solver's final check, in plain NumPy code. It reads only `status` and the
+    solution's arrays: `x`, `Z` and `y`, or `X`, `y` and `u`. The result may therefore come from
+    another solver. A reduced status also needs `steps`, which are verified in exact arithmetic.
 
-    Returns:
-        A bool; or for a batch, a NumPy array of them.
+    Parameters
+    ----------
+    problem : LMIProblem or StandardProblem
+        The problem or the batch.
+    result : Result
+        The answer to verify. A certificate need not be normalised.
+    tol : float, default 1e-8
+        The largest DIMACS error that an optimal point may have. A larger `tol` does not loosen the
+        tests of a certificate.
 
-    Raises:
-        ValueError, TypeError: If the result lacks an array that its status needs, or has the wrong
-            shapes for the problem.
+    Returns
+    -------
+    bool, or for a batch a NumPy array of bool
+        Whether each claim holds. A status that makes no claim gives False. For "unbounded", only
+        the ray is verified, since the result holds no feasible point.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the result lacks an array that its status needs, or its shapes do not fit the problem.
+
+    Examples
+    --------
+    >>> problem = gpusdp.StandardProblem(np.array([[2, 1], [1, 2]]), np.eye(2)[None], [1])
+    >>> gpusdp.check(problem, gpusdp.solve(problem))
+    True
+
+    An answer from elsewhere, first with the right dual value and then with a wrong one:
+
+    >>> X = np.array([[0.5, -0.5], [-0.5, 0.5]])
+    >>> gpusdp.check(problem, gpusdp.Result(status="optimal", X=[X], y=[1]))
+    True
+    >>> gpusdp.check(problem, gpusdp.Result(status="optimal", X=[X], y=[0.9]))
+    False
     """
     holds, _ = judge(problem, result, tol)
     return holds if problem.batch_size is not None else bool(holds[0])
 
 
 def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.ndarray]:
-    """What `check` finds, and the six errors. Both have a batch axis."""
+    """Returns whether each claim holds, and the six DIMACS errors. Both have a batch axis."""
     if not isinstance(problem, Problem) or not isinstance(result, Result):
         raise TypeError(
             "check takes an LMIProblem or a StandardProblem, and a Result; not "
@@ -59,7 +87,7 @@ def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.
     for members, part, _ in finite_parts(form, rows):
         own = map_arrays(itemgetter(members), answer)
         holds[members], errors[members] = _judge_finite(part, own, steps[members], float(tol))
-    # A dual that is not 0 at an infinite bound makes its objective infinite. A primal ray has none.
+    # A nonzero dual at an infinite bound makes the dual objective infinite. A ray in x has no dual.
     has_dual = answer.status != (Status.INFEASIBLE if form.standard else Status.UNBOUNDED)
     for j, mask in rows.items():
         holds &= ~(has_dual & (mask & (answer.Z[j] != 0)).any(axis=1))
@@ -69,6 +97,7 @@ def judge(problem: Problem, result: Result, tol: float) -> tuple[np.ndarray, np.
 def _judge_finite(
     form: Form, answer: Answer, steps: np.ndarray, tol: float
 ) -> tuple[np.ndarray, np.ndarray]:
+    """Runs `judge`, chunk by chunk, on a form that has no infinite bounds."""
     backend = PortableBackend(np, "numpy", "cpu")
     numbers = form.batched_numbers + form.block_entries + form.n + 1
     width = max(1, CHUNK_NUMBERS // numbers)
@@ -88,6 +117,7 @@ def _judge_finite(
 
 
 def _statuses(form: Form, result: Result) -> np.ndarray:
+    """Returns each problem's ordinary claim as a `Status`, or STALLED if it makes none."""
     words = np.asarray(result.status)
     if words.shape != (() if form.batch is None else (form.batch,)):
         given = "one problem" if words.ndim == 0 else f"a batch of {len(words)}"
@@ -100,7 +130,7 @@ def _statuses(form: Form, result: Result) -> np.ndarray:
 
 
 def _steps(form: Form, result: Result) -> np.ndarray:
-    """The text of each reduced claim's steps, and "" for any other status."""
+    """Returns the text of each reduced claim's steps, and "" for any other status."""
     is_reduced = np.isin(result.status, REDUCED_CLAIMS).reshape(-1)
     if not is_reduced.any():
         return np.full(form.size, "", object)
@@ -110,7 +140,7 @@ def _steps(form: Form, result: Result) -> np.ndarray:
 
 
 def _answer(form: Form, result: Result) -> Answer:
-    """The result's arrays on the host, with a batch axis, and with 0 for those not needed."""
+    """Returns the result's arrays on the host, with a batch axis. An omitted array becomes 0."""
     status = _statuses(form, result)
     vector, matrices, multipliers = field_names(form)
     sides = [Status.UNBOUNDED, Status.INFEASIBLE][:: -1 if form.standard else 1]
@@ -153,7 +183,10 @@ def _answer(form: Form, result: Result) -> Answer:
 
 
 def _in_double(form: Form, answer: Answer) -> Answer:
-    """Of a matrix, only the Hermitian part in the block's own field meets the data."""
+    """Converts an answer to double precision, and keeps only what affects products with the data.
+
+    That is the Hermitian part of each matrix, and only its real part if the block is real.
+    """
     blocks = []
     for block, given in zip(form.blocks, answer.Z, strict=True):
         given = given.astype(complex) if block.is_complex else given.real.astype(float)

@@ -27,15 +27,17 @@ PRECISION_NAMES = ("auto", *(precision.name for precision in PRECISIONS))
 
 
 class OnFace(Enum):
+    """What an earlier solve of the same problems found on their face, after facial reduction."""
+
     NOTHING = auto()
-    PROOF = auto()  # of every claim; the face's answer will judge that of the problem as posed
-    # The dual's optimal value, but no interior point to show that it is the problem's too.
+    PROOF = auto()  # it proved every claim, so its answers will judge those of this solve
+    # It found the dual's optimal value, but no interior point that would rule out a duality gap.
     POSSIBLE_GAP = auto()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """See `solve`."""
+    """The validated options that `solve` documents, followed by some internal ones."""
 
     method: Any = "homogeneous"
     backend: Any = "auto"
@@ -53,15 +55,14 @@ class Options:
     verbose: bool = False
     progress: Progress = False
     executor: Any = None
-    # Not the caller's: the share of tol that iterations go on to, if they can.
+    # Internal. Iterate until the error is below `aim * tol` if possible, but accept `tol`.
     aim: float = field(default=1.0, metadata={"private": True})
-    # Not the caller's either: what earlier solves of a like problem have worked out.
+    # Internal. The analysis that earlier solves of a problem with this structure have cached.
     cache: BatchCache | None = field(default=None, metadata={"private": True})
-    # Nor this: the size of the source, if this is a piece of one. Its pieces share a GPU's start.
+    # Internal. The size of the batch that this is a piece of. The pieces share a GPU's start-up.
     source_size: int = field(default=0, metadata={"private": True})
-    # Internal. What a solve of the same problems on their face has found.
     on_face: OnFace = field(default=OnFace.NOTHING, metadata={"private": True})
-    # Internal. When `time_limit` runs out. Copies and pieces of the work keep the whole call's.
+    # Internal. When `time_limit` runs out. Every piece of the work shares the call's deadline.
     deadline: Deadline | None = field(default=None, metadata={"private": True})
 
     def __post_init__(self) -> None:
@@ -106,11 +107,11 @@ class Options:
         return self.seconds_left() == 0
 
     def for_part(self, **changes: Any) -> "Options":
-        """For a piece of the work: it reports no progress, and shares the call's deadline."""
+        """Returns the options for a piece of the work: no progress or cache, the same deadline."""
         return replace(self, progress=False, cache=None, **changes)
 
     def cached(self, name: str, make: Callable[[], Value]) -> Value:
-        """Calls `make`, unless an earlier solve with this `cache` and like options has."""
+        """Returns `make()`, or its value from an earlier solve with this cache and options."""
         if self.cache is None:
             return make()
         hardware = self.backend, self.kernels, self.device, self.threads, self.chunk_size

@@ -5,13 +5,15 @@ import time
 from dataclasses import dataclass
 from typing import Any
 
-# Processes of one machine share the monotonic clock. Two machines that have one name are told
-# apart by the time at which that clock started, which two readings give to within this.
+# Processes on one machine share the monotonic clock. Two machines may have the same host name, so
+# the clocks' start times are compared too. Two readings of one start agree to within this.
 CLOCK_START_SECONDS = 1.0
 
 
 @dataclass(frozen=True)
 class Deadline:
+    """The end of a time limit, which keeps its meaning when pickled for a worker."""
+
     end: float  # on the monotonic clock
 
     @classmethod
@@ -26,11 +28,12 @@ class Deadline:
 
 
 def _clock() -> tuple[str, float]:
+    """Identifies the monotonic clock, by its host and the wall-clock time at which it started."""
     return socket.gethostname(), time.time() - time.monotonic()
 
 
 def _received(machine: str, start: float, end: float, seconds_left: float) -> Deadline:
-    """On another machine a task gets the time that was left when it was sent."""
+    """Unpickles a deadline. Another machine gets the time that was left when it was sent."""
     own_machine, own_start = _clock()
     is_same_clock = machine == own_machine and abs(start - own_start) < CLOCK_START_SECONDS
     return Deadline(end) if is_same_clock else Deadline.after(seconds_left)

@@ -14,9 +14,9 @@ from .settings import check_count, plain_scalar
 
 @dataclass(frozen=True)
 class ConeType(ABC):
-    """The cone of one block. A vector block holds several like cones, end to end."""
+    """The cone of one block. A vector block holds several equal cones, end to end."""
 
-    name: ClassVar[str]  # in messages, and in stored files
+    name: ClassVar[str]  # the cone's name in messages and in stored files
     ndim: ClassVar[int] = 1  # the axes of one problem's block: 1 for a vector, 2 for a matrix
     is_symmetric: ClassVar[bool] = True  # self-dual and homogeneous, as some methods require
     length: int = 1  # the entries of a vector block that make up one cone
@@ -92,20 +92,35 @@ def stored_cone(is_vector: bool, name: str | None, length: int) -> ConeType:
 
 
 def second_order_cone(length: int) -> ConeType:
-    """A second-order cone of length 1 is an inequality, and is solved as one."""
+    """Returns the second-order cone of this length. Length 1 is solved as an inequality."""
     return SecondOrderCone(length) if length > 1 else NONNEGATIVE
 
 
 def unknown_cone(cone: ConeType, user: str) -> ValueError:
-    """Returns the error for code that treats each cone in its own way, and has no way for this."""
+    """Returns the error to raise when `user`, which has a case for each cone, lacks this one."""
     return ValueError(f"the cone {cone.name!r} is unknown to {user}")
 
 
 @dataclass(frozen=True, eq=False)
 class Diagonal:
-    """Marks A0[j] or C[j] as the diagonal of a diagonal block.
+    """Marks ``A0[j]`` or ``C[j]`` as a diagonal block, which means m linear inequalities.
 
-    The shapes say so by themselves unless batch size, order and number of variables are all equal.
+    A vector block is diagonal by default. You need the marker only if the batch size, the number
+    of variables and m are all equal, because the shapes then match those of one matrix block.
+
+    Parameters
+    ----------
+    values : array_like of shape ([B,] m)
+        The block's constant term. An entry ``inf`` means that there is no bound.
+
+    Examples
+    --------
+    Two problems, each with two variables and the two bounds x + values >= 0:
+
+    >>> bounds = gpusdp.Diagonal([[1, 2], [3, 4]])
+    >>> problem = gpusdp.LMIProblem([1, 1], bounds, np.stack([np.eye(2), np.eye(2)]))
+    >>> gpusdp.solve(problem).x.round(5).tolist()
+    [[-1.0, -2.0], [-3.0, -4.0]]
     """
 
     values: Numbers
@@ -116,9 +131,25 @@ class Diagonal:
 
 @dataclass(frozen=True, eq=False)
 class SecondOrder:
-    """Marks A0[j] or C[j], of shape ([B,] m), as a vector s in the cone s[0] >= norm(s[1:]).
+    """Marks ``A0[j]`` or ``C[j]`` as a vector block in the cone ``s[0] >= norm(s[1:])``.
 
-    With a `length` that divides m, each run of so many entries is in a cone of its own.
+    The cone constrains S in an `LMIProblem`, and X in a `StandardProblem`.
+
+    Parameters
+    ----------
+    values : array_like of shape ([B,] m)
+        The block's constant term.
+    length : int, optional
+        The length of each cone, which must divide m. The block then holds m / `length` cones, one
+        after another. By default it is a single cone.
+
+    Examples
+    --------
+    Minimise 3 x + 4 y on the unit disc, where the block is (1, x, y):
+
+    >>> problem = gpusdp.LMIProblem([3, 4], gpusdp.SecondOrder([1, 0, 0]), np.eye(3)[1:])
+    >>> gpusdp.solve(problem).x.round(3).tolist()
+    [-0.6, -0.8]
     """
 
     values: Numbers
@@ -132,7 +163,25 @@ class SecondOrder:
 
 @dataclass(frozen=True, eq=False)
 class Exponential:
-    """Marks A0[j] or C[j], of shape ([B,] 3 k), as k triples (x, y, z) with y exp(x / y) <= z."""
+    """Marks ``A0[j]`` or ``C[j]`` as a vector block of exponential cones.
+
+    Each triple (x, y, z) of the block lies in the closure of the set ``y exp(x / y) <= z, y > 0``.
+    The cones constrain S in an `LMIProblem`, and X in a `StandardProblem`. Only `PathFollowing`,
+    and `Homogeneous` with its default algorithm and no `rho`, support them.
+
+    Parameters
+    ----------
+    values : array_like of shape ([B,] 3 k)
+        The block's constant term, as k triples one after another.
+
+    Examples
+    --------
+    Maximise t subject to exp(t) <= 2, where the block is (t, 1, 2):
+
+    >>> problem = gpusdp.LMIProblem([-1], gpusdp.Exponential([0, 1, 2]), np.array([[1, 0, 0]]))
+    >>> gpusdp.solve(problem).x.round(4).tolist()
+    [0.6931]
+    """
 
     values: Numbers
 

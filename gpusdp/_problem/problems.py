@@ -42,10 +42,10 @@ def _described(block: Block) -> str:
 
 
 class Problem:
-    """What both forms have in common."""
+    """The base of `LMIProblem` and `StandardProblem`, which hold their data in a `Form`."""
 
     _form: Form
-    _originals: Mapping[int, Any] = MappingProxyType({})  # see `Originals`
+    _originals: Mapping[int, Any] = MappingProxyType({})  # see `Originals` in building.py
 
     @classmethod
     def _from_form(cls, form: Form) -> Self:
@@ -54,13 +54,13 @@ class Problem:
         return problem
 
     def _concrete(self) -> Form:
-        """The form, for work on its numbers."""
+        """Returns the form, and raises if JAX is tracing it, since it then has no values."""
         if self._originals and any(map(is_traced, self._originals.values())):
             raise TypeError("this problem has arrays that JAX is tracing; use gpusdp.jax.solve")
         return self._form
 
     def _with_arrays(self, arrays: list[Any]) -> Self:
-        """A like problem from other arrays, in the order of `Form.arrays`. They are checked."""
+        """Returns this problem with other arrays, in `Form.arrays`' order, and checks them."""
         form = self._form.with_arrays(arrays, None)
         constants, A = (
             [b.marked() for b in form.blocks],
@@ -70,7 +70,7 @@ class Problem:
         return self._from_form(checked)._reporting(form.offset, form.maximize)
 
     def _with_stored_zeros(self) -> Form:
-        """Its sparse arrays have an entry wherever the caller's have."""
+        """Returns the form with the explicit zeros of the caller's sparse arrays restored."""
         arrays = [array for array, _ in self._form.arrays()]
         for place, given in self._originals.items():
             if sp.issparse(given):
@@ -78,13 +78,14 @@ class Problem:
         return self._form.with_arrays(arrays, self._form.batch)
 
     def _reporting(self, offset: float, maximize: bool) -> Self:
+        """Returns this problem with a file's constant term and sense of the objective."""
         return self._from_form(self._form._replace(offset=offset, maximize=maximize))
 
     def _constants(self) -> list[Any]:
         return [b.marked() if b.cone.couples_entries else b.constant for b in self._form.blocks]
 
     def __getstate__(self) -> dict[str, Any]:
-        """Plain containers, so that a pickle does not depend on the package's private classes."""
+        """Returns plain containers, so that a pickle does not depend on private classes."""
         form = self._concrete()
         return {"form": form._asdict() | {"blocks": [block.stored() for block in form.blocks]}}
 
@@ -107,16 +108,16 @@ class Problem:
 
     @property
     def maximize(self) -> bool:
-        """Whether its file asked for a maximum. The costs are then the negatives of the file's."""
+        """Whether the problem's file asks for a maximum. The costs are then the file's, negated."""
         return self._form.maximize
 
     @property
     def offset(self) -> float:
-        """The constant in its file's objective, which results report as the file poses it."""
+        """The constant term of the objective in the problem's file. Results include it."""
         return self._form.offset
 
     def __getitem__(self, members: SupportsIndex | slice) -> Self:
-        """One problem of the batch, or a smaller batch, without a copy."""
+        """Returns one member of the batch, or a smaller batch, without copying the arrays."""
         if self._form.batch is None:
             raise TypeError("this problem has no batch axis to index")
         some = self._from_form(self._form.members(cast("int | slice", members)))
@@ -141,15 +142,65 @@ class Problem:
 
 
 class LMIProblem(Problem):
-    """Minimise c.x subject to A0[j] + sum_i x[i] A[j][i] >= 0 for each block j, and E x = f.
+    """A semidefinite program in the form of linear matrix inequalities, or a batch of them.
 
-    Shapes: c ([B,] n); A0[j] ([B,] m, m) and A[j] ([B,] n, m, m), or ([B,] m) and ([B,] n, m) for
-    a vector block; E ([B,] p, n); f ([B,] p). An array without the batch axis B is shared. A[j]
-    may also be a list of n SciPy sparse matrices, and a shared E one such matrix. The arrays are
-    checked here, and not copied.
+    The problem is::
 
-    A vector block is nonnegative, unless A0[j] is marked as `SecondOrder` or `Exponential`. In a
-    nonnegative block, an entry +inf of A0[j] is no bound.
+        minimise    c.x
+        subject to  S[j] = A0[j] + sum_i x[i] A[j][i] >= 0    for each block j
+                    E x = f
+
+    A matrix block must be positive semidefinite. A vector block must be nonnegative, unless
+    ``A0[j]`` is marked as `SecondOrder` or `Exponential`. Any array may have a leading batch axis,
+    written [B,] below. An array without it is shared by the whole batch. The constructor validates
+    the arrays and keeps references to them. They are never modified.
+
+    Parameters
+    ----------
+    c : array_like of shape ([B,] n)
+        The costs.
+    A0 : list of array_like
+        The constant term of each block: a symmetric or Hermitian matrix of shape ([B,] m, m), or a
+        vector of shape ([B,] m). A single block may be an array that is not in a list. In a
+        nonnegative block, an entry ``inf`` means that there is no bound.
+    A : list of array_like
+        The coefficients of each block, of shape ([B,] n, m, m), or ([B,] n, m) for a vector block.
+        A shared ``A[j]`` may be SciPy sparse: a list of n matrices, or one array of shape
+        (n, m, m), (n, m * m) or, for a vector block, (n, m).
+    E : array_like of shape ([B,] p, n), optional
+        The coefficients of the equalities. A shared `E` may be SciPy sparse.
+    f : array_like of shape ([B,] p), optional
+        The right-hand side of the equalities. It is required if `E` is given.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the shapes disagree, a matrix is not Hermitian, or an entry is not a valid number. The
+        message names the array, block, batch index and entry at fault.
+
+    See Also
+    --------
+    StandardProblem : The form whose variables are matrices.
+
+    Examples
+    --------
+    The largest eigenvalue of M is the least x for which x I - M is positive semidefinite:
+
+    >>> M = np.array([[[2, 1], [1, 2]], [[5, 0], [0, 1]]])
+    >>> problem = gpusdp.LMIProblem([1], -M, np.eye(2)[None])
+    >>> problem
+    <LMIProblem: batch of 2; 1 variables; blocks: 1 of order 2>
+    >>> gpusdp.solve(problem).objective.round(6).tolist()
+    [3.0, 5.0]
+
+    The properties return the data, and an index selects members of the batch:
+
+    >>> problem.batch_size, problem.c.shape, problem.A0[0].shape, problem.A[0].shape
+    (2, (1,), (2, 2, 2), (1, 2, 2))
+    >>> problem.E, problem.f, problem.maximize, problem.offset
+    (None, None, False, 0.0)
+    >>> problem[1]
+    <LMIProblem: 1 variables; blocks: 1 of order 2>
     """
 
     def __init__(
@@ -164,28 +215,72 @@ class LMIProblem(Problem):
 
     @property
     def c(self) -> Numbers:
+        """The costs, of shape ([B,] n)."""
         return self._form.c
 
     @property
     def A0(self) -> list[Numbers]:
-        """A second-order or an exponential block keeps its mark."""
+        """The constant term of each block. A second-order or exponential one keeps its marker."""
         return self._constants()
 
     @property
     def E(self) -> Numbers:
-        """A dense array, also where the problem holds a sparse one."""
+        """The equalities' coefficients, or None. The array is dense even if it was given sparse."""
         return densified(self._form.E)
 
     @property
     def f(self) -> Numbers:
+        """The equalities' right-hand side, of shape ([B,] p), or None."""
         return self._form.f
 
 
 class StandardProblem(Problem):
-    """Minimise sum_j C[j].X[j] + g.u subject to sum_j A[j][i].X[j] + (F u)[i] = b[i], X[j] >= 0.
+    """A semidefinite program in the standard form, or a batch of them.
 
-    C, A and b are shaped like A0, A and c of an `LMIProblem`. The free variables u are optional:
-    F is ([B,] n, p) and g is ([B,] p). An entry +inf in a diagonal C[j] holds that entry of X at 0.
+    The problem is::
+
+        minimise    sum_j C[j].X[j] + g.u
+        subject to  sum_j A[j][i].X[j] + (F u)[i] = b[i]    for each constraint i
+                    X[j] >= 0                               for each block j
+
+    The variables u are free, and optional. Blocks, cones, batch axes and sparse input are as in
+    `LMIProblem`, with `C` and `b` in the places of `A0` and `c`.
+
+    Parameters
+    ----------
+    C : list of array_like
+        The costs of each block: a symmetric or Hermitian matrix of shape ([B,] m, m), or a vector
+        of shape ([B,] m). A single block may be an array that is not in a list. In a nonnegative
+        block, an entry ``inf`` fixes that entry of X at 0.
+    A : list of array_like
+        The coefficients of each block, of shape ([B,] n, m, m), or ([B,] n, m) for a vector block.
+    b : array_like of shape ([B,] n)
+        The right-hand side of the constraints.
+    F : array_like of shape ([B,] n, p), optional
+        The coefficients of the free variables. A shared `F` may be SciPy sparse.
+    g : array_like of shape ([B,] p), optional
+        The costs of the free variables. It is required if `F` is given.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If the shapes disagree, a matrix is not Hermitian, or an entry is not a valid number. The
+        message names the array, block, batch index and entry at fault.
+
+    See Also
+    --------
+    LMIProblem : The form whose variables are a vector.
+
+    Examples
+    --------
+    The smallest eigenvalue of C is the least C.X subject to trace X = 1:
+
+    >>> problem = gpusdp.StandardProblem(np.array([[2, 1], [1, 2]]), np.eye(2)[None], [1])
+    >>> result = gpusdp.solve(problem)
+    >>> round(float(result.objective), 6), result.X[0].round(3).tolist()
+    (1.0, [[0.5, -0.5], [-0.5, 0.5]])
+    >>> problem.C[0].shape, problem.A[0].shape, problem.b.shape, problem.F, problem.g
+    ((2, 2), (1, 2, 2), (1,), None, None)
     """
 
     def __init__(
@@ -200,18 +295,20 @@ class StandardProblem(Problem):
 
     @property
     def b(self) -> Numbers:
+        """The constraints' right-hand side, of shape ([B,] n)."""
         return self._form.c
 
     @property
     def C(self) -> list[Numbers]:
-        """A second-order or an exponential block keeps its mark."""
+        """The costs of each block. A second-order or exponential one keeps its marker."""
         return self._constants()
 
     @property
     def F(self) -> Numbers:
-        """A dense array, also where the problem holds a sparse one."""
+        """The free variables' coefficients, or None. The array is dense even if given sparse."""
         return densified(self._form.E)
 
     @property
     def g(self) -> Numbers:
+        """The free variables' costs, of shape ([B,] p), or None."""
         return self._form.f

@@ -53,22 +53,62 @@ History = Union[dict[str, NDArray[np.float64]], Any]
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
-    """The answers for a problem or a batch. What does not apply to its form is None.
+    """The answer to a problem, or the answers to a batch.
 
-    To `check` another solver's answer, build one from `status` and the solution's arrays alone.
+    The arrays belong to the same library as the problem's data, and are on the same device. They
+    have a batch axis, written [B,] below, only if the problem has one. ``result[k]`` is then the
+    result of member k. A field that does not apply to the problem's form is None.
 
-    Attributes:
-        status: "optimal", "infeasible", "unbounded", "optimal_reduced", "infeasible_reduced", or
-            a word that makes no claim.
-        objective, dual_objective: +inf when infeasible, -inf when unbounded.
-        iterations: How many the problem took.
-        errors: The six DIMACS errors, measured on the caller's data.
-        backend: What ran.
-        x, S, Z, y: LMI form: the solution, slack blocks, dual blocks, and multipliers of E x = f.
-        X, y, S, u: Standard form: the solution, dual vector, dual slack, and free variables.
-        history: With history=True, host arrays by name, with one row per iterate.
-        steps: For a reduced status, the steps to the face as JSON text, which `check` verifies. A
-            batch has one text per problem, "" for other statuses. None if no status is reduced.
+    To `check` another solver's answer, build a `Result` from `status` and the solution's arrays,
+    passed as keywords.
+
+    Attributes
+    ----------
+    status : str, or for a batch a NumPy array of str
+        "optimal", "infeasible", "unbounded", "optimal_reduced" and "infeasible_reduced" are claims
+        that `check` can verify. With "infeasible" or "unbounded", the arrays hold a certificate.
+        "inaccurate", "stalled", "iteration_limit", "time_limit", "no_small_solution" and
+        "no_interior" make no claim.
+    objective, dual_objective : float, or array of shape (B,)
+        The objective values. They are +inf if the problem is infeasible, and -inf if unbounded.
+    iterations : int, or array of shape (B,)
+        The number of iterations, including those of any further attempt.
+    errors : array of shape ([B,] 6)
+        The six DIMACS errors, measured on your data.
+    backend : str
+        The backend and the kernels that ran.
+    x : array of shape ([B,] n)
+        The solution of an `LMIProblem`.
+    S : list of arrays
+        The slack of each block. For a `StandardProblem`, this is the dual slack.
+    Z : list of arrays
+        The dual variable of each block of an `LMIProblem`.
+    X : list of arrays
+        The solution of a `StandardProblem`, block by block. With ``matrices=False``, `S`, `Z` and
+        `X` are None.
+    y : array
+        The multipliers of ``E x = f`` in an `LMIProblem`, of shape ([B,] p), or the dual vector of
+        a `StandardProblem`, of shape ([B,] n).
+    u : array of shape ([B,] p)
+        The free variables of a `StandardProblem`.
+    history : dict of str to NumPy array
+        With ``history=True``, arrays of shape ([B,] iterates, ...) under keys such as "objective"
+        and "gap". Entries after a problem's last iterate are NaN.
+    steps : str, or for a batch a NumPy array of str
+        The facial reduction steps that prove a reduced status, as JSON text. In a batch, a problem
+        with another status has "". The field is None if no status is reduced.
+
+    Examples
+    --------
+    >>> problem = gpusdp.LMIProblem([[2], [-1]], np.array([[0, 1], [1, 0]]), np.eye(2)[None])
+    >>> result = gpusdp.solve(problem)
+    >>> result.status.tolist(), result.objective.round(6).tolist()
+    (['optimal', 'unbounded'], [2.0, -inf])
+    >>> result.x.shape, result.Z[0].shape, result.X
+    ((2, 1), (2, 2, 2), None)
+    >>> first = result[0]
+    >>> first.status, first.x.round(6).tolist()
+    ('optimal', [1.0])
     """
 
     status: Strings
@@ -87,7 +127,7 @@ class Result:
     steps: Strings = None
 
     def __getitem__(self, members: SupportsIndex | slice) -> "Result":
-        """The result of one problem of the batch, or of a smaller batch."""
+        """Returns the result of one member of the batch, or of a smaller batch."""
         if isinstance(self.status, str):
             raise TypeError("this result has no batch axis to index")
 
@@ -136,7 +176,27 @@ else:
 
 @dataclass(frozen=True, eq=False)
 class Center:
-    """What `analytic_center` returns."""
+    """The weighted analytic centre that `analytic_center` returns, or those of a batch.
+
+    Attributes
+    ----------
+    x : array of shape ([B,] n)
+        The centre, if the status is "optimal".
+    status : str, or for a batch a NumPy array of str
+        "optimal" if `x` is the centre, "unbounded" if the region is unbounded and so has none, or
+        another status of `Result`.
+    iterations : int, or array of shape (B,)
+        The number of Newton steps.
+    history : dict of str to NumPy array
+        With ``history=True``, the iterates, as in `Result`. Otherwise None.
+
+    Examples
+    --------
+    >>> interval = gpusdp.LMIProblem([0], [[0, 4]], [[[1, -1]]])  # x >= 0 and 4 - x >= 0
+    >>> centre = gpusdp.analytic_center(interval)
+    >>> centre.status, centre.x.round(6).tolist()
+    ('optimal', [2.0])
+    """
 
     x: Numbers
     status: Strings
@@ -160,5 +220,5 @@ def _mapped(function: Callable[..., Any], fields: dict[str, Any], *others: Any) 
 
 
 def map_result(function: Callable[..., Any], result: Result, *others: Result) -> Result:
-    """The result with `function` applied to each array and its counterparts in `others`."""
+    """Returns the result with `function` applied to each array and its matches in `others`."""
     return Result(**_mapped(function, vars(result), *map(vars, others)))

@@ -36,7 +36,7 @@ from .lists import batch_alike, joined_starts
 from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
 
-WHOLE_TASK_SIZE = 256  # problems, below which splitting a batch costs more than it gains
+WHOLE_TASK_SIZE = 256  # splitting a batch of fewer problems costs more than it gains
 
 
 def checked_options(
@@ -88,40 +88,99 @@ def solve(
     start: Result | Sequence[Result | None] | None = None,
     **options: Unpack[RunOptions],
 ) -> Result | list[Result]:
-    """Solves a problem, a batch, a `generators.Recipe`, or a list of problems of any shapes.
+    """Solves a problem, a batch, a recipe, or a list of problems of any shapes.
 
-    Args:
-        method: "homogeneous", "cut", "path-following", or a configured `Homogeneous`, `Cut` or
-            `PathFollowing`.
-        backend: "auto", "numpy", "cupy", or an array-API namespace.
-        tol: The largest DIMACS error of an answer that is called optimal.
-        start: The `Result` of a like problem, to start near. For a list, a list of them.
-        center: True takes each solution onto the central path, where its error is about tol and
-            not the root of that.
-        precision: "auto" goes on in double-double where double cannot finish, within a budget.
-            "double" never does, and "double-double" computes in it from the start.
-        kernels: False runs the portable array-API code alone.
-        device: The GPU's number, or a device of the namespace given as backend.
-        max_iterations: For each problem. The default suits the method.
-        time_limit: Seconds for the whole call.
-        threads: CPU cores to use. The default is all of them, or one in an executor's worker.
-        chunk_size: Problems that are worked on at once, or that form one task of an executor.
-        matrices: False leaves S, Z and X out of the result.
-        history: True records every iterate in `result.history`.
-        verbose: True prints what runs, and for one problem a line per iteration.
-        progress: True shows a bar. A function is called with (finished, total).
-        executor: A concurrent.futures executor or a Dask client that runs the chunks.
+    A final check on your own arrays decides each status. Numerical trouble raises no exception: it
+    shows only in the status of the problem concerned.
 
-    Raises:
-        ValueError, TypeError: For a bad argument, before any solving.
-        RuntimeError: If the backend that was named cannot run here.
-        MemoryError: If not even one problem fits.
+    Parameters
+    ----------
+    problem : LMIProblem, StandardProblem, generators.Recipe, or a list or tuple of them
+        What to solve. Similar problems in a list are grouped into batches.
+    method : {"homogeneous", "cut", "path-following"} or a method object, default "homogeneous"
+        The algorithm. To change its settings, pass a `Homogeneous`, `Cut` or `PathFollowing`.
+    backend : {"auto", "numpy", "cupy"} or an array-API namespace, default "auto"
+        Where to compute: "numpy" on the CPU, and "cupy" on a CUDA GPU. "auto" chooses.
+    tol : float, default 1e-8
+        The largest DIMACS error that an "optimal" answer may have.
+    start : Result, optional
+        A warm start: the result of a similar problem with the same shapes. For a list of problems,
+        pass a list with a `Result` or None for each.
+    precision : {"auto", "double", "double-double"}, default "auto"
+        The working precision. "auto" continues in double-double, within a budget, if double
+        precision cannot finish. The others use only the precision named.
+    center : bool, default False
+        Whether to move each solution onto the central path. The solution's error is then about
+        `tol`, where otherwise it is often the square root of `tol`.
+    kernels : bool, default True
+        Whether to use the compiled kernels. False runs only the portable array-API code.
+    device : int or device, optional
+        The number of a GPU, or a device of the namespace given as `backend`.
+    max_iterations : int, optional
+        The iteration limit for each problem. The default depends on the method.
+    time_limit : float, optional
+        The limit in seconds for the whole call.
+    threads : int, optional
+        The number of CPU cores to use. The default is all of them, or one in an executor's worker.
+    chunk_size : int, optional
+        The number of problems that are solved at once, or that form one task of an executor.
+    matrices : bool, default True
+        Whether the result includes `S`, `Z` and `X`.
+    history : bool, default False
+        Whether to record every iterate in the result's `history`.
+    verbose : bool, default False
+        Whether to print what runs and, for a single problem, a line for each iteration.
+    progress : bool or callable, default False
+        True shows a progress bar. A function is called with ``(finished, total)``.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        An executor that solves the chunks.
+
+    Returns
+    -------
+    Result or list of Result
+        The answer, with a batch axis if the problem has one. A list gives a list, in order.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is bad. Nothing has been solved yet.
+    RuntimeError
+        If the backend that you named cannot run on this machine.
+    MemoryError
+        If not even one problem fits in memory.
+
+    See Also
+    --------
+    solve_stream : Yields the results chunk by chunk.
+    check : Verifies a result.
+
+    Examples
+    --------
+    Minimise x subject to [[x, 1], [1, x]] being positive semidefinite:
+
+    >>> A0, A = np.array([[0, 1], [1, 0]]), np.eye(2)[None]
+    >>> problem = gpusdp.LMIProblem([1], A0, A)
+    >>> result = gpusdp.solve(problem)
+    >>> result.status, round(float(result.objective), 6)
+    ('optimal', 1.0)
+
+    A batch axis on any array makes a batch. Here the second cost has no minimum:
+
+    >>> batch = gpusdp.LMIProblem([[1], [-1]], A0, A)
+    >>> gpusdp.solve(batch, tol=1e-6).status.tolist()
+    ['optimal', 'unbounded']
+
+    A list gives a list:
+
+    >>> [each.x.shape for each in gpusdp.solve([problem, batch])]
+    [(1,), (2, 1)]
     """
     checked = public_options(method=method, backend=backend, tol=tol, **options)
     return solve_with(problem, checked, start)
 
 
 def solve_with(problem: Any, checked: Options, start: Any = None) -> Any:
+    """Runs `solve` with options that are already checked."""
     if isinstance(problem, list | tuple):
         return _solve_list(problem, checked, start)
     result = _solve_job(job_of(problem, checked, warm=start), checked)
@@ -149,6 +208,7 @@ def _pieces(job: Job, options: Options) -> Iterator[Job]:
 
 
 def _solve_whole(job: Job, options: Options, advance: Callable[[int], None]) -> Result:
+    """Solves a job, piece by piece if it is a recipe or has an executor, into one result."""
     if isinstance(job.source, Form) and options.executor is None:
         return solve_with_infinite_bounds(job.source, job.start, options, advance)
     collector, first = Collector(job.size), 0
@@ -186,13 +246,40 @@ def solve_stream(
     start: Result | Iterable[Result | None] | None = None,
     **options: Unpack[SolveOptions],
 ) -> Iterator[Result]:
-    """Yields results in order as they finish, holding only a few chunks in memory.
+    """Yields results in order as they finish, and holds only a few chunks in memory.
 
-    Args:
-        problems: An iterable of problems or batches, which gives one result each; or one batch
-            (on memory-mapped arrays, say) or `generators.Recipe`, which is cut into chunks.
-        start: As for `solve`; for an iterable, an iterable of results.
-        options: As for `solve`.
+    Parameters
+    ----------
+    problems : iterable, LMIProblem, StandardProblem or generators.Recipe
+        An iterable of problems or batches is read lazily, and gives one result for each item. One
+        batch or recipe gives one result for each chunk. A batch's arrays may be memory-mapped.
+    start : Result or iterable, optional
+        A warm start, as in `solve`. For an iterable, pass a `Result` or None for each item.
+    **options
+        Any other option of `solve`. `chunk_size` sets the number of problems in a chunk.
+
+    Yields
+    ------
+    Result
+        The answer for the next item or chunk.
+
+    Raises
+    ------
+    ValueError, TypeError
+        If an argument is bad. An item of an iterable is checked only when it is read.
+
+    See Also
+    --------
+    solve : Returns all the results at once, and describes the options.
+
+    Examples
+    --------
+    Count the stable systems among 100, in chunks of 40:
+
+    >>> recipe = gpusdp.generators.Recipe(gpusdp.generators.lyapunov, 100, order=3)
+    >>> stream = gpusdp.solve_stream(recipe, chunk_size=40, matrices=False)
+    >>> [int((result.status == "optimal").sum()) for result in stream]
+    [20, 20, 10]
     """
     checked = public_options(**options)
     if isinstance(problems, Problem | Recipe):
@@ -206,6 +293,7 @@ def solve_stream(
 
 
 def stream_jobs(jobs: Iterable[Job], total: int | None, options: Options) -> Iterator[Result]:
+    """Yields the result of each job, in order. `total` counts their problems, if it is known."""
     waiting: deque[Job] = deque()
 
     def remembered() -> Iterator[Job]:
@@ -225,17 +313,47 @@ def analytic_center(
     start: ArrayInput | None = None,
     **options: Unpack[CenterOptions],
 ) -> Center:
-    """Minimises -sum_j weights[j] log det(A0[j] + A[j](x)) by WAC-NEWTON. The cost plays no part.
+    """Finds the weighted analytic centre of a problem's feasible region.
 
-    For a second-order cone, the determinant is s[0]^2 - norm(s[1:])^2.
+    The centre minimises ``-sum_j weights[j] log det S[j]``, where S[j] is the slack of block j.
+    For a second-order cone, the determinant is ``s[0]**2 - norm(s[1:])**2``. The cost plays no
+    part. The algorithm is WAC-NEWTON, the Newton's method inside `Cut`.
 
-    The status is "optimal" when the Newton decrement has reached tol, and "unbounded" when the
-    region has no centre because it has no end. Otherwise it is as for `Cut`.
+    Parameters
+    ----------
+    problem : LMIProblem
+        A problem or a batch, without exponential cones.
+    weights : array_like of shape ([B,] blocks), optional
+        A positive weight for each block. The default is 1.
+    start : array_like of shape ([B,] n), optional
+        The starting point. If it is not an interior point, one is found first.
+    **options
+        The options of `solve`, except `method`. `center` and `matrices` have no effect.
 
-    Args:
-        weights: One positive number per block, ([B,] blocks). The default is 1.
-        start: A point, ([B,] n). If it is not interior, an interior one is found first.
-        options: As for `solve`, but for `method`.
+    Returns
+    -------
+    Center
+        The fields `x`, `status`, `iterations` and `history`. The status is "optimal" if the Newton
+        decrement has reached `tol` (or 1e-6, if rounding prevents that), and "unbounded" if the
+        region is unbounded and so has no centre. Other statuses are as for `Cut`.
+
+    Raises
+    ------
+    TypeError
+        If `problem` is not an `LMIProblem`, or an option is unknown.
+    ValueError
+        If a weight is not positive, a shape is wrong, or a block has exponential cones.
+
+    Examples
+    --------
+    The interval from 0 to 1, as the two blocks x >= 0 and 1 - x >= 0:
+
+    >>> interval = gpusdp.LMIProblem([0], [[0], [1]], [[[1]], [[-1]]])
+    >>> gpusdp.analytic_center(interval).x.round(6).tolist()
+    [0.5]
+    >>> centre = gpusdp.analytic_center(interval, weights=[3, 1])
+    >>> centre.status, centre.x.round(6).tolist()
+    ('optimal', [0.75])
     """
     if not isinstance(problem, LMIProblem):
         raise TypeError(f"problem must be an LMIProblem, not {type(problem).__name__}")

@@ -1,4 +1,4 @@
-"""The homogeneous self-dual method of Potra and Sheng (1998): its start, and when it is done."""
+"""The homogeneous self-dual method of Potra and Sheng (1998): its start and stopping tests."""
 
 import math
 from dataclasses import dataclass
@@ -26,24 +26,49 @@ from .iterate import Iterate, iterate_at
 from .newton import NewtonSystem
 from .path_following import DirectionName, PathFollowing
 
-# A ray's defect counts as at least this many times tau, which stays up if there is a far solution.
+# A ray's defect counts as at least this multiple of tau. If there is a distant solution, tau does
+# not vanish, and so the ray cannot pass as a certificate.
 TAU_FACTOR = 100.0
-VANISHED = 1e-6  # tau over kappa, in equilibrated units
-RHO_MARGIN = 1.001  # for rounding
-NEIGHBOURHOOD = 0.2  # of the path, and inside the narrowest that an algorithm needs
-LEAST_PATIENCE = 9
-SHORT_STEP_FOLDS = 46  # of mu by a factor e, which bring it down to 1e-20
+VANISHED = 1e-6  # tau has vanished when tau / kappa is below this, in equilibrated units
+RHO_MARGIN = 1.001  # a margin for rounding in the test against rho
+# A warm start must be this close to the central path, which is inside every algorithm's own limit.
+NEIGHBOURHOOD = 0.2
+LEAST_PATIENCE = 9  # every algorithm may take this many iterations in a row without progress
+SHORT_STEP_FOLDS = 46  # "short-step" may reduce mu by a factor of e this often, down to 1e-20
 
 
 @dataclass(frozen=True, kw_only=True)
 class Homogeneous(Method):
-    """The homogeneous self-dual method. It needs no starting point, and certifies infeasibility.
+    """The primal-dual interior-point method on Potra and Sheng's homogeneous self-dual model.
 
-    Args:
-        algorithm: "mehrotra", "predictor-corrector", "short-step" or "long-step".
-        direction: "hkm", "dual-hkm", "nt" or "aho".
-        rho: Stop with status "no_small_solution" once it is clear that no solution has
-            trace(S) + trace(Z) <= rho.
+    This is the default method of `solve`. It needs no starting point, and it finds a certificate
+    if the problem is infeasible or unbounded.
+
+    Parameters
+    ----------
+    algorithm : {"mehrotra", "predictor-corrector", "short-step", "long-step"}, default "mehrotra"
+        The rule for each step. Only "mehrotra", without `rho`, supports exponential cones.
+    direction : {"hkm", "dual-hkm", "nt", "aho"}, default "hkm"
+        The search direction. "hkm" is the cheapest. "nt" sometimes gains a digit on problems that
+        are not strictly feasible. "dual-hkm" and "aho" make every constraint matrix dense.
+    rho : float, optional
+        A bound on the size of a solution. The run stops with the status "no_small_solution" once it
+        shows that no solution has ``trace(S) + trace(Z) <= rho``.
+
+    Raises
+    ------
+    ValueError
+        If a choice is unknown, or `rho` is not a positive, finite number.
+
+    See Also
+    --------
+    PathFollowing, Cut : The other methods.
+
+    Examples
+    --------
+    >>> problem = gpusdp.generators.random_lmi(2, (3, 3), seed=4)
+    >>> gpusdp.solve(problem, gpusdp.Homogeneous(algorithm="long-step", direction="nt")).status
+    'optimal'
     """
 
     algorithm: Literal["mehrotra", "predictor-corrector", "short-step", "long-step"] = "mehrotra"
@@ -60,13 +85,13 @@ class Homogeneous(Method):
         return (HomogeneousStage(self.algorithm, self.direction, optional_float(self.rho)),)
 
     def _fallback(self) -> Method:
-        """Residuals here fall only as fast as mu. Separate full steps can remove them outright."""
+        """Returns path following, whose separate steps can remove residuals that lag behind mu."""
         return PathFollowing(direction=self.direction) if self._traits.is_default else self
 
     @property
     def _traits(self) -> Traits:
-        # The other settings repeat the paper. Their neighbourhoods, and rho's bound, hold only for
-        # symmetric cones.
+        # The other settings reproduce the paper. Their neighbourhoods, and rho's bound, hold only
+        # for symmetric cones.
         is_default = self.algorithm == "mehrotra" and self.rho is None
         expands = DIRECTIONS[self.direction].expands_constraints
         return Traits(
@@ -99,6 +124,7 @@ class HomogeneousStage(Stage):
         return iterate_at(model, usual) if start.dual is None else self._warm(model, start, usual)
 
     def _warm(self, model: Model, start: Start, usual: Point) -> Iterate:
+        """Returns the first iterate of a warm start, which falls back on the `usual` point."""
         point = warm_point(model, start, usual)
         mu = model.dot(point.S, point.Z) / model.degree
         point = point._replace(kappa=mu)
@@ -109,7 +135,7 @@ class HomogeneousStage(Stage):
             return iterate_at(
                 model, model.backend.when(is_ray, lambda: warm_ray(model, start, usual), point)
             )
-        # The other algorithms keep to a neighbourhood of the path, and must start in it.
+        # The other algorithms stay in a neighbourhood of the central path, and must start in it.
         found = centred(model, iterate_at(model, point), mu, 0.0, NEIGHBOURHOOD)
         return model.backend.select(
             found.distance <= NEIGHBOURHOOD, found.iterate(model), iterate_at(model, usual)
@@ -125,7 +151,7 @@ class HomogeneousStage(Stage):
         return state.point
 
     def judge(self, model: Model, state: Iterate, goal: Goal) -> Assessment:
-        """There is a solution if tau stays up, and a ray in what is left if it vanishes."""
+        """Assesses the iterate as a solution and, once kappa outweighs tau, as a certificate."""
         point, residuals = state.point, state.residuals
         solution = measures.as_solution(model, point, residuals, goal)
         stop = self._no_small_solution(model, state)
@@ -151,7 +177,7 @@ class HomogeneousStage(Stage):
         return model.backend.when(point.kappa > point.tau * model.scales.mu, with_rays, no_rays)
 
     def _no_small_solution(self, model: Model, state: Iterate) -> Array:
-        """Corollary 4.7, with omega = tau kappa / mu as it really is."""
+        """Applies the paper's Corollary 4.7, with the actual value of omega = tau kappa / mu."""
         if self.rho is None:
             return model.backend.constant(Stop.NOT_YET)
         point = state.point
@@ -165,7 +191,7 @@ class HomogeneousStage(Stage):
         return 100 if self.algorithm == "mehrotra" else 200 + math.ceil(20 * math.sqrt(degree))
 
     def patience(self, degree: int) -> int:
-        """Longer for the algorithms whose single steps gain little."""
+        """Allows more iterations without progress to the algorithms whose steps gain little."""
         return max(LEAST_PATIENCE, self.iteration_limit(degree) // 15)
 
     def record(self, model: Model, state: Iterate) -> dict[str, Array]:
@@ -173,7 +199,7 @@ class HomogeneousStage(Stage):
 
 
 class FarSearch(Homogeneous):
-    """Returns its last point and not its best. On the way to a far solution, that shows how far."""
+    """A variant that returns its last point, whose size shows how distant a solution is."""
 
     def _stages(self) -> tuple[Stage, ...]:
         return (FarSearchStage(self.algorithm, self.direction, None),)
@@ -184,7 +210,10 @@ class FarSearchStage(HomogeneousStage):
 
 
 def _unless_inside(model: Model, point: Point, error: measures.RayError) -> measures.RayError:
-    """A ray well inside the cones has no defect, however far rounding has taken S from it."""
+    """Returns a ray's error, or zero if the ray is well inside the cones.
+
+    Such a ray has no defect, however far rounding has moved the iterate's S from its image.
+    """
     backend, zero = model.backend, model.backend.constant(0)
     vanished = point.tau * model.scales.mu < VANISHED * point.kappa
     exact = error._replace(posed=zero, equilibrated=zero, floor=zero)

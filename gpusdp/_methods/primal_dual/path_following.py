@@ -23,7 +23,7 @@ from .newton import NewtonSystem
 DirectionName = Literal["hkm", "dual-hkm", "nt", "aho"]
 
 START_FACTOR = 10.0  # this method converges well only from a start that dominates the solution
-# The share of the way to the boundary that a step goes, after a predictor of length 0 and 1.
+# The fraction of the step to the boundary that is taken, after a predictor of length 0 and of 1.
 CAUTIOUS_FRACTION, BOLD_FRACTION = 0.9, 0.99
 ITERATION_LIMIT = 100
 PATIENCE = 15  # from too small a start, the errors grow for a while before they fall
@@ -31,11 +31,32 @@ PATIENCE = 15  # from too small a start, the errors grow for a while before they
 
 @dataclass(frozen=True, kw_only=True)
 class PathFollowing(Method):
-    """The non-homogeneous predictor-corrector method, with separate primal and dual steps.
+    """Mehrotra's infeasible predictor-corrector method, without the homogeneous model.
 
-    Args:
-        direction: "hkm", "dual-hkm", "nt" or "aho".
-        start_scale: Start from S = Z = start_scale * I. By default the data sets the start.
+    The method takes separate primal and dual step lengths, and supports every cone.
+
+    Parameters
+    ----------
+    direction : {"hkm", "dual-hkm", "nt", "aho"}, default "hkm"
+        The search direction, as in `Homogeneous`.
+    start_scale : float, optional
+        The scale of the starting point ``S = Z = start_scale * I``. By default the method starts
+        from ten times the scale of the data.
+
+    Raises
+    ------
+    ValueError
+        If `direction` is unknown, or `start_scale` is not a positive, finite number.
+
+    See Also
+    --------
+    Homogeneous, Cut : The other methods.
+
+    Examples
+    --------
+    >>> problem = gpusdp.generators.random_lmi(2, (3, 3), seed=4)
+    >>> gpusdp.solve(problem, gpusdp.PathFollowing(start_scale=1000)).status
+    'optimal'
     """
 
     direction: DirectionName = "hkm"
@@ -97,7 +118,7 @@ class PathFollowingStage(Stage):
         return state.point
 
     def judge(self, model: Model, state: Iterate, goal: Goal) -> Assessment:
-        """Without a solution, x or Z grows until it is a ray."""
+        """Assesses the iterate as a solution and as a ray. With no solution, x or Z diverges."""
         point, residuals = state.point, state.residuals
         solution = measures.as_solution(model, point, residuals, goal)
         rays = {

@@ -25,27 +25,59 @@ LineSearchName = Literal[
     "constant", "backtracking", "exact-matrix", "exact-eigen", "bisection", "damped"
 ]
 
-# The origin serves as a start if it is this far inside. From nearer the boundary, cuts would jam.
+# The origin is the start if it is this far inside the region. Any nearer, and the cuts would jam
+# the iterate against the boundary.
 ORIGIN_MARGIN = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
 class Cut(Method):
-    """Cutting planes and weighted analytic centres.
+    """SDP-CUT, a method of cutting planes and weighted analytic centres.
 
-    With the defaults it finds its own interior point, copes with unbounded regions, and stops on a
-    proof. Given `weight` or `epsilon`, it runs as published.
+    At each point, the method adds a cut that bounds the objective. It then moves to the weighted
+    analytic centre of the remaining region, by Newton's method. By default it finds its own
+    interior point, handles unbounded regions, and stops when a dual point proves optimality. If
+    you give `weight` or `epsilon`, it runs as published, and the status is usually "inaccurate" or
+    "stalled". It does not support exponential cones.
 
-    Args:
-        line_search: "constant", "backtracking", "exact-matrix", "exact-eigen", "bisection" or
-            "damped".
-        derivatives: "inverse", "symmetric" or "solve".
-        hessian_repair: "none", "replace" or "shift".
-        weight: The fixed weight of the cut.
-        epsilon: The fixed distance between a point and its cut.
-        stol: Stop when a cut lowers the objective by less than this.
-        wtol: The Newton decrement at which a centre is reached.
-        start: A point, ([B,] n); y for a standard-form problem. It need not be interior.
+    Parameters
+    ----------
+    line_search : str, default "exact-eigen"
+        The line search of each Newton step: "exact-eigen", "exact-matrix", "bisection", "damped",
+        "backtracking" or "constant".
+    derivatives : {"symmetric", "inverse", "solve"}, default "symmetric"
+        How the barrier's gradient and Hessian are computed. The last two make every constraint
+        matrix dense.
+    hessian_repair : {"shift", "replace", "none"}, default "shift"
+        How the Hessian is modified if its Cholesky factorisation fails.
+    weight : float, optional
+        A fixed weight for the cut in the barrier. By default the weight adapts.
+    epsilon : float, optional
+        A fixed slack for each new cut, which is ``c.x <= c.x_k + epsilon``. By default it adapts.
+    stol : float, optional
+        The run stops when a cut lowers the objective by less than this. The test is off by default,
+        and uses 1e-12 in the published algorithm.
+    wtol : float, optional
+        A point counts as a centre when its Newton decrement is below this. The default is 0.7, or
+        1e-6 in the published algorithm.
+    start : array_like of shape ([B,] n), optional
+        The starting x, or y for a `StandardProblem`. It need not be an interior point.
+
+    Raises
+    ------
+    ValueError
+        If a choice is unknown, or a number is not positive and finite.
+
+    See Also
+    --------
+    Homogeneous, PathFollowing : The other methods.
+    analytic_center : Finds one weighted analytic centre.
+
+    Examples
+    --------
+    >>> problem = gpusdp.generators.random_lmi(2, (3, 3), seed=4)
+    >>> gpusdp.solve(problem, gpusdp.Cut(line_search="bisection", start=[0, 0])).status
+    'optimal'
     """
 
     line_search: LineSearchName = "exact-eigen"

@@ -11,11 +11,11 @@ import numpy as np
 from jax.custom_batching import custom_vmap
 from jax.custom_derivatives import SymbolicZero
 
-from ._backend.arrays import is_traced
+from ._backend.arrays import is_jax_tracer
 from ._gradient.api import DifferentiableOptions
 from ._gradient.mapped import MappedShell
 from ._problem.problems import Problem
-from ._problem.result import Result
+from ._problem.result import FrameworkResult, Result
 from ._problem.status import WORDS, numbers_of
 
 __all__ = ["solve"]
@@ -38,7 +38,7 @@ class _TracedStatus:
 
 def _status(numbers: Any) -> Any:
     """Converts status numbers to strings, or to a `_TracedStatus` if they are not concrete."""
-    is_known = isinstance(numbers, jax.Array | np.ndarray) and not is_traced(numbers)
+    is_known = isinstance(numbers, jax.Array | np.ndarray) and not is_jax_tracer(numbers)
     if not is_known or numbers.dtype.kind != "i":
         return _TracedStatus(numbers)
     return WORDS[np.asarray(numbers)] if numbers.ndim else str(WORDS[int(numbers)])
@@ -77,7 +77,7 @@ def _on_host(function: Callable[..., Any], types: Any, *arguments: Any) -> Any:
         return jax.tree.map(lambda array, type: np.asarray(array, type.dtype), found, types)
 
     leaves = jax.tree.leaves(arguments)
-    if any(map(is_traced, leaves)):
+    if any(map(is_jax_tracer, leaves)):
         return jax.pure_callback(typed, types, *arguments, vmap_method="expand_dims")
     devices = [
         device for leaf in leaves if isinstance(leaf, jax.Array) for device in leaf.devices()
@@ -134,7 +134,7 @@ def _differentiable(shell: MappedShell, real: Any) -> Callable[..., Any]:
     return solution
 
 
-def solve(problem: Problem, **options: Unpack[DifferentiableOptions]) -> Result:
+def solve(problem: Problem, **options: Unpack[DifferentiableOptions]) -> FrameworkResult:
     """Solves a problem built from JAX arrays, also under `jit`, `grad` and `vmap`.
 
     The solve is a host callback, so the arrays pass through host memory. A `vmap` becomes one
@@ -174,13 +174,13 @@ def solve(problem: Problem, **options: Unpack[DifferentiableOptions]) -> Result:
     return _solve(problem, dict(options), is_model=False)
 
 
-def _solve(problem: Problem, options: dict[str, Any], is_model: bool) -> Result:
+def _solve(problem: Problem, options: dict[str, Any], is_model: bool) -> Any:
     given = getattr(problem, "_originals", {})
     arrays = {place: array for place, array in given.items() if isinstance(array, jax.Array)}
     shell = MappedShell(problem, options, is_model, [*arrays])
     if options.get("history"):
         raise ValueError("gpusdp.jax.solve keeps no history, since JAX must know its length")
-    if any(map(is_traced, jax.tree.leaves(options.get("start")))):
+    if any(map(is_jax_tracer, jax.tree.leaves(options.get("start")))):
         raise ValueError("start must have its numbers, and cannot be traced")
     inexact = [a.dtype for a in arrays.values() if jnp.issubdtype(a.dtype, jnp.inexact)]
     real = jnp.finfo(jnp.result_type(*inexact, float)).dtype

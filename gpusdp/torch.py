@@ -9,7 +9,7 @@ import torch
 from ._gradient.api import DifferentiableOptions
 from ._gradient.shell import Shell
 from ._problem.problems import Problem
-from ._problem.result import Result
+from ._problem.result import FrameworkResult, Result
 from ._run.collect import with_numbers
 
 __all__ = ["solve"]
@@ -61,7 +61,7 @@ class _Solution(torch.autograd.Function):
         return None, *found
 
 
-def solve(problem: Problem, **options: Unpack[DifferentiableOptions]) -> Result:
+def solve(problem: Problem, **options: Unpack[DifferentiableOptions]) -> FrameworkResult:
     """Solves a problem built from PyTorch tensors, and records the solve for autograd.
 
     Only first derivatives in reverse mode are supported, and the transforms of `torch.func` are
@@ -95,7 +95,7 @@ def solve(problem: Problem, **options: Unpack[DifferentiableOptions]) -> Result:
     return _solve(problem, dict(options), is_model=False)
 
 
-def _solve(problem: Problem, options: dict[str, Any], is_model: bool) -> Result:
+def _solve(problem: Problem, options: dict[str, Any], is_model: bool) -> Any:
     shell = Shell(problem, options, is_model)
     tensors = {k: a for k, a in problem._originals.items() if isinstance(a, torch.Tensor)}
     result = with_numbers(torch.as_tensor, shell.solve(problem))

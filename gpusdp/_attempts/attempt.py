@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 from gpusdp._backend.precision import Precision
 from gpusdp._methods.base import Method
-from gpusdp._model.guesses import ScaleRule
+from gpusdp._model.scale_rules import ScaleRule
 from gpusdp._options.checked import Options
 from gpusdp._problem.answer import Start
 from gpusdp._problem.status import RAY_TOLERANCE

@@ -16,7 +16,7 @@ from gpusdp._backend.precision import DOUBLE_DOUBLE, Precision
 from gpusdp._backend.trees import map_arrays
 from gpusdp._methods.base import Traits
 from gpusdp._methods.primal_dual.homogeneous import FarSearch, Homogeneous
-from gpusdp._model.guesses import ScaleRule
+from gpusdp._model.scale_rules import ScaleRule
 from gpusdp._options.checked import OnFace
 from gpusdp._problem.cone_types import EXPONENTIAL
 from gpusdp._problem.placement import on_host

@@ -8,7 +8,7 @@ from gpusdp._methods import main_loop
 from gpusdp._methods.base import Goal
 from gpusdp._methods.main_loop import Limits, Monitor
 from gpusdp._methods.primal_dual.centring import centre
-from gpusdp._model.guesses import ScaleRule
+from gpusdp._model.scale_rules import ScaleRule
 from gpusdp._options.checked import OnFace, Options
 from gpusdp._plan.prepared import PreparedBatch
 from gpusdp._problem.answer import Answer, Start

@@ -9,7 +9,7 @@ from gpusdp._backend.trees import Array
 from gpusdp._certify.points import Source
 from gpusdp._methods.base import Method
 from gpusdp._methods.main_loop import Monitor
-from gpusdp._model.guesses import ScaleRule
+from gpusdp._model.scale_rules import ScaleRule
 from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.status import Status

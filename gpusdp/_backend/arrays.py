@@ -125,7 +125,7 @@ def new_like(make: str, sample: Array, shape: tuple[int, ...], dtype: Any) -> Ar
         return getattr(namespace_of(sample), make)(shape, dtype=dtype, **where)
 
 
-def is_traced(value: Any) -> bool:
+def is_jax_tracer(value: Any) -> bool:
     """Whether this is a JAX tracer, which has a shape but no values."""
     jax = sys.modules.get("jax")
     return jax is not None and isinstance(value, jax.core.Tracer)
@@ -179,6 +179,6 @@ def filled(array: Array, mask: np.ndarray, value: float) -> Array:
         return xp.where(convert_like(mask, array), value, array)
 
 
-def is_on_host(array: Array) -> bool:
+def is_numpy_or_scipy(array: Array) -> bool:
     """Whether this is a NumPy or SciPy array, as opposed to another library's on any device."""
     return isinstance(array, np.ndarray) or not hasattr(array, "__dlpack__")

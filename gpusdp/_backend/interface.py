@@ -228,10 +228,10 @@ class Backend(Protocol):
     def only_if(self, needed: Array, tree: Tree) -> Tree:
         """Marks results of a `call` that are read only for the problems where `needed` holds."""
 
-    def for_later(self, tree: Any) -> Any:
-        """Packs results of a `call` with all their digits. In a later call, `recalled` unpacks."""
+    def pack_exact(self, tree: Any) -> Any:
+        """Packs results of a `call` with all their digits. In a later call, `unpack_exact` unpacks."""
 
-    def recalled(self, kept: Any) -> Any: ...
+    def unpack_exact(self, kept: Any) -> Any: ...
 
     # Placement: moving arrays to the device and back, and picking problems out of a batch
 

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusdp._backend.interface import Backend
-from gpusdp._model.guesses import ScaleRule, find_units
 from gpusdp._model.model import Data
 from gpusdp._model.noise import without_noise
+from gpusdp._model.scale_rules import ScaleRule, equilibrate
 from gpusdp._problem.status import NEAR_DRIFT, optimal_drift
 
 from .own_sizes import ROUNDING, Clean, Limits, has_both_sides, own_size_error
@@ -69,7 +69,7 @@ def point_errors(
     def errors_in(
         scaling: ScaleRule, size: int, data: Data, clean: Data, point: Candidate
     ) -> np.ndarray:
-        units = find_units(backend, clean if scaling is ScaleRule.USUAL else data, size, scaling)
+        units = equilibrate(backend, clean if scaling is ScaleRule.USUAL else data, size, scaling)
         data = data._replace(scales=units.data.scales)
         found = own_size_error(backend, data, Clean(clean.c, clean.A0), point, criteria.limits)
         return backend.read(found, size).copy()

@@ -8,9 +8,9 @@ import numpy as np
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array, Tree
 from gpusdp._cones.stacks import Stacks
-from gpusdp._model.guesses import ScaleRule, find_units
 from gpusdp._model.model import Data
 from gpusdp._model.noise import without_noise
+from gpusdp._model.scale_rules import ScaleRule, equilibrate
 from gpusdp._problem.answer import Answer
 from gpusdp._problem.cone_types import SecondOrderCone
 from gpusdp._problem.form import Form
@@ -146,7 +146,7 @@ class Certifier:
         return reader, reader.statement(chunk)
 
     def _with_scales(self, data: Data, size: int, scaling: ScaleRule = ScaleRule.USUAL) -> Data:
-        return data._replace(scales=find_units(self.backend, data, size, scaling).data.scales)
+        return data._replace(scales=equilibrate(self.backend, data, size, scaling).data.scales)
 
     def _certified(
         self, chunk: Form, data: Data, ray: Any, claimed: np.ndarray
@@ -222,7 +222,7 @@ class Certifier:
         return verdict
 
 
-class RememberingCertifier(Certifier):
+class CachingCertifier(Certifier):
     """A certifier for one chunk, which measures an answer once if it is given twice in a row."""
 
     _last: tuple[Answer, Measurement] | None = None

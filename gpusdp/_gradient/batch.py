@@ -39,7 +39,7 @@ class Request(NamedTuple):
     is_optimal: np.ndarray
     wanted: list[bool]  # one flag for each array of `Form.arrays`
     probes: Probes
-    keeps_all: bool  # True to give a flagged problem the central path's derivative instead of 0
+    keeps_flagged: bool  # True to give a flagged problem the central path's derivative instead of 0
 
 
 def _factors(
@@ -48,7 +48,12 @@ def _factors(
     """Solves a chunk's adjoint systems. Returns the factors, and which problems are flagged."""
     backend, optimal = runner.backend, np.full(chunk.size, Status.OPTIMAL)
     chain = runner.prepared.structure.reduce(chunk, backend)
-    reduced = chain.carry(solution), chain.carry_weights(weights), request.probes, request.keeps_all
+    reduced = (
+        chain.carry(solution),
+        chain.carry_cotangent(weights),
+        request.probes,
+        request.keeps_flagged,
+    )
     found = backend.call(adjoint, chain.reduced, *reduced)
     point = chain.restore(Answer(optimal, None, found.x, found.Z))
     change = chain.restore_adjoint(Answer(optimal, None, found.u, found.D))

@@ -162,11 +162,16 @@ def _zeros(backend: Backend, like: Array) -> Array:
 
 
 def adjoint(
-    backend: Backend, data: Data, start: Start, weights: Cotangent, probes: Probes, keeps_all: bool
+    backend: Backend,
+    data: Data,
+    start: Start,
+    weights: Cotangent,
+    probes: Probes,
+    keeps_flagged: bool,
 ) -> Adjoint:
     """Centres the solution, and solves for its adjoint.
 
-    A solution with no derivative gets zeros, or with `keeps_all` the central path's derivative.
+    A solution with no derivative gets zeros, or with `keeps_flagged` the central path's derivative.
     """
     model, xp = with_unused_pinned(backend, data), backend.xp
     found, mu = centred_solution(model, start, LAST_STEP)
@@ -188,6 +193,6 @@ def adjoint(
     is_smooth = is_smooth & is_found
     if weights.is_ambiguous is not None:
         is_smooth = is_smooth & (weights.is_ambiguous == 0)
-    is_kept, arrays = is_found if keeps_all else is_smooth, (point.x, point.Z, u, D)
+    is_kept, arrays = is_found if keeps_flagged else is_smooth, (point.x, point.Z, u, D)
     arrays = backend.when(~is_kept, lambda: map_arrays(partial(_zeros, backend), arrays), arrays)
     return Adjoint(*arrays, backend.indicator(is_smooth), backend.indicator(is_kept))

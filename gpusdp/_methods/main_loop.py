@@ -182,7 +182,7 @@ def _resume(
     kept: Any,
     passes: Passes,
 ) -> tuple[Outcome, Any]:
-    work = backend.recalled(kept)
+    work = backend.unpack_exact(kept)
     model = replace(data.bind(backend), pinned=work.pinned)
     return _iterate(model, stage, goal, outcome, work, passes, is_judged=True)
 
@@ -212,7 +212,7 @@ def _iterate(
     else:  # `_run` passes on only the problems that are running
         state = step(state) if passes.count else state
         seen = judged(seen, state)
-    outcome, kept = seen[0], backend.for_later(work._replace(state=state, progress=seen[1]))
+    outcome, kept = seen[0], backend.pack_exact(work._replace(state=state, progress=seen[1]))
     kept = backend.only_if(outcome.stop == 0, kept) if passes.loops else kept
     return outcome._replace(best=tally.multiplied_out(model, outcome.best)), kept
 

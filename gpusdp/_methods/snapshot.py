@@ -15,7 +15,7 @@ from .measures import residuals_of, solution_error
 
 def _measure(backend: Backend, data: Data, stage: Stage, work: Any) -> tuple[Any, ...]:
     """Returns (name, array) pairs, since a traced program can return only tuples."""
-    model, state = data.bind(backend), backend.recalled(work).state
+    model, state = data.bind(backend), backend.unpack_exact(work).state
     point, scales = stage.point(model, state), model.scales
     residuals, tau = residuals_of(model, point), point.tau
     dual = model.constraints.as_posed(residuals.dual)

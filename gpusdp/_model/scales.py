@@ -3,7 +3,7 @@
 Newton directions do not depend on such scales. Only the starting point and the norms do, so the
 scales are applied there, and the data, which a batch may share, is never rescaled or copied.
 
-Balancing needs a first guess at the sizes of the variables, which guesses.py chooses.
+Balancing needs a first guess at the sizes of the variables, which scale_rules.py chooses.
 """
 
 import math

@@ -41,7 +41,7 @@ class Family(NamedTuple):
     kind: int | None  # ADDED, SUBTRACTED or EQUALITY for terms of rank one; None for matrices
 
 
-def without_partner(cliques: Any) -> np.ndarray:
+def unmatched_rows(cliques: Any) -> np.ndarray:
     """Flags the rows that a maximum matching of rows to columns leaves unmatched."""
     return np.asarray(maximum_bipartite_matching(cliques, "column") < 0)
 
@@ -77,10 +77,10 @@ class SparseSystem:
             for chosen in (self.is_inside, self.bordered)
         )
 
-    def analyse(self, most_work: float, is_late: np.ndarray | None = None) -> bool:
-        """Sets `panels`, or returns False if a factorisation exceeds `most_work` multiply-adds."""
+    def analyse(self, max_work: float, is_late: np.ndarray | None = None) -> bool:
+        """Sets `panels`, or returns False if a factorisation exceeds `max_work` multiply-adds."""
         sizes = np.diff(self.inside.indptr).astype(float)
-        if sizes.max(initial=0) ** 3 / 6 > most_work:
+        if sizes.max(initial=0) ** 3 / 6 > max_work:
             return False
         is_unordered = np.bincount(self.inside.indices, minlength=self.n) == 0
         is_unordered[self.inside[sizes > max(HUGE_SHARE * self.n, LEAST_HUGE)].indices] = True
@@ -88,7 +88,7 @@ class SparseSystem:
             self.inside, is_unordered if is_late is None else is_unordered | is_late
         )
         order = self._order(early, late)
-        nodes = supernodes(self._cliques(), order, most_work)
+        nodes = supernodes(self._cliques(), order, max_work)
         if nodes is not None:
             signs = np.concatenate([np.ones(self.n), np.where(self.kinds == SUBTRACTED, 1, -1)])
             self.panels = Panels(nodes, order, signs)
@@ -102,7 +102,7 @@ class SparseSystem:
             # An equality takes its pivot from one of its variables, and no two can share one.
             rows = np.flatnonzero(self.is_inside[-1])
             by_turn = self.families[-1].cliques[rows][:, early].sorted_indices()
-            has_pivot = ~without_partner(by_turn)
+            has_pivot = ~unmatched_rows(by_turn)
             last = by_turn.indices[by_turn.indptr[1:][has_pivot] - 1]
             turn[self.first_nodes[-2] + rows[has_pivot]] = last + 0.5
         # Break ties in the border by each node's first variable, to keep a panel's rows close.

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 from gpusdp._backend.cupy import backend as cuda
-from gpusdp._backend.cupy.backend import CudaLibraries, Pace, Schedule
+from gpusdp._backend.cupy.backend import CudaLibraries, LaunchLimits, Schedule
 from gpusdp._backend.cupy.probe import free_memory
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.memory import require_memory
@@ -34,21 +34,21 @@ class _Paths:
         self.longest_launch = LONGEST_WATCHED_LAUNCH if gpu.has_watchdog else LONGEST_LAUNCH
         orders = [group.order for group in self.groups] + [m for m, _ in structure.arrow_shapes]
         is_small = max(orders) <= cuda.LANE_ORDER
-        self.may_use_threads = options.kernels and is_small and self.pace(1).burst > 0
+        self.may_use_threads = options.kernels and is_small and self.limits(1).burst > 0
 
-    def pace(self, size: int, extended: bool = False) -> Pace:
+    def limits(self, size: int, extended: bool = False) -> LaunchLimits:
         """Returns the widest launch and longest burst that finish in time. The burst may be 0."""
 
         def affordable(width: int) -> int:
             seconds = self.gpu.thread_seconds(self.cost, width, extended)
-            return min(Pace().burst, int(self.longest_launch / seconds) - SETUP_ITERATIONS)
+            return min(LaunchLimits().burst, int(self.longest_launch / seconds) - SETUP_ITERATIONS)
 
-        widest = min(size, CHUNK_WAVES * self.gpu.wave)
-        while widest > self.gpu.wave and affordable(widest) < Pace().burst:
-            widest = max(self.gpu.wave, widest // 2)
-        while widest > 1 and affordable(widest) < min(1, affordable(1)):
-            widest //= 2
-        return Pace(max(0, affordable(widest)), widest)
+        max_problems = min(size, CHUNK_WAVES * self.gpu.wave)
+        while max_problems > self.gpu.wave and affordable(max_problems) < LaunchLimits().burst:
+            max_problems = max(self.gpu.wave, max_problems // 2)
+        while max_problems > 1 and affordable(max_problems) < min(1, affordable(1)):
+            max_problems //= 2
+        return LaunchLimits(max(0, affordable(max_problems)), max_problems)
 
     def iteration_seconds(self, size: int) -> tuple[float, float]:
         """Returns an iteration's time with a thread for each problem, and with the libraries."""
@@ -123,12 +123,15 @@ class GpuLayout(_Paths):
         cost, most = self.cost, chunk // STRAGGLER_SHARE
         by_threads, by_libraries = self.iteration_seconds(1)
         least_seconds = by_threads if self.prefers_threads(chunk) else by_libraries
-        few = min(most, int(least_seconds / (CLOCK_SHARE * batched_seconds(cost))))
-        double, extended = self.pace(chunk)._replace(few=few), self.pace(chunk, extended=True)
+        cpu_up_to = min(most, int(least_seconds / (CLOCK_SHARE * batched_seconds(cost))))
+        double, extended = (
+            self.limits(chunk)._replace(cpu_up_to=cpu_up_to),
+            self.limits(chunk, extended=True),
+        )
         if not extended.burst:  # one thread would be far too slow
-            return Schedule(double, extended._replace(few=sys.maxsize), cpu)
+            return Schedule(double, extended._replace(cpu_up_to=sys.maxsize), cpu)
         if self.options.precision == "auto":
             most = max(most, EXTENDED_STRAGGLERS - 1)
         least_seconds = self.gpu.thread_seconds(cost, 1, extended=True)
-        few = min(most, int(least_seconds / (CLOCK_SHARE * extended_seconds(cost))))
-        return Schedule(double, extended._replace(few=few), cpu)
+        cpu_up_to = min(most, int(least_seconds / (CLOCK_SHARE * extended_seconds(cost))))
+        return Schedule(double, extended._replace(cpu_up_to=cpu_up_to), cpu)

@@ -126,7 +126,7 @@ def _best_path(form: Form, dense: Structure, seconds: float, to_beat: float) -> 
         if (left := to_beat / factor - _least_with_cliques(dense, cliques, seconds)) <= 0:
             continue
         sparse = SparseStructure(dense, lmi, cliques)
-        if sparse.analyse(most_work=left / FACTOR_SECONDS):
+        if sparse.analyse(max_work=left / FACTOR_SECONDS):
             own = factor * _iteration_seconds(sparse, estimate(sparse, expanded=False))
             own += STACK_SECONDS * max(0, len(sparse.groups) - len(dense.groups)) / iterations
             own += COMPLETION_SECONDS * sparse.completed_entries / TYPICAL_ITERATIONS

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import densified, is_foreign, is_traced
+from gpusdp._backend.arrays import densified, is_foreign, is_jax_tracer
 from gpusdp._backend.sparse.coordinates import canonical
 from gpusdp._backend.trees import Array
 
@@ -31,7 +31,9 @@ class _Checker:
             return as_numbers(label, value, real)
         # A JAX tracer has no values yet. Check its shape here, and its values when the solve runs.
         stand_in = (
-            np.broadcast_to(np.zeros((), value.dtype), value.shape) if is_traced(value) else value
+            np.broadcast_to(np.zeros((), value.dtype), value.shape)
+            if is_jax_tracer(value)
+            else value
         )
         array = as_numbers(label, stand_in, real)
         if is_foreign(value) and not sp.issparse(value):

@@ -104,13 +104,13 @@ class SparseCoefficients(Coefficients):
         return SparseCoefficients(mean, self.ndim)
 
 
-def nonzero_anywhere(array: Array, ndim: int, enough: bool = False) -> np.ndarray:
+def nonzero_anywhere(array: Array, ndim: int, first_only: bool = False) -> np.ndarray:
     """Returns a host mask of the entries that are nonzero in any problem of the batch.
 
-    If `enough` is set, only the first problem is examined.
+    If `first_only` is set, only the first problem is examined.
     """
     xp = namespace_of(array)
-    if array.ndim == ndim or enough:
+    if array.ndim == ndim or first_only:
         return to_host(array if array.ndim == ndim else array[0, ...]) != 0
     width, found = max(1, SLAB // math.prod(array.shape[1:])), False
     for first in range(0, array.shape[0], width):

@@ -6,7 +6,14 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.arrays import gpu_number, is_on_gpu, is_on_host, kind_of, pick_members, to_host
+from gpusdp._backend.arrays import (
+    gpu_number,
+    is_numpy_or_scipy,
+    is_on_gpu,
+    kind_of,
+    pick_members,
+    to_host,
+)
 from gpusdp._backend.trees import Array
 
 from .coefficients import Coefficients
@@ -186,7 +193,9 @@ class Form(NamedTuple):
         return self._replace(c=arrays[0], blocks=blocks, E=E, f=f, batch=batch)
 
     def moved_to_host(self) -> "Form":
-        arrays = [array if is_on_host(array) else to_host(array) for array, _ in self.arrays()]
+        arrays = [
+            array if is_numpy_or_scipy(array) else to_host(array) for array, _ in self.arrays()
+        ]
         return self.with_arrays(arrays, self.batch)._replace(like=None)
 
     def members(self, chosen: int | slice | np.ndarray) -> "Form":

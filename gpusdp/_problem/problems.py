@@ -7,7 +7,7 @@ from typing import Any, Protocol, Self, SupportsIndex, cast
 
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import densified, is_traced
+from gpusdp._backend.arrays import densified, is_jax_tracer
 from gpusdp._backend.sparse.coordinates import canonical
 
 from .building import build_form
@@ -55,7 +55,7 @@ class Problem:
 
     def _concrete(self) -> Form:
         """Returns the form, and raises if JAX is tracing it, since it then has no values."""
-        if self._originals and any(map(is_traced, self._originals.values())):
+        if self._originals and any(map(is_jax_tracer, self._originals.values())):
             raise TypeError("this problem has arrays that JAX is tracing; use gpusdp.jax.solve")
         return self._form
 

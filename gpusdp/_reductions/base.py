@@ -26,7 +26,7 @@ class Reduction:
         """Maps an iterate of the history back. `members` are the problems that it belongs to."""
         return record
 
-    def carry_weights(self, weights: Cotangent) -> Cotangent:
+    def carry_cotangent(self, weights: Cotangent) -> Cotangent:
         """Maps a gradient's weights to the reduced problem.
 
         The default treats them like a start, which is correct if `carry` only moves entries.
@@ -60,9 +60,9 @@ class Chain(Reduction):
             record = step.restore_record(record, members)
         return record
 
-    def carry_weights(self, weights: Cotangent) -> Cotangent:
+    def carry_cotangent(self, weights: Cotangent) -> Cotangent:
         for step in self.steps:
-            weights = step.carry_weights(weights)
+            weights = step.carry_cotangent(weights)
         return weights
 
     def restore_adjoint(self, adjoint: Answer) -> Answer:

@@ -43,8 +43,8 @@ class Padding(Reduction):
             )
         return start
 
-    def carry_weights(self, weights: Cotangent) -> Cotangent:
-        weights = super().carry_weights(weights)
+    def carry_cotangent(self, weights: Cotangent) -> Cotangent:
+        weights = super().carry_cotangent(weights)
         return weights if self.reduced.E is not None else weights._replace(y=None)
 
     def restore(self, answer: Answer) -> Answer:

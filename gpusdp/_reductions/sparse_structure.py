@@ -75,17 +75,17 @@ class SparseStructure(Structure):
         self.system = SparseSystem(families)
         self.gram: SparseSystem | None = None
 
-    def analyse(self, most_work: float) -> bool:
-        """Factors symbolically. Returns False if a factor takes over `most_work` multiply-adds."""
-        if not self.system.analyse(most_work):
+    def analyse(self, max_work: float) -> bool:
+        """Factors symbolically. Returns False if a factor takes over `max_work` multiply-adds."""
+        if not self.system.analyse(max_work):
             return False
         if self.equalities is not None:
-            self.gram = gram_system(self.system.families[-1].cliques, most_work)
+            self.gram = gram_system(self.system.families[-1].cliques, max_work)
             if self.gram is None:
                 return False
         for group in self.groups:
             if group.order > 1:
-                group.turns = self.system.size - self.system.panels.position
+                group.ranks = self.system.size - self.system.panels.position
         return True
 
     def _elimination(self, backend: Backend, rows: Any, units: Array) -> Elimination:

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
-from gpusdp._model.guesses import ScaleRule, Units, find_units
+from gpusdp._model.scale_rules import ScaleRule, Units, equilibrate
 from gpusdp._problem.answer import Start
 from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.form import Form
@@ -81,11 +81,11 @@ class Structure:
     def stacked(
         self, chunk: Form, backend: Backend, scaling: ScaleRule | Start
     ) -> tuple[list[Reduction], Units]:
-        """Returns the steps up to the stacking, and the units that `find_units` gives for them."""
+        """Returns the steps up to the stacking, and the units that `equilibrate` gives for them."""
         steps = self._split(chunk, backend)
         steps += self._stack(steps[-1].reduced, backend)
         scaling = Chain(steps).carry(scaling) if isinstance(scaling, Start) else scaling
-        return steps, find_units(backend, steps[-1].reduced, chunk.size, scaling)
+        return steps, equilibrate(backend, steps[-1].reduced, chunk.size, scaling)
 
     def reduce(
         self,

@@ -10,8 +10,8 @@ import numpy as np
 from gpusdp._backend.arrays import (
     device_context,
     gpu_number,
+    is_numpy_or_scipy,
     is_on_gpu,
-    is_on_host,
     new_like,
     pick_members,
     to_host,
@@ -136,4 +136,4 @@ def merged(parts: list[tuple[np.ndarray, Result]], on_host: bool = False) -> Res
 
 
 def is_host_data(form: Form) -> bool:
-    return all(is_on_host(array) for array, _ in form.arrays())
+    return all(is_numpy_or_scipy(array) for array, _ in form.arrays())

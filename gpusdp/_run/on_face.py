@@ -19,11 +19,11 @@ from gpusdp._backend.threads.blas_threads import blas_threads
 from gpusdp._backend.threads.halting import OutOfTime, until
 from gpusdp._backend.trees import map_arrays
 from gpusdp._certify.reduced import RestrictedProblems, reduced_claims_hold
-from gpusdp._certify.verdict import RememberingCertifier
+from gpusdp._certify.verdict import CachingCertifier
 from gpusdp._faces.proof.face import Face
 from gpusdp._faces.proof.steps import steps_text
 from gpusdp._faces.search.batch import face_groups, slabs
-from gpusdp._faces.search.screening import screen_for_like
+from gpusdp._faces.search.screening import screen_for_similar
 from gpusdp._options.checked import OnFace, Options
 from gpusdp._plan.cost import cpu_seconds
 from gpusdp._problem.answer import Answer, Start
@@ -112,7 +112,7 @@ def _is_plain(form: Form, options: Options) -> bool:
     """Whether the cache from earlier solves already shows that the problem has no face."""
     if options.cache is None:
         return False
-    return not options.cached("screen", lambda: screen_for_like(form))(form)
+    return not options.cached("screen", lambda: screen_for_similar(form))(form)
 
 
 class FaceSolve:
@@ -123,7 +123,7 @@ class FaceSolve:
         self.reduction, self.tol = FacialReduction(form, face), float(options.tol)
         self.is_own_side = self.reduction.restriction.is_own_side
         self.backend = backend_of(form)
-        self.certifier = RememberingCertifier(form, self.backend, self.tol)
+        self.certifier = CachingCertifier(form, self.backend, self.tol)
 
     def result(self) -> Result:
         """Solves on the face and as posed. The second answer is kept unless the claims differ."""

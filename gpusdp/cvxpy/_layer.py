@@ -16,7 +16,7 @@ import cvxpy
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import adopt, is_traced, namespace_of, to_host
+from gpusdp._backend.arrays import adopt, is_jax_tracer, namespace_of, to_host
 from gpusdp._backend.threads.forks import cached_property
 from gpusdp._gradient.api import DifferentiableOptions
 
@@ -187,15 +187,15 @@ class Layer:
             return xp.where(xp.reshape(moved_to(is_solved, x), (-1, 1)), x, math.nan)
 
         is_modest = xp.all(xp.isfinite(table)) & self._translation.has_modest_bounds(table)
-        if is_traced(is_modest) and self._translation.needs_modest_bounds:
+        if is_jax_tracer(is_modest) and self._translation.needs_modest_bounds:
             return shell._if_all(
                 is_modest,
                 lambda: solve_by(self._translation),
                 lambda: solve_by(self._with_loose_bounds),
             )
-        if is_traced(is_modest) or is_modest:
+        if is_jax_tracer(is_modest) or is_modest:
             return solve_by(self._translation)
-        if self._program is not None and not is_traced(table):
+        if self._program is not None and not is_jax_tracer(table):
             require_numbers(self._program, to_host(adopt(table)))
         return solve_by(self._with_loose_bounds)
 

@@ -7,7 +7,7 @@ import array_api_compat
 import numpy as np
 import scipy.sparse as sp
 
-from gpusdp._backend.arrays import is_traced, namespace_of
+from gpusdp._backend.arrays import is_jax_tracer, namespace_of
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.portable.sparse import SegmentSums
@@ -44,7 +44,7 @@ def matrix_of(function: Callable[[np.ndarray], Any], length: int) -> tuple[Any, 
 
 
 def _backend_of(array: Any) -> Backend:
-    device = None if is_traced(array) else array_api_compat.device(array)
+    device = None if is_jax_tracer(array) else array_api_compat.device(array)
     return PortableBackend(namespace_of(array), "the caller's library", device)
 
 

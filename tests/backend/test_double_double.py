@@ -34,7 +34,7 @@ def computed(backend, function, *pairs):
     """Applies `function` to the pairs, with no rounding to double on the way in or out."""
 
     def program(backend, *given):
-        return backend.for_later(function(backend, *map(backend.recalled, given)))
+        return backend.pack_exact(function(backend, *map(backend.unpack_exact, given)))
 
     uploaded = [tuple(map(backend.upload, pair)) for pair in pairs]
     return tuple(map(backend.download, backend.call(program, *uploaded)))

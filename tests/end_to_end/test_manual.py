@@ -51,7 +51,7 @@ def test_an_example_meets_its_known_answer(example, capsys):
 
 
 def test_the_manual_names_everything_public():
-    manual = "".join(page.read_text() for page in PAGES)
+    manual = "".join(page.read_text() for page in PAGES if page.name != "api.md")
     assert [
         name for name in [*gpusdp.__all__, *gpusdp.generators.__all__] if name not in manual
     ] == []

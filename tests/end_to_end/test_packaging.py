@@ -5,8 +5,6 @@ These compile the kernels, so they run only with `pytest -m packaging`. The whee
 
 import json
 import os
-import shutil
-import subprocess
 import sys
 import sysconfig
 
@@ -14,19 +12,10 @@ import pytest
 
 from tests.conftest import ROOT
 
+from .installing import clean_copy, run
+
 pytestmark = pytest.mark.packaging
 SOLVE = "solve --generate random-lmi --batch 50 --json"
-
-
-def run(*command, **settings):
-    done = subprocess.run(command, capture_output=True, text=True, check=False, **settings)
-    assert done.returncode == 0, done.stdout[-2000:] + done.stderr[-2000:]
-    return done.stdout
-
-
-def clean_copy(tmp_path):
-    built = shutil.ignore_patterns(".*", "*.so", "build", "dist", "*.egg-info", "__pycache__")
-    return shutil.copytree(ROOT, tmp_path / "source", ignore=built)
 
 
 def install_and_solve(source, tmp_path, **variables):

@@ -19,7 +19,8 @@ from gpusdp._methods.sdp_cut.line_search import LINE_SEARCHES
 from gpusdp._options import checked, keywords
 from gpusdp._run import api
 from tests.conftest import ROOT
-from tests.end_to_end.test_packaging import clean_copy, run
+
+from .test_packaging import clean_copy, run
 
 PREAMBLE = """\
 import dataclasses

@@ -12,11 +12,12 @@ import scipy.sparse as sp
 import gpusdp
 from gpusdp import Diagonal, LMIProblem, Result, StandardProblem
 from gpusdp._faces.proof import restriction
-from gpusdp._faces.proof.exact import echelon, unless_regular
+from gpusdp._faces.proof.exact import echelon, keep_singular
 from gpusdp._faces.search import batch as face_groups
 from tests.checks import assert_proven, host
-from tests.faces.problems import bisection, hermitian_basis, matsumoto, mixed_batch, pure
 from tests.problems import dual_of, half_line, motzkin, unit
+
+from .problems import bisection, hermitian_basis, matsumoto, mixed_batch, pure
 
 
 def duality_gap(corner=0.0):
@@ -151,7 +152,7 @@ def test_exact_elimination():
         for sign in (1, -1):
             nudged = matrix + sign * np.diag(np.spacing(matrix.diagonal().real))
             assert rank >= order or echelon(nudged[None]) is None
-            kept = unless_regular(np.array([matrix, nudged])).any(axis=(1, 2))
+            kept = keep_singular(np.array([matrix, nudged])).any(axis=(1, 2))
             assert kept.tolist() == [len(found.pivots) < order, False]
 
 

@@ -8,14 +8,9 @@ import pytest
 
 import gpusdp
 from gpusdp import LMIProblem, StandardProblem
-from tests.gradient.references import (
-    hermitian,
-    least_eigenvector,
-    random,
-    spectral_gradient,
-    with_spectrum,
-)
 from tests.problems import conic
+
+from .references import hermitian, least_eigenvector, random, spectral_gradient, with_spectrum
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

@@ -11,7 +11,9 @@ import scipy.sparse as sp
 import gpusdp
 from gpusdp import LMIProblem, StandardProblem, generators
 from tests.checks import assert_proven, host
-from tests.gradient.references import (
+from tests.problems import SECOND_ORDER, as_arrows, conic, two_cones, unit
+
+from .references import (
     assert_matches_differences,
     hermitian,
     least_eigenvector,
@@ -19,7 +21,6 @@ from tests.gradient.references import (
     spectral_gradient,
     with_spectrum,
 )
-from tests.problems import SECOND_ORDER, as_arrows, conic, two_cones, unit
 
 pytestmark = pytest.mark.filterwarnings("error::RuntimeWarning")
 

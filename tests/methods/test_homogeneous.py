@@ -14,7 +14,8 @@ from gpusdp._methods.primal_dual.iterate import iterate_at, moved
 from gpusdp._methods.primal_dual.newton import NewtonSystem
 from gpusdp._problem.answer import Start
 from tests.checks import assert_proven
-from tests.methods.models import model_of
+
+from .models import model_of
 
 ALGORITHMS = ["mehrotra", "predictor-corrector", "short-step", "long-step"]
 EACH_DIRECTION = pytest.mark.parametrize("direction", DIRECTIONS)

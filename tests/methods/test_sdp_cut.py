@@ -10,8 +10,9 @@ from gpusdp._cones.semidefinite import DERIVATIVES
 from gpusdp._methods.sdp_cut.hessian import REPAIRS, hessian_solver
 from gpusdp._methods.sdp_cut.line_search import LINE_SEARCHES, Line
 from tests.checks import assert_proven
-from tests.methods.models import model_of
 from tests.problems import cooper, machacek, square, unit
+
+from .models import model_of
 
 PUBLISHED = {"weight": 7, "epsilon": 1e-6, "stol": 1e-12, "wtol": 1e-8}
 

@@ -4,6 +4,7 @@ The stored files depend on this data: add to it, but never change it. Every rele
 to import this module, so it uses only the public interface.
 """
 
+import pickle
 import zlib
 from pathlib import Path
 
@@ -227,3 +228,7 @@ def layer_models():
         "conic": (disc, r, x, radii, radii[:, None] * [0.5**0.5, 0.5**0.5, 2]),
         "hermitian": (above, s, H, radii, radii[:, None, None] * M),
     }
+
+
+def unpickled(release, name):
+    return pickle.loads((folder(release) / f"{name}.pickle").read_bytes())

@@ -8,8 +8,8 @@ import pickletools
 import numpy as np
 import pytest
 
-from tests.releases import samples
-from tests.releases.test_samples import each_release, unpickled
+from . import samples
+from .test_samples import unpickled
 
 cp = pytest.importorskip("cvxpy")
 
@@ -33,7 +33,7 @@ def outputs_and_gradient(layer, values):
     return found.detach().numpy(), given.grad.numpy()
 
 
-@each_release
+@pytest.mark.parametrize("release", RELEASES)
 @pytest.mark.parametrize("is_own_solver", [False, True])
 def test_a_stored_model_solves_again_with_entries_off_the_diagonal(release, is_own_solver):
     """The first release's cached program has these entries scaled by sqrt(2)."""
@@ -44,7 +44,7 @@ def test_a_stored_model_solves_again_with_entries_off_the_diagonal(release, is_o
     np.testing.assert_allclose(model.variables()[0].value, [[0.5, -0.5], [-0.5, 0.5]], atol=1e-4)
 
 
-@each_release
+@pytest.mark.parametrize("release", RELEASES)
 def test_a_stored_batch_starts_a_rebuilt_model_and_can_be_saved_again(release):
     model, parameter, _, values, expected = samples.layer_models()["semidefinite"]
     stored_model, batch = round_trip(unpickled(release, "cvxpy-batch"))

@@ -5,7 +5,7 @@ import runpy
 
 import pytest
 
-from tests.releases import samples
+from . import samples
 
 OPTIONAL = ("cvxpy", "distributed", "jax", "matplotlib", "torch")  # a part's name lists its needs
 

@@ -2,7 +2,6 @@
 
 import gzip
 import json
-import pickle
 import runpy
 import shutil
 import sys
@@ -13,19 +12,16 @@ import pytest
 import gpusdp
 from gpusdp import generators
 from tests.checks import assert_proven
-from tests.releases import samples
 
-each_release = pytest.mark.parametrize("release", samples.RELEASES)
-
-
-def unpickled(release, name):
-    return pickle.loads((samples.folder(release) / f"{name}.pickle").read_bytes())
+from . import samples
+from .samples import unpickled
 
 
 def read(release, name):
     return gpusdp.read(samples.npz_path(release, name))
 
 
+each_release = pytest.mark.parametrize("release", samples.RELEASES)
 each_format = pytest.mark.parametrize("load", [unpickled, read], ids=["pickle", "npz"])
 
 

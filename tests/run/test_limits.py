@@ -164,14 +164,14 @@ class HeldKernels:
     def __init__(self, monkeypatch, event):
         self.event, self.launches, self.untouched = event, 0, []
         self._brakes, self._lock, module = [], threading.Lock(), best_build().module
-        self._run, make_brake = module.run, cpu.Brake
+        self._run, make_brake = module.run, cpu.StopFlags
 
         def brake(switch):
             self._brakes.append((made := make_brake(switch), switch))
             return made
 
         monkeypatch.setattr(cpu, "LONG_LAUNCH_CELLS", 0)
-        monkeypatch.setattr(cpu, "Brake", brake)
+        monkeypatch.setattr(cpu, "StopFlags", brake)
         monkeypatch.setattr(module, "run", self.run)
 
     def run(self, *arguments):

@@ -30,19 +30,19 @@ _kernels: dict[tuple[Any, int, Precision], Any] = {}
 _kernels_lock = ModuleLock()
 
 
-class Pace(NamedTuple):
+class LaunchLimits(NamedTuple):
     """The limits on kernel launches in one precision."""
 
     burst: int = LaneBackend.burst
-    widest: int = sys.maxsize  # the most problems in one launch
-    few: int = 0  # a call on at most this many problems is faster on the CPU
+    max_problems: int = sys.maxsize  # the most problems in one launch
+    cpu_up_to: int = 0  # a call on at most this many problems is faster on the CPU
 
 
 class Schedule(NamedTuple):
     """What the planner has decided for a device."""
 
-    double: Pace = Pace()
-    extended: Pace = Pace()
+    double: LaunchLimits = LaunchLimits()
+    extended: LaunchLimits = LaunchLimits()
     cpu: Backend | None = None  # runs calls on at most `Pace.few` problems; None keeps them here
     # Says whether one thread per block beats the libraries, given the blocks' number and order.
     suits_threads: Callable[[int, int], bool] | None = None
@@ -59,7 +59,7 @@ class OnDevice(PortableBackend):
     ) -> None:
         super().__init__(cupy, f"cupy {name}, on device {device}", device)
         self.schedule, self.precision = schedule, precision
-        self.pace = schedule.double if precision == DOUBLE else schedule.extended
+        self.limits = schedule.double if precision == DOUBLE else schedule.extended
 
     def upload(self, host: np.ndarray) -> Array:
         return upload(self.xp, self.device, host)
@@ -79,7 +79,7 @@ class OnDevice(PortableBackend):
         cpu, arrays = self.schedule.cpu, list[Array]()
         flatten(arguments, arrays)
         size = max(array.shape[0] for array in arrays)
-        if cpu is None or size > self.pace.few:
+        if cpu is None or size > self.limits.cpu_up_to:
             return super().call(function, *arguments)
         cpu = cpu.with_precision(self.precision, size) or cpu
         return map_arrays(self.upload, cpu.call(function, *map_arrays(self.download, arguments)))
@@ -89,8 +89,8 @@ class OnDevice(PortableBackend):
         if precision == self.precision:
             return self
         cupy, device, schedule = self.xp, self.device, self.schedule
-        if schedule.cpu is not None and size <= schedule.extended.few:  # nothing to compile
-            schedule = schedule._replace(extended=Pace(few=sys.maxsize))
+        if schedule.cpu is not None and size <= schedule.extended.cpu_up_to:  # nothing to compile
+            schedule = schedule._replace(extended=LaunchLimits(cpu_up_to=sys.maxsize))
             return CudaLanes(cupy, device, None, schedule, precision)
         if not schedule.extended.burst:
             return None
@@ -98,25 +98,28 @@ class OnDevice(PortableBackend):
 
 
 class CudaLanes(OnDevice, LaneBackend):
-    """The backend for many small problems: one per thread, in launches that `Pace` limits."""
+    """The backend for many small problems: one per thread, within the `LaunchLimits`."""
 
     def __init__(
         self, cupy: Any, device: int, kernel: Any, schedule: Schedule, precision: Precision = DOUBLE
     ) -> None:
         super().__init__(cupy, "with CUDA kernels", device, schedule, precision)
-        self.kernel, self.burst = kernel, self.pace.burst
+        self.kernel, self.burst = kernel, self.limits.burst
         self.hot_cells = cuda_setting("HOT_BYTES") // precision.size
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         code, tables, constants = self.cached(key, lambda: [*map(self.upload, program[:3])])
         warp, block = cuda_setting("WARP"), cuda_setting("THREADS_PER_BLOCK")
-        widest = min(count, self.pace.widest)
-        doubles = math.ceil(widest / warp) * warp * program.cells * self.precision.size // 8
+        max_problems = min(count, self.limits.max_problems)
+        doubles = math.ceil(max_problems / warp) * warp * program.cells * self.precision.size // 8
         workspace = self.xp.empty(doubles, dtype=np.float64)
         steps = [0 if a.shape[0] == 1 else a.nbytes // 8 // count for a in arrays]
-        for first in range(0, count, widest):
+        for first in range(0, count, max_problems):
             places = [(a.data.ptr + 8 * first * s, s) for a, s in zip(arrays, steps, strict=True)]
-            arguments, size = self.upload(np.array(places, np.int64)), min(widest, count - first)
+            arguments, size = (
+                self.upload(np.array(places, np.int64)),
+                min(max_problems, count - first),
+            )
             # CuPy checks neither the number nor the types of a kernel's arguments.
             sizes = np.int64(len(program.constants)), np.int64(program.cells), np.int64(size)
             values = code, tables, constants, sizes[0], workspace, sizes[1], arguments, sizes[2]

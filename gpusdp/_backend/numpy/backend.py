@@ -15,7 +15,7 @@ from gpusdp._backend.interface import OuterProduct
 from gpusdp._backend.kernels import Build
 from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.blas_gate import in_blas
-from gpusdp._backend.threads.halting import Brake, must_be_interruptible, run_interruptibly
+from gpusdp._backend.threads.halting import StopFlags, must_be_interruptible, run_interruptibly
 from gpusdp._backend.threads.team import share
 from gpusdp._backend.trees import Array
 
@@ -53,7 +53,7 @@ def _real_rows(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndar
 class CpuKernels(LaneBackend):
     """Runs one problem per SIMD lane or, given `threads`, one at a time with BLAS and LAPACK."""
 
-    # Bursts can be long: the kernels drop finished problems, and a `Brake` can end a long launch.
+    # Bursts can be long: the kernels drop finished problems, and a `StopFlags` can end a long launch.
     # This limit bounds the launches that are too short to be interrupted.
     burst, ends_bursts_early = 300, True
     factors_sparsely = True
@@ -83,10 +83,10 @@ class CpuKernels(LaneBackend):
             fitting = max(1, int(GROUPS_BYTES / (8 * doubles)))
             together = min(MOST_GROUPS, fitting, math.ceil(count / width))
             workspaces = together + 1  # regrouping.h keeps one group waiting
-        brake = Brake(None if program.switch_slot is None else arrays[program.switch_slot])
+        stop_flags = StopFlags(None if program.switch_slot is None else arrays[program.switch_slot])
 
         def run(workspace: np.ndarray | None = None) -> None:
-            fixed = program.code, program.tables, program.constants, brake.claimed
+            fixed = program.code, program.tables, program.constants, stop_flags.claimed
             workspace = self._workspace(workspaces * doubles) if workspace is None else workspace
             sizes = count, cells, together, self.threads
             self.build.module.run(
@@ -96,16 +96,18 @@ class CpuKernels(LaneBackend):
         helpers = run if count > together * width else None
         work = max(count, width) * cells * (EXTENDED_SLOWDOWN if is_extended else 1)
         if program.switch_slot is None or work < LONG_LAUNCH_CELLS:
-            share(run, helpers, brake.abandon)
+            share(run, helpers, stop_flags.abandon)
             return
-        supervised = partial(self._supervised, run, brake, workspaces * doubles)
-        with in_blas(self.threads > 0 and not is_extended, brake.end_burst):
-            share(supervised if must_be_interruptible() else run, helpers, brake.abandon)
+        supervised = partial(self._supervised, run, stop_flags, workspaces * doubles)
+        with in_blas(self.threads > 0 and not is_extended, stop_flags.end_burst):
+            share(supervised if must_be_interruptible() else run, helpers, stop_flags.abandon)
 
-    def _supervised(self, run: Callable[[np.ndarray], None], brake: Brake, doubles: int) -> None:
+    def _supervised(
+        self, run: Callable[[np.ndarray], None], stop_flags: StopFlags, doubles: int
+    ) -> None:
         """Runs the launch in another thread, on this thread's workspace."""
         try:
-            run_interruptibly(partial(run, self._workspace(doubles)), brake)
+            run_interruptibly(partial(run, self._workspace(doubles)), stop_flags)
         except BaseException:  # after a second Ctrl-C, the launch may still be writing there
             self._local.workspace = ()
             raise

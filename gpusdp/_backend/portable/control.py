@@ -16,10 +16,10 @@ class Control(Batches):
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         return function(self, *arguments)
 
-    def for_later(self, tree: Any) -> Any:
+    def pack_exact(self, tree: Any) -> Any:
         return tree
 
-    def recalled(self, kept: Any) -> Any:
+    def unpack_exact(self, kept: Any) -> Any:
         return kept
 
     def only_if(self, needed: Array, tree: Tree) -> Tree:

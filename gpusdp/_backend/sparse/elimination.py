@@ -76,8 +76,8 @@ class Supernode(NamedTuple):
     below: list[int]
 
 
-def supernodes(cliques: Any, order: np.ndarray, most_work: float) -> list[Supernode] | None:
-    """Returns the supernodes, children first, or None if they exceed `most_work` multiply-adds."""
+def supernodes(cliques: Any, order: np.ndarray, max_work: float) -> list[Supernode] | None:
+    """Returns the supernodes, children first, or None if they exceed `max_work` multiply-adds."""
     position = np.argsort(order)
     cliques = sp.csr_array((cliques.data, position[cliques.indices], cliques.indptr), cliques.shape)
     members = cliques.sorted_indices().indices.tolist()
@@ -93,7 +93,7 @@ def supernodes(cliques: Any, order: np.ndarray, most_work: float) -> list[Supern
         if len(sets) > 2 and len(union := set().union(*sets)) > len(rows):
             rows = sorted(union)
         sets.clear()
-        if (work := work + len(rows) ** 2 / 2) > most_work:
+        if (work := work + len(rows) ** 2 / 2) > max_work:
             return None
         child, below = tallest_child.pop(column, None), rows[1:]
         joins = child is not None and len(found[child].below) == len(rows)

@@ -38,11 +38,11 @@ class Pattern:
     """
 
     def __init__(
-        self, sizes: tuple[int, int, int], entries: Sequence[np.ndarray], turns: Any = None
+        self, sizes: tuple[int, int, int], entries: Sequence[np.ndarray], ranks: Any = None
     ) -> None:
         """Sorts `entries`, which are the arrays of variables, blocks, rows and columns.
 
-        If `turns` gives a rank for each variable, a block's pieces are sorted by it, not by cost.
+        If `ranks` gives a rank for each variable, a block's pieces are sorted by it, not by cost.
         """
         self.n, self.blocks, self.order = sizes
         variable, block, row, column = (np.asarray(each, np.int64) for each in entries)
@@ -61,7 +61,7 @@ class Pattern:
             terms = np.repeat(
                 occurrences(piece[by_term[starts]]), np.diff(starts, append=len(term))
             )
-            rank = terms if turns is None else turns[variable[by_term]]
+            rank = terms if ranks is None else ranks[variable[by_term]]
             self.source = by_term[
                 np.argsort(block[by_term] * (rank.max() + 1) + rank, kind="stable")
             ]

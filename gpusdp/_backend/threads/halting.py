@@ -50,7 +50,7 @@ def must_be_interruptible() -> bool:
     return _thread.expired is not None or threading.current_thread() is threading.main_thread()
 
 
-class Brake:
+class StopFlags:
     """The flags that stop one launch. `switch` is the input that starts with its `SWITCHES`."""
 
     def __init__(self, switch: np.ndarray | None) -> None:
@@ -73,7 +73,7 @@ class Brake:
         self.end_loops()
 
 
-def run_interruptibly(launch: Callable[[], None], brake: Brake) -> None:
+def run_interruptibly(launch: Callable[[], None], stop_flags: StopFlags) -> None:
     """Runs the launch in another thread. An interrupt abandons it, and waits for it to end."""
     expired, ended, errors = _thread.expired, threading.Event(), list[BaseException]()
 
@@ -93,9 +93,9 @@ def run_interruptibly(launch: Callable[[], None], brake: Brake) -> None:
             run()
         while not ended.wait(POLL_SECONDS):
             if expired is not None and expired():
-                brake.end_loops()
+                stop_flags.end_loops()
     except BaseException:
-        brake.abandon()
+        stop_flags.abandon()
         if thread.ident is not None:
             ended.wait()
         raise

@@ -47,7 +47,7 @@ def chosen_on_host(chosen: np.ndarray, matrices: Array) -> np.ndarray:
     return kept
 
 
-def unless_regular(matrices: Array) -> np.ndarray:
+def keep_singular(matrices: Array) -> np.ndarray:
     """Returns the matrices, with 0 for nearly all that are not singular and semidefinite.
 
     A semidefinite matrix is singular if and only if a leading minor is 0, and that minor is then

@@ -12,7 +12,7 @@ from gpusdp._backend.trees import Array
 from gpusdp._problem.form import Form
 
 from .entries import with_batch_axis
-from .exact import Echelon, echelon, unless_regular
+from .exact import Echelon, echelon, keep_singular
 from .face import Face
 
 
@@ -44,7 +44,7 @@ class FixedFace(Face):
         divisors = [block.coefficients.array for block in batch.blocks if not block.is_shared]
         if divisors:
             return [*divisors, c]
-        return [unless_regular(self.submatrix(rows, c)) for rows in self._read]
+        return [keep_singular(self.submatrix(rows, c)) for rows in self._read]
 
     def fixed_places(self) -> np.ndarray:
         """Returns (row, column) for each entry of the lower triangle whose real part is fixed."""

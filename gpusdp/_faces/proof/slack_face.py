@@ -7,7 +7,7 @@ import numpy as np
 from gpusdp._problem.form import Form
 
 from .entries import Entries
-from .exact import echelon, unless_regular
+from .exact import echelon, keep_singular
 from .face import Face
 
 
@@ -37,7 +37,7 @@ class SlackFace(Face):
 
     def values_read(self, batch: Form) -> list[np.ndarray]:
         constants = ((batch.blocks[self.block_of[rows[0]]].constant, rows) for rows in self._read)
-        return [unless_regular(self._submatrices(a, rows)) for a, rows in constants if a.ndim == 3]
+        return [keep_singular(self._submatrices(a, rows)) for a, rows in constants if a.ndim == 3]
 
     def holds(self, step: Any) -> bool:
         if (rows := self.rows_of(step)) is None:

@@ -258,7 +258,7 @@ def may_have_slack_face(form: Form) -> np.ndarray:
     return flags
 
 
-def screen_for_like(form: Form) -> Callable[[Form], bool]:
+def screen_for_similar(form: Form) -> Callable[[Form], bool]:
     """Returns a quick test of whether a problem like this one may have a face.
 
     The tested problem must have the same shared arrays, and zeros in the same places in the others.

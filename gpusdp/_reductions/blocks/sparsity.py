@@ -39,7 +39,7 @@ def _is_plainly_dense(block: Block) -> bool:
     array = block.coefficients.array
     if isinstance(array, np.ndarray) and (array if block.is_shared else array[0]).all():
         return True
-    mask = nonzero_anywhere(array, block.coefficients.ndim, enough=True)
+    mask = nonzero_anywhere(array, block.coefficients.ndim, first_only=True)
     is_connected = block.is_vector or mask.any(axis=0).all(axis=0).any()
     return bool(is_connected and np.count_nonzero(mask) > SPARSE_DENSITY * mask.size)
 
@@ -56,8 +56,8 @@ def _components(block: Block, row: np.ndarray, column: np.ndarray) -> np.ndarray
     """Labels the rows by connected component, where any matrix's nonzero links two rows."""
     if block.is_vector:
         return np.arange(block.order)
-    for enough in (True, False):
-        links = nonzero_anywhere(block.constant, 2, enough)
+    for first_only in (True, False):
+        links = nonzero_anywhere(block.constant, 2, first_only)
         links[row, column] = links[column, row] = True
         np.fill_diagonal(links, True)
         if links.all(axis=0).any():

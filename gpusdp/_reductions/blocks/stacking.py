@@ -51,7 +51,7 @@ class Group:
         self.order, self.is_complex, self.cone, self.is_shared = kind
         self.blocks = sum(len(part.rows) for part in parts.values())
         self.nonzeros = [p.nonzeros for p in parts.values() if p.nonzeros is not None]
-        self.turns: np.ndarray | None = None  # prescribes the variables' order in `pattern`
+        self.ranks: np.ndarray | None = None  # prescribes the variables' order in `pattern`
         self._absorbed: Group | None = None
 
     def absorbing(self, shared: "Group") -> "Group":
@@ -80,7 +80,7 @@ class Group:
 
     @cached_property
     def pattern(self) -> Pattern:
-        return Pattern((self.n, self.blocks, self.order), self.entries, self.turns)
+        return Pattern((self.n, self.blocks, self.order), self.entries, self.ranks)
 
     def operator(self, backend: Backend, pieces: list[Piece], cache: BatchCache) -> OperatorData:
         """Loads the constraints onto the backend: only once, if the batch shares them."""

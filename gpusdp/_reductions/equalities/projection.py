@@ -23,20 +23,20 @@ from gpusdp._model.sparse_constraints import (
     SystemEqualities,
     Term,
 )
-from gpusdp._model.sparse_system import ADDED, Family, SparseSystem, without_partner
+from gpusdp._model.sparse_system import ADDED, Family, SparseSystem, unmatched_rows
 
 # The Gram matrix squares a row's distance from the others, so it is factored in double-double.
 GRAM_SHIFT = 1e-28  # lets the factorisation continue past a zero pivot
 RANK_TOLERANCE = 1e-10  # a row of length 1 is dependent if that distance is below this
 
 
-def gram_system(rows: Any, most_work: float) -> SparseSystem | None:
-    """Analyses E E', given the pattern of E. Returns None if its factor exceeds `most_work`."""
+def gram_system(rows: Any, max_work: float) -> SparseSystem | None:
+    """Analyses E E', given the pattern of E. Returns None if its factor exceeds `max_work`."""
     system = SparseSystem([[Family(rows.T.tocsr(), ADDED)]])
     # A variable that is in very many rows goes to the border. A row whose independence rests on
     # such variables gets its pivot from the border, so it is eliminated late.
-    is_late = without_partner(system.inside.T.tocsr()) if system.has_long_rows else None
-    return system if system.analyse(most_work, is_late) else None
+    is_late = unmatched_rows(system.inside.T.tocsr()) if system.has_long_rows else None
+    return system if system.analyse(max_work, is_late) else None
 
 
 class Projection(NamedTuple):

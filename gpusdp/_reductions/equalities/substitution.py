@@ -12,8 +12,8 @@ from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks
 from gpusdp._model.constraints import StackedData
-from gpusdp._model.guesses import Units
 from gpusdp._model.model import Data
+from gpusdp._model.scale_rules import Units
 from gpusdp._model.scales import balance
 from gpusdp._problem.answer import Answer, Cotangent, Record, Start
 from gpusdp._problem.status import Status
@@ -92,7 +92,7 @@ def _restore(
     return x, elimination.multipliers(backend, model.c * tau - model.adjoint(Z))
 
 
-def _carry_weights(
+def _carry_cotangent(
     backend: Backend, data: Data, equalities: _Equalities, weights: Cotangent
 ) -> tuple[Cotangent, Array]:
     """Returns the reduced weights, and the part of the adjoint u that E u = weights.y fixes."""
@@ -177,10 +177,10 @@ class Equalities(Reduction):
             status = np.where(contradicts, Status.INFEASIBLE, status)
         return answer._replace(status=status, x=x, Z=Z)
 
-    def carry_weights(self, weights: Cotangent) -> Cotangent:
+    def carry_cotangent(self, weights: Cotangent) -> Cotangent:
         self._weights = weights._replace(S=None, Z=None, y=None)
         weights, self._fixed = self.backend.call(
-            _carry_weights, self.original, self.equalities, weights
+            _carry_cotangent, self.original, self.equalities, weights
         )
         return weights
 

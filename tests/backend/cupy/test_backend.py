@@ -34,8 +34,8 @@ def counted(problem, **options):
 @pytest.mark.parametrize("method", ["homogeneous", "cut", "path-following"])
 def test_waits_and_launches_are_independent_of_size(method, kernels):
     options = {"method": method, "kernels": kernels}
-    few, more = (counted(copies(40), max_iterations=k, **options) for k in (2, 4))
-    waits, launches = (more - few) / 2
+    cpu_up_to, more = (counted(copies(40), max_iterations=k, **options) for k in (2, 4))
+    waits, launches = (more - cpu_up_to) / 2
     assert (waits, launches) == (0, 0) if kernels else 0 < 10 * waits < launches
     assert list(counted(copies(97), max_iterations=4, **options)) == list(more)
 

@@ -101,7 +101,7 @@ def test_a_launch_is_bounded_however_large_the_chunk():
     double.state.attributes |= {"KernelExecTimeout": 1, "MultiProcessorCount": 128}
     double.state.free_bytes = 1e12
     backend = planned(10**6, backend="cupy", chunk_size=10**6).backend
-    assert backend.pace.widest <= 128 * 256 and backend.burst < 10
+    assert backend.limits.max_problems <= 128 * 256 and backend.burst < 10
     heavy = planned(10**6, {"n": 200, "orders": (32,) * 8}, backend="cupy").backend
     assert "cuBLAS" in heavy.name and heavy.with_precision(DOUBLE_DOUBLE, 10**6).kernel is None
 

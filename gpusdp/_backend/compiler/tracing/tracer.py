@@ -61,13 +61,13 @@ class Tracer(TracedSparseFactors):
         start = value.start if type(value) is Traced else self.tape.number(float(value))
         return Traced(self.tape, start, layout_of(REAL, (1, width), (0, 0)))
 
-    def for_later(self, tree: Any) -> Any:
+    def pack_exact(self, tree: Any) -> Any:
         """Adds each array's low part as a further result, since results are rounded to double."""
         if not self.precision.has_low_part:
             return tree
         return tree, map_arrays(lambda array: elementwise("low part", array), tree)
 
-    def recalled(self, kept: Any) -> Any:
+    def unpack_exact(self, kept: Any) -> Any:
         if not self.precision.has_low_part:
             return kept
         return map_arrays(lambda high, low: elementwise("+", high, low), *kept)

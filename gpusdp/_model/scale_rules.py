@@ -123,12 +123,12 @@ def _sizes_at(backend: Backend, data: Data, x: Array, Z: Stacks) -> Array:
     return sizes * sizes
 
 
-def find_units(
+def equilibrate(
     backend: Backend, data: Data, size: int, rule: ScaleRule | Start = ScaleRule.USUAL
 ) -> Units:
     """Equilibrates `size` problems by a rule, or by the sizes of a `Start`'s x and dual."""
     if isinstance(rule, Start):
-        usual = find_units(backend, data, size).data
+        usual = equilibrate(backend, data, size).data
         sizes = backend.call(_sizes_at, usual, rule.x, rule.dual)
         found, _ = _judged(backend, usual._replace(scales=None), size, sizes)
         return Units(usual._replace(scales=found.scales), np.ones(size, bool))

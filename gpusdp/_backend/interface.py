@@ -229,7 +229,7 @@ class Backend(Protocol):
         """Marks results of a `call` that are read only for the problems where `needed` holds."""
 
     def pack_exact(self, tree: Any) -> Any:
-        """Packs results of a `call` with all their digits. In a later call, `unpack_exact` unpacks."""
+        """Packs results of a `call` with all their digits. A later call uses `unpack_exact`."""
 
     def unpack_exact(self, kept: Any) -> Any: ...
 

@@ -9,6 +9,7 @@ import scipy.sparse as sp
 
 from gpusdp._backend.arrays import (
     device_context,
+    entries_at,
     filled,
     host_sparse,
     namespace_of,
@@ -53,6 +54,10 @@ class Coefficients(ABC):
         """Returns the entries that are nonzero in any problem, and their indices in the storage."""
 
     @abstractmethod
+    def values(self, indices: np.ndarray) -> Array:
+        """Returns the numbers at these indices of the storage: (B, count), with B = 1 if shared."""
+
+    @abstractmethod
     def without_rows(self, is_dropped: np.ndarray) -> "Coefficients":
         """Returns a vector block's coefficients with 0 where the mask ([B,] m) is True."""
 
@@ -73,6 +78,10 @@ class DenseCoefficients(Coefficients):
         indices = np.flatnonzero(nonzero_anywhere(self.array, self.ndim))
         return np.unravel_index(indices, self.array.shape[-self.ndim :]), indices
 
+    def values(self, indices: np.ndarray) -> Array:
+        places = np.unravel_index(indices, self.array.shape[-self.ndim :])
+        return entries_at(self.array, self.ndim, *places)
+
     def without_rows(self, is_dropped: np.ndarray) -> Coefficients:
         return DenseCoefficients(filled(self.array, is_dropped[..., None, :], 0.0), self.ndim)
 
@@ -87,6 +96,9 @@ class SparseCoefficients(Coefficients):
 
     def nonzero_places(self) -> tuple[Places, np.ndarray]:
         return self.array.coords, np.arange(self.array.nnz)
+
+    def values(self, indices: np.ndarray) -> Array:
+        return self.array.data[None, indices]
 
     def without_rows(self, is_dropped: np.ndarray) -> Coefficients:
         array = self.array

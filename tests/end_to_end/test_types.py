@@ -20,7 +20,7 @@ from gpusdp._options import checked, keywords
 from gpusdp._run import api
 from tests.conftest import ROOT
 
-from .test_packaging import clean_copy, run
+from .installing import clean_copy, run
 
 PREAMBLE = """\
 import dataclasses

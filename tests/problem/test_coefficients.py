@@ -26,7 +26,7 @@ def test_every_method_is_tested_here():
     public = {name for name in vars(Coefficients) if not name.startswith("_")}
     assert public == {
         *("array", "ndim", "of", "is_shared", "members", "to_sparse"),
-        *("nonzero_places", "without_rows", "hermitian_part"),
+        *("nonzero_places", "values", "without_rows", "hermitian_part"),
     }
 
 
@@ -54,6 +54,7 @@ def test_nonzero_places(shape, dtype):
         places, indices = each.nonzero_places()
         np.testing.assert_array_equal(places, np.nonzero(array))
         np.testing.assert_array_equal(storage[indices], array[array != 0])
+        np.testing.assert_array_equal(each.values(indices), array[array != 0][None])
 
 
 @pytest.mark.parametrize("dtype", [float, complex])

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from . import samples
-from .test_samples import unpickled
+from .samples import RELEASES, unpickled
 
 cp = pytest.importorskip("cvxpy")
 

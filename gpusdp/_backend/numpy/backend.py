@@ -53,7 +53,7 @@ def _real_rows(array: np.ndarray, shape: tuple[int, ...], dtype: Any) -> np.ndar
 class CpuKernels(LaneBackend):
     """Runs one problem per SIMD lane or, given `threads`, one at a time with BLAS and LAPACK."""
 
-    # Bursts can be long: the kernels drop finished problems, and a `StopFlags` can end a long launch.
+    # Bursts can be long: the kernels drop finished problems, and `StopFlags` can end a launch.
     # This limit bounds the launches that are too short to be interrupted.
     burst, ends_bursts_early = 300, True
     factors_sparsely = True

@@ -3,9 +3,9 @@
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from gpusdp._backend.trees import Array
+from gpusdp._problem.coefficients import Coefficients
 from gpusdp._problem.form import Form
 
 
@@ -48,11 +48,10 @@ def entries_of(form: Form) -> Entries:
     """Lists the nonzeros of a single problem that is on the host."""
     parts, first = [], 0
     for block in form.blocks:
-        for array, offset in ((block.coefficients.array, 0), (block.constant[None], form.n)):
-            if sp.issparse(array):
-                coords, values = array.coords, array.data
-            else:
-                values = array[coords := np.nonzero(array)]
+        constant = Coefficients.of(block.constant[None], block.coefficients.ndim)
+        for matrices, offset in ((block.coefficients, 0), (constant, form.n)):
+            coords, indices = matrices.nonzero_places()
+            values = matrices.values(indices)[0]
             parts.append((coords[0] + offset, coords[1] + first, coords[-1] + first, values))
         first += block.order
     entries = Entries(*map(np.concatenate, zip(*parts, strict=True)))

@@ -44,11 +44,16 @@ class Piece(NamedTuple):
             return self._cut_out(backend, block.coefficients.array, block.ndim + 1)
         assert nonzeros is not None
         variable, piece, row, column, source = nonzeros
-        values = block.coefficients.array.data[source]
-        shape = (1, block.coefficients.array.shape[0], *rows.shape, self.part.order)
+        values = block.coefficients.values(source)
+        shape = (
+            len(values),
+            block.coefficients.array.shape[-block.ndim - 1],
+            *rows.shape,
+            self.part.order,
+        )
         dense = np.zeros(shape, block.dtype)
-        dense[0, variable, piece, column, row] = values.conj()
-        dense[0, variable, piece, row, column] = np.where(row == column, values.real, values)
+        dense[:, variable, piece, column, row] = values.conj()
+        dense[:, variable, piece, row, column] = np.where(row == column, values.real, values)
         return self._in_own_field(backend, backend.upload(dense))
 
     def nonzero_coefficients(self, backend: Backend) -> Array:
@@ -56,7 +61,7 @@ class Piece(NamedTuple):
         block, array, nonzeros = self.block, self.block.coefficients.array, self.part.nonzeros
         assert nonzeros is not None
         if block.coefficients.is_sparse:
-            values = backend.load(array.data[nonzeros.source], 1, block.is_complex)
+            values = backend.asarray(block.coefficients.values(nonzeros.source), block.is_complex)
         else:
             flat = backend.flat(self._load(backend, array, block.ndim + 1))
             values = backend.xp.take(flat, backend.upload(nonzeros.source), axis=1)

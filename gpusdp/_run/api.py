@@ -129,7 +129,8 @@ def solve(
     history : bool, default False
         Whether to record every iterate in the result's `history`.
     verbose : bool, default False
-        Whether to print what runs and, for a single problem, a line for each iteration.
+        Whether to print what runs, each remedy that is tried and, for a single problem, a line for
+        each iteration.
     progress : bool or callable, default False
         True shows a progress bar. A function is called with ``(finished, total)``.
     executor : concurrent.futures.Executor or distributed.Client, optional

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import gpusdp
+from gpusdp._options.checked import PUBLIC
 from tests.conftest import ROOT
 
 pytest.importorskip("griffe", reason="the API reference needs griffelib, from the test extra")
@@ -63,6 +64,8 @@ def test_a_public_name_has_a_full_docstring(name):
     kinds = [section.kind.value for section in make_api.sections(item)]
     assert "examples" in kinds and ">>>" in item.docstring.value, f"{name} has no Examples section"
     taken = {each.name for each in make_api.parameters(item)}
+    if name == "gpusdp.solve":  # it documents each of its **options, and the others refer to it
+        taken = taken - {"options"} | set(PUBLIC)
     if item.name not in make_api.NOT_CONSTRUCTED or "dataclass" in item.labels:
         missing = taken - documented(item, "parameters", "attributes")
         assert not missing, f"{name} does not document {sorted(missing)}"

@@ -314,9 +314,14 @@ class PortableBackend(Control):
 
     # Sparse constraints: a pattern, and its values of shape (B, entries)
 
-    sparse_combine = sparse.combine
-    sparse_inner = sparse.inner
-    sparse_schur = sparse.schur
+    def sparse_combine(self, pattern: Pattern, values: Array, x: Array) -> Array:
+        return sparse.combine(self, pattern, values, x)
+
+    def sparse_inner(self, pattern: Pattern, values: Array, stack: Array) -> Array:
+        return sparse.inner(self, pattern, values, stack)
+
+    def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
+        return sparse.schur(self, pattern, values, p, q)
 
     def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
         return self.squared(values) * self.upload(pattern.multiplicity)

@@ -19,7 +19,8 @@ from unittest import mock
 from common import WORKLOADS, heading, print_machine, row, timed, unproven
 
 import gpusdp
-from gpusdp._backend.cupy.probe import BackendUnavailable, require_cupy, require_libraries
+from gpusdp._backend.cupy.probe import require_cupy, require_libraries
+from gpusdp._backend.failure import BackendUnavailable
 from gpusdp._backend.memory import host_memory
 from gpusdp._cli import main as command
 from gpusdp._options.checked import Options

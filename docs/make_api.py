@@ -18,7 +18,7 @@ MODULES = ["generators", "plot", "cvxpy", "torch", "jax"]
 RETURNED = ["Center", "Comparison", "Gradient"]
 NOT_CONSTRUCTED = [*RETURNED, "BatchResult"]  # shown without a signature
 RETURNED_INTRODUCTION = (
-    "Functions return these objects. You never need to import or construct them."
+    "Functions return these objects. To annotate with them, import them from `gpusdp.typing`."
 )
 SPECIAL_METHODS = ("__call__", "__getitem__", "__len__", "__iter__")  # shown if documented
 # Callers only construct these classes. Their methods are hooks for the solver or for CVXPY.

@@ -7,9 +7,9 @@ this module registers stand-ins under those names.
 
 import sys
 from types import ModuleType
-from typing import Any
+from typing import Any, get_args
 
-from ._backend.cupy.probe import BackendUnavailable
+from ._backend.failure import BackendUnavailable
 from ._certify.check import check
 from ._diagnostics.compare import Comparison, compare
 from ._formats import read, write
@@ -17,7 +17,7 @@ from ._gradient.api import Gradient, gradient
 from ._methods.primal_dual.homogeneous import Homogeneous
 from ._methods.primal_dual.path_following import PathFollowing
 from ._methods.sdp_cut.method import Cut
-from ._problem.cone_types import Diagonal, Exponential, SecondOrder
+from ._problem.cone_types import Diagonal, Marker
 from ._problem.form import Block, Form
 from ._problem.problems import LMIProblem, StandardProblem
 from ._problem.recipe import Recipe
@@ -73,10 +73,10 @@ def install() -> None:
     for name, members in _MOVED.items():
         vars(_module(f"gpusdp.{name}")).update({member.__name__: member for member in members})
     vars(_module("gpusdp._form")).update(Block=_FirstBlock, Form=_FirstForm)
-    markers, methods = (Diagonal, Exponential, SecondOrder), (Cut, Homogeneous, PathFollowing)
+    markers, methods = get_args(Marker), (Cut, Homogeneous, PathFollowing)
     functions = *_ENTRY_POINTS, check, compare, gradient, read, write
     for public in (*markers, *methods, *functions, LMIProblem, Result, StandardProblem):
         public.__module__ = "gpusdp"
     Recipe.__module__ = "gpusdp.generators"
-    for unnamed in (BackendUnavailable, Center, Comparison, Gradient):  # they have no public name
+    for unnamed in (Center, Comparison, Gradient):  # they have no public name
         unnamed.__module__ = __name__

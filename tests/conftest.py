@@ -11,7 +11,8 @@ import threadpoolctl
 import gpusdp
 from gpusdp._backend.compiler.self_test import kernel_disagreement
 from gpusdp._backend.cupy import backend as cuda
-from gpusdp._backend.cupy.probe import BackendUnavailable, require_cupy
+from gpusdp._backend.cupy.probe import require_cupy
+from gpusdp._backend.failure import BackendUnavailable
 from gpusdp._backend.kernels import NOT_BUILT, builds
 from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._plan import cpu as cpu_plan

@@ -12,7 +12,7 @@ from .conftest import ROOT
 LAYERS = [
     {"__main__"},
     {"_cli"},
-    {"cvxpy", "jax", "torch", "plot", "_pickles"},
+    {"cvxpy", "jax", "torch", "plot", "typing", "_pickles"},
     {"_diagnostics"},
     {"_formats", "_gradient", "generators"},
     {"_run"},

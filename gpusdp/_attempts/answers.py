@@ -83,9 +83,10 @@ class CheckedAnswers:
         status, worst, _ = self.verdict
         return outranks(new.verdict.status, status[members], new.verdict.worst < worst[members])
 
-    def discard(self, is_discarded: np.ndarray) -> "CheckedAnswers":
+    def discard(self, chosen: np.ndarray) -> "CheckedAnswers":
         """Makes these answers rank below any other, and returns the object itself."""
-        status = np.where(is_discarded, Status.DISCARDED, self.verdict.status)
+        status = self.verdict.status.copy()
+        status[chosen] = Status.DISCARDED
         self.verdict = self.verdict._replace(status=status)
         return self
 

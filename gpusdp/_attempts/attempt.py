@@ -17,9 +17,9 @@ class Attempt(NamedTuple):
     method: Method
     start: Start
     precision: Precision
-    ray_aim: float | None  # the error that a certificate must reach; None if none is wanted
-    scaling: ScaleRule | Start = ScaleRule.USUAL  # a rule for the units, or a point that shows them
-    aim: float = 1.0  # iterations go on until the error is below this share of tol, or lower
+    ray_aim: float | None  # the absolute error that a certificate aims for; None if none is wanted
+    units: ScaleRule | Start = ScaleRule.USUAL  # a rule for the units, or a point that shows them
+    tol_share: float = 1.0  # iterations go on until the error is below this share of tol
     iteration_cap: float = math.inf  # after so many iterations the best point must do
 
     @staticmethod

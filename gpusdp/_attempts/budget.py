@@ -6,7 +6,7 @@ result depends neither on the machine nor on the other problems of the batch.
 
 import numpy as np
 
-from gpusdp._backend.precision import DOUBLE, DOUBLE_DOUBLE, Precision
+from gpusdp._backend.precision import DOUBLE_DOUBLE, Precision
 from gpusdp._options.checked import Options
 from gpusdp._plan.cost import TYPICAL_ITERATIONS, extended_seconds, single_seconds
 from gpusdp._plan.prepared import PreparedBatch
@@ -20,25 +20,28 @@ LEAST_ITERATIONS = 12  # with fewer, double-double would not get back to where d
 
 
 class Budget:
-    """The seconds that each of `size` problems has left. No remedy starts once they are used up."""
+    """The seconds that each of `size` problems has left. No remedy starts once they are gone."""
 
     def __init__(self, prepared: PreparedBatch, options: Options, size: int) -> None:
-        cost, self._first_precision = prepared.cost, options.first_precision
-        self._iteration_seconds = {
-            DOUBLE: single_seconds(cost),
-            DOUBLE_DOUBLE: extended_seconds(cost),
-        }
-        typical = TYPICAL_ITERATIONS * self._iteration_seconds[options.first_precision]
-        total = max(TOTAL_SECONDS, TOTAL_SOLVES * typical)
+        # A caller who forces a slower precision gets as many iterations in it as in double.
+        self._first_precision, self._usual_seconds = (
+            options.first_precision,
+            single_seconds(prepared.cost),
+        )
+        self._extended_seconds = extended_seconds(prepared.cost)
+        total = max(TOTAL_SECONDS, TOTAL_SOLVES * TYPICAL_ITERATIONS * self._usual_seconds)
         self.seconds_left, self.attempt_seconds = np.full(size, total), ATTEMPT_SHARE * total
-        affordable = int(self.attempt_seconds / self._iteration_seconds[DOUBLE_DOUBLE])
+        affordable = int(self.attempt_seconds / self._extended_seconds)
         is_available = options.kernels and DOUBLE_DOUBLE in prepared.backend.precisions
         is_allowed = options.precision == "auto" and is_available and affordable >= LEAST_ITERATIONS
         self.extended_iterations = affordable if is_allowed else 0  # of an attempt in double-double
 
-    def charge(
-        self, members: np.ndarray, iterations: np.ndarray, precision: Precision | None
-    ) -> None:
-        """No `precision` means that of the first attempt."""
-        seconds = self._iteration_seconds[precision or self._first_precision]
-        self.seconds_left[members] -= iterations * seconds
+    def within(self, members: np.ndarray) -> np.ndarray:
+        """Returns those of the members that have time left."""
+        return members[self.seconds_left[members] > 0]
+
+    def charge(self, members: np.ndarray, iterations: np.ndarray, precision: Precision) -> None:
+        """Deducts the time of these iterations from each member's account."""
+        is_usual = precision == self._first_precision
+        each = self._usual_seconds if is_usual else self._extended_seconds
+        self.seconds_left[members] -= iterations * each

@@ -5,14 +5,15 @@ decide what is kept: `settle` keeps an answer only if it outranks the best so fa
 write its two functions here and list it in REMEDIES.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from copy import copy
+from enum import Flag, auto
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.precision import DOUBLE_DOUBLE, Precision
+from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._backend.trees import map_arrays
 from gpusdp._methods.base import Traits
 from gpusdp._methods.primal_dual.homogeneous import FarSearch, Homogeneous
@@ -42,14 +43,25 @@ Selection = Callable[[Unproven], np.ndarray]
 Proposals = Iterator[tuple[np.ndarray, CheckedAnswers]]
 
 
+class Situation(Flag):
+    """The kinds of solve in which some remedies are skipped."""
+
+    NONE = 0
+    CHOSEN_METHOD = auto()  # the caller has chosen a method, which a remedy must not replace
+    OWN_STOPPING_RULE = auto()  # the method is expected to stop short of tol
+    CENTRE = auto()  # the solve seeks an analytic centre, and not an optimum
+    PROVEN_ON_FACE = auto()  # a claim is proven already, so an expensive remedy is not worth it
+    # Across a duality gap, very distant points look like solutions. A remedy that can reach such
+    # points, by new units or more digits, could make a false claim.
+    POSSIBLE_GAP = auto()
+    SPECIAL = OWN_STOPPING_RULE | CENTRE | PROVEN_ON_FACE  # most remedies skip all three
+
+
 class Remedy(NamedTuple):
     name: str  # what verbose=True prints
     selects: Selection  # flags the problems that it may help
     propose: Callable[[Unproven, np.ndarray], Proposals]  # gets the indices of those problems
-    precision: Precision | None = None  # the precision that it iterates in, if not the first's
-    needs_default_method: bool = False  # it must not replace a method that the caller has chosen
-    # It can reach very distant points. Across a duality gap, such points can be false solutions.
-    goes_far: bool = False
+    skipped_in: Situation
     is_essential: bool = False  # it runs even when the budget is used up
 
 
@@ -67,9 +79,11 @@ def _proposed_as(*statuses: Status) -> Selection:
     )
 
 
-def _if_affordable(selects: Selection, iterations: int = RESTART_ITERATIONS) -> Selection:
-    """Selects nothing unless the budget allows so many iterations in double-double."""
-    return lambda problems: selects(problems) & (problems.budget.extended_iterations >= iterations)
+def _if_restart_fits(selects: Selection) -> Selection:
+    """Selects nothing unless one attempt's budget covers a whole solve in double-double."""
+    return lambda problems: (
+        selects(problems) & (problems.budget.extended_iterations >= RESTART_ITERATIONS)
+    )
 
 
 def _had_warm_start(problems: Unproven) -> np.ndarray:
@@ -80,10 +94,11 @@ def _had_warm_start(problems: Unproven) -> np.ndarray:
 
 
 def _again(change: Callable[[Unproven], Attempt]) -> Callable[[Unproven, np.ndarray], Proposals]:
-    """Makes a remedy that runs one more attempt."""
+    """Makes a remedy that runs one more attempt, if the problems allow that attempt."""
 
     def propose(problems: Unproven, members: np.ndarray) -> Proposals:
-        yield members, problems.run(members, change(problems))
+        if problems.allows(attempt := change(problems)):
+            yield members, problems.run(members, attempt)
 
     return propose
 
@@ -94,14 +109,14 @@ def _in_double_double(problems: Unproven, **changes: Any) -> Attempt:
 
 
 def _in_new_units(problems: Unproven, members: np.ndarray, attempt: Attempt) -> Proposals:
-    if len(members := problems.with_new_units(members, attempt.scaling)):
+    if len(members := problems.with_new_units(members, attempt.units)):
         yield members, problems.run(members, attempt)
 
 
 def _from_cold(problems: Unproven, members: np.ndarray) -> Proposals:
     """The warm start may be the cause, so its answer is dropped, unless a limit cuts this short."""
     cold = problems.run(members, problems.first)
-    problems.best.discard(~cold.having(Status.ITERATION_LIMIT, Status.TIME_LIMIT))
+    problems.best.discard(members[~cold.having(Status.ITERATION_LIMIT, Status.TIME_LIMIT)])
     yield members, cold
 
 
@@ -110,14 +125,15 @@ def _zero_for_idle_side(problems: Unproven, members: np.ndarray) -> Proposals:
     form, answer = problems.form.members(members), problems.best.of_members(members).answer
     x, Z, y = map_arrays(lambda array: array * 0.0, (answer.x, answer.Z, answer.y))
     answer = answer._replace(status=np.full(len(members), Status.OPTIMAL))
-    if has_no_constants(form):
-        yield members, problems.check_claim(members, answer._replace(x=x), Status.OPTIMAL)
-    elif has_no_vector(form):
-        yield members, problems.check_claim(members, answer._replace(Z=Z, y=y), Status.OPTIMAL)
+    if (lacks_constants := has_no_constants(form)) or has_no_vector(form):
+        problems.announce(members)
+        answer = answer._replace(x=x) if lacks_constants else answer._replace(Z=Z, y=y)
+        yield members, problems.check_claim(members, answer, Status.OPTIMAL)
 
 
 def _centred(problems: Unproven, members: np.ndarray) -> Proposals:
     """A point that meets the method's test may miss a small row. Centring removes its residuals."""
+    problems.announce(members)
     found = problems.runner.centred(
         problems.form.members(members), problems.best.of_members(members)
     )
@@ -130,7 +146,7 @@ def _rays_on_flat_faces(problems: Unproven, members: np.ndarray) -> Proposals:
     if all(block.cone != EXPONENTIAL for block in form.blocks):
         return
     report = runner.certifier.report(form, proposed, matrices=True)
-    is_refuted = problems.best.having(Status.REFUTED)
+    is_refuted = np.isin(np.arange(form.size), members)
     for side, rays in enumerate((report.slacks, report.matrices)):
         claim = runner.certifier.ray_statuses[side]
         for group, flat in flat_groups(form, rays or (), is_refuted & (proposed.status == claim)):
@@ -149,7 +165,7 @@ def _certificate_alone(claim: Status, problems: Unproven, members: np.ndarray) -
 
 
 def _with_relaxed_bounds(problems: Unproven, members: np.ndarray) -> Proposals:
-    return _in_new_units(problems, members, problems.first._replace(scaling=ScaleRule.RELAXED))
+    return _in_new_units(problems, members, problems.first._replace(units=ScaleRule.RELAXED))
 
 
 def _towards_far_solution(problems: Unproven, members: np.ndarray) -> Proposals:
@@ -162,21 +178,21 @@ def _towards_far_solution(problems: Unproven, members: np.ndarray) -> Proposals:
         found = problems.run(members, attempt)
         last.adopt(members, found)
         yield members, copy(found).discard(~found.having(Status.OPTIMAL, Status.INACCURATE))
-        if not len(members := members[found.having(Status.STALLED)]):
+        if not len(members := problems.budget.within(members[found.having(Status.STALLED)])):
             return
-        attempt = attempt._replace(scaling=last.as_start())
+        attempt = attempt._replace(units=last.as_start())
 
 
 def _in_units_of_point(problems: Unproven, members: np.ndarray) -> Proposals:
     """The best point so far shows the real sizes, which the data may have hidden."""
     for _ in range(UNIT_ROUNDS):
-        attempt = problems.first._replace(scaling=problems.best.as_start())
-        if not len(members := problems.with_new_units(members, attempt.scaling)):
+        attempt = problems.first._replace(units=problems.best.as_start())
+        if not len(members := problems.with_new_units(members, attempt.units)):
             return
         found = problems.run(members, attempt)
         has_improved = problems.best.is_outranked(members, found)
         yield members, found
-        members = members[has_improved & found.having(*WITH_POINT)]
+        members = problems.budget.within(members[has_improved & found.having(*WITH_POINT)])
 
 
 def _resumed_in_double_double(problems: Unproven) -> Attempt:
@@ -185,7 +201,7 @@ def _resumed_in_double_double(problems: Unproven) -> Attempt:
 
 
 def _rescaled_in_double_double(problems: Unproven, members: np.ndarray) -> Proposals:
-    attempt = _in_double_double(problems, scaling=problems.best.as_start())
+    attempt = _in_double_double(problems, units=problems.best.as_start())
     return _in_new_units(problems, members, attempt)
 
 
@@ -195,120 +211,125 @@ def _on_dense_route(problems: Unproven, members: np.ndarray) -> Proposals:
     if dense := runner.prepared.on_dense_route(
         form, runner.options, problems.budget.attempt_seconds
     ):
-        attempt, monitor = problems.first, problems.monitor.of_subset(members)
+        attempt, monitor = (
+            runner.backend.take(problems.first, members),
+            problems.monitor.of_subset(members),
+        )
+        problems.announce(members)
         given = form, attempt, problems.spent(members), monitor
         left = problems.budget.seconds_left[members]
         yield members, problems.settle(AttemptRunner(dense, runner.options), *given, left)
 
 
-COLD_START = Remedy("cold start", _had_warm_start, _from_cold)
-ZERO_SIDE = Remedy(
-    "zero for the side without an objective",
-    _proposed_as(Status.OPTIMAL, Status.INACCURATE),
-    _zero_for_idle_side,
-)
-# A ray that just fails its check may pass once it has converged further. The homogeneous model's
-# rays converge best.
-SHARPER_RAY = Remedy(
-    "sharper certificate",
-    _having(Status.REFUTED),
-    _again(lambda problems: problems.first._replace(method=Homogeneous(), ray_aim=SHARP_RAY)),
-)
-OTHER_SCALINGS = (
-    Remedy("relaxed bounds", _having(*FAR_FROM_SOLVED), _with_relaxed_bounds, goes_far=True),
-    Remedy(
-        "other scaling",
-        _having(*FAR_FROM_SOLVED),
-        _again(lambda problems: problems.first._replace(scaling=ScaleRule.OTHER)),
-        goes_far=True,
-    ),
-)
-MORE_DIGITS = (
-    Remedy(
-        "double-double from the best point",
-        _if_affordable(_having(Status.INACCURATE), iterations=1),
-        _again(_resumed_in_double_double),
-        DOUBLE_DOUBLE,
-    ),
-    Remedy(
-        "double-double from the start",
-        _if_affordable(_having(*UNFINISHED)),
-        _again(_in_double_double),
-        DOUBLE_DOUBLE,
-    ),
-)
-# A refuted ray is no answer, so this finds the best point instead.
-BEST_POINT = Remedy(
-    "best point without certificates",
-    _having(Status.REFUTED),
-    _again(lambda problems: problems.first._replace(ray_aim=None)),
-    is_essential=True,
-)
 # In the order in which they are tried, which puts the cheap ones first.
 REMEDIES = (
-    COLD_START,
-    ZERO_SIDE,
-    Remedy("centring", _proposed_as(Status.OPTIMAL), _centred),
-    Remedy("certificate on a flat face", _having(Status.REFUTED), _rays_on_flat_faces),
-    SHARPER_RAY,
+    Remedy("cold start", _had_warm_start, _from_cold, Situation.NONE),
+    Remedy(
+        "zero for the side without an objective",
+        _proposed_as(Status.OPTIMAL, Status.INACCURATE),
+        _zero_for_idle_side,
+        Situation.OWN_STOPPING_RULE | Situation.CENTRE,
+    ),
+    Remedy("centring", _proposed_as(Status.OPTIMAL), _centred, Situation.SPECIAL),
+    Remedy(
+        "certificate on a flat face",
+        _having(Status.REFUTED),
+        _rays_on_flat_faces,
+        Situation.SPECIAL,
+    ),
+    # A ray that just fails its check may pass once it has converged further. The homogeneous
+    # model's rays converge best.
+    Remedy(
+        "sharper certificate",
+        _having(Status.REFUTED),
+        _again(lambda problems: problems.first._replace(method=Homogeneous(), ray_aim=SHARP_RAY)),
+        Situation.NONE,
+    ),
     # These two come before any larger units, in which a contradiction could pass for rounding.
     *(
         Remedy(
             f"certificate alone, for {claim.name.lower()}",
             _having(*FAR_FROM_SOLVED),
             partial(_certificate_alone, claim),
-            needs_default_method=True,
+            Situation.SPECIAL | Situation.CHOSEN_METHOD,
         )
         for claim in (Status.INFEASIBLE, Status.UNBOUNDED)
     ),
-    *OTHER_SCALINGS,
+    Remedy(
+        "relaxed bounds",
+        _having(*FAR_FROM_SOLVED),
+        _with_relaxed_bounds,
+        Situation.OWN_STOPPING_RULE | Situation.POSSIBLE_GAP,
+    ),
+    Remedy(
+        "other scaling",
+        _having(*FAR_FROM_SOLVED),
+        _again(lambda problems: problems.first._replace(units=ScaleRule.OTHER)),
+        Situation.OWN_STOPPING_RULE | Situation.POSSIBLE_GAP,
+    ),
     Remedy(
         "search for a distant solution",
         _having(Status.REFUTED),
         _towards_far_solution,
-        needs_default_method=True,
-        goes_far=True,
+        Situation.SPECIAL | Situation.CHOSEN_METHOD | Situation.POSSIBLE_GAP,
     ),
-    Remedy("units of the best point", _having(*WITH_POINT), _in_units_of_point, goes_far=True),
-    *MORE_DIGITS,
+    Remedy(
+        "units of the best point",
+        _having(*WITH_POINT),
+        _in_units_of_point,
+        Situation.SPECIAL | Situation.POSSIBLE_GAP,
+    ),
+    Remedy(
+        "double-double from the best point",
+        _having(Status.INACCURATE),
+        _again(_resumed_in_double_double),
+        Situation.OWN_STOPPING_RULE | Situation.PROVEN_ON_FACE,
+    ),
+    Remedy(
+        "double-double from the start",
+        _if_restart_fits(_having(*UNFINISHED)),
+        _again(_in_double_double),
+        Situation.OWN_STOPPING_RULE | Situation.PROVEN_ON_FACE,
+    ),
     # The next two are for points that need more digits than the method's own test asks for.
     Remedy(
         "double-double with a lower aim",
-        _if_affordable(_proposed_as(Status.OPTIMAL)),
-        _again(partial(_in_double_double, aim=SHARP_POINT)),
-        DOUBLE_DOUBLE,
-        goes_far=True,
+        _if_restart_fits(_proposed_as(Status.OPTIMAL)),
+        _again(partial(_in_double_double, tol_share=SHARP_POINT)),
+        Situation.SPECIAL | Situation.POSSIBLE_GAP,
     ),
     Remedy(
         "double-double in the units of the best point",
-        _if_affordable(_having(*WITH_POINT)),
+        _if_restart_fits(_having(*WITH_POINT)),
         _rescaled_in_double_double,
-        DOUBLE_DOUBLE,
-        goes_far=True,
+        Situation.SPECIAL | Situation.POSSIBLE_GAP,
     ),
     Remedy(
         "path-following",
         _having(*UNFINISHED),
         _again(lambda problems: problems.first._replace(method=problems.first.method._fallback())),
-        needs_default_method=True,
-        goes_far=True,
+        Situation.SPECIAL | Situation.CHOSEN_METHOD | Situation.POSSIBLE_GAP,
     ),
-    BEST_POINT,
-    Remedy("dense Newton systems", _having(*UNFINISHED), _on_dense_route),
+    # A refuted ray is no answer, so this finds the best point instead.
+    Remedy(
+        "best point without certificates",
+        _having(Status.REFUTED),
+        _again(lambda problems: problems.first._replace(ray_aim=None)),
+        Situation.NONE,
+        is_essential=True,
+    ),
+    Remedy("dense Newton systems", _having(*UNFINISHED), _on_dense_route, Situation.SPECIAL),
 )
 
 
-def remedies_for(traits: Traits, on_face: OnFace) -> Sequence[Remedy]:
+def remedies_for(traits: Traits, on_face: OnFace) -> list[Remedy]:
     """Returns the remedies that suit a method, given what a solve on a face has found."""
-    if traits.stalls_by_design:
-        return COLD_START, SHARPER_RAY, BEST_POINT
-    if traits.finds_centre:
-        return SHARPER_RAY, *MORE_DIGITS, *OTHER_SCALINGS, BEST_POINT
-    if on_face is OnFace.PROOF:  # the face has proven a claim already, so only cheap ones pay
-        return COLD_START, ZERO_SIDE, SHARPER_RAY, *OTHER_SCALINGS, BEST_POINT
-    return [
-        remedy
-        for remedy in REMEDIES
-        if (traits.is_default or not remedy.needs_default_method)
-        and not (remedy.goes_far and on_face is OnFace.POSSIBLE_GAP)
-    ]
+    situations = {
+        Situation.CHOSEN_METHOD: not traits.is_default,
+        Situation.OWN_STOPPING_RULE: traits.stalls_by_design,
+        Situation.CENTRE: traits.finds_centre,
+        Situation.PROVEN_ON_FACE: on_face is OnFace.PROOF,
+        Situation.POSSIBLE_GAP: on_face is OnFace.POSSIBLE_GAP,
+    }
+    present = [situation for situation, holds in situations.items() if holds]
+    return [remedy for remedy in REMEDIES if not any(s in remedy.skipped_in for s in present)]

@@ -50,7 +50,7 @@ class AttemptRunner:
         self, chunk: Form, attempt: Attempt, spent: Array, monitor: Monitor
     ) -> Answer:
         wants_rays = attempt.ray_aim is not None
-        chain = self.prepared.structure.reduce(chunk, self.backend, attempt.scaling, wants_rays)
+        chain = self.prepared.structure.reduce(chunk, self.backend, attempt.units, wants_rays)
         if (observer := monitor.observer) is not None:
             monitor = monitor._replace(
                 observer=lambda members, record: observer(
@@ -64,14 +64,14 @@ class AttemptRunner:
     def _limits(self, attempt: Attempt) -> Limits:
         options = self.options
         aim = EXTENDED_AIM if attempt.precision.has_low_part else options.aim
-        aim = min(aim, self.prepared.structure.aim, attempt.aim)
+        aim = min(aim, self.prepared.structure.aim, attempt.tol_share)
         drift = NEAR_DRIFT if options.on_face is OnFace.PROOF else optimal_drift(options.tol)
         goal = Goal(float(options.tol), options.tol * aim, attempt.ray_aim, drift)
         return Limits(goal, optional_float(options.max_iterations), float(attempt.iteration_cap))
 
     def _source(self, attempt: Attempt) -> Source:
         """Decides how strictly the check judges the drift of this attempt's point."""
-        if attempt.scaling is not ScaleRule.USUAL:
+        if attempt.units is not ScaleRule.USUAL:
             return Source.SUSPECT
         has_more_digits = attempt.precision != self.options.first_precision
         may_have_gap = self.options.on_face is OnFace.POSSIBLE_GAP
@@ -82,12 +82,12 @@ class AttemptRunner:
         verdict = self.certifier.verdict(chunk, answer, self.options.matrices, source)
         return CheckedAnswers(self.backend, verdict, answer)
 
-    def changes_units(self, chunk: Form, scaling: ScaleRule | Start) -> np.ndarray:
+    def changes_units(self, chunk: Form, units: ScaleRule | Start) -> np.ndarray:
         """Flags the problems in which this scaling gives some variable or row a very new size."""
         backend, structure = self.backend, self.prepared.structure
         usual, other = (
             structure.stacked(chunk, backend, rule)[1].data.scales
-            for rule in (ScaleRule.USUAL, scaling)
+            for rule in (ScaleRule.USUAL, units)
         )
         pairs = zip((usual.variable, *usual.slack), (other.variable, *other.slack), strict=True)
         ratios = backend.join([backend.largest(backend.xp.maximum(a / b, b / a)) for a, b in pairs])

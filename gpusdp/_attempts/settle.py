@@ -60,18 +60,14 @@ def settle(
 
 
 def apply_remedy(remedy: Remedy, problems: Unproven) -> None:
-    """Keeps each answer of the remedy that outranks the best so far, and charges for the work."""
-    best, budget = problems.best, problems.budget
-    may_run = (budget.seconds_left > 0) | remedy.is_essential
-    if not len(selected := np.flatnonzero(remedy.selects(problems) & may_run)):
+    """Keeps each answer of the remedy that outranks the best so far."""
+    best, selected = problems.best, np.flatnonzero(remedy.selects(problems))
+    if not len(selected := selected if remedy.is_essential else problems.budget.within(selected)):
         return
-    was_tried = np.zeros(best.size, bool)
+    problems.remedy_name = remedy.name
     for members, found in remedy.propose(problems, selected):
-        iterations = best.backend.read(found.iterations - problems.spent(members), len(members))
-        budget.charge(members, iterations, remedy.precision)
         best.adopt_where(members, found, best.is_outranked(members, found))
-        was_tried[members] = True
-    if problems.runner.options.verbose and was_tried.any():
-        counts = Counter(WORDS[best.verdict.status[was_tried]].tolist())
-        outcome = ", ".join(f"{count} {word}" for word, count in counts.most_common())
-        print(f'gpusdp tried the remedy "{remedy.name}", and now has {outcome}', flush=True)
+        if problems.runner.options.verbose:
+            counts = Counter(WORDS[best.verdict.status[members]].tolist()).most_common()
+            outcome = ", ".join(f"{count} {word}" for word, count in counts)
+            print(f'  the best answers after "{remedy.name}": {outcome}', flush=True)

@@ -35,30 +35,59 @@ class Unproven:
     monitor: Monitor
     budget: Budget
     settle: Callable[..., CheckedAnswers]  # `settle`, for a remedy that begins all over again
+    remedy_name: str = ""  # of the remedy whose turn it is
+
+    def announce(self, members: np.ndarray) -> None:
+        """With verbose=True, names the remedy before the lines of its iterations."""
+        if self.runner.options.verbose:
+            count = f"{len(members)} problem{'s' * (len(members) > 1)}"
+            print(f'gpusdp tries the remedy "{self.remedy_name}" on {count}', flush=True)
 
     def spent(self, members: np.ndarray) -> Array:
         """Returns the iterations that these problems have used."""
         return self.runner.backend.take(self.best.iterations, members)
 
+    def allows(self, attempt: Attempt) -> bool:
+        """Whether the attempt's method and precision can be used on these problems."""
+        traits, is_sparse = (
+            attempt.method._traits,
+            self.runner.prepared.structure.system is not None,
+        )
+        return (
+            (traits.takes_nonsymmetric_cones or all(b.cone.is_symmetric for b in self.form.blocks))
+            and (traits.takes_sparse_systems or not is_sparse)
+            and (attempt.precision == self.first.precision or self.budget.extended_iterations > 0)
+        )
+
     def run(self, members: np.ndarray, attempt: Attempt) -> CheckedAnswers:
         """Runs another attempt on the members. The attempt's own arrays are for all problems."""
+        self.announce(members)
         own, monitor = self.runner.backend.take(attempt, members), self.monitor.of_subset(members)
-        return self.runner.run(self.form.members(members), own, self.spent(members), monitor)
+        found = self.runner.run(self.form.members(members), own, self.spent(members), monitor)
+        self._charge(members, found.answer, attempt)
+        return found
 
-    def with_new_units(self, members: np.ndarray, scaling: ScaleRule | Start) -> np.ndarray:
+    def _charge(self, members: np.ndarray, answer: Answer, attempt: Attempt) -> None:
+        iterations = self.runner.backend.read(answer.iterations - self.spent(members), len(members))
+        self.budget.charge(members, iterations, attempt.precision)
+
+    def with_new_units(self, members: np.ndarray, units: ScaleRule | Start) -> np.ndarray:
         """Returns the members whose units this scaling changes enough to be worth an attempt."""
         if not len(members):
             return members
-        own = self.runner.backend.take(scaling, members)
+        own = self.runner.backend.take(units, members)
         return members[self.runner.changes_units(self.form.members(members), own)]
 
     def seek_ray(self, members: np.ndarray, form: Form, claim: Status, method: Method) -> Answer:
         """Seeks only the certificate of this claim, in a form that holds just the members."""
+        self.announce(members)
         is_of_matrices = claim == self.runner.certifier.ray_statuses[1]
         form = (without_vector if is_of_matrices else without_constants)(form)
         attempt = Attempt(method, Start(), self.first.precision, SHARP_RAY)
         runner, monitor = self.runner.for_changed_problems(form), Monitor(self.monitor.expired)
-        return runner.unchecked_answer(form, attempt, self.spent(members), monitor)
+        answer = runner.unchecked_answer(form, attempt, self.spent(members), monitor)
+        self._charge(members, answer, attempt)
+        return answer
 
     def check_claim(self, members: np.ndarray, answer: Answer, claim: Status) -> CheckedAnswers:
         """Checks the answers strictly, and discards those that do not prove this claim."""

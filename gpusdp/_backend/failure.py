@@ -1,9 +1,15 @@
-"""Turns an error on a GPU into one that the CPU can recover from."""
+"""The errors of backends, and the guard that lets the CPU recover from those of a GPU."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-from gpusdp._backend.cupy.probe import NoSuchDevice
+
+class BackendUnavailable(RuntimeError):
+    """A backend that was asked for by name cannot run on this machine."""
+
+
+class NoSuchDevice(ValueError):
+    """The caller named a device that does not exist. This is not treated as a GPU failure."""
 
 
 class GpuFailure(Exception):

@@ -238,6 +238,9 @@ class Backend(Protocol):
     def activated(self) -> AbstractContextManager[Any]:
         """Returns the context in which this backend's arrays must be used."""
 
+    def side_stream(self) -> AbstractContextManager[Any]:
+        """Returns a context whose uploads overlap running kernels, and are done when it ends."""
+
     def asarray(self, array: Array, is_complex: bool = False) -> Array:
         """Places any of the caller's arrays on this backend, in double precision."""
 

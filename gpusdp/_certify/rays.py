@@ -83,7 +83,7 @@ class _MatrixSide(_Side):
         bounds, gain = self._roots(ray), -model.dot(model.A0, ray)
         terms, defects = self.moduli.adjoint(bounds), self.xp.abs(model.adjoint(ray))
         size = model.dot(each(backend.modulus, model.A0), bounds) + backend.largest(terms * sizes)
-        # Adding this share of its diagonal to M would bring it inside, and change each sum.
+        # Adding this share of its diagonal brings M into the cone, and adds as much to each defect.
         violation = model.cones.relative_violation(ray, bounds, is_dual=True)
         return _Trial(
             gain,

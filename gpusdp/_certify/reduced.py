@@ -64,7 +64,7 @@ def _holds(restricted: RestrictedProblems, answer: Answer, later: str, tol: floa
     # The side that lies on the face must also be feasible for the problem as posed.
     errors = to_host(certifier.report(restriction.original, answer, matrices=False).errors)
     errors = errors[:, 2:4] if restriction.face.is_of_slack else errors[:, :2]
-    errors = errors[:, :1] if later else errors  # a later face decides what is semidefinite
+    errors = errors[:, :1] if later else errors  # a later face checks the cone violation
     holds = (answer.status == Status.OPTIMAL) & (errors <= tol).all(axis=1)
     if restriction.is_own_side:
         holds |= answer.status == Status.INFEASIBLE

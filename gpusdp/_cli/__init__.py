@@ -4,7 +4,7 @@ import os
 import sys
 from collections.abc import Sequence
 
-from gpusdp._backend.cupy.probe import BackendUnavailable
+from gpusdp._backend.failure import BackendUnavailable
 
 from .arguments import BAD_INPUT, CANNOT_RUN, INTERRUPTED, parser
 from .check import check

@@ -9,7 +9,7 @@ from typing import Any
 
 from gpusdp import __version__, generators
 from gpusdp._formats import check_format, read
-from gpusdp._options.checked import METHODS, PRECISION_NAMES
+from gpusdp._options.checked import BACKEND_NAMES, METHODS, PRECISION_NAMES
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.recipe import Recipe
 from gpusdp._problem.status import ORDINARY_CLAIMS
@@ -58,7 +58,7 @@ def _add_problems(command: argparse.ArgumentParser) -> None:
 def _add_options(command: argparse.ArgumentParser, one_backend: bool = True) -> None:
     add = command.add_argument
     if one_backend:
-        add("--backend", choices=("auto", "numpy", "cupy"), default="auto", help="(default auto)")
+        add("--backend", choices=BACKEND_NAMES, default="auto", help="(default auto)")
         add("--no-kernels", action="store_true", help="use no compiled kernels (slower)")
     add("--device", type=int, help="the number of the GPU to use")
     add("--tol", type=float, help="the largest error of an optimal answer (default 1e-8)")
@@ -118,7 +118,7 @@ def parser() -> argparse.ArgumentParser:
     _add_options(compare, one_backend=False)
     add = compare.add_argument
     add("--methods", choices=METHODS, nargs="+", default=["homogeneous"])
-    add("--backends", choices=("numpy", "cupy"), nargs="+", default=["numpy", "cupy"])
+    add("--backends", choices=BACKEND_NAMES[1:], nargs="+", default=["numpy", "cupy"])
     add("--sizes", type=int, nargs="+", metavar="N", help="the batch sizes to compare")
     add("--repeats", type=int, default=1, metavar="N", help="the number of timed runs (default 1)")
     add("-o", "--output", type=Path, metavar="FILE", help="write the table as .json or .csv")

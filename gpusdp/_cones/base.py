@@ -15,9 +15,11 @@ A new cone subclasses `Cone` or `VectorCone`, has a `ConeType`, and is listed in
   `Scaling.deviation`. Only SDP-CUT, analytic centres and the papers' algorithms call these, and
   they refuse a nonsymmetric cone.
 - A nonsymmetric cone instead overrides `dual_factor`, `dual_violation` and `off_centre`, whose
-  defaults assume symmetry, and sets `has_eigenvalues` to False.
-- A `VectorCone` inherits `row_reciprocals`. It sets `axis`, `rank` and `rank_one_signs`, and
-  overrides `row_sizes`, and also `half_log_rows` if it is symmetric.
+  defaults assume symmetry, and sets `has_eigenvalues` to False. Its dual needs a class too.
+  Its `response` maps S to Z, and also the dual barrier's negative gradient at Z to the primal
+  barrier's at S. Its `second_order` uses the barrier's third derivative (Dahl and Andersen).
+- A `VectorCone` inherits `row_reciprocals`. It sets `axis`, `rank` and the `rank_one_signs` of its
+  `VectorMetric`, and overrides `row_sizes`, and also `half_log_rows` if it is symmetric.
 - Every other method has a usable default. Override it if its docstring would not hold.
 """
 

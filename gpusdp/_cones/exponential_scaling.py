@@ -31,7 +31,7 @@ CENTRAL = 1e-4
 # Undamped, it can drive the dual to the boundary, and one such cone in a thousand stalls a run.
 TRUSTED_ECCENTRICITY = 10.0
 STEP_ACCURACY = 1e-4  # well below the fraction of the way to the boundary that a step leaves
-SEARCH_ROUNDS = 100  # a few are usual; near the edge of log's domain each gains powers of ten
+SEARCH_ROUNDS = 100  # a few rounds are usual, and more only near the edge of log's domain
 
 
 def in_cone_coordinates(dual: Triple) -> Triple:

@@ -1,7 +1,6 @@
 """The table from each type of cone to the class that implements its mathematics."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.trees import Array
@@ -33,13 +32,21 @@ def cone_class(cone: ConeType) -> type[Cone]:
     return CONE_CLASSES[type(cone)]
 
 
-@dataclass(frozen=True)
 class _VectorFactory:
-    cone: ConeType
+    """Not a dataclass, whose floats would be traced: a cone's parameters are compiled in."""
+
+    def __init__(self, cone: ConeType) -> None:
+        self.cone = cone
 
     def __call__(self, backend: Backend, like: Array) -> Cone:
         make: Callable[..., Cone] = cone_class(self.cone)
         return make(backend, like, self.cone)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _VectorFactory) and self.cone == other.cone
+
+    def __hash__(self) -> int:
+        return hash(self.cone)
 
 
 def cone_factory(cone: ConeType) -> ConeFactory:

@@ -21,7 +21,7 @@ class VectorMetric(NamedTuple):
     """A positive definite matrix H for each cone, in three forms. Its Schur matrix is A' H A."""
 
     length: int
-    root: Callable[[Array], Array]  # applies R, with H = R' R, to vectors (B, n, k, length)
+    root: Callable[[Array], Array]  # applies a square R with H = R' R to (B, n, k, length)
     # H = Diag(diagonal) + the sum of v v' over `vectors`. Each is stored as an element. This form
     # keeps sparse constraints sparse.
     diagonal: Array | None

@@ -10,7 +10,7 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, Literal, TypedDict, Unpack
+from typing import Any, TypedDict, Unpack
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gpusdp._formats import check_format
 from gpusdp._formats.files import atomic_writer
 from gpusdp._formats.table import csv_bytes, finite_or_none
 from gpusdp._options.checked import Options
-from gpusdp._options.keywords import MethodChoice, Namespace, RunOptions
+from gpusdp._options.keywords import MethodChoice, NamedBackend, Namespace, RunOptions
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.recipe import Recipe
 from gpusdp._problem.result import Result
@@ -234,7 +234,7 @@ def compare(
     problem: Problem | Recipe | Sequence[Problem | Recipe],
     *,
     methods: Sequence[MethodChoice] = ("homogeneous",),
-    backends: Sequence[Literal["numpy", "cupy"] | Namespace] = ("numpy", "cupy"),
+    backends: Sequence[NamedBackend | Namespace] = ("numpy", "cupy"),
     sizes: Sequence[int] | None = None,
     repeats: int = 1,
     **options: Unpack[CompareOptions],

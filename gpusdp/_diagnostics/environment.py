@@ -8,12 +8,8 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from gpusdp._backend.cupy import backend as cuda
-from gpusdp._backend.cupy.probe import (
-    BackendUnavailable,
-    device_number,
-    require_cupy,
-    require_libraries,
-)
+from gpusdp._backend.cupy.probe import device_number, require_cupy, require_libraries
+from gpusdp._backend.failure import BackendUnavailable
 from gpusdp._backend.kernels import NOT_BUILT, best_build, builds
 from gpusdp._backend.memory import host_memory, readable
 from gpusdp._problem.validation import usable_cores

@@ -9,6 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import densified, to_host
+from gpusdp._problem.cone_types import NAMED_CONES, unknown_cone
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.result import Result
 
@@ -29,6 +30,9 @@ def _packed(name: str, array: Any) -> dict[str, Any]:
 def _problem_arrays(problem: Problem) -> dict[str, Any]:
     form = problem._form
     kind, blocks = "standard" if form.standard else "lmi", form.blocks
+    for cone in (block.cone for block in blocks if block.cone.couples_entries):
+        if cone.parameters or cone.name not in NAMED_CONES:  # no version has a place for those
+            raise unknown_cone(cone, "the .npz format")
     vector, constant, _, E, f, *_ = form.names
     arrays: dict[str, Any] = {
         "kind": kind,

@@ -64,7 +64,7 @@ class _Solution(NamedTuple):
     S: Stacks
     Z: Stacks
     right_side: Array
-    weights: Stacks | None  # gZ
+    weights: Stacks | None  # the weights of Z, which are gZ in the module's docstring
 
 
 class _Refinement(NamedTuple):

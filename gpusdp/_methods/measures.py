@@ -112,7 +112,7 @@ class RayError(NamedTuple):
     """A ray's defect divided by its gain in the objective, in the caller's and in natural units."""
 
     posed: Array
-    equilibrated: Array  # NO_PROOF if it gains nothing
+    equilibrated: Array  # NO_PROOF if the ray does not improve its objective
     gain: Array
     # A lower bound on the error, which a method sets if it doubts the ray.
     floor: Array | float = 0.0

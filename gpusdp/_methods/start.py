@@ -1,12 +1,14 @@
 """Moves a given pair (x, Z) into the cones, so that a method can start from it.
 
-There is one move, `shifted`, which adds a multiple of the natural slack to S and of the natural
-dual to Z. The three kinds of start differ only in how far they go:
+Every pair is moved by `shifted`, which adds a multiple of the natural slack to S and of the natural
+dual to Z. Its three uses differ only in how far they go:
 
 - A warm start is the solution of another problem. The worse it fits this one, the further it moves.
   If it fits badly the method's usual start is taken, so a useless warm start changes nothing.
 - A resumed start is the last point of an earlier attempt. It moves just off the boundary.
 - A solution that is to be centred moves no further than it takes to factor S and Z.
+
+A certificate is not a pair, since it has only one side, so `warm_ray` treats it separately.
 """
 
 from typing import NamedTuple

@@ -137,7 +137,7 @@ def equilibrate(
     if is_fitted.any():
         in_doubt, count = _some(backend, data, is_fitted), int(is_fitted.sum())
         part, is_ordinary = without_noise(backend, in_doubt)
-        if part is not in_doubt:  # a large batch usually has a few in doubt, but seldom noise
+        if part is not in_doubt:  # clean the whole batch only if some problem had noise
             data = part if count == size else without_noise(backend, data)[0]
         fitted, has_outliers = _fitted(backend, part, count, rule)
         found = _replaced(backend, found, is_fitted, fitted)

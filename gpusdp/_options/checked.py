@@ -1,7 +1,7 @@
 """The options of a solve, checked before any work starts."""
 
 import inspect
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, fields, replace
 from enum import Enum, auto
 from typing import Any, get_args
@@ -81,8 +81,10 @@ class Options:
         check_count("chunk_size", self.chunk_size, 1)
         if self.backend in ("auto", "cupy"):
             check_count("device", self.device, 0)
-        elif self.backend == "numpy" and self.device not in (None, "cpu"):
-            raise ValueError(f"device={self.device!r} names a GPU, but the backend is 'numpy'")
+        elif isinstance(self.backend, str) and self.device not in (None, "cpu"):
+            raise ValueError(
+                f"device={self.device!r} names a GPU, but the backend is {self.backend!r}"
+            )
         for name in ("center", "kernels", "matrices", "history", "verbose", "progress"):
             value = getattr(self, name)
             is_flag = isinstance(value, int | float) and value in (True, False)
@@ -110,12 +112,12 @@ class Options:
         """Returns the options for a piece of the work: no progress or cache, the same deadline."""
         return replace(self, progress=False, cache=None, **changes)
 
-    def cached(self, name: str, make: Callable[[], Value]) -> Value:
+    def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Returns `make()`, or its value from an earlier solve with this cache and options."""
         if self.cache is None:
             return make()
         hardware = self.backend, self.kernels, self.device, self.threads, self.chunk_size
-        return self.cache.get(name, make, (self.method, self.tol, self.precision, hardware))
+        return self.cache.get(key, make, (self.method, self.tol, self.precision, hardware))
 
 
 PUBLIC = [field.name for field in fields(Options) if field.init and not field.metadata]
@@ -124,7 +126,7 @@ PUBLIC = [field.name for field in fields(Options) if field.init and not field.me
 def require_known(given: dict[str, Any]) -> None:
     for name in given:
         if name not in PUBLIC:
-            raise TypeError(f"unknown option {name!r}; the options are {', '.join(PUBLIC)}")
+            raise TypeError(f"unknown option {name!r}; the options are {', '.join(PUBLIC)}, start")
 
 
 def public_options(**given: Any) -> Options:

@@ -6,9 +6,7 @@
 from collections.abc import Callable
 from typing import Any, Literal, Protocol, TypedDict
 
-from gpusdp._methods.primal_dual.homogeneous import Homogeneous
-from gpusdp._methods.primal_dual.path_following import PathFollowing
-from gpusdp._methods.sdp_cut.method import Cut
+from gpusdp._methods.base import Method
 
 
 class Namespace(Protocol):
@@ -26,9 +24,10 @@ class Executor(Protocol):
 
 
 MethodName = Literal["homogeneous", "cut", "path-following"]
-BackendName = Literal["auto", "numpy", "cupy"]
+NamedBackend = Literal["numpy", "cupy"]
+BackendName = Literal["auto", NamedBackend]
 PrecisionName = Literal["auto", "double", "double-double"]
-MethodChoice = MethodName | Homogeneous | Cut | PathFollowing
+MethodChoice = MethodName | Method
 BackendChoice = BackendName | Namespace
 # A callback receives (finished, total). The total is None only for a stream of unknown length, so
 # it is typed as Any, which also admits a callback that takes two ints.

@@ -20,7 +20,7 @@ MEMORY_OVERHEAD = 1.5  # inputs, outputs and the next chunk add to the cost mode
 # Ctrl-C waits for a launch. A display's watchdog ends one after 2 s, and the estimate is rough.
 LONGEST_LAUNCH, LONGEST_WATCHED_LAUNCH = 2.0, 0.4  # seconds
 SETUP_ITERATIONS = 3  # a launch's work outside its iterations takes as long as this many
-# A call on more than 1 / this of a chunk's problems always stays on the GPU, with its data.
+# A call may go to the CPU only if the chunk has at least this many times as many problems.
 STRAGGLER_SHARE = 8
 # Fewer problems than a warp that go on in double-double do not repay compiling that kernel.
 EXTENDED_STRAGGLERS = 32

@@ -9,14 +9,8 @@ import array_api_compat
 import numpy as np
 
 from gpusdp._backend.arrays import namespace_of
-from gpusdp._backend.cupy.probe import (
-    BackendUnavailable,
-    device_number,
-    may_have_gpu,
-    require_cupy,
-    require_libraries,
-)
-from gpusdp._backend.failure import GpuFailure, guarded
+from gpusdp._backend.cupy.probe import device_number, may_have_gpu, require_cupy, require_libraries
+from gpusdp._backend.failure import BackendUnavailable, GpuFailure, guarded
 from gpusdp._backend.kernels import best_build
 from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._backend.portable.backend import PortableBackend
@@ -89,7 +83,7 @@ def _backend_name(form: Form, options: Options) -> Any:
     """Returns "numpy", "cupy", "auto" if either may serve, or another array namespace."""
     name = getattr(options.backend, "__name__", options.backend).removeprefix("array_api_compat.")
     if name != "auto":
-        return name if name in ("numpy", "cupy") else options.backend
+        return name if name in PLANNERS else options.backend
     if options.device is not None or form.gpu is not None:
         return "cupy"
     for array, _ in form.arrays():
@@ -98,25 +92,40 @@ def _backend_name(form: Form, options: Options) -> Any:
     return name
 
 
-def _choose(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
-    name = _backend_name(form, options)
-    if not isinstance(name, str):
-        return _on_namespace(name, form, cost, options)
-    if name == "cupy":
-        layout = _gpu_layout(form, structure, cost, options, require_cupy())
-        return _on_gpu(layout, form, structure, options)
+def _on_numpy(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
+    return plan_for_cpu(form, structure, cost, options)[0]
+
+
+def _on_cupy(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
+    layout = _gpu_layout(form, structure, cost, options, require_cupy())
+    return _on_gpu(layout, form, structure, options)
+
+
+def _on_either(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
     plan, seconds = plan_for_cpu(form, structure, cost, options)
-    if name == "auto" and (quicker := _quicker_gpu(form, structure, cost, options, seconds)):
+    if quicker := _quicker_gpu(form, structure, cost, options, seconds):
         on_gpu = _on_gpu(quicker, form, structure, options)
-        # Kernels that fail their check change the estimate.
+        # Kernels that fail their self-test change the estimate.
         return on_gpu if quicker.seconds(form.size) < CLOCK_SHARE * seconds else plan
     return plan
+
+
+# The function that plans a batch on the dense route, for each name of a backend.
+PLANNERS = {"auto": _on_either, "numpy": _on_numpy, "cupy": _on_cupy}
+
+
+def _dense_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
+    name = _backend_name(form, options)
+    if isinstance(name, str):
+        return PLANNERS[name](form, structure, cost, options)
+    return _on_namespace(name, form, cost, options)
 
 
 def _sparse_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan | None:
     """Returns a plan on the sparse route if that wins. Only the CPU's kernels can take it."""
     name = _backend_name(form, options)
-    if not (isinstance(name, str) and options.kernels and structure.route.sparse_systems):
+    may_use_cpu = name in ("auto", "numpy", "cupy")  # CuPy gets a warning, or gives way to the CPU
+    if not (may_use_cpu and options.kernels and structure.route.sparse_systems):
         return None
     path = sparse_path(form, structure, cost) if best_build() else None
     if path is None:
@@ -164,5 +173,7 @@ def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -
 def make_plan(form: Form, structure: Structure, options: Options) -> Plan:
     """Chooses the route, the backend, the chunks and the threads."""
     cost = estimate(structure, options.method._traits.expands_constraints)
-    plan = _sparse_plan(form, structure, cost, options) or _choose(form, structure, cost, options)
+    plan = _sparse_plan(form, structure, cost, options) or _dense_plan(
+        form, structure, cost, options
+    )
     return plan._replace(chunk_size=options.chunk_size or plan.chunk_size)

@@ -5,8 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gpusdp._backend.cupy.probe import BackendUnavailable
-from gpusdp._backend.failure import guarded
+from gpusdp._backend.failure import BackendUnavailable, guarded
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.kernels import NOT_BUILT
 from gpusdp._backend.precision import Precision

@@ -90,9 +90,9 @@ def _stack_sparse(label: str, matrices: Any) -> Any:
 
 def _marked_cone(label: str, markers: list[Marker], rows: int) -> ConeType:
     """Returns the cone that the markers of a block ask for."""
-    if len({(type(marker), getattr(marker, "length", None)) for marker in markers}) > 1:
+    cone, *others = {marker._cone(label, rows) for marker in markers}
+    if others:
         raise ValueError(f"{label} and its A are marked differently; one mark is enough")
-    cone = markers[0]._cone(label, rows)
     if rows % cone.length:
         raise ValueError(
             f"{label} has {rows} rows, which do not make {cone.name} cones of length {cone.length}"

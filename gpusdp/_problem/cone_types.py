@@ -12,18 +12,33 @@ from .result import Numbers
 from .settings import check_count, plain_scalar
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class ConeType(ABC):
-    """The cone of one block. A vector block holds several equal cones, end to end."""
+    """The cone of one block. A vector block holds several equal cones, end to end.
+
+    A subclass with parameters, such as an exponent, is a frozen dataclass with those as fields.
+    Blocks are stacked and batched together only if their types and all these fields are equal.
+    """
 
     name: ClassVar[str]  # the cone's name in messages and in stored files
     ndim: ClassVar[int] = 1  # the axes of one problem's block: 1 for a vector, 2 for a matrix
     is_symmetric: ClassVar[bool] = True  # self-dual and homogeneous, as some methods require
-    length: int = 1  # the entries of a vector block that make up one cone
+    length: int  # the entries of a vector block that make up one cone
 
     @abstractmethod
     def marked(self, constant: Any) -> Any:
         """Returns a block's constant as a caller would pass it, to ask for this cone."""
+
+    @property
+    def parameters(self) -> tuple[Any, ...]:
+        """The fields after `length`."""
+        return (*vars(self).values(),)[1:]
+
+    def __eq__(self, other: object) -> bool:
+        return type(other) is type(self) and vars(other) == vars(self)
+
+    def __hash__(self) -> int:
+        return hash((self.name, *vars(self).values()))
 
     def dual(self) -> "ConeType":
         if not self.is_symmetric:
@@ -79,16 +94,16 @@ class DualExponentialCone(ConeType):
         return EXPONENTIAL
 
 
-SEMIDEFINITE, NONNEGATIVE, EXPONENTIAL = SemidefiniteCone(), NonnegativeCone(), ExponentialCone(3)
+SEMIDEFINITE, NONNEGATIVE, EXPONENTIAL = SemidefiniteCone(1), NonnegativeCone(1), ExponentialCone(3)
 # The cones that .npz files and pickles name. An unnamed block is semidefinite or nonnegative.
 NAMED_CONES: dict[str, type[ConeType]] = {
     cone.name: cone for cone in (SecondOrderCone, ExponentialCone)
 }
 
 
-def stored_cone(is_vector: bool, name: str | None, length: int) -> ConeType:
-    """Returns the cone that a file or a pickle describes by these three fields."""
-    return NAMED_CONES[name](length) if name else NONNEGATIVE if is_vector else SEMIDEFINITE
+def stored_cone(is_vector: bool, name: str | None, *fields: Any) -> ConeType:
+    """Returns the cone that a file or a pickle describes. The first field is the length."""
+    return NAMED_CONES[name](*fields) if name else NONNEGATIVE if is_vector else SEMIDEFINITE
 
 
 def second_order_cone(length: int) -> ConeType:

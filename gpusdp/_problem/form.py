@@ -68,16 +68,16 @@ class Block(NamedTuple):
         is_vector: bool,
         exact: bool = True,
         cone: str | None = None,
-        length: int = 1,
+        *cone_fields: Any,
     ) -> "Block":
         """Builds a block from the fields of a pickle. The first release stored only four."""
-        return Block.of(constant, coefficients, stored_cone(is_vector, cone, length), exact)
+        return Block.of(constant, coefficients, stored_cone(is_vector, cone, *cone_fields), exact)
 
     def stored(self) -> tuple[Any, ...]:
         """Returns the arguments of `from_stored`."""
         arrays, cone = (self.constant, self.coefficients.array), self.cone
         name = cone.name if cone.couples_entries else None
-        return *arrays, self.is_vector, self.exact, name, cone.length
+        return *arrays, self.is_vector, self.exact, name, cone.length, *cone.parameters
 
     def with_coefficients(self, array: Array) -> "Block":
         return Block.of(self.constant, array, self.cone, self.exact)

@@ -1,9 +1,9 @@
 """The two forms in which a caller poses problems."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from types import MappingProxyType
-from typing import Any, Protocol, Self, SupportsIndex, cast
+from typing import Any, Protocol, Self
 
 import scipy.sparse as sp
 
@@ -14,6 +14,7 @@ from .building import build_form
 from .cone_types import Marker
 from .form import Block, Form
 from .result import Numbers
+from .validation import BatchIndex, batch_index
 
 
 class Shaped(Protocol):
@@ -36,7 +37,8 @@ BlocksInput = ArrayInput | Marker  # one block, or a list with an entry for each
 def _described(block: Block) -> str:
     if (cone := block.cone).couples_entries:
         count = block.order // cone.length
-        return f"{cone.name} of {f'{count} times ' * (count > 1)}{cone.length} rows"
+        name = f"{cone.name} {[*cone.parameters]}" if cone.parameters else cone.name
+        return f"{name} of {f'{count} times ' * (count > 1)}{cone.length} rows"
     kind = "diagonal " if block.is_vector else "complex " if block.is_complex else ""
     return f"{kind}of order {block.order}"
 
@@ -116,17 +118,27 @@ class Problem:
         """The constant term of the objective in the problem's file. Results include it."""
         return self._form.offset
 
-    def __getitem__(self, members: SupportsIndex | slice) -> Self:
-        """Returns one member of the batch, or a smaller batch, without copying the arrays."""
+    def __getitem__(self, members: BatchIndex) -> Self:
+        """Returns one member of the batch, or a smaller batch by a slice, indices or a mask.
+
+        An integer or a slice does not copy the arrays.
+        """
         if self._form.batch is None:
             raise TypeError("this problem has no batch axis to index")
-        some = self._from_form(self._form.members(cast("int | slice", members)))
+        index = batch_index(members, self._form.batch)
+        some = self._from_form(self._form.members(index))
         ndims = [n for _, n in self._form.arrays()]
         some._originals = {
-            place: array[members, ...] if array.ndim > ndims[place] else array
+            place: array[index, ...] if array.ndim > ndims[place] else array
             for place, array in self._originals.items()
         }
         return some
+
+    def __iter__(self) -> Iterator[Self]:
+        """Yields each member of the batch."""
+        if self._form.batch is None:
+            raise TypeError("this problem has no batch axis to iterate over")
+        return (self[k] for k in range(self._form.batch))
 
     def __repr__(self) -> str:
         form = self._form

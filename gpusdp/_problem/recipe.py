@@ -1,7 +1,7 @@
 """A description of a generated batch, from which each worker generates its own share."""
 
 from collections.abc import Callable
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, SupportsIndex, TypeVar
 
 from .problems import Problem
 
@@ -58,9 +58,11 @@ class Recipe(Generic[Built]):
         """The number of problems."""
         return len(self._members)
 
-    def __getitem__(self, members: slice) -> "Recipe[Built]":
-        """Returns the recipe for a slice of the batch."""
-        return Recipe(self._family, self._members[members], self._seed, **self._parameters)
+    def __getitem__(self, members: SupportsIndex | slice) -> "Recipe[Built]":
+        """Returns the recipe for a slice of the batch, or for one member as a batch of one."""
+        chosen = self._members[members]
+        chosen = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)
+        return Recipe(self._family, chosen, self._seed, **self._parameters)
 
     def build(self) -> Built:
         """Generates and returns the whole batch."""

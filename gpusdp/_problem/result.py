@@ -2,14 +2,17 @@
 
 # ruff: noqa: UP007
 
-import operator
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, SupportsIndex, Union
+from typing import TYPE_CHECKING, Any, Union
 
 import numpy as np
 from numpy.typing import NDArray
+
+from gpusdp._backend.arrays import pick_members
+
+from .validation import BatchIndex, batch_index
 
 # A field's class depends on the caller's array library, and on whether there is a batch axis. A
 # union would force a cast on every use, so type checkers get classes that serve as either case.
@@ -126,19 +129,26 @@ class Result:
     history: History = None
     steps: Strings = None
 
-    def __getitem__(self, members: SupportsIndex | slice) -> "Result":
-        """Returns the result of one member of the batch, or of a smaller batch."""
+    def __getitem__(self, members: BatchIndex) -> "Result":
+        """Returns the result of one member, or of a smaller batch by a slice, indices or a mask."""
         if isinstance(self.status, str):
             raise TypeError("this result has no batch axis to index")
 
-        def pick(array: Any) -> Any:
-            return array[members] if isinstance(array, np.ndarray) else array[members, ...]
+        index = batch_index(members, len(self.status))
 
-        members = members if isinstance(members, slice) else operator.index(members)
+        def pick(array: Any) -> Any:
+            return array[index] if isinstance(array, np.ndarray) else pick_members(array, index)
+
         picked = _mapped(pick, vars(self) | {"status": np.asarray(self.status)})
-        if not isinstance(members, slice):
+        if isinstance(index, int):
             picked |= {"status": str(picked["status"]), "steps": picked.get("steps") or None}
         return Result(**picked)
+
+    def __iter__(self) -> Iterator["Result"]:
+        """Yields the result of each member of the batch."""
+        if isinstance(self.status, str):
+            raise TypeError("this result has no batch axis to iterate over")
+        return (self[k] for k in range(len(self.status)))
 
     def __repr__(self) -> str:
         if isinstance(self.status, str):

@@ -1,9 +1,11 @@
 """Checks the values of one array, with errors that name the faulty entry."""
 
 import math
+import operator
 import os
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
+from typing import Any, SupportsIndex
 
 import numpy as np
 import scipy.sparse as sp
@@ -171,3 +173,21 @@ def _check_sparse(array: Any, name: str, block: int | None, hermitian: bool) -> 
         place = _place(name, block, (matrix[entry], row[entry], column[entry]), False)
         raise ValueError(f"{place}: {_asymmetry(values[entry], mirrored[entry])}")
     return False
+
+
+BatchIndex = SupportsIndex | slice | Sequence[int] | np.ndarray
+
+
+def batch_index(chosen: BatchIndex, size: int) -> int | slice | np.ndarray:
+    """Returns a caller's index into a batch as an integer, a slice, or an array of positions."""
+    if isinstance(chosen, slice):
+        return chosen
+    if not isinstance(chosen, Sequence) and not getattr(chosen, "ndim", 0):
+        return operator.index(chosen)
+    index = to_host(chosen)
+    is_mask = index.dtype == bool
+    if index.ndim != 1 or (index.size and index.dtype.kind not in "biu"):
+        raise TypeError("a batch takes an integer, a slice, or a vector of integers or Booleans")
+    if is_mask and len(index) != size:
+        raise IndexError(f"the mask has length {len(index)}, but the batch has size {size}")
+    return np.arange(size)[index if is_mask else index.astype(np.int64)]

@@ -37,7 +37,7 @@ class FacialReduction(Reduction):
         return start._replace(dual=on_face.Z)
 
     def restore(self, answer: Answer) -> Answer:
-        """Lifts the answer. The side dual to the face's side is semidefinite only on the face."""
+        """Lifts the answer. On a face of S, Z is semidefinite only on that face; and vice versa."""
         return self.restriction.lifted(answer)
 
     def completed(self, restored: Answer, growth: float) -> Answer:

@@ -94,7 +94,10 @@ class Structure:
         scaling: ScaleRule | Start = ScaleRule.USUAL,
         certifies: bool = False,
     ) -> Chain:
-        """Presolves a chunk into the `Data` that methods take. `certifies` is for `Equalities`."""
+        """Presolves a chunk into the `Data` that methods take.
+
+        If it `certifies`, contradictory equalities give a certificate, and not a best point.
+        """
         steps, units = self.stacked(chunk, backend, scaling)
         if self.has_equalities:  # that step needs scales before and after, so it equilibrates too
             return Chain([*steps, Equalities(units, backend, certifies, self._eliminate)])

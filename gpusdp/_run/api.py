@@ -318,7 +318,7 @@ def analytic_center(
 
     The centre minimises ``-sum_j weights[j] log det S[j]``, where S[j] is the slack of block j.
     For a second-order cone, the determinant is ``s[0]**2 - norm(s[1:])**2``. The cost plays no
-    part. The algorithm is WAC-NEWTON, the Newton's method inside `Cut`.
+    part. The algorithm is the damped Newton method that `Cut` uses for its centres.
 
     Parameters
     ----------

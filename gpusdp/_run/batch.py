@@ -36,20 +36,24 @@ def solve_form(
     collector = Collector(form.size, is_host_data(form))
     is_logged = options.verbose and form.batch is None
 
-    loop = ChunkLoop(advance, gives_up)
+    fallback, loop = CpuFallback(form, start, options), ChunkLoop(advance, gives_up)
 
     def solve_chunks(form: Form, start: Start, options: Options) -> None:
         def solve(runner: AttemptRunner, chunk: Form, some: slice) -> None:
             own = start if chunk.size == form.size else start.members(some)
-            collector.add(some.start, solve_chunk(runner, chunk, own, is_logged))
+            collector.add(fallback.first + some.start, solve_chunk(runner, chunk, own, is_logged))
 
         loop.run(form, route_for(options.method), options, solve)
+        for some in _joined(loop.skipped):
+            collector.move_to_host()
+            collector.add(fallback.first + some.start, unstarted(form.members(some), options))
+            advance(some.stop - some.start)
 
-    CpuFallback(form, start, options).run(solve_chunks, rescue=collector.move_to_host)
-    for some in _joined(loop.skipped):
+    def keep_finished() -> int:
         collector.move_to_host()
-        collector.add(some.start, unstarted(form.members(some), options))
-        advance(some.stop - some.start)
+        return loop.finished
+
+    fallback.run(solve_chunks, keep_finished)
     return collector.result()
 
 

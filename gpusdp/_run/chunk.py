@@ -37,7 +37,7 @@ def _confirm_unbounded(
     unobserved = Monitor(monitor.expired)
     second = settle(runner.for_changed_problems(form), form, attempt, spent, unobserved)
     is_in_doubt = ~second.having(Status.OPTIMAL)
-    if is_in_doubt.any():  # a certificate of infeasibility, or the best point, serves the original
+    if is_in_doubt.any():  # these get the second solve's certificate or its best point
         status = second.verdict.status
         status = np.where(
             np.isin(status, (Status.OPTIMAL, Status.INACCURATE)), Status.STALLED, status

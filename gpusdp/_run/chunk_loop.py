@@ -21,17 +21,17 @@ Work = Callable[[AttemptRunner, Form, slice], None]  # it gets a chunk, and its 
 
 
 class ChunkLoop:
-    """After a `GpuFailure`, a second `run` goes on from the first unfinished problem."""
+    """Reports each finished chunk to `advance`, and starts no chunk once `gives_up` holds."""
 
     def __init__(
         self, advance: Callable[[int], None], gives_up: Callable[[], bool] = lambda: False
     ) -> None:
-        self.advance, self.gives_up = advance, gives_up  # once `gives_up` holds, no chunk starts
+        self.advance, self.gives_up = advance, gives_up
         self.skipped = list[slice]()
-        self._finished = 0  # with one worker, as on a GPU: the problems before this are done
+        self.finished = 0  # with one worker, as on a GPU: the problems before this are done
 
     def run(self, form: Form, route: Route, options: Options, work: Work) -> None:
-        prepared = options.cached("prepared", lambda: prepare(form, route, options))
+        prepared = options.cached(("prepared", route), lambda: prepare(form, route, options))
         backend, plan, size = prepared.backend, prepared.plan, form.size
         self._largest = plan.chunk_size
         if options.verbose:
@@ -43,10 +43,10 @@ class ChunkLoop:
         ):
             run_range = partial(self._run_range, work, AttemptRunner(prepared, options), source)
             if plan.workers == 1:
-                run_range(self._finished, size)
+                run_range(0, size)
             else:
                 step = plan.chunk_size
-                firsts = range(self._finished, size, step)
+                firsts = range(0, size, step)
                 with in_blas(False):
                     run_tasks(lambda k: run_range(k, min(size, k + step)), firsts, plan.workers)
 
@@ -69,6 +69,6 @@ class ChunkLoop:
                         raise
                     self._largest = (count + 1) // 2  # finished chunks are kept
                     continue
-            self._finished = first = first + count
+            self.finished = first = first + count
             with in_blas(False):
                 self.advance(count)

@@ -13,7 +13,6 @@ from gpusdp._backend.arrays import (
     is_numpy_or_scipy,
     is_on_gpu,
     new_like,
-    pick_members,
     to_host,
 )
 from gpusdp._backend.trees import Array
@@ -109,11 +108,6 @@ class Collector:
         return replace(self._whole, history=history, steps=self._steps, backend=backend)
 
 
-def picked(result: Result, members: np.ndarray) -> Result:
-    """Returns the result for these members of the batch."""
-    return map_result(lambda array: pick_members(array, members), result)
-
-
 def with_numbers(function: Callable[[Array], Array], result: Result) -> Result:
     """Applies a function to each array of a result, except those that stay on the host."""
     numbers = map_result(function, replace(result, status=None, history=None, steps=None))
@@ -132,7 +126,7 @@ def merged(parts: list[tuple[np.ndarray, Result]], on_host: bool = False) -> Res
         for own, result in parts:
             collector.add(first, result)
             first += len(own)
-    return picked(collector.result(), np.argsort(members))
+    return collector.result()[np.argsort(members)]
 
 
 def is_host_data(form: Form) -> bool:

@@ -27,16 +27,23 @@ class CpuFallback:
 
     def __init__(self, form: Form, others: Any, options: Options) -> None:
         self.given = form, others, options
+        self.first = 0  # the index in the batch of the first problem that `given` holds
 
-    def run(self, step: Step[Done], rescue: Callable[[], None] = lambda: None) -> Done:
-        """Runs the step again after a `GpuFailure`. `rescue` fetches what else the GPU holds."""
+    def run(self, step: Step[Done], keep_finished: Callable[[], int] = lambda: 0) -> Done:
+        """Runs the step, and runs it again on the CPU after a `GpuFailure`.
+
+        `keep_finished` may download the results so far, and return how many problems they cover.
+        Only the later problems then move to the CPU.
+        """
         try:
             return step(*self.given)
         except GpuFailure as failure:
             form, others, options = self.given
             try:
+                if first := keep_finished():
+                    rest, self.first = slice(first, form.size), first
+                    form, others = form.members(rest), others.members(rest)
                 form, others = form.moved_to_host(), map_arrays(to_host, others)
-                rescue()
             except Exception as error:
                 raise RuntimeError(
                     f"the GPU failed ({failure.__cause__}), "

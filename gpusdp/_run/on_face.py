@@ -35,7 +35,7 @@ from gpusdp._problem.status import CLAIMS, REDUCED_CLAIMS, WORDS, Status, number
 from gpusdp._reductions.face import FacialReduction
 
 from .batch import solve_form
-from .collect import merged, picked, result_of, with_numbers
+from .collect import merged, result_of, with_numbers
 from .gpu_failure import CpuFallback
 
 # Two optimal values agree if they differ by at most this many times tol. If one of them is wrong,
@@ -136,15 +136,16 @@ class FaceSolve:
         if is_proven.all() and not is_reduced.any() and cpu_seconds(self.form) > SMALL_SECONDS:
             return restored
         options = replace(options, on_face=self._finding(on_face, is_proven))
+        if options.verbose:
+            print("gpusdp also solves the problem as posed, to compare with the answer on the face")
         posed = self._solve(solve_form, self.form, self.start, options)
         posed.status[self._is_contradicted(posed, on_face, is_proven)] = "stalled"
-        # The face's claim is the more reliable, so a different claim as posed does not compete.
-        is_refuted = is_proven & (posed.status != ordinary(restored.status))
-        of_posed = np.where(is_refuted, Status.DISCARDED, numbers_of(posed.status))
-        of_face = np.where(is_proven, numbers_of(restored.status), Status.DISCARDED)
-        face_wins = outranks(of_face, of_posed)
+        # A claim that is proven on the face is the more reliable, so it refutes any other claim.
+        differs = np.isin(posed.status, CLAIMS) & (posed.status != ordinary(restored.status))
+        posed.status[is_proven & differs] = "stalled"
+        face_wins = is_proven & outranks(numbers_of(restored.status), numbers_of(posed.status))
         parts = ((np.flatnonzero(~face_wins), posed), (np.flatnonzero(face_wins), restored))
-        return merged([(own, picked(r, own)) for own, r in parts if len(own)])
+        return merged([(own, r[own]) for own, r in parts if len(own)])
 
     def _finding(self, on_face: Result, is_proven: np.ndarray) -> OnFace:
         """Summarises the solve on the face, for the solve as posed that follows it."""
@@ -187,7 +188,10 @@ class FaceSolve:
             method = method._fallback()
         options = self.options.for_part(method=method, matrices=True)
         if options.verbose:
-            print(f"gpusdp found a face without {(~self.face.kept).sum()} of the blocks' rows")
+            removed = (~self.face.kept).sum()
+            print(
+                f"gpusdp found a face, and solves the problem without {removed} of its block rows"
+            )
         may_repeat = self.is_own_side and self.reduction.restriction.is_exact
         solver, start = solve_batch if may_repeat else solve_form, self.reduction.carry(self.start)
         return self._solve(solver, self.reduction.reduced, start, options)

@@ -7,7 +7,6 @@ from functools import partial
 from typing import Any
 
 from gpusdp._backend.arrays import kind_of
-from gpusdp._backend.cupy.staging import staging
 from gpusdp._backend.interface import Backend
 from gpusdp._problem.form import Form
 
@@ -50,11 +49,8 @@ class _Uploads:
         return chunk
 
     def _moved_meanwhile(self, some: slice) -> Form:
-        backend = self.backend
-        with backend.activated(), staging(backend.xp, backend.device).stream as stream:
-            chunk = self._moved(some)
-            stream.synchronize()
-        return chunk
+        with self.backend.activated(), self.backend.side_stream():
+            return self._moved(some)
 
     def _moved(self, some: slice) -> Form:
         chunk = _chunk(self.form, some)

@@ -1,5 +1,7 @@
 """Each remedy, alone, turns an unproven answer into one that the problem's data bears out."""
 
+import re
+
 import numpy as np
 import pytest
 import scipy.sparse as sp
@@ -13,6 +15,7 @@ from gpusdp._attempts.runner import AttemptRunner
 from gpusdp._attempts.settle import apply_remedy, settle
 from gpusdp._attempts.unproven import Unproven
 from gpusdp._backend.kernels import builds
+from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._methods.main_loop import Monitor
 from gpusdp._options.checked import OnFace, Options
 from gpusdp._plan.prepared import prepare
@@ -21,6 +24,7 @@ from gpusdp._problem.answer import Start
 from gpusdp._problem.status import Status
 from gpusdp._run.chunk import result_from
 from tests.checks import assert_proven
+from tests.conftest import ROOT
 
 
 def solvable():
@@ -111,7 +115,7 @@ def unproven(problem, spoil, **given):
     answer = runner.unchecked_answer(form, first, runner.backend.constant(0), Monitor())
     best = runner.check(form, spoil(answer))
     assert best.having(*UNFINISHED).all()
-    allowance = budget.Budget(runner.prepared, options, 1)
+    allowance = budget.Budget(runner.prepared, options, form.size)
     return Unproven(runner, form, first, True, best, Monitor(), allowance, settle)
 
 
@@ -121,15 +125,57 @@ def quiet_arithmetic():
         yield
 
 
-@pytest.mark.parametrize("name", BY_NAME)
-def test_a_remedy_alone(name, capsys):
+def test_every_remedy_has_a_case_here_and_a_row_in_the_manual():
+    assert [*CASES] == [*BY_NAME], "add the new remedy to CASES, at its place in REMEDIES"
+    page = (ROOT / "docs" / "hard-problems.md").read_text().split("| Remedy |")[1]
+    rows = re.findall(r"^\| ([^|]*?)[ \\*†]* \|", page.split("\n\n")[0], re.MULTILINE)
+    assert rows == [*BY_NAME]
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_a_remedy_alone(name, capsys, monkeypatch):
     if not builds() and name.startswith(("double-double", "dense")):
         pytest.skip("this remedy needs the kernels")
     make, spoil, status = CASES[name]
-    problems = unproven(problem := make(), spoil, verbose=True)
+    problems, repeats = unproven(problem := make(), spoil, verbose=True), []
+    honest = problems.runner.unchecked_answer
+
+    def watched(chunk, attempt, *rest):
+        repeats.append(all(map(is_same, attempt, problems.first)))
+        return honest(chunk, attempt, *rest)
+
+    monkeypatch.setattr(problems.runner, "unchecked_answer", watched)
     apply_remedy(BY_NAME[name], problems)
     assert_proven(problem, result_from(problem._form, problems.best)[0], status)
-    assert f'tried the remedy "{name}", and now has 1 {status}' in capsys.readouterr().out
+    # Repeating the first attempt would mend a spoilt answer too, so rule that out.
+    assert any(repeats) == (name == "cold start")
+    log = capsys.readouterr().out
+    assert f'tries the remedy "{name}" on 1 problem' in log and f'"{name}": 1 {status}' in log
+
+
+def is_same(field, of_first):
+    if isinstance(field, Start):
+        return isinstance(of_first, Start) and field.x is None
+    return field == of_first
+
+
+def test_a_remedy_leaves_alone_a_member_without_budget():
+    single = flat_ray()
+    problems = unproven(LMIProblem([single.c] * 2, single.A0, single.A), lambda answer: answer)
+    problems.budget.seconds_left[0] = 0
+    apply_remedy(BY_NAME["certificate on a flat face"], problems)
+    assert problems.best.verdict.status.tolist() == [Status.REFUTED, Status.UNBOUNDED]
+
+
+def test_an_attempt_must_suit_the_cones_the_route_and_the_precision():
+    for make, options, change in (
+        (flat_ray, {}, {"method": gpusdp.Homogeneous(algorithm="long-step")}),
+        (solvable, {"kernels": False}, {"precision": DOUBLE_DOUBLE}),
+        *[(tridiagonal, {}, {"method": gpusdp.Homogeneous(direction="aho")})] * bool(builds()),
+    ):
+        problems = unproven(make(), lost, **options)
+        assert problems.allows(problems.first)
+        assert not problems.allows(problems.first._replace(**change))
 
 
 def test_a_worse_answer_is_not_kept():
@@ -148,8 +194,8 @@ def test_a_used_up_budget_stops_all_but_the_essential_remedy(capsys):
     problems.budget.seconds_left[:] = 0
     for remedy in REMEDIES:
         apply_remedy(remedy, problems)
-    (line,) = capsys.readouterr().out.splitlines()
-    assert "best point without certificates" in line
+    tried = re.findall(r'tries the remedy "(.*)"', capsys.readouterr().out)
+    assert tried == ["best point without certificates"]
 
 
 def test_the_remedies_draw_on_one_budget():

@@ -5,11 +5,17 @@ import pytest
 
 import gpusdp
 from gpusdp import Cut, Homogeneous, PathFollowing, generators
+from gpusdp._backend.portable.backend import PortableBackend
+from gpusdp._options import checked
+from gpusdp._options.checked import BACKEND_NAMES
+from gpusdp._plan import plan
+from gpusdp._plan.cpu import Plan
 from gpusdp._plan.route import route_for
 from gpusdp._problem.cache import BatchCache
 from gpusdp._reductions.blocks.stacking import Group
 from gpusdp._reductions.structure import Route
 from tests.checks import assert_proven
+from tests.sparse_problems import chain
 
 AS_POSED = Route(arrows_as_cones=False, cliques=False)
 
@@ -46,3 +52,17 @@ def test_shared_constraints_are_loaded_once_for_all_chunks(monkeypatch):
     problem = generators.max_cut(6, batch=12)
     assert_proven(problem, gpusdp.solve(problem, chunk_size=3, threads=1), np.full(12, "optimal"))
     assert len(loads) == 1
+
+
+def test_each_name_of_a_backend_has_a_planner():
+    assert {*plan.PLANNERS} == {*BACKEND_NAMES}
+
+
+def test_a_backend_that_is_named_keeps_a_sparse_problem(monkeypatch):
+    def planner(form, structure, cost, options):
+        return Plan(PortableBackend(np, "another backend", "cpu"), 1, 1)
+
+    monkeypatch.setitem(plan.PLANNERS, "another", planner)
+    monkeypatch.setattr(checked, "BACKEND_NAMES", [*plan.PLANNERS])
+    problem = chain(links=300)
+    assert gpusdp.solve(problem, backend="another", max_iterations=0).backend == "another backend"

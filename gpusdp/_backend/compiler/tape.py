@@ -51,7 +51,7 @@ class Tape:
         self.jumps: dict[int, int] = {}  # from the index of a jump to that of its target
         # Copies of whole buffers that the linker may elide, as instruction index -> (from, to):
         self.carry_inits: dict[int, tuple[int, int]] = {}  # into a loop's carry, before the loop
-        self.commits: dict[int, tuple[int, int]] = {}  # into the carry, at the end of a pass
+        self.commits: dict[int, tuple[int, int]] = {}  # into that carry, after each iteration
         self.sizes = [0]
         self.constants: list[float] = []
         self.constant_starts: list[int] = []  # where each number or array starts in `constants`

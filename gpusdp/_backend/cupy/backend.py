@@ -3,8 +3,8 @@
 import math
 import sys
 import warnings
-from collections.abc import Callable, Hashable
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -20,7 +20,7 @@ from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.forks import ModuleLock
 from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
 
-from .staging import upload
+from .staging import staging, upload
 
 LANE_ORDER = 32  # the largest block order for one thread, and for cuSOLVER's fast Jacobi method
 LIBRARY_BATCH_LIMIT = 65535
@@ -43,7 +43,9 @@ class Schedule(NamedTuple):
 
     double: LaunchLimits = LaunchLimits()
     extended: LaunchLimits = LaunchLimits()
-    cpu: Backend | None = None  # runs calls on at most `Pace.few` problems; None keeps them here
+    cpu: Backend | None = (
+        None  # runs calls on at most `LaunchLimits.cpu_up_to` problems; None keeps them here
+    )
     # Says whether one thread per block beats the libraries, given the blocks' number and order.
     suits_threads: Callable[[int, int], bool] | None = None
 
@@ -73,6 +75,12 @@ class OnDevice(PortableBackend):
 
     def activated(self) -> AbstractContextManager[Any]:
         return self.xp.cuda.Device(self.device)
+
+    @contextmanager
+    def side_stream(self) -> Iterator[None]:
+        with staging(self.xp, self.device).stream as stream:
+            yield
+            stream.synchronize()
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         """Sends small calls to the CPU: a GPU takes as long for a few problems as for thousands."""

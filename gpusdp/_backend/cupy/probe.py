@@ -4,16 +4,10 @@ import ctypes
 import sys
 from typing import Any
 
+from gpusdp._backend.failure import BackendUnavailable, NoSuchDevice
+
 INSTALL = 'from the project\'s folder, run pip install ".[cuda13]", or ".[cuda12]" for CUDA 12'
 USABLE_SHARE = 0.8  # the share of free memory to use, as the libraries allocate outside CuPy's pool
-
-
-class BackendUnavailable(RuntimeError):
-    """A backend that was asked for by name cannot run on this machine."""
-
-
-class NoSuchDevice(ValueError):
-    """The caller named a device that does not exist. This is not treated as a GPU failure."""
 
 
 def may_have_gpu() -> bool:

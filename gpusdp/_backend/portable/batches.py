@@ -41,6 +41,9 @@ class Batches(Backend):
     def activated(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
+    def side_stream(self) -> AbstractContextManager[Any]:
+        return nullcontext()
+
     def cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key not in self._cache:
             self._cache[key] = make()

@@ -1,12 +1,14 @@
 """A GPU that fails: "auto" warns and loses nothing, and a backend that was named raises."""
 
 import itertools
+import sys
 
 import numpy as np
 import pytest
 
 import gpusdp
 from gpusdp import generators
+from gpusdp._options.deadline import Deadline
 from tests.checks import assert_proven
 from tests.faces.problems import mixed_batch
 from tests.problems import rebuilt
@@ -92,3 +94,37 @@ def test_the_callers_own_errors_are_not_the_gpus(cupy_double):
     for given in (problem, rebuilt(mixed_batch()[0], cupy_double.asarray)):
         with pytest.raises(ValueError, match="device must be a number"):
             gpusdp.solve(given, device=5)
+
+
+def test_only_the_unfinished_problems_are_downloaded():
+    problem, marks = generators.random_lmi(10, (10,), batch=100), []
+
+    def progress(done, total):
+        if done == 96:
+            fail("launch")
+            marks.append(double.state.downloaded)
+
+    options = {"chunk_size": 48, "progress": progress, "kernels": False}
+    with pytest.warns(RuntimeWarning, match="the GPU failed"):
+        result = gpusdp.solve(rebuilt(problem, sys.modules["cupy"].asarray), **options)
+    double.state.fault = None
+    assert double.state.downloaded - marks[0] < problem.A[0].nbytes / 2
+    assert_proven(problem, result, ["optimal"] * 100)
+
+
+def test_a_time_limit_after_the_hand_over_does_not_touch_the_gpu_again(monkeypatch):
+    problem, left = generators.random_lmi(3, (3,), batch=64), [100.0]
+    monkeypatch.setattr(Deadline, "seconds_left", lambda self: left[0])
+
+    def progress(done, total):
+        if done == 16:
+            fail("launch")
+        if done == 32:
+            left[0] = 0.0
+            fail("get")
+
+    options = {"chunk_size": 16, "progress": progress, "kernels": False, "threads": 1}
+    with pytest.warns(RuntimeWarning, match="the GPU failed"):
+        given = rebuilt(problem, sys.modules["cupy"].asarray)
+        result = gpusdp.solve(given, time_limit=100, **options)
+    assert result.status.tolist() == ["optimal"] * 32 + ["time_limit"] * 32

@@ -38,7 +38,7 @@ class ConeType(ABC):
         return type(other) is type(self) and vars(other) == vars(self)
 
     def __hash__(self) -> int:
-        return hash((self.name, *vars(self).values()))
+        return hash(self.name) + self.length
 
     def dual(self) -> "ConeType":
         if not self.is_symmetric:

@@ -45,12 +45,14 @@ def signature(tree: Any, arrays: list[Array], numbers: list[float]) -> Hashable:
     for child in tree if isinstance(tree, tuple) else vars(tree).values():
         if isinstance(child, tuple):
             child = signature(child, arrays, numbers)
-        elif hasattr(child, "shape") and not isinstance(child, float):
-            arrays.append(child)
-            child = child.shape[1:], child.dtype
         elif isinstance(child, float):
             numbers.append(child)
             child = float
+        elif child is None:  # it is common, and failed tests for attributes are slow
+            pass
+        elif hasattr(child, "shape"):
+            arrays.append(child)
+            child = child.shape[1:], child.dtype
         elif _is_record(child):
             child = signature(child, arrays, numbers)
         key.append(child)

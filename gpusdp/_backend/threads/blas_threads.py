@@ -53,7 +53,7 @@ def _limit(pools: list[Any], threads: int, before: dict[Any, int]) -> None:
     """Lowers the pools' limits, and saves the old ones in `before`."""
     before.update({pool: pool.num_threads for pool in pools})
     for pool, usual in before.items():
-        is_scipys = any(folder in pool.filepath for folder in ("scipy.libs", "scipy/.dylibs"))
+        is_scipys = "scipy.libs" in pool.filepath or "scipy/.dylibs" in pool.filepath
         _set_limit(pool, 1 if is_scipys else min(threads, usual))
 
 

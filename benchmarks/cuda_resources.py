@@ -18,8 +18,8 @@ from gpusdp._backend.precision import DOUBLE, DOUBLE_DOUBLE
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 
 
-def compile_for(architecture, precision=DOUBLE):
-    """Returns the compiled cubin, and the assembler's report."""
+def compiled(source, architecture):
+    """Returns the cubin, or the PTX for a virtual architecture, and the assembler's report."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda import nvrtc
 
@@ -29,14 +29,19 @@ def compile_for(architecture, precision=DOUBLE):
         f"-arch={architecture}",
         "--ptxas-options=-v",
     ]
-    program = nvrtc.createProgram(cuda_source(precision), "kernels.cu", [], [])
+    program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
         nvrtc.compileProgram(program, options)
-        return nvrtc.getCUBIN(program), nvrtc.getProgramLog(program)
+        output = nvrtc.getCUBIN if architecture.startswith("sm_") else nvrtc.getPTX
+        return output(program), nvrtc.getProgramLog(program)
     except nvrtc.NVRTCError:
         raise RuntimeError(nvrtc.getProgramLog(program)) from None
     finally:
         nvrtc.destroyProgram(program)
+
+
+def compile_for(architecture, precision=DOUBLE):
+    return compiled(cuda_source(precision), architecture)
 
 
 def resources(report):

@@ -12,6 +12,7 @@ import scipy.sparse as sp
 from gpusdp._backend.cupy.probe import require_cupy
 from gpusdp._backend.cupy.staging import upload
 
+from .failure import BackendUnavailable
 from .memory import require_memory
 from .trees import Array
 
@@ -58,7 +59,7 @@ def namespace_of(array: Array) -> Any:
 
 
 def adopt(value: Any) -> Array:
-    """Returns the caller's data as a NumPy or CuPy array if possible, without copying arrays."""
+    """Returns the caller's data as a NumPy or CuPy array if possible, and avoids a copy."""
     if not is_foreign(value):
         return value if isinstance(value, np.memmap) else np.asarray(value)
     if is_cupy(value):
@@ -66,7 +67,11 @@ def adopt(value: Any) -> Array:
     value = value.detach() if hasattr(value, "detach") else value
     value = value.resolve_conj().resolve_neg() if hasattr(value, "resolve_conj") else value
     if (gpu := _gpu_of(value)) is not None:
-        with (cupy := require_cupy()).cuda.Device(gpu):
+        try:
+            cupy = require_cupy()
+        except BackendUnavailable:  # no backend can use this GPU, so the CPU gets a copy
+            return np.asarray(value.cpu() if hasattr(value, "cpu") else value)
+        with cupy.cuda.Device(gpu):
             return cupy.from_dlpack(value)
     try:
         return np.asarray(value)

@@ -80,7 +80,7 @@ class Backend(Protocol):
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
         """Returns the eigenvalues, in no particular order, and their vectors as columns."""
 
-    def library(self, name: str, matrices: Array) -> Any:
+    def library(self, name: str, matrices: Array, **keywords: Any) -> Any:
         """Calls a routine of xp.linalg on a stack. It is not available inside a `call`."""
 
     # Schur-complement builds, and solves with the result

@@ -5,6 +5,7 @@ import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -187,9 +188,10 @@ class CudaLibraries(OnDevice):
         found = self.largest(self._by_block("relative_negativity", lower, stack))
         return found if least is None else self.xp.maximum(found, least)
 
-    def library(self, name: str, matrices: Array) -> Any:
+    def library(self, name: str, matrices: Array, **keywords: Any) -> Any:
         xp, stack = self.xp, matrices.shape[:-2]
-        routine, flat = getattr(xp.linalg, name), xp.reshape(matrices, (-1, *matrices.shape[-2:]))
+        routine = partial(getattr(xp.linalg, name), **keywords)
+        flat = xp.reshape(matrices, (-1, *matrices.shape[-2:]))
         if flat.shape[0] == 1:  # a stack of one would get the routine for many small matrices
             pieces = [routine(flat[0])]
         else:
@@ -200,7 +202,7 @@ class CudaLibraries(OnDevice):
             whole = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
             return xp.reshape(whole, stack + whole.shape[flat.shape[0] > 1 :])
 
-        return tuple(map(joined, *pieces)) if name == "eigh" else joined(*pieces)
+        return tuple(map(joined, *pieces)) if name in ("eigh", "svd") else joined(*pieces)
 
     def solve(self, matrices: Array, right_sides: Array) -> Array:
         """Inverts and refines once, because CuPy's solve loops over the batch above order 256."""

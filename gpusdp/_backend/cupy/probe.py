@@ -7,6 +7,7 @@ from typing import Any
 from gpusdp._backend.failure import BackendUnavailable, NoSuchDevice
 
 INSTALL = 'from the project\'s folder, run pip install ".[cuda13]", or ".[cuda12]" for CUDA 12'
+OLD_CARDS = "A GPU below compute capability 7.5, such as a V100, needs cuda12"
 USABLE_SHARE = 0.8  # the share of free memory to use, as the libraries allocate outside CuPy's pool
 
 
@@ -59,8 +60,11 @@ def require_libraries(cupy: Any, device: int) -> None:
         try:
             with cupy.cuda.Device(device):
                 use()
-        except (ImportError, RuntimeError, OSError) as error:
-            raise BackendUnavailable(f"CuPy cannot use {library} ({error}): {INSTALL}") from None
+        except MemoryError:
+            raise
+        except Exception as error:  # CuPy's CompileException has no narrower base class
+            advice = f"{INSTALL}. {OLD_CARDS}" if library.startswith("NVRTC") else INSTALL
+            raise BackendUnavailable(f"CuPy cannot use {library} ({error}): {advice}") from None
 
 
 def device_number(cupy: Any, wanted: int | None) -> int:

@@ -159,8 +159,8 @@ class PortableBackend(Control):
 
     # Factors
 
-    def library(self, name: str, matrices: Array) -> Any:
-        return getattr(self.xp.linalg, name)(matrices)
+    def library(self, name: str, matrices: Array, **keywords: Any) -> Any:
+        return getattr(self.xp.linalg, name)(matrices, **keywords)
 
     def cholesky(self, matrices: Array) -> Array:
         xp = self.xp

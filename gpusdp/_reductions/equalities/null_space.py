@@ -110,7 +110,7 @@ def null_space(backend: Backend, rows: DenseData, units: Array) -> NullSpace:
     E = given * units[:, None, :]
     E = xp.where(xp.isfinite(E), E, 0.0)  # or one bad problem makes the whole SVD raise
     row_scale = 1 / backend.positive(xp.sqrt(xp.sum(E * E, axis=-1)))
-    u, values, vh = xp.linalg.svd(E * row_scale[:, :, None], full_matrices=p < n)
+    u, values, vh = backend.library("svd", E * row_scale[:, :, None], full_matrices=p < n)
     kept, directions = values > RANK_TOLERANCE, vh.mT * units[:, :, None]
     reciprocals = xp.where(kept, 1 / values, 0.0)
     inverse = (

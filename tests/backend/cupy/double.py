@@ -316,6 +316,7 @@ def _solve(a, b):
 
 
 def _svd(matrices, full_matrices):
+    state.library_calls.append(("svd", int(np.prod(matrices.shape[:-2])), matrices.shape[-1]))
     return tuple(map(_result, np.linalg.svd(_unwrap(matrices), full_matrices=full_matrices)))
 
 

@@ -10,6 +10,7 @@ import pytest
 
 import gpusdp
 from gpusdp import generators
+from gpusdp._backend.arrays import adopt
 from gpusdp._backend.cupy import backend as cuda
 from gpusdp._cli import main
 from tests.checks import assert_proven
@@ -257,3 +258,41 @@ def test_a_face_is_found_in_data_on_another_device(cupy_double):
     result = gpusdp.solve(on_device)
     assert result.status == "optimal_reduced" and result.X[0].device.id == 1
     assert gpusdp.check(problem, result)
+
+
+def test_the_svd_of_the_equalities_keeps_to_the_libraries_limit(monkeypatch):
+    monkeypatch.setattr(cuda, "LIBRARY_BATCH_LIMIT", 4)
+    base, rows = generators.random_lmi(3, (3,), batch=9), np.random.default_rng(0).random((9, 1, 3))
+    problem = gpusdp.LMIProblem(base.c, base.A0, base.A, rows, np.zeros(1))
+    result = gpusdp.solve(problem, backend="cupy", kernels=False, chunk_size=9)
+    assert_proven(problem, result, "optimal")
+    assert [count for name, count, _ in double.state.library_calls if name == "svd"] == [4, 4, 1]
+
+
+def test_a_card_that_nvrtc_refuses_is_explained(cupy_double, monkeypatch, capsys):
+    class CompileException(Exception):
+        """Like CuPy's, it is no RuntimeError."""
+
+    def ones(shape):
+        raise CompileException("invalid value for --gpu-architecture")
+
+    monkeypatch.setattr(cupy_double, "ones", ones)
+    with pytest.raises(RuntimeError, match=r"cannot use NVRTC.*V100, needs cuda12"):
+        gpusdp.solve(copies(2), backend="cupy")
+    assert main(["info"]) == 0 and "needs cuda12" in capsys.readouterr().out
+
+
+def test_without_cupy_an_array_on_a_gpu_is_copied_to_the_host(monkeypatch):
+    class OnGpu:
+        """Like a tensor of PyTorch's, it refuses to become a NumPy array by itself."""
+
+        def __dlpack__(self): ...
+
+        def __dlpack_device__(self):
+            return 2, 0
+
+        def cpu(self):
+            return np.arange(3.0)
+
+    monkeypatch.setitem(sys.modules, "cupy", None)
+    assert adopt(OnGpu()).tolist() == [0, 1, 2]

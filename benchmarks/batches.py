@@ -7,6 +7,7 @@ import signal
 import sys
 import time
 from collections import Counter
+from unittest.mock import patch
 
 import numpy as np
 import peers
@@ -89,7 +90,9 @@ def locked_share(function):
     moments = []
     signal.signal(signal.SIGALRM, lambda *_: moments.append(time.perf_counter()))
     signal.setitimer(signal.ITIMER_REAL, PROBE_SECONDS, PROBE_SECONDS)
-    seconds, _ = timed(function, 1)
+    # Otherwise the kernels run in another thread, and this one handles signals while it waits.
+    with patch("gpusdp._backend.numpy.backend.must_be_interruptible", return_value=False):
+        seconds, _ = timed(function, 1)
     signal.setitimer(signal.ITIMER_REAL, 0)
     gaps = np.diff(moments)
     return gaps[gaps < 1.5 * PROBE_SECONDS].sum() / seconds

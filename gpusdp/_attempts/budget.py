@@ -8,7 +8,7 @@ import numpy as np
 
 from gpusdp._backend.precision import DOUBLE_DOUBLE, Precision
 from gpusdp._options.checked import Options
-from gpusdp._plan.cost import TYPICAL_ITERATIONS, extended_seconds, single_seconds
+from gpusdp._plan.cost import TYPICAL_ITERATIONS, estimate, extended_seconds, single_seconds
 from gpusdp._plan.prepared import PreparedBatch
 
 # All remedies together may take this many seconds, or the time of this many typical solves if that
@@ -23,12 +23,10 @@ class Budget:
     """The seconds that each of `size` problems has left. No remedy starts once they are gone."""
 
     def __init__(self, prepared: PreparedBatch, options: Options, size: int) -> None:
+        cost = estimate(prepared.structure, options.method._traits.expands_constraints)
         # A caller who forces a slower precision gets as many iterations in it as in double.
-        self._first_precision, self._usual_seconds = (
-            options.first_precision,
-            single_seconds(prepared.cost),
-        )
-        self._extended_seconds = extended_seconds(prepared.cost)
+        self._first_precision, self._usual_seconds = options.first_precision, single_seconds(cost)
+        self._extended_seconds = extended_seconds(cost)
         total = max(TOTAL_SECONDS, TOTAL_SOLVES * TYPICAL_ITERATIONS * self._usual_seconds)
         self.seconds_left, self.attempt_seconds = np.full(size, total), ATTEMPT_SHARE * total
         affordable = int(self.attempt_seconds / self._extended_seconds)

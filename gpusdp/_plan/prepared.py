@@ -22,11 +22,10 @@ from .route import sparse_path
 
 
 class PreparedBatch:
-    """A batch's structure and plan, its cost, and the certifier that will check its answers."""
+    """A batch's structure and plan, and the certifier that will check its answers."""
 
     def __init__(self, form: Form, structure: Structure, plan: Plan, options: Options) -> None:
         self.structure, self.plan, self.backend = plan.sparse or structure, plan, plan.backend
-        self.cost = estimate(self.structure, options.method._traits.expands_constraints)
         with self.backend.activated():
             _require_precision(self.backend, options.first_precision)
             self.certifier = Certifier(form, self.backend, float(options.tol))

@@ -123,10 +123,18 @@ class Options:
 PUBLIC = [field.name for field in fields(Options) if field.init and not field.metadata]
 
 
-def require_known(given: dict[str, Any]) -> None:
+def _require_known(given: dict[str, Any]) -> None:
     for name in given:
         if name not in PUBLIC:
             raise TypeError(f"unknown option {name!r}; the options are {', '.join(PUBLIC)}, start")
+
+
+def checked_options(
+    given: dict[str, Any], aim: float = 1.0, cache: BatchCache | None = None
+) -> Options:
+    """Returns a user's options, checked, with the private ones that the CVXPY interface sets."""
+    _require_known(given)
+    return Options(**given, aim=aim, cache=cache)
 
 
 def public_options(**given: Any) -> Options:
@@ -135,7 +143,7 @@ def public_options(**given: Any) -> Options:
     Editors built on Jedi ignore `Unpack`. They complete `**options` by following it to the call
     below, and offer the fields that the call does not name. That is why it names the private ones.
     """
-    require_known(given)
+    _require_known(given)
     return Options(
         **given, aim=1.0, cache=None, source_size=0, on_face=OnFace.NOTHING, deadline=None
     )

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpusdp._backend.arrays import to_host
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
-from gpusdp._options.checked import Options, public_options, require_known, show_options
+from gpusdp._options.checked import Options, public_options, show_options
 from gpusdp._options.keywords import (
     BackendChoice,
     CenterOptions,
@@ -21,7 +21,6 @@ from gpusdp._options.keywords import (
     SolveOptions,
 )
 from gpusdp._problem.answer import Start
-from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.form import Form
 from gpusdp._problem.given import per_problem
 from gpusdp._problem.problems import ArrayInput, LMIProblem, Problem
@@ -37,13 +36,6 @@ from .reporting import progress_counter
 from .tasks import solve_tasks, task_size
 
 WHOLE_TASK_SIZE = 256  # splitting a batch of fewer problems costs more than it gains
-
-
-def checked_options(
-    given: dict[str, Any], aim: float = 1.0, cache: BatchCache | None = None
-) -> Options:
-    require_known(given)
-    return Options(**given, aim=aim, cache=cache)
 
 
 # The first overload spells out `RunOptions`, because editors built on Jedi ignore `Unpack`.

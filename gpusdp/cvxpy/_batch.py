@@ -10,9 +10,9 @@ import numpy as np
 from cvxpy.reductions.solution import Solution
 from numpy.typing import ArrayLike, NDArray
 
+from gpusdp._options.checked import checked_options
 from gpusdp._options.keywords import SolveOptions
 from gpusdp._problem.validation import as_numbers, check_numbers
-from gpusdp._run.api import checked_options
 
 from ._affine import Values
 from ._compiled import Compiled, is_hermitian, numbers_of, require_dpp, require_own, require_values

@@ -10,13 +10,13 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from gpusdp._options.checked import checked_options
 from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.given import solution_of
 from gpusdp._problem.problems import Problem
 from gpusdp._problem.result import Result
 from gpusdp._reductions.arrows import Arrows, find_arrows
 from gpusdp._reductions.padding import padded
-from gpusdp._run.api import checked_options
 
 from ._affine import Values
 from ._translation import AIM, ConicSolution, translate

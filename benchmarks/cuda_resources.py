@@ -11,7 +11,7 @@ import numpy as np
 
 from gpusdp import generators, solve
 from gpusdp._backend.compiler import backend as lanes
-from gpusdp._backend.cupy.backend import COMPILE_OPTIONS
+from gpusdp._backend.cupy.compiling import COMPILE_OPTIONS
 from gpusdp._backend.kernels.sources import cuda_source
 from gpusdp._backend.precision import DOUBLE, DOUBLE_DOUBLE
 

@@ -6,6 +6,7 @@ from typing import Any
 
 from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.cupy.backend import CudaLibraries, LaunchLimits, Schedule
+from gpusdp._backend.cupy.library_calls import LIBRARY_BATCH_LIMIT
 from gpusdp._backend.cupy.probe import free_memory
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.memory import require_memory
@@ -64,7 +65,7 @@ class _Paths:
         if self.prefers_threads(size):
             return CHUNK_WAVES * self.gpu.wave
         stacked = max(g.blocks * (1 if g.is_sparse else self.n) for g in self.groups)
-        return max(1, cuda.LIBRARY_BATCH_LIMIT // stacked)
+        return max(1, LIBRARY_BATCH_LIMIT // stacked)
 
 
 def typical_piece(structure: Structure, cost: Cost, options: Options) -> int:

@@ -5,7 +5,6 @@ import sys
 import warnings
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import AbstractContextManager, contextmanager
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,11 +20,11 @@ from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.forks import ModuleLock
 from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
 
+from .compiling import compiled_kernel
+from .library_calls import LibraryCalls
 from .staging import staging, upload
 
-LANE_ORDER = 32  # the largest block order for one thread, and for cuSOLVER's fast Jacobi method
-LIBRARY_BATCH_LIMIT = 65535
-COMPILE_OPTIONS = ("--std=c++17",)
+LANE_ORDER = 32  # the largest block order for one thread
 
 _kernels: dict[tuple[Any, int, Precision], Any] = {}
 _kernels_lock = ModuleLock()
@@ -55,7 +54,6 @@ class OnDevice(PortableBackend):
     """The base of the CuPy backends. Their `device` is a device number."""
 
     is_on_gpu, precisions = True, PRECISIONS
-    lanczos_order = LANE_ORDER + 1
 
     def __init__(
         self, cupy: Any, name: str, device: int, schedule: Schedule, precision: Precision = DOUBLE
@@ -135,15 +133,10 @@ class CudaLanes(OnDevice, LaneBackend):
             self.kernel((math.ceil(size / block),), (block,), values)
 
 
-def _operation(backend: Backend, name: str, *stacks: Array) -> Array:
-    return getattr(backend, name)(*stacks)
-
-
-class CudaLibraries(OnDevice):
+class CudaLibraries(OnDevice, LibraryCalls):
     """The backend for large problems, which calls the libraries operation by operation.
 
-    It avoids the CuPy routines that loop over a batch. With `suits_threads`, stacks of small blocks
-    still go to the kernels, one block per thread.
+    With `suits_threads`, stacks of small blocks still go to the kernels, one block per thread.
     """
 
     def __init__(self, cupy: Any, device: int, schedule: Schedule) -> None:
@@ -155,64 +148,14 @@ class CudaLibraries(OnDevice):
         is_possible = precision == self.precision or self.schedule.suits_threads
         return super().with_precision(precision, size) if is_possible else None
 
-    def _lanes(self) -> Any:
-        """Returns the kernels' backend, or None. It is compiled when a stack first needs it."""
+    def kernels_for(self, count: int, order: int) -> Backend | None:
+        if self.schedule.suits_threads is None:
+            return None
         return self.cached("lanes", lambda: cuda_lanes(self.xp, self.device))
 
-    def _for_lanes(self, stack: Array) -> bool:
-        suits, order = self.schedule.suits_threads, stack.shape[-1]
-        count = math.prod(stack.shape[:-2])
-        is_wanted = suits is not None and 1 < order <= LANE_ORDER and suits(count, order)
-        return is_wanted and self._lanes() is not None
-
-    def _by_block(self, name: str, *stacks: Array) -> Array:
-        """Runs the operation `name` in the kernels, treating each block as a problem."""
-        xp, shape = self.xp, np.broadcast_shapes(*(stack.shape for stack in stacks))
-        blocks = [xp.reshape(xp.broadcast_to(s, shape), (-1, 1, *shape[-2:])) for s in stacks]
-        result = self._lanes().call(_operation, name, *blocks)
-        return xp.reshape(result, shape[:-2] + result.shape[2:])
-
-    def cholesky(self, matrices: Array) -> Array:
-        if self._for_lanes(matrices):
-            return self._by_block("cholesky", matrices)
-        return super().cholesky(matrices)
-
-    def invert_lower(self, lower: Array) -> Array:
-        if self._for_lanes(lower):
-            return self._by_block("invert_lower", lower)
-        return super().invert_lower(lower)
-
-    def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
-        if not self._for_lanes(stack):
-            return super().relative_negativity(lower, stack, least)
-        found = self.largest(self._by_block("relative_negativity", lower, stack))
-        return found if least is None else self.xp.maximum(found, least)
-
-    def library(self, name: str, matrices: Array, **keywords: Any) -> Any:
-        xp, stack = self.xp, matrices.shape[:-2]
-        routine = partial(getattr(xp.linalg, name), **keywords)
-        flat = xp.reshape(matrices, (-1, *matrices.shape[-2:]))
-        if flat.shape[0] == 1:  # a stack of one would get the routine for many small matrices
-            pieces = [routine(flat[0])]
-        else:
-            starts = range(0, flat.shape[0], LIBRARY_BATCH_LIMIT)
-            pieces = [routine(flat[first : first + LIBRARY_BATCH_LIMIT]) for first in starts]
-
-        def joined(*parts: Array) -> Array:
-            whole = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
-            return xp.reshape(whole, stack + whole.shape[flat.shape[0] > 1 :])
-
-        return tuple(map(joined, *pieces)) if name in ("eigh", "svd") else joined(*pieces)
-
-    def solve(self, matrices: Array, right_sides: Array) -> Array:
-        """Inverts and refines once, because CuPy's solve loops over the batch above order 256."""
-        safe, mark = self._guarded(matrices, self._finite(matrices))
-        inverse = self.library("inv", safe)
-        solution = inverse @ right_sides
-        solution = solution + inverse @ (right_sides - safe @ solution)
-        defect = safe @ inverse - self.identity(safe)
-        inverted = self.block_dot(defect, defect) < 0.99
-        return solution * self.xp.where(inverted[..., None, None], mark, math.nan)
+    def suits_kernels(self, count: int, order: int) -> bool:
+        suits = self.schedule.suits_threads
+        return suits is not None and 1 < order <= LANE_ORDER and suits(count, order)
 
 
 def cuda_lanes(
@@ -231,8 +174,7 @@ def cuda_lanes(
 def _checked_kernel(cupy: Any, device: int, precision: Precision) -> Any:
     """Compiles and tests the kernels. If that fails, warns and returns None."""
     try:
-        module = cupy.RawModule(code=cuda_source(precision), options=COMPILE_OPTIONS)
-        kernel = module.get_function("run_program")
+        kernel = compiled_kernel(cupy, cuda_source(precision))
         fault = kernel_disagreement(
             CudaLanes(cupy, device, kernel, Schedule(), precision),
             CudaLibraries(cupy, device, Schedule()),

@@ -4,13 +4,12 @@ It offers only the names that the backend needs; test_real_cupy.py checks that C
 """
 
 import operator
-import re
 import threading
 import types
 
 import numpy as np
 
-from . import host_kernels
+from . import raw_module
 
 GARBAGE = 0.731
 
@@ -320,41 +319,6 @@ def _svd(matrices, full_matrices):
     return tuple(map(_result, np.linalg.svd(_unwrap(matrices), full_matrices=full_matrices)))
 
 
-class RawModule:
-    def __init__(self, *, code, options):
-        assert isinstance(options, tuple) and "-O3" not in options
-        self._code = code
-
-    def get_function(self, name):
-        state.compilations += 1
-        if state.compile_error:
-            raise RuntimeError(state.compile_error)
-        assert re.search(
-            rf'extern "C" __global__ void __launch_bounds__\(.*\)\s+{name}\(', self._code
-        )
-        library = host_kernels.build(self._code)
-
-        def kernel(grid, block, arguments):
-            assert isinstance(grid, tuple) and isinstance(block, tuple)
-            for argument in arguments:
-                _unwrap(argument)
-            _reach("kernel")
-            state.launches += 1
-            state.kernel_launches += 1
-            traffic = host_kernels.launch(library, grid, block, arguments, memory=arguments[4])
-            state.traffic.append(traffic)
-            if (
-                state.attributes["KernelExecTimeout"]
-                and traffic["longest"] * state.trip_seconds > 2
-            ):
-                state.is_lost = True
-                raise CUDARuntimeError("cudaErrorLaunchTimeout: the launch timed out")
-            if state.after_kernel:
-                state.after_kernel(arguments)
-
-        return kernel
-
-
 class MemoryPool:
     def free_bytes(self):
         return 0
@@ -384,7 +348,7 @@ def make_module():
         empty=_empty,
         zeros=lambda shape, dtype: _result(np.zeros(shape, dtype)),
         ones=lambda shape: _result(np.ones(shape)),
-        RawModule=RawModule,
+        RawModule=raw_module.RawModule,
         get_default_memory_pool=MemoryPool,
         **{name: getattr(np, name) for name in ("bool", "int64", "float64", "complex128")},
         linalg=namespace(

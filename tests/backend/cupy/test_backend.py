@@ -12,6 +12,7 @@ import gpusdp
 from gpusdp import generators
 from gpusdp._backend.arrays import adopt
 from gpusdp._backend.cupy import backend as cuda
+from gpusdp._backend.cupy import library_calls
 from gpusdp._cli import main
 from tests.checks import assert_proven
 from tests.conftest import ROOT
@@ -129,7 +130,7 @@ def test_chunks_fit_free_memory_and_the_libraries_limit(monkeypatch):
     double.state.free_bytes = 1000
     with pytest.raises(MemoryError, match="on device 0 needs about"):
         gpusdp.solve(problem, backend="cupy")
-    monkeypatch.setattr(cuda, "LIBRARY_BATCH_LIMIT", 8)
+    monkeypatch.setattr(library_calls, "LIBRARY_BATCH_LIMIT", 8)
     double.state.free_bytes, double.state.library_calls = 1e9, []
     many_blocks = generators.random_lmi(2, (2,) * 11, batch=2)
     assert_proven(many_blocks, gpusdp.solve(many_blocks, backend="cupy", kernels=False), "optimal")
@@ -261,7 +262,7 @@ def test_a_face_is_found_in_data_on_another_device(cupy_double):
 
 
 def test_the_svd_of_the_equalities_keeps_to_the_libraries_limit(monkeypatch):
-    monkeypatch.setattr(cuda, "LIBRARY_BATCH_LIMIT", 4)
+    monkeypatch.setattr(library_calls, "LIBRARY_BATCH_LIMIT", 4)
     base, rows = generators.random_lmi(3, (3,), batch=9), np.random.default_rng(0).random((9, 1, 3))
     problem = gpusdp.LMIProblem(base.c, base.A0, base.A, rows, np.zeros(1))
     result = gpusdp.solve(problem, backend="cupy", kernels=False, chunk_size=9)

@@ -11,7 +11,7 @@ from benchmarks.cuda_resources import ARCHITECTURES, compile_for, resources
 from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._plan.gpu_cost import Gpu
 
-from . import double
+from . import double, raw_module
 
 ATTRIBUTE = r'told(?:\[|\.get\()"(\w+)"'
 
@@ -62,7 +62,7 @@ def test_every_name_of_the_double_exists(cupy):
     for fake, real in (
         (double.ndarray, cupy.ndarray),
         (double.MemoryPool, cupy.cuda.MemoryPool),
-        (double.RawModule, cupy.RawModule),
+        (raw_module.RawModule, cupy.RawModule),
         (double.Device, cupy.cuda.Device),
         (double.Stream, cupy.cuda.Stream),
         (double.Event, cupy.cuda.Event),

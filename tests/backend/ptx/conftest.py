@@ -5,7 +5,7 @@ import pytest
 from gpusdp._backend.cupy.backend import CudaLanes
 from gpusdp._backend.kernels.sources import cuda_source
 from gpusdp._backend.precision import PRECISIONS
-from tests.backend.cupy import double, host_kernels
+from tests.backend.cupy import double, host_kernels, raw_module
 
 from . import device
 
@@ -44,5 +44,5 @@ def launches(programs, cupy_double, monkeypatch):
         return kernel
 
     monkeypatch.setattr(CudaLanes, "launch", launch_with_known_arrays)
-    monkeypatch.setattr(double.RawModule, "get_function", get_function)
+    monkeypatch.setattr(raw_module.RawModule, "get_function", get_function)
     return found

@@ -104,13 +104,26 @@ class GpuLayout(_Paths):
         iterations = (TYPICAL_ITERATIONS + SETUP_ITERATIONS) * math.ceil(size / chunk)
         return iterations * min(self.iteration_seconds(chunk)) + size * moving
 
-    def backend(self, size: int, cpu: Backend | None) -> tuple[Backend, int]:
-        """Returns the backend and its chunk size. Calls on very few problems will go to `cpu`."""
+    def ways(self, size: int) -> dict[str, float]:
+        """Returns the name of each way to run `size` problems, and its time. The best is first."""
+        by_threads, by_libraries = self.iteration_seconds(self._chunk_for(size))
+        found = sorted([(by_threads, "threads"), (by_libraries, "libraries")], key=lambda w: w[0])
+        return {
+            name: self.seconds(size) * own / found[0][0] for own, name in found if own < math.inf
+        }
+
+    def backend(
+        self, size: int, cpu: Backend | None, way: str | None = None
+    ) -> tuple[Backend, int]:
+        """Returns the backend and its chunk size. Calls on very few problems will go to `cpu`.
+
+        `way` is one of `ways`. If it is None or not among them, the best is taken.
+        """
         require_memory(
             self.member_bytes, f"solving this problem on device {self.device}", self.free
         )
         chunk, has_kernels = self._chunk_for(size), self.options.kernels
-        if self.prefers_threads(chunk):
+        if way == "threads" if way in self.ways(size) else self.prefers_threads(chunk):
             if lanes := cuda.cuda_lanes(self.cupy, self.device, self._schedule(chunk, cpu)):
                 return lanes, chunk
             self.may_use_threads = has_kernels = False

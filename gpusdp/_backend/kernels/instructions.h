@@ -25,7 +25,7 @@ enum { NO_ARRAY = -1 };
 
 // clang-format off
 
-// Functions of up to three numbers, defined in operations/elementwise.h.
+// Functions of up to three numbers, defined in operations/functions.h.
 FUNCTIONS(MULTIPLY_ADD, MULTIPLY, ADD, SUBTRACT, MULTIPLY_DEDUCT, DIVIDE, COPY, WHERE, MAXIMUM,
           MINIMUM, LESS, LESS_EQUAL, EQUAL, ABSOLUTE, SQUARE_ROOT, LOGARITHM, LOW_PART)
 

@@ -79,7 +79,7 @@ class Pattern:
         self._runs: dict[int, tuple[Pattern, Pattern]] = {}
 
     def _table(self) -> np.ndarray:
-        """Returns the table that struct Pattern in sparse.h reads."""
+        """Returns the table that struct Pattern in pattern.h reads."""
         counts = len(self.piece_start), len(self.term_start), len(self.row)
         sections = (
             (self.n, self.blocks, self.order, *counts),

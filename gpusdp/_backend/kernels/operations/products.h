@@ -43,11 +43,6 @@ INLINE void pick_tile(Index rows, Index columns, const Matrix<T>& a, const Matri
     product_tile<T, ROWS, COLUMNS>(a, b, out, row, column, begin, end, flags);
 }
 
-// Returns the next tile's size. The last two are balanced, since loads limit a thin tile's speed.
-INLINE Index tile_extent(Index left, Index limit) {
-    return left <= limit ? left : left < 2 * limit ? (left + 1) / 2 : limit;
-}
-
 // out = a b, where a is rows x depth. The rows of `out` must be contiguous.
 template <class T>
 KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, Index rows,

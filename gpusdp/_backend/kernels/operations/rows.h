@@ -1,14 +1,6 @@
 // Products with a real matrix of long, contiguous rows, for every build. A few rows are read side
 // by side from start to end, which the processor can prefetch.
 
-// Calls use(first, Fixed<height>()) for each run of at most MOST rows.
-template <int MOST, class Use> INLINE void in_runs(Index rows, Use use) {
-    for (Index first = 0, height; first < rows; first += height) {
-        height = tile_extent(rows - first, MOST);
-        with_count<MOST>(height, [&](auto fixed) INLINED { use(first, fixed); });
-    }
-}
-
 enum { RUN_OF_ROWS = REAL_TILE_ROWS };
 
 // out = sum_i x_i row_i

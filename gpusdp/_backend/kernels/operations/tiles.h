@@ -29,3 +29,16 @@ template <int M, class T, class Use> INLINE void in_tile_bands(Index m, Use use)
             with_count<Field<T>::square_tile>(m - first,
                                               [&](auto fixed) INLINED { use(first, fixed); });
 }
+
+// Returns the next tile's size. The last two are balanced, since loads limit a thin tile's speed.
+INLINE Index tile_extent(Index left, Index limit) {
+    return left <= limit ? left : left < 2 * limit ? (left + 1) / 2 : limit;
+}
+
+// Calls use(first, Fixed<height>()) for each run of at most MOST rows.
+template <int MOST, class Use> INLINE void in_runs(Index rows, Use use) {
+    for (Index first = 0, height; first < rows; first += height) {
+        height = tile_extent(rows - first, MOST);
+        with_count<MOST>(height, [&](auto fixed) INLINED { use(first, fixed); });
+    }
+}

@@ -54,7 +54,8 @@ def cupy_double(monkeypatch):
         pytest.skip("the CuPy double needs g++ to build the CUDA source for the host")
     module = double.make_module()
     monkeypatch.setattr(double, "state", double.State())
-    monkeypatch.setitem(sys.modules, "cupy", module)
+    for name, offered in {"cupy": module, **double.CUPYX}.items():
+        monkeypatch.setitem(sys.modules, name, offered)
     monkeypatch.setattr(cuda, "kernel_disagreement", _probed_once)
     return module
 

@@ -59,7 +59,7 @@ def workload(name):
 
 
 if __name__ == "__main__":
-    sys.modules["cupy"] = double.make_module()
+    sys.modules.update(double.CUPYX, cupy=double.make_module())
     print("| | kB | Round trips | Libraries: launches | Waits |\n|---|---|---|---|---|")
     for name in SHAPES:
         threads, libraries = (per_iteration(workload(name), kernels) for kernels in (True, False))

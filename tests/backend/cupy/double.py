@@ -8,6 +8,7 @@ import threading
 import types
 
 import numpy as np
+import scipy.linalg
 
 from . import raw_module
 
@@ -312,6 +313,24 @@ def _solve(a, b):
     if b.ndim != 1 and a.shape[:-1] != b.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
     return _per_member("inv", lambda m: np.full_like(m, GARBAGE))(a) @ b
+
+
+def _solve_triangular(a, b, *, trans, lower):
+    """Like cuBLAS's trsm, it checks nothing, and reads only one triangle."""
+    assert a.shape[:-1] == b.shape[:-1] and a.dtype == b.dtype
+    matrices, sides = (_unwrap(each).reshape(-1, *each.shape[-2:]) for each in (a, b))
+    _reach("solve_triangular")
+    state.library_calls.append(("solve_triangular", len(matrices), a.shape[-1]))
+    trsm = scipy.linalg.get_blas_funcs("trsm", dtype=a.dtype)
+    solved = [
+        trsm(1.0, *pair, lower=lower, trans_a="NTC".index(trans))
+        for pair in zip(matrices, sides, strict=True)
+    ]
+    return _result(np.reshape(solved, b.shape))
+
+
+# What `from cupyx.scipy.linalg import ...` must find in sys.modules, beside `make_module`'s cupy.
+CUPYX = {"cupyx.scipy.linalg": types.SimpleNamespace(solve_triangular=_solve_triangular)}
 
 
 def _svd(matrices, full_matrices):

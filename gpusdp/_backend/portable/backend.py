@@ -321,7 +321,7 @@ class PortableBackend(Control):
         return sparse.inner(self, pattern, values, stack)
 
     def sparse_schur(self, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
-        return sparse.schur(self, pattern, values, p, q)
+        return sparse.schur(self, pattern, values, p, q, sparse.SLAB)
 
     def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
         return self.squared(values) * self.upload(pattern.multiplicity)

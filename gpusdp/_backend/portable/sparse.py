@@ -9,17 +9,42 @@ from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
-SLAB = 1 << 20  # the numbers that one pass of the Schur build holds, per problem
+SLAB = 1 << 20  # a pass of the Schur build holds about six times this many numbers, per problem
 ROWS_AREA = 1 << 24  # the most entries in the dense matrix of `_by_rows`
 # Costs in multiply-adds: of one term with one entry; of a dense product, per entry and per order^3.
 PAIR_COST, ENTRY_COST, PRODUCT_COST = 40.0, 12.0, 0.15
+# On a GPU, the launches of the dense products take as long as this share of a slab's pairs.
+LAUNCHES_SHARE = 1 / 16
+
+
+def _padding(backend: Backend, array: Array) -> Array:
+    """Returns a 0 for each row of the array, without computing anything."""
+    dtype = complex if backend.is_complex(array) else float
+    zero = backend.cached(("zero", dtype), lambda: backend.upload(np.zeros(1, dtype)))
+    return backend.xp.broadcast_to(zero, (*array.shape[:-1], 1))
 
 
 def padded_take(backend: Backend, array: Array, index: Array) -> Array:
     """Takes along the last axis, where the index one past the end gives 0."""
     xp = backend.xp
-    zero = xp.zeros_like(xp.sum(array[..., :0], axis=-1, keepdims=True))
-    return xp.take(xp.concat([array, zero], axis=-1), index, axis=-1)
+    return xp.take(xp.concat([array, _padding(backend, array)], axis=-1), index, axis=-1)
+
+
+class Selection:
+    """A `padded_take` of fixed places from an axis of this `length`. It skips needless steps."""
+
+    def __init__(self, backend: Backend, places: np.ndarray, length: int) -> None:
+        self.backend, self.is_padded = backend, bool((places == length).any())
+        is_whole = len(places) == length and np.array_equal(places, np.arange(length))
+        self.places = None if is_whole else backend.upload(places)
+
+    def __call__(self, *parts: Array) -> Array:
+        """The axis may be given in several parts."""
+        xp = self.backend.xp
+        if self.is_padded:
+            parts = (*parts, _padding(self.backend, parts[0]))
+        whole = parts[0] if len(parts) == 1 else xp.concat(parts, axis=-1)
+        return whole if self.places is None else xp.take(whole, self.places, axis=-1)
 
 
 class SegmentSums:
@@ -29,25 +54,32 @@ class SegmentSums:
     """
 
     def __init__(self, backend: Backend, labels: np.ndarray, count: int) -> None:
-        self.backend, self.tables = backend, []
         by_label = np.append(np.argsort(labels, kind="stable"), len(labels))
         used, sizes = np.unique(labels, return_counts=True)
         starts, widths = np.cumsum(sizes) - sizes, 4 ** np.ceil(np.log2(sizes) / 2).astype(int)
-        for width in np.unique(widths):
-            size, start = sizes[widths == width, None], starts[widths == width, None]
+        tables, place, rows = [], np.full(count, len(used)), 0
+        # In order of first appearance, so that sorted labels often need no gathering.
+        for first in np.sort(np.unique(widths, return_index=True)[1]):
+            chosen = np.flatnonzero(widths == widths[first])
+            size, start = sizes[chosen, None], starts[chosen, None]
             offset = np.arange(size.max())
-            table = by_label[np.where(offset < size, start + offset, len(labels))]
-            self.tables.append((backend.upload(table.ravel()), table.shape))
-        place = np.full(count, len(used))
-        place[used[np.argsort(widths, kind="stable")]] = np.arange(len(used))
-        self.place = backend.upload(place)
+            tables.append(by_label[np.where(offset < size, start + offset, len(labels))])
+            place[used[chosen]], rows = rows + np.arange(len(chosen)), rows + len(chosen)
+        if len(used) == len(labels):  # nothing to add, so the items go straight to their places
+            tables = [np.arange(len(labels))[:, None]]
+            place[labels] = tables[0][:, 0]
+        self.xp, self.shapes = backend.xp, [table.shape for table in tables]
+        self.tables = Selection(backend, np.concatenate(tables, axis=None), len(labels))
+        self.in_order = Selection(backend, place, len(used))
 
     def __call__(self, items: Array) -> Array:
-        xp, sums = self.backend.xp, [items[..., :0]]
-        for table, shape in self.tables:
-            gathered = padded_take(self.backend, items, table)
-            sums.append(xp.sum(xp.reshape(gathered, (*items.shape[:-1], *shape)), axis=-1))
-        return padded_take(self.backend, xp.concat(sums, axis=-1), self.place)
+        xp, tables, sums, first = self.xp, self.tables(items), [], 0
+        for rows, width in self.shapes:
+            table, first = tables[..., first : first + rows * width], first + rows * width
+            if width > 1:
+                table = xp.sum(xp.reshape(table, (*items.shape[:-1], rows, width)), axis=-1)
+            sums.append(table)
+        return self.in_order(*sums)
 
 
 def combine(backend: Backend, pattern: Pattern, values: Array, x: Array) -> Array:
@@ -84,12 +116,22 @@ def _heavy_variables(pattern: Pattern) -> np.ndarray:
     return PAIR_COST * terms * entries > 2 * dense
 
 
+def _repays_launches(pattern: Pattern, is_heavy: np.ndarray, slab: int) -> bool:
+    """Whether the heavy variables add too many pairs of a term and an entry to go by terms."""
+    is_light = ~is_heavy[pattern.variable]
+    light = int(is_light.sum()) * int(is_light[pattern.term_start].sum())
+    added = len(pattern.row) * len(pattern.term_start) - light
+    return added > min(light + LAUNCHES_SHARE * slab, slab)
+
+
 class _SchurPlan:
     """Index tables for `schur`, on the backend's device."""
 
-    def __init__(self, backend: Backend, pattern: Pattern, shared: bool) -> None:
+    def __init__(self, backend: Backend, pattern: Pattern, shared: bool, slab: int) -> None:
         order, entries = pattern.order, len(pattern.row)
         is_heavy = _heavy_variables(pattern) if shared else np.zeros(pattern.n, bool)
+        if backend.is_on_gpu and not _repays_launches(pattern, is_heavy, slab):
+            is_heavy[:] = False
         units = np.zeros((is_heavy.sum(), pattern.n))
         units[np.arange(len(units)), np.flatnonzero(is_heavy)] = 1
         self.heavy, self.halving = backend.upload(units), backend.upload(1 - is_heavy / 2)
@@ -101,32 +143,46 @@ class _SchurPlan:
         slot = block * self.width + rank
         columns = np.full((pattern.blocks * self.width, order), entries)
         columns[slot[np.searchsorted(first, light, "right") - 1], pattern.row[light]] = light
-        self.columns, self.slot = backend.upload(columns.ravel()), backend.upload(slot)
-        self.unit = backend.upload(block * order + pattern.column[first])
+        self.columns = Selection(backend, columns.ravel(), entries)
+        self.slot = Selection(backend, slot, len(columns))
+        self.unit = Selection(
+            backend, block * order + pattern.column[first], pattern.blocks * order
+        )
         self.block = backend.upload(block)
         self.by_variable = SegmentSums(backend, pattern.variable[first], pattern.n)
 
         light = light[np.argsort(pattern.variable[light], kind="stable")]
         starts = np.searchsorted(pattern.variable[light], np.arange(pattern.n + 1))
-        edges = [0, *np.flatnonzero(np.diff(starts[:-1] * len(first) // SLAB)) + 1, pattern.n]
+        pairs = slab // 2  # of a term and an entry. Each has four numbers in three arrays
+        edges = [0, *np.flatnonzero(np.diff(starts[:-1] * len(first) // pairs)) + 1, pattern.n]
+        # Where the factors of pv qe', pe qv', qe pv' and qv pe' start in the images of `_by_terms`.
+        left, right = order * np.array([[0, 1, 2, 3], [2, 3, 0, 1]])[..., None]
         self.slabs = []
         for begin, end in itertools.pairwise(edges):
             some = light[starts[begin] : starts[end]]
-            tables = some, pattern.block[some, None], pattern.row[some], pattern.column[some]
+            row, column = (left + pattern.row[some]).ravel(), (right + pattern.column[some]).ravel()
+            tables = some, pattern.block[some, None], row, column
             sums = SegmentSums(backend, pattern.variable[some] - begin, end - begin)
             self.slabs.append((*map(backend.upload, tables), sums))
 
 
-def schur(backend: Backend, pattern: Pattern, values: Array, p: Array, q: Array) -> Array:
-    """Builds the Schur matrix: by terms for light variables, by dense products for heavy ones."""
+def schur(
+    backend: Backend, pattern: Pattern, values: Array, p: Array, q: Array, slab: int
+) -> Array:
+    """Builds the Schur matrix: by terms for light variables, by dense products for heavy ones.
+
+    It works in passes, whose memory is in proportion to `slab`.
+    """
     xp, shared = backend.xp, values.shape[0] == 1
     if pattern.order == 1 and not backend.is_complex(values) and _suits_rows(pattern):
         return _by_rows(backend, pattern, values, p * q)
-    plan = backend.cached((pattern, "schur", shared), lambda: _SchurPlan(backend, pattern, shared))
+    plan = backend.cached(
+        (pattern, "schur", shared, slab), lambda: _SchurPlan(backend, pattern, shared, slab)
+    )
     result, heavy = 0, plan.heavy.shape[0]
     if plan.block.shape[0]:
         result = _by_terms(backend, pattern, plan, values, p, q)
-    width, rows = max(1, SLAB // math.prod(p.shape[1:])), []
+    width, rows = max(1, slab // math.prod(p.shape[1:])), []
     for first in range(0, heavy, width):
         units = plan.heavy[first : min(first + width, heavy), :]
         matrices = combine(backend, pattern, values, units)
@@ -148,12 +204,12 @@ def _suits_rows(pattern: Pattern) -> bool:
 def _by_rows(backend: Backend, pattern: Pattern, values: Array, weights: Array) -> Array:
     """Handles blocks of order 1 by one dense product, at a cost linear in their number."""
 
-    def places() -> Array:
+    def places() -> Selection:
         table = np.full(pattern.n * pattern.blocks, len(pattern.row))
         table[pattern.variable * pattern.blocks + pattern.block] = np.arange(len(pattern.row))
-        return backend.upload(table)
+        return Selection(backend, table, len(pattern.row))
 
-    entries = padded_take(backend, values * 2, backend.cached((pattern, "rows"), places))
+    entries = backend.cached((pattern, "rows"), places)(values * 2)
     rows = backend.xp.reshape(entries, (-1, pattern.n, pattern.blocks))
     return (rows * weights[:, None, :, 0, 0]) @ rows.mT
 
@@ -163,21 +219,23 @@ def _by_terms(
 ) -> Array:
     """Evaluates P (v e' + e v') Q for every term, at just the entries that the matrices have."""
     xp, blocks, order = backend.xp, pattern.blocks, pattern.order
-    v = xp.reshape(padded_take(backend, values, plan.columns), (-1, blocks, plan.width, order))
+    v = xp.reshape(plan.columns(values), (-1, blocks, plan.width, order))
 
     def images(matrix: Array) -> tuple[Array, Array]:
         """Returns matrix @ v and matrix @ e, each of shape (B, order, terms)."""
         of_v = xp.reshape(backend.multiply(v, matrix.mT), (-1, blocks * plan.width, order))
         of_e = xp.reshape(matrix.mT, (-1, blocks * order, order))
-        return xp.take(of_v, plan.slot, axis=1).mT, xp.take(of_e, plan.unit, axis=1).mT
+        return plan.slot(of_v.mT), plan.unit(of_e.mT)
 
     (pv, pe), (qv, qe), rows = images(p), images(q), []
+    joined = backend.join([pv, pe, qe, qv])
+    conjugated, (size, _, terms) = backend.conj(joined), joined.shape
     for entry, block, row, column, by_variable in plan.slabs:
-        both_ways = sum(
-            xp.take(left, row, axis=1) * backend.conj(xp.take(right, column, axis=1))
-            for left, right in ((pv, qe), (pe, qv), (qe, pv), (qv, pe))
-        )
+        products = xp.take(joined, row, axis=1) * xp.take(conjugated, column, axis=1)
+        both_ways = xp.sum(xp.reshape(products, (size, 4, entry.shape[0], terms)), axis=1)
         products = backend.conj(xp.take(values, entry, axis=1))[:, :, None] * both_ways
-        products = xp.where(block == plan.block, backend.real(products), 0.0)
+        products = backend.real(products)
+        if blocks > 1:
+            products = xp.where(block == plan.block, products, 0.0)
         rows.append(plan.by_variable(by_variable(products.mT).mT))
-    return xp.concat(rows, axis=1)
+    return backend.join(rows)

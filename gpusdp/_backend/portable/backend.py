@@ -20,6 +20,7 @@ from .lanczos import lanczos_negativity
 DIRECT_INVERSE_ORDER = 48
 # The entries of scaled constraints that one pass of the dense Schur build holds, per problem.
 SCHUR_SLAB = 1 << 23
+LANCZOS_ORDER = 128  # below this, a full eigensolve costs less than Lanczos's Python overhead
 
 
 class PortableBackend(Control):
@@ -28,7 +29,6 @@ class PortableBackend(Control):
     is_on_gpu, factors_sparsely = False, False
     precision = DOUBLE
     precisions: tuple[Precision, ...] = (DOUBLE,)
-    lanczos_order = 128  # below this, a full eigensolve costs less than Lanczos's Python overhead
 
     def with_precision(self, precision: Precision, size: int) -> Backend | None:
         return self if precision == self.precision else None
@@ -251,7 +251,7 @@ class PortableBackend(Control):
 
     def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
         least = LEAST_NEGATIVITY if least is None else least
-        if stack.shape[-1] >= self.lanczos_order:
+        if stack.shape[-1] >= LANCZOS_ORDER:
             return self.xp.maximum(lanczos_negativity(self, lower, stack), least)
         return self.xp.maximum(self.negativity(self.congruence(lower, stack)), least)
 
@@ -301,15 +301,20 @@ class PortableBackend(Control):
         column = self.conj(self.flat(stack))[:, :, None]
         return self.real(self.multiply(self._rows(dense), column))[:, :, 0]
 
+    def blocks_per_pass(self, dense: Array) -> int:
+        """Returns how many blocks `dense_schur` scales at once."""
+        _, n, _, order, _ = dense.shape
+        return max(1, SCHUR_SLAB // (n * order * order))
+
     def dense_schur(self, dense: Any, left: Array, right: Array | None) -> Array:
         right = self.adjoint(left) if right is None else right
-        _, n, blocks, order, _ = dense.shape
-        width, schur = max(1, SCHUR_SLAB // (n * order * order)), 0
+        blocks, width, schur = dense.shape[2], self.blocks_per_pass(dense), None
         for first in range(0, blocks, width):
             some = slice(first, min(blocks, first + width))
             half = self.multiply(left[:, None, some, ...], dense[:, :, some, ...])
             rows = self._rows(self.multiply(half, right[:, None, some, ...]))
-            schur = schur + self.real(self.multiply(rows, self.adjoint(rows)))
+            share = self.real(self.multiply(rows, self.adjoint(rows)))
+            schur = share if schur is None else schur + share
         return schur
 
     # Sparse constraints: a pattern, and its values of shape (B, entries)

@@ -157,7 +157,7 @@ class _SchurPlan:
         edges = [0, *np.flatnonzero(np.diff(starts[:-1] * len(first) // pairs)) + 1, pattern.n]
         # Where the factors of pv qe', pe qv', qe pv' and qv pe' start in the images of `_by_terms`.
         left, right = order * np.array([[0, 1, 2, 3], [2, 3, 0, 1]])[..., None]
-        self.slabs = []
+        self.slabs: list[tuple[Array, ...]] = []
         for begin, end in itertools.pairwise(edges):
             some = light[starts[begin] : starts[end]]
             row, column = (left + pattern.row[some]).ravel(), (right + pattern.column[some]).ravel()

@@ -21,7 +21,7 @@ JACOBI_ORDER = 32  # the largest order at which cuSOLVER's batched Jacobi method
 LIBRARY_BATCH_LIMIT = 65535
 # If its error bound exceeds this share of it, a step's estimate is made again by Lanczos's method.
 # A smaller loss of length is not worth that method's hundreds of launches.
-TOLERATED_ERROR = 0.1
+TOLERATED_ERROR = 0.2
 # cuBLAS gives a batched dot product one thread block, so longer ones are left to a reduction.
 LONGEST_PRODUCT_DOT = 1 << 14
 # A pass of the dense Schur build holds four arrays, so with this many passes they add up to one

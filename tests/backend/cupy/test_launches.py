@@ -158,7 +158,7 @@ def test_a_step_is_estimated_closely(backend, name, is_complex):
     with np.errstate(all="ignore"):
         found = backend.relative_negativity(*pair).get()
     ratios = found / max(-SPECTRA[name].min(), LEAST_NEGATIVITY)
-    assert ratios.min() > 0.98 and ratios.max() < 1.11
+    assert ratios.min() > 0.98 and ratios.max() < 1 / (1 - library_calls.TOLERATED_ERROR)
 
 
 @pytest.mark.usefixtures("congruence")

@@ -3,26 +3,23 @@
 import math
 import sys
 import warnings
-from collections.abc import Callable, Hashable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpusdp._backend.arrays import is_cupy
 from gpusdp._backend.compiler.backend import LaneBackend
 from gpusdp._backend.compiler.program import Program
 from gpusdp._backend.compiler.self_test import kernel_disagreement
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.kernels.sources import cuda_setting, cuda_source
-from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.forks import ModuleLock
 from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
 
 from .compiling import compiled_kernel
+from .device import DeviceBackend
 from .library_calls import LibraryCalls
-from .staging import staging, upload
 
 LANE_ORDER = 32  # the largest block order for one thread
 
@@ -50,10 +47,10 @@ class Schedule(NamedTuple):
     suits_threads: Callable[[int, int], bool] | None = None
 
 
-class OnDevice(PortableBackend):
+class OnDevice(DeviceBackend):
     """The base of the CuPy backends. Their `device` is a device number."""
 
-    is_on_gpu, precisions = True, PRECISIONS
+    precisions = PRECISIONS
 
     def __init__(
         self, cupy: Any, name: str, device: int, schedule: Schedule, precision: Precision = DOUBLE
@@ -61,25 +58,6 @@ class OnDevice(PortableBackend):
         super().__init__(cupy, f"cupy {name}, on device {device}", device)
         self.schedule, self.precision = schedule, precision
         self.limits = schedule.double if precision == DOUBLE else schedule.extended
-
-    def upload(self, host: np.ndarray) -> Array:
-        return upload(self.xp, self.device, host)
-
-    def owns(self, array: Array) -> bool:
-        return is_cupy(array) and array.device.id == self.device
-
-    def asarray(self, array: Array, is_complex: bool = False) -> Array:
-        # CuPy copies from another GPU without going through the host.
-        return super().asarray(self.xp.asarray(array) if is_cupy(array) else array, is_complex)
-
-    def activated(self) -> AbstractContextManager[Any]:
-        return self.xp.cuda.Device(self.device)
-
-    @contextmanager
-    def side_stream(self) -> Iterator[None]:
-        with staging(self.xp, self.device).stream as stream:
-            yield
-            stream.synchronize()
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         """Sends small calls to the CPU: a GPU takes as long for a few problems as for thousands."""

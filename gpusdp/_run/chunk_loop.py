@@ -15,7 +15,7 @@ from gpusdp._plan.prepared import prepare
 from gpusdp._problem.form import Form
 from gpusdp._reductions.structure import Route
 
-from .uploads import ChunkSource, chunk_source
+from .transfers import ChunkSource, chunk_source
 
 Work = Callable[[AttemptRunner, Form, slice], None]  # it gets a chunk, and its place in the batch
 

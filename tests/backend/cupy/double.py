@@ -6,11 +6,12 @@ It offers only the names that the backend needs; test_real_cupy.py checks that C
 import operator
 import threading
 import types
+from collections import Counter, deque
 
 import numpy as np
 import scipy.linalg
 
-from . import raw_module
+from . import pools, raw_module
 
 GARBAGE = 0.731
 
@@ -30,6 +31,9 @@ KEYWORDS = FUNCTIONS | {
     "linalg.svd": ("full_matrices",),
     "RawModule": ("code", "options"),
     "cuda.Stream": ("non_blocking",),
+    "cuda.MemoryPool.set_limit": ("size",),
+    "ndarray.get": ("stream", "out", "blocking"),
+    "ndarray.set": ("stream",),
 }
 VIEWS = {"reshape", "broadcast_to", "permute_dims", "real"}
 
@@ -46,6 +50,10 @@ class CUSOLVERError(RuntimeError):
     pass
 
 
+class Race(BaseException):
+    """On a GPU the outcome would depend on timing. No handler may take this for a GPU's failure."""
+
+
 class State:
     """The simulated device's settings and counters, which a test can set or read."""
 
@@ -55,6 +63,10 @@ class State:
         self.driver, self.devices, self.free_bytes = 13000, 2, 8e9
         self.attributes = {"MultiProcessorCount": 108, "KernelExecTimeout": 0}
         self.largest_allocation = np.inf
+        # The bytes that pools hold on each device. They come out of `free_bytes`.
+        self.allocated, self.most_allocated, self.mallocs = Counter(), np.inf, 0
+        self.default_pool, self.pinned_buffers = pools.MemoryPool(), []
+        self.race = None  # one that was found where nothing can be raised
         self.library_calls = []  # (routine, matrices, order)
         self.traffic = []  # of each kernel launch; see host_traffic.h
         # The watchdog ends a launch after 2 s, of which each dependent trip to memory takes this.
@@ -62,16 +74,18 @@ class State:
         self.missing_library = self.compile_error = self.after_kernel = None
         self.fault = None  # given the name of an operation, it may raise
         self.is_lost = False  # after a launch has failed, all else on the device does too
-        self.current = _Current()
+        self.current = _Current(Stream(non_blocking=False))
 
 
 class _Current(threading.local):
-    def __init__(self):
-        self.devices, self.streams = [0], [Stream(non_blocking=False)]
+    def __init__(self, default_stream):
+        self.devices, self.streams, self.allocator = [0], [default_stream], None
 
 
 def _reach(operation):
     """Raises any injected fault. Every operation on the device calls this first."""
+    if state.race:
+        raise Race(state.race)
     if state.is_lost:
         raise CUDARuntimeError("cudaErrorLaunchFailure: unspecified launch failure")
     if state.fault:
@@ -79,10 +93,14 @@ def _reach(operation):
 
 
 class Stream:
-    """A stream that copies from the host as late as it may: at a wait, or at its next work."""
+    """A queue of work, which counts as finished only once the host has waited for it.
+
+    It copies to and from the host as late as it may: at a wait, or at its next work.
+    """
 
     def __init__(self, non_blocking):
-        self._copies, self._done = [], 0
+        self._lock, self._copies = threading.RLock(), deque()
+        self._queued = self._finished = 0
 
     def __enter__(self):
         state.current.streams.append(self)
@@ -91,16 +109,31 @@ class Stream:
     def __exit__(self, *error):
         state.current.streams.pop()
 
-    def _drain(self, end=None):
-        for target, source in self._copies[self._done : end]:
-            target[...] = source
-            self._done += 1
+    def _queue(self):
+        with self._lock:
+            self._queued += 1
+            return self._queued
+
+    def _has_finished(self, place):
+        return place <= self._finished
+
+    def _copy_later(self, target, source):
+        with self._lock:
+            if any(np.may_share_memory(target, other) for _, other, _ in self._copies):
+                raise Race("a buffer is filled again before its last copy can have been read")
+            self._copies.append((self._queue(), target, source))
+
+    def _drain(self, end=np.inf):
+        with self._lock:
+            while self._copies and self._copies[0][0] <= end:
+                _, target, source = self._copies.popleft()
+                target[...] = source
 
     def synchronize(self):
-        self._drain()
+        self.record().synchronize()
 
     def record(self):
-        return Event(self, len(self._copies))
+        return Event(self, self._queued)
 
 
 class Event:
@@ -108,7 +141,14 @@ class Event:
         self._stream, self._place = stream, place
 
     def synchronize(self):
-        self._stream._drain(self._place)
+        _reach("wait")
+        with self._stream._lock:
+            self._stream._drain(self._place)
+            self._stream._finished = max(self._stream._finished, self._place)
+
+
+def current_stream():
+    return state.current.streams[-1]
 
 
 state = State()
@@ -128,17 +168,19 @@ class Device:
         state.current.devices.pop()
 
     def synchronize(self):
+        current_stream().synchronize()
         state.waits += 1
 
     def __repr__(self):
         return f"<CUDA Device {self.id}>"
 
 
-def _unwrap(value):
+def _unwrap(value, writes=False):
     if isinstance(value, ndarray):
         if value.device.id != Device().id:
             raise ValueError("The device where the array resides is not the current device")
-        state.current.streams[-1]._drain()
+        value._memory.queue(stream := current_stream(), writes)
+        stream._drain()
         return value._host
     if isinstance(value, np.ndarray):
         raise TypeError("Unsupported type <class 'numpy.ndarray'>")
@@ -155,29 +197,44 @@ def _result(host):
     state.launches += 1
     if np.asarray(host).nbytes > state.largest_allocation:
         raise OutOfMemoryError("Out of memory allocating")
-    return ndarray(host)
+    array = ndarray(host)
+    array._memory.queue(current_stream(), writes=True)
+    return array
 
 
 class ndarray:
     __array_ufunc__ = None
 
-    def __init__(self, host, device=None):
-        self._host, self.device = np.asarray(host), device or Device()
+    def __init__(self, host, base=None):
+        """Makes a new array on the current device, or a view of `base`."""
+        self._host = np.asarray(host)
+        if base is None:
+            self.device, self._memory = Device(), pools.get_allocator()(self._host.nbytes)
+        else:
+            self.device, self._memory = base.device, base._memory
 
     shape = property(lambda self: self._host.shape)
     ndim = property(lambda self: self._host.ndim)
     size = property(lambda self: self._host.size)
     nbytes = property(lambda self: self._host.nbytes)
     dtype = property(lambda self: self._host.dtype)
-    mT = property(lambda self: ndarray(self._host.mT, self.device))
+    mT = property(lambda self: ndarray(self._host.mT, self))
     data = property(lambda self: types.SimpleNamespace(ptr=self._host.ctypes.data))
 
-    def get(self):
+    def get(self, stream=None, out=None, blocking=True):
         _reach("get")
-        state.current.streams[-1]._drain()
-        state.waits += 1
+        stream = stream or current_stream()
+        if out is None:
+            out = np.empty(self.shape, self.dtype)
+        assert out.flags.c_contiguous and (out.shape, out.dtype) == (self.shape, self.dtype)
+        assert blocking or any(np.may_share_memory(out, each) for each in state.pinned_buffers)
+        stream._copy_later(out, self._host)
+        self._memory.queue(stream, writes=False)
         state.downloaded += self.nbytes
-        return self._host.copy()
+        if blocking:
+            stream.synchronize()
+            state.waits += 1
+        return out
 
     def set(self, host, stream):
         assert self._host.flags.c_contiguous and (host.shape, host.dtype) == (
@@ -187,7 +244,8 @@ class ndarray:
         if state.fault:
             state.fault("set")
         state.uploaded += host.nbytes
-        stream._copies.append((self._host, host))
+        stream._copy_later(self._host, host)
+        self._memory.queue(stream, writes=True)
 
     def __array__(self, *arguments, **keywords):
         raise TypeError("Implicit conversion to a NumPy array is not allowed")
@@ -211,11 +269,11 @@ class ndarray:
         assert not any(
             hasattr(each, "shape") for each in (key if isinstance(key, tuple) else (key,))
         )
-        return ndarray(self._host[key], self.device)
+        return ndarray(self._host[key], self)
 
     def __setitem__(self, key, value):
         state.launches += 1
-        _unwrap(self)[key] = _unwrap(value)
+        _unwrap(self, writes=True)[key] = _unwrap(value)
 
     def __neg__(self):
         return _result(-_unwrap(self))
@@ -247,11 +305,11 @@ def _function(name):
         if name in VIEWS:  # these work from any device, unless they must copy
             host = getattr(np, name)(first._host, *arguments)
             if not host.size or np.may_share_memory(host, first._host):
-                return ndarray(host, first.device)
+                return ndarray(host, first)
         with np.errstate(all="ignore"):
             host = getattr(np, name)(_unwrap(first), *map(_unwrap, arguments), **keywords)
         unchanged = name == "ascontiguousarray" and host is first._host
-        return ndarray(host) if unchanged else _result(host)
+        return ndarray(host, first) if unchanged else _result(host)
 
     return function
 
@@ -267,7 +325,8 @@ def _asarray(value):
 
 def _pinned(size):
     state.pinned += size
-    return bytearray(size)
+    state.pinned_buffers.append(np.zeros(size, np.uint8))
+    return state.pinned_buffers[-1].data
 
 
 def _from_dlpack(value):
@@ -338,15 +397,9 @@ def _svd(matrices, full_matrices):
     return tuple(map(_result, np.linalg.svd(_unwrap(matrices), full_matrices=full_matrices)))
 
 
-class MemoryPool:
-    def free_bytes(self):
-        return 0
-
-    def used_bytes(self):
-        return 0
-
-    def get_limit(self):
-        return 0
+def _memory_info():
+    _reach("memGetInfo")
+    return state.free_bytes - state.allocated[Device().id], 16e9
 
 
 def _device_count():
@@ -368,7 +421,7 @@ def make_module():
         zeros=lambda shape, dtype: _result(np.zeros(shape, dtype)),
         ones=lambda shape: _result(np.ones(shape)),
         RawModule=raw_module.RawModule,
-        get_default_memory_pool=MemoryPool,
+        get_default_memory_pool=lambda: state.default_pool,
         **{name: getattr(np, name) for name in ("bool", "int64", "float64", "complex128")},
         linalg=namespace(
             cholesky=_per_member("cholesky", lambda m: np.tril(np.full_like(m, GARBAGE))),
@@ -383,12 +436,15 @@ def make_module():
         cuda=namespace(
             Device=Device,
             Stream=Stream,
-            get_current_stream=lambda: state.current.streams[-1],
+            get_current_stream=current_stream,
+            MemoryPool=pools.MemoryPool,
+            get_allocator=pools.get_allocator,
+            using_allocator=pools.using_allocator,
             alloc_pinned_memory=_pinned,
             runtime=namespace(
                 driverGetVersion=lambda: state.driver,
                 getDeviceCount=_device_count,
-                memGetInfo=lambda: _reach("memGetInfo") or (state.free_bytes, 16e9),
+                memGetInfo=_memory_info,
                 getDeviceProperties=lambda device: {"name": b"test double"},
             ),
         ),

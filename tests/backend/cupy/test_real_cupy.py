@@ -11,7 +11,7 @@ from benchmarks.cuda_resources import ARCHITECTURES, compile_for, resources
 from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._plan.gpu_cost import Gpu
 
-from . import double, raw_module
+from . import double, pools, raw_module
 
 ATTRIBUTE = r'told(?:\[|\.get\()"(\w+)"'
 
@@ -61,7 +61,7 @@ def test_every_name_of_the_double_exists(cupy):
         find(cupy, name)
     for fake, real in (
         (double.ndarray, cupy.ndarray),
-        (double.MemoryPool, cupy.cuda.MemoryPool),
+        (pools.MemoryPool, cupy.cuda.MemoryPool),
         (raw_module.RawModule, cupy.RawModule),
         (double.Device, cupy.cuda.Device),
         (double.Stream, cupy.cuda.Stream),
@@ -70,7 +70,9 @@ def test_every_name_of_the_double_exists(cupy):
         assert [
             name
             for name, value in vars(fake).items()
-            if callable(value) and not re.fullmatch(r"_[a-z]+", name) and not hasattr(real, name)
+            if callable(value)
+            and not re.fullmatch(r"_[a-z][a-z_]*", name)
+            and not hasattr(real, name)
         ] == []
 
 
@@ -78,10 +80,10 @@ def test_every_keyword_of_the_double_exists(cupy):
     for name, keywords in double.KEYWORDS.items():
         function = find(cupy, name)
         for keyword in keywords:
-            # A Cython class has its signature only in its docstring.
+            # Cython's classes and methods have their signatures only in their docstrings.
             known = (
                 function.__doc__
-                if inspect.isclass(function)
+                if inspect.isclass(function) or inspect.ismethoddescriptor(function)
                 else inspect.signature(function).parameters
             )
             assert keyword in known, f"cupy.{name} has no keyword {keyword}"

@@ -17,33 +17,24 @@ PAIR_COST, ENTRY_COST, PRODUCT_COST = 40.0, 12.0, 0.15
 LAUNCHES_SHARE = 1 / 16
 
 
-def _padding(backend: Backend, array: Array) -> Array:
-    """Returns a 0 for each row of the array, without computing anything."""
-    dtype = complex if backend.is_complex(array) else float
-    zero = backend.cached(("zero", dtype), lambda: backend.upload(np.zeros(1, dtype)))
-    return backend.xp.broadcast_to(zero, (*array.shape[:-1], 1))
-
-
-def padded_take(backend: Backend, array: Array, index: Array) -> Array:
-    """Takes along the last axis, where the index one past the end gives 0."""
-    xp = backend.xp
-    return xp.take(xp.concat([array, _padding(backend, array)], axis=-1), index, axis=-1)
-
-
 class Selection:
-    """A `padded_take` of fixed places from an axis of this `length`. It skips needless steps."""
+    """Takes fixed places from a last axis of this `length`. The place one past the end gives 0."""
 
     def __init__(self, backend: Backend, places: np.ndarray, length: int) -> None:
-        self.backend, self.is_padded = backend, bool((places == length).any())
+        # The backend caches this. A reference back would keep device memory until a collection.
+        self.xp = backend.xp
         is_whole = len(places) == length and np.array_equal(places, np.arange(length))
         self.places = None if is_whole else backend.upload(places)
+        kinds = (float, complex) if (places == length).any() else ()
+        self.zeros = [backend.upload(np.zeros(1, kind)) for kind in kinds]
 
     def __call__(self, *parts: Array) -> Array:
         """The axis may be given in several parts."""
-        xp = self.backend.xp
-        if self.is_padded:
-            parts = (*parts, _padding(self.backend, parts[0]))
-        whole = parts[0] if len(parts) == 1 else xp.concat(parts, axis=-1)
+        xp, first = self.xp, parts[0]
+        if self.zeros:
+            zero = self.zeros[first.dtype == xp.complex128]
+            parts = (*parts, xp.broadcast_to(zero, (*first.shape[:-1], 1)))
+        whole = first if len(parts) == 1 else xp.concat(parts, axis=-1)
         return whole if self.places is None else xp.take(whole, self.places, axis=-1)
 
 

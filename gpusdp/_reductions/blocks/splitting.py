@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpusdp._backend.interface import Backend
-from gpusdp._backend.portable.sparse import padded_take
+from gpusdp._backend.portable.sparse import Selection
 from gpusdp._backend.trees import Array
 from gpusdp._problem.answer import Answer, Start
 from gpusdp._problem.form import Block, Form
@@ -127,5 +127,5 @@ class Splitting(Reduction):
             places = np.concatenate([_places(part, block.order) for part, _ in found])
             source = np.full(block.order**2, len(places))
             source[places] = np.arange(len(places))
-            flat = padded_take(backend, flat, backend.upload(source))
+            flat = Selection(backend, source, len(places))(flat)
         return backend.xp.reshape(flat, (-1, *block.shape))

@@ -9,7 +9,9 @@ from gpusdp._reductions.sparse_structure import SparseStructure
 from gpusdp._reductions.structure import Structure
 
 TYPICAL_ITERATIONS = 12
-CLOCK_SHARE = 0.5  # wall-clock time over the model's time; 0.25 to 0.7 has been measured
+# Wall-clock time over the model's time, for comparing the CPU with a GPU. On one AVX2 core it was
+# 0.12 to 0.24 for large batches up to order 50, and up to 0.5 for small batches and at order 100.
+CLOCK_SHARE = 0.2
 FITTED_LANES = 8  # the width of the vectors on which the times below were fitted
 # Counted from the default method's iteration.
 BLOCK_PRODUCTS = 16  # matrix products of each block's order, the factors and step lengths included

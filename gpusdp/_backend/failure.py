@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from threading import Event
 
 
 class BackendUnavailable(RuntimeError):
@@ -14,6 +15,16 @@ class NoSuchDevice(ValueError):
 
 class GpuFailure(Exception):
     """An internal signal that work on a GPU failed. Its `__cause__` is the original error."""
+
+
+class StillCompiling(BaseException):
+    """An internal signal that work needs a kernel which is not ready. Try again after `ended`.
+
+    Like an interrupt, it passes the handlers that take any `Exception` for a fault of the kernels.
+    """
+
+    def __init__(self, ended: Event) -> None:
+        self.ended = ended
 
 
 @contextmanager

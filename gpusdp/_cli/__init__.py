@@ -1,9 +1,11 @@
 """The command line."""
 
+import argparse
 import os
 import sys
 from collections.abc import Sequence
 
+from gpusdp._backend.cupy.compiling import exit_if_compiling
 from gpusdp._backend.failure import BackendUnavailable
 
 from .arguments import BAD_INPUT, CANNOT_RUN, INTERRUPTED, parser
@@ -23,7 +25,13 @@ _COMMANDS = {
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    arguments = parser().parse_args(argv)
+    code = _run(parser().parse_args(argv))
+    if argv is None:  # the command is the whole process, and its files are closed
+        exit_if_compiling(code)
+    return code
+
+
+def _run(arguments: argparse.Namespace) -> int:
     try:
         return _COMMANDS[arguments.command](arguments)
     except BrokenPipeError:  # as in `gpusdp solve ... | head`

@@ -9,8 +9,9 @@ import array_api_compat
 import numpy as np
 import scipy.sparse as sp
 
+from gpusdp._backend.cupy.pool import callers_memory, working_on
 from gpusdp._backend.cupy.probe import require_cupy
-from gpusdp._backend.cupy.staging import upload
+from gpusdp._backend.cupy.staging import download, upload
 
 from .failure import BackendUnavailable
 from .memory import require_memory
@@ -38,6 +39,11 @@ def gpu_number(array: Array) -> int | None:
 def device_context(array: Array) -> AbstractContextManager[Any]:
     """Returns the context for computing on an array: CuPy works only on the current GPU."""
     return array.device if is_cupy(array) else nullcontext()
+
+
+def scratch_context(gpu: int | None) -> AbstractContextManager[Any]:
+    """Returns the context for work on a GPU's arrays, if any, that makes nothing for the caller."""
+    return nullcontext() if gpu is None else working_on(sys.modules["cupy"], gpu)
 
 
 def _gpu_of(value: Any) -> int | None:
@@ -102,6 +108,17 @@ def to_host(array: Array) -> np.ndarray:
         return np.asarray(xp.asarray(array, device=xp.__array_namespace_info__().default_device()))
 
 
+def write_rows(whole: Array, first: int, part: Array) -> None:
+    """Writes `part` into `whole` from row `first` on. A host array downloads it."""
+    rows = slice(first, first + part.shape[0])
+    if not isinstance(whole, np.ndarray):
+        whole[rows, ...] = part
+    elif is_cupy(part):
+        download(namespace_of(part), part, whole[rows])
+    else:
+        whole[rows] = to_host(part)
+
+
 def with_positive_strides(host: np.ndarray) -> np.ndarray:
     """Copies an array that has a negative stride, which PyTorch does not accept."""
     return host.copy() if min(getattr(host, "strides", ()), default=0) < 0 else host
@@ -124,10 +141,12 @@ def convert_like(array: Array, like: Array) -> Array:
 
 
 def new_like(make: str, sample: Array, shape: tuple[int, ...], dtype: Any) -> Array:
-    """Returns an "empty" array or one of "zeros", in the sample's library and on its device."""
-    where = {} if is_cupy(sample) else {"device": sample.device}
-    with device_context(sample):
-        return getattr(namespace_of(sample), make)(shape, dtype=dtype, **where)
+    """Returns an "empty" array or one of "zeros" for the caller, where the sample is."""
+    xp = namespace_of(sample)
+    if not is_cupy(sample):
+        return getattr(xp, make)(shape, dtype=dtype, device=sample.device)
+    with sample.device, callers_memory(xp):
+        return getattr(xp, make)(shape, dtype=dtype)
 
 
 def is_jax_tracer(value: Any) -> bool:

@@ -239,7 +239,10 @@ class Backend(Protocol):
         """Returns the context in which this backend's arrays must be used."""
 
     def side_stream(self) -> AbstractContextManager[Any]:
-        """Returns a context whose uploads overlap running kernels, and are done when it ends."""
+        """Returns a context whose copies overlap running kernels, and are done when it ends."""
+
+    def synchronize(self) -> None:
+        """Waits for the work that this thread has queued on the device."""
 
     def asarray(self, array: Array, is_complex: bool = False) -> Array:
         """Places any of the caller's arrays on this backend, in double precision."""

@@ -8,6 +8,7 @@ from typing import Any, Unpack, cast, overload
 import numpy as np
 
 from gpusdp._backend.arrays import to_host
+from gpusdp._backend.cupy.pool import gives_memory_back
 from gpusdp._methods.sdp_cut.analytic_centre import AnalyticCentre
 from gpusdp._options.checked import Options, public_options, show_options
 from gpusdp._options.keywords import (
@@ -182,6 +183,7 @@ def solve_with(problem: Any, checked: Options, start: Any = None) -> Any:
     return result
 
 
+@gives_memory_back
 def _solve_job(job: Job, options: Options) -> Result:
     with progress_counter(options.progress, job.size) as advance:
         return _as_posed(_solve_whole(job, options, advance), job)
@@ -212,6 +214,7 @@ def _solve_whole(job: Job, options: Options, advance: Callable[[int], None]) -> 
     return collector.result()
 
 
+@gives_memory_back
 def _solve_list(problems: Any, options: Options, starts: Any) -> list[Result]:
     starts = [None] * len(problems) if starts is None else starts
     if not isinstance(starts, list | tuple) or len(starts) != len(problems):

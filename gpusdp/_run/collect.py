@@ -14,6 +14,7 @@ from gpusdp._backend.arrays import (
     is_on_gpu,
     new_like,
     to_host,
+    write_rows,
 )
 from gpusdp._backend.trees import Array
 from gpusdp._certify.verdict import Report
@@ -63,16 +64,21 @@ class Collector:
         self._lock = threading.Lock()
 
     def _allocate(self, sample: Array) -> Array:
-        return new_like("empty", sample, (self.size, *sample.shape[1:]), sample.dtype)
+        like = np.empty(0) if self.on_host else sample
+        return new_like("empty", like, (self.size, *sample.shape[1:]), sample.dtype)
 
     def add(self, first: int, result: Result) -> None:
+        """Stores a chunk's result. If a download fails, its problems can be added again."""
         history, steps = result.history, result.steps
         # A stored chunk may be from a release whose longest status was shorter.
         words = result.status.astype(WORDS.dtype, copy=False)
         if words is not result.status or history is not None or steps is not None:
             result = replace(result, status=words, history=None, steps=None)
-        if self.on_host and not isinstance(result.errors, np.ndarray):
+        if isinstance(result.errors, np.ndarray):
+            self.move_to_host()
+        elif self.on_host and not is_on_gpu(result.errors):
             result = map_result(to_host, result)
+        self._write(first, result)
         with self._lock:
             self._backends |= dict.fromkeys(result.backend.split("; "))
             if history is not None:
@@ -81,22 +87,22 @@ class Collector:
                 if self._steps is None:
                     self._steps = np.full(self.size, "", object)
                 self._steps[first : first + len(steps)] = steps
-            if len(words) == self.size and isinstance(result.errors, np.ndarray):
+
+    def _write(self, first: int, result: Result) -> None:
+        with self._lock:
+            if len(result.status) == self.size and isinstance(result.errors, np.ndarray):
                 self._whole = map_result(_unshared, result)
                 return
             if self._whole is None:
                 self._whole = map_result(self._allocate, result)
-
-        def write(whole: Array, part: Array) -> None:
-            whole[first : first + part.shape[0], ...] = part
-
-        map_result(write, self._whole, result)
+        map_result(lambda whole, part: write_rows(whole, first, part), self._whole, result)
 
     def move_to_host(self) -> None:
         """Downloads what has been gathered so far, and gathers the rest on the host."""
-        if self._whole is not None and not self.on_host:
-            self._whole = map_result(to_host, self._whole)
-        self.on_host = True
+        with self._lock:
+            if self._whole is not None and not self.on_host:
+                self._whole = map_result(to_host, self._whole)
+            self.on_host = True
 
     def result(self) -> Result:
         assert self._whole is not None

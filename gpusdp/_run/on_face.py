@@ -12,7 +12,7 @@ from functools import partial
 import numpy as np
 
 from gpusdp._attempts.answers import outranks
-from gpusdp._backend.arrays import convert_like, is_on_gpu, namespace_of, to_host
+from gpusdp._backend.arrays import convert_like, is_on_gpu, namespace_of, scratch_context, to_host
 from gpusdp._backend.kernels import best_build
 from gpusdp._backend.placement import backend_for
 from gpusdp._backend.threads.blas_threads import blas_threads
@@ -80,12 +80,13 @@ def solve_batch(
 
 def _groups(form: Form, start: Start, options: Options) -> list[tuple[np.ndarray, Face]]:
     """Returns the sets of members that share a face. If the time runs out, there are none."""
-    if options.is_out_of_time() or _is_plain(form, options):
-        return []
-    if options.deadline is None:
-        return [*face_groups(form)]
-    with suppress(OutOfTime), until(options.is_out_of_time):
-        return [*face_groups(form)]
+    with scratch_context(form.gpu):
+        if options.is_out_of_time() or _is_plain(form, options):
+            return []
+        if options.deadline is None:
+            return [*face_groups(form)]
+        with suppress(OutOfTime), until(options.is_out_of_time):
+            return [*face_groups(form)]
     return []
 
 

@@ -10,6 +10,7 @@ from gpusdp._backend.arrays import is_cupy
 from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.trees import Array
 
+from .pool import working_on
 from .staging import staging, upload
 
 
@@ -29,10 +30,13 @@ class DeviceBackend(PortableBackend):
         return super().asarray(self.xp.asarray(array) if is_cupy(array) else array, is_complex)
 
     def activated(self) -> AbstractContextManager[Any]:
-        return self.xp.cuda.Device(self.device)
+        return working_on(self.xp, self.device)
 
     @contextmanager
     def side_stream(self) -> Iterator[None]:
         with staging(self.xp, self.device).stream as stream:
             yield
             stream.synchronize()
+
+    def synchronize(self) -> None:
+        self.xp.cuda.get_current_stream().synchronize()

@@ -6,6 +6,8 @@ from typing import Any
 
 from gpusdp._backend.failure import BackendUnavailable, NoSuchDevice
 
+from .pool import pools_of, working_on
+
 INSTALL = 'from the project\'s folder, run pip install ".[cuda13]", or ".[cuda12]" for CUDA 12'
 OLD_CARDS = "A GPU below compute capability 7.5, such as a V100, needs cuda12"
 USABLE_SHARE = 0.8  # the share of free memory to use, as the libraries allocate outside CuPy's pool
@@ -58,7 +60,7 @@ def require_libraries(cupy: Any, device: int) -> None:
     }
     for library, use in uses.items():
         try:
-            with cupy.cuda.Device(device):
+            with working_on(cupy, device):
                 use()
         except MemoryError:
             raise
@@ -76,10 +78,13 @@ def device_number(cupy: Any, wanted: int | None) -> int:
 
 
 def free_memory(cupy: Any, device: int) -> float:
-    """Returns the bytes that a solve may use. The driver counts the pool's idle blocks as used."""
+    """Returns the bytes that a solve may use, within any limit on CuPy's default pool.
+
+    The driver counts idle blocks as used. A solve can reuse ours, but not the caller's.
+    """
     with cupy.cuda.Device(device):
-        pool = cupy.get_default_memory_pool()
-        free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-        if pool.get_limit():
-            free = min(free, pool.get_limit() - pool.used_bytes())
+        ours, callers = pools_of(cupy, device), cupy.get_default_memory_pool()
+        free = cupy.cuda.runtime.memGetInfo()[0] + ours.idle_bytes()
+        if callers.get_limit():
+            free = min(free, callers.get_limit() - callers.used_bytes() - ours.used_bytes())
     return float(USABLE_SHARE * free)

@@ -44,6 +44,9 @@ class Batches(Backend):
     def side_stream(self) -> AbstractContextManager[Any]:
         return nullcontext()
 
+    def synchronize(self) -> None:
+        pass
+
     def cached(self, key: Hashable, make: Callable[[], Any]) -> Any:
         if key not in self._cache:
             self._cache[key] = make()

@@ -18,7 +18,7 @@ from gpusdp._backend.arrays import (
 )
 from gpusdp._backend.trees import Array
 from gpusdp._methods.adjoint import Probes
-from gpusdp._options.checked import Options
+from gpusdp._options.checked import checked_options
 from gpusdp._options.keywords import BackendChoice, SolveOptions
 from gpusdp._problem.answer import Cotangent, Start
 from gpusdp._problem.form import Form
@@ -208,7 +208,7 @@ def gradients(
     its data can only change in ways that the model allows. So only the weighted sum must be unique.
     """
     check_choice("flagged", policy, POLICIES)
-    form, options = problem._form, Options(**{k: v for k, v in given.items() if k in OPTIONS})
+    form, options = problem._form, checked_options({k: v for k, v in given.items() if k in OPTIONS})
     weights = _cotangent(
         form, {k: v for k, v in given.items() if k not in OPTIONS and v is not None}
     )

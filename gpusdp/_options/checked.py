@@ -64,6 +64,10 @@ class Options:
     on_face: OnFace = field(default=OnFace.NOTHING, metadata={"private": True})
     # Internal. When `time_limit` runs out. Every piece of the work shares the call's deadline.
     deadline: Deadline | None = field(default=None, metadata={"private": True})
+    # Internal. The way to run on a GPU, if it is among `GpuLayout.ways`. Nothing is then timed.
+    gpu_way: str | None = field(default=None, metadata={"private": True})
+    # Internal. Each shape's `Trial`, which the pieces of the work share. None turns timing off.
+    trials: dict[str, Any] | None = field(default=None, compare=False, metadata={"private": True})
 
     def __post_init__(self) -> None:
         make_scalars_plain(self)
@@ -134,7 +138,7 @@ def checked_options(
 ) -> Options:
     """Returns a user's options, checked, with the private ones that the CVXPY interface sets."""
     _require_known(given)
-    return Options(**given, aim=aim, cache=cache)
+    return Options(**given, aim=aim, cache=cache, trials={})
 
 
 def public_options(**given: Any) -> Options:
@@ -145,7 +149,14 @@ def public_options(**given: Any) -> Options:
     """
     _require_known(given)
     return Options(
-        **given, aim=1.0, cache=None, source_size=0, on_face=OnFace.NOTHING, deadline=None
+        **given,
+        aim=1.0,
+        cache=None,
+        source_size=0,
+        on_face=OnFace.NOTHING,
+        deadline=None,
+        gpu_way=None,
+        trials={},
     )
 
 

@@ -7,6 +7,7 @@ from concurrent.futures import Future, wait
 from dataclasses import replace
 from typing import Any
 
+from gpusdp._backend.cupy.pool import gives_memory_back
 from gpusdp._backend.memory import host_memory
 from gpusdp._options.checked import Options
 from gpusdp._plan.cost import structure_seconds
@@ -61,6 +62,7 @@ def task_size(job: Job, options: Options) -> int:
     return max(1, min(limit, -(-size // (TASKS_PER_WORKER * worker_count(options.executor)))))
 
 
+@gives_memory_back
 def _solve_task(job: Job, options: Options, module: str | None = None) -> Result:
     """Solves one job. This is the function that an executor's worker runs."""
     options = replace(
@@ -96,6 +98,7 @@ def solve_tasks(jobs: Iterable[Job], options: Options) -> Iterator[Result]:
         "executor": None,
         "chunk_size": None,
         "threads": options.threads or 1,
+        "trials": None,  # tasks may share a GPU or have different ones, so their times say little
     }
     changes |= {"backend": "auto"} if module else {}
     if getattr(options.method, "start", None) is not None:  # each job brings its own share

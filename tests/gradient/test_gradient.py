@@ -210,7 +210,7 @@ def test_an_exact_solution_from_elsewhere():
     np.testing.assert_allclose(found.C[0], -weights, atol=1e-5)
 
 
-def test_arrays_stay_on_their_device(cupy_double):
+def test_arrays_stay_on_their_device(cupy_double, slow_cpu):
     problem = troubled()
     there = StandardProblem(cupy_double.asarray(problem.C[0]), problem.A, problem.b)
     weights = cupy_double.asarray(np.ones((3, 3, 3)))

@@ -69,7 +69,7 @@ def test_common_patterns_keep_their_coefficients_sparse_and_shared():
     assert sorted(part.form.blocks[0].coefficients.array.nnz for part in found) == [299, 300]
 
 
-def test_data_on_a_device(cupy_double, parts):
+def test_data_on_a_device(cupy_double, slow_cpu, parts):
     problem = capped(UPPER)
     upper, rows = cupy_double.asarray(UPPER), cupy_double.asarray(problem.A[0])
     problem = LMIProblem(problem.c, [Diagonal(upper), *problem.A0[1:]], [rows, *problem.A[1:]])

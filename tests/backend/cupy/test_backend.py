@@ -43,7 +43,7 @@ def test_waits_and_launches_are_independent_of_size(method, kernels):
 
 
 @KERNELS
-def test_device_arrays_stay_on_their_device(cupy_double, kernels, monkeypatch):
+def test_device_arrays_stay_on_their_device(cupy_double, kernels, monkeypatch, slow_cpu):
     problem, downloaded, get = generators.random_lmi(3, (4,), batch=50), [], double.ndarray.get
     with double.Device(1):
         on_device = rebuilt(problem, cupy_double.asarray)
@@ -94,7 +94,7 @@ class Foreign:
         return Foreign(self.array[key])
 
 
-def test_other_libraries_come_and_go_through_dlpack(cupy_double):
+def test_other_libraries_come_and_go_through_dlpack(cupy_double, slow_cpu):
     problem = generators.random_lmi(2, (2,), batch=3)
     result = gpusdp.solve(rebuilt(problem, lambda array: Foreign(cupy_double.asarray(array))))
     assert isinstance(result.x, Foreign) and "cupy" in result.backend
@@ -250,7 +250,7 @@ def test_the_entry_point_under_address_sanitizer():
     )
 
 
-def test_a_face_is_found_in_data_on_another_device(cupy_double):
+def test_a_face_is_found_in_data_on_another_device(cupy_double, slow_cpu):
     problem = half_line()
     with cupy_double.cuda.Device(1):
         C, A = ([*map(cupy_double.asarray, blocks)] for blocks in (problem.C, problem.A))

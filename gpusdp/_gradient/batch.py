@@ -10,12 +10,15 @@ import scipy.sparse as sp
 from gpusdp._attempts.runner import AttemptRunner
 from gpusdp._backend.arrays import (
     device_context,
+    is_on_gpu,
     kind_of,
     namespace_of,
     new_like,
     pick_members,
     to_host,
+    write_rows,
 )
+from gpusdp._backend.cupy.pool import gives_memory_back
 from gpusdp._backend.trees import Array, map_arrays
 from gpusdp._cones.stacks import add_up
 from gpusdp._methods.adjoint import Probes, adjoint
@@ -24,9 +27,11 @@ from gpusdp._problem.answer import Answer, Cotangent, Start
 from gpusdp._problem.form import Form
 from gpusdp._problem.status import Status
 from gpusdp._reductions.structure import Route
-from gpusdp._run.chunk_loop import ChunkLoop
+from gpusdp._run.chunk_loop import run_chunks
 from gpusdp._run.collect import is_host_data
+from gpusdp._run.cpu_loop import Ledger
 from gpusdp._run.gpu_failure import CpuFallback
+from gpusdp._run.transfers import Delivery
 
 from .products import Factors, products
 
@@ -68,6 +73,15 @@ def _factors(
     return factors, backend.read(found.is_smooth, chunk.size) == 0
 
 
+def _for_caller(array: Array) -> Array:
+    """Copies an array out of the solver's own device memory."""
+    if not is_on_gpu(array):
+        return array
+    copy = new_like("empty", array, array.shape, array.dtype)
+    write_rows(copy, 0, array)
+    return copy
+
+
 class _Gradients:
     """Accumulates a batch's gradients. Chunks may arrive in any order and from any thread."""
 
@@ -79,12 +93,14 @@ class _Gradients:
         self._batched: dict[int, Array] = {}  # the gradients for batched arrays
         self._terms: dict[int, dict[int, Array]] = {}  # each chunk's term, for shared arrays
 
-    def add(self, runner: AttemptRunner, chunk: Form, some: slice) -> None:
+    def of_chunk(self, runner: AttemptRunner, chunk: Form, some: slice) -> Delivery:
         """Differentiates the optimal members of `chunk`, which is slice `some` of the batch."""
         backend, request = runner.backend, self.request
         members = np.flatnonzero(request.is_optimal[some])
         if not len(members):
-            return
+            return lambda: None
+        if backend.xp is np:
+            self._move_to_host()
         is_whole = len(members) == chunk.size
 
         def own(array: Array) -> Array:
@@ -99,18 +115,35 @@ class _Gradients:
             zeros = map_arrays(lambda array: backend.xp.zeros_like(array[:1, ...]), factors)
             factors = backend.gather([(np.arange(chunk.size), zeros), (members, factors)])
         pairs = zip(self.form.arrays(), products(backend, chunk, factors), strict=True)
+        shares, terms = dict[int, Array](), dict[int, Array]()
         for place, ((array, ndim), product) in enumerate(pairs):
             if request.wanted[place] and array.ndim > ndim:
                 whole = self._batched_gradient(place, factors.x)
-                target = whole[some, ...]
-                share = product(target if isinstance(whole, np.ndarray) else None)
-                if share is not target:
-                    whole[some, ...] = to_host(share) if self.on_host else share
+                target = whole[some, ...] if isinstance(whole, np.ndarray) else None
+                if (share := product(target)) is not target:
+                    shares[place] = share
             elif request.wanted[place]:
-                term = product(None)
-                if self.on_host or sp.issparse(array):
-                    term = to_host(term)
-                self._terms.setdefault(place, {})[some.start] = term
+                terms[place] = product(None)
+        return partial(self._store, some.start, shares, terms)
+
+    def _store(self, first: int, shares: dict[int, Array], terms: dict[int, Array]) -> None:
+        """Stores a chunk's gradients. The terms come last, so that a failure leaves none behind."""
+        for place, share in shares.items():
+            write_rows(self._batched[place], first, share)
+        terms = {
+            place: to_host(term) if self.on_host or sp.issparse(self._arrays[place]) else term
+            for place, term in terms.items()
+        }
+        for place, term in terms.items():
+            self._terms.setdefault(place, {})[first] = term
+
+    def _move_to_host(self) -> None:
+        """Downloads what has been gathered so far, and gathers the rest on the host."""
+        with self._lock:
+            if not self.on_host:
+                for arrays in (self._batched, *self._terms.values()):
+                    arrays.update({key: to_host(array) for key, array in arrays.items()})
+            self.on_host = True
 
     def _batched_gradient(self, place: int, sample: Array) -> Array:
         """Returns the whole batch's gradient for a batched array, allocating it on first use."""
@@ -135,7 +168,7 @@ class _Gradients:
             whole, terms = self._batched.get(place), self._terms.get(place, {})
             if terms:  # in order, so that the sum does not depend on the threads
                 with device_context(terms[min(terms)]):
-                    whole = add_up(terms[first] for first in sorted(terms))
+                    whole = _for_caller(add_up(terms[first] for first in sorted(terms)))
             if whole is None and self.request.wanted[place]:
                 whole = self._new(place, "zeros", np.zeros(0))
             if whole is not None and sp.issparse(array):
@@ -144,6 +177,7 @@ class _Gradients:
         return found
 
 
+@gives_memory_back
 def differentiate(form: Form, request: Request, options: Options) -> tuple[list[Any], np.ndarray]:
     """Returns the gradient for each wanted array of the form, and which problems are flagged."""
     # The gradient between a block's independent parts is 0, unless S or Z has a weight there.
@@ -153,7 +187,7 @@ def differentiate(form: Form, request: Request, options: Options) -> tuple[list[
     def run(form: Form, request: Request, options: Options) -> tuple[list[Any], np.ndarray]:
         found = _Gradients(form, request)
         if request.is_optimal.any():
-            ChunkLoop(lambda _: None).run(form, route, options, found.add)
+            run_chunks(form, route, options, found.of_chunk, Ledger(lambda _: None))
         return found.arrays(), found.flags
 
     return CpuFallback(form, request, options).run(run)

@@ -1,6 +1,7 @@
 """Chooses the backend for a batch, by the cost model. A new backend is named here."""
 
 import warnings
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -8,7 +9,7 @@ from typing import Any
 import array_api_compat
 import numpy as np
 
-from gpusdp._backend.arrays import namespace_of
+from gpusdp._backend.arrays import is_on_gpu, namespace_of
 from gpusdp._backend.cupy.probe import device_number, may_have_gpu, require_cupy, require_libraries
 from gpusdp._backend.failure import BackendUnavailable, GpuFailure, guarded
 from gpusdp._backend.kernels import best_build
@@ -22,11 +23,17 @@ from gpusdp._reductions.structure import Structure
 from .cost import CLOCK_SHARE, Cost, estimate
 from .cpu import PORTABLE_CHUNK_BYTES, Plan, plan_for_cpu, portable_name
 from .gpu import STRAGGLER_SHARE, GpuLayout, typical_piece
+from .gpu_choice import GpuChoice
 from .route import sparse_path
 
-AUTO_GPU_SECONDS = 5.0  # the wall-clock time to start CUDA and, now and then, to compile
+AUTO_GPU_SECONDS = 5.0  # the wall-clock time to start CUDA, and to load and test the kernels
 GPU_GAIN = 5.0  # a sparse path that gains more than this is preferred to any GPU
-LEAST_GPU_SECONDS = 0.01  # no solve on a GPU is quicker, so below this CuPy is not even imported
+LEAST_GPU_SECONDS = 0.01  # no solve on a GPU is quicker, so below this no GPU is even examined
+# Estimates for a copy between a GPU and pageable memory: its rate, and what any copy costs.
+COPY_BYTES_PER_SECOND, COPY_SECONDS = 1e10, 2e-5
+# While kernels compile, the CPU works in rounds of about this length, so the GPU starts soon after
+# they are ready. If even its shortest round is longer than the limit, waiting is the better bet.
+ROUND_SECONDS, LONGEST_ROUND_SECONDS = 0.5, 5.0
 
 
 def _gpu_layout(
@@ -38,29 +45,66 @@ def _gpu_layout(
         return GpuLayout(cupy, device, structure, cost, options)
 
 
-def _on_gpu(layout: GpuLayout, form: Form, structure: Structure, options: Options) -> Plan:
+def _on_gpu(
+    layout: GpuLayout, form: Form, structure: Structure, cost: Cost, options: Options
+) -> GpuChoice:
     cpu, few = None, form._replace(batch=max(1, form.size // STRAGGLER_SHARE))
     with suppress(MemoryError):  # what only the GPU has room for stays there
-        cpu = plan_for_cpu(few, structure, layout.cost, options)[0].backend
-    with guarded(options.backend == "auto"):
-        backend, chunk = layout.backend(form.size, cpu if isinstance(cpu, CpuKernels) else None)
-    return Plan(backend, chunk, 1)
+        cpu = plan_for_cpu(few, structure, cost, options)[0].backend
+    stragglers = cpu if isinstance(cpu, CpuKernels) else None
+    return GpuChoice(layout, cost, form.size, options.chunk_size, stragglers)
+
+
+def _copy_seconds(form: Form, options: Options) -> float:
+    """Returns the time to download data that is on a GPU, and to upload the results."""
+    arrays = [(array, ndim) for array, ndim in form.arrays() if is_on_gpu(array)]
+    # The form may be a sample that stands for `size` problems.
+    data = sum(a.nbytes * (form.size / a.shape[0] if a.ndim > ndim else 1) for a, ndim in arrays)
+    results = 8 * form.size * (form.n + 2 * options.matrices * form.block_entries)
+    return float(2 * len(arrays) * COPY_SECONDS + (data + results) / COPY_BYTES_PER_SECOND)
+
+
+def _to_beat(form: Form, options: Options, seconds: float) -> float:
+    """Returns the `GpuLayout.seconds` that ties with the CPU's `seconds` by the cost model."""
+    if form.gpu is None:
+        return CLOCK_SHARE * seconds
+    # The CPU pays for the copies, and the GPU does not, although its estimate includes them.
+    return CLOCK_SHARE * seconds + 2 * _copy_seconds(form, options)
 
 
 def _quicker_gpu(
     form: Form, structure: Structure, cost: Cost, options: Options, seconds: float
 ) -> GpuLayout | None:
-    """Returns a layout if a GPU beats the CPU's `seconds`, for data that is on the host."""
-    start = AUTO_GPU_SECONDS * form.size / max(form.size, options.source_size)
-    to_gain = CLOCK_SHARE * seconds - start
-    if to_gain < LEAST_GPU_SECONDS or not may_have_gpu():
+    """Returns a layout if a GPU beats the CPU's `seconds`."""
+    to_beat = _to_beat(form, options, seconds)
+    if form.gpu is None:  # otherwise CUDA has started already
+        to_beat -= AUTO_GPU_SECONDS * form.size / max(form.size, options.source_size)
+    if to_beat < LEAST_GPU_SECONDS or not may_have_gpu():
         return None
     try:
         cupy = require_cupy()
     except BackendUnavailable:
         return None
     layout = _gpu_layout(form, structure, cost, options, cupy)
-    return layout if layout.seconds(form.size) < to_gain else None
+    return layout if layout.seconds(form.size) < to_beat else None
+
+
+def _has_precision(plan: Plan, options: Options) -> bool:
+    """A CPU without its kernels lacks double-double, which a GPU beside it may have."""
+    return options.first_precision in plan.backend.precisions
+
+
+def _stand_in(
+    form: Form, structure: Structure, cost: Cost, options: Options, whole: Plan, seconds: float
+) -> Plan | None:
+    """Returns the CPU's plan for a short round, given its plan and time for the whole batch."""
+    size = max(whole.workers, int(form.size * ROUND_SECONDS / (CLOCK_SHARE * seconds)))
+    plan, seconds = plan_for_cpu(
+        form._replace(batch=min(size, form.size)), structure, cost, options
+    )
+    if CLOCK_SHARE * seconds > LONGEST_ROUND_SECONDS or not _has_precision(plan, options):
+        return None
+    return plan._replace(chunk_size=min(plan.chunk_size, options.chunk_size or plan.chunk_size))
 
 
 def _on_namespace(xp: Any, form: Form, cost: Cost, options: Options) -> Plan:
@@ -84,8 +128,10 @@ def _backend_name(form: Form, options: Options) -> Any:
     name = getattr(options.backend, "__name__", options.backend).removeprefix("array_api_compat.")
     if name != "auto":
         return name if name in PLANNERS else options.backend
-    if options.device is not None or form.gpu is not None:
+    if options.device is not None:
         return "cupy"
+    if form.gpu is not None:
+        return name
     for array, _ in form.arrays():
         if hasattr(array, "__array_namespace__") and not isinstance(array, np.ndarray):
             return namespace_of(array)
@@ -96,25 +142,42 @@ def _on_numpy(form: Form, structure: Structure, cost: Cost, options: Options) ->
     return plan_for_cpu(form, structure, cost, options)[0]
 
 
-def _on_cupy(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
+def _on_cupy(form: Form, structure: Structure, cost: Cost, options: Options) -> GpuChoice:
     layout = _gpu_layout(form, structure, cost, options, require_cupy())
-    return _on_gpu(layout, form, structure, options)
+    return _on_gpu(layout, form, structure, cost, options)
 
 
-def _on_either(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
-    plan, seconds = plan_for_cpu(form, structure, cost, options)
-    if quicker := _quicker_gpu(form, structure, cost, options, seconds):
-        on_gpu = _on_gpu(quicker, form, structure, options)
-        # Kernels that fail their self-test change the estimate.
-        return on_gpu if quicker.seconds(form.size) < CLOCK_SHARE * seconds else plan
-    return plan
+def _on_either(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan | GpuChoice:
+    try:
+        plan, seconds = plan_for_cpu(form, structure, cost, options)
+    except MemoryError:
+        if form.gpu is None:
+            raise
+        return _on_cupy(form, structure, cost, options)
+    if form.gpu is not None and not _has_precision(plan, options):
+        return _on_cupy(form, structure, cost, options)
+    if not (layout := _quicker_gpu(form, structure, cost, options, seconds)):
+        return plan
+    return _on_gpu(layout, form, structure, cost, options)._replace(
+        stand_in=_stand_in(form, structure, cost, options, plan, seconds),
+        rival=_with_callers_chunks(plan, options),
+        to_beat=_to_beat(form, options, seconds),
+    )
+
+
+def _with_callers_chunks(plan: Plan, options: Options) -> Plan:
+    return plan._replace(chunk_size=options.chunk_size or plan.chunk_size)
 
 
 # The function that plans a batch on the dense route, for each name of a backend.
-PLANNERS = {"auto": _on_either, "numpy": _on_numpy, "cupy": _on_cupy}
+PLANNERS: dict[str, Callable[..., Plan | GpuChoice]] = {
+    "auto": _on_either,
+    "numpy": _on_numpy,
+    "cupy": _on_cupy,
+}
 
 
-def _dense_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan:
+def _dense_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan | GpuChoice:
     name = _backend_name(form, options)
     if isinstance(name, str):
         return PLANNERS[name](form, structure, cost, options)
@@ -124,16 +187,15 @@ def _dense_plan(form: Form, structure: Structure, cost: Cost, options: Options) 
 def _sparse_plan(form: Form, structure: Structure, cost: Cost, options: Options) -> Plan | None:
     """Returns a plan on the sparse route if that wins. Only the CPU's kernels can take it."""
     name = _backend_name(form, options)
-    may_use_cpu = name in ("auto", "numpy", "cupy")  # CuPy gets a warning, or gives way to the CPU
+    may_use_cpu = name in ("auto", "numpy", "cupy")  # CuPy gets a warning
     if not (may_use_cpu and options.kernels and structure.route.sparse_systems):
         return None
     path = sparse_path(form, structure, cost) if best_build() else None
     if path is None:
         return None
-    is_gpu_named = name == "cupy" and (options.backend != "auto" or options.device is not None)
     if path.gain < GPU_GAIN and name == "cupy":
         return None
-    if is_gpu_named:
+    if name == "cupy":
         warnings.warn(
             f"this problem is better solved sparsely, with about 1/{path.gain:.0f} of the work; "
             "only the CPU does that, under backend='numpy' or 'auto'",
@@ -170,10 +232,10 @@ def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -
     return 0
 
 
-def make_plan(form: Form, structure: Structure, options: Options) -> Plan:
+def make_plan(form: Form, structure: Structure, options: Options) -> Plan | GpuChoice:
     """Chooses the route, the backend, the chunks and the threads."""
     cost = estimate(structure, options.method._traits.expands_constraints)
     plan = _sparse_plan(form, structure, cost, options) or _dense_plan(
         form, structure, cost, options
     )
-    return plan._replace(chunk_size=options.chunk_size or plan.chunk_size)
+    return _with_callers_chunks(plan, options) if isinstance(plan, Plan) else plan

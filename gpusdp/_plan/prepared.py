@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gpusdp._backend.arrays import scratch_context
 from gpusdp._backend.failure import BackendUnavailable, guarded
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.kernels import NOT_BUILT
@@ -17,6 +18,7 @@ from gpusdp._reductions.structure import Route, Structure
 
 from .cost import TYPICAL_ITERATIONS, estimate, single_seconds
 from .cpu import Plan, plan_for_cpu
+from .gpu_choice import GpuChoice
 from .plan import make_plan
 from .route import sparse_path
 
@@ -59,13 +61,40 @@ class PreparedBatch:
             return None
 
 
-def prepare(form: Form, route: Route, options: Options) -> PreparedBatch:
+class PreparedForGpu:
+    """A batch that goes to a GPU. It is prepared for a backend at that one's first chunk."""
+
+    def __init__(self, structure: Structure, choice: GpuChoice) -> None:
+        self._structure, self.choice = structure, choice
+        self._ways: dict[str, PreparedBatch] = {}
+
+    def on_gpu(self, way: str, form: Form, options: Options) -> PreparedBatch:
+        """This may compile kernels. If those fail, the backend may be the CPU after all."""
+        if way not in self._ways:
+            with guarded(options.backend == "auto"):
+                plan = self.choice.plan(way)
+            self._ways[way] = _prepared(form, self._structure.for_another_backend(), plan, options)
+        return self._ways[way]
+
+    def on_cpu(self, form: Form, options: Options) -> PreparedBatch:
+        assert self.choice.stand_in is not None
+        return _prepared(form, self._structure.for_another_backend(), self.choice.stand_in, options)
+
+
+def prepare(form: Form, route: Route, options: Options) -> PreparedBatch | PreparedForGpu:
     """Raises `GpuFailure` if a GPU fails that the caller has not asked for by name."""
-    is_auto = options.backend == "auto"
-    with guarded(is_auto and form.gpu is not None):
+    gpu = form.gpu
+    with guarded(options.backend == "auto" and gpu is not None), scratch_context(gpu):
         structure = Structure(form, route)
     plan = make_plan(form, structure, options)
-    with np.errstate(all="ignore"), guarded(is_auto and plan.backend.is_on_gpu):
+    if isinstance(plan, GpuChoice):
+        return PreparedForGpu(structure, plan)
+    return _prepared(form, structure, plan, options)
+
+
+def _prepared(form: Form, structure: Structure, plan: Plan, options: Options) -> PreparedBatch:
+    uses_gpu = plan.backend.is_on_gpu or form.gpu is not None
+    with np.errstate(all="ignore"), guarded(options.backend == "auto" and uses_gpu):
         return PreparedBatch(form, structure, plan, options)
 
 

@@ -1,5 +1,6 @@
 """Decides which presolve steps a batch needs, and applies them to each chunk in order."""
 
+from copy import copy
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -51,6 +52,12 @@ class Structure:
         self.parts = find_parts(lmi, self.route.splits_blocks)
         self.groups = find_groups(lmi, self.parts)
         self.shares_equalities = lmi.E is not None and lmi.E.ndim == 2
+
+    def for_another_backend(self) -> "Structure":
+        """Returns the same analysis with an empty cache, since that holds a backend's arrays."""
+        other = copy(self)
+        other.cache = BatchCache()
+        return other
 
     def _elimination(self, backend: Backend, rows: Any, units: Array) -> Elimination:
         return null_space(backend, rows, units)

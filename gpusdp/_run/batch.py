@@ -17,9 +17,11 @@ from gpusdp._problem.form import Form
 from gpusdp._problem.result import Result
 
 from .chunk import solve_chunk
-from .chunk_loop import ChunkLoop
+from .chunk_loop import run_chunks
 from .collect import Collector, is_host_data, with_numbers
+from .cpu_loop import Ledger
 from .gpu_failure import CpuFallback, warn_of
+from .transfers import Delivery
 from .unstarted import skips_the_rest, unstarted
 
 
@@ -36,22 +38,23 @@ def solve_form(
     collector = Collector(form.size, is_host_data(form))
     is_logged = options.verbose and form.batch is None
 
-    fallback, loop = CpuFallback(form, start, options), ChunkLoop(advance, gives_up)
+    fallback, ledger = CpuFallback(form, start, options), Ledger(advance, gives_up)
 
     def solve_chunks(form: Form, start: Start, options: Options) -> None:
-        def solve(runner: AttemptRunner, chunk: Form, some: slice) -> None:
+        def solve(runner: AttemptRunner, chunk: Form, some: slice) -> Delivery:
             own = start if chunk.size == form.size else start.members(some)
-            collector.add(fallback.first + some.start, solve_chunk(runner, chunk, own, is_logged))
+            result = solve_chunk(runner, chunk, own, is_logged)
+            return partial(collector.add, fallback.first + some.start, result)
 
-        loop.run(form, route_for(options.method), options, solve)
-        for some in _joined(loop.skipped):
+        run_chunks(form, route_for(options.method), options, solve, ledger)
+        for some in _joined(ledger.skipped):
             collector.move_to_host()
             collector.add(fallback.first + some.start, unstarted(form.members(some), options))
             advance(some.stop - some.start)
 
     def keep_finished() -> int:
         collector.move_to_host()
-        return loop.finished
+        return ledger.finished
 
     fallback.run(solve_chunks, keep_finished)
     return collector.result()

@@ -8,10 +8,17 @@ from typing import Any
 import numpy as np
 
 from gpusdp._backend.threads.forks import no_fork
+from gpusdp._options.checked import Options
+from gpusdp._plan.prepared import PreparedBatch
 from gpusdp._problem.answer import Record
 
 _COLUMNS = ("objective", "dual_objective", "primal_residual", "dual_residual", "gap")
 _HEADER = "iter        objective   dual objective primal res   dual res        gap"
+
+
+def announce(prepared: PreparedBatch, options: Options) -> None:
+    if options.verbose:
+        print(f"gpusdp on {prepared.backend.name}, with {options.method}\n{prepared.structure}")
 
 
 class Journal:

@@ -1,10 +1,9 @@
-"""Supplies a batch's chunks to the backend. A GPU gets the next one while it solves this one."""
+"""Moves a batch's chunks to a GPU and their results back, while it solves the chunk in between."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import contextmanager
 from functools import partial
-from typing import Any
 
 from gpusdp._backend.arrays import kind_of
 from gpusdp._backend.interface import Backend
@@ -12,50 +11,80 @@ from gpusdp._problem.form import Form
 
 from .collect import is_host_data
 
-ChunkSource = Callable[[slice], Form]
+# A chunk with fewer numbers is downloaded in about the time that handing it to a thread takes.
+OVERLAPPED_NUMBERS = 100_000
+
+Delivery = Callable[[], None]  # stores a chunk's results with those of its batch
 
 
-def _chunk(form: Form, some: slice) -> Form:
+def chunk_of(form: Form, some: slice) -> Form:
     return form if some.stop - some.start == form.size else form.members(some)
 
 
-def chunk_source(form: Form, backend: Backend) -> AbstractContextManager[ChunkSource]:
-    if backend.is_on_gpu:
-        return _Uploads(form, backend)
-    return nullcontext(partial(_chunk, form))
+class Transfers:
+    """One batch's copies. At most one chunk is ahead of the GPU, and its caller keeps one behind.
 
+    The copies run on a side stream, which waits for no other, and whose memory is reused as soon as
+    it is freed. So a chunk is held, and its results are not read, until the GPU has finished it.
+    """
 
-class _Uploads:
-    """Uploads each array that has a batch axis once, for both the solve and the final check."""
-
-    def __init__(self, form: Form, backend: Backend) -> None:
-        self.form, self.backend, self._thread = form, backend, ThreadPoolExecutor(1)
+    def __init__(self, form: Form) -> None:
+        self.form, self._is_host_data = form, is_host_data(form)
+        self._thread = ThreadPoolExecutor(1, "gpusdp transfers")
         self._ahead: tuple[slice, Future[Form]] | None = None
 
-    def __enter__(self) -> ChunkSource:
-        return self._next
-
-    def __exit__(self, *_: Any) -> None:
+    def close(self) -> None:
+        self._ahead = None
         self._thread.shutdown(cancel_futures=True)
 
-    def _next(self, some: slice) -> Form:
-        ahead, self._ahead = self._ahead, None
-        chunk = ahead[1].result() if ahead and ahead[0] == some else self._moved(some)
+    @contextmanager
+    def uploaded(self, backend: Backend, some: slice) -> Iterator[Form]:
+        """Gives a chunk whose batched arrays are on the GPU, for the solve and the final check."""
+        chunk = self._fetched(backend, some)
         following = slice(some.stop, min(self.form.size, 2 * some.stop - some.start))
-        # Memory from the other stream is reused as soon as it is freed. That is safe only for host
-        # data, whose results are downloaded, so that no kernel is left to read the chunk.
-        if following.start < following.stop and is_host_data(self.form):
-            self._ahead = following, self._thread.submit(self._moved_meanwhile, following)
-        return chunk
+        if following.start < following.stop and self._is_host_data:
+            self._ahead = following, self._thread.submit(self._moved_meanwhile, backend, following)
+        try:
+            yield chunk
+        finally:
+            backend.synchronize()
 
-    def _moved_meanwhile(self, some: slice) -> Form:
-        with self.backend.activated(), self.backend.side_stream():
-            return self._moved(some)
+    def _fetched(self, backend: Backend, some: slice) -> Form:
+        ahead, self._ahead = self._ahead, None
+        if ahead and ahead[0] == some:
+            return ahead[1].result()
+        del ahead  # its memory may be needed
+        return self._moved(backend, some)
 
-    def _moved(self, some: slice) -> Form:
-        chunk = _chunk(self.form, some)
+    def _moved_meanwhile(self, backend: Backend, some: slice) -> Form:
+        with backend.activated(), backend.side_stream():
+            return self._moved(backend, some)
+
+    def _moved(self, backend: Backend, some: slice) -> Form:
+        chunk = chunk_of(self.form, some)
         arrays = [
-            self.backend.asarray(array, kind_of(array) == "c") if array.ndim > ndim else array
+            backend.asarray(array, kind_of(array) == "c") if array.ndim > ndim else array
             for array, ndim in chunk.arrays()
         ]
         return chunk.with_arrays(arrays, chunk.batch)
+
+    def overlaps(self, some: slice) -> bool:
+        """Whether this chunk's results are downloaded during the next chunk."""
+        numbers = (some.stop - some.start) * (self.form.batched_numbers + self.form.block_entries)
+        return self._is_host_data and some.stop < self.form.size and numbers >= OVERLAPPED_NUMBERS
+
+    def started(self, backend: Backend, some: slice, delivery: Delivery) -> Delivery:
+        """Starts a delivery if it `overlaps`. Returns the call that completes it, or raises."""
+        if self.overlaps(some):
+            return self._thread.submit(_deliver_meanwhile, backend, delivery).result
+        return partial(_deliver, backend, delivery)
+
+
+def _deliver(backend: Backend, delivery: Delivery) -> None:
+    with backend.activated():
+        delivery()
+
+
+def _deliver_meanwhile(backend: Backend, delivery: Delivery) -> None:
+    with backend.activated(), backend.side_stream():
+        delivery()

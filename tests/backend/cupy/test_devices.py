@@ -14,7 +14,7 @@ from . import double
 
 
 @pytest.fixture
-def to_gpu(cupy_double):
+def to_gpu(cupy_double, slow_cpu):
     def move(array, device=1):
         with double.Device(device):
             return cupy_double.asarray(np.asarray(host(array)))

@@ -28,7 +28,8 @@ MEDIUM = {"n": 20, "orders": (10,) * 10}
 def planned(size, shape=MEDIUM, **options):
     """Returns the plan for `size` problems of a shape, without generating them."""
     form = generators.random_lmi(**shape, batch=1)._form
-    return plan.make_plan(form._replace(batch=size), Structure(form), Options(**options))
+    found = plan.make_plan(form._replace(batch=size), Structure(form), Options(**options))
+    return found.plan() if isinstance(found, plan.GpuChoice) else found
 
 
 def test_auto_compares_the_gpu_with_the_cpu():
@@ -145,7 +146,7 @@ def test_stragglers_go_to_the_cpu(cupy_double, monkeypatch):
 
     monkeypatch.setattr(CpuKernels, "launch", counted)
     problem = peak_gains(24)
-    result = gpusdp.solve(rebuilt(problem, cupy_double.asarray))
+    result = gpusdp.solve(rebuilt(problem, cupy_double.asarray), backend="cupy")
     assert_proven(problem, result, "optimal")
     assert double.state.compilations == 1 and any(is_extended for _, is_extended in on_cpu)
     assert max(count for count, _ in on_cpu) < 24

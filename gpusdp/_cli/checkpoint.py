@@ -10,11 +10,13 @@ import scipy.sparse as sp
 
 from gpusdp._formats import read, write
 from gpusdp._formats.files import atomic_writer, remove_partial_files
+from gpusdp._plan.tuning import Trial
 from gpusdp._problem.recipe import Recipe
 from gpusdp._problem.result import Result
 
 VERSION = 1
 MANIFEST = "manifest.json"
+WAYS = "gpu_ways"  # the manifest's optional entry: the way that timing has kept for each shape
 
 
 def fingerprint(name: str, source: Any, is_generated: bool) -> str:
@@ -40,25 +42,31 @@ class Checkpoint:
         self.folder = folder
         wanted = {"gpusdp_checkpoint": VERSION, "data": data, "options": options}
         wanted = json.loads(json.dumps(wanted))
+        self._identity, self._ways = wanted, dict[str, str]()
         if (folder / MANIFEST).exists():
-            self.chunk_sizes = self._resume(wanted)
+            self.chunk_sizes, self._ways = self._resume(wanted)
         else:
             if folder.exists() and any(path.suffix != ".partial" for path in folder.iterdir()):
                 raise ValueError(
                     f"{folder} is not empty and holds no checkpoint; choose another folder"
                 )
             folder.mkdir(parents=True, exist_ok=True)
-            with atomic_writer(folder / MANIFEST) as file:
-                file.write(json.dumps(wanted | {"chunk_sizes": chunk_sizes}, indent=2).encode())
             self.chunk_sizes = chunk_sizes
+            self._write_manifest()
         remove_partial_files(folder, rf"{re.escape(MANIFEST)}|input-\d+-from-\d+\.npz")
 
-    def _resume(self, wanted: dict[str, Any]) -> list[int]:
-        """Checks that the manifest matches this run, and returns its chunk sizes."""
+    def _write_manifest(self) -> None:
+        plan = {"chunk_sizes": self.chunk_sizes} | ({WAYS: self._ways} if self._ways else {})
+        with atomic_writer(self.folder / MANIFEST) as file:
+            file.write(json.dumps(self._identity | plan, indent=2).encode())
+
+    def _resume(self, wanted: dict[str, Any]) -> tuple[list[int], dict[str, str]]:
+        """Checks that the manifest matches this run, and returns its chunk sizes and ways."""
         try:
             found = json.loads((self.folder / MANIFEST).read_text())
             version, data, options = (found[name] for name in wanted)
             chunk_sizes = [max(1, int(size)) for size in found["chunk_sizes"]]
+            ways = {shape: str(way) for shape, way in dict(found.get(WAYS, {})).items()}
         except (ValueError, KeyError, TypeError):
             raise ValueError(f"{self.folder / MANIFEST} is damaged, or is not gpusdp's") from None
         changes = [
@@ -75,7 +83,17 @@ class Checkpoint:
                 f"cannot resume from {self.folder}: {'; '.join(changes)}. "
                 "Choose another folder, or delete this one."
             )
-        return chunk_sizes
+        return chunk_sizes, ways
+
+    def trials(self) -> dict[str, Trial]:
+        """Returns the trials that earlier runs have decided."""
+        return {shape: Trial(kept=way) for shape, way in self._ways.items()}
+
+    def save_trials(self, trials: dict[str, Trial]) -> None:
+        ways = self._ways | {shape: trial.kept for shape, trial in trials.items() if trial.kept}
+        if ways != self._ways:
+            self._ways = ways
+            self._write_manifest()
 
     def _path(self, source: int, first: int) -> Path:
         return self.folder / f"input-{source}-from-{first}.npz"

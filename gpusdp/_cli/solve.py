@@ -89,6 +89,7 @@ class Run:
             self.steps = self.checkpoint.chunk_sizes
             for path in filter(None, (arguments.csv, arguments.plot, *self.outputs)):
                 remove_partial_files_of(path)
+        self.trials = self.checkpoint.trials() if self.checkpoint else {}
         self.rows = stack.enter_context(atomic_writer(arguments.csv)) if arguments.csv else None
         if self.rows:
             self.rows.write(table.csv_bytes([("input", *table.COLUMNS)]))
@@ -100,7 +101,8 @@ class Run:
         saved = {first for first in starts if checkpoint and checkpoint.has(index, first)}
         job = self.jobs[index]
         pieces = (job if whole else job.part(slice(k, k + step)) for k in starts if k not in saved)
-        solved = stream_jobs(pieces, job.size, Options(**self.settings, verbose=verbose))
+        checked = Options(**self.settings, verbose=verbose, trials=self.trials)
+        solved = stream_jobs(pieces, job.size, checked)
         for first in starts:
             if checkpoint and first in saved:
                 yield first, checkpoint.load(index, first), True
@@ -108,6 +110,7 @@ class Run:
             result = next(solved)
             # A chunk that hit the time limit is not saved, so that resuming solves it again.
             if checkpoint and not np.any(np.asarray(result.status) == "time_limit"):
+                checkpoint.save_trials(self.trials)
                 checkpoint.save(index, first, result)
             yield first, result, False
 

@@ -83,9 +83,11 @@ class PreparedForGpu:
 
 def prepare(form: Form, route: Route, options: Options) -> PreparedBatch | PreparedForGpu:
     """Raises `GpuFailure` if a GPU fails that the caller has not asked for by name."""
-    gpu = form.gpu
-    with guarded(options.backend == "auto" and gpu is not None), scratch_context(gpu):
+    if (gpu := form.gpu) is None:
         structure = Structure(form, route)
+    else:
+        with guarded(options.backend == "auto"), scratch_context(gpu):
+            structure = Structure(form, route)
     plan = make_plan(form, structure, options)
     if isinstance(plan, GpuChoice):
         return PreparedForGpu(structure, plan)

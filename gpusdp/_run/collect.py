@@ -75,7 +75,8 @@ class Collector:
         if words is not result.status or history is not None or steps is not None:
             result = replace(result, status=words, history=None, steps=None)
         if isinstance(result.errors, np.ndarray):
-            self.move_to_host()
+            if not self.on_host:  # the CPU has solved a chunk of data that is on a device
+                self.move_to_host()
         elif self.on_host and not is_on_gpu(result.errors):
             result = map_result(to_host, result)
         self._write(first, result)

@@ -11,6 +11,7 @@ import threadpoolctl
 import gpusdp
 from gpusdp._backend.compiler.self_test import kernel_disagreement
 from gpusdp._backend.cupy import backend as cuda
+from gpusdp._backend.cupy import compiling
 from gpusdp._backend.cupy.probe import require_cupy
 from gpusdp._backend.failure import BackendUnavailable
 from gpusdp._backend.kernels import NOT_BUILT, builds
@@ -57,6 +58,9 @@ def cupy_double(monkeypatch):
     for name, offered in {"cupy": module, **double.CUPYX}.items():
         monkeypatch.setitem(sys.modules, name, offered)
     monkeypatch.setattr(cuda, "kernel_disagreement", _probed_once)
+    # How long g++ takes must not decide what runs, or what is printed.
+    monkeypatch.setattr(compiling, "CACHE_HIT_SECONDS", math.inf)
+    monkeypatch.setattr(compiling, "SILENT_SECONDS", math.inf)
     return module
 
 

@@ -1,37 +1,59 @@
-"""Compiles the CUDA kernels with NVRTC and CuPy's flags, and prints what one thread needs.
+"""Compiles the CUDA kernels with NVRTC and CuPy's flags, and prints their time and resources.
 
     python benchmarks/cuda_resources.py
 
-It needs no GPU, only pip install ".[cuda-checks]".
+It needs no GPU, only g++ and pip install ".[cuda-checks]".
 """
 
 import re
-
-import numpy as np
+import sys
+import time
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
+from unittest import mock
 
 from gpusdp import generators, solve
-from gpusdp._backend.compiler import backend as lanes
+from gpusdp._backend.compiler.teams.specialise import specialised_source
+from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.cupy.compiling import COMPILE_OPTIONS
 from gpusdp._backend.kernels.sources import cuda_source
-from gpusdp._backend.precision import DOUBLE, DOUBLE_DOUBLE
+from gpusdp._backend.precision import DOUBLE_DOUBLE
+from gpusdp._plan import gpu
 
 ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
+JOBS = {  # a sample of each job, and its options
+    "small": (lambda: generators.random_lmi(10, [5] * 5, batch=8), {}),
+    "medium": (lambda: generators.random_lmi(20, [10] * 10, batch=8), {}),
+    "order 20": (lambda: generators.random_lmi(20, [20], batch=8), {}),
+    "order 100": (lambda: generators.random_lmi(30, [100], batch=2), {}),
+    "small, by SDP-CUT": (lambda: generators.random_lmi(10, [5] * 5, batch=8), {"method": "cut"}),
+}
 
 
-def compiled(source, architecture):
-    """Returns the cubin, or the PTX for a virtual architecture, and the assembler's report."""
+class Resources(NamedTuple):
+    seconds: float  # of processor time, to compile
+    registers: int
+    stack_bytes: int  # the largest frame
+    spilled_bytes: int  # in all functions
+
+
+@cache
+def nvrtc_and_options():
+    """Imports the real CuPy once, so that a test double may take its place afterwards."""
     from cupy._core.core import assemble_cupy_compiler_options
     from cupy.cuda import nvrtc
 
     options = [*assemble_cupy_compiler_options(COMPILE_OPTIONS), "-ftz=true"]
-    options += [
-        "--device-as-default-execution-space",
-        f"-arch={architecture}",
-        "--ptxas-options=-v",
-    ]
+    return nvrtc, [*options, "--device-as-default-execution-space", "--ptxas-options=-v"]
+
+
+def compiled(source, architecture):
+    """Returns the cubin, or the PTX for a virtual architecture, and the assembler's report."""
+    nvrtc, options = nvrtc_and_options()
     program = nvrtc.createProgram(source, "kernels.cu", [], [])
     try:
-        nvrtc.compileProgram(program, options)
+        nvrtc.compileProgram(program, [*options, f"-arch={architecture}"])
         output = nvrtc.getCUBIN if architecture.startswith("sm_") else nvrtc.getPTX
         return output(program), nvrtc.getProgramLog(program)
     except nvrtc.NVRTCError:
@@ -40,41 +62,60 @@ def compiled(source, architecture):
         nvrtc.destroyProgram(program)
 
 
-def compile_for(architecture, precision=DOUBLE):
-    return compiled(cuda_source(precision), architecture)
-
-
-def resources(report):
-    """Returns the registers, the largest stack frame, and the bytes that all functions spill."""
+@cache
+def resources_of(source, architecture):
+    started = time.process_time()
+    cubin, report = compiled(source, architecture)
+    assert cubin.startswith(b"\x7fELF") and b"run_program" in cubin
 
     def numbers(pattern):
         return [int(number) for number in re.findall(pattern, report)]
 
-    stack = numbers(r"(\d+) bytes (?:stack frame|cumulative stack)")
-    return (
+    return Resources(
+        time.process_time() - started,
         max(numbers(r"Used (\d+) registers")),
-        max(stack),
+        max(numbers(r"(\d+) bytes (?:stack frame|cumulative stack)")),
         sum(numbers(r"(\d+) bytes spill stores")),
     )
 
 
-def workspace_bytes(order):
-    """Returns the size of one thread's workspace, for 10 variables and one dense real block."""
-    lanes._programs.clear()
-    solve(generators.random_lmi(10, [order], batch=16), backend="numpy", threads=1, chunk_size=16)
-    return 8 * max(program.cells for program, _ in lanes._programs.values())
+def specialised_sources(problem, **options):
+    """Returns the kernels that a million such problems would get. The double must be in place."""
+    sources, backend = {}, gpu.GpuLayout.backend
+
+    def for_a_million(layout, size, cpu, way=None):
+        found = backend(layout, 10**6, None, way)[0]
+        found.limits = found.limits._replace(specialised_from=(size + 1) // 2)
+        return found, size
+
+    def record(teams, key, program):  # it returns None, so the interpreter runs
+        sources[key] = specialised_source(program, teams.team)
+
+    with (
+        mock.patch.object(gpu.GpuLayout, "backend", for_a_million),
+        mock.patch.object(cuda.CudaTeams, "_specialised", record),
+    ):
+        solve(problem, backend="cupy", **options)
+    return [*sources.values()]
+
+
+def main():
+    sys.path.insert(0, str(Path(__file__).resolve().parents[1]))
+    from benchmarks.common import heading, row
+    from tests.backend.cupy import double
+
+    nvrtc_and_options()
+    builds = {"interpreter": [cuda_source()], "in double-double": [cuda_source(DOUBLE_DOUBLE)]}
+    with mock.patch.dict(sys.modules, cupy=double.make_module(), **double.CUPYX):
+        builds |= {name: specialised_sources(make(), **own) for name, (make, own) in JOBS.items()}
+    columns = "Kernels", "Seconds", "Registers", "Stack bytes", "Spilled bytes"
+    heading("A first solve compiles the interpreter, and its job's row", "Build", "For", *columns)
+    for name, sources in builds.items():
+        for architecture in ARCHITECTURES:
+            found = [resources_of(source, architecture) for source in sources]
+            seconds, *others = zip(*found, strict=True)
+            row(name, architecture, len(sources), f"{sum(seconds):.0f}", *map(max, others))
 
 
 if __name__ == "__main__":
-    print("| Architecture | Registers | Stack bytes | Spilled bytes |\n|---|---|---|---|")
-    for name in ARCHITECTURES:
-        print(f"| {name} |", " | ".join(map(str, resources(compile_for(name)[1]))), "|")
-    doubled = resources(compile_for("sm_80", precision=DOUBLE_DOUBLE)[1])
-    print("| sm_80, double-double |", " | ".join(map(str, doubled)), "|")
-    orders = (2, 4, 8, 16, 32, 64)
-    print("\n| Block order |", " | ".join(map(str, orders)), "|\n|---|" + "---|" * len(orders))
-    print(
-        "| Workspace, kB |",
-        " | ".join(f"{np.ceil(workspace_bytes(m) / 1e3):.0f}" for m in orders),
-        "|",
-    )
+    main()

@@ -10,6 +10,7 @@ import threadpoolctl
 
 import gpusdp
 from gpusdp._backend.compiler.self_test import kernel_disagreement
+from gpusdp._backend.compiler.teams.team import Team
 from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.cupy import compiling
 from gpusdp._backend.cupy.probe import require_cupy
@@ -17,10 +18,12 @@ from gpusdp._backend.failure import BackendUnavailable
 from gpusdp._backend.kernels import NOT_BUILT, builds
 from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._plan import cpu as cpu_plan
+from gpusdp._plan import gpu as gpu_plan
 from gpusdp._plan import plan, prepared, route
 from gpusdp._reductions.sparse_structure import SparseStructure
 from gpusdp._run import on_face as faces
 from tests.backend.cupy import double, host_kernels
+from tests.backend.ptx.on_double import executing_ptx
 
 ROOT = Path(__file__).resolve().parents[1]
 PATHS = ["lanes", "single", "portable", "strict", "double-kernels", "double-portable"]
@@ -58,10 +61,28 @@ def cupy_double(monkeypatch):
     for name, offered in {"cupy": module, **double.CUPYX}.items():
         monkeypatch.setitem(sys.modules, name, offered)
     monkeypatch.setattr(cuda, "kernel_disagreement", _probed_once)
+    monkeypatch.setattr(gpu_plan, "SPECIALISED_SECONDS", math.inf)  # the host runs no such kernel
     # How long g++ takes must not decide what runs, or what is printed.
     monkeypatch.setattr(compiling, "CACHE_HIT_SECONDS", math.inf)
     monkeypatch.setattr(compiling, "SILENT_SECONDS", math.inf)
     return module
+
+
+@pytest.fixture
+def real_cupy():
+    """The real CuPy and NVRTC, which need no GPU to compile."""
+    if os.environ.get("GPUSDP_REQUIRE_CUDA_CHECKS"):
+        return __import__("cupy")
+    return pytest.importorskip("cupy", reason='needs pip install ".[cuda-checks]"')
+
+
+@pytest.fixture
+def ptx_launches(real_cupy, request, monkeypatch):
+    """The CuPy double runs its kernels from NVRTC's PTX. This lists the launches."""
+    with executing_ptx() as launches:
+        request.getfixturevalue("cupy_double")
+        monkeypatch.setattr(cuda, "kernel_disagreement", lambda *backends: None)  # tested by itself
+        yield launches
 
 
 @pytest.fixture
@@ -93,15 +114,26 @@ def options(request, monkeypatch):
     return {"backend": "cupy", "kernels": path.endswith("kernels")}
 
 
-@pytest.fixture(params=[*CPU, "double", pytest.param("gpu", marks=pytest.mark.gpu)])
+# Teams that share a warp; several warps with most arrays in device memory; a build for one program.
+TEAMS = {
+    "8": cuda.Schedule(Team(8, 8192)),
+    "128": cuda.Schedule(Team(128, 4096)),
+    "specialised": cuda.Schedule(Team(64, 32768), cuda.LaunchLimits(specialised_from=1)),
+}
+KERNELS = [*CPU, "double", *(pytest.param(f"gpu-{name}", marks=pytest.mark.gpu) for name in TEAMS)]
+ON_PTX = [f"ptx-{name}" for name in TEAMS]  # too slow for every test that takes `kernels`
+
+
+@pytest.fixture(params=KERNELS)
 def kernels(request):
     if request.param in CPU:
         name, kind = request.param.split("-")
         return CpuKernels(next(b for b in builds() if b.name == name), 2 * (kind == "single"))
-    if request.param == "double":
-        request.getfixturevalue("cupy_double")
+    where, _, team = request.param.partition("-")
+    if where != "gpu":
+        request.getfixturevalue("ptx_launches" if where == "ptx" else "cupy_double")
     try:
-        return cuda.cuda_lanes(require_cupy(), 0)
+        return cuda.cuda_teams(require_cupy(), 0, TEAMS.get(team))
     except BackendUnavailable as error:
         pytest.skip(str(error))
 

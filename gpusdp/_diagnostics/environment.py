@@ -83,7 +83,7 @@ def configurations(backend: Any, device: Any = None) -> list[Configuration]:
         require_libraries(cupy, device)
     except BackendUnavailable as error:
         return [Configuration(backend, kernels, str(error), False) for kernels in (True, False)]
-    works = cuda.cuda_lanes(cupy, device) is not None
+    works = cuda.cuda_teams(cupy, device) is not None
     detail = f"device {device}" if works else "they failed their check on this device"
     return [
         Configuration(backend, True, detail, works),

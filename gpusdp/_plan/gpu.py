@@ -1,151 +1,203 @@
-"""Lays a batch out on a GPU: our kernels or the libraries, the chunks, and a launch's length."""
+"""Lays a batch out on a GPU: teams of threads or the libraries, the chunks, and a launch's length."""
 
 import math
 import sys
-from typing import Any
+from typing import Any, NamedTuple
 
+from gpusdp._backend.compiler.teams.team import Team
 from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.cupy.backend import CudaLibraries, LaunchLimits, Schedule
+from gpusdp._backend.cupy.card import Card
 from gpusdp._backend.cupy.library_calls import LIBRARY_BATCH_LIMIT
 from gpusdp._backend.cupy.probe import free_memory
 from gpusdp._backend.interface import Backend
+from gpusdp._backend.kernels.sources import LARGEST_TEAM, WARP
 from gpusdp._backend.memory import require_memory
 from gpusdp._options.checked import Options
 from gpusdp._reductions.structure import Structure
 
 from .cost import CLOCK_SHARE, TYPICAL_ITERATIONS, Cost, batched_seconds, extended_seconds
-from .gpu_cost import BUS_BYTES_PER_SECOND, Gpu, suits_threads
+from .gpu_cost import BUS_BYTES_PER_SECOND, EXTENDED_SLOWDOWN, LAUNCH_SECONDS, Shape
 
-CHUNK_WAVES = 4  # enough that finished warps find more work, few enough that uploads overlap
+LIBRARIES = "libraries"
+TEAM_ORDER = 128  # the largest block for a team: above it, one matrix overflows shared memory
+TEAM_SIZES = [1 << shift for shift in range(LARGEST_TEAM.bit_length())]
+# Teams that get this share of the shared memory that they want may still win, by being more.
+CROWDED_SHARE = 0.65
+# A job that would keep the interpreter and every multiprocessor busy for this long gets kernels of
+# its own. They run three to five times as fast, but take seconds to compile for each new shape.
+SPECIALISED_SECONDS = 0.1
+# A chunk lasts long enough to hide the host's part, and has enough waves to hide the last one.
+CHUNK_SECONDS, CHUNK_WAVES = 0.1, 8
+CHUNK_LAUNCHES = 150  # for the presolve and the final check
 MEMORY_OVERHEAD = 1.5  # inputs, outputs and the next chunk add to the cost model's count
 # Ctrl-C waits for a launch. A display's watchdog ends one after 2 s, and the estimate is rough.
 LONGEST_LAUNCH, LONGEST_WATCHED_LAUNCH = 2.0, 0.4  # seconds
 SETUP_ITERATIONS = 3  # a launch's work outside its iterations takes as long as this many
+ITERATIONS = TYPICAL_ITERATIONS + SETUP_ITERATIONS
 # A call may go to the CPU only if the chunk has at least this many times as many problems.
 STRAGGLER_SHARE = 8
-# Fewer problems than a warp that go on in double-double do not repay compiling that kernel.
+# This few problems that go on in double-double do not repay compiling that kernel.
 EXTENDED_STRAGGLERS = 32
 
 
-class _Paths:
-    """Compares the two ways to run one shape: a thread for each problem, or library calls."""
+class Way(NamedTuple):
+    """One way to run a batch."""
 
-    def __init__(self, gpu: Gpu, structure: Structure, cost: Cost, options: Options) -> None:
-        self.gpu, self.cost, self.groups, self.n = gpu, cost, structure.groups, structure.n
-        self.longest_launch = LONGEST_WATCHED_LAUNCH if gpu.has_watchdog else LONGEST_LAUNCH
-        orders = [group.order for group in self.groups] + [m for m, _ in structure.arrow_shapes]
-        is_small = max(orders) <= cuda.LANE_ORDER
-        self.may_use_threads = options.kernels and is_small and self.limits(1).burst > 0
+    team: Team | None  # None for the libraries
+    is_specialised: bool
+    chunk_size: int
+    seconds: float  # for the whole batch, without its transfers
 
-    def limits(self, size: int, extended: bool = False) -> LaunchLimits:
-        """Returns the widest launch and longest burst that finish in time. The burst may be 0."""
+
+class GpuWays:
+    """Compares the ways to run one shape: teams of each size, and library calls."""
+
+    def __init__(self, card: Card, structure: Structure, cost: Cost, options: Options) -> None:
+        self.card, self.cost, self.options = card, cost, options
+        self.shape = Shape(card, structure, cost)
+        self.longest_launch = LONGEST_WATCHED_LAUNCH if card.has_watchdog else LONGEST_LAUNCH
+        orders = [g.order for g in structure.groups] + [m for m, _ in structure.arrow_shapes]
+        self.may_use_teams = options.kernels and max(orders) <= TEAM_ORDER
+        self.moving_seconds = (
+            8 * (cost.constraint_numbers + 3 * cost.entries) / BUS_BYTES_PER_SECOND
+        )
+        self.fitting = sys.maxsize  # how many problems memory has room for
+
+    def iteration_seconds(
+        self, team: Team | None, size: int, is_specialised: bool = False
+    ) -> float:
+        if team is None:
+            return self.shape.library_seconds(size)
+        return self.shape.team_seconds(team, size, is_specialised)
+
+    def _way(self, team: Team | None, size: int, is_specialised: bool = False) -> Way:
+        if team is None:
+            stacked = max(
+                g.blocks * (1 if g.is_sparse else self.shape.n) for g in self.shape.groups
+            )
+            wanted = max(1, LIBRARY_BATCH_LIMIT // stacked)
+        else:
+            wave = self.card.wave(team)
+            each = ITERATIONS * self.iteration_seconds(team, wave, is_specialised)
+            wanted = wave * max(
+                CHUNK_WAVES, int(CHUNK_SECONDS / (each + wave * self.moving_seconds))
+            )
+        chunk = min(size, self.options.chunk_size or min(wanted, self.fitting))
+        each = ITERATIONS * self.iteration_seconds(team, chunk, is_specialised)
+        return Way(
+            team, is_specialised, chunk, (each + CHUNK_LAUNCHES * LAUNCH_SECONDS) * size / chunk
+        )
+
+    def on_teams(self, size: int, is_specialised: bool = False) -> list[Way]:
+        """Returns the best way for each size of team, quickest first."""
+        needs = self.shape.wanted_bytes, CROWDED_SHARE * self.shape.wanted_bytes
+        at_once = min(size, self.options.chunk_size or size)
+        found = []
+        useful = max(WARP, 2 * self.cost.entries, self.shape.n**2)  # more threads would only wait
+        for threads in (each for each in TEAM_SIZES if each <= useful):
+            teams = dict.fromkeys(self.card.team(threads, need, at_once) for need in needs)
+            found.append(
+                min((self._way(team, size, is_specialised) for team in teams), key=_seconds)
+            )
+        return sorted(found, key=_seconds)
+
+    def named(self, size: int) -> dict[str, Way]:
+        """Returns each way to run `size` problems by its name, quickest first."""
+        teams = self.on_teams(size) if self.may_use_teams else []
+        job = max(size, self.options.source_size)
+        is_long = teams and teams[0].seconds * job / size >= SPECIALISED_SECONDS
+        if is_long and job >= self.card.multiprocessors:
+            teams = self.on_teams(size, is_specialised=True)
+        usable = [way for way in teams if way.team and self.limits(way.team, 1).burst]
+        ways = sorted([*usable, self._way(None, size)], key=_seconds)
+        return {f"teams of {way.team.size}" if way.team else LIBRARIES: way for way in ways}
+
+    def limits(self, team: Team, size: int, slowdown: float = 1) -> LaunchLimits:
+        """Returns the widest launch and longest burst that finish in time. The burst may be 0.
+
+        They are for the interpreter, which runs in place of any kernel that does not compile.
+        """
 
         def affordable(width: int) -> int:
-            seconds = self.gpu.thread_seconds(self.cost, width, extended)
+            seconds = slowdown * self.iteration_seconds(team, width)
             return min(LaunchLimits().burst, int(self.longest_launch / seconds) - SETUP_ITERATIONS)
 
-        max_problems = min(size, CHUNK_WAVES * self.gpu.wave)
-        while max_problems > self.gpu.wave and affordable(max_problems) < LaunchLimits().burst:
-            max_problems = max(self.gpu.wave, max_problems // 2)
-        while max_problems > 1 and affordable(max_problems) < min(1, affordable(1)):
-            max_problems //= 2
-        return LaunchLimits(max(0, affordable(max_problems)), max_problems)
+        most, wave = size, self.card.wave(team)
+        while most > wave and affordable(most) < LaunchLimits().burst:
+            most = max(1, most // wave // 2) * wave
+        while most > 1 and affordable(most) < min(1, affordable(1)):
+            most //= 2
+        return LaunchLimits(max(0, affordable(most)), most)
 
-    def iteration_seconds(self, size: int) -> tuple[float, float]:
-        """Returns an iteration's time with a thread for each problem, and with the libraries."""
-        by_threads = self.gpu.thread_seconds(self.cost, size) if self.may_use_threads else math.inf
-        return by_threads, self.gpu.library_seconds(self.cost, size, len(self.groups))
+    def piece(self) -> int:
+        """Returns how many problems keep the GPU busy."""
+        return next(iter(self.named(min(self.fitting, 10**9)).values())).chunk_size
 
-    def prefers_threads(self, size: int) -> bool:
-        by_threads, by_libraries = self.iteration_seconds(size)
-        return by_threads <= by_libraries
 
-    def chunk(self, size: int) -> int:
-        """Returns the best chunk size, if memory is no limit."""
-        if self.prefers_threads(size):
-            return CHUNK_WAVES * self.gpu.wave
-        stacked = max(g.blocks * (1 if g.is_sparse else self.n) for g in self.groups)
-        return max(1, LIBRARY_BATCH_LIMIT // stacked)
+def _seconds(way: Way) -> float:
+    return way.seconds
 
 
 def typical_piece(structure: Structure, cost: Cost, options: Options) -> int:
     """Estimates `GpuLayout.piece` for a GPU on another machine."""
-    return _Paths(Gpu(), structure, cost, options).chunk(CHUNK_WAVES * Gpu().wave)
+    return GpuWays(Card(), structure, cost, options).piece()
 
 
-class GpuLayout(_Paths):
+class GpuLayout(GpuWays):
     """The layout of one shape on a GPU of this machine, within its free memory."""
 
     def __init__(
         self, cupy: Any, device: int, structure: Structure, cost: Cost, options: Options
     ) -> None:
-        super().__init__(Gpu.of(cupy, device), structure, cost, options)
-        self.cupy, self.device, self.options = cupy, device, options
-        self.free = free_memory(cupy, device)
+        super().__init__(Card.of(cupy, device), structure, cost, options)
+        self.cupy, self.device, self.free = cupy, device, free_memory(cupy, device)
         self.member_bytes = 8 * MEMORY_OVERHEAD * cost.all_numbers
+        self.fitting = max(1, int(self.free / self.member_bytes))
 
-    def _fitting(self, size: int) -> int:
-        return max(1, min(size, int(self.free / self.member_bytes)))
-
-    def piece(self) -> int:
-        """Returns how many problems keep the GPU busy."""
-        return self._fitting(self.chunk(self._fitting(CHUNK_WAVES * self.gpu.wave)))
-
-    def _chunk_for(self, size: int) -> int:
-        fitting = self._fitting(size)
-        return min(size, self.options.chunk_size or min(fitting, self.chunk(fitting)))
+    def ways(self, size: int) -> dict[str, float]:
+        """Returns each way's name, and its time for `size` problems on the host, quickest first."""
+        moving = size * self.moving_seconds
+        return {name: way.seconds + moving for name, way in self.named(size).items()}
 
     def seconds(self, size: int) -> float:
         """Returns the time to solve `size` problems whose data is on the host."""
-        if self.member_bytes > self.free:
-            return math.inf
-        chunk, cost = self._chunk_for(size), self.cost
-        moving = 8 * (cost.constraint_numbers + 3 * cost.entries) / BUS_BYTES_PER_SECOND
-        iterations = (TYPICAL_ITERATIONS + SETUP_ITERATIONS) * math.ceil(size / chunk)
-        return iterations * min(self.iteration_seconds(chunk)) + size * moving
-
-    def ways(self, size: int) -> dict[str, float]:
-        """Returns the name of each way to run `size` problems, and its time. The best is first."""
-        by_threads, by_libraries = self.iteration_seconds(self._chunk_for(size))
-        found = sorted([(by_threads, "threads"), (by_libraries, "libraries")], key=lambda w: w[0])
-        return {
-            name: self.seconds(size) * own / found[0][0] for own, name in found if own < math.inf
-        }
+        return math.inf if self.member_bytes > self.free else min(self.ways(size).values())
 
     def backend(
         self, size: int, cpu: Backend | None, way: str | None = None
     ) -> tuple[Backend, int]:
         """Returns the backend and its chunk size. Calls on very few problems will go to `cpu`.
 
-        `way` is one of `ways`. If it is None or not among them, the best is taken.
+        `way` is one of `ways`. If it is None or not among them, the quickest is taken.
         """
         require_memory(
             self.member_bytes, f"solving this problem on device {self.device}", self.free
         )
-        chunk, has_kernels = self._chunk_for(size), self.options.kernels
-        if way == "threads" if way in self.ways(size) else self.prefers_threads(chunk):
-            if lanes := cuda.cuda_lanes(self.cupy, self.device, self._schedule(chunk, cpu)):
-                return lanes, chunk
-            self.may_use_threads = has_kernels = False
-            chunk = self._chunk_for(size)
-        schedule = self._schedule(chunk, cpu)
-        schedule = schedule._replace(suits_threads=suits_threads) if has_kernels else schedule
-        return CudaLibraries(self.cupy, self.device, schedule), chunk
+        named, has_kernels = self.named(size), self.options.kernels
+        chosen = named.get(way or "") or next(iter(named.values()))
+        if chosen.team is not None:
+            if teams := cuda.cuda_teams(self.cupy, self.device, self._schedule(chosen, cpu)):
+                return teams, chosen.chunk_size
+            chosen, self.may_use_teams, has_kernels = named[LIBRARIES], False, False
+        schedule = self._schedule(chosen, cpu)._replace(has_kernels=has_kernels)
+        return CudaLibraries(self.cupy, self.device, schedule), chosen.chunk_size
 
-    def _schedule(self, chunk: int, cpu: Backend | None) -> Schedule:
+    def _schedule(self, way: Way, cpu: Backend | None) -> Schedule:
         """Sends a call to the CPU if one core would finish it within the GPU's latency."""
-        cost, most = self.cost, chunk // STRAGGLER_SHARE
-        by_threads, by_libraries = self.iteration_seconds(1)
-        least_seconds = by_threads if self.prefers_threads(chunk) else by_libraries
+        cost, chunk, most = self.cost, way.chunk_size, way.chunk_size // STRAGGLER_SHARE
+        team = way.team or self.on_teams(chunk)[0].team  # double-double always needs one
+        assert team is not None
+        least_seconds = self.iteration_seconds(way.team, 1)
         cpu_up_to = min(most, int(least_seconds / (CLOCK_SHARE * batched_seconds(cost))))
-        double, extended = (
-            self.limits(chunk)._replace(cpu_up_to=cpu_up_to),
-            self.limits(chunk, extended=True),
-        )
-        if not extended.burst:  # one thread would be far too slow
-            return Schedule(double, extended._replace(cpu_up_to=sys.maxsize), cpu)
-        if self.options.precision == "auto":
-            most = max(most, EXTENDED_STRAGGLERS - 1)
-        least_seconds = self.gpu.thread_seconds(cost, 1, extended=True)
+        double = self.limits(team, chunk)._replace(cpu_up_to=cpu_up_to)
+        if way.is_specialised:  # a call that leaves the GPU partly idle would not repay a kernel
+            double = double._replace(specialised_from=min(chunk, self.card.wave(team)))
+        extended = self.limits(team, chunk, EXTENDED_SLOWDOWN)
+        if not extended.burst:  # one team would be far too slow
+            return Schedule(team, double, extended._replace(cpu_up_to=sys.maxsize), cpu)
+        least_seconds = EXTENDED_SLOWDOWN * self.iteration_seconds(team, 1)
         cpu_up_to = min(most, int(least_seconds / (CLOCK_SHARE * extended_seconds(cost))))
-        return Schedule(double, extended._replace(cpu_up_to=cpu_up_to), cpu)
+        if self.options.precision == "auto":
+            cpu_up_to = max(cpu_up_to, EXTENDED_STRAGGLERS - 1)
+        return Schedule(team, double, extended._replace(cpu_up_to=cpu_up_to), cpu)

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gpusdp._backend.compiler.tracing.tracer import Tracer
-from gpusdp._backend.cupy.backend import CudaLanes, CudaLibraries, Schedule
+from gpusdp._backend.cupy.backend import CudaTeams, CudaLibraries, Schedule
 from gpusdp._backend.interface import Backend, SparseFactorBackend
 from gpusdp._backend.kernels import NOT_BUILT, builds
 from gpusdp._backend.numpy.backend import CpuKernels
@@ -22,7 +22,7 @@ MAKERS = {  # each is given the test's `getfixturevalue`
     "in place": lambda _: InPlaceNumpy(),
     "CPU kernels": lambda _: CpuKernels(builds()[0]) if builds() else pytest.skip(NOT_BUILT),
     "tracer": lambda _: Tracer(DOUBLE),
-    "CUDA kernels": lambda fixture: CudaLanes(fixture("cupy_double"), 0, None, Schedule()),
+    "CUDA kernels": lambda fixture: CudaTeams(fixture("cupy_double"), 0, None, Schedule()),
     "CUDA libraries": lambda fixture: CudaLibraries(fixture("cupy_double"), 0, Schedule()),
 }
 

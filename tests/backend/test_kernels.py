@@ -4,19 +4,39 @@ import numpy as np
 import pytest
 
 from gpusdp._backend.compiler.self_test import kernel_disagreement
-from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.interface import LEAST_NEGATIVITY
 from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.sparse.pattern import Pattern
+from tests.conftest import KERNELS, ON_PTX
 
+pytestmark = pytest.mark.parametrize("kernels", KERNELS + ON_PTX, indirect=True)
 PORTABLE = PortableBackend(np, "numpy", "cpu")
 ORDERS = [*range(1, 34), 40, 47, 48, 49, 63, 64, 65, 100]
 FIELDS = pytest.mark.parametrize("is_complex", [False, True], ids=["real", "complex"])
 
 
-def orders_for(kernels):
-    return [m for m in ORDERS if m <= cuda.LANE_ORDER or isinstance(kernels, CpuKernels)]
+@pytest.fixture
+def is_slow(request):
+    """Whether the kernels run as PTX, or compile for each call, and so get only small cases."""
+    return any(word in request.node.callspec.params["kernels"] for word in ("ptx", "specialised"))
+
+
+@pytest.fixture
+def orders(kernels, is_slow):
+    if not is_slow:
+        return ORDERS
+    # A specialised build has three kinds of loop over an order: by a thread, unrolled and rolled.
+    return [3, 9, 21] if kernels.limits.specialised_from == 1 else [1, 2, 5, 12]
+
+
+@pytest.fixture
+def skip_if_slow(is_slow):
+    def skip(is_large):
+        if is_slow and is_large:
+            pytest.skip("this case is too large for executed PTX")
+
+    return skip
 
 
 def both(kernels, function, *arguments):
@@ -65,9 +85,9 @@ def factor_operations(backend, definite, other):
 
 
 @FIELDS
-def test_factors_and_products(kernels, is_complex):
+def test_factors_and_products(kernels, orders, is_complex):
     rng = np.random.default_rng(0)
-    for order in orders_for(kernels):
+    for order in orders:
         size = 1 + order % 11 if order < 34 else 2  # mostly not a multiple of the lanes
         definite, other = (
             with_spectra(rng, rng.uniform(1, 5, (2 * size, order)), is_complex).reshape(
@@ -85,9 +105,9 @@ def factor_and_inverse(backend, matrices):
 
 
 @FIELDS
-def test_ill_conditioned_members_factor_and_bad_ones_fail_alone(kernels, is_complex):
+def test_ill_conditioned_members_factor_and_bad_ones_fail_alone(kernels, orders, is_complex):
     rng = np.random.default_rng(1)
-    for order in orders_for(kernels):
+    for order in orders:
         good = [
             np.logspace(0, -digits, order) * scale
             for digits, scale in ((7, 1e100), (14, 1), (0, 1e-100))
@@ -113,9 +133,9 @@ def spectral_operations(backend, matrices):
 
 
 @FIELDS
-def test_spectra_with_clusters_zeros_and_wide_ranges(kernels, is_complex):
+def test_spectra_with_clusters_zeros_and_wide_ranges(kernels, orders, is_complex):
     rng = np.random.default_rng(2)
-    for order in orders_for(kernels):
+    for order in orders:
         wide, halves = np.logspace(0, -14, order), np.where(np.arange(order) < order / 2, -1.0, 2.0)
         spectra = [
             rng.standard_normal(order),
@@ -144,8 +164,8 @@ def test_spectra_with_clusters_zeros_and_wide_ranges(kernels, is_complex):
         assert abs(vectors.mT.conj() @ vectors - np.eye(order)).max() < 1e-12
 
 
-def test_a_nan_member_spoils_only_its_own_spectrum(kernels):
-    for order in (1, 2, 5, 30):
+def test_a_nan_member_spoils_only_its_own_spectrum(kernels, orders):
+    for order in (1, 2, 5, 30) if orders is ORDERS else orders[:2]:
         matrices = -np.tile(np.eye(order), (3, 1, 1, 1))
         matrices[1, 0, 0, 0] = np.nan
         for negativity, values, *_ in both(kernels, spectral_operations, matrices):
@@ -159,9 +179,9 @@ def step_estimates(backend, lower, change):
 
 
 @FIELDS
-def test_step_estimates_are_close_to_the_true_step(kernels, is_complex):
+def test_step_estimates_are_close_to_the_true_step(kernels, orders, is_complex):
     rng = np.random.default_rng(3)
-    for order in [*orders_for(kernels), 140]:
+    for order in orders + [140] * (orders is ORDERS):
         lower = np.linalg.cholesky(with_spectra(rng, rng.uniform(1, 3, (4, order)), is_complex))
         change = with_spectra(
             rng,
@@ -183,7 +203,8 @@ def both_steps(backend, lower, change):
 
 
 @pytest.mark.parametrize("order", [3, 9, 70])
-def test_the_longer_of_two_stacks_decides_the_step(kernels, order):
+def test_the_longer_of_two_stacks_decides_the_step(kernels, skip_if_slow, order):
+    skip_if_slow(order > 9)
     rng = np.random.default_rng(order)
     lower = np.broadcast_to(np.eye(order), (2, 3, order, order)).copy()
     change = PORTABLE.hermitian(gaussian(rng, False, 2, 3, order, order)) - np.eye(order)
@@ -201,9 +222,9 @@ def fused_operations(backend, lower, change, other, rows):
 
 
 @FIELDS
-def test_fused_operations_and_the_bound_on_a_spectrum(kernels, is_complex):
+def test_fused_operations_and_the_bound_on_a_spectrum(kernels, orders, is_complex):
     rng = np.random.default_rng(7)
-    for order in orders_for(kernels):
+    for order in orders:
         definite, change, other = (
             with_spectra(rng, rng.uniform(low, 3, (6, order)), is_complex).reshape(
                 3, 2, order, order
@@ -223,9 +244,9 @@ def row_balance(backend, energy):
     return (backend.balanced_rows(energy, 100.0, 3),)
 
 
-def test_rows_balance_with_tiny_diagonals_gaps_and_empty_rows(kernels):
+def test_rows_balance_with_tiny_diagonals_gaps_and_empty_rows(kernels, is_slow):
     rng = np.random.default_rng(8)
-    for order in (1, 2, 3, 7, 20):
+    for order in (7,) if is_slow else (1, 2, 3, 7, 20):
         energy = PORTABLE.hermitian(rng.random((9, 2, order, order)))
         energy[1, 0, 0, 0], energy[2, 1, -1, -1], energy[3] = 1e-12, 0, 0
         energy[4, 0, 0, :] = energy[4, 0, :, 0] = 0
@@ -251,9 +272,9 @@ def dense_operations(backend, first, second, x, stack, left, right):
 
 
 @FIELDS
-def test_dense_constraints(kernels, is_complex):
+def test_dense_constraints(kernels, orders, is_complex):
     rng = np.random.default_rng(4)
-    for order in orders_for(kernels):
+    for order in orders:
         n = 70 if order in (1, 7) else 1 + order % 13
         first, second = (
             PORTABLE.hermitian(gaussian(rng, is_complex, 3, n, k, order, order)) for k in (1, 2)
@@ -291,10 +312,11 @@ def sparse_operations(backend, pattern, values, x, p, q):
 
 @FIELDS
 @pytest.mark.parametrize("shared", [True, False])
-def test_sparse_constraints_by_every_formula(kernels, is_complex, shared):
+def test_sparse_constraints_by_every_formula(kernels, is_slow, is_complex, shared):
     """Single entries, an arrow, a diagonal, rank one, dense, and nothing at all."""
     rng = np.random.default_rng(5)
-    for order, n in ((1, 8), (2, 8), (5, 8), (12, 30), (31, 9), (66, 300 if shared else 8)):
+    sizes = (1, 8), (12, 30), (2, 8), (5, 8), (31, 9), (66, 300 if shared else 8)
+    for order, n in sizes[:2] if is_slow else sizes:
         A = gaussian(rng, is_complex, 1 if shared else 3, n, 2, order, order)
         mask = rng.random(A.shape[1:]) < 1.5 / order**2
         mask[0, :, 0], mask[1], mask[2:4], mask[4] = True, np.eye(order, dtype=bool), True, False
@@ -325,8 +347,9 @@ def test_sparse_constraints_by_every_formula(kernels, is_complex, shared):
 
 
 @pytest.mark.parametrize("terms", [17, 20, 24])
-def test_a_piece_of_middling_rank_stays_within_its_scratch(kernels, terms):
+def test_a_piece_of_middling_rank_stays_within_its_scratch(kernels, skip_if_slow, terms):
     """The dense formula needs a second matrix, which is larger than the piece's own columns."""
+    skip_if_slow(True)
     rng, order = np.random.default_rng(0), 100
     A = np.zeros((1, 2, 1, order, order))
     A[0, 0, 0], A[0, 1, 0, terms:, :terms] = np.diag(np.arange(order) < 3), rng.random(terms)
@@ -348,8 +371,9 @@ def schur_alone(backend, pattern, values, p, q):
     ("order", "n", "rows", "density"),
     [(6, 90, 1, 0.2), (20, 150, 3, 0.9), (45, 70, 4, 0.1), (130, 45, 5, 0.5)],
 )
-def test_many_pieces_of_low_rank(kernels, order, n, rows, density):
+def test_many_pieces_of_low_rank(kernels, skip_if_slow, order, n, rows, density):
     """A lone problem makes many of their rows at once. Each piece fills part of a few rows."""
+    skip_if_slow(order > 6)
     rng = np.random.default_rng(order)
     A = np.zeros((n, 2, order, order))
     for variable, block, _ in np.ndindex(n, 2, rows):
@@ -413,7 +437,8 @@ def countdown(backend, passes, weights):
 
 
 @pytest.mark.parametrize("width", [3, 20_000])  # several groups run together, or one at a time
-def test_problems_that_change_lanes_keep_their_own_numbers(kernels, width):
+def test_problems_that_change_lanes_keep_their_own_numbers(kernels, skip_if_slow, width):
+    skip_if_slow(width > 3)
     rng = np.random.default_rng(9)
     passes = rng.geometric(0.15, (150, 1)) - 1.0
     weights = rng.integers(-9, 9, (150, width)).astype(float)
@@ -423,5 +448,6 @@ def test_problems_that_change_lanes_keep_their_own_numbers(kernels, width):
         assert np.array_equal(total, weights * (1 + done * weights.sum(axis=1, keepdims=True)))
 
 
-def test_the_first_use_probe_passes(kernels):
+def test_the_first_use_probe_passes(kernels, skip_if_slow):
+    skip_if_slow(True)  # tests/backend/ptx runs it as a first solve does
     assert kernel_disagreement(kernels, PORTABLE) is None

@@ -14,6 +14,7 @@ from gpusdp._backend.trees import Array, Tree
 
 from .compiler import Outputs, compile_call, signature
 from .program import SWITCHES, Program
+from .teams.team import Team
 
 PROGRAMS_KEPT, TABLE_BYTES_KEPT = 256, 16e6
 PROGRAMS_OF_A_SOLVE = 6  # this many recent programs stay cached, however large their tables
@@ -28,7 +29,7 @@ def _program(
     with _programs_lock:
         found = _programs.pop(key, None)  # and put back as the newest
         if found is None:
-            found = compile_call(function, arguments, backend.precision, backend.hot_cells)
+            found = compile_call(function, arguments, backend.precision, backend.team)
             while len(_programs) >= PROGRAMS_KEPT or (
                 len(_programs) > PROGRAMS_OF_A_SOLVE
                 and sum(p.tables.nbytes for p, _ in _programs.values()) > TABLE_BYTES_KEPT
@@ -43,11 +44,11 @@ class LaneBackend(PortableBackend):
 
     precisions = PRECISIONS
     burst = 24  # most problems finish in one burst, so their state never leaves the cache
-    hot_cells = 0  # how many cells at the start of a workspace are in faster memory
+    team: Team | None = None  # on a GPU, the threads that work on each problem
 
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         arrays, numbers = list[Array](), list[float]()
-        key = (function, self.precision, self.hot_cells, signature(arguments, arrays, numbers))
+        key = (function, self.precision, self.team, signature(arguments, arrays, numbers))
         program, outputs = _program(key, function, arguments, self)
         sizes = {array.shape[0] for array in arrays}
         if len(sizes - {1}) > 1:

@@ -15,6 +15,8 @@ from gpusdp._backend.trees import Array
 
 from .linker import link
 from .program import SWITCHES, Program
+from .teams.sparse import TeamTracer
+from .teams.team import Team
 
 
 class Outputs:
@@ -76,14 +78,15 @@ def compile_call(
     function: Callable[..., Any],
     arguments: tuple[Any, ...],
     precision: Precision,
-    hot_cells: int = 0,
+    team: Team | None = None,
 ) -> tuple[Program, Outputs]:
     """Returns the program for function(backend, *arguments), and its outputs.
 
     Its slots are the arrays of `arguments`, one array of their floats if there are any, and then
-    the outputs. `SWITCHES` precede the floats.
+    the outputs. `SWITCHES` precede the floats. With a `team`, the program is for a GPU.
     """
-    tracer, arrays, numbers = Tracer(precision), list[Array](), list[float]()
+    tracer = Tracer(precision) if team is None else TeamTracer(precision, team)
+    arrays, numbers = list[Array](), list[float]()
     signature(arguments, arrays, numbers)
     loaded = (tracer.argument(slot, a.dtype, tuple(a.shape[1:])) for slot, a in enumerate(arrays))
     scalars = []
@@ -94,4 +97,5 @@ def compile_call(
     result = function(tracer, *_with_inputs(arguments, loaded, iter(scalars)))
     tracer.store(result, len(arrays) + bool(numbers))
     switch_slot = tracer.switch_slot if tracer.reads_switch else None
-    return link(tracer.tape, hot_cells)._replace(switch_slot=switch_slot), Outputs(result)
+    program = link(tracer.tape, team, precision.size)
+    return program._replace(switch_slot=switch_slot), Outputs(result)

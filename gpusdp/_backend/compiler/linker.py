@@ -7,19 +7,20 @@ import numpy as np
 
 from gpusdp._backend.compiler.tracing.traced import COMBINE
 
-from .hot import frequencies, relocate
 from .instructions import INSTRUCTIONS
 from .passes import Code, drop_commits, drop_unused, join_combinations
 from .program import Program
 from .tape import BUFFER_SHIFT, Tape
+from .teams.placement import place_for_team
+from .teams.team import Team
 
 MOST_CELLS = 2**31 - 1
 _DISTANCE = INSTRUCTIONS["Jump"].position("distance")  # the same in Jump and JumpIfNone
 _REGROUP = INSTRUCTIONS["Regroup"]
 
 
-def link(tape: Tape, hot_cells: int) -> Program:
-    """Returns the tape's program. The first `hot_cells` cells are in faster memory, as on a GPU."""
+def link(tape: Tape, team: Team | None = None, cell_bytes: int = 8) -> Program:
+    """Returns the tape's program: for a CPU, or for a GPU's `team`."""
     tape.record("Stop", unused=0)
     code = Code(tape)
     for shorten in (drop_unused, join_combinations, drop_commits):
@@ -32,19 +33,19 @@ def link(tape: Tape, hot_cells: int) -> Program:
     taken_over = {to: old for index, (old, to) in tape.carry_inits.items() if ends[old] == index}
     kept[[index for index, (_, to) in tape.carry_inits.items() if to in taken_over]] = False
     sizes = [len(tape.constants), *tape.sizes[1:]]
-    places, cells = _place(sizes, first, last, taken_over, words[code.starts] == COMBINE)
+    if team is None:
+        places, cells = _place(sizes, first, last, taken_over, words[code.starts] == COMBINE)
+        shared = 0
+    else:
+        places, cells, shared = place_for_team(
+            code, sizes, first, last, taken_over, team, cell_bytes
+        )
     if cells > MOST_CELLS:
         raise MemoryError(
             f"one problem needs {8e-9 * cells:.0f} GB, too much for the kernels; try kernels=False"
         )
 
     words[positions] = places[buffers] + words[positions] % (1 << BUFFER_SHIFT)
-    constants = np.array(tape.constants)
-    if hot_cells:  # a GPU does not regroup, so the Regroup tables below can ignore this move
-        starts = np.unique([0, *tape.constant_starts, *places[last >= 0], cells])
-        uses = frequencies(tape)[owners] * kept[owners]
-        words[positions], constants = relocate(words[positions], uses, starts, constants, hot_cells)
-        cells += hot_cells
     for index in np.flatnonzero(words[code.starts] == _REGROUP.opcode).tolist():
         is_live = (first <= index) & (index <= last)
         runs = _runs(places[is_live], np.array(sizes)[is_live])
@@ -54,7 +55,8 @@ def link(tape: Tape, hot_cells: int) -> Program:
     words[code.starts[jumps] + _DISTANCE] = new_starts[targets] - new_starts[jumps]
     linked = words[np.repeat(kept, code.lengths)].astype(np.int32)
     types = tuple(compress(code.types, kept.tolist()))
-    return Program(linked, np.concatenate(tape.tables), constants, cells, types)
+    tables, constants = np.concatenate(tape.tables), np.array(tape.constants)
+    return Program(linked, tables, constants, cells, types, None, int(places[0]), shared)
 
 
 def _runs(places: np.ndarray, sizes: np.ndarray) -> np.ndarray:

@@ -19,10 +19,12 @@ class Program(NamedTuple):
 
     code: np.ndarray
     tables: np.ndarray
-    constants: np.ndarray  # the first cells of the workspace
+    constants: np.ndarray  # the workspace's cells from `first_constant` on
     cells: int  # the size of one lane's workspace
     types: tuple[Type | None, ...]  # the type that each instruction writes
     switch_slot: int | None = None  # the input that starts with `SWITCHES`, if they are read
+    first_constant: int = 0
+    shared_cells: int = 0  # how many of the first cells a GPU keeps in shared memory
 
     def instructions(self) -> Iterator[tuple[int, Definition, dict[str, int]]]:
         """Yields each instruction's place in the code, its definition, and its named operands."""
@@ -37,6 +39,10 @@ class Program(NamedTuple):
                 dict(zip(definition.roles, words[place + 1 : end], strict=True)),
             )
             place = end
+
+    def constant_at(self, cell: int) -> float | None:
+        index = cell - self.first_constant
+        return float(self.constants[index]) if 0 <= index < len(self.constants) else None
 
     def __str__(self) -> str:
         lines = [f"{len(self.types)} instructions, {self.cells} cells"]
@@ -61,4 +67,5 @@ class Program(NamedTuple):
             return str(value)
         if value == NO_ARRAY:
             return "none"
-        return f"@{value}" + (f"({self.constants[value]:g})" if value < len(self.constants) else "")
+        number = self.constant_at(value)
+        return f"@{value}" + ("" if number is None else f"({number:g})")

@@ -12,7 +12,7 @@ from .instructions import INSTRUCTIONS
 # An operand is one integer. From REFERENCE up it names a cell: the buffer's number is in the high
 # bits and the offset in the low ones, so that adding to a reference moves along its buffer.
 REFERENCE, BUFFER_SHIFT = 1 << 62, 36
-CONSTANTS = REFERENCE  # buffer 0, at the start of the workspace
+CONSTANTS = REFERENCE  # buffer 0
 FIRST_BUFFER = REFERENCE + (1 << BUFFER_SHIFT)
 ALWAYS = -1
 
@@ -54,7 +54,6 @@ class Tape:
         self.commits: dict[int, tuple[int, int]] = {}  # into that carry, after each iteration
         self.sizes = [0]
         self.constants: list[float] = []
-        self.constant_starts: list[int] = []  # where each number or array starts in `constants`
         self.tables: list[np.ndarray] = [np.zeros(1, np.int32)]
         self._places: dict[Hashable, int] = {}
         self._results: dict[Words, int] = {}
@@ -69,7 +68,6 @@ class Tape:
         key = value or str(value)  # the string tells -0 from 0
         if key not in self._places:
             self._places[key] = CONSTANTS + len(self.constants)
-            self.constant_starts.append(len(self.constants))
             self.constants.append(value)
         return self._places[key]
 
@@ -77,7 +75,6 @@ class Tape:
         """Returns the first cell of this constant array."""
         if (key := ("numbers", values.tobytes())) not in self._places:
             self._places[key] = CONSTANTS + len(self.constants)
-            self.constant_starts.append(len(self.constants))
             self.constants += values.ravel().view(float).tolist()
         return self._places[key]
 

@@ -1,4 +1,4 @@
-"""The two CuPy backends: CUDA kernels with one problem per thread, and cuBLAS and cuSOLVER."""
+"""The two CuPy backends: our kernels, with a team of threads for each problem, and the libraries."""
 
 import math
 import sys
@@ -11,19 +11,26 @@ import numpy as np
 from gpusdp._backend.compiler.backend import LaneBackend
 from gpusdp._backend.compiler.program import Program
 from gpusdp._backend.compiler.self_test import kernel_disagreement
+from gpusdp._backend.compiler.teams.specialise import specialised_source
+from gpusdp._backend.compiler.teams.team import Team
 from gpusdp._backend.interface import Backend
-from gpusdp._backend.kernels.sources import cuda_setting, cuda_source
+from gpusdp._backend.kernels.sources import WARP, cuda_source
 from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.forks import ModuleLock
 from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
 
+from .card import Card
 from .compiling import compiled_kernel
 from .device import DeviceBackend
 from .library_calls import LibraryCalls
 
-LANE_ORDER = 32  # the largest block order for one thread
+# Teams that share a warp, and one of several warps whose arrays mostly lie in device memory.
+TESTED_TEAMS = Team(4, 4096), Team(2 * WARP, 2048)
+# On the libraries' path, a stack goes to our kernels if it has enough blocks to repay compiling
+# them, and a block fits in shared memory beside its factor.
+LEAST_STACK, STACKED_ORDER = 8, 64
 
-_kernels: dict[tuple[Any, int, Precision], Any] = {}
+_kernels: dict[tuple[Any, int, Hashable], Any] = {}
 _kernels_lock = ModuleLock()
 
 
@@ -33,18 +40,17 @@ class LaunchLimits(NamedTuple):
     burst: int = LaneBackend.burst
     max_problems: int = sys.maxsize  # the most problems in one launch
     cpu_up_to: int = 0  # a call on at most this many problems is faster on the CPU
+    specialised_from: int = sys.maxsize  # a call on this many problems gets a kernel of its own
 
 
 class Schedule(NamedTuple):
     """What the planner has decided for a device."""
 
+    team: Team = TESTED_TEAMS[1]
     double: LaunchLimits = LaunchLimits()
     extended: LaunchLimits = LaunchLimits()
-    cpu: Backend | None = (
-        None  # runs calls on at most `LaunchLimits.cpu_up_to` problems; None keeps them here
-    )
-    # Says whether one thread per block beats the libraries, given the blocks' number and order.
-    suits_threads: Callable[[int, int], bool] | None = None
+    cpu: Backend | None = None  # runs the calls that `cpu_up_to` covers; None keeps them here
+    has_kernels: bool = False  # whether the libraries' backend may hand work to our kernels
 
 
 class OnDevice(DeviceBackend):
@@ -59,8 +65,12 @@ class OnDevice(DeviceBackend):
         self.schedule, self.precision = schedule, precision
         self.limits = schedule.double if precision == DOUBLE else schedule.extended
 
+    @property
+    def card(self) -> Card:
+        return self.cached("card", lambda: Card.of(self.xp, self.device))
+
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
-        """Sends small calls to the CPU: a GPU takes as long for a few problems as for thousands."""
+        """Sends small calls to the CPU: a GPU takes as long for a few problems as for hundreds."""
         cpu, arrays = self.schedule.cpu, list[Array]()
         flatten(arguments, arrays)
         size = max(array.shape[0] for array in arrays)
@@ -70,93 +80,130 @@ class OnDevice(DeviceBackend):
         return map_arrays(self.upload, cpu.call(function, *map_arrays(self.download, arguments)))
 
     def with_precision(self, precision: Precision, size: int) -> Backend | None:
-        """Uses one thread per problem of any size, since the libraries have no double-double."""
+        """Uses our kernels for problems of any size, since the libraries have no double-double."""
         if precision == self.precision:
             return self
         cupy, device, schedule = self.xp, self.device, self.schedule
         if schedule.cpu is not None and size <= schedule.extended.cpu_up_to:  # nothing to compile
             schedule = schedule._replace(extended=LaunchLimits(cpu_up_to=sys.maxsize))
-            return CudaLanes(cupy, device, None, schedule, precision)
+            return CudaTeams(cupy, device, None, schedule, precision)
         if not schedule.extended.burst:
             return None
-        return self.cached(precision, lambda: cuda_lanes(cupy, device, schedule, precision))
+        return self.cached(precision, lambda: cuda_teams(cupy, device, schedule, precision))
 
 
-class CudaLanes(OnDevice, LaneBackend):
-    """The backend for many small problems: one per thread, within the `LaunchLimits`."""
+class CudaTeams(OnDevice, LaneBackend):
+    """The backend that gives each problem a team of threads, within the `LaunchLimits`."""
+
+    team: Team
 
     def __init__(
-        self, cupy: Any, device: int, kernel: Any, schedule: Schedule, precision: Precision = DOUBLE
+        self,
+        cupy: Any,
+        device: int,
+        interpreter: Any,
+        schedule: Schedule,
+        precision: Precision = DOUBLE,
     ) -> None:
         super().__init__(cupy, "with CUDA kernels", device, schedule, precision)
-        self.kernel, self.burst = kernel, self.limits.burst
-        self.hot_cells = cuda_setting("HOT_BYTES") // precision.size
+        self.interpreter, self.burst, self.team = interpreter, self.limits.burst, schedule.team
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         code, tables, constants = self.cached(key, lambda: [*map(self.upload, program[:3])])
-        warp, block = cuda_setting("WARP"), cuda_setting("THREADS_PER_BLOCK")
-        max_problems = min(count, self.limits.max_problems)
-        doubles = math.ceil(max_problems / warp) * warp * program.cells * self.precision.size // 8
-        workspace = self.xp.empty(doubles, dtype=np.float64)
+        team, cell_bytes, kernel = self.team, self.precision.size, self.interpreter
+        if count >= self.limits.specialised_from:
+            kernel = self._specialised(key, program) or kernel
+        most = min(count, self.limits.max_problems)
+        resident = self.card.resident_blocks(team)
+        blocks = min(math.ceil(most / team.per_block), resident)
+        in_memory = program.cells - program.shared_cells
+        doubles = blocks * team.per_block * in_memory * cell_bytes // 8
+        # CuPy checks neither the number nor the types of a kernel's arguments.
+        layout = len(program.constants), program.first_constant, team.shift, program.shared_cells
+        fixed = code, tables, constants, *map(np.int32, layout)
+        fixed += self.xp.empty(max(1, doubles), dtype=np.float64), np.int64(in_memory)
         steps = [0 if a.shape[0] == 1 else a.nbytes // 8 // count for a in arrays]
-        for first in range(0, count, max_problems):
+        for first in range(0, count, most):
             places = [(a.data.ptr + 8 * first * s, s) for a, s in zip(arrays, steps, strict=True)]
-            arguments, size = (
-                self.upload(np.array(places, np.int64)),
-                min(max_problems, count - first),
+            kernel(
+                (blocks,),
+                (team.block_threads,),
+                (
+                    *fixed,
+                    self.upload(np.array(places, np.int64)),
+                    np.int64(min(most, count - first)),
+                ),
+                shared_mem=team.per_block * program.shared_cells * cell_bytes,
             )
-            # CuPy checks neither the number nor the types of a kernel's arguments.
-            sizes = np.int64(len(program.constants)), np.int64(program.cells), np.int64(size)
-            values = code, tables, constants, sizes[0], workspace, sizes[1], arguments, sizes[2]
-            self.kernel((math.ceil(size / block),), (block,), values)
+
+    def _specialised(self, key: Hashable, program: Program) -> Any:
+        """Returns this program's own kernel. If that does not compile, warns and returns None."""
+        if (key := (self.xp, self.device, key)) not in _kernels:
+            try:
+                _kernels[key] = _loaded(self.xp, self.card, specialised_source(program, self.team))
+            except MemoryError:
+                raise
+            except Exception as error:  # CuPy's compile errors have no narrower base class
+                _kernels[key], fault = None, f"it did not compile: {error}"
+                _warn("a specialised CUDA kernel is", self.device, fault, "The general one runs")
+        return _kernels[key]
+
+    def for_final_check(self) -> Backend:
+        """Only the interpreter has passed the self-test, so every claim rests on it alone."""
+        if self.limits.specialised_from == sys.maxsize:
+            return self
+        schedule = self.schedule._replace(double=self.limits._replace(specialised_from=sys.maxsize))
+        return CudaTeams(self.xp, self.device, self.interpreter, schedule)
 
 
 class CudaLibraries(OnDevice, LibraryCalls):
-    """The backend for large problems, which calls the libraries operation by operation.
-
-    With `suits_threads`, stacks of small blocks still go to the kernels, one block per thread.
-    """
+    """The backend for large problems, which calls the libraries operation by operation."""
 
     def __init__(self, cupy: Any, device: int, schedule: Schedule) -> None:
-        has_kernels = schedule.suits_threads is not None
+        has_kernels = schedule.has_kernels
         name = "with cuBLAS, cuSOLVER and CUDA kernels" if has_kernels else "(portable, no kernels)"
         super().__init__(cupy, name, device, schedule)
 
     def with_precision(self, precision: Precision, size: int) -> Backend | None:
-        is_possible = precision == self.precision or self.schedule.suits_threads
+        is_possible = precision == self.precision or self.schedule.has_kernels
         return super().with_precision(precision, size) if is_possible else None
 
     def kernels_for(self, count: int, order: int) -> Backend | None:
-        if self.schedule.suits_threads is None:
+        if not self.schedule.has_kernels:
             return None
-        return self.cached("lanes", lambda: cuda_lanes(self.xp, self.device))
+        team = self.card.team_for_blocks(count, order)
+        return self.cached(team, lambda: cuda_teams(self.xp, self.device, Schedule(team)))
 
     def suits_kernels(self, count: int, order: int) -> bool:
-        suits = self.schedule.suits_threads
-        return suits is not None and 1 < order <= LANE_ORDER and suits(count, order)
+        return self.schedule.has_kernels and count >= LEAST_STACK and 1 < order <= STACKED_ORDER
 
 
-def cuda_lanes(
+def cuda_teams(
     cupy: Any, device: int, schedule: Schedule | None = None, precision: Precision = DOUBLE
-) -> CudaLanes | None:
+) -> CudaTeams | None:
     """Returns a backend on the kernels, or None if they failed their one test on this device."""
     with _kernels_lock, cupy.cuda.Device(device):
         if (cupy, device, precision) not in _kernels:
-            _kernels[cupy, device, precision] = _checked_kernel(cupy, device, precision)
-        kernel = _kernels[cupy, device, precision]
-    if kernel is None:
+            _kernels[cupy, device, precision] = _checked_interpreter(cupy, device, precision)
+        interpreter = _kernels[cupy, device, precision]
+    if interpreter is None:
         return None
-    return CudaLanes(cupy, device, kernel, schedule or Schedule(), precision)
+    return CudaTeams(cupy, device, interpreter, schedule or Schedule(), precision)
 
 
-def _checked_kernel(cupy: Any, device: int, precision: Precision) -> Any:
-    """Compiles and tests the kernels. If that fails, warns and returns None."""
+def _loaded(cupy: Any, card: Card, source: str) -> Any:
+    kernel = compiled_kernel(cupy, source)
+    kernel.max_dynamic_shared_size_bytes = card.block_shared_bytes  # the default limit is 48 kB
+    return kernel
+
+
+def _checked_interpreter(cupy: Any, device: int, precision: Precision) -> Any:
+    """Compiles and tests the interpreter. If that fails, warns and returns None."""
     try:
-        kernel = compiled_kernel(cupy, cuda_source(precision))
-        fault = kernel_disagreement(
-            CudaLanes(cupy, device, kernel, Schedule(), precision),
-            CudaLibraries(cupy, device, Schedule()),
-        )
+        reference = CudaLibraries(cupy, device, Schedule())
+        kernel = _loaded(cupy, reference.card, cuda_source(precision))
+        tested = (CudaTeams(cupy, device, kernel, Schedule(t), precision) for t in TESTED_TEAMS)
+        fault = next(filter(None, (kernel_disagreement(each, reference) for each in tested)), None)
     except MemoryError:
         raise
     except Exception as error:  # CuPy's compile and launch errors have no narrower base class
@@ -165,10 +212,14 @@ def _checked_kernel(cupy: Any, device: int, precision: Precision) -> Any:
         return kernel
     which = "" if precision == DOUBLE else f"{precision.name} "
     instead = "Solves stay in double" if which else "Solves go on without them"
-    warnings.warn(
-        f"gpusdp's {which}CUDA kernels are off on device {device}, because "
-        f"{fault}. {instead}. Please report this with the output of `gpusdp info --check`.",
-        RuntimeWarning,
-        stacklevel=2,
-    )
+    _warn(f"gpusdp's {which}CUDA kernels are", device, fault, instead)
     return None
+
+
+def _warn(subject: str, device: int, fault: str, instead: str) -> None:
+    warnings.warn(
+        f"{subject} off on device {device}, because {fault}. {instead}. "
+        "Please report this with the output of `gpusdp info --check`.",
+        RuntimeWarning,
+        stacklevel=3,
+    )

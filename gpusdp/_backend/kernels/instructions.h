@@ -3,9 +3,10 @@
 //
 // A definition gives a name, an opcode and operands, each of which is one int in a program. `out`
 // comes first and `scratch` last. Matrices are row-major. A cell is one real number of the
-// workspace, so a complex number takes two. Truth values are 0 and 1.
+// workspace, so a complex number takes two. Truth values are 0 and 1. Each build defines
+// Address, which is the number of an array's first cell wherever a program is interpreted.
 
-typedef int In, Out, Scratch;  // the first cell of an array in the workspace; NO_ARRAY if left out
+typedef Address In, Out, Scratch;  // an array in the workspace; NO_ARRAY if left out
 typedef int Table;             // an offset into the program's integer tables
 typedef int Slot;              // which of the caller's arrays
 typedef int Count, Step, Flag, Distance, Function;
@@ -125,6 +126,34 @@ INSTRUCTION(SparseFactor, 42, Out out; Table panels; In matrix, shift, extra_dia
             Scratch scratch)
 INSTRUCTION(SparseSolve, 43, Out out; Table panels; Count count; In factor, right_side;
             Scratch scratch)
+
+// GPU only (cuda/). A team of threads works on a whole stack at once, so compiler/teams/ builds the
+// fused instructions above from these and from the simple ones.
+
+// A Product whose outer loop takes steps of `out_step` in the result.
+INSTRUCTION(Products, 44, Out out; Step out_step; Flag is_complex;
+            Count outer, inner, rows, columns, depth;
+            In a; Step a_outer, a_inner, a_row, a_column, a_sign;
+            In b; Step b_outer, b_inner, b_row, b_column, b_sign)
+// out[i][j] = row i . row j, plus what it held if it `accumulates`.
+INSTRUCTION(Gram, 45, Out out; Flag accumulates; Count count, length; In rows; Step row_step)
+// Unpacks `count` matrices in each row.
+INSTRUCTION(UnpackRows, 46, Out out; Step out_step; Flag is_complex; Count rows, count, order;
+            In packed; Step packed_step)
+// Packs the matrices, with the entries off the diagonal doubled.
+INSTRUCTION(Pack, 47, Out out; Flag is_complex; Count count, order; In matrices)
+// max(least, -smallest eigenvalue) of each matrix, which it overwrites. If `is_step`, the matrices
+// are in the units of a step, and the result is only as accurate as a step needs.
+INSTRUCTION(Negativities, 48, Out out; Flag is_complex, is_step; Count count, order;
+            In matrices, least; Scratch scratch)
+// All eigenvalues of each matrix, which it overwrites.
+INSTRUCTION(Spectra, 49, Out out; Flag is_complex; Count count, order; In matrices; Scratch scratch)
+// out[r] = the sum of weight a[i] b[j] over the (weight, i, j) in `terms` from starts[r] on.
+INSTRUCTION(SparseSums, 50, Out out; Count rows, longest; Table starts, terms; In a, b)
+// The matrix that gives SparseSchur when it is added to its transpose.
+// `light` has each variable's start, then (piece, block) pairs. `heavy` has such pairs.
+INSTRUCTION(SchurRows, 51, Out out; Flag is_complex; Count variables, order, heavy_count, longest;
+            Table pattern, light, heavy; In values, p, q; Scratch scratch)
 
 // clang-format on
 

@@ -1,4 +1,4 @@
-// The interpreter of every build: runs a program (instructions.h) on a few lane groups.
+// The CPU's interpreter: runs a program (instructions.h) on a few lane groups.
 //
 // All groups execute an instruction before the next one starts. They share the cost of decoding it,
 // and the processor works on one group while another waits for a result.
@@ -23,9 +23,7 @@ template <class Port>
 KERNEL void execute(const Store op, Workspace work, const int*, const Port& port) {
     const auto target = port.open(op.target);
     const Cell* source = work + op.source;
-    stream(
-        op.count, [&](Index k) INLINED { return Real(source[k]); },
-        [&](Index k, Real value) INLINED { target.write(k, value); });
+    for (Index k = 0; k < op.count; ++k) target.write(k, source[k]);
 }
 
 KERNEL void execute(const Gather op, Workspace work, const int* tables) {
@@ -74,7 +72,7 @@ struct Crew {
     }
     // Makes groups whose mask is all false wait at `place`. Returns whether any still runs.
     INLINE bool skip_to(const int* place, In mask) {
-        if constexpr (MOST_GROUPS == 1) return ANY_IN_GROUP(Real(all.work[0][mask]) != splat(0));
+        if constexpr (MOST_GROUPS == 1) return any_lane(Real(all.work[0][mask]) != splat(0));
         each_running([&](int group, Workspace work) INLINED {
             waits_at[group] = any_lane(Real(work[mask]) != splat(0)) ? nullptr : place;
         });
@@ -149,12 +147,10 @@ INLINE const Regroup* interpret(const int* code, const int* tables, const Groups
             CASE(SparseInner, by_field(op, groups, tables));
             CASE(SparseSquared, by_field(op, groups, tables));
             CASE(SparseSchur, by_field(op, groups, tables));
-#ifdef SPARSE_FACTORS
             CASE(Scatter, for_all(op, groups, tables));
             CASE(AddSchur, by_field(op, groups, tables));
             CASE(SparseFactor, for_all(op, groups, tables));
             CASE(SparseSolve, for_all(op, groups, tables));
-#endif
         default: return nullptr;  // Stop
         }
     }

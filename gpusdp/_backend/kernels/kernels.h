@@ -1,12 +1,10 @@
-// The kernel files of every build, in order. They follow arithmetic/numbers.h and the choice of a
-// library. sources.py reads this list for CUDA, and skips the conditional part.
+// The kernel files of the CPU's builds, in order. They follow arithmetic/numbers.h and the choice
+// of a library. cuda/entry.cu has the GPU's list.
 
 #include "operations/orders.h"
 #include "operations/tiles.h"
 #include "operations/products.h"
 #include "operations/factor_tiles.h"
-#include "cuda/held.h"
-#include "cuda/held_rows.h"
 #include "operations/squares.h"
 #include "operations/rows.h"
 #include "operations/factors.h"
@@ -18,7 +16,5 @@
 #include "operations/dense.h"
 #include "operations/pattern.h"
 #include "operations/sparse.h"
-#ifdef SPARSE_FACTORS
 #include "operations/sparse_factor.h"
-#endif
 #include "interpreter.h"

@@ -1,10 +1,15 @@
 """The kernels' C++ text: the instructions' definitions, and the whole program for CUDA."""
 
 import re
+from collections.abc import Mapping
 from functools import cache
 from importlib import resources
 
 from gpusdp._backend.precision import DOUBLE, Precision
+
+WARP, LARGEST_TEAM = 32, 512
+# The interpreter's launch bounds, which leave each thread 128 registers.
+INTERPRETER = {"BLOCK_THREADS": LARGEST_TEAM, "RESIDENT_BLOCKS": 1}
 
 
 def _read(name: str) -> str:
@@ -19,17 +24,17 @@ def definitions() -> str:
     return "".join(" ".join(line.split()) + "\n" for line in lines)
 
 
-@cache
-def cuda_setting(name: str) -> int:
-    """Returns an integer constant that cuda/entry.cu defines."""
-    return int(re.findall(rf"\b{name} = (\d+)", _read("cuda/entry.cu"))[0])
+def cuda_source(
+    precision: Precision = DOUBLE, settings: Mapping[str, int] = INTERPRETER, instructions: str = ""
+) -> str:
+    """Returns one text without includes, so that CuPy's cache key covers all of it.
 
-
-def cuda_source(precision: Precision = DOUBLE) -> str:
-    """Returns one text without includes, so that CuPy's cache key covers all of it."""
+    Args:
+        settings: The macros to define first.
+        instructions: C++ that defines `run_instructions`. The default is the interpreter.
+    """
     arithmetic = "using namespace plain;\n" * (not precision.has_low_part) + _read(precision.header)
-    listed = re.sub(r"#ifdef.*?#endif", "", _read("kernels.h"), flags=re.S)
-    names = ["arithmetic/numbers.h", "operations/no_library.h"]
-    names += re.findall(r'#include "(.+)"', listed)
-    kernels = "\n".join([_read("instructions.h"), arithmetic, *map(_read, names)])
-    return _read("cuda/entry.cu").replace("// KERNELS", kernels)
+    text = re.sub(r'#include "(.+)"', lambda found: _read(found[1]), _read("cuda/entry.cu"))
+    text = text.replace("// ARITHMETIC", arithmetic)
+    text = text.replace("// INSTRUCTIONS", instructions or _read("cuda/interpreter.h"))
+    return "".join(f"#define {name} {value}\n" for name, value in settings.items()) + text

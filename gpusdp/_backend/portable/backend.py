@@ -33,6 +33,9 @@ class PortableBackend(Control):
     def with_precision(self, precision: Precision, size: int) -> Backend | None:
         return self if precision == self.precision else None
 
+    def for_final_check(self) -> Backend:
+        return self
+
     # Small conveniences
 
     def is_complex(self, array: Array) -> bool:

@@ -14,6 +14,14 @@ import scipy.linalg
 from . import pools, raw_module
 
 GARBAGE = 0.731
+A100 = {
+    "MultiProcessorCount": 108,
+    "SingleToDoublePrecisionPerfRatio": 2,
+    "MaxSharedMemoryPerMultiprocessor": 164 * 1024,
+    "MaxSharedMemoryPerBlockOptin": 163 * 1024,
+    "MaxBlocksPerMultiprocessor": 32,
+    "KernelExecTimeout": 0,
+}
 
 # Functions that NumPy does alike, with the keywords that they take here.
 FUNCTIONS = {
@@ -61,16 +69,13 @@ class State:
         self.waits = self.launches = self.kernel_launches = self.compilations = 0
         self.uploaded = self.downloaded = self.pinned = 0  # bytes; pinned ones are never freed
         self.driver, self.devices, self.free_bytes = 13000, 2, 8e9
-        self.attributes = {"MultiProcessorCount": 108, "KernelExecTimeout": 0}
+        self.attributes = dict(A100)
         self.largest_allocation = np.inf
         # The bytes that pools hold on each device. They come out of `free_bytes`.
         self.allocated, self.most_allocated, self.mallocs = Counter(), np.inf, 0
         self.default_pool, self.pinned_buffers = pools.MemoryPool(), []
         self.race = None  # one that was found where nothing can be raised
         self.library_calls = []  # (routine, matrices, order)
-        self.traffic = []  # of each kernel launch; see host_traffic.h
-        # The watchdog ends a launch after 2 s, of which each dependent trip to memory takes this.
-        self.trip_seconds = 6e-7
         self.missing_library = self.compile_error = self.after_kernel = None
         self.fault = None  # given the name of an operation, it may raise
         self.is_lost = False  # after a launch has failed, all else on the device does too

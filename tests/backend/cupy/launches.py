@@ -8,7 +8,7 @@ import numpy as np
 import gpusdp
 from gpusdp._backend.cupy.library_calls import LibraryCalls
 from gpusdp._methods import main_loop
-from gpusdp._plan.gpu_cost import Gpu
+from gpusdp._plan.gpu_cost import Shape
 
 from . import double
 
@@ -20,7 +20,7 @@ class Counts(NamedTuple):
 
 def on_libraries():
     """Returns a context in which the planner prefers the libraries at every order."""
-    return mock.patch.object(Gpu, "library_seconds", return_value=1e-12)
+    return mock.patch.object(Shape, "library_seconds", return_value=1e-12)
 
 
 def counted_solve(problem, **options):
@@ -30,9 +30,7 @@ def counted_solve(problem, **options):
     def counted(backend, *arguments):
         launches, waits = state.launches, state.waits
         found = resume(backend, *arguments)
-        if isinstance(
-            backend, LibraryCalls
-        ):  # the main loop then waits too, to see who has stopped
+        if isinstance(backend, LibraryCalls):  # the main loop adds a wait, to see who has stopped
             counts.append(Counts(state.launches - launches, state.waits - waits + 1))
         return found
 

@@ -9,7 +9,7 @@ import pytest
 
 from benchmarks.cuda_resources import ARCHITECTURES, compile_for, resources
 from gpusdp._backend.precision import DOUBLE_DOUBLE
-from gpusdp._plan.gpu_cost import Gpu
+from gpusdp._backend.cupy.card import Card
 
 from . import double, pools, raw_module
 
@@ -55,7 +55,7 @@ def test_every_name_of_the_double_exists(cupy):
         "cuda.runtime.CUDARuntimeError",
         *(
             f"cuda.runtime.cudaDevAttr{name}"
-            for name in re.findall(ATTRIBUTE, inspect.getsource(Gpu))
+            for name in re.findall(ATTRIBUTE, inspect.getsource(Card))
         ),
     ]:
         find(cupy, name)

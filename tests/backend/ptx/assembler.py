@@ -42,6 +42,7 @@ class Program(NamedTuple):
     parameters: list[tuple[int, int]]  # the offset in local memory and the size of each
     local_bytes: int
     shared_bytes: int  # the static ones
+    functions: dict[str, int]  # the first instruction of each, in order
 
 
 def _placed(variables, first):
@@ -188,11 +189,11 @@ class _Assembler:
             self._emit(opcode, result, *operands[1:], number=self._register(predicate or "_"))
         elif kind in ("bar", "barrier"):  # these have no destination
             self._emit("bar" + opcode.removeprefix(kind), "_", *operands)
-        elif opcode == "mov.b64" and operands[0][0] == "{":
+        elif kind == "mov" and operands[0][0] == "{":
             for half, register in zip(("low", "high"), _listed(operands[0]), strict=True):
-                self._emit(half, register, operands[1])
-        elif opcode == "mov.b64" and operands[1][0] == "{":
-            self._emit("pack", operands[0], *_listed(operands[1]))
+                self._emit(half + opcode[3:], register, operands[1])
+        elif kind == "mov" and operands[1][0] == "{":
+            self._emit("pack" + opcode[3:], operands[0], *_listed(operands[1]))
         else:
             self._emit(opcode, *operands)
 
@@ -201,10 +202,11 @@ class _Assembler:
         base, _, offset = address[1:-1].partition("+")
         values, width = _listed(values), int(re.search(r"\d+$", opcode)[0]) // 8
         opcode = re.sub(r"\.v\d", "", opcode)
+        used = [k for k in range(len(values)) if self.statement.used_bytes >> k * width & 1]
         # A load may overwrite its own address register, so that element must come last.
-        for k, value in sorted(enumerate(values), key=lambda each: each[1] == base):
-            operands = (value, base) if opcode.startswith("ld") else ("_", base, value)
-            whole = 0 if k else width * len(values)
+        for k in sorted(used, key=lambda k: values[k] == base):
+            operands = (values[k], base) if opcode.startswith("ld") else ("_", base, values[k])
+            whole = 0 if k > used[0] else width if k else width * len(values)
             self._emit(opcode, *operands, number=int(offset or 0) + k * width, extra=whole)
 
 
@@ -225,4 +227,5 @@ def assemble(module, entry):
         [(offsets[name], size) for name, size in module.functions[entry].parameters],
         max(built.local_ends.values()),
         built.shared_bytes,
+        built.starts,
     )

@@ -25,15 +25,19 @@ class Fault(RuntimeError):
 
 
 class Counts(NamedTuple):
-    """The work of one launch. All but `trips` are totals over its warps."""
+    """The work of one launch. The first five are totals over its warps.
 
-    instructions: int
-    fp64: int  # instructions on the double-precision unit, apart from the next
-    fp64_divisions: int  # divisions, reciprocals and roots, which ptxas expands into several
+    The last three are the longest chain in the slowest block, where a barrier waits for every warp.
+    """
+
+    instructions: int  # a division or a root counts as the several that ptxas makes of it
+    fp64: int  # instructions on the double-precision unit
     shared_passes: int  # accesses of shared memory, each repeated for its bank conflicts
     sectors: int  # of 32 bytes, read from or written to device memory
     barriers: int  # of a warp or of a block
-    trips: int  # to device memory, one after another, in the slowest block
+    path_instructions: int
+    path_barriers: int
+    trips: int  # to device memory, one after another
 
 
 class _Job(ctypes.Structure):
@@ -47,7 +51,7 @@ class _Job(ctypes.Structure):
 
 @cache
 def _machine():
-    flags = ["-std=c++17", "-O1", "-fwrapv", "-ffp-contract=off", "-shared", "-fPIC", "-w"]
+    flags = ["-std=c++17", "-O2", "-fwrapv", "-ffp-contract=off", "-shared", "-fPIC", "-w"]
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name("machine.cpp"), Path(folder) / "machine.so"
         subprocess.run([COMPILER, *flags, source, "-o", library], check=True)
@@ -106,5 +110,7 @@ class Kernel:
         with _one_at_a_time:
             fault = _machine()(ctypes.byref(job), ctypes.c_void_p(counts.ctypes.data))
         if fault:
-            raise Fault(fault.decode())
+            what, _, place = fault.decode().partition(", before instruction ")
+            within = [name for name, first in program.functions.items() if first < int(place or 0)]
+            raise Fault(", in ".join([what, *within[-1:]]))
         return Counts(*counts.tolist())

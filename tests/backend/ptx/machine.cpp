@@ -70,7 +70,7 @@ template <Shuffle KIND> void shuffle(Warp& warp, const Instruction& i, u32 activ
 
 // Each partner comes to know all that any partner knew, so that barriers order transitively.
 void sync_warp(Warp& warp, const Instruction& i, u32 active) {
-    ++launch.clock, ++launch.counts.barriers;
+    ++launch.clock, count_barrier(warp);
     for_lanes(active, [&](int lane) {
         const u32 mask = partners(warp, i.a, lane, active, "warp barrier");
         if (lane != first_lane(mask)) return;
@@ -89,7 +89,7 @@ void sync_block(Warp& warp, const Instruction& i, u32 active) {
         fail("only barrier 0, of the whole block, is supported", warp, first_lane(active));
     if (active != warp.threads)
         fail("a thread misses a barrier", warp, first_lane(warp.threads & ~active));
-    warp.barrier = warp.paths.back().next, ++launch.counts.barriers;
+    warp.barrier = warp.paths.back().next, count_barrier(warp);
 }
 
 void define_control() {
@@ -139,7 +139,7 @@ void run_warp(Warp& warp, const Job& job, const std::vector<Handler>& by_opcode)
             });
             warp.wait_for(i.guard);
         }
-        ++launch.counts.instructions;
+        count_instructions(warp, 1);
         by_opcode[i.opcode](warp, i, active);
     }
 }
@@ -165,18 +165,23 @@ void run_block(const Job& job, const std::vector<Handler>& by_opcode) {
                      std::vector<Word>(shared.size() / WORD + 1)};
     std::vector<Warp> warps((job.threads + LANES - 1) / LANES);
     for (size_t k = 0; k < warps.size(); ++k) start_warp(warps[k], k, job);
-    u64 trips = 0;
+    u64 instructions = 0, barriers = 0, trips = 0;
     do {
         launch.barrier_time = ++launch.clock;
-        for (Warp& warp : warps) warp.trips = trips;  // a barrier waits for the slowest warp
+        for (Warp& warp : warps)  // a barrier waits for the slowest warp
+            warp.instructions = instructions, warp.barriers = barriers, warp.trips = trips;
         for (Warp& warp : warps) {
             run_warp(warp, job, by_opcode);
             if (warp.barrier != warps[0].barrier)
                 fail("a thread misses a barrier", warp.barrier == AT_EXIT ? warp : warps[0], 0);
-            trips = std::max(trips, warp.trips);
+            instructions = std::max(instructions, warp.instructions);
+            barriers = std::max(barriers, warp.barriers), trips = std::max(trips, warp.trips);
         }
     } while (warps[0].barrier != AT_EXIT);
-    launch.counts.trips = std::max(launch.counts.trips, trips);
+    Counts& counts = launch.counts;
+    counts.path_instructions = std::max(counts.path_instructions, instructions);
+    counts.path_barriers = std::max(counts.path_barriers, barriers);
+    counts.trips = std::max(counts.trips, trips);
 }
 
 // Returns null, or else a description of the first fault.

@@ -30,7 +30,7 @@ struct Instruction {
 
 // See device.Counts.
 struct Counts {
-    u64 instructions, fp64, fp64_divisions, shared_passes, sectors, barriers, trips;
+    u64 instructions, fp64, shared_passes, sectors, barriers, path_instructions, path_barriers, trips;
 };
 
 struct Register {
@@ -51,7 +51,7 @@ struct Warp {
     std::vector<u8> local;    // each lane's parameters and stack, one lane after another
     std::vector<Path> paths;  // the last one is running
     s32 barrier;              // the instruction that it waits at, or AT_EXIT
-    u64 trips;
+    u64 instructions, barriers, trips;  // since the launch, or those of a warp that it waited for
     u32 synced[LANES][LANES];  // [t][u]: lane u's accesses before this time are visible to lane t
 
     u64* operator[](s32 number) { return registers[number].lanes; }
@@ -67,13 +67,20 @@ struct Launch {
     Counts counts;
 } launch;
 
+inline void count_instructions(Warp& warp, int count) {
+    launch.counts.instructions += count, warp.instructions += count;
+}
+
+inline void count_barrier(Warp& warp) { ++launch.counts.barriers, ++warp.barriers; }
+
 using Handler = void (*)(Warp&, const Instruction&, u32 active);
 std::map<std::string, Handler> handlers;  // by opcode
 
 [[noreturn]] void fail(const std::string& what, const Warp& warp, int lane) {
     const int thread = warp.index * LANES + lane;
     throw std::runtime_error(what + ", in thread " + std::to_string(thread) + " of block " +
-                             std::to_string(launch.block));
+                             std::to_string(launch.block) + ", before instruction " +
+                             std::to_string(warp.paths.empty() ? 0 : warp.paths.back().next));
 }
 
 inline int first_lane(u32 mask) { return __builtin_ctz(mask); }

@@ -148,7 +148,7 @@ void access(Warp& warp, const Instruction& i, u32 active) {
             sectors.add(u64(place) / SECTOR, u64(place) / SECTOR);
     });
     // ptxas passes parameters in registers, and a vector is one instruction.
-    launch.counts.instructions -= SPACE == PARAMETER || !vector_bytes;
+    count_instructions(warp, -(SPACE == PARAMETER || !vector_bytes));
     launch.counts.sectors += sectors.count;
     if (words.count) launch.counts.shared_passes += words.passes();
     warp.wait_for(i.a);

@@ -31,6 +31,7 @@ class Statement(NamedTuple):
     guard: str | None  # the predicate register that enables it
     is_negated: bool
     scope: int  # numbers the innermost braces, within which a call's parameters have their names
+    used_bytes: int  # a mask; NVRTC widens some loads to vectors, and marks the bytes that matter
 
 
 @dataclass
@@ -60,7 +61,7 @@ def _variables(declarations):
 
 
 def _read_body(function, body):
-    scopes, opened = [0], 0
+    scopes, opened, used_bytes = [0], 0, -1
     for token in _TOKEN.finditer(body):
         text = token["statement"]
         if token["brace"] == "{":
@@ -71,13 +72,16 @@ def _read_body(function, body):
             function.labels[token["label"]] = len(function.statements)
         elif text.startswith(".local"):
             function.locals.append(_variable(text))
+        elif mask := re.match(r'\.pragma "used_bytes_mask (\w+)"', text):
+            used_bytes = int(mask[1], 0)
         elif not text.startswith((".reg", ".param", ".pragma", ".shared")):
             parts = _STATEMENT.fullmatch(text)
             operands, guard = _OPERAND.findall(parts["rest"]), parts["guard"]
             statement = Statement(
-                parts["opcode"], operands, guard, bool(parts["negated"]), scopes[-1]
+                parts["opcode"], operands, guard, bool(parts["negated"]), scopes[-1], used_bytes
             )
             function.statements.append(statement)
+            used_bytes = -1
 
 
 def parse(text):

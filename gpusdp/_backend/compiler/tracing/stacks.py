@@ -25,33 +25,34 @@ def operand(array: Traced | None, type: Type) -> int:
     return array.contiguous().start
 
 
-def _require_square(name: str, stack: Traced) -> None:
+def require_square(name: str, stack: Traced) -> None:
     if stack.kind == TRUTH or stack.ndim < 3 or stack.shape[-1] != stack.shape[-2]:
         raise TypeError(f"{name} is of square matrices, not of {stack.kind} {stack.shape}")
 
 
 class TracedStacks(TracedLoops):
     def diagonal(self, matrices: Array) -> Array:
-        _require_square("A diagonal", matrices)
+        require_square("A diagonal", matrices)
         *stack, row, column = matrices.layout.steps
         layout = layout_of(REAL, matrices.shape[:-1], (*stack, row + column))
         return Traced(self.tape, matrices.start, layout)
 
     def multiply(self, a: Array, b: Array) -> Array:
+        type, operands = self._product_operands(a, b)
+        return computed(self.tape, "Product", type, **operands)
+
+    def _product_operands(self, a: Traced, b: Traced) -> tuple[Type, dict[str, int]]:
         if a.kind != b.kind or a.kind == TRUTH or a.ndim != b.ndim or a.shape[-1] != b.mT.shape[-1]:
             raise TypeError(f"the kernels cannot multiply {a.kind} {a.shape} by {b.kind} {b.shape}")
         stack, loops = merged_loops(
             (a.shape[:-2], b.shape[:-2]), (a.layout.steps[:-2], b.layout.steps[:-2])
         )
         if len(loops) > 2:
-            return self.multiply(
+            return self._product_operands(
                 *(x.broadcast_to(stack + x.shape[-2:]).contiguous() for x in (a, b))
             )
         (rows, depth), columns = a.shape[-2:], b.shape[-1]
-        return computed(
-            self.tape,
-            "Product",
-            (a.kind, (*stack, rows, columns)),
+        return (a.kind, (*stack, rows, columns)), dict(
             is_complex=a.is_complex,
             rows=rows,
             columns=columns,
@@ -69,7 +70,7 @@ class TracedStacks(TracedLoops):
 
     def _on_stack(self, name: str, stack: Traced, type: Type | None = None, **rest: int) -> Traced:
         """Records an instruction on a stack. The result has the stack's type, unless given one."""
-        _require_square(name, stack)
+        require_square(name, stack)
         sizes = {"count": math.prod(stack.shape[:-2]), "order": stack.shape[-1]}
         matrices = {"is_complex": stack.is_complex, "matrices": stack.contiguous().start}
         return computed(self.tape, name, type or stack.layout.type, **sizes, **matrices, **rest)
@@ -79,6 +80,12 @@ class TracedStacks(TracedLoops):
         """Returns the cells of scratch for this many matrices and tridiagonals, plus one row."""
         order, width = stack.shape[-1], 1 + stack.is_complex
         return (matrices * order + 1) * order * width + tridiagonals * (2 * order + 3)
+
+    def _solve_scratch(self, matrices: Traced) -> int:
+        return self._scratch(matrices, 1)
+
+    def _eigenvector_scratch(self, matrices: Traced) -> int:
+        return self._scratch(matrices, 1)
 
     @staticmethod
     def _per_matrix(factors: Traced | None, stack: Traced) -> int:
@@ -142,7 +149,8 @@ class TracedStacks(TracedLoops):
     def solve(self, matrices: Array, right_sides: Array) -> Array:
         columns = right_sides.shape[-1]
         sides = operand(right_sides, (matrices.kind, (*matrices.shape[:-1], columns)))
-        operands = {"columns": columns, "right_sides": sides, "scratch": self._scratch(matrices, 1)}
+        room = self._solve_scratch(matrices)
+        operands = {"columns": columns, "right_sides": sides, "scratch": room}
         return self._on_stack("Solve", matrices, right_sides.layout.type, **operands)
 
     def eigenvalues(self, matrices: Array) -> Array:
@@ -152,7 +160,7 @@ class TracedStacks(TracedLoops):
     def eigenvectors(self, matrices: Array) -> tuple[Array, Array]:
         shape = matrices.shape[:-1]
         type = REAL, (1, matrices.layout.cells + math.prod(shape))
-        room = self._scratch(matrices, 1)
+        room = self._eigenvector_scratch(matrices)
         start = self._on_stack("Eigenvectors", matrices, type, scratch=room).start
         vectors = Traced(self.tape, start, layout_of(*matrices.layout.type))
         return Traced(self.tape, start + matrices.layout.cells, layout_of(REAL, shape)), vectors

@@ -105,6 +105,8 @@ INLINE Real root(Real a) {
     return unless_infinite(normalised(first, rest / (first + first)), first);
 }
 
+INLINE Real reciprocal_root(Real a) { return splat(1) / root(a); }
+
 // Writes a = 2^e m with m near 1, and sums e log 2 + 2 atanh((m - 1) / (m + 1)) as a series.
 KERNEL Real logarithm(Real a) {
     constexpr double ROOT = 1.4142135623730951;  // m ends within this factor of 1

@@ -3,10 +3,11 @@
 // The kernels (see kernels.h) include nothing. Each build first defines its *lane*, the number type
 // that they run on: Real (one number per problem), Cell (a Real in memory), Index, splat
 // (broadcast), root, logarithm, any_lane, the tile sizes, the fixed orders, MOST_GROUPS, and the
-// macros and templates at the top of cpu/module.cpp. It then adds double.h or double_double.h. The
-// problems that share one Real, or one warp, are a *lane group*. In comments, a' is the adjoint.
+// macros at the top of cpu/module.cpp. It then adds double.h or double_double.h. The
+// problems that share one Real are a *lane group*. In comments, a' is the adjoint.
 
-INLINE Real not_a_number() { return splat(0) / splat(0); }
+INLINE Real not_a_number() { return splat(QUIET_NAN); }
+INLINE Real infinity() { return splat(INFINITE_DOUBLE); }
 INLINE Real magnitude(Real a) { return choose(a < splat(0), -a, a); }
 // Both propagate NaN, so that a failed problem stays marked.
 INLINE Real larger(Real a, Real b) { return choose((a > b) | (a != a), a, b); }
@@ -14,7 +15,7 @@ INLINE Real smaller(Real a, Real b) { return choose((a < b) | (a != a), a, b); }
 INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 INLINE Index most(Index a, Index b) { return a > b ? a : b; }
 
-typedef WorkspaceOf<Cell> Workspace;  // work + operand is the address of that array
+typedef Cell* Workspace;  // work + operand is the address of that array
 typedef decltype((splat(0) < splat(0)) & (splat(0) < splat(0))) Mask;
 
 struct Complex {
@@ -46,6 +47,12 @@ INLINE Complex choose(Mask mask, Complex a, Complex b) {
 INLINE Complex add_product(Complex sum, Complex a, Complex b) {
     return {add_product(add_product(sum.re, a.re, b.re), -a.im, b.im),
             add_product(add_product(sum.im, a.re, b.im), a.im, b.re)};
+}
+
+// sum + inner(a, b)
+INLINE Real add_inner(Real sum, Real a, Real b) { return add_product(sum, a, b); }
+INLINE Real add_inner(Real sum, Complex a, Complex b) {
+    return add_product(add_product(sum, a.re, b.re), a.im, b.im);
 }
 
 INLINE void store(Cell* cell, Real value) { cell[0] = value; }
@@ -102,6 +109,10 @@ template <class T> INLINE Matrix<T> row_major(Cell* first, Index columns) {
     return {first, columns * Field<T>::cells, Field<T>::cells, 1};
 }
 
+template <class T> INLINE Matrix<T> strided(Cell* first, Step row, Step column, Step sign) {
+    return {first, row, column, double(sign)};
+}
+
 // Matrix number `index` of a contiguous stack of square matrices.
 template <class T> INLINE Matrix<T> member(Cell* stack, Index index, Index order) {
     return row_major<T>(stack + index * order * order * Field<T>::cells, order);
@@ -113,33 +124,12 @@ template <class T> INLINE Index packed_size(Index m) {
 }
 
 template <class T> INLINE Index packed_place(Index i, Index j, Index m) {
-    return m + (i * (i - 1) / 2 + j) * Field<T>::cells;
-}
-
-// A GPU thread stalls at the first use of a load, and no load moves above a store that might alias
-// it. So kernels batch their loads, except in double-double, whose arithmetic hides the latency.
-constexpr bool WAITS_FOR_MEMORY = IS_GPU && EPSILON > 1e-20;
-enum { LOADS_AT_ONCE = WAITS_FOR_MEMORY ? 8 : 1 };
-
-// Calls put(k, get(k)) for each k below `count`, with AT_ONCE gets before their puts.
-template <int AT_ONCE = LOADS_AT_ONCE, class Get, class Put>
-INLINE void stream(Index count, Get get, Put put) {
-    if constexpr (AT_ONCE == 1) {
-        for (Index k = 0; k < count; ++k) put(k, get(k));
-    } else {
-        ROLLED for (Index first = 0; first < count; first += AT_ONCE) {
-            decltype(get(0)) values[AT_ONCE] = {};
-            UNROLL for (int i = 0; i < AT_ONCE; ++i) if (first + i < count) values[i] =
-                get(first + i);
-            UNROLL for (int i = 0; i < AT_ONCE; ++i) if (first + i < count)
-                put(first + i, values[i]);
-        }
-    }
+    return m + ((i * (i - 1) >> 1) + j) * Field<T>::cells;
 }
 
 // out[k] = get(k)
 template <class Get> INLINE void fill(Cell* out, Index count, Get get) {
-    stream(count, get, [&](Index k, Real value) INLINED { out[k] = value; });
+    for (Index k = 0; k < count; ++k) out[k] = get(k);
 }
 
 INLINE void clear(Cell* cells, Index count) {
@@ -149,7 +139,7 @@ INLINE void clear(Cell* cells, Index count) {
 INLINE void copy(const Cell* source, Cell* target, Index count) {
 #ifndef __CUDACC__  // NVRTC has no memmove, and looks the name up even in a discarded branch
     constexpr Index WORTH_A_CALL = 64;
-    if constexpr (!IS_GPU && sizeof(Cell) == sizeof(double))
+    if constexpr (sizeof(Cell) == sizeof(double))
         if (count > WORTH_A_CALL)
             return (void)__builtin_memmove(target, source, count * sizeof(Cell));
 #endif

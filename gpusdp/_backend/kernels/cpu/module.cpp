@@ -22,8 +22,8 @@
 #define KERNEL __attribute__((noinline))
 #define UNROLL _Pragma("GCC unroll 8")
 #define ROLLED
-#define ANY_IN_GROUP any_lane
-#define SPARSE_FACTORS
+#define QUIET_NAN __builtin_nan("")
+#define INFINITE_DOUBLE __builtin_huge_val()
 // INDEPENDENT promises that no iteration of the loop reads what an earlier one wrote.
 #if defined(__clang__)
 #define INDEPENDENT _Pragma("clang loop vectorize(assume_safety)")
@@ -37,6 +37,7 @@ namespace {
 std::string definitions;
 #define DESCRIBE(Name, operands) \
     [[maybe_unused]] const auto& listed##Name = definitions += #Name ", " operands "\n";
+typedef int Address;
 #include "instructions.h"
 
 // Hides a pointer's origin from the optimiser; see Matrix::anchored.
@@ -44,9 +45,6 @@ template <class T> INLINE T* opaque(T* pointer) {
     asm("" : "+r"(pointer));
     return pointer;
 }
-
-template <class Cell> using WorkspaceOf = Cell*;
-constexpr bool IS_GPU = false;
 
 // One of the caller's arrays: problem k starts at first + k step. A shared array has step 0.
 struct Argument {

@@ -1,15 +1,8 @@
-// Dense constraint matrices, for every build. Each block is packed as reals: the diagonal, then the
+// Dense constraint matrices, on a CPU. Each block is packed as reals: the diagonal, then the
 // strict lower triangle row by row. One variable's blocks form one contiguous row.
 
 template <int M, class T>
 INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
-    if constexpr (WAITS_FOR_MEMORY)
-        return stream_lower(
-            m, [&](Index i, Index j) { return a(i, j); },
-            [&](Index i, Index j, T entry) {
-                if (i == j) out[i] = real_part(entry);
-                else store(out + packed_place<T>(i, j, m), entry * splat(off_diagonal_weight));
-            });
     loop<M>(0, m, [&](Index i) INLINED {
         out[i] = real_part(a(i, i));
         loop<M>(0, i, [&](Index j) INLINED {
@@ -19,10 +12,6 @@ INLINE void pack(Matrix<T> a, Cell* out, Index m, double off_diagonal_weight) {
 }
 
 template <int M, class T> INLINE void unpack(const Cell* packed, Matrix<T> out, Index m) {
-    if constexpr (WAITS_FOR_MEMORY)
-        return stream_lower(
-            m, [&](Index i, Index j) { return packed_entry<T>(packed, i, j, m); },
-            [&](Index i, Index j, T entry) { set_mirrored(out, i, j, entry); });
     loop<M>(0, m, [&](Index i) INLINED {
         out.set(i, i, Field<T>::from(packed[i]));
         loop<M>(0, i, [&](Index j) INLINED {
@@ -107,9 +96,6 @@ INLINE void scale_block(const DenseSchur& op, Workspace work, Index b, Matrix<Re
             scale_packed(l, source(i), target, m);
             continue;
         }
-        if (has_right && held_product(l, row_major<T>(source(i), m), r, row_major<T>(target, m), m,
-                                      LEFT_LOWER | MIDDLE_PACKED | RIGHT_LOWER))
-            continue;
         Temporary<T, M> for_constraint, for_product;
         const Matrix<T> a = for_constraint.or_else(spare(0), m);
         const Matrix<T> partial = for_product.or_else(spare(1), m);

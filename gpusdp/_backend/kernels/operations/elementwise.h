@@ -1,4 +1,4 @@
-// Elementwise instructions and reductions on arrays of real numbers, for every build.
+// Elementwise instructions and reductions on arrays of real numbers, on a CPU.
 
 // The workspaces of the lane groups that execute an instruction together.
 struct Groups {
@@ -41,31 +41,7 @@ KERNEL void run_nested(const Elementwise op, Workspace work, Function function) 
     }
 }
 
-// The GPU's form of `run_nested`: one flat loop, which loads several operands at a time.
-KERNEL void run_streamed(const Elementwise op, Workspace work) {
-    const Cell *a = work + op.a, *b = work + op.b, *c = work + op.c;
-    const Index count = op.outer * op.middle * op.inner;
-    Cell* out = work + op.out;
-    Index i = 0, j = 0, k = 0;
-    ROLLED for (Index first = 0; first < count; first += LOADS_AT_ONCE) {
-        Real values[LOADS_AT_ONCE][3] = {};
-        loop<LOADS_AT_ONCE>(0, count - first, [&](Index n) INLINED {
-            values[n][0] = a[i * op.a_outer + j * op.a_middle + k * op.a_inner];
-            values[n][1] = b[i * op.b_outer + j * op.b_middle + k * op.b_inner];
-            values[n][2] = c[i * op.c_outer + j * op.c_middle + k * op.c_inner];
-            if (++k == op.inner) k = 0, ++j;
-            if (j == op.middle) j = 0, ++i;
-        });
-        with_function(op.function, [&](auto function) INLINED {
-            loop<LOADS_AT_ONCE>(0, count - first, [&](Index n) INLINED {
-                out[first + n] = function(values[n][0], values[n][1], values[n][2]);
-            });
-        });
-    }
-}
-
 KERNEL void execute(const Elementwise& op, const Groups& groups) {
-    if constexpr (WAITS_FOR_MEMORY) return run_streamed(op, groups.work[0]);
     const Index count = op.inner, a = op.a, b = op.b, c = op.c, out = op.out;
     const Index a_step = op.a_inner, b_step = op.b_inner, c_step = op.c_inner;
     // The compiler vectorises the `single` build's loop only if it knows the strides.
@@ -100,7 +76,6 @@ KERNEL void execute(const Combine& op, const Groups& groups) {
                     sum + weights[t] * Real((work + arrays[t])[k]);
                 return sum;
             };
-            if constexpr (WAITS_FOR_MEMORY) return fill(work + out, count, sum_at);
             bool may_split = HAS_LIBRARY && count > THREADED_PASS;
             for (int t = 0; may_split && t < TERMS; ++t)
                 may_split = arrays[t] <= out || arrays[t] >= out + count;
@@ -148,7 +123,7 @@ KERNEL void execute(const Sum op, Workspace work) {
 }
 
 KERNEL void execute(const Largest op, Workspace work) {
-    reduce_rows(op, work, splat(-1) / splat(0), [](Real a, Real b) { return larger(a, b); });
+    reduce_rows(op, work, -infinity(), [](Real a, Real b) { return larger(a, b); });
 }
 
 KERNEL void execute(const Dot op, Workspace work) {

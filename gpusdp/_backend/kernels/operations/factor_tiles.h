@@ -1,10 +1,12 @@
 // Cholesky factors and their inverses, for the SIMD builds that have square tiles. Each tile is
 // finished in registers and written once. A problem that fails gets NaN.
 
-// Returns the root of `square`, or NaN if that is not positive or is near overflow.
-INLINE Real pivot_of(Real square) {
-    return root(choose((square > splat(0)) & (square < splat(1e308)), square, not_a_number()));
+// Returns `square`, or NaN if it is not positive or is near overflow.
+INLINE Real usable_square(Real square) {
+    return choose((square > splat(0)) & (square < splat(1e308)), square, not_a_number());
 }
+
+INLINE Real pivot_of(Real square) { return root(usable_square(square)); }
 
 template <int M, class T> INLINE void clear_upper(Matrix<T> a, Index m) {
     loop<M>(0, m, [&](Index i) INLINED {

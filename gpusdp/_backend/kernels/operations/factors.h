@@ -1,4 +1,4 @@
-// Cholesky factors, their inverses and linear solves, for every build. A failed problem gets NaN.
+// Cholesky factors, their inverses and linear solves, on a CPU. A failed problem gets NaN.
 
 // The panel width of builds without square tiles, which leave most of the work to `product`.
 // Double-double takes eight, to fill the vectors of cpu/wide_product.h.
@@ -36,9 +36,6 @@ template <class T> INLINE void factor_in_panels(Matrix<T> a, Index m) {
 // out out' = a + Diag(extra), reading the lower triangle. NaN always reaches the last pivot.
 template <int M, class T>
 INLINE void cholesky(Matrix<T> a, const Cell* extra, Matrix<T> out, Index m) {
-    if (if_held<T>(m,
-                   [&](auto bound) { cholesky_held<T, decltype(bound)::value>(a, extra, out, m); }))
-        return;
     if constexpr (Field<T>::square_tile > 0) {
         cholesky_by_tiles<M>(a, extra, out, m);
     } else {
@@ -71,8 +68,6 @@ INLINE void invert_panel(Matrix<T> lower, Matrix<T> out, Index height, Index bef
 
 template <int M, class T> INLINE void invert_lower(Matrix<T> lower, Matrix<T> out, Index m) {
     if (library_invert_lower(lower, out, m)) return;
-    if (if_held<T>(m, [&](auto bound) { invert_held<T, decltype(bound)::value>(lower, out, m); }))
-        return;
     clear_upper<M>(out, m);
     if constexpr (Field<T>::square_tile > 0) invert_by_tiles<M>(lower, out, m);
     else

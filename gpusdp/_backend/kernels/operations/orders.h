@@ -40,41 +40,7 @@ template <class T> struct Temporary<T, 0> {
     INLINE Matrix<T> or_else(Cell* scratch, Index order) { return row_major<T>(scratch, order); }
 };
 
-// Like `stream`, but calls get(i, j) and put(i, j, value) over a lower triangle.
-template <class Get, class Put> INLINE void stream_lower(Index m, Get get, Put put) {
-    struct Cursor {
-        Index i, j;
-        INLINE Cursor next() {
-            const Cursor now = *this;
-            if (j++ == i) ++i, j = 0;
-            return now;
-        }
-    } reading = {}, writing = {};
-    stream(
-        m * (m + 1) / 2,
-        [&](Index) {
-            const Cursor at = reading.next();
-            return get(at.i, at.j);
-        },
-        [&](Index, auto value) {
-            const Cursor at = writing.next();
-            put(at.i, at.j, value);
-        });
-}
-
-template <class T> INLINE void set_mirrored(Matrix<T> a, Index i, Index j, T entry) {
-    if (i == j) return a.set(i, i, Field<T>::from(real_part(entry)));
-    a.set(i, j, entry), a.set(j, i, conjugate(entry));
-}
-
 template <int M, class T> INLINE void mirror_lower(Matrix<T> a, Index order) {
-    if constexpr (WAITS_FOR_MEMORY)
-        return stream_lower(
-            order, [&](Index i, Index j) { return a(i, j); },
-            [&](Index i, Index j, T entry) {
-                if (i > j || Field<T>::cells == 2)
-                    a.set(j, i, i > j ? conjugate(entry) : Field<T>::from(real_part(entry)));
-            });
     loop<M>(0, order, [&](Index i) INLINED {
         loop<M>(0, i, [&](Index j) INLINED { a.set(j, i, conjugate(a(i, j))); });
         if (Field<T>::cells == 2) a.set(i, i, Field<T>::from(real_part(a(i, i))));

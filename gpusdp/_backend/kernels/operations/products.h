@@ -1,4 +1,4 @@
-// General matrix products for every build, blocked so that a tile of the result stays in registers.
+// General matrix products on a CPU, blocked so that a tile of the result stays in registers.
 
 template <class T, int ROWS, int COLUMNS>
 INLINE void product_tile(const Matrix<T>& a, const Matrix<T>& b, const Matrix<T>& out, Index row,
@@ -64,10 +64,6 @@ KERNEL void product(const Matrix<T> a, const Matrix<T> b, const Matrix<T> out, I
 
 // out = (a + a') scale, in tiles that fit the cache. It may work in place.
 template <class T> KERNEL void add_adjoint(Matrix<T> a, Matrix<T> out, Index m, double scale) {
-    if constexpr (WAITS_FOR_MEMORY)
-        return stream_lower(
-            m, [&](Index i, Index j) { return (a(i, j) + conjugate(a(j, i))) * splat(scale); },
-            [&](Index i, Index j, T sum) { set_mirrored(out, i, j, sum); });
     if (library_add_adjoint(a, out, m, scale)) return;
     const Index tile = 16;
     for (Index top = 0; top < m; top += tile)

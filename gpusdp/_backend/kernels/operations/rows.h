@@ -1,12 +1,10 @@
-// Products with a real matrix of long, contiguous rows, for every build. A few rows are read side
+// Products with a real matrix of long, contiguous rows, on a CPU. A few rows are read side
 // by side from start to end, which the processor can prefetch.
 
 enum { RUN_OF_ROWS = REAL_TILE_ROWS };
 
 // out = sum_i x_i row_i
 KERNEL void combine_rows(Cell* rows, Cell* x, Cell* out, Index count, Index length) {
-    if constexpr (WAITS_FOR_MEMORY)
-        return combine_held_rows(row_major<Real>(rows, length), x, out, count);
     if (library_product(row_major<Real>(x, count), row_major<Real>(rows, length),
                         row_major<Real>(out, length), Index(1), length, count, 0))
         return;
@@ -26,8 +24,6 @@ KERNEL void combine_rows(Cell* rows, Cell* x, Cell* out, Index count, Index leng
 
 // out_i = row_i . vector
 KERNEL void dot_rows(Cell* rows, Cell* vector, Cell* out, Index count, Index length) {
-    if constexpr (WAITS_FOR_MEMORY)
-        return dot_held_rows(row_major<Real>(rows, length), vector, out, count);
     if (library_product(row_major<Real>(rows, length), row_major<Real>(vector, 1),
                         row_major<Real>(out, 1), count, Index(1), length, 0))
         return;
@@ -67,7 +63,6 @@ template <int ROWS> INLINE void add_triangle(Matrix<Real> rows, Matrix<Real> out
 
 // Adds row_i . row_j to the lower triangle of `out`, and leaves the upper one undefined.
 KERNEL void add_gram(Matrix<Real> rows, Matrix<Real> out, Index count, Index length) {
-    if constexpr (WAITS_FOR_MEMORY) return add_held_gram(rows, out, count, length);
     if (library_product(rows, rows.adjoint(), out, count, count, length,
                         int(ONLY_LOWER | ACCUMULATE)))
         return;

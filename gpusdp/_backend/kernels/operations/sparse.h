@@ -1,4 +1,4 @@
-// The instructions on sparse constraint matrices. operations/pattern.h has their terms.
+// The instructions on sparse constraint matrices, on a CPU. operations/pattern.h has their terms.
 
 // Re <V, z> over the stored half V of one piece.
 template <class T>

@@ -30,6 +30,26 @@ KERNEL void all_eigenvalues(Tridiagonal t, Cell* out, Index m) {
     for (Index i = 0; i < m; ++i) out[i] = Real(d[i]) * Real(*t.scale);
 }
 
+// Whether an entry, of squared modulus `square`, still matters beside its two diagonal entries.
+INLINE Mask needs_rotation(Real square, Real first, Real second) {
+    return square > splat(EPSILON * EPSILON / 5) * magnitude(first * second) +
+                        splat(EPSILON * EPSILON * 2e-29);
+}
+
+// The Jacobi rotation that zeroes such an entry. It is the identity in lanes that are not active.
+struct Rotation {
+    Real ratio, cosine;  // the tangent is the entry times `ratio`
+
+    INLINE Rotation(Real square, Real first, Real second, Mask active) {
+        const Real half = (second - first) * splat(0.5), radius = root(half * half + square);
+        ratio = splat(1) / choose(half < splat(0), half - radius, half + radius);
+        ratio = choose(active, ratio, splat(0));
+        cosine = splat(1) / root(splat(1) + square * ratio * ratio);
+    }
+};
+
+enum { JACOBI_SWEEPS = 40 };  // convergence is quadratic, and takes about ten
+
 template <class T> INLINE void rotate_columns(Matrix<T> a, Index m, Index p, Index q, Real c, T s) {
     for (Index i = 0; i < m; ++i) {
         T left = a(i, p), right = a(i, q);
@@ -50,21 +70,17 @@ KERNEL void diagonalise(Matrix<T> source, Matrix<T> a, Cell* values, Matrix<T> v
     for (Index i = 0; i < m; ++i)
         for (Index j = 0; j < m; ++j) vectors.set(i, j, number<T>(i == j));
     bool rotated = true;
-    for (int sweep = 0; rotated && sweep < 40; ++sweep) {
+    for (int sweep = 0; rotated && sweep < JACOBI_SWEEPS; ++sweep) {
         rotated = false;
         for (Index p = 0; p < m; ++p)
             for (Index q = p + 1; q < m; ++q) {
                 T entry = a(p, q);
                 Real square = inner(entry, entry);
                 Real first = real_part(a(p, p)), second = real_part(a(q, q));
-                Mask active = square > splat(EPSILON * EPSILON / 5) * magnitude(first * second) +
-                                           splat(EPSILON * EPSILON * 2e-29);
+                Mask active = needs_rotation(square, first, second);
                 if (!any_lane(active)) continue;
                 rotated = true;
-                Real half = (second - first) * splat(0.5), radius = root(half * half + square);
-                Real ratio = splat(1) / choose(half < splat(0), half - radius, half + radius);
-                ratio = choose(active, ratio, splat(0));
-                Real c = splat(1) / root(splat(1) + square * ratio * ratio);
+                const auto [ratio, c] = Rotation(square, first, second, active);
                 rotate_columns(a, m, p, q, c, entry * (ratio * c));
                 rotate_columns(vectors, m, p, q, c, entry * (ratio * c));
                 a.set(p, p, Field<T>::from(first - square * ratio));

@@ -1,4 +1,4 @@
-// Products of contiguous square matrices, which are most of an iteration, for every build. Their
+// Products of contiguous square matrices, which are most of an iteration, on a CPU. Their
 // flags are compile-time constants, so the zeros of a triangular factor are skipped. An upper
 // triangular factor is stored as its lower triangular adjoint.
 
@@ -124,7 +124,6 @@ template <class T> INLINE bool skipping_zeros(Matrix<T> a, Matrix<T> b, Matrix<T
 // The lower triangle of r x r', for a lower triangular r. `scratch` holds a matrix.
 template <int M, class T>
 INLINE void lower_congruence(Matrix<T> r, Matrix<T> x, Cell* scratch, Matrix<T> out, Index m) {
-    if (held_product(r, x, r.adjoint(), out, m, LEFT_LOWER | RIGHT_UPPER | ONLY_LOWER)) return;
     Temporary<T, M> for_half;
     const Matrix<T> half = for_half.or_else(scratch, m);
     // Both products are tiled alike, so the second reads only what the first has written.

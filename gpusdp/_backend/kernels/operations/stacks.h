@@ -1,8 +1,4 @@
-// Instructions on stacks of matrices, for every build. M is the compile-time order, or 0.
-
-template <class T> INLINE Matrix<T> strided(Cell* first, Step row, Step column, Step sign) {
-    return {first, row, column, double(sign)};
-}
+// Instructions on stacks of matrices, on a CPU. M is the compile-time order, or 0.
 
 // Calls body(b, scratch) for each matrix of a stack, with `cells` cells of scratch. Threads take
 // whole matrices, which is faster than splitting each one, unless the load would be uneven.
@@ -46,9 +42,6 @@ template <class T, int M> KERNEL void execute(const Sandwich op, Workspace work)
     const Index cells = m * m * Field<T>::cells;
     each_member(op.count, m, work + op.scratch, cells, [&](Index b, Cell* scratch) INLINED {
         const auto block = [&](int stack) { return member<T>(work + stack, b, m); };
-        if (held_product(block(op.left), block(op.matrices), block(op.right), block(op.out), m,
-                         HERMITIAN_PART))
-            return;
         Temporary<T, M> for_half, for_whole;
         const Matrix<T> half = for_half.or_else(scratch, m);
         const Matrix<T> whole = for_whole.or_else(block(op.out).first, m);
@@ -192,8 +185,6 @@ template <class T> KERNEL void execute(const Eigenvectors op, Workspace work) {
         diagonalise(member<T>(work + op.matrices, b, m), row_major<T>(work + op.scratch, m),
                     values + b * m, member<T>(work + op.out, b, m), m);
 }
-
-constexpr double STEP_ACCURACY = 1e-4;  // a step goes at most 0.999 of the way, so this is enough
 
 // Returns min(lowest, the smallest eigenvalue of the stack op.matrices).
 template <class T, int M> INLINE Real lowest_in(const Negativity& op, Workspace work, Real lowest) {

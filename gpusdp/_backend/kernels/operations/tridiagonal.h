@@ -87,18 +87,31 @@ INLINE void hermitian_image(Matrix<T> a, Matrix<T> u, Matrix<T> w, Index r) {
     });
 }
 
+// The Householder reflection I - beta v v' that leaves only the last entry of a row.
+template <class T> struct Reflection {
+    T shift;  // v is the conjugate of the row, once this is added to the row's last entry
+    Real beta;
+
+    // `square` is the squared norm of the row.
+    INLINE Reflection(T last, Real square) {
+        Real norm = root(square), size = entry_size(last);
+        T phase = choose(real_part(last) < splat(0), number<T>(-1), number<T>(1));
+        if constexpr (Field<T>::cells == 2) {
+            size = root(inner(last, last));
+            phase = choose(size > splat(1e-140), last * (splat(1) / size), phase);
+        }
+        shift = phase * norm;
+        beta = choose(square > splat(1e-200), splat(1) / (square + norm * size), splat(0));
+    }
+};
+
 // Applies the Householder reflection that eliminates row r of `a` left of the subdiagonal.
 template <int M, class T> INLINE void reflect(Matrix<T> a, Matrix<T> w, Index r, Real square) {
     const Matrix<T> u = a.from(r, 0);  // the conjugate of the reflector, built in row r
     const T last = u(0, r - 1);
-    Real norm = root(square), size = entry_size(last);
-    T phase = choose(real_part(last) < splat(0), number<T>(-1), number<T>(1));
-    if constexpr (Field<T>::cells == 2) {
-        size = root(inner(last, last));
-        phase = choose(size > splat(1e-140), last * (splat(1) / size), phase);
-    }
-    u.set(0, r - 1, last + phase * norm);
-    const Real beta = choose(square > splat(1e-200), splat(1) / (square + norm * size), splat(0));
+    const Reflection<T> reflection(last, square);
+    const Real beta = reflection.beta;
+    u.set(0, r - 1, last + reflection.shift);
     hermitian_image<M>(a, u, w, r);
     Real overlap = splat(0);
     loop<M>(0, r, [&](Index i) INLINED { overlap += inner(conjugate(u(0, i)), w(0, i)); });
@@ -204,8 +217,10 @@ INLINE Real raise_floor(const Tridiagonal& t, Index m, Mask active, double accur
     *t.floor = choose(active, x + step, x);
     const Real allowed = step + splat(accuracy) * magnitude(x + step) + splat(4e-16);
     *t.is_open = choose(active & (distance > allowed), splat(1), splat(0));
-    return choose(active, x + distance, splat(1) / splat(0));
+    return choose(active, x + distance, infinity());
 }
+
+constexpr double STEP_ACCURACY = 1e-4;  // a step goes at most 0.999 of the way, so this is enough
 
 // Returns min(ceiling, the smallest eigenvalue of a stack), approached from below. The blocks step
 // in turn, so that the processor overlaps them. A block drops out once another is provably lower.

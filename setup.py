@@ -24,7 +24,7 @@ if wanted := os.environ.get("GPUSDP_BUILDS"):
     BUILDS = {name: BUILDS[name] for name in BUILDS if name in ["baseline", *wanted.split(",")]}
 # One binary serves every later Python, but free-threaded builds have no such stable ABI.
 IS_STABLE_ABI = not sysconfig.get_config_var("Py_GIL_DISABLED")
-ABI_MACROS = [("Py_LIMITED_API", "0x030B0000")] if IS_STABLE_ABI else []
+ABI_MACROS = [("Py_LIMITED_API", "0x030E0000")] if IS_STABLE_ABI else []
 
 
 class SeparateBuilds(build_ext):
@@ -48,7 +48,7 @@ class SeparateBuilds(build_ext):
 
 setup(
     cmdclass={"build_ext": SeparateBuilds},
-    options={"bdist_wheel": {"py_limited_api": "cp311"}} if IS_STABLE_ABI else {},
+    options={"bdist_wheel": {"py_limited_api": "cp314"}} if IS_STABLE_ABI else {},
     ext_modules=[
         Extension(
             f"gpusdp._backend.kernels._{name}",

@@ -6,9 +6,9 @@ behaves like a semidefinite block of order 2, and every operation takes time lin
 """
 
 import math
+from functools import cached_property
 from typing import Any
 
-from gpusdp._backend.threads.forks import cached_property
 from gpusdp._backend.trees import Array
 
 from .base import Geometry, Pair, Scaling

@@ -15,8 +15,6 @@ from .files import FormatError, check_declared_sizes
 from .text import Text, to_integer, to_number
 
 _SECTION = re.compile(r"^[ \t]*\*(INTEGER|RANK1)\*?[ \t]*$", re.MULTILINE | re.IGNORECASE)
-# Before 2.3, NumPy's parser of integers rounds a number such as 1.5, and only warns.
-_INDEX_TYPES = (np.int64, float) if np.lib.NumpyVersion(np.__version__) >= "2.3.0" else (float,)
 
 
 class Entries(NamedTuple):
@@ -38,7 +36,7 @@ def sdpa_text(content: str) -> Text:
 def _listed_entries(text: Text) -> Entries:
     """Parses the remaining lines as entries, without checking their ranges."""
     # NumPy's parser handles plain files, and is fastest if the indices are written as integers.
-    for index_type in _INDEX_TYPES if next(text.rest(), None) is not None else ():
+    for index_type in (np.int64, float) if next(text.rest(), None) is not None else ():
         layout = np.dtype([("indices", index_type, 4), ("value", float)])
         with suppress(ValueError, OverflowError):
             table = np.loadtxt(text.lines[text.read :], layout, comments=None, ndmin=1)

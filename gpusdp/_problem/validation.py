@@ -23,7 +23,7 @@ _DOUBLES = np.dtype(float), np.dtype(complex)
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return os.process_cpu_count() or 1
 
 
 def as_numbers(name: str, value: Any, real: bool = False) -> Array:

@@ -1,6 +1,7 @@
 """A sparse matrix whose entries are affine in a model's parameters."""
 
 import math
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,6 @@ import scipy.sparse as sp
 
 from gpusdp._backend.arrays import namespace_of
 from gpusdp._backend.sparse.coordinates import coo
-from gpusdp._backend.threads.forks import cached_property
 
 from ._linear_maps import moved_to, times
 

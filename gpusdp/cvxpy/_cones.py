@@ -148,7 +148,6 @@ def _distinct_rows(rows: Any) -> Any:
     _, kind, counts = np.unique(
         (marks * signs[:, None])[used], axis=0, return_inverse=True, return_counts=True
     )
-    kind = kind.ravel()
     weights = signs[used] / 2 ** np.ceil(np.log2(counts[kind]))
     return sp.csr_array((weights, (kind, used)), (len(counts), rows.shape[0]))
 

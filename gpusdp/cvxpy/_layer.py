@@ -8,7 +8,7 @@ import importlib
 import math
 import operator
 from collections.abc import Sequence
-from functools import reduce
+from functools import cached_property, reduce
 from typing import Any, Unpack
 
 import array_api_compat
@@ -17,7 +17,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import adopt, is_jax_tracer, namespace_of, to_host
-from gpusdp._backend.threads.forks import cached_property
 from gpusdp._gradient.api import DifferentiableOptions
 
 from ._affine import Values

@@ -8,13 +8,13 @@ import copy
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
 
 from gpusdp._backend.arrays import namespace_of
-from gpusdp._backend.threads.forks import cached_property
 from gpusdp._options.checked import Options
 from gpusdp._problem.cone_types import NONNEGATIVE
 from gpusdp._problem.problems import LMIProblem, Problem, StandardProblem

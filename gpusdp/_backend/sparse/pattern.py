@@ -10,11 +10,10 @@ Entries are sorted by block, then by piece, cheapest first, then by term.
 
 import hashlib
 from collections.abc import Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-
-from gpusdp._backend.threads.forks import cached_property
 
 
 def _run_starts(keys: np.ndarray) -> np.ndarray:

@@ -31,16 +31,13 @@ def _pools() -> tuple[list[Any], list[Any]]:
 def _has_limit_per_thread(pool: Any) -> bool:
     if getattr(pool, "threading_layer", None) == "pthreads":
         return False
-    try:
-        return bool(pool.info(debugging_info=True)["thread_limit_scope"] == "current_thread")
-    except TypeError:  # an older threadpoolctl, which only sets the process's limits
-        return False
+    return bool(pool.info(debugging_info=True)["thread_limit_scope"] == "current_thread")
 
 
 def _set_limit(pool: Any, threads: int) -> None:
     """Sets a pool's limit, whichever thread set it last.
 
-    threadpoolctl 3.8 gives OpenBLAS's limit to the first thread that sets it, and silently ignores
+    threadpoolctl gives OpenBLAS's limit to the first thread that sets it, and silently ignores
     all others until that one lets go. The solve that restores is often not the one that limited.
     """
     let_go = getattr(pool, "clear_controlling_thread", lambda force: None)

@@ -5,10 +5,6 @@ The child has only the thread that forked, so a lock that any other thread held 
 
 import os
 import threading
-from collections.abc import Callable
-from typing import Any, Generic, TypeVar
-
-Value = TypeVar("Value")
 
 at_fork = getattr(os, "register_at_fork", lambda **hooks: None)  # Windows cannot fork
 
@@ -33,16 +29,3 @@ class ModuleLock:
 
     def __exit__(self, *_: object) -> None:
         self._lock.release()
-
-
-class cached_property(Generic[Value]):
-    """A `functools.cached_property` without the class-wide lock of Python 3.11."""
-
-    def __init__(self, compute: Callable[[Any], Value]) -> None:
-        self._compute, self.__doc__ = compute, compute.__doc__
-
-    def __get__(self, instance: Any, owner: type | None = None) -> Value:
-        if instance is None:
-            return self  # type: ignore[return-value]
-        value: Value = vars(instance).setdefault(self._compute.__name__, self._compute(instance))
-        return value

@@ -4,7 +4,7 @@ Equalities become the rows of a last stack, whose cone is {0}.
 """
 
 from collections import defaultdict
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ import numpy as np
 from gpusdp._backend.arrays import densified, transposed
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.sparse.pattern import Pattern
-from gpusdp._backend.threads.forks import cached_property
 from gpusdp._backend.trees import Array
 from gpusdp._cones.stacks import Stacks
 from gpusdp._cones.table import cone_factory

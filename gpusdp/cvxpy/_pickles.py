@@ -12,11 +12,29 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.constraints import SvecPSD
+from cvxpy.utilities.canonical import Canonical
 
 from gpusdp._problem.cone_types import stored_cone
 
 from ._cones import Cone, dual_weights
 from ._translation import Translation
+
+
+def forget_stale_metrics(model: Any) -> None:
+    """Drops the summaries that CVXPY 1.9 cached in a pickled model's expressions.
+
+    They lack an entry that later versions read, so the model would not compile again.
+    """
+    waiting, seen = [model], set()
+    while waiting:
+        if isinstance(node := waiting.pop(), list | tuple):
+            waiting += node
+        elif isinstance(node, Canonical) and id(node) not in seen:
+            seen.add(id(node))
+            waiting += vars(node).values()  # not only `args`: a variable's bounds are expressions
+            cache = vars(node).get("_aggregate_metrics__cache__", {})
+            if any("all_support_diffengine" not in metrics for metrics in cache.values()):
+                cache.clear()
 
 
 def without_triangle_scaling(program: Any) -> tuple[Any, Any]:

@@ -4,9 +4,11 @@ import time
 from typing import Any, ClassVar, Unpack
 
 import numpy as np
+import scipy.sparse as sp
 from cvxpy import settings
 from cvxpy.constraints import SOC, ExpCone, SvecPSD
 from cvxpy.error import ParameterError, SolverError
+from cvxpy.reductions.dcp2cone.cone_matrix_stuffing import ParamConeProg
 from cvxpy.reductions.solution import Solution, failure_solution
 from cvxpy.reductions.solvers import utilities
 from cvxpy.reductions.solvers.conic_solvers.conic_solver import ConicSolver
@@ -19,7 +21,7 @@ from gpusdp._problem.result import Result
 from gpusdp._problem.status import ADVICE
 
 from ._loop import solve_program
-from ._pickles import without_triangle_scaling
+from ._pickles import forget_stale_metrics, without_triangle_scaling
 from ._rounding import remember_equalities
 from ._translation import ConicSolution
 
@@ -34,6 +36,8 @@ _STATUSES = {
     "time_limit": settings.USER_LIMIT,
 }
 _TABLE = "gpusdp_parameters"  # the key of the parameters' values in CVXPY's problem data
+# The key of the program to solve. CVXPY reuses the one under its own key for later values.
+_PROGRAM = "gpusdp_program"
 
 
 def _table_of(program: Any) -> np.ndarray | None:
@@ -45,6 +49,20 @@ def _table_of(program: Any) -> np.ndarray | None:
         first = program.param_id_to_col[parameter.id]
         table[first : first + parameter.size, 0] = np.ravel(value, order="F")
     return table
+
+
+def _with_tensors(program: Any) -> Any:
+    """Returns the program, evaluated into constant tensors if it has none.
+
+    It has none if the caller has chosen `canon_backend="DIFFENGINE"`.
+    """
+    if isinstance(program, ParamConeProg):
+        return program
+    c, offset, G, h = program.apply_parameters()
+    cost = sp.csc_array(np.append(c, offset)[:, None])
+    data = sp.hstack([G, sp.coo_array(h[:, None])]).reshape((-1, 1), order="F").tocsc()
+    layout = program.variables, program.var_id_to_col, program.constraints
+    return ParamConeProg(cost, program.x, data, *layout, [], {}, formatted=True)
 
 
 def _explanation(result: Result) -> str:
@@ -98,6 +116,7 @@ class GPUSDP(ConicSolver):
     EXP_CONE_ORDER: ClassVar = [0, 1, 2]
     PSD_TRIANGLE_KIND = TriangleKind.UPPER
     PSD_SQRT2_SCALING = False  # scaling would round the data, and facial reduction needs it exact
+    REQUIRES_PARAM_TENSORS = True  # the translation reads how the data depends on the parameters
     _is_from_old_pickle = True  # `__init__` overrides this, and the releases' pickles do not
 
     def __init__(self, **options: Unpack[SolveOptions]) -> None:
@@ -118,7 +137,9 @@ class GPUSDP(ConicSolver):
     def can_solve(self, problem_form: Any) -> bool:
         """Accepts a model, or raises a `SolverError` that names the unsupported cone."""
         if super().can_solve(problem_form):
-            remember_equalities(problem_form._problem)  # a solver sees the model only here
+            model = problem_form._problem  # a solver sees the model only here
+            forget_stale_metrics(model)
+            remember_equalities(model)
             return True
         supported = frozenset(self.SUPPORTED_CONSTRAINTS)
         cones = problem_form.cones()
@@ -143,7 +164,8 @@ class GPUSDP(ConicSolver):
     def apply(self, problem: Any) -> tuple[dict[str, Any], dict[str, Any]]:
         """Returns the conic program, unevaluated, together with its parameters' current values."""
         program, data, inverse_data = self._prepare_data_and_inv_data(problem)
-        return data | {_TABLE: _table_of(program)}, inverse_data
+        program = _with_tensors(program)
+        return data | {_PROGRAM: program, _TABLE: _table_of(program)}, inverse_data
 
     def solve_via_data(
         self,
@@ -154,7 +176,7 @@ class GPUSDP(ConicSolver):
         solver_cache: Any = None,
     ) -> tuple[ConicSolution, float]:
         """Solves the data from `apply`, and returns the solution and the seconds it took."""
-        started, program = time.perf_counter(), data[settings.PARAM_PROB]
+        started, program = time.perf_counter(), data.get(_PROGRAM, data[settings.PARAM_PROB])
         table = _table_of(program) if data[_TABLE] is None else data[_TABLE]
         if table is None:
             names = ", ".join(p.name() for p in program.parameters if p.value is None)

@@ -1,5 +1,7 @@
 """What CVXPY and its users expect of a solver, beyond the optimum."""
 
+import pickle
+
 import numpy as np
 import pytest
 
@@ -49,6 +51,26 @@ def test_a_cone_may_be_the_only_constraint(kind):
     np.testing.assert_allclose(
         solve_batch(problem, {M: values}, start=batch).value(X), values, atol=1e-6
     )
+
+
+@pytest.mark.parametrize("ignore_dpp", [False, True])
+def test_a_model_that_the_diff_engine_compiles(ignore_dpp):
+    X, trace = cp.Variable((2, 2), PSD=True), cp.Parameter()
+    cost = cp.trace(np.array([[2, 1], [1, 2]]) @ X) + 3
+    constraints = [cp.trace(X) == trace, cp.norm(X[0]) <= 9, X[0, 0] <= INF]
+    problem = cp.Problem(cp.Minimize(cost), constraints)
+    for trace.value in (1, 2):
+        found = problem.solve(solver=GPUSDP(), canon_backend="DIFFENGINE", ignore_dpp=ignore_dpp)
+        assert found == pytest.approx(trace.value + 3)
+        assert constraints[0].dual_value == pytest.approx(-1, abs=1e-5)
+
+
+def test_a_solved_model_without_parameters_can_be_pickled():
+    """CVXPY would compile it with the diff engine, which cannot be pickled."""
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 2])
+    problem.solve(solver=GPUSDP())
+    assert pickle.loads(pickle.dumps(problem)).solve(solver=GPUSDP()) == pytest.approx(2)
 
 
 def test_a_perspective_of_a_matrix_function():

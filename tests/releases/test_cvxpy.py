@@ -13,6 +13,8 @@ from .samples import RELEASES, unpickled
 
 cp = pytest.importorskip("cvxpy")
 
+from cvxpy.transforms.partial_optimize import partial_optimize  # noqa: E402
+
 from gpusdp.cvxpy import GPUSDP, Layer, solve_batch  # noqa: E402
 
 each_model = pytest.mark.parametrize("name", ["semidefinite", "conic", "hermitian"])
@@ -52,6 +54,17 @@ def test_a_stored_batch_starts_a_rebuilt_model_and_can_be_saved_again(release):
     cold, warm = (solve_batch(model, {parameter: values}, start=s) for s in (None, batch))
     np.testing.assert_allclose(warm.objective, [1, 1], atol=1e-6)
     assert (warm.iterations < cold.iterations).all()
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_a_stored_parameter_may_bound_a_variable_or_enter_an_inner_model(release):
+    """CVXPY 1.9's cached summaries are then out of reach of the expressions' `args`."""
+    bounding, inner = (unpickled(release, "cvxpy-model").parameters()[0] for _ in range(2))
+    bounding.value = inner.value = np.eye(2)
+    X, Y = cp.Variable((2, 2), bounds=[bounding, None]), cp.Variable((2, 2))
+    assert cp.Problem(cp.Minimize(cp.sum(X))).solve(solver=GPUSDP()) == pytest.approx(2)
+    least = partial_optimize(cp.Problem(cp.Minimize(cp.sum(Y)), [inner <= Y]), opt_vars=[Y])
+    assert cp.Problem(cp.Minimize(least)).solve(solver=GPUSDP()) == pytest.approx(2)
 
 
 @each_model

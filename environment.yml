@@ -2,15 +2,9 @@
 name: gpusdp
 channels: [conda-forge]
 dependencies:
-  - python>=3.11
-  - numpy>=2.1
-  - scipy>=1.15
-  - array-api-compat>=1.11
-  - threadpoolctl>=3.5
-  - tqdm>=4.66
-  - psutil>=5.9
-  - pytest>=8
+  - python=3.14  # h5py and CVXOPT have no wheels for 3.15 yet
   - cxx-compiler
   - pip
+  # The libraries come from pip, because conda-forge's NumPy and others are older than gpusdp needs.
   - pip:
       - -e .[test]

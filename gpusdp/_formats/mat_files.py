@@ -32,7 +32,7 @@ def read_variables(content: bytes, names: Sequence[str]) -> dict[str, Any]:
 
 
 def _from_version_5(content: bytes, names: Sequence[str]) -> dict[str, Any]:
-    found = scipy.io.loadmat(io.BytesIO(content), variable_names=names)
+    found = scipy.io.loadmat(io.BytesIO(content), variable_names=names, spmatrix=False)
 
     def unpacked(value: Any) -> Any:
         if value.dtype.names is None or value.size != 1:

@@ -69,7 +69,7 @@ OPERATIONS = [
     plain(lambda a, b: a[:, :1, ...]),
     plain(lambda a, b: a[..., None]),
     plain(lambda a, b: a[..., -1][..., None]),
-    plain(lambda a, b: (a < b) & ~(b <= 0.1)),
+    plain(lambda a, b: (a < b) & ~(a <= 0.1)),
     plain(lambda a, b: (a != 0.77) | (a > b)),
     plain(lambda a, b: a**2),
     lambda backend, a, b: a / (backend.squared(b) + 1),

@@ -17,7 +17,6 @@ True
 import math
 import numbers
 from collections.abc import Iterable, Sequence
-from typing import TypeVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -42,7 +41,6 @@ __all__ = [
 ]
 
 _Batch = int | range | None
-_Problem = TypeVar("_Problem", LMIProblem, StandardProblem)
 
 
 class _Draws:
@@ -82,7 +80,7 @@ class _Draws:
         root = self.normal(order, order, is_complex=is_complex)
         return _hermitian(root @ root.mT.conj()) / order + 0.1 * np.eye(order)
 
-    def finish(self, problem: _Problem) -> _Problem:
+    def finish[Posed: (LMIProblem, StandardProblem)](self, problem: Posed) -> Posed:
         """Drops the batch axis if the caller asked for a single problem."""
         return problem[0] if self._single else problem
 

@@ -260,7 +260,7 @@ def _lagrangian_term(constraint, dual):
     else:
         u, v, w = np.add(dual, np.reshape([-1, 1, 1], (3, *[1] * np.ndim(dual[0]))) * TOLERANCE)
         assert np.all((u < 0) & (np.log(-u) + v / u - 1 < np.log(w)))
-    return -sum(map(_inner, dual, constraint.args))
+    return -sum(map(_inner, dual, constraint.args, strict=True))
 
 
 def _violation(constraint):

@@ -73,7 +73,7 @@ def _sums(backend: Backend, data: Data, candidate: Candidate, rays: Rays | None)
         for arrays in ([model.c], model.A0[blocks:], model.A0[:blocks])
     )
     xp, values = backend.xp, (model.dot(model.c, vector), model.dot(model.A0, matrices))
-    complementarity = sum(map(backend.dot, slack[:blocks], matrices[:blocks]), zero)
+    complementarity = sum(map(backend.dot, slack[:blocks], matrices[:blocks], strict=True), zero)
     residual = model.c * tau - model.adjoint(matrices)
     gap = xp.maximum(xp.abs(values[0] + values[1]), xp.abs(complementarity))
     point = Point(vector, matrices, slack, residual, xp.abs(values[0]) + xp.abs(values[1]), gap)
@@ -108,7 +108,7 @@ def _measurement(backend: Backend, sums: _Sums, rays: Rays | None) -> Measuremen
     errors = backend.join([error for pair in pairs for error in pair])
     worst = backend.largest(xp.abs(errors))
     worst = xp.where(xp.isfinite(worst), worst, math.inf)
-    of_cones = map(backend.over, sums.violations, sums.quick.least_sizes)
+    of_cones = map(backend.over, sums.violations, sums.quick.least_sizes, strict=True)
     bound = reduce(xp.maximum, of_cones, sums.quick.of_equations)
     repair_costs = (
         xp.maximum(sums.equality_residual, slack_violation) * c_size / objectives,

@@ -59,7 +59,8 @@ def quick_bound(model: Model, point: Point) -> QuickBound:
         return backend.largest(sizes / xp.maximum(constant, 1.0))
 
     largest_dual, largest_terms = (model.largest(map(backend.largest, a)) for a in (duals, sizes))
-    reaches = [*map(reach, sizes, constants), reach(largest_dual, backend.largest(costs))]
+    reaches = [*map(reach, sizes, constants, strict=True)]
+    reaches.append(reach(largest_dual, backend.largest(costs)))
     gap = point.gap * has_both_sides(model)
     errors = [
         backend.largest(backend.over(xp.abs(point.residual), prices)),

@@ -146,7 +146,8 @@ class Reader:
 
     def in_own_coordinates(self, stacks: Sequence[Array]) -> list[Array]:
         """Converts stacks from the caller's coordinates to the reader's. It is its own inverse."""
-        return [*map(self._converted, self.kinds, stacks), *stacks[len(self.kinds) :]]
+        blocks, rest = stacks[: len(self.kinds)], stacks[len(self.kinds) :]
+        return [*map(self._converted, self.kinds, blocks, strict=True), *rest]
 
     def _converted(self, kind: _Kind, stack: Array) -> Array:
         is_rotated = type(kind.cone) is RotatedCone

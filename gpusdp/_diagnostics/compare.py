@@ -147,7 +147,7 @@ class Comparison:
             for row in self.rows
         ]
         widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-        lines = ["  ".join(map(str.ljust, cells, widths)).rstrip() for cells in table]
+        lines = ["  ".join(map(str.ljust, cells, widths, strict=True)).rstrip() for cells in table]
         lines += [f"absent: {label}: {why}" for label, why in self.absent.items()]
         verdict = "agree to" if self.agrees else "DISAGREE by more than"
         return "\n".join([*lines, f"The answers {verdict} {self.tolerance:.0e}."])

@@ -67,7 +67,7 @@ def sparse_entries(text: Text, matrices: range, orders: np.ndarray) -> Entries:
         return next(line for index, (line, _) in enumerate(text.rest()) if index == entry)
 
     def refuse(bad: np.ndarray, cause: str) -> None:
-        for entry in np.flatnonzero(bad)[:1]:
+        for entry in np.flatnonzero(bad)[:1].tolist():
             size = abs(orders[np.clip(block[entry], 1, len(orders)) - 1])
             raise text.error(cause.format(*entries.indices[entry], size), line_of(entry))
 

@@ -75,7 +75,7 @@ def upper_entries(matrices: Any) -> tuple[np.ndarray, np.ndarray]:
         [matrix, np.minimum(row, column), np.maximum(row, column)], axis=1, return_inverse=True
     )
     sums = np.zeros(places.shape[1], halves.dtype)
-    np.add.at(sums, place.ravel(), halves)
+    np.add.at(sums, place, halves)
     return places, sums
 
 

@@ -70,7 +70,7 @@ def with_errors(model: Model, last: Progress, errors: tuple[Array, ...], best: B
     fell = [e < PROGRESS_FACTOR * low for e, low in zip(errors, lows, strict=True)]
     weight = xp.where(best.rank < ENDGAME_ERROR, ENDGAME_IDLE_WEIGHT, model.backend.constant(1))
     idle = xp.where(reduce(operator.or_, fell), 0.0, last.idle + weight)
-    return Progress((*map(xp.where, fell, errors, lows), *unused), idle)
+    return Progress((*map(xp.where, fell, errors, lows, strict=True), *unused), idle)
 
 
 def reason_to_stop(model: Model, own: Array, is_stuck: Array, is_out_of_iterations: Array) -> Array:

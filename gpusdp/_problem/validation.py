@@ -142,13 +142,13 @@ def _first_fault(
     if bounds and array.dtype.kind == "f":
         bad &= array != math.inf
     if bad.any():
-        index = tuple(np.argwhere(bad)[0])
+        index = tuple(np.argwhere(bad)[0].tolist())
         return index, _not_finite(array[index], bounds)
     wide = array.astype(np.result_type(array, float), copy=False)
     limit = _allowance(array.dtype) * np.abs(wide).max(axis=(-2, -1), keepdims=True)
     bad = np.abs(wide - wide.mT.conj()) > limit
     if bad.any():
-        index = tuple(np.argwhere(bad)[0])
+        index = tuple(np.argwhere(bad)[0].tolist())
         return index, _asymmetry(array[index], array.mT[index])
     return None
 

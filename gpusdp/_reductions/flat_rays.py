@@ -49,7 +49,7 @@ def flat_groups(
     if flat:
         patterns, pattern = np.unique(np.hstack([*flat.values()]), axis=0, return_inverse=True)
         for k in np.flatnonzero(patterns.any(axis=1)):
-            own = np.flatnonzero(pattern.ravel() == k)
+            own = np.flatnonzero(pattern == k)
             yield members[own], {j: flags[own[0]] for j, flags in flat.items()}
 
 

@@ -31,7 +31,7 @@ def require_numbers(program: Any, table: np.ndarray) -> None:
         with np.errstate(invalid="ignore"):
             numbers = terms.value[chosen, None] * table[terms.parameter[chosen]]
         is_fault = ~np.isfinite(numbers) & ~(is_bound[:, None] & (numbers == math.inf))
-        for member, k in np.argwhere(is_fault.T)[:1]:
+        for member, k in np.argwhere(is_fault.T)[:1].tolist():
             term, number = chosen[k], numbers[k, member]
             place = _constraint_at(program, terms.row[term]) if terms is data else "the objective"
             source = _source(program, table, terms.parameter[term], member)

@@ -141,7 +141,7 @@ def test_a_remedy_alone(name, capsys, monkeypatch):
     honest = problems.runner.unchecked_answer
 
     def watched(chunk, attempt, *rest):
-        repeats.append(all(map(is_same, attempt, problems.first)))
+        repeats.append(all(map(is_same, attempt, problems.first, strict=True)))
         return honest(chunk, attempt, *rest)
 
     monkeypatch.setattr(problems.runner, "unchecked_answer", watched)

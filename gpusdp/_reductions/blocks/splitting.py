@@ -51,7 +51,7 @@ class Piece(NamedTuple):
             *rows.shape,
             self.part.order,
         )
-        dense = np.zeros(shape, block.dtype)
+        dense: np.ndarray = np.zeros(shape, block.dtype)
         dense[:, variable, piece, column, row] = values.conj()
         dense[:, variable, piece, row, column] = np.where(row == column, values.real, values)
         return self._in_own_field(backend, backend.upload(dense))
@@ -115,7 +115,7 @@ class Splitting(Reduction):
         found: list[list[tuple[Part, Array]]] = [[] for _ in self.blocks]
         for part, stack in zip(self.parts, answer.Z, strict=True):
             found[part.block].append((part, stack))
-        return answer._replace(Z=tuple(map(self._whole, self.blocks, found)))
+        return answer._replace(Z=tuple(map(self._whole, self.blocks, found, strict=True)))
 
     def _whole(self, block: Block, found: list[tuple[Part, Array]]) -> Array:
         """Reassembles a block from its parts, with zeros between them."""

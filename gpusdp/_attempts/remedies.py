@@ -310,6 +310,16 @@ REMEDIES = (
         _again(lambda problems: problems.first._replace(method=problems.first.method._fallback())),
         Situation.SPECIAL | Situation.CHOSEN_METHOD | Situation.POSSIBLE_GAP,
     ),
+    # The homogeneous method's points are never quite feasible, which huge coefficients magnify.
+    # Path following's can be, but in double precision it may stall before the gap closes.
+    Remedy(
+        "path-following in double-double",
+        _if_restart_fits(_having(Status.INACCURATE)),
+        _again(
+            lambda problems: _in_double_double(problems, method=problems.first.method._fallback())
+        ),
+        Situation.SPECIAL | Situation.CHOSEN_METHOD | Situation.POSSIBLE_GAP,
+    ),
     # A refuted ray is no answer, so this finds the best point instead.
     Remedy(
         "best point without certificates",

@@ -102,6 +102,7 @@ CASES = {
     "double-double with a lower aim": (solvable, slightly_off, "optimal"),
     "double-double in the units of the best point": (distant, slightly_off, "optimal"),
     "path-following": (solvable, lost, "optimal"),
+    "path-following in double-double": (solvable, slightly_off, "optimal"),
     "best point without certificates": (solvable, false_ray, "optimal"),
     "dense Newton systems": (tridiagonal, lost, "optimal"),
 }
@@ -134,7 +135,7 @@ def test_every_remedy_has_a_case_here_and_a_row_in_the_manual():
 
 @pytest.mark.parametrize("name", CASES)
 def test_a_remedy_alone(name, capsys, monkeypatch):
-    if not builds() and name.startswith(("double-double", "dense")):
+    if not builds() and ("double-double" in name or name.startswith("dense")):
         pytest.skip("this remedy needs the kernels")
     make, spoil, status = CASES[name]
     problems, repeats = unproven(problem := make(), spoil, verbose=True), []

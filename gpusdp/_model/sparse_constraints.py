@@ -134,7 +134,8 @@ class _SparseSystemConstraints(StackedConstraints):
 
     def schur_matrix(self, curvature: Curvature, unit: Any) -> SchurMatrix:
         backend, (_, system, sizes, equalities) = self.backend, self.data
-        stand_ins = [*map(_Terms, self.operators, system.counts, strict=True)]
+        # The counts may end with that of the equalities, which are no cone.
+        stand_ins = [*map(_Terms, self.operators, system.counts, strict=False)]
         terms, extra = [term for own in curvature.schur_shares(stand_ins) for term in own], None
         if equalities is not None:
             # Adding E'E changes no solution, and gives a pivot to a variable that is in no cone.

@@ -90,8 +90,7 @@ def test_a_child_inherits_no_lock_or_limit_of_a_solve_that_is_tracing(monkeypatc
 
 
 def test_a_cached_property_holds_no_lock_that_other_objects_need(monkeypatch):
-    has_entered, may_go_on = hold(monkeypatch, Pattern.position, "_compute")
-    Pattern.position._compute.__name__ = "position"
+    has_entered, may_go_on = hold(monkeypatch, Pattern.position, "func")
     first, second = (Pattern((1, 1, 1), [np.zeros(1, np.int64)] * 4) for _ in range(2))
     thread = threading.Thread(target=lambda: first.position)
     thread.start()

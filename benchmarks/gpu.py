@@ -11,14 +11,16 @@ import importlib.util
 import io
 import math
 import sys
-from contextlib import nullcontext, redirect_stdout
+from contextlib import redirect_stdout
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
-from unittest import mock
 
+import numpy as np
 from common import WORKLOADS, heading, print_machine, row, timed, unproven
 
-import gpusdp
+from gpusdp import LMIProblem
+from gpusdp._backend.arrays import to_host
 from gpusdp._backend.cupy.probe import require_cupy, require_libraries
 from gpusdp._backend.failure import BackendUnavailable
 from gpusdp._backend.memory import host_memory
@@ -28,24 +30,43 @@ from gpusdp._plan import plan
 from gpusdp._plan.cost import CLOCK_SHARE, estimate
 from gpusdp._plan.cpu import plan_for_cpu
 from gpusdp._plan.gpu import GpuLayout
-from gpusdp._plan.gpu_cost import Gpu
 from gpusdp._reductions.structure import Structure
+from gpusdp._run.api import solve_with
+from gpusdp._run.collect import with_numbers
 
 SIZES = [4**k for k in range(10)]
 LONGEST_SECONDS = 5.0  # a path that has taken this long gets no larger batch
 MEMORY_SHARE = 0.15  # the share of host memory for a batch; generating it takes several times that
+
+
+class Route(NamedTuple):
+    """One way to solve a batch."""
+
+    backend: str = "cupy"
+    rank: int | None = None  # its place among the planner's sizes of team; None for no kernels
+    is_on_device: bool = True  # whether the data starts there, so that no transfer is timed
+
+
 PATHS = {
-    "kernels": {"backend": "cupy"},
-    "libraries": {"backend": "cupy", "kernels": False},
-    "CPU": {"backend": "numpy"},
+    "best teams": Route(rank=0),
+    "next teams": Route(rank=1),
+    "libraries": Route(),
+    "best teams, from the host": Route(rank=0, is_on_device=False),
+    "CPU": Route("numpy", is_on_device=False),
 }
-PAIRS = ("kernels", "CPU"), ("libraries", "CPU"), ("kernels", "libraries")
+PAIRS = (
+    ("best teams", "CPU"),
+    ("best teams, from the host", "CPU"),
+    ("libraries", "CPU"),
+    ("best teams", "libraries"),
+)
 
 
 class Run(NamedTuple):
     seconds: float = math.inf  # the measured time; infinite if the run was left out
     assumed: float = math.inf  # the time that the planner predicts
     fault: str = ""
+    way: str = ""  # the planner's name for it
 
 
 def self_test():
@@ -55,39 +76,59 @@ def self_test():
     return code == 0, printed.getvalue()
 
 
-def forced(path):
-    """Returns a context that stops the planner from moving a kernel run to the libraries."""
-    if path == "kernels":
-        return mock.patch.object(Gpu, "library_seconds", return_value=sys.float_info.max)
-    return nullcontext()
-
-
-def assumed_seconds(problem, path):
-    form, options = problem._form, Options(**PATHS[path])
-    structure, cupy = Structure(form), require_cupy()
+def planned(problem, route):
+    """Returns the options that take this route, its name and its predicted time, or else None."""
+    form, cupy = problem._form, require_cupy()
+    options = Options(
+        backend=route.backend, kernels=route.backend == "numpy" or route.rank is not None
+    )
+    structure = Structure(form)
     cost = estimate(structure, expanded=False)
-    if path == "CPU":
-        return CLOCK_SHARE * plan_for_cpu(form, structure, cost, options)[1]
-    return GpuLayout(cupy, cupy.cuda.Device().id, structure, cost, options).seconds(form.size)
+    if route.backend == "numpy":
+        return options, "", CLOCK_SHARE * plan_for_cpu(form, structure, cost, options)[1]
+    layout = GpuLayout(cupy, cupy.cuda.Device().id, structure, cost, options)
+    ways = [
+        pair for pair in layout.named(form.size).items() if bool(pair[1].team) == options.kernels
+    ]
+    if (route.rank or 0) >= len(ways):  # the problem is too heavy for a team on this device
+        return None
+    name, way = ways[route.rank or 0]
+    seconds = way.seconds if route.is_on_device else layout.ways(form.size)[name]
+    label = (
+        f"{way.team.size}, {'specialised' if way.is_specialised else 'interpreted'}"
+        if way.team
+        else ""
+    )
+    return replace(options, gpu_way=name), label, seconds
 
 
-def measure(problem, path):
-    """Times one path. Input and output are on the host, so no device synchronisation is needed."""
+def on_device(problem):
+    def moved(array):
+        return require_cupy().asarray(array) if isinstance(array, np.ndarray) else array
 
-    def solve():
-        return gpusdp.solve(problem, **PATHS[path])
+    return LMIProblem(moved(problem.c), [*map(moved, problem.A0)], [*map(moved, problem.A)])
 
+
+def measure(problem, route):
+    """Times one route, apart from its first run, which traces and compiles."""
     try:
-        with forced(path):
-            seconds, result = timed(solve, 1)  # this first run includes tracing and compiling
-            if path == "kernels" and "with CUDA kernels" not in result.backend:
-                return Run()  # the problem is too heavy for one thread on this device
-            seconds, result = timed(solve, 3 if seconds < LONGEST_SECONDS / 3 else 1)
-            assumed = assumed_seconds(problem, path)
+        if (chosen := planned(problem, route)) is None:
+            return Run()
+        options, way, assumed = chosen
+        given = on_device(problem) if route.is_on_device else problem
+
+        def solve():
+            result = solve_with(given, options)
+            require_cupy().cuda.Device().synchronize()
+            return result
+
+        seconds, result = timed(solve, 1)
+        seconds, result = timed(solve, 3 if seconds < LONGEST_SECONDS / 3 else 1)
+        result = with_numbers(to_host, result)
     except Exception as error:  # record any failure, since the report exists to find them
         return Run(fault=f"FAILED: {type(error).__name__}: {error}")
     wrong = unproven(problem, result)
-    return Run(seconds, assumed, f"WRONG: {wrong:d} unproven" if wrong else "")
+    return Run(seconds, assumed, f"WRONG: {wrong:d} unproven" if wrong else "", way)
 
 
 def sweep(name, sizes):
@@ -99,7 +140,10 @@ def sweep(name, sizes):
             break
         print(f"{name}: {size} problems", file=sys.stderr, flush=True)
         problem = WORKLOADS[name](size)
-        found[size] = {path: measure(problem, path) if path in going else Run() for path in PATHS}
+        found[size] = {
+            path: measure(problem, route) if path in going else Run()
+            for path, route in PATHS.items()
+        }
         going = {path for path in going if found[size][path].seconds < LONGEST_SECONDS}
     return found
 
@@ -115,7 +159,10 @@ def crossover(sizes, first, second):
 
 def print_tables(results):
     heading(
-        "Problems per second; in brackets, what the planner assumes", "Workload", "Size", *PATHS
+        "Problems per second; in brackets, the paper model's estimate; then the team",
+        "Workload",
+        "Size",
+        *PATHS,
     )
     for name, found in results.items():
         for size, runs in found.items():
@@ -144,7 +191,8 @@ def print_tables(results):
 def _cell(size, run):
     if run.fault or run.seconds == math.inf:
         return run.fault or "left out"
-    return f"{size / run.seconds:,.0f} ({size / run.assumed:,.0f})"
+    rates = f"{size / run.seconds:,.0f} ({size / run.assumed:,.0f})"
+    return f"{rates}; {run.way}" if run.way else rates
 
 
 def draw(results, picture):

@@ -74,7 +74,7 @@ def work_of(first, last, problems, kept_bytes):
 
 
 def count(problem, team, is_specialised):
-    """Runs one thread block's worth of problems from their PTX. The CuPy double must be in place."""
+    """Runs one thread block's problems from their PTX. The CuPy double must be in place."""
     limits = cuda.LaunchLimits(specialised_from=1) if is_specialised else cuda.LaunchLimits()
     runs = []
     with (

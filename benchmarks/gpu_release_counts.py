@@ -24,10 +24,11 @@ def _record(shapes, iterations, path):
     """Runs in the child. It saves the arguments of the main loop's launch for each shape."""
     from unittest import mock
 
-    import gpusdp
     from gpusdp._engine.launchers import cuda
-    from gpusdp._run import gpu_plan
     from tests.cuda import double
+
+    import gpusdp
+    from gpusdp._run import gpu_plan
 
     class Recorded(BaseException):
         pass

@@ -47,7 +47,7 @@ class CheckedAnswers:
         """Returns these points as the start of another attempt."""
         return Start(self.answer.x, dual=self.answer.Z, kind=StartKind.RESUMED)
 
-    def of_members(self, members: np.ndarray) -> "CheckedAnswers":
+    def of_members(self, members: np.ndarray) -> CheckedAnswers:
         (status, worst, report), proposed, arrays = (
             self.verdict,
             self.answer.status,
@@ -58,7 +58,7 @@ class CheckedAnswers:
         verdict = Verdict(status[members], worst[members], report)
         return CheckedAnswers(self.backend, verdict, Answer(proposed[members], *arrays))
 
-    def adopt(self, members: np.ndarray, new: "CheckedAnswers") -> None:
+    def adopt(self, members: np.ndarray, new: CheckedAnswers) -> None:
         """Replaces all that is known of these members."""
         if len(members) == self.size:
             self.verdict, self.answer = new.verdict, new.answer
@@ -69,21 +69,19 @@ class CheckedAnswers:
         self.verdict = Verdict(status, worst, self._with(self.verdict[2], members, new.verdict[2]))
         self.answer = Answer(proposed, *self._with(self.answer[1:], members, new.answer[1:]))
 
-    def adopt_where(
-        self, members: np.ndarray, new: "CheckedAnswers", is_better: np.ndarray
-    ) -> None:
+    def adopt_where(self, members: np.ndarray, new: CheckedAnswers, is_better: np.ndarray) -> None:
         """Replaces the answers that are flagged. The new iterations count for all the members."""
         iterations = self._with(self.iterations, members, new.iterations)
         self.answer = self.answer._replace(iterations=iterations)
         if len(better := np.flatnonzero(is_better)):
             self.adopt(members[better], new.of_members(better))
 
-    def is_outranked(self, members: np.ndarray, new: "CheckedAnswers") -> np.ndarray:
+    def is_outranked(self, members: np.ndarray, new: CheckedAnswers) -> np.ndarray:
         """Flags those of the members for which the new answer is better."""
         status, worst, _ = self.verdict
         return outranks(new.verdict.status, status[members], new.verdict.worst < worst[members])
 
-    def discard(self, chosen: np.ndarray) -> "CheckedAnswers":
+    def discard(self, chosen: np.ndarray) -> CheckedAnswers:
         """Makes these answers rank below any other, and returns the object itself."""
         status = self.verdict.status.copy()
         status[chosen] = Status.DISCARDED

@@ -23,6 +23,6 @@ class Attempt(NamedTuple):
     iteration_cap: float = math.inf  # after so many iterations the best point must do
 
     @staticmethod
-    def first(method: Method, start: Start, options: Options) -> "Attempt":
+    def first(method: Method, start: Start, options: Options) -> Attempt:
         ray_aim = min(float(options.tol), RAY_TOLERANCE)
         return Attempt(method, start, options.first_precision, ray_aim)

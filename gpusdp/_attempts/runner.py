@@ -35,7 +35,7 @@ class AttemptRunner:
         self.prepared, self.options = prepared, options
         self.backend, self.certifier = prepared.backend, prepared.certifier
 
-    def for_changed_problems(self, form: Form) -> "AttemptRunner":
+    def for_changed_problems(self, form: Form) -> AttemptRunner:
         options = self.options.for_part(matrices=False)
         return AttemptRunner(self.prepared.for_changed_problems(form, options), options)
 

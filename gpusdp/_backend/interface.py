@@ -193,10 +193,10 @@ class Backend(Protocol):
     def call(self, function: Callable[..., Tree], *arguments: Any) -> Tree:
         """Returns function(backend, *arguments). A backend with kernels runs it as one program."""
 
-    def with_precision(self, precision: Precision, size: int) -> "Backend | None":
+    def with_precision(self, precision: Precision, size: int) -> Backend | None:
         """Returns a backend on the same arrays for calls on `size` problems, if there is one."""
 
-    def for_final_check(self) -> "Backend":
+    def for_final_check(self) -> Backend:
         """Returns the backend, on the same arrays, that a claim may rest on. Most return self."""
 
     def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:

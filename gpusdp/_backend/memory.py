@@ -34,7 +34,7 @@ def host_memory() -> int:
     total = int(psutil.virtual_memory().total)
     try:
         return min(total, int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    except (OSError, ValueError):
+    except OSError, ValueError:
         return total
 
 

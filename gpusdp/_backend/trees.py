@@ -11,7 +11,7 @@ Array = Any
 Tree = TypeVar("Tree")
 
 
-def map_arrays(function: Callable[..., Any], tree: Tree, *others: Any) -> Tree:
+def map_arrays[Same](function: Callable[..., Any], tree: Same, *others: Any) -> Same:
     """Returns the tree with `function` applied to each array and its counterparts in `others`."""
     if not isinstance(tree, tuple):
         return function(tree, *others) if hasattr(tree, "shape") else tree

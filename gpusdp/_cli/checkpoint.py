@@ -67,7 +67,7 @@ class Checkpoint:
             version, data, options = (found[name] for name in wanted)
             chunk_sizes = [max(1, int(size)) for size in found["chunk_sizes"]]
             ways = {shape: str(way) for shape, way in dict(found.get(WAYS, {})).items()}
-        except (ValueError, KeyError, TypeError):
+        except ValueError, KeyError, TypeError:
             raise ValueError(f"{self.folder / MANIFEST} is damaged, or is not gpusdp's") from None
         changes = [
             f"{name} was {options.get(name)} and is now {wanted['options'].get(name)}"

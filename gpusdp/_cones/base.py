@@ -76,7 +76,7 @@ class Scaling(ABC):
     Here (dS', dZ') is Mehrotra's predictor. Every scaling satisfies response(S) = Z.
     """
 
-    cone: "Cone"
+    cone: Cone
     slack_inverse: Array  # S^-1, which is minus the barrier's gradient
 
     @abstractmethod

@@ -92,9 +92,9 @@ class Frame:
     change.
     """
 
-    cone: "Exponential"
+    cone: Exponential
 
-    def __init__(self, cone: "Exponential", slack: Array, factor: Array) -> None:
+    def __init__(self, cone: Exponential, slack: Array, factor: Array) -> None:
         self.cone, xp = cone, cone.xp
         self.slack, self.margin = self._slack(slack), factor[:, :, 0, 0]
         _, self.y, self.z = self.slack
@@ -135,9 +135,9 @@ class Frame:
 
 
 class DahlAndersen(Frame, Scaling):
-    cone: "Exponential"
+    cone: Exponential
 
-    def __init__(self, cone: "Exponential", pair: Pair) -> None:
+    def __init__(self, cone: Exponential, pair: Pair) -> None:
         super().__init__(cone, pair.S, pair.slack_factor)
         xp, self.dual = cone.xp, self._dual(pair.Z)
         self.stretch = xp.sqrt(0.5 + self.bend)

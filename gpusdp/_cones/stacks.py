@@ -17,16 +17,16 @@ class Stacks(tuple[Array, ...]):
 
     __array_ufunc__ = None
 
-    def __add__(self, other: Any) -> "Stacks":
+    def __add__(self, other: Any) -> Stacks:
         return each(operator.add, self, other)
 
-    def __sub__(self, other: Any) -> "Stacks":
+    def __sub__(self, other: Any) -> Stacks:
         return each(operator.sub, self, other)
 
-    def __neg__(self) -> "Stacks":
+    def __neg__(self) -> Stacks:
         return each(operator.neg, self)
 
-    def __mul__(self, factor: Any) -> "Stacks":
+    def __mul__(self, factor: Any) -> Stacks:
         if isinstance(factor, float) and factor == 1:
             return self
         factors = factor if isinstance(factor, Stacks) else [factor] * len(self)

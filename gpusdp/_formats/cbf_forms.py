@@ -70,7 +70,7 @@ class _Entries(NamedTuple):
     coordinate: np.ndarray
     value: np.ndarray
 
-    def where(self, chosen: Any) -> "_Entries":
+    def where(self, chosen: Any) -> _Entries:
         return _Entries(*(array[chosen] for array in self))
 
 

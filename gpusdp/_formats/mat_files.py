@@ -25,7 +25,7 @@ def read_variables(content: bytes, names: Sequence[str]) -> dict[str, Any]:
     try:
         with np.errstate(all="ignore"):  # non-finite values are rejected later
             return _from_hdf5(h5py, content, names) if h5py else _from_version_5(content, names)
-    except (FormatError, MemoryError):
+    except FormatError, MemoryError:
         raise
     except Exception as error:  # both libraries raise many types of error for a damaged file
         raise FormatError(f"not a readable MATLAB file ({type(error).__name__}: {error})") from None

@@ -228,9 +228,8 @@ def gradients(
         E, f = arrays[-2:]
         with device_context(f):
             arrays[-2:] = None if E is None else transposed(E), None if f is None else -f
-    return [
-        *map(_as_given, arrays, (a for a, _ in form.arrays()), [form.like] * len(arrays))
-    ], flags
+    pairs = zip(arrays, form.arrays(), strict=True)
+    return [_as_given(array, given, form.like) for array, (given, _) in pairs], flags
 
 
 def _solution(form: Form, result: Result) -> tuple[Start, np.ndarray]:

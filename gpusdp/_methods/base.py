@@ -127,6 +127,6 @@ class Method(ABC):
         """Returns the stages that follow a warm start."""
         return self._stages()
 
-    def _fallback(self) -> "Method":
+    def _fallback(self) -> Method:
         """Returns the method to try on the problems that this one leaves without a claim."""
         return self

@@ -37,7 +37,7 @@ class Monitor(NamedTuple):
     expired: Callable[[], bool] | None = None
     observer: Callable[[np.ndarray, Record], None] | None = None  # takes members and their record
 
-    def of_subset(self, chosen: np.ndarray) -> "Monitor":
+    def of_subset(self, chosen: np.ndarray) -> Monitor:
         observer = self.observer
         if observer is None:
             return self

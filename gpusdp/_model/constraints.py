@@ -65,12 +65,12 @@ class StackedData(NamedTuple):
 
     operators: tuple[OperatorData, ...]
 
-    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Stacks) -> "StackedData":
+    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Stacks) -> StackedData:
         """Zeroes each coefficient that is below both its variable's limit and its entry's."""
         pairs = zip(self.operators, of_entries, strict=True)
         return StackedData(tuple(own.trimmed(backend, of_variables, limit) for own, limit in pairs))
 
-    def bind(self, backend: Backend) -> "StackedConstraints":
+    def bind(self, backend: Backend) -> StackedConstraints:
         return StackedConstraints(backend, [operator.bind(backend) for operator in self.operators])
 
 
@@ -89,7 +89,7 @@ class StackedConstraints(Constraints):
     def schur(self, curvature: Curvature) -> Array:
         return add_up(curvature.schur_shares(self.operators))
 
-    def squared(self) -> "StackedConstraints":
+    def squared(self) -> StackedConstraints:
         """Returns the map whose coefficients are the squared moduli of these."""
         return StackedConstraints(self.backend, [own.squared() for own in self.operators])
 
@@ -97,10 +97,10 @@ class StackedConstraints(Constraints):
         """Returns the largest coefficient. The coefficients must be real."""
         return reduce(self.backend.xp.maximum, (own.largest() for own in self.operators))
 
-    def moduli(self) -> "StackedConstraints":
+    def moduli(self) -> StackedConstraints:
         """Returns the map whose coefficients are the moduli of these."""
         return StackedConstraints(self.backend, [own.moduli() for own in self.operators])
 
-    def mapped(self, function: Elementwise) -> "StackedConstraints":
+    def mapped(self, function: Elementwise) -> StackedConstraints:
         """Applies a function, which must map 0 to 0, to every coefficient of a real map."""
         return StackedConstraints(self.backend, [own.mapped(function) for own in self.operators])

@@ -36,7 +36,7 @@ class Data(NamedTuple):
     scales: Any = None  # `Scales`, once they have been found
     independent: bool = False  # whether the A_i are known to be linearly independent
 
-    def bind(self, backend: Backend) -> "Model":
+    def bind(self, backend: Backend) -> Model:
         zero = backend.constant(0)
         return Model(
             backend,

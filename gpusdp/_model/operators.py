@@ -25,7 +25,7 @@ class DenseData(NamedTuple):
     def variables(self) -> int:
         return int(self.parts[0].shape[1])
 
-    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Array) -> "DenseData":
+    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Array) -> DenseData:
         """Zeroes each coefficient that is below both its variable's limit and its entry's."""
         xp, parts, first = backend.xp, [], 0
         for part in self.parts:
@@ -34,7 +34,7 @@ class DenseData(NamedTuple):
             parts.append(xp.where(backend.modulus(part) < limits, xp.zeros_like(part), part))
         return DenseData(tuple(parts))
 
-    def bind(self, backend: Backend) -> "DenseOperator":
+    def bind(self, backend: Backend) -> DenseOperator:
         return DenseOperator(
             backend, backend.bind_dense(self.parts), backend.is_complex(self.parts[0])
         )
@@ -45,7 +45,7 @@ class SparseData(NamedTuple):
     values: Array  # (B, entries), as `Pattern` describes
 
     @classmethod
-    def from_entries(cls, backend: Backend, pattern: Pattern, values: Array) -> "SparseData":
+    def from_entries(cls, backend: Backend, pattern: Pattern, values: Array) -> SparseData:
         """Takes the values in the order of the places from which the pattern was built."""
         xp = backend.xp
         values = xp.take(values, backend.upload(pattern.source), axis=1)
@@ -57,7 +57,7 @@ class SparseData(NamedTuple):
     def variables(self) -> int:
         return self.pattern.n
 
-    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Array) -> "SparseData":
+    def trimmed(self, backend: Backend, of_variables: Array, of_entries: Array) -> SparseData:
         xp, (pattern, values) = backend.xp, self
         limits = xp.minimum(
             xp.take(of_variables, backend.upload(pattern.variable), axis=1),
@@ -66,7 +66,7 @@ class SparseData(NamedTuple):
         is_small = backend.modulus(values) * backend.upload(pattern.multiplicity) < limits
         return SparseData(pattern, xp.where(is_small, xp.zeros_like(values), values))
 
-    def bind(self, backend: Backend) -> "SparseOperator":
+    def bind(self, backend: Backend) -> SparseOperator:
         return SparseOperator(backend, *self)
 
 
@@ -103,18 +103,18 @@ class DenseOperator:
         """Returns every A_i as a dense array (B, n, k, m, m)."""
         return self.backend.dense_matrices(self.dense)
 
-    def squared(self) -> "DenseOperator":
+    def squared(self) -> DenseOperator:
         return DenseOperator(self.backend, self.backend.dense_squared(self.dense))
 
     def largest(self) -> Array:
         return self.backend.dense_largest(self.dense)
 
-    def moduli(self) -> "DenseOperator":
+    def moduli(self) -> DenseOperator:
         """Avoids squaring real entries, since a tiny one would underflow."""
         xp = self.backend.xp
         return self.squared().mapped(xp.sqrt) if self.is_complex else self.mapped(xp.abs)
 
-    def mapped(self, function: Elementwise) -> "DenseOperator":
+    def mapped(self, function: Elementwise) -> DenseOperator:
         return DenseOperator(self.backend, self.backend.dense_mapped(self.dense, function))
 
 
@@ -147,7 +147,7 @@ class SparseOperator:
     def _weighted_schur(self, weights: Array) -> Array:
         return self.backend.sparse_schur(self.pattern, self.values, weights, self.ones)
 
-    def projected(self, vector: Array, length: int) -> "SparseOperator":
+    def projected(self, vector: Array, length: int) -> SparseOperator:
         """Returns the operator v' A, with one row for each cone, over that cone's variables."""
         by_place, rows = self.pattern.runs(length)
         values = self.backend.sparse_inner(by_place, self.values, vector)
@@ -167,17 +167,17 @@ class SparseOperator:
             [self.apply(units[i : i + 1, :])[:, None, ...] for i in range(self.pattern.n)]
         )
 
-    def squared(self) -> "SparseOperator":
+    def squared(self) -> SparseOperator:
         values = self.backend.sparse_squared(self.pattern, self.values)
         return SparseOperator(self.backend, self.pattern, values)
 
     def largest(self) -> Array:
         return self.backend.largest(self.values * self.backend.upload(self.pattern.multiplicity))
 
-    def moduli(self) -> "SparseOperator":
+    def moduli(self) -> SparseOperator:
         return SparseOperator(self.backend, self.pattern, self.backend.modulus(self.values))
 
-    def mapped(self, function: Elementwise) -> "SparseOperator":
+    def mapped(self, function: Elementwise) -> SparseOperator:
         multiplicity = self.backend.upload(self.pattern.multiplicity)
         values = function(self.values * multiplicity) / multiplicity
         return SparseOperator(self.backend, self.pattern, values)

@@ -121,7 +121,7 @@ class SparseSystemData(NamedTuple):
     sizes: Array  # of the variables
     equalities: SystemEqualities | None = None
 
-    def bind(self, backend: Any) -> "_SparseSystemConstraints":
+    def bind(self, backend: Any) -> _SparseSystemConstraints:
         return _SparseSystemConstraints(backend, self)
 
 

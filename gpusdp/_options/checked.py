@@ -11,7 +11,7 @@ from gpusdp._methods.base import Method
 from gpusdp._methods.primal_dual.homogeneous import Homogeneous
 from gpusdp._methods.primal_dual.path_following import PathFollowing
 from gpusdp._methods.sdp_cut.method import Cut
-from gpusdp._problem.cache import BatchCache, Value
+from gpusdp._problem.cache import BatchCache
 from gpusdp._problem.settings import check_choice, check_count, check_positive, make_scalars_plain
 
 from .deadline import Deadline
@@ -112,11 +112,11 @@ class Options:
     def is_out_of_time(self) -> bool:
         return self.seconds_left() == 0
 
-    def for_part(self, **changes: Any) -> "Options":
+    def for_part(self, **changes: Any) -> Options:
         """Returns the options for a piece of the work: no progress or cache, the same deadline."""
         return replace(self, progress=False, cache=None, **changes)
 
-    def cached(self, key: Hashable, make: Callable[[], Value]) -> Value:
+    def cached[Value](self, key: Hashable, make: Callable[[], Value]) -> Value:
         """Returns `make()`, or its value from an earlier solve with this cache and options."""
         if self.cache is None:
             return make()

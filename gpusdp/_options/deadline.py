@@ -17,7 +17,7 @@ class Deadline:
     end: float  # on the monotonic clock
 
     @classmethod
-    def after(cls, seconds: float) -> "Deadline":
+    def after(cls, seconds: float) -> Deadline:
         return cls(time.monotonic() + seconds)
 
     def seconds_left(self) -> float:

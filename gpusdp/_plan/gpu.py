@@ -1,4 +1,4 @@
-"""Lays a batch out on a GPU: teams of threads or the libraries, the chunks, and a launch's length."""
+"""Lays a batch out on a GPU: teams or the libraries, the chunks, and a launch's length."""
 
 import math
 import sys

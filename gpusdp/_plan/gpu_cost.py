@@ -38,7 +38,7 @@ class Sizes(NamedTuple):
     entries: float
     constraint_numbers: float
 
-    def times(self, rates: "Sizes") -> tuple[float, float]:
+    def times(self, rates: Sizes) -> tuple[float, float]:
         """Returns the serial instructions, and the total of the shared ones."""
         terms = [size * rate for size, rate in zip(self, rates, strict=True)]
         first_shared = self._fields.index("dense_work")

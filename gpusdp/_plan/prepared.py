@@ -32,7 +32,7 @@ class PreparedBatch:
             _require_precision(self.backend, options.first_precision)
             self.certifier = Certifier(form, self.backend.for_final_check(), float(options.tol))
 
-    def for_changed_problems(self, form: Form, options: Options) -> "PreparedBatch":
+    def for_changed_problems(self, form: Form, options: Options) -> PreparedBatch:
         """Prepares problems that a remedy has derived from these, on the same backend."""
         structure, sparse = Structure(form), None
         if isinstance(self.structure, SparseStructure):
@@ -42,7 +42,7 @@ class PreparedBatch:
 
     def on_dense_route(
         self, form: Form, options: Options, most_seconds: float
-    ) -> "PreparedBatch | None":
+    ) -> PreparedBatch | None:
         """Prepares some of these problems for dense Newton systems and whole blocks.
 
         Returns None if they have those already, or if one would take longer than `most_seconds`.

@@ -32,7 +32,7 @@ class Start(NamedTuple):
     def is_warm(self) -> bool:
         return self.kind is StartKind.WARM
 
-    def members(self, chosen: slice | np.ndarray) -> "Start":
+    def members(self, chosen: slice | np.ndarray) -> Start:
         """Returns the start for these problems of the batch."""
         return map_arrays(lambda a: a if a.shape[0] == 1 else pick_members(a, chosen), self)
 

@@ -36,7 +36,7 @@ class Coefficients(ABC):
         self.ndim = ndim  # the number of axes of one problem's array
 
     @staticmethod
-    def of(array: Array, ndim: int) -> "Coefficients":
+    def of(array: Array, ndim: int) -> Coefficients:
         is_sparse = type(array) is not np.ndarray and sp.issparse(array)
         return (SparseCoefficients if is_sparse else DenseCoefficients)(array, ndim)
 
@@ -45,7 +45,7 @@ class Coefficients(ABC):
         """Whether every problem of the batch has the same matrices."""
         return bool(self.array.ndim == self.ndim)
 
-    def members(self, chosen: int | slice | np.ndarray) -> "Coefficients":
+    def members(self, chosen: int | slice | np.ndarray) -> Coefficients:
         """Returns the coefficients of these problems of the batch."""
         return self if self.is_shared else type(self)(pick_members(self.array, chosen), self.ndim)
 
@@ -58,11 +58,11 @@ class Coefficients(ABC):
         """Returns the numbers at these indices of the storage: (B, count), with B = 1 if shared."""
 
     @abstractmethod
-    def without_rows(self, is_dropped: np.ndarray) -> "Coefficients":
+    def without_rows(self, is_dropped: np.ndarray) -> Coefficients:
         """Returns a vector block's coefficients with 0 where the mask ([B,] m) is True."""
 
     @abstractmethod
-    def hermitian_part(self) -> "Coefficients": ...
+    def hermitian_part(self) -> Coefficients: ...
 
     def to_sparse(self) -> Any:
         """Returns one problem's matrices as a SciPy array in double precision."""

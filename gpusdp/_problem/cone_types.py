@@ -40,7 +40,7 @@ class ConeType(ABC):
     def __hash__(self) -> int:
         return hash(self.name) + self.length
 
-    def dual(self) -> "ConeType":
+    def dual(self) -> ConeType:
         if not self.is_symmetric:
             raise unknown_cone(self, "the table of dual cones")
         return self

@@ -33,7 +33,7 @@ class ArrayNames(NamedTuple):
     multipliers: str
 
     @staticmethod
-    def of(standard: bool) -> "ArrayNames":
+    def of(standard: bool) -> ArrayNames:
         return _STANDARD_NAMES if standard else _LMI_NAMES
 
 
@@ -57,7 +57,7 @@ class Block(NamedTuple):
     exact: bool = True  # False if the matrices are Hermitian only to rounding
 
     @staticmethod
-    def of(constant: Array, coefficients: Array, cone: ConeType, exact: bool = True) -> "Block":
+    def of(constant: Array, coefficients: Array, cone: ConeType, exact: bool = True) -> Block:
         """Returns the block for a bare array of coefficients, dense or sparse."""
         return Block(constant, Coefficients.of(coefficients, cone.ndim + 1), cone, exact)
 
@@ -69,7 +69,7 @@ class Block(NamedTuple):
         exact: bool = True,
         cone: str | None = None,
         *cone_fields: Any,
-    ) -> "Block":
+    ) -> Block:
         """Builds a block from the fields of a pickle. The first release stored only four."""
         return Block.of(constant, coefficients, stored_cone(is_vector, cone, *cone_fields), exact)
 
@@ -79,10 +79,10 @@ class Block(NamedTuple):
         name = cone.name if cone.couples_entries else None
         return *arrays, self.is_vector, self.exact, name, cone.length, *cone.parameters
 
-    def with_coefficients(self, array: Array) -> "Block":
+    def with_coefficients(self, array: Array) -> Block:
         return Block.of(self.constant, array, self.cone, self.exact)
 
-    def members(self, chosen: int | slice | np.ndarray) -> "Block":
+    def members(self, chosen: int | slice | np.ndarray) -> Block:
         constant = self.constant
         constant = pick_members(constant, chosen) if constant.ndim > self.ndim else constant
         return Block(constant, self.coefficients.members(chosen), self.cone, self.exact)
@@ -185,20 +185,20 @@ class Form(NamedTuple):
             yield self.E, 2
             yield self.f, 1
 
-    def with_arrays(self, arrays: list[Array], batch: int | None) -> "Form":
+    def with_arrays(self, arrays: list[Array], batch: int | None) -> Form:
         """Returns this form with other arrays, which are given in the order of `arrays`."""
         rest = iter(arrays[1:])
         blocks = tuple(Block.of(next(rest), next(rest), b.cone, b.exact) for b in self.blocks)
         E, f = next(rest, None), next(rest, None)
         return self._replace(c=arrays[0], blocks=blocks, E=E, f=f, batch=batch)
 
-    def moved_to_host(self) -> "Form":
+    def moved_to_host(self) -> Form:
         arrays = [
             array if is_numpy_or_scipy(array) else to_host(array) for array, _ in self.arrays()
         ]
         return self.with_arrays(arrays, self.batch)._replace(like=None)
 
-    def members(self, chosen: int | slice | np.ndarray) -> "Form":
+    def members(self, chosen: int | slice | np.ndarray) -> Form:
         """Returns one problem or a smaller batch. Only an array of indices makes a copy."""
         index: Any = chosen
         if isinstance(chosen, slice):

@@ -1,14 +1,12 @@
 """A description of a generated batch, from which each worker generates its own share."""
 
 from collections.abc import Callable
-from typing import Any, Generic, SupportsIndex, TypeVar
+from typing import Any, SupportsIndex
 
 from .problems import Problem
 
-Built = TypeVar("Built", bound=Problem, covariant=True)
 
-
-class Recipe(Generic[Built]):
+class Recipe[Built: Problem]:
     """A batch of generated problems that is described, but not yet generated.
 
     A recipe represents ``family(batch=batch, seed=seed, **parameters)``. `solve` and
@@ -58,7 +56,7 @@ class Recipe(Generic[Built]):
         """The number of problems."""
         return len(self._members)
 
-    def __getitem__(self, members: SupportsIndex | slice) -> "Recipe[Built]":
+    def __getitem__(self, members: SupportsIndex | slice) -> Recipe[Built]:
         """Returns the recipe for a slice of the batch, or for one member as a batch of one."""
         chosen = self._members[members]
         chosen = chosen if isinstance(chosen, range) else range(chosen, chosen + 1)

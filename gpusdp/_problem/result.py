@@ -129,7 +129,7 @@ class Result:
     history: History = None
     steps: Strings = None
 
-    def __getitem__(self, members: BatchIndex) -> "Result":
+    def __getitem__(self, members: BatchIndex) -> Result:
         """Returns the result of one member, or of a smaller batch by a slice, indices or a mask."""
         if isinstance(self.status, str):
             raise TypeError("this result has no batch axis to index")
@@ -144,7 +144,7 @@ class Result:
             picked |= {"status": str(picked["status"]), "steps": picked.get("steps") or None}
         return Result(**picked)
 
-    def __iter__(self) -> Iterator["Result"]:
+    def __iter__(self) -> Iterator[Result]:
         """Yields the result of each member of the batch."""
         if isinstance(self.status, str):
             raise TypeError("this result has no batch axis to iterate over")

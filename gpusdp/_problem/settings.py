@@ -29,7 +29,7 @@ def check_positive(name: str, value: Any, optional: bool = True) -> None:
     try:
         is_number = not isinstance(value, bool) and getattr(value, "shape", ()) == ()
         valid = is_number and 0 < value < float("inf")
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         valid = False
     if not valid:
         raise ValueError(f"{name} must be a positive, finite number, not {value!r}")

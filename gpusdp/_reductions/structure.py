@@ -53,7 +53,7 @@ class Structure:
         self.groups = find_groups(lmi, self.parts)
         self.shares_equalities = lmi.E is not None and lmi.E.ndim == 2
 
-    def for_another_backend(self) -> "Structure":
+    def for_another_backend(self) -> Structure:
         """Returns the same analysis with an empty cache, since that holds a backend's arrays."""
         other = copy(self)
         other.cache = BatchCache()

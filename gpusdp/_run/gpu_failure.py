@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 from gpusdp._backend.arrays import to_host
 from gpusdp._backend.failure import GpuFailure, guarded
@@ -10,8 +10,7 @@ from gpusdp._backend.trees import map_arrays
 from gpusdp._options.checked import Options
 from gpusdp._problem.form import Form
 
-Done = TypeVar("Done")
-Step = Callable[[Form, Any, Options], Done]
+type Step[Done] = Callable[[Form, Any, Options], Done]
 
 
 def warn_of(failure: GpuFailure, consequence: str) -> None:
@@ -29,7 +28,7 @@ class CpuFallback:
         self.given = form, others, options
         self.first = 0  # the index in the batch of the first problem that `given` holds
 
-    def run(self, step: Step[Done], keep_finished: Callable[[], int] = lambda: 0) -> Done:
+    def run[Done](self, step: Step[Done], keep_finished: Callable[[], int] = lambda: 0) -> Done:
         """Runs the step, and runs it again on the CPU after a `GpuFailure`.
 
         `keep_finished` may download the results so far, and return how many problems they cover.
@@ -53,7 +52,7 @@ class CpuFallback:
         self.given = form, others, options.for_part(backend="numpy", device=None)
         return step(*self.given)
 
-    def run_guarded(self, step: Step[Done]) -> Done:
+    def run_guarded[Done](self, step: Step[Done]) -> Done:
         """Runs a step that works on the caller's arrays directly, and has no guard of its own."""
 
         def guarded_step(form: Form, others: Any, options: Options) -> Done:

@@ -23,12 +23,12 @@ class Job(NamedTuple):
     def size(self) -> int:
         return self.source.batch_size if isinstance(self.source, Recipe) else self.source.size
 
-    def part(self, chosen: slice) -> "Job":
+    def part(self, chosen: slice) -> Job:
         source = self.source
         some = source[chosen] if isinstance(source, Recipe) else source.members(chosen)
         return Job(some, self.start.members(chosen))
 
-    def on_host(self) -> "Job":
+    def on_host(self) -> Job:
         source = self.source.moved_to_host() if isinstance(self.source, Form) else self.source
         return Job(source, map_arrays(to_host, self.start))
 

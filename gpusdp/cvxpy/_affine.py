@@ -25,7 +25,7 @@ class Values(NamedTuple):
     is_sample: bool = False  # True if later tables will have other numbers in the varying rows
     may_become_loose: bool = False  # True if those numbers may be huge or infinite
 
-    def extended_to(self, table: np.ndarray) -> "Values":
+    def extended_to(self, table: np.ndarray) -> Values:
         """Returns these values for a longer table from `Switches.extended`."""
         added = np.ones(len(table) - len(self.table) - 1, bool)
         return self._replace(table=table, varies=np.concatenate([self.varies, added, [False]]))
@@ -44,7 +44,7 @@ class Affine:
         self.value = value
 
     @classmethod
-    def from_tensor(cls, tensor: Any, shape: tuple[int, int]) -> "Affine":
+    def from_tensor(cls, tensor: Any, shape: tuple[int, int]) -> Affine:
         """Reads a CVXPY tensor, which has a row for each entry, in column-major order."""
         terms = sp.coo_array(tensor)
         terms.sum_duplicates()
@@ -53,7 +53,7 @@ class Affine:
         return cls(shape, row, column, terms.coords[1][kept], terms.data[kept])
 
     @property
-    def T(self) -> "Affine":
+    def T(self) -> Affine:
         return Affine(self.shape[::-1], self.column, self.row, self.parameter, self.value)
 
     def unfolded(self) -> tuple[Any, np.ndarray, np.ndarray]:
@@ -71,7 +71,7 @@ class Affine:
         matrix, column, parameter = self.unfolded()
         return times(matrix, vectors[:, column] * table[parameter].T)
 
-    def premultiplied(self, left: Any) -> "Affine":
+    def premultiplied(self, left: Any) -> Affine:
         matrix, column, parameter = self.unfolded()
         terms = sp.coo_array(left @ matrix)
         terms.eliminate_zeros()
@@ -86,7 +86,7 @@ class Affine:
         counts = np.bincount(self.row, minlength=self.shape[0])
         return np.argsort(self.row, kind="stable"), np.concatenate([[0], np.cumsum(counts)])
 
-    def rows(self, chosen: np.ndarray) -> "Affine":
+    def rows(self, chosen: np.ndarray) -> Affine:
         """Returns the chosen rows. After the first call, the cost scales with the output."""
         order, starts = self._by_row
         used = np.flatnonzero(starts[1:][chosen] > starts[chosen])
@@ -98,20 +98,20 @@ class Affine:
         terms = np.repeat(used, counts), self.column[kept], self.parameter[kept], self.value[kept]
         return Affine((len(chosen), self.shape[1]), *terms)
 
-    def columns(self, chosen: np.ndarray) -> "Affine":
+    def columns(self, chosen: np.ndarray) -> Affine:
         return self.T.rows(chosen).T
 
-    def without(self, is_dropped: np.ndarray) -> "Affine":
+    def without(self, is_dropped: np.ndarray) -> Affine:
         """Returns the matrix without the terms that the mask marks."""
         terms = self.row, self.column, self.parameter, self.value
         return Affine(self.shape, *(array[~is_dropped] for array in terms))
 
-    def scaled(self, factors: np.ndarray) -> "Affine":
+    def scaled(self, factors: np.ndarray) -> Affine:
         """Returns the matrix with each row multiplied by its factor."""
         terms = self.row, self.column, self.parameter, self.value * factors[self.row]
         return Affine(self.shape, *terms)
 
-    def __neg__(self) -> "Affine":
+    def __neg__(self) -> Affine:
         return self.scaled(-np.ones(self.shape[0]))
 
 

@@ -72,13 +72,13 @@ class Compiled:
     inverse_data: Any
 
     @classmethod
-    def of(cls, problem: Any) -> "Compiled":
+    def of(cls, problem: Any) -> Compiled:
         # Compile a copy, so that the caller's own compiled model stays cached.
         own = cvxpy.Problem(problem.objective, problem.constraints)
         data, chain, inverse_data = own.get_problem_data(GPUSDP(), enforce_dpp=True)
         return cls(problem, data[cvxpy.settings.PARAM_PROB], chain, inverse_data)
 
-    def is_same_model(self, other: "Compiled") -> bool:
+    def is_same_model(self, other: Compiled) -> bool:
         """Returns whether the models are the same object, or built from the same constants."""
         mine, theirs = self.program, other.program
         return self.problem is other.problem or (

@@ -63,7 +63,7 @@ class Cone:
             return self.rows[_diagonal(self.shape[0])]
         return self.rows[2 if self.type == EXPONENTIAL else 0 :: self.type.length]
 
-    def only(self, chosen: np.ndarray) -> "Cone":
+    def only(self, chosen: np.ndarray) -> Cone:
         """Returns a vector block with only the chosen cones."""
         rows = self.rows.reshape(-1, self.type.length)[chosen].ravel()
         return Cone(rows, rows.shape, self.type)

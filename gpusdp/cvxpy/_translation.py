@@ -65,7 +65,7 @@ class _Conic:
         self.cost = Affine.from_tensor(program.q, (self.n + 1, 1))
         self.far_bounds = FarBounds(self.h, self.equalities, self.cones, values)
 
-    def switched(self, bounds: OptionalBounds) -> "_Conic":
+    def switched(self, bounds: OptionalBounds) -> _Conic:
         other = copy.copy(self)
         other.G, other.h, other.values = bounds.G, bounds.h, bounds.values
         return other

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 from gpusdp._backend.compiler.tracing.tracer import Tracer
-from gpusdp._backend.cupy.backend import CudaTeams, CudaLibraries, Schedule
+from gpusdp._backend.cupy.backend import CudaLibraries, CudaTeams, Schedule
 from gpusdp._backend.interface import Backend, SparseFactorBackend
 from gpusdp._backend.kernels import NOT_BUILT, builds
 from gpusdp._backend.numpy.backend import CpuKernels

@@ -5,7 +5,6 @@ import pytest
 
 from gpusdp._backend.compiler.self_test import kernel_disagreement
 from gpusdp._backend.interface import LEAST_NEGATIVITY
-from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.sparse.pattern import Pattern
 from tests.conftest import KERNELS, ON_PTX

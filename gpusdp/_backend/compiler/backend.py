@@ -23,7 +23,7 @@ _programs_lock = ModuleLock()
 
 
 def _program(
-    key: Hashable, function: Callable[..., Any], arguments: Any, backend: "LaneBackend"
+    key: Hashable, function: Callable[..., Any], arguments: Any, backend: LaneBackend
 ) -> tuple[Program, Outputs]:
     """Returns the program for `key` from a least-recently-used cache, or compiles it."""
     with _programs_lock:

@@ -1,5 +1,7 @@
 """A quick self-test that compares a backend's kernels with the library routines."""
 
+from typing import Any
+
 import numpy as np
 
 from gpusdp._backend.interface import Backend
@@ -7,7 +9,8 @@ from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
 AGREEMENT = 1e-9
-_FIELDS_AND_ORDERS = (0, 4), (0, 7), (1j, 3), (1j, 5)  # on a GPU, each takes other kernels
+_FIELDS_AND_ORDERS = (False, 4), (False, 7), (True, 3), (True, 5)
+SIZE = 11  # problems, which fill a warp of small teams and a part of another
 _NAMES = (
     "cholesky",
     "block inverse",
@@ -24,7 +27,7 @@ _NAMES = (
 )
 
 
-def _operations(
+def all_operations(
     backend: Backend, definite: Array, dense: Array, x: Array, pattern: Pattern, values: Array
 ) -> tuple[Array, ...]:
     constraints, lower = backend.bind_dense((dense,)), backend.cholesky(definite)
@@ -50,28 +53,26 @@ def _operations(
     )
 
 
+def examples(is_complex: bool, order: int) -> tuple[Any, ...]:
+    """Returns random arguments for `all_operations`."""
+    rng, n, blocks = np.random.default_rng(order), 3, 2
+    shape = (SIZE, n + 1, blocks, order, order)
+    raw = rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if is_complex else 0)
+    hermitian = raw + raw.mT.conj()
+    definite = hermitian[:, n] @ hermitian[:, n] + np.eye(order)
+    entries = np.nonzero(np.tril(rng.random(shape[1:]) < 0.3, -1)[:n])
+    values = raw.reshape(SIZE, -1)[:, np.ravel_multi_index(entries, shape[1:])]
+    x, pattern = rng.standard_normal((SIZE, n)), Pattern((n, blocks, order), entries)
+    return definite, hermitian[:, :n], x, pattern, values
+
+
 def kernel_disagreement(kernels: Backend, reference: Backend) -> str | None:
     """Returns a clause that names the first operation on which the two differ, or None."""
-    rng, (size, n, blocks) = np.random.default_rng(0), (37, 3, 2)
-    for imaginary, order in _FIELDS_AND_ORDERS:
-        shape = (size, n + 1, blocks, order, order)
-        raw = rng.standard_normal(shape) + imaginary * rng.standard_normal(shape)
-        hermitian = raw + raw.mT.conj()
-        definite = hermitian[:, n] @ hermitian[:, n] + np.eye(order)
-        entries = np.nonzero(np.tril(rng.random(shape[1:]) < 0.3, -1)[:n])
-        pattern = Pattern((n, blocks, order), entries)
-        arrays = (
-            definite,
-            hermitian[:, :n],
-            rng.standard_normal((size, n)),
-            raw.reshape(size, -1)[:, np.ravel_multi_index(entries, shape[1:])],
-        )
-        results = []
+    for is_complex, order in _FIELDS_AND_ORDERS:
+        (*dense, pattern, values), results = examples(is_complex, order), []
         for backend in (kernels, reference):
-            *dense, values = map(backend.upload, arrays)
-            results.append(
-                map(backend.download, backend.call(_operations, *dense, pattern, values))
-            )
+            given = *map(backend.upload, dense), pattern, backend.upload(values)
+            results.append(map(backend.download, backend.call(all_operations, *given)))
         for name, found, wanted in zip(_NAMES, *results, strict=True):
             error = np.abs(found - wanted).max() / np.abs(wanted).max()
             if not error <= AGREEMENT:

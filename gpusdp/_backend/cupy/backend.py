@@ -1,4 +1,4 @@
-"""The two CuPy backends: our kernels, with a team of threads for each problem, and the libraries."""
+"""The two CuPy backends: our kernels, with a team of threads to a problem, and the libraries."""
 
 import math
 import sys

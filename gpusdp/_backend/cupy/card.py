@@ -26,7 +26,7 @@ class Card(NamedTuple):
     has_watchdog: bool = False
 
     @classmethod
-    def of(cls, cupy: Any, device: int) -> "Card":
+    def of(cls, cupy: Any, device: int) -> Card:
         """Queries a device. Drivers omit some attributes; clocks are in kHz and the bus in bits."""
         told, typical = cupy.cuda.Device(device).attributes, cls()
         units = told["MultiProcessorCount"]

@@ -149,7 +149,7 @@ class LibraryCalls(PortableBackend):
             whole = parts[0] if len(parts) == 1 else xp.concat(parts, axis=0)
             return xp.reshape(whole, leading + whole.shape[count > 1 :])
 
-        return tuple(map(joined, *pieces))
+        return tuple(map(joined, *pieces, strict=True))
 
     def solve(self, matrices: Array, right_sides: Array) -> Array:
         """Inverts and refines once, because CuPy's solve loops over the batch above order 256."""

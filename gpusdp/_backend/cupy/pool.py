@@ -10,7 +10,7 @@ import traceback
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, suppress
 from functools import wraps
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 # This much may stay on each device, so that a loop over small batches does not pay for cudaMalloc
 # in every call. The CUDA context and the libraries' handles take about as much.
@@ -18,8 +18,6 @@ KEPT_BYTES = 256 << 20
 # A pool cuts small arrays out of its idle blocks, and cannot free a block while a piece is in use.
 # Constants that outlive a call are mostly below this size, and get a pool without large blocks.
 SMALL_BYTES = 1 << 20
-
-Function = TypeVar("Function", bound=Callable[..., Any])
 
 
 class _Pools:
@@ -80,7 +78,7 @@ def callers_memory(cupy: Any) -> AbstractContextManager[Any]:
     return cupy.cuda.using_allocator(_thread.callers_allocator or cupy.cuda.get_allocator())
 
 
-def gives_memory_back(function: Function) -> Function:
+def gives_memory_back[Function: Callable[..., Any]](function: Function) -> Function:
     """When a thread's outermost call of such a function ends, the pools that it used are trimmed.
 
     Only idle blocks are freed, so this is safe while other threads solve.

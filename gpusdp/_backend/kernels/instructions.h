@@ -7,8 +7,8 @@
 // Address, which is the number of an array's first cell wherever a program is interpreted.
 
 typedef Address In, Out, Scratch;  // an array in the workspace; NO_ARRAY if left out
-typedef int Table;             // an offset into the program's integer tables
-typedef int Slot;              // which of the caller's arrays
+typedef int Table;                 // an offset into the program's integer tables
+typedef int Slot;                  // which of the caller's arrays
 typedef int Count, Step, Flag, Distance, Function;
 
 enum { NO_ARRAY = -1 };

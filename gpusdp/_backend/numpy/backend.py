@@ -66,7 +66,7 @@ class CpuKernels(LaneBackend):
         if precision.has_low_part:  # these kernels leave finished problems to the main loop
             self.burst = LaneBackend.burst
 
-    def with_precision(self, precision: Precision, size: int) -> "CpuKernels":
+    def with_precision(self, precision: Precision, size: int) -> CpuKernels:
         """Avoids lanes for one problem: without BLAS, a group takes as long as about two."""
         if precision == self.precision:
             return self

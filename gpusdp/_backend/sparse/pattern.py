@@ -113,7 +113,7 @@ class Pattern:
         alone = occurrences((self.block * self.order + low) * self.order + high) == 1
         return bool(np.bincount(self.variable[alone], minlength=self.n).all())
 
-    def runs(self, length: int) -> tuple["Pattern", "Pattern"]:
+    def runs(self, length: int) -> tuple[Pattern, Pattern]:
         """Returns two patterns for sums over runs of `length` blocks of order 1.
 
         A *place* is a variable in one run. The first pattern has this one's entries, in the same

@@ -20,7 +20,7 @@ class Entries(NamedTuple):
     column: np.ndarray
     value: np.ndarray
 
-    def where(self, chosen: np.ndarray | slice) -> "Entries":
+    def where(self, chosen: np.ndarray | slice) -> Entries:
         return Entries(*(array[chosen] for array in self))
 
     def matrix(self, rows: np.ndarray) -> np.ndarray:

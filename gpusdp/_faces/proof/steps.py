@@ -24,12 +24,12 @@ class Steps(NamedTuple):
     later: str
 
     @classmethod
-    def parse(cls, text: str) -> "Steps":
+    def parse(cls, text: str) -> Steps:
         try:
             first, *later = json.loads(text)
             rounds = [list(each) for each in first["rounds"]]
             return cls(KINDS[first["by"]], rounds, json.dumps(later) if later else "")
-        except (ValueError, KeyError, TypeError):
+        except ValueError, KeyError, TypeError:
             raise ValueError(
                 f"the result's steps are not as gpusdp writes them: {text!r:.60}"
             ) from None

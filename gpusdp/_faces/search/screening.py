@@ -122,7 +122,7 @@ class _Suspects(NamedTuple):
     positive: np.ndarray  # its matrices have a positive diagonal entry
     negative: np.ndarray  # they have a negative one
 
-    def narrowed(self, blocks: Iterable[Any], signs: Callable[..., Any] = _signs) -> "_Suspects":
+    def narrowed(self, blocks: Iterable[Any], signs: Callable[..., Any] = _signs) -> _Suspects:
         """Drops the variables that these blocks rule out."""
         variables, possible, positive, negative = self
         for block in blocks:

@@ -53,7 +53,7 @@ class Group:
         self.ranks: np.ndarray | None = None  # prescribes the variables' order in `pattern`
         self._absorbed: Group | None = None
 
-    def absorbing(self, shared: "Group") -> "Group":
+    def absorbing(self, shared: Group) -> Group:
         """Returns this dense group joined with a shared group that has the same cones."""
         joined = Group(self.n, self.parts | shared.parts, self.kind, is_sparse=False)
         joined._absorbed = shared

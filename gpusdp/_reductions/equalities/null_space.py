@@ -100,7 +100,7 @@ class NullSpace(NamedTuple):
         column = backend.matvec((self.basis * self.basis).mT, 1 / (sizes * sizes))
         return 1 / backend.xp.sqrt(backend.positive(column))
 
-    def substituted(self, stacked: StackedData, sizes: Array) -> "_SubstitutedData":
+    def substituted(self, stacked: StackedData, sizes: Array) -> _SubstitutedData:
         return _SubstitutedData(stacked, self.basis, self.units)
 
 
@@ -132,7 +132,7 @@ class _SubstitutedData(NamedTuple):
     basis: Array
     units: Array
 
-    def bind(self, backend: Backend) -> "_Substituted":
+    def bind(self, backend: Backend) -> _Substituted:
         return _Substituted(backend, self.inner.bind(backend), self.basis, self.units)
 
 

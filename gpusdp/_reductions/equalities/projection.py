@@ -91,7 +91,7 @@ class Projection(NamedTuple):
     def free_sizes(self, backend: Backend, sizes: Array) -> Array:
         return sizes / self.units
 
-    def substituted(self, stacked: StackedData, sizes: Array) -> "_ProjectedData":
+    def substituted(self, stacked: StackedData, sizes: Array) -> _ProjectedData:
         equalities = SystemEqualities(self.rows, self.is_dependent)
         return _ProjectedData(SparseSystemData(stacked, self.system, sizes, equalities), self)
 
@@ -131,7 +131,7 @@ class _ProjectedData(NamedTuple):
     inner: SparseSystemData
     projection: Projection
 
-    def bind(self, backend: Backend) -> "_Projected":
+    def bind(self, backend: Backend) -> _Projected:
         return _Projected(backend, self.inner.bind(backend), self.projection)
 
 

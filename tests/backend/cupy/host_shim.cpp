@@ -1,5 +1,5 @@
-// Lets the tests compile the CUDA interpreter for the host, where it runs as one team of one thread.
-// That is fast enough for every solver test. tests/backend/ptx runs real teams.
+// Lets the tests compile the CUDA interpreter for the host, where it runs as one team of one
+// thread. That is fast enough for every solver test. tests/backend/ptx runs real teams.
 
 #include <cmath>
 #include <cstring>

@@ -1,7 +1,5 @@
 """The CuPy backend against the test double: data movement, launches, memory and what is missing."""
 
-import os
-import subprocess
 import sys
 from contextlib import nullcontext
 
@@ -14,11 +12,11 @@ from gpusdp._backend.arrays import adopt
 from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.cupy import library_calls
 from gpusdp._cli import main
+from gpusdp._plan import gpu
 from tests.checks import assert_proven
-from tests.conftest import ROOT
 from tests.problems import copies, half_line, rebuilt
 
-from . import double, host_kernels
+from . import double
 
 pytestmark = pytest.mark.usefixtures("cupy_double")
 KERNELS = pytest.mark.parametrize("kernels", [True, False])
@@ -110,7 +108,7 @@ def test_chunks_halve_when_memory_runs_out_and_finished_work_is_kept(kernels):
 
     def shrink_memory(done, total):
         finished.append(done)
-        double.state.largest_allocation = 500_000 if kernels else 8_000
+        double.state.largest_allocation = 8_000
 
     result = gpusdp.solve(
         problem, backend="cupy", kernels=kernels, chunk_size=128, progress=shrink_memory
@@ -138,7 +136,7 @@ def test_chunks_fit_free_memory_and_the_libraries_limit(monkeypatch):
 
 
 def test_a_large_problem_sends_its_small_blocks_to_the_kernels():
-    problem = generators.random_lmi(3, (34, *[2] * 9))
+    problem = generators.random_lmi(3, (129, *[2] * 9))
     gpusdp.solve(copies(1), backend="cupy")
     double.state.kernel_launches = 0
     result = gpusdp.solve(problem, backend="cupy")
@@ -152,7 +150,9 @@ def test_faulty_kernels_warn_and_the_portable_path_runs(fault):
         double.state.compile_error = "NVRTC_ERROR_COMPILATION"
     else:
         double.state.after_kernel = lambda arguments: None
-        source = cuda.cuda_source().replace("from(pivot);", "from(pivot * 1.001);")
+        source = cuda.cuda_source().replace(
+            "entry * reciprocal_root", "entry * 1.001 * reciprocal_root"
+        )
     problem = copies(3)
     with pytest.MonkeyPatch.context() as patch, pytest.warns(RuntimeWarning, match=fault):
         if double.state.after_kernel:
@@ -191,63 +191,22 @@ def test_the_self_test_and_the_comparison_cover_the_gpu(capsys):
     assert "cupy, kernels:    yes" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("size", [1, 33, 64, 65, 130])
-def test_launch_geometry(size):
-    """Each thread below the count has its own lane of the workspace, and no other thread writes."""
-
-    def inspect(arguments):
-        _, _, constants, _, workspace, cells, _, count = arguments
-        lanes, last = workspace.get().reshape(-1, cells, 32), constants.size - 1
-        if last >= cuda.cuda_setting("HOT_BYTES") // 8:  # or it is in shared memory
-            assert (lanes[:, last].ravel()[:count] == constants.get()[last]).all()
-        assert (lanes[-1, :, (count - 1) % 32 + 1 :] == double.GARBAGE).all()
-
-    gpusdp.solve(copies(1), backend="cupy")
-    double.state.after_kernel = inspect
-    dense = generators.random_lmi(3, (3, 1), is_complex=True, batch=size)
-    strided = rebuilt(dense, lambda array: np.asfortranarray(array))
-    for problem, method in ((strided, "homogeneous"), (generators.lyapunov(4, batch=size), "cut")):
-        result = gpusdp.solve(problem, method, "cupy")
-        assert "CUDA kernels" in result.backend
-        assert_proven(problem, result)
+def test_strided_data_is_solved():
+    dense = generators.random_lmi(3, (3, 1), is_complex=True, batch=33)
+    result = gpusdp.solve(problem := rebuilt(dense, np.asfortranarray), backend="cupy")
+    assert "with CUDA kernels" in result.backend
+    assert_proven(problem, result, "optimal")
 
 
-def test_the_entry_point_under_address_sanitizer():
-    found = subprocess.run(
-        [host_kernels.COMPILER, "-print-file-name=libasan.so"],
-        capture_output=True,
-        text=True,
-        check=False,
-    )
-    if not os.path.isabs(found.stdout.strip()):
-        pytest.skip("this compiler has no AddressSanitizer library")
-    sanitized = {
-        "LD_PRELOAD": found.stdout.strip(),
-        "ASAN_OPTIONS": "detect_leaks=0",
-        "HOST_KERNEL_FLAGS": "-fsanitize=address",
-    }
-    chosen = [
-        "tests/backend/cupy/test_backend.py::test_launch_geometry",
-        "tests/methods/test_homogeneous.py::test_the_variants_run_on_every_backend",
-    ]
-    command = [
-        sys.executable,
-        "-m",
-        "pytest",
-        "-q",
-        "-s",
-        "-p",
-        "no:cacheprovider",
-        *chosen,
-        "-k",
-        "geometry or double-kernels",
-    ]
-    run = subprocess.run(
-        command, cwd=ROOT, env=os.environ | sanitized, capture_output=True, text=True, check=False
-    )
-    assert run.returncode == 0 and "10 passed" in run.stdout, (
-        run.stdout[-3000:] + run.stderr[-3000:]
-    )
+def test_a_specialised_kernel_that_does_not_compile_leaves_the_interpreter(monkeypatch):
+    problem = generators.random_lmi(3, (3,), batch=120)
+    gpusdp.solve(problem, backend="cupy")
+    monkeypatch.setattr(gpu, "SPECIALISED_SECONDS", 0)
+    double.state.compile_error = "NVRTC_ERROR_COMPILATION"
+    with pytest.warns(RuntimeWarning, match="specialised CUDA kernel is off.*NVRTC_ERROR"):
+        result = gpusdp.solve(problem, backend="cupy")
+    assert "with CUDA kernels" in result.backend
+    assert_proven(problem, result, "optimal")
 
 
 def test_a_face_is_found_in_data_on_another_device(cupy_double, slow_cpu):

@@ -25,6 +25,9 @@ def test_the_report(gpu, tmp_path, monkeypatch):
     report = (tmp_path / "report.md").read_text()
     assert "test double" in report and "The self-test passed" in report and "Assumed" in report
     assert report.count("| lyapunov | 8 |") == 1 and "WRONG" not in report
+    assert (
+        "FAILED" not in report and "; 32, interpreted" in report and "; 16, interpreted" in report
+    )
     assert (tmp_path / "rates.png").read_bytes().startswith(b"\x89PNG")
 
 

@@ -12,7 +12,8 @@ from gpusdp._backend.cupy import staging as cuda_staging
 from gpusdp._backend.numpy.backend import CpuKernels
 from gpusdp._backend.precision import DOUBLE_DOUBLE
 from gpusdp._options.checked import Options
-from gpusdp._plan import gpu_cost, plan
+from gpusdp._plan import gpu, plan
+from gpusdp._plan.gpu import SPECIALISED_SECONDS
 from gpusdp._reductions.structure import Structure
 from gpusdp._run import tasks
 from gpusdp._run.jobs import job_of
@@ -44,9 +45,47 @@ def test_auto_compares_the_gpu_with_the_cpu():
     assert planned(10**6, threads=64).backend.name.startswith("numpy")
 
 
-def test_a_few_heavy_problems_get_the_libraries_and_many_get_threads():
-    assert "cuBLAS" in planned(300, backend="cupy").backend.name
-    assert "cuBLAS" not in planned(10**5, backend="cupy").backend.name
+@pytest.mark.parametrize("size", [2, 300, 10**5])
+@pytest.mark.parametrize("order", [3, 33, 100, 128, 129])
+def test_teams_take_blocks_up_to_order_128(order, size):
+    backend = planned(size, {"n": 10, "orders": (order,)}, backend="cupy").backend
+    assert ("cuBLAS" in backend.name) == (order > 128)
+    assert backend.burst >= 8 or order > 128
+
+
+def test_a_large_schur_matrix_gets_the_libraries():
+    assert "cuBLAS" in planned(4, {"n": 1500, "orders": (60,)}, backend="cupy").backend.name
+
+
+def test_a_team_grows_with_its_problem_and_shrinks_with_the_batch():
+    def team(size, shape):
+        return planned(size, shape, backend="cupy").backend.team
+
+    tiny = {"n": 3, "orders": (3, 3)}
+    assert team(10**6, tiny).size < team(256, tiny).size == 32 < team(10**6, MEDIUM).size
+    assert team(10**6, tiny).shared_bytes < team(256, tiny).shared_bytes
+
+
+@pytest.mark.parametrize("shared_kilobytes", [64, 100, 164, 228])
+@pytest.mark.parametrize("shape", [{"n": 1, "orders": (1,)}, {"n": 10, "orders": (5,) * 5}, MEDIUM])
+def test_resident_teams_fit_a_multiprocessor(shape, shared_kilobytes):
+    room = 1024 * shared_kilobytes
+    double.state.attributes |= {
+        "MaxSharedMemoryPerMultiprocessor": room,
+        "MaxSharedMemoryPerBlockOptin": room - 1024,
+    }
+    team = planned(10**6, shape, backend="cupy").backend.team
+    assert room / 2 < team.resident_blocks * (team.per_block * team.shared_bytes + 1024) <= room
+    assert team.resident_blocks * team.block_threads <= 512
+
+
+def test_only_a_long_job_gets_specialised_kernels(monkeypatch):
+    monkeypatch.setattr(gpu, "SPECIALISED_SECONDS", SPECIALISED_SECONDS)  # the double has them off
+    short, long = (planned(size, backend="cupy") for size in (256, 10**6))
+    assert short.backend.limits.specialised_from > 256
+    assert 100 < long.backend.limits.specialised_from <= long.chunk_size
+    piece = planned(256, backend="cupy", source_size=10**6)
+    assert piece.backend.limits.specialised_from <= 256
 
 
 @pytest.mark.parametrize("backend", ["auto", "cupy"])
@@ -57,7 +96,7 @@ def test_a_recipes_pieces_fill_the_gpu(backend, has_executor, monkeypatch):
     with ThreadPoolExecutor(1) as pool:
         options = Options(backend=backend, threads=2, executor=pool if has_executor else None)
         recipe = generators.Recipe(generators.random_lmi, 10**7, **MEDIUM)
-        assert tasks.task_size(job_of(recipe, options), options) >= gpu_cost.Gpu().wave
+        assert tasks.task_size(job_of(recipe, options), options) >= 8 * 108
 
 
 @pytest.mark.parametrize("way", ["recipe", "stream", "executor"])
@@ -77,40 +116,22 @@ def test_pieces_too_short_to_start_a_gpu_share_its_start(way, monkeypatch):
     assert_proven(recipe.build(), result, "optimal")
 
 
-@pytest.mark.parametrize("precision", ["double", "double-double"])
-def test_launches_end_before_the_watchdog(precision, monkeypatch):
-    """The card is so slow that a whole solve in one launch would trip the watchdog."""
-    problem, slowly = generators.lyapunov(3, batch=4), 1e-4 if precision == "double" else 4e-6
-    monkeypatch.setattr(gpu_cost, "TRIP_SECONDS", slowly)
-    monkeypatch.setattr(gpu_cost, "LAUNCH_SECONDS", 1.0)
-    options = {"backend": "cupy", "precision": precision, "method": "cut"}
-
-    def longest_launch():
-        double.state.traffic = []
-        result = gpusdp.solve(problem, **options)
-        assert "with CUDA kernels" in result.backend
-        assert_proven(problem, result)
-        return max(each["longest"] for each in double.state.traffic)
-
-    longest_launch()  # with the first-use probe
-    double.state.trip_seconds = 2.5 / longest_launch()
-    double.state.attributes["KernelExecTimeout"] = 1
-    assert longest_launch() * double.state.trip_seconds < 2
-
-
 def test_a_launch_is_bounded_however_large_the_chunk():
-    double.state.attributes |= {"KernelExecTimeout": 1, "MultiProcessorCount": 128}
+    double.state.attributes["KernelExecTimeout"] = 1
     double.state.free_bytes = 1e12
-    backend = planned(10**6, backend="cupy", chunk_size=10**6).backend
-    assert backend.limits.max_problems <= 128 * 256 and backend.burst < 10
-    heavy = planned(10**6, {"n": 200, "orders": (32,) * 8}, backend="cupy").backend
-    assert "cuBLAS" in heavy.name and heavy.with_precision(DOUBLE_DOUBLE, 10**6).kernel is None
+    assert planned(10**6, backend="cupy", chunk_size=10**6).backend.limits.max_problems < 10**4
+    heavy = planned(10**6, {"n": 200, "orders": (200,) * 4}, backend="cupy").backend
+    assert "cuBLAS" in heavy.name
+    assert heavy.with_precision(DOUBLE_DOUBLE, 10**6).interpreter is None
 
 
 def test_a_chunk_wider_than_a_launch_is_solved_whole(monkeypatch):
-    monkeypatch.setattr(gpu_cost.Gpu, "wave", 10)
-    problem = generators.random_lmi(2, (2,), batch=150)
-    assert_proven(problem, gpusdp.solve(problem, backend="cupy", chunk_size=150), "optimal")
+    monkeypatch.setattr(gpu, "LONGEST_LAUNCH", 0.005)
+    double.state.attributes["MultiProcessorCount"] = 1
+    problem = generators.random_lmi(2, (2,), batch=450)
+    limits = planned(450, {"n": 2, "orders": (2,)}, backend="cupy", chunk_size=450).backend.limits
+    assert limits.max_problems < 450
+    assert_proven(problem, gpusdp.solve(problem, backend="cupy", chunk_size=450), "optimal")
 
 
 def test_uploads_go_once_through_two_fixed_buffers_and_ahead_of_the_work(monkeypatch):
@@ -124,14 +145,14 @@ def test_uploads_go_once_through_two_fixed_buffers_and_ahead_of_the_work(monkeyp
     assert double.state.uploaded < 1.5 * problem.A[0].nbytes
 
 
-def test_a_chunk_is_a_few_waves_however_much_memory_is_free():
+def test_a_chunk_is_a_small_part_of_a_long_job_however_much_memory_is_free():
     double.state.free_bytes = 80e9
-    assert planned(10**7, {"n": 3, "orders": (3, 3)}, backend="cupy").chunk_size <= 4 * 108 * 256
+    assert planned(10**7, {"n": 3, "orders": (3, 3)}, backend="cupy").chunk_size <= 10**6
 
 
 def test_kernels_are_compiled_only_for_work_that_they_get():
-    for problem in (generators.random_lmi(3, (40,)), generators.random_lmi(3, (32,) * 8)):
-        assert_proven(problem, gpusdp.solve(problem, backend="cupy"), "optimal")
+    problem = generators.random_lmi(3, (130,))
+    assert_proven(problem, gpusdp.solve(problem, backend="cupy"), "optimal")
     assert double.state.compilations == 0
     gpusdp.solve(copies(2), backend="cupy")
     assert double.state.compilations == 1

@@ -1,15 +1,19 @@
 """What the real CuPy and NVRTC can confirm on a machine without a GPU."""
 
 import inspect
-import os
 import re
 import types
 
 import pytest
 
-from benchmarks.cuda_resources import ARCHITECTURES, compile_for, resources
-from gpusdp._backend.precision import DOUBLE_DOUBLE
+from benchmarks.cuda_resources import ARCHITECTURES, resources_of
+from gpusdp._backend.compiler.compiler import compile_call
+from gpusdp._backend.compiler.self_test import all_operations, examples
+from gpusdp._backend.compiler.teams.specialise import specialised_source
+from gpusdp._backend.compiler.teams.team import REGISTER_FILE, Team
 from gpusdp._backend.cupy.card import Card
+from gpusdp._backend.kernels.sources import LARGEST_TEAM, cuda_source
+from gpusdp._backend.precision import DOUBLE, PRECISIONS
 
 from . import double, pools, raw_module
 
@@ -17,10 +21,8 @@ ATTRIBUTE = r'told(?:\[|\.get\()"(\w+)"'
 
 
 @pytest.fixture
-def cupy():
-    if os.environ.get("GPUSDP_REQUIRE_CUDA_CHECKS"):
-        return __import__("cupy")
-    return pytest.importorskip("cupy", reason='needs pip install ".[cuda-checks]"')
+def cupy(real_cupy):
+    return real_cupy
 
 
 def offered(holder, prefix=""):
@@ -50,6 +52,7 @@ def test_every_name_of_the_double_exists(cupy):
         *names,
         "cuda.Device.id",
         "ndarray.device",
+        "RawKernel.max_dynamic_shared_size_bytes",
         "cuda.MemoryPointer.ptr",
         "cuda.memory.OutOfMemoryError",
         "cuda.runtime.CUDARuntimeError",
@@ -63,6 +66,7 @@ def test_every_name_of_the_double_exists(cupy):
         (double.ndarray, cupy.ndarray),
         (pools.MemoryPool, cupy.cuda.MemoryPool),
         (raw_module.RawModule, cupy.RawModule),
+        (raw_module.RawKernel, cupy.RawKernel),
         (double.Device, cupy.cuda.Device),
         (double.Stream, cupy.cuda.Stream),
         (double.Event, cupy.cuda.Event),
@@ -90,17 +94,20 @@ def test_every_keyword_of_the_double_exists(cupy):
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_nvrtc_compiles_the_kernel(cupy, architecture):
-    """One entry point serves every order and field."""
-    cubin, report = compile_for(architecture)
-    assert cubin.startswith(b"\x7fELF") and b"run_program" in cubin
-    _, stack, spilled = resources(report)
-    assert stack <= 1024  # a thread's default limit
-    assert spilled == 0 or architecture != "sm_80"
+@pytest.mark.parametrize("precision", PRECISIONS, ids=lambda precision: precision.name)
+def test_nvrtc_compiles_the_interpreter(cupy, precision, architecture):
+    used = resources_of(cuda_source(precision), architecture)
+    assert used.stack_bytes <= 1024  # a thread's default limit
+    assert used.registers * LARGEST_TEAM <= REGISTER_FILE
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-def test_nvrtc_compiles_the_double_double_kernel(cupy, architecture):
-    cubin, report = compile_for(architecture, precision=DOUBLE_DOUBLE)
-    assert cubin.startswith(b"\x7fELF") and b"run_program" in cubin
-    assert resources(report)[1] <= 1024
+def test_nvrtc_compiles_specialised_kernels(cupy, architecture):
+    team, names = Team(64, 16384, 8), set()
+    for is_complex, order in (False, 7), (True, 3):
+        program = compile_call(all_operations, examples(is_complex, order), DOUBLE, team)[0]
+        used = resources_of(specialised_source(program, team), architecture)
+        assert used.stack_bytes <= 1024
+        assert used.registers * team.block_threads * team.resident_blocks <= REGISTER_FILE
+        names |= {definition.name for _, definition, _ in program.instructions()}
+    assert {"Products", "Gram", "Negativities", "Eigenvectors", "SchurRows", "Solve"} <= names

@@ -15,17 +15,17 @@ inline void count_arithmetic(Warp& warp, Unit unit, bool is_double) {
 
 // Defines an opcode by a function of the operands. `a` and `b` have the type T. `raw_b`, `raw_c`
 // and `raw_e` are for the operands that have another type.
-#define DEFINE(opcode, unit, expression)                                                        \
-    handlers[opcode] = [](Warp& warp, const Instruction& i, u32 active) {                       \
-        for_lanes(active, [&](int lane) {                                                       \
-            const u64 raw_b = warp[i.b][lane], raw_c = warp[i.c][lane];                         \
-            const u64 raw_e = warp[i.e][lane];                                                  \
-            const T a = from_bits<T>(warp[i.a][lane]), b = from_bits<T>(raw_b);                 \
-            warp[i.d][lane] = to_bits(expression);                                              \
-        });                                                                                     \
-        for (s32 source : {i.a, i.b, i.c, i.e}) warp.wait_for(source);                          \
-        warp.registers[i.d].trip = 0;                                                           \
-        count_arithmetic(warp, unit, std::is_same_v<T, double>); \
+#define DEFINE(opcode, unit, expression)                                        \
+    handlers[opcode] = [](Warp& warp, const Instruction& i, u32 active) {       \
+        for_lanes(active, [&](int lane) {                                       \
+            const u64 raw_b = warp[i.b][lane], raw_c = warp[i.c][lane];         \
+            const u64 raw_e = warp[i.e][lane];                                  \
+            const T a = from_bits<T>(warp[i.a][lane]), b = from_bits<T>(raw_b); \
+            warp[i.d][lane] = to_bits(expression);                              \
+        });                                                                     \
+        for (s32 source : {i.a, i.b, i.c, i.e}) warp.wait_for(source);          \
+        warp.registers[i.d].trip = 0;                                           \
+        count_arithmetic(warp, unit, std::is_same_v<T, double>);                \
     }
 
 template <class T> void define_common(const std::string& type) {
@@ -99,7 +99,8 @@ template <class T, class Wide> void define_integer(const std::string& type) {
     DEFINE("mad.lo." + type, ORDINARY, T(Wide(a) * b + raw_c));
     DEFINE("mul.wide." + type, ORDINARY, u64(Wide(a) * b));
     DEFINE("mad.wide." + type, ORDINARY, u64(Wide(a) * b + raw_c));
-    DEFINE("div." + type, INTEGER_DIVISION, T(b ? Wide(a) / b : -1));  // PTX leaves a / 0 unspecified
+    DEFINE("div." + type, INTEGER_DIVISION,
+           T(b ? Wide(a) / b : -1));  // PTX leaves a / 0 unspecified
     DEFINE("rem." + type, INTEGER_DIVISION, T(b ? Wide(a) % b : -1));
     DEFINE("abs." + type, ORDINARY, T(a < 0 ? -a : a));
     DEFINE("min." + type, ORDINARY, std::min(a, b));

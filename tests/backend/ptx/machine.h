@@ -30,7 +30,8 @@ struct Instruction {
 
 // See device.Counts.
 struct Counts {
-    u64 instructions, fp64, shared_passes, sectors, barriers, path_instructions, path_barriers, trips;
+    u64 instructions, fp64, shared_passes, sectors, barriers, path_instructions, path_barriers,
+        trips;
 };
 
 struct Register {
@@ -48,9 +49,9 @@ struct Warp {
     int index;    // within its block
     u32 threads;  // the lanes that were launched
     std::vector<Register> registers;
-    std::vector<u8> local;    // each lane's parameters and stack, one lane after another
-    std::vector<Path> paths;  // the last one is running
-    s32 barrier;              // the instruction that it waits at, or AT_EXIT
+    std::vector<u8> local;              // each lane's parameters and stack, one lane after another
+    std::vector<Path> paths;            // the last one is running
+    s32 barrier;                        // the instruction that it waits at, or AT_EXIT
     u64 instructions, barriers, trips;  // since the launch, or those of a warp that it waited for
     u32 synced[LANES][LANES];  // [t][u]: lane u's accesses before this time are visible to lane t
 

@@ -26,7 +26,7 @@ def _cost(team: Team, tiles: int, rows: int, columns: int, depth: int, width: in
         group *= 2
     numbers, loads = rows * columns * width, (rows + columns) * width
     each = SETUP_COST + math.ceil(depth / group) * (numbers * width + loads) + loads
-    each += numbers * (1 + JOIN_COST * math.log2(group))
+    each += numbers * (1 + JOIN_COST * (group.bit_length() - 1))
     warps = math.ceil(tiles * group / min(WARP, team.size)) * team.resident_blocks
     return each * (math.ceil(tiles * group / team.size) + warps / BUSY_WARPS)
 

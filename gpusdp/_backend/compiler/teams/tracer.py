@@ -58,7 +58,7 @@ class TeamStacks(Tracer):
         self.tape.record(name, out.layout.type, out.start, out=out.start, **operands)
 
     # An iteration keeps about twenty stacks. If those do not all fit in shared memory, an operation
-    # that goes over a stack many times works on a copy, which lives briefly and so finds room there.
+    # that goes over a stack many times works on a copy, which is short-lived and so finds room.
 
     def _is_crowded(self, cells: int) -> bool:
         return cells <= self.shared_cells < RESIDENT_STACKS * cells
@@ -82,7 +82,7 @@ class TeamStacks(Tracer):
         if 1 in (
             *a.shape[-2:],
             *b.shape[-2:],
-        ):  # such a product reads each number once or writes it
+        ):  # a vector gives no reuse
             return a, b
         if buffer_of(a.start) > buffer_of(b.start):  # the newer one first, while it still is new
             return self._staged(a), self._staged(b)

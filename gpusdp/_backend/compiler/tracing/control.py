@@ -194,5 +194,5 @@ def _changed(carry: Any, update: Any) -> list[tuple[Traced, Traced]]:
     if type(carry) is type(update) is Traced and carry.layout.type == update.layout.type:
         return [(carry, update)]
     if isinstance(carry, tuple) and isinstance(update, tuple) and len(carry) == len(update):
-        return [pair for pairs in map(_changed, carry, update) for pair in pairs]
+        return [pair for pairs in map(_changed, carry, update, strict=True) for pair in pairs]
     raise TypeError("the body of a loop changed the shape or the kind of its carry")

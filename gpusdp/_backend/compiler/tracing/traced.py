@@ -30,12 +30,12 @@ MOST_TERMS = 4
 _ANY_NUMBER = layout_of(REAL, ())
 
 
-def _operator(operation: str, is_reflected: bool = False) -> "Callable[[Traced, Any], Traced]":
+def _operator(operation: str, is_reflected: bool = False) -> Callable[[Traced, Any], Traced]:
     """Builds a binary operator, with a fast path for the usual case of one real per problem."""
     name, kind = function_for(operation, (REAL, REAL))
     function, layout = FUNCTIONS[name], layout_of(kind, PER_PROBLEM)
 
-    def apply(self: "Traced", other: Any) -> "Traced":
+    def apply(self: Traced, other: Any) -> Traced:
         tape, a = self.tape, self.start
         if self.layout.is_number and type(other) is float:
             b = tape.number(other)
@@ -59,9 +59,9 @@ class Traced:
     __array_ufunc__ = None
     __hash__ = None  # type: ignore[assignment]
     # The operands that this array was made from, so that a later operation can fuse with them:
-    factors: "tuple[Traced, Traced] | None" = None
+    factors: tuple[Traced, Traced] | None = None
     term: tuple[int, int] | None = None  # the cells of a contiguous array, and of its weight
-    choice: "tuple[Traced, Traced, Traced] | None" = None
+    choice: tuple[Traced, Traced, Traced] | None = None
     needed_where: int | None = None  # a mask, if it is an output that not every problem needs
     slot: int | None = None  # if it is a whole input, which can be loaded in other layouts
 
@@ -77,45 +77,45 @@ class Traced:
     def dtype(self) -> np.dtype:
         return DTYPES[self.kind]
 
-    def view(self, shape: Shape, steps: Shape | None, offset: int = 0) -> "Traced":
+    def view(self, shape: Shape, steps: Shape | None, offset: int = 0) -> Traced:
         layout = layout_of(self.kind, shape, steps, self.layout.sign)
         return Traced(self.tape, self.start + offset, layout)
 
-    def retyped(self, kind: str) -> "Traced":
+    def retyped(self, kind: str) -> Traced:
         """Views the same cells as another kind: truth values as numbers, or complex as real."""
         return Traced(self.tape, self.start, layout_of(kind, self.shape, self.layout.steps))
 
-    def broadcast_to(self, shape: Shape) -> "Traced":
+    def broadcast_to(self, shape: Shape) -> Traced:
         if shape == self.shape:
             return self
         if broadcast((self.shape, shape)) != shape:
             raise ValueError(f"the shape {self.shape} does not broadcast to {shape}")
         return self.view(shape, (0,) * (len(shape) - self.ndim) + self.layout.steps)
 
-    def as_reals(self) -> "Traced":
+    def as_reals(self) -> Traced:
         """Adds a last axis for the real and imaginary parts. It has length 1 for a real array."""
         width = 1 + self.is_complex
         reals = self.retyped(REAL).view((*self.shape, width), (*self.layout.steps, width - 1))
         return reals if self.layout.sign > 0 else reals * constant(self.tape, np.array([1.0, -1.0]))
 
-    def as_complex(self) -> "Traced":
+    def as_complex(self) -> Traced:
         if self.is_complex:
             return self
         is_real_part = constant(self.tape, np.array([True, False]))
         parts = elementwise("where", is_real_part, self[..., None], 0.0, is_internal=True)
         return Traced(self.tape, parts.start, layout_of(COMPLEX, self.shape))
 
-    def contiguous(self) -> "Traced":
+    def contiguous(self) -> Traced:
         return self if self.layout.is_packed else elementwise("copy", self)
 
     @property
-    def mT(self) -> "Traced":
+    def mT(self) -> Traced:
         shape, steps = self.shape, self.layout.steps
         if len(shape) < 3:
             raise ValueError(f"an array of shape {shape} holds no matrices")
         return self.view((*shape[:-2], shape[-1], shape[-2]), (*steps[:-2], steps[-1], steps[-2]))
 
-    def __getitem__(self, key: Any) -> "Traced":
+    def __getitem__(self, key: Any) -> Traced:
         key = key if type(key) is tuple else (key,)
         if key[0] is ... and key.count(None) == len(key) - 1:  # a fast path for a[..., None]
             return self.view(
@@ -148,16 +148,16 @@ class Traced:
     def __bool__(self) -> bool:
         raise TypeError("a traced value cannot steer Python code; use select, when or while_loop")
 
-    def __add__(self, other: Any) -> "Traced":
+    def __add__(self, other: Any) -> Traced:
         return _sum(self, other, 1)
 
-    def __sub__(self, other: Any) -> "Traced":
+    def __sub__(self, other: Any) -> Traced:
         return _sum(self, other, -1)
 
-    def __rsub__(self, other: Any) -> "Traced":
+    def __rsub__(self, other: Any) -> Traced:
         return _sum(other, self, -1)
 
-    def __mul__(self, other: Any) -> "Traced":
+    def __mul__(self, other: Any) -> Traced:
         other = other if type(other) is Traced else _traced(self.tape, other)
         if self.layout.cells != other.layout.cells and (term := _as_term(self, other)):
             array, weight = term
@@ -174,24 +174,24 @@ class Traced:
     __le__, __ge__ = _operator("<="), _operator("<=", is_reflected=True)
     __eq__ = _operator("==")  # type: ignore[assignment]
 
-    def __neg__(self) -> "Traced":
+    def __neg__(self) -> Traced:
         return self * -1.0
 
-    def __pow__(self, exponent: float) -> "Traced":
+    def __pow__(self, exponent: float) -> Traced:
         if exponent not in (0.5, 2):
             raise TypeError(f"the kernels have no power {exponent}")
         return self * self if exponent == 2 else elementwise("sqrt", self)
 
-    def __ne__(self, other: Any) -> "Traced":  # type: ignore[override]
+    def __ne__(self, other: Any) -> Traced:  # type: ignore[override]
         return ~(self == other)
 
-    def __and__(self, other: Any) -> "Traced":
+    def __and__(self, other: Any) -> Traced:
         return elementwise("&", self, other)
 
-    def __or__(self, other: Any) -> "Traced":
+    def __or__(self, other: Any) -> Traced:
         return elementwise("|", self, other)
 
-    def __invert__(self) -> "Traced":
+    def __invert__(self) -> Traced:
         return elementwise("~", 1.0, self)
 
 

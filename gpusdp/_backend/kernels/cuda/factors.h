@@ -6,7 +6,8 @@
 template <class T, int M> constexpr bool FITS_A_THREAD = 0 < M && M <= Field<T>::fixed_order;
 
 // The rows of `count` blocks, dealt to a team for many passes. locate(b, i) gives what a pass needs
-// to know of row i of block b. A thread keeps that for its first row, which is usually its only one.
+// to know of row i of block b. A thread keeps that for its first row, which is usually its only
+// one.
 template <class Locate> struct DealtRows {
     Index count, m;
     Locate locate;
@@ -27,9 +28,8 @@ template <class Locate> struct DealtRows {
         return locate(b, i);
     }
     template <class Body> INLINE void pass(Body body) const {
-        each(groups, count * m, [&](Index item) {
-            body(count * m <= groups.size() ? own : row(item));
-        });
+        each(groups, count * m,
+             [&](Index item) { body(count * m <= groups.size() ? own : row(item)); });
     }
 };
 
@@ -81,7 +81,8 @@ template <class T, int M> INLINE void cholesky_by_columns(const Cholesky& op, Te
             if (row.i <= j) return;
             T entry = group.rank ? number<T>(0) : row.given_row(0, j);
             share<2 * Field<T>::cells, (M > 0)>(
-                group, j, [&](Index k) { return Several<T, 2>{row.out_column(k, 0), row.out(k, j)}; },
+                group, j,
+                [&](Index k) { return Several<T, 2>{row.out_column(k, 0), row.out(k, j)}; },
                 [&](Index, auto x) { entry = add_product(entry, x[0], -conjugate(x[1])); });
             entry = summed(group, entry);
             if (group.rank) return;
@@ -153,8 +154,8 @@ template <class T, int M> INLINE void run(const InvertLower& op, Team team) {
 // it is, so every thread can find the pivot in it.
 template <class T> INLINE void eliminate_in(Matrix<T> column, Matrix<T> a, Index p, Index m) {
     Index best = p;
-    ROLLED for (Index i = p + 1; i < m; ++i) if (entry_size(a(i, p)) > entry_size(a(best, p))) best =
-        i;
+    ROLLED for (Index i = p + 1; i < m; ++i) if (entry_size(a(i, p)) > entry_size(a(best, p)))
+        best = i;
     const T pivot = a(best, p);
     const T factor = column(best, 0) * (conjugate(pivot) * (splat(1) / inner(pivot, pivot)));
     column.set(best, 0, column(p, 0));

@@ -15,7 +15,8 @@ INLINE void share_triangles(Team team, Index count, Index m, Get get, Put put) {
     each(positions, triangle(m), [&](Index k) {
         const Position at = in_triangle(k, m);
         share<LOADS>(
-            groups_of(threads, positions), count, [&](Index b) { return get(b, at.row, at.column); },
+            groups_of(threads, positions), count,
+            [&](Index b) { return get(b, at.row, at.column); },
             [&](Index b, auto value) { put(b, at.row, at.column, value); });
     });
 }
@@ -69,7 +70,8 @@ template <class T> INLINE void run(const Pack& op, Team team) {
     const Index m = op.order;
     Cell *matrices = team + op.matrices, *out = team + op.out;
     share_triangles<Field<T>::cells>(
-        team, op.count, m, [&](Index b, Index i, Index j) { return member<T>(matrices, b, m)(i, j); },
+        team, op.count, m,
+        [&](Index b, Index i, Index j) { return member<T>(matrices, b, m)(i, j); },
         [&](Index b, Index i, Index j, T entry) {
             Cell* cell = out + (b * packed_size<T>(m) + packed_offset<T>(i, j, m));
             if (Field<T>::cells == 2 && i == j) *cell = real_part(entry);

@@ -40,12 +40,12 @@ OUT_OF_LINE const int* run_scalars(const Scalar* op, Team team) {
     return &op->opcode;
 }
 
-#define CASE(Name, statement)                                 \
-    case Name::OPCODE: {                                      \
+#define CASE(Name, statement)                                                  \
+    case Name::OPCODE: {                                                       \
         [[maybe_unused]] const Name* op = reinterpret_cast<const Name*>(code); \
-        code += sizeof(Name) / sizeof(int);                   \
-        statement;                                            \
-        break;                                                \
+        code += sizeof(Name) / sizeof(int);                                    \
+        statement;                                                             \
+        break;                                                                 \
     }
 
 INLINE void run_instructions(const int* code, const int* tables, Team team, Port port) {

@@ -8,7 +8,9 @@ template <int SIZE> struct Spread {
 
     static INLINE Index tiles(Index extent) { return unsigned(extent + SIZE - 1) / SIZE; }
     INLINE Index operator[](int k) const { return first + k * tiles(extent); }
-    INLINE bool has(int k) const { return (k + 1) * tiles(extent) <= extent || (*this)[k] < extent; }
+    INLINE bool has(int k) const {
+        return (k + 1) * tiles(extent) <= extent || (*this)[k] < extent;
+    }
     // A tile that overhangs the matrix reads its first row again, and drops those results.
     INLINE Index readable(int k) const { return has(k) ? (*this)[k] : first; }
 };
@@ -32,9 +34,8 @@ INLINE void multiply_tile(Threads group, Matrix<T> a, Matrix<T> b, Spread<ROWS> 
         [&](Index, auto x) {
             tile.each([&](T& sum, int i, int j) { sum = add_product(sum, x[i], x[ROWS + j]); });
         });
-    in_butterfly(group, [&](auto swap) {
-        tile.each([&](T& sum, int, int) { sum = sum + swap(sum); });
-    });
+    in_butterfly(group,
+                 [&](auto swap) { tile.each([&](T& sum, int, int) { sum = sum + swap(sum); }); });
     if (!group.rank)
         tile.each([&](T entry, int i, int j) {
             if (rows.has(i) && columns.has(j)) put(i, j, entry);
@@ -52,8 +53,8 @@ template <class T, int ROWS, int COLUMNS> INLINE void run(const Products& op, Te
         const Spread<COLUMNS> columns = {column, op.columns};
         Cell* a = (team + op.a) + (outer * op.a_outer + inner * op.a_inner);
         Cell* b = (team + op.b) + (outer * op.b_outer + inner * op.b_inner);
-        const Matrix<T> out =
-            row_major<T>((team + op.out) + outer * op.out_step, op.columns).from(inner * op.rows, 0);
+        const Matrix<T> out = row_major<T>((team + op.out) + outer * op.out_step, op.columns)
+                                  .from(inner * op.rows, 0);
         multiply_tile(group, strided<T>(a, op.a_row, op.a_column, op.a_sign),
                       strided<T>(b, op.b_row, op.b_column, op.b_sign), rows, columns, op.depth,
                       [&](int i, int j, T entry) { out.set(rows[i], columns[j], entry); });

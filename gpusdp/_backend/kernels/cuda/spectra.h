@@ -11,8 +11,9 @@ template <class T> struct Reducing {
     template <class Op>
     INLINE Reducing(const Op& op, Team team, Index b)
         : a(member<T>(team + op.matrices, b, op.order)),
-          vectors(row_major<T>(Tridiagonal(team + op.scratch, op.count, op.order).diagonal, op.order)
-                      .from(2 * b, 0)),
+          vectors(
+              row_major<T>(Tridiagonal(team + op.scratch, op.count, op.order).diagonal, op.order)
+                  .from(2 * b, 0)),
           result(team + op.scratch, b, op.order),
           beta(result.floor) {}
 };
@@ -57,7 +58,9 @@ INLINE void find_reflection(Threads group, const ReducingColumn<T>& block, Index
     Real square = splat(0);
     share<2 * Field<T>::cells, (M > 0)>(
         group, r, [&](Index j) { return Several<T, 2>{a(r, j), block.column(j, 0)}; },
-        [&](Index, auto x) { image = add_product(image, x[0], x[1]), square = add_inner(square, x[0], x[0]); });
+        [&](Index, auto x) {
+            image = add_product(image, x[0], x[1]), square = add_inner(square, x[0], x[0]);
+        });
     image = summed(group, image), square = summed(group, square);
     if (group.rank) return;
     const Reflection<T> reflection(a(r, r - 1), square);
@@ -80,7 +83,8 @@ INLINE void apply_reflection(Threads group, const ReducingColumn<T>& block, Inde
     const T of_image = -conjugate(block.own(0, 0));
     const T of_reflector = conjugate(block.own(0, 0) * overlap - block.own(1, 0));
     share<3 * Field<T>::cells, (M > 0)>(
-        group, r, [&](Index j) { return Several<T, 3>{column(j, 0), vectors(0, j), vectors(1, j)}; },
+        group, r,
+        [&](Index j) { return Several<T, 3>{column(j, 0), vectors(0, j), vectors(1, j)}; },
         [&](Index j, auto x) {
             column.set(j, 0, add_product(add_product(x[0], x[1], of_reflector), x[2], of_image));
         });
@@ -127,8 +131,8 @@ INLINE void with_tridiagonals(const Op& op, Team team, bool is_normal, Use use) 
 
 template <class T, int M> INLINE void run(const Negativities& op, Team team) {
     with_tridiagonals<T, M>(op, team, op.is_step, [&](Index b, const Tridiagonal& reduced) {
-        const Real lowest = lowest_eigenvalue<M>(reduced.diagonal, 1, op.order, -Real(team[op.least]),
-                                                 op.is_step ? STEP_ACCURACY : 0);
+        const Real lowest = lowest_eigenvalue<M>(
+            reduced.diagonal, 1, op.order, -Real(team[op.least]), op.is_step ? STEP_ACCURACY : 0);
         (team + op.out)[b] = splat(0) - lowest;
     });
 }

@@ -100,8 +100,9 @@ INLINE void share(Threads threads, Index count, Get get, Put put) {
 
 // Calls body(k) for this thread's share of each k below `count`.
 template <class Body> INLINE void each(Threads threads, Index count, Body body) {
-    ROLLED for (Index first = 0; first < count; first += threads.size())
-        if (first + threads.rank < count) body(first + threads.rank);
+    ROLLED for (Index first = 0; first < count;
+                first += threads.size()) if (first + threads.rank < count)
+        body(first + threads.rank);
 }
 
 // A group doubles only if each thread keeps this many terms, since joining their sums costs too.

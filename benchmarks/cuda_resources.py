@@ -14,7 +14,6 @@ from typing import NamedTuple
 from unittest import mock
 
 from gpusdp import generators, solve
-from gpusdp._backend.compiler.teams.specialise import specialised_source
 from gpusdp._backend.cupy import backend as cuda
 from gpusdp._backend.cupy.compiling import COMPILE_OPTIONS
 from gpusdp._backend.kernels.sources import cuda_source
@@ -25,7 +24,7 @@ ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 JOBS = {  # a sample of each job, and its options
     "small": (lambda: generators.random_lmi(10, [5] * 5, batch=8), {}),
     "medium": (lambda: generators.random_lmi(20, [10] * 10, batch=8), {}),
-    "order 20": (lambda: generators.random_lmi(20, [20], batch=8), {}),
+    "orders 20, 16 and 12": (lambda: generators.random_lmi(20, [20, 16, 12], batch=8), {}),
     "order 100": (lambda: generators.random_lmi(30, [100], batch=2), {}),
     "small, by SDP-CUT": (lambda: generators.random_lmi(10, [5] * 5, batch=8), {"method": "cut"}),
 }
@@ -81,22 +80,26 @@ def resources_of(source, architecture):
 
 def specialised_sources(problem, **options):
     """Returns the kernels that a million such problems would get. The double must be in place."""
-    sources, backend = {}, gpu.GpuLayout.backend
+    sources, backend, load = [], gpu.GpuLayout.backend, cuda._loaded
 
     def for_a_million(layout, size, cpu, way=None):
         found = backend(layout, 10**6, None, way)[0]
-        found.limits = found.limits._replace(specialised_from=(size + 1) // 2)
+        if found.limits.specialised_from < 10**6:
+            found.limits = found.limits._replace(specialised_from=(size + 1) // 2)
         return found, size
 
-    def record(teams, key, program):  # it returns None, so the interpreter runs
-        sources[key] = specialised_source(program, teams.team)
+    def record(cupy, card, source):  # for a specialised kernel it returns None, so none runs
+        return (
+            sources.append(source) if "#define SPECIALISED" in source else load(cupy, card, source)
+        )
 
     with (
         mock.patch.object(gpu.GpuLayout, "backend", for_a_million),
-        mock.patch.object(cuda.CudaTeams, "_specialised", record),
+        mock.patch.object(cuda, "_loaded", record),
+        mock.patch.dict(cuda._kernels),
     ):
         solve(problem, backend="cupy", **options)
-    return [*sources.values()]
+    return sources
 
 
 def main():

@@ -33,7 +33,7 @@ from gpusdp._plan.gpu import GpuWays
 from gpusdp._plan.paper_model import Ceilings, Work, ceilings
 from gpusdp._reductions.structure import Structure
 from tests.backend.cupy import double
-from tests.backend.ptx.device import Counts
+from tests.backend.ptx.device import SECTOR_BYTES, Counts
 from tests.backend.ptx.on_double import executing_ptx
 
 SHAPES = {  # the variables, and the orders of the blocks
@@ -53,7 +53,7 @@ CARDS = {
 ARCHITECTURES = {"H100": "sm_90", "RTX 4090": "sm_89"}
 BATCHES = 256, 1_000_000
 ITERATIONS = 1, 4  # the counts are the mean of the iterations after the first, up to the second
-SECTOR_BYTES, REGISTER_UNIT = 32, 8
+REGISTER_UNIT = 8
 
 
 class Counted(NamedTuple):

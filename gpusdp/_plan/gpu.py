@@ -27,6 +27,7 @@ CROWDED_SHARE = 0.65
 # A job that would keep the interpreter and every multiprocessor busy for this long gets kernels of
 # its own. They run three to five times as fast, but take seconds to compile for each new shape.
 SPECIALISED_SECONDS = 0.1
+SPECIALISED_STACKS = 4  # with more, the main loop would not compile within COMPILE_SECONDS
 # A chunk lasts long enough to hide the host's part, and has enough waves to hide the last one.
 CHUNK_SECONDS, CHUNK_WAVES = 0.1, 8
 CHUNK_LAUNCHES = 150  # for the presolve and the final check
@@ -107,7 +108,8 @@ class GpuWays:
         teams = self.on_teams(size) if self.may_use_teams else []
         job = max(size, self.options.source_size)
         is_long = teams and teams[0].seconds * job / size >= SPECIALISED_SECONDS
-        if is_long and job >= self.card.multiprocessors:
+        is_simple = len(self.shape.groups) <= SPECIALISED_STACKS
+        if is_long and is_simple and job >= self.card.multiprocessors:
             teams = self.on_teams(size, is_specialised=True)
         usable = [way for way in teams if way.team and self.limits(way.team, 1).burst]
         ways = sorted([*usable, self._way(None, size)], key=_seconds)

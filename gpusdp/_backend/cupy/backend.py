@@ -11,7 +11,7 @@ import numpy as np
 from gpusdp._backend.compiler.backend import LaneBackend
 from gpusdp._backend.compiler.program import Program
 from gpusdp._backend.compiler.self_test import kernel_disagreement
-from gpusdp._backend.compiler.teams.specialise import specialised_source
+from gpusdp._backend.compiler.teams.specialise import Specialised, specialise
 from gpusdp._backend.compiler.teams.team import Team
 from gpusdp._backend.interface import Backend
 from gpusdp._backend.kernels.sources import WARP, cuda_source
@@ -29,7 +29,11 @@ TESTED_TEAMS = Team(4, 4096), Team(2 * WARP, 2048)
 # On the libraries' path, a stack goes to our kernels if it has enough blocks to repay compiling
 # them, and a block fits in shared memory beside its factor.
 LEAST_STACK, STACKED_ORDER = 8, 64
+# The estimated time that one batch may spend on compiling specialised kernels. Cached ones count
+# too, so that the state of a cache never changes which kernel runs.
+COMPILE_SECONDS = 27.0
 
+_sources: dict[Hashable, Specialised] = {}
 _kernels: dict[tuple[Any, int, Hashable], Any] = {}
 _kernels_lock = ModuleLock()
 
@@ -107,6 +111,7 @@ class CudaTeams(OnDevice, LaneBackend):
     ) -> None:
         super().__init__(cupy, "with CUDA kernels", device, schedule, precision)
         self.interpreter, self.burst, self.team = interpreter, self.limits.burst, schedule.team
+        self._paid_for: dict[Hashable, float] = {}  # the compile time of each specialised program
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         code, tables, constants = self.cached(key, lambda: [*map(self.upload, program[:3])])
@@ -137,10 +142,17 @@ class CudaTeams(OnDevice, LaneBackend):
             )
 
     def _specialised(self, key: Hashable, program: Program) -> Any:
-        """Returns this program's own kernel. If that does not compile, warns and returns None."""
+        """Returns this program's own kernel, or None if it takes too long to compile, or fails."""
+        if key not in _sources:
+            _sources[key] = specialise(program, self.team)
+        source, seconds = _sources[key]
+        if key not in self._paid_for:
+            if sum(self._paid_for.values()) + seconds > COMPILE_SECONDS:
+                return None
+            self._paid_for[key] = seconds
         if (key := (self.xp, self.device, key)) not in _kernels:
             try:
-                _kernels[key] = _loaded(self.xp, self.card, specialised_source(program, self.team))
+                _kernels[key] = _loaded(self.xp, self.card, source)
             except MemoryError:
                 raise
             except Exception as error:  # CuPy's compile errors have no narrower base class

@@ -1,12 +1,15 @@
 """The CuPy backend against the test double: data movement, launches, memory and what is missing."""
 
+import math
 import sys
 from contextlib import nullcontext
+from unittest import mock
 
 import numpy as np
 import pytest
 
 import gpusdp
+from benchmarks.cuda_resources import specialised_sources
 from gpusdp import generators
 from gpusdp._backend.arrays import adopt
 from gpusdp._backend.cupy import backend as cuda
@@ -207,6 +210,18 @@ def test_a_specialised_kernel_that_does_not_compile_leaves_the_interpreter(monke
         result = gpusdp.solve(problem, backend="cupy")
     assert "with CUDA kernels" in result.backend
     assert_proven(problem, result, "optimal")
+
+
+def test_specialised_kernels_keep_within_their_time_to_compile():
+    problem = generators.random_lmi(8, (7, 6, 5), batch=4)
+    with mock.patch.object(gpu, "SPECIALISED_SECONDS", 0):
+        with mock.patch.object(cuda, "COMPILE_SECONDS", math.inf):
+            wanted = specialised_sources(problem, method="cut")
+        granted = specialised_sources(problem, method="cut")
+    seconds = dict(cuda._sources.values())
+    assert (
+        0 < sum(map(seconds.get, granted)) <= cuda.COMPILE_SECONDS < sum(map(seconds.get, wanted))
+    )
 
 
 def test_a_face_is_found_in_data_on_another_device(cupy_double, slow_cpu):

@@ -9,7 +9,7 @@ import pytest
 from benchmarks.cuda_resources import ARCHITECTURES, resources_of
 from gpusdp._backend.compiler.compiler import compile_call
 from gpusdp._backend.compiler.self_test import all_operations, examples
-from gpusdp._backend.compiler.teams.specialise import specialised_source
+from gpusdp._backend.compiler.teams.specialise import specialise
 from gpusdp._backend.compiler.teams.team import REGISTER_FILE, Team
 from gpusdp._backend.cupy.card import Card
 from gpusdp._backend.kernels.sources import LARGEST_TEAM, cuda_source
@@ -106,7 +106,7 @@ def test_nvrtc_compiles_specialised_kernels(cupy, architecture):
     team, names = Team(64, 16384, 8), set()
     for is_complex, order in (False, 7), (True, 3):
         program = compile_call(all_operations, examples(is_complex, order), DOUBLE, team)[0]
-        used = resources_of(specialised_source(program, team), architecture)
+        used = resources_of(specialise(program, team).source, architecture)
         assert used.stack_bytes <= 1024
         assert used.registers * team.block_threads * team.resident_blocks <= REGISTER_FILE
         names |= {definition.name for _, definition, _ in program.instructions()}

@@ -17,6 +17,7 @@ from .assembler import assemble
 from .parser import parse
 
 ARCHITECTURE = "compute_90"  # a virtual one, so that NVRTC stops at PTX
+SECTOR_BYTES = 32
 _one_at_a_time = threading.Lock()  # the machine's state is static
 
 

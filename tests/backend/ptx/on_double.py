@@ -4,6 +4,8 @@ from contextlib import contextmanager
 from typing import NamedTuple
 from unittest import mock
 
+import numpy as np
+
 from benchmarks.cuda_resources import nvrtc_and_options
 from gpusdp._backend.compiler.program import Program
 from gpusdp._backend.cupy.backend import CudaTeams
@@ -31,6 +33,12 @@ def executing_ptx():
 
     def execute(kernel, blocks, threads, arguments, shared_bytes):
         arguments = [*map(double._unwrap, arguments)]
+        # On a GPU, an array starts at the start of a sector.
+        size = arguments[raw_module.WORKSPACE].size
+        room = np.empty(size + device.SECTOR_BYTES // 8)
+        arguments[raw_module.WORKSPACE] = room[-room.ctypes.data % device.SECTOR_BYTES // 8 :][
+            :size
+        ]
         unwritten = [arguments[raw_module.WORKSPACE]]
         counts = device.load(kernel._source, "run_program").launch(
             blocks, threads, arguments, unwritten, current["arrays"], shared_bytes

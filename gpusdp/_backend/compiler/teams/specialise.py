@@ -6,6 +6,7 @@ keeps the source quick to compile and the code small enough for the instruction 
 """
 
 import struct
+from typing import NamedTuple
 
 from gpusdp._backend.compiler.instructions import NO_ARRAY, Definition
 from gpusdp._backend.compiler.program import Program
@@ -19,6 +20,13 @@ from .tiles import gram_tile, product_tile
 UNROLLED_ORDER = 20
 _ARRAYS = "In", "Out", "Scratch"
 _TAKES_ORDER = "Cholesky", "InvertLower", "Negativities", "Spectra"
+# The time to compile one function, measured on one core. A solver's loop has the larger ones.
+LOOP_FUNCTION_SECONDS, OTHER_FUNCTION_SECONDS = 0.1, 0.04
+
+
+class Specialised(NamedTuple):
+    source: str
+    compile_seconds: float  # an estimate
 
 
 class _Writer:
@@ -97,7 +105,7 @@ class _Writer:
         return lines
 
 
-def specialised_source(program: Program, team: Team) -> str:
+def specialise(program: Program, team: Team) -> Specialised:
     """Returns the whole source of a kernel that runs this double-precision program alone."""
     writer = _Writer(program, team)
     body = "\n    ".join(writer.body())
@@ -111,4 +119,7 @@ def specialised_source(program: Program, team: Team) -> str:
         "BLOCK_THREADS": team.block_threads,
         "RESIDENT_BLOCKS": team.resident_blocks,
     }
-    return cuda_source(settings=settings, instructions=f"{text}    {body}\n}}\n")
+    source = cuda_source(settings=settings, instructions=f"{text}    {body}\n}}\n")
+    iterates = any(definition.name == "Regroup" for _, definition, _ in program.instructions())
+    each = LOOP_FUNCTION_SECONDS if iterates else OTHER_FUNCTION_SECONDS
+    return Specialised(source, each * len(writer.functions))

@@ -222,7 +222,7 @@ def gpu_piece(sample: Form, structure: Structure, size: int, options: Options) -
         cost = estimate(structure, options.method._traits.expands_constraints)
         if name == "auto":
             if isinstance(options.executor, ProcessPoolExecutor):
-                return 0  # the pool may fork, and a child cannot use CUDA once its parent has started it
+                return 0  # the pool may fork, and a child cannot use its parent's CUDA
             seconds = plan_for_cpu(whole, structure, cost, options)[1]
             layout = _quicker_gpu(whole, structure, cost, options, seconds)
             return layout.piece() if layout else 0

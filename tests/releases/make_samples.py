@@ -3,8 +3,9 @@
     git archive COMMIT | tar -x -C RELEASE
     PYTHONPATH=RELEASE python tests/releases/make_samples.py N
 
-Use the oldest supported NumPy, SciPy and CVXPY: newer versions load their pickles, but the reverse
-can fail. The release needs no kernels. PyTorch must be installed, and CuPy must not find a GPU.
+Use the release's oldest supported NumPy, SciPy and CVXPY: newer versions load their pickles, but
+the reverse can fail. The release needs no kernels. PyTorch must be installed, and CuPy must not
+find a GPU.
 """
 
 import json
@@ -82,6 +83,11 @@ def cvxpy_objects(release):
     for name, (model, parameter, variable, *_) in samples.layer_models().items():
         if release > 1:
             objects[f"layer-{name}"] = gpusdp.cvxpy.Layer(model, [parameter], [variable], tol=1e-9)
+    if release > 1:
+        cvxpy.lin_ops.lin_utils.ID_COUNTER.count = release * 10**9 + 10**6
+        x, a = cvxpy.Variable(name="x"), cvxpy.Parameter(name="a")
+        model = cvxpy.Problem(cvxpy.Minimize(cvxpy.huber(x - a, 1) + cvxpy.square(x)))
+        objects["cvxpy-huber"] = model, gpusdp.cvxpy.solve_batch(model, {a: np.array([1.0, 4.0])})
     return objects
 
 

@@ -4,9 +4,12 @@ import copy
 import gc
 import pickle
 import pickletools
+import re
 
 import numpy as np
 import pytest
+
+from tests.conftest import ROOT
 
 from . import samples
 from .samples import RELEASES, unpickled
@@ -124,3 +127,14 @@ def test_a_new_layer_still_ignores_the_rounding_in_a_complex_equality():
     gc.collect()
     found, _ = outputs_and_gradient(pickle.loads(content), np.array([3.0]))
     np.testing.assert_allclose(found[0], np.diag([3, 0]), atol=1e-4)
+
+
+def test_the_manuals_unpickler_opens_a_batch_with_a_renamed_atom():
+    """The model is to minimise huber(x - a) + x^2, for a = 1 and a = 4."""
+    page, names = (ROOT / "docs" / "files.md").read_text(), {}
+    exec(re.search(r"import pickle\n.*?(?=```)", page, re.DOTALL)[0], names)
+    with open(samples.folder(2) / "cvxpy-huber.pickle", "rb") as file:
+        model, batch = names["RenamingUnpickler"](file).load()
+    np.testing.assert_allclose(batch.value(model.var_dict["x"]), [0.5, 1], atol=1e-4)
+    again = solve_batch(model, {model.param_dict["a"]: np.array([1.0, 4.0])}, start=batch)
+    np.testing.assert_allclose([batch.objective, again.objective], [[0.5, 6]] * 2, atol=1e-6)

@@ -39,7 +39,7 @@ LONGEST_SECONDS = 5.0  # a path that has taken this long gets no larger batch
 MEMORY_SHARE = 0.15  # the share of host memory for a batch; generating it takes several times that
 
 
-class Route(NamedTuple):
+class Setting(NamedTuple):
     """One way to solve a batch."""
 
     backend: str = "cupy"
@@ -48,11 +48,11 @@ class Route(NamedTuple):
 
 
 PATHS = {
-    "best teams": Route(rank=0),
-    "next teams": Route(rank=1),
-    "libraries": Route(),
-    "best teams, from the host": Route(rank=0, is_on_device=False),
-    "CPU": Route("numpy", is_on_device=False),
+    "best teams": Setting(rank=0),
+    "next teams": Setting(rank=1),
+    "libraries": Setting(),
+    "best teams, from the host": Setting(rank=0, is_on_device=False),
+    "CPU": Setting("numpy", is_on_device=False),
 }
 PAIRS = (
     ("best teams", "CPU"),
@@ -76,24 +76,24 @@ def self_test():
     return code == 0, printed.getvalue()
 
 
-def planned(problem, route):
-    """Returns the options that take this route, its name and its predicted time, or else None."""
+def planned(problem, setting):
+    """Returns the options that take this setting, its name and its predicted time, or else None."""
     form, cupy = problem._form, require_cupy()
     options = Options(
-        backend=route.backend, kernels=route.backend == "numpy" or route.rank is not None
+        backend=setting.backend, kernels=setting.backend == "numpy" or setting.rank is not None
     )
     structure = Structure(form)
     cost = estimate(structure, expanded=False)
-    if route.backend == "numpy":
+    if setting.backend == "numpy":
         return options, "", CLOCK_SHARE * plan_for_cpu(form, structure, cost, options)[1]
     layout = GpuLayout(cupy, cupy.cuda.Device().id, structure, cost, options)
     ways = [
         pair for pair in layout.named(form.size).items() if bool(pair[1].team) == options.kernels
     ]
-    if (route.rank or 0) >= len(ways):  # the problem is too heavy for a team on this device
+    if (setting.rank or 0) >= len(ways):  # the problem is too heavy for a team on this device
         return None
-    name, way = ways[route.rank or 0]
-    seconds = way.seconds if route.is_on_device else layout.ways(form.size)[name]
+    name, way = ways[setting.rank or 0]
+    seconds = way.seconds if setting.is_on_device else layout.ways(form.size)[name]
     label = (
         f"{way.team.size}, {'specialised' if way.is_specialised else 'interpreted'}"
         if way.team
@@ -109,13 +109,13 @@ def on_device(problem):
     return LMIProblem(moved(problem.c), [*map(moved, problem.A0)], [*map(moved, problem.A)])
 
 
-def measure(problem, route):
-    """Times one route, apart from its first run, which traces and compiles."""
+def measure(problem, setting):
+    """Times one setting, apart from its first run, which traces and compiles."""
     try:
-        if (chosen := planned(problem, route)) is None:
+        if (chosen := planned(problem, setting)) is None:
             return Run()
         options, way, assumed = chosen
-        given = on_device(problem) if route.is_on_device else problem
+        given = on_device(problem) if setting.is_on_device else problem
 
         def solve():
             result = solve_with(given, options)
@@ -141,8 +141,8 @@ def sweep(name, sizes):
         print(f"{name}: {size} problems", file=sys.stderr, flush=True)
         problem = WORKLOADS[name](size)
         found[size] = {
-            path: measure(problem, route) if path in going else Run()
-            for path, route in PATHS.items()
+            path: measure(problem, setting) if path in going else Run()
+            for path, setting in PATHS.items()
         }
         going = {path for path in going if found[size][path].seconds < LONGEST_SECONDS}
     return found

@@ -196,7 +196,7 @@ class Backend(Protocol):
     def with_precision(self, precision: Precision, size: int) -> Backend | None:
         """Returns a backend on the same arrays for calls on `size` problems, if there is one."""
 
-    def for_final_check(self) -> Backend:
+    def self_tested(self) -> Backend:
         """Returns the backend, on the same arrays, that a claim may rest on. Most return self."""
 
     def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:

@@ -29,8 +29,8 @@ from gpusdp._problem.status import Status
 from gpusdp._reductions.structure import Route
 from gpusdp._run.chunk_loop import run_chunks
 from gpusdp._run.collect import is_host_data
-from gpusdp._run.cpu_loop import Ledger
 from gpusdp._run.gpu_failure import CpuFallback
+from gpusdp._run.ledger import Ledger
 from gpusdp._run.transfers import Delivery
 
 from .products import Factors, products

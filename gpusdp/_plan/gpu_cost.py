@@ -8,8 +8,8 @@ import math
 from typing import NamedTuple
 
 from gpusdp._backend.compiler.teams.dense import SCALED_SHARE
+from gpusdp._backend.compiler.teams.stacks import PRODUCT_STACKS
 from gpusdp._backend.compiler.teams.team import Team
-from gpusdp._backend.compiler.teams.tracer import PRODUCT_STACKS
 from gpusdp._backend.cupy.card import Card
 from gpusdp._backend.cupy.library_calls import JACOBI_ORDER
 from gpusdp._backend.kernels.sources import WARP

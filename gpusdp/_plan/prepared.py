@@ -30,7 +30,7 @@ class PreparedBatch:
         self.structure, self.plan, self.backend = plan.sparse or structure, plan, plan.backend
         with self.backend.activated():
             _require_precision(self.backend, options.first_precision)
-            self.certifier = Certifier(form, self.backend.for_final_check(), float(options.tol))
+            self.certifier = Certifier(form, self.backend.self_tested(), float(options.tol))
 
     def for_changed_problems(self, form: Form, options: Options) -> PreparedBatch:
         """Prepares problems that a remedy has derived from these, on the same backend."""

@@ -19,8 +19,8 @@ from gpusdp._problem.result import Result
 from .chunk import solve_chunk
 from .chunk_loop import run_chunks
 from .collect import Collector, is_host_data, with_numbers
-from .cpu_loop import Ledger
 from .gpu_failure import CpuFallback, warn_of
+from .ledger import Ledger
 from .transfers import Delivery
 from .unstarted import skips_the_rest, unstarted
 

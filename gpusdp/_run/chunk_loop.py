@@ -5,8 +5,9 @@ from gpusdp._plan.prepared import PreparedForGpu, prepare
 from gpusdp._problem.form import Form
 from gpusdp._reductions.structure import Route
 
-from .cpu_loop import CpuLoop, Ledger, Work
+from .cpu_loop import CpuLoop
 from .gpu_loop import GpuLoop
+from .ledger import Ledger, Work
 from .reporting import announce
 
 

@@ -1,6 +1,5 @@
 """Runs some work on each chunk of a batch, in the threads of a plan that needs no GPU."""
 
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -14,27 +13,8 @@ from gpusdp._options.checked import Options
 from gpusdp._plan.prepared import PreparedBatch
 from gpusdp._problem.form import Form
 
-from .transfers import Delivery, chunk_of
-
-# Work gets a chunk, and its place in the batch. It stores nothing until its delivery is called, so
-# a chunk can be given up at any point and done again, in other sizes or on another backend.
-Work = Callable[[AttemptRunner, Form, slice], Delivery]
-
-
-class Ledger:
-    """How far a batch has come. No chunk starts once `gives_up` holds."""
-
-    def __init__(
-        self, advance: Callable[[int], None], gives_up: Callable[[], bool] = lambda: False
-    ) -> None:
-        self._advance, self.gives_up = advance, gives_up
-        self.skipped = list[slice]()
-        self.finished = 0  # every problem before this one is delivered or skipped
-
-    def report(self, count: int) -> None:
-        """Tells the caller of newly delivered problems."""
-        with in_blas(False):
-            self._advance(count)
+from .ledger import Ledger, Work
+from .transfers import chunk_of
 
 
 class CpuLoop:

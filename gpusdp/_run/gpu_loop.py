@@ -19,7 +19,8 @@ from gpusdp._plan.prepared import PreparedBatch, PreparedForGpu
 from gpusdp._plan.tuning import Tuning
 from gpusdp._problem.form import Form
 
-from .cpu_loop import CpuLoop, Ledger, Work
+from .cpu_loop import CpuLoop
+from .ledger import Ledger, Work
 from .reporting import announce
 from .transfers import Delivery, Transfers
 

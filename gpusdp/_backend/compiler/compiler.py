@@ -15,8 +15,8 @@ from gpusdp._backend.trees import Array
 
 from .linker import link
 from .program import SWITCHES, Program
-from .teams.sparse import TeamTracer
 from .teams.team import Team
+from .teams.tracer import TeamTracer
 
 
 class Outputs:

@@ -160,7 +160,7 @@ class CudaTeams(OnDevice, LaneBackend):
                 _warn("a specialised CUDA kernel is", self.device, fault, "The general one runs")
         return _kernels[key]
 
-    def for_final_check(self) -> Backend:
+    def self_tested(self) -> Backend:
         """Only the interpreter has passed the self-test, so every claim rests on it alone."""
         if self.limits.specialised_from == sys.maxsize:
             return self

@@ -50,7 +50,7 @@ class LibraryCalls(PortableBackend):
         It is None if the kernels are off. They are compiled when they are first asked for.
         """
 
-    def _for_lanes(self, stack: Array) -> bool:
+    def _uses_kernels(self, stack: Array) -> bool:
         sizes = math.prod(stack.shape[:-2]), stack.shape[-1]
         return self.suits_kernels(*sizes) and self.kernels_for(*sizes) is not None
 
@@ -64,12 +64,12 @@ class LibraryCalls(PortableBackend):
         return xp.reshape(result, shape[:-2] + result.shape[2:])
 
     def cholesky(self, matrices: Array) -> Array:
-        if self._for_lanes(matrices):
+        if self._uses_kernels(matrices):
             return self._by_block("cholesky", matrices)
         return super().cholesky(matrices)
 
     def invert_lower(self, lower: Array) -> Array:
-        if self._for_lanes(lower):
+        if self._uses_kernels(lower):
             return self._by_block("invert_lower", lower)
         if lower.shape[-1] == 1:
             return super().invert_lower(lower)
@@ -85,13 +85,13 @@ class LibraryCalls(PortableBackend):
         return self._in_pieces(lambda *pair: (routine(*pair),), lower, right_sides)[0]
 
     def relative_negativity(self, lower: Array, stack: Array, least: Array = None) -> Array:
-        if not self._for_lanes(stack):
+        if not self._uses_kernels(stack):
             return self._library_negativity(lower, stack, least)
         found = self.largest(self._by_block("relative_negativity", lower, stack))
         return found if least is None else self.xp.maximum(found, least)
 
     def larger_negativity(self, first: Any, second: Any, least: Array = None) -> Array:
-        if self._for_lanes(first[1]):
+        if self._uses_kernels(first[1]):
             return super().larger_negativity(first, second, least)
         lower, stack = map(self.join, zip(first, second, strict=True))  # one search serves both
         return self._library_negativity(lower, stack, least)

@@ -33,7 +33,7 @@ class PortableBackend(Control):
     def with_precision(self, precision: Precision, size: int) -> Backend | None:
         return self if precision == self.precision else None
 
-    def for_final_check(self) -> Backend:
+    def self_tested(self) -> Backend:
         return self
 
     # Small conveniences

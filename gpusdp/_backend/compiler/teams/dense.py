@@ -10,7 +10,7 @@ from gpusdp._backend.compiler.tracing.stacks import operand
 from gpusdp._backend.compiler.tracing.traced import Traced, computed
 from gpusdp._backend.trees import Array
 
-from .tracer import TeamStacks
+from .stacks import TeamStacks
 
 # The Schur build's shares of a team's shared memory: for the scaled constraints, and for the half
 # products of those that it is scaling. The iterate and its factors need the rest.

@@ -1,4 +1,4 @@
-"""The operations on sparse constraints, as a team's instructions, and the whole tracer."""
+"""The operations on sparse constraints, as a team's instructions."""
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from gpusdp._backend.portable.backend import PortableBackend
 from gpusdp._backend.sparse.pattern import Pattern
 from gpusdp._backend.trees import Array
 
-from .dense import TeamDense
+from .stacks import TeamStacks
 
 # A thread's instructions for one pair of entries of light pieces. For a heavy piece: the fixed
 # instructions, and those for each term of each entry of P A Q and for each entry that is read.
@@ -31,9 +31,7 @@ def _light_pieces(pattern: Pattern, threads: int) -> np.ndarray:
     return np.asarray(by_thread <= by_team)
 
 
-class TeamTracer(TeamDense):
-    """Records each operation of `Backend` in the instructions of kernels/cuda/."""
-
+class TeamSparse(TeamStacks):
     def sparse_squared(self, pattern: Pattern, values: Array) -> Array:
         return PortableBackend.sparse_squared(self, pattern, values)
 

@@ -96,10 +96,9 @@ def specialised_sources(problem, **options):
     with (
         mock.patch.object(gpu.GpuLayout, "backend", for_a_million),
         mock.patch.object(cuda, "_loaded", record),
-        mock.patch.dict(cuda._kernels),
     ):
         solve(problem, backend="cupy", **options)
-    return sources
+    return [*dict.fromkeys(sources)]
 
 
 def main():

@@ -110,7 +110,7 @@ def on_device(problem):
 
 
 def measure(problem, setting):
-    """Times one setting, apart from its first run, which traces and compiles."""
+    """Times one setting, apart from its first run, which traces and waits for its kernels."""
     try:
         if (chosen := planned(problem, setting)) is None:
             return Run()

@@ -9,6 +9,7 @@ With --against-release it also counts the release that gave each problem one thr
 
 import argparse
 import json
+import math
 import sys
 from pathlib import Path
 from typing import NamedTuple
@@ -207,7 +208,7 @@ def main(words=None):
     with (
         mock.patch.dict(sys.modules, cupy=double.make_module(), **double.CUPYX),
         mock.patch.dict(double.state.attributes, MaxSharedMemoryPerBlockOptin=largest),
-        mock.patch.object(compiling, "SILENT_SECONDS", float("inf")),
+        mock.patch.object(compiling, "SILENT_SECONDS", math.inf),
     ):
         rows = [each for name in given.workloads or SHAPES for each in rows_of(name)]
     if given.against_release:

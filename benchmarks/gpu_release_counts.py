@@ -71,8 +71,8 @@ def _counts_of(kernel, code, tables, constants, cells, arrays):
     return counts._replace(
         sectors=counts.sectors * WARP // THREADS,
         shared_passes=2 * counts.shared_passes,  # 32 doubles take two passes, and these four one
-        # That kernel's PTX has each load just before its use, where ptxas would gather them. Its
-        # trips would be far too many, so it gets the benefit of the doubt.
+        # That kernel's PTX places each load just before its use, where ptxas would batch them.
+        # Counting its trips would overstate its time.
         trips=0,
     )
 

@@ -197,7 +197,7 @@ class Backend(Protocol):
         """Returns a backend on the same arrays for calls on `size` problems, if there is one."""
 
     def self_tested(self) -> Backend:
-        """Returns the backend, on the same arrays, that a claim may rest on. Most return self."""
+        """Returns the backend, on the same arrays, for results that nothing checks later."""
 
     def select(self, mask: Array, chosen: Tree, other: Tree) -> Tree:
         """Returns `chosen` for the problems where `mask` holds, and `other` for the rest."""

@@ -51,7 +51,8 @@ def _factors(
     runner: AttemptRunner, chunk: Form, solution: Start, weights: Cotangent, request: Request
 ) -> tuple[Factors, np.ndarray]:
     """Solves a chunk's adjoint systems. Returns the factors, and which problems are flagged."""
-    backend, optimal = runner.backend, np.full(chunk.size, Status.OPTIMAL)
+    # No final check follows a gradient.
+    backend, optimal = runner.backend.self_tested(), np.full(chunk.size, Status.OPTIMAL)
     chain = runner.prepared.structure.reduce(chunk, backend)
     reduced = (
         chain.carry(solution),

@@ -22,12 +22,14 @@ from .gpu_cost import BUS_BYTES_PER_SECOND, EXTENDED_SLOWDOWN, LAUNCH_SECONDS, S
 LIBRARIES = "libraries"
 TEAM_ORDER = 128  # the largest block for a team: above it, one matrix overflows shared memory
 TEAM_SIZES = [1 << shift for shift in range(LARGEST_TEAM.bit_length())]
-# Teams that get this share of the shared memory that they want may still win, by being more.
+# The planner also tries teams with this share of the shared memory that they need, since more of
+# them fit on a multiprocessor.
 CROWDED_SHARE = 0.65
-# A job that would keep the interpreter and every multiprocessor busy for this long gets kernels of
-# its own. They run three to five times as fast, but take seconds to compile for each new shape.
-SPECIALISED_SECONDS = 0.1
-SPECIALISED_STACKS = 4  # with more, the main loop would not compile within COMPILE_SECONDS
+# Specialised kernels take seconds to compile for each new shape, and are then cached. A job gets
+# them if they save it this long, and are this many times as fast as the interpreter. On a card that
+# is slow in double precision, they may gain nothing.
+SPECIALISED_SECONDS, SPECIALISED_GAIN = 0.25, 1.2
+SPECIALISED_STACKS = 4  # with more, the main loop would take too long to compile
 # A chunk lasts long enough to hide the host's part, and has enough waves to hide the last one.
 CHUNK_SECONDS, CHUNK_WAVES = 0.1, 8
 CHUNK_LAUNCHES = 150  # for the presolve and the final check
@@ -38,7 +40,7 @@ SETUP_ITERATIONS = 3  # a launch's work outside its iterations takes as long as 
 ITERATIONS = TYPICAL_ITERATIONS + SETUP_ITERATIONS
 # A call may go to the CPU only if the chunk has at least this many times as many problems.
 STRAGGLER_SHARE = 8
-# This few problems that go on in double-double do not repay compiling that kernel.
+# Fewer double-double problems than this go to the CPU, since they would not repay that kernel.
 EXTENDED_STRAGGLERS = 32
 
 
@@ -107,10 +109,15 @@ class GpuWays:
         """Returns each way to run `size` problems by its name, quickest first."""
         teams = self.on_teams(size) if self.may_use_teams else []
         job = max(size, self.options.source_size)
-        is_long = teams and teams[0].seconds * job / size >= SPECIALISED_SECONDS
-        is_simple = len(self.shape.groups) <= SPECIALISED_STACKS
-        if is_long and is_simple and job >= self.card.multiprocessors:
-            teams = self.on_teams(size, is_specialised=True)
+        if (
+            teams
+            and job >= self.card.multiprocessors
+            and len(self.shape.groups) <= SPECIALISED_STACKS
+        ):
+            specialised = self.on_teams(size, is_specialised=True)
+            slow, quick = (ways[0].seconds * job / size for ways in (teams, specialised))
+            if slow - quick >= SPECIALISED_SECONDS and slow >= SPECIALISED_GAIN * quick:
+                teams = specialised
         usable = [way for way in teams if way.team and self.limits(way.team, 1).burst]
         ways = sorted([*usable, self._way(None, size)], key=_seconds)
         return {f"teams of {way.team.size}" if way.team else LIBRARIES: way for way in ways}
@@ -196,10 +203,13 @@ class GpuLayout(GpuWays):
         if way.is_specialised:  # a call that leaves the GPU partly idle would not repay a kernel
             double = double._replace(specialised_from=min(chunk, self.card.wave(team)))
         extended = self.limits(team, chunk, EXTENDED_SLOWDOWN)
-        if not extended.burst:  # one team would be far too slow
-            return Schedule(team, double, extended._replace(cpu_up_to=sys.maxsize), cpu)
         least_seconds = EXTENDED_SLOWDOWN * self.iteration_seconds(team, 1)
         cpu_up_to = min(most, int(least_seconds / (CLOCK_SHARE * extended_seconds(cost))))
-        if self.options.precision == "auto":
+        if not extended.burst:  # one team would be far too slow
+            cpu_up_to = sys.maxsize
+        elif self.options.precision == "auto":
             cpu_up_to = max(cpu_up_to, EXTENDED_STRAGGLERS - 1)
-        return Schedule(team, double, extended._replace(cpu_up_to=cpu_up_to), cpu)
+        # A caller who names the GPU and sets no limit gets the same rounding in every run.
+        waits = self.options.backend != "auto" and self.options.time_limit is None
+        extended = extended._replace(cpu_up_to=cpu_up_to)
+        return Schedule(team, double, extended, cpu, waits_for_specialised=waits)

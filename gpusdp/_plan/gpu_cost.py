@@ -24,7 +24,7 @@ EXTENDED_SLOWDOWN = 15  # double-double has twice the bytes, and about twelve op
 
 
 class Sizes(NamedTuple):
-    """What an iteration's instructions are proportional to, or their number for each of those."""
+    """The sizes that an iteration's instructions are linear in, or the coefficient of each."""
 
     # One warp does these while the others wait.
     iteration: float

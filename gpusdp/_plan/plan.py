@@ -24,13 +24,13 @@ from .cost import CLOCK_SHARE, Cost, estimate
 from .cpu import PORTABLE_CHUNK_BYTES, Plan, plan_for_cpu, portable_name
 from .gpu import STRAGGLER_SHARE, GpuLayout, typical_piece
 from .gpu_choice import GpuChoice
+from .gpu_cost import BUS_BYTES_PER_SECOND
 from .route import sparse_path
 
 AUTO_GPU_SECONDS = 5.0  # the wall-clock time to start CUDA, and to load and test the kernels
 GPU_GAIN = 5.0  # a sparse path that gains more than this is preferred to any GPU
 LEAST_GPU_SECONDS = 0.01  # no solve on a GPU is quicker, so below this no GPU is even examined
-# Estimates for a copy between a GPU and pageable memory: its rate, and what any copy costs.
-COPY_BYTES_PER_SECOND, COPY_SECONDS = 1e10, 2e-5
+COPY_SECONDS = 2e-5  # the estimated cost of any copy between a GPU and the host
 # While kernels compile, the CPU works in rounds of about this length, so the GPU starts soon after
 # they are ready. If even its shortest round is longer than the limit, waiting is the better bet.
 ROUND_SECONDS, LONGEST_ROUND_SECONDS = 0.5, 5.0
@@ -61,7 +61,7 @@ def _copy_seconds(form: Form, options: Options) -> float:
     # The form may be a sample that stands for `size` problems.
     data = sum(a.nbytes * (form.size / a.shape[0] if a.ndim > ndim else 1) for a, ndim in arrays)
     results = 8 * form.size * (form.n + 2 * options.matrices * form.block_entries)
-    return float(2 * len(arrays) * COPY_SECONDS + (data + results) / COPY_BYTES_PER_SECOND)
+    return float(2 * len(arrays) * COPY_SECONDS + (data + results) / BUS_BYTES_PER_SECOND)
 
 
 def _to_beat(form: Form, options: Options, seconds: float) -> float:

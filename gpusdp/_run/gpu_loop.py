@@ -1,7 +1,7 @@
 """Runs some work on each chunk of a batch that is planned for a GPU.
 
-A chunk that needs a kernel which is still compiling is given up, if there is other work: a chunk in
-another way, or a round on the CPU. Only the compiler ever runs behind this thread's back.
+If a chunk needs a kernel that is still compiling, the loop abandons it and runs another way or a
+round on the CPU. Compilation and transfers have their own threads.
 """
 
 from contextlib import suppress
@@ -11,7 +11,7 @@ from time import perf_counter
 import numpy as np
 
 from gpusdp._attempts.runner import AttemptRunner
-from gpusdp._backend.cupy.compiling import seconds_waited, waiting_unless
+from gpusdp._backend.cupy.compiling import seconds_waited, times_given_up, waiting_unless
 from gpusdp._backend.failure import GpuFailure, StillCompiling, guarded
 from gpusdp._backend.threads.blas_threads import blas_threads
 from gpusdp._options.checked import Options
@@ -106,7 +106,7 @@ class GpuLoop:
         backend, runner = prepared.backend, AttemptRunner(prepared, self.options)
         wanted = min(self._largest, self._tuning.chunk_size(way, prepared.plan.chunk_size))
         some = slice(first, min(self.form.size, first + wanted))
-        count = some.stop - first
+        count, given_up = some.stop - first, times_given_up()
         with guarded(self._is_optional), backend.activated(), blas_threads(1):
             try:
                 with np.errstate(all="ignore"), self._transfers.uploaded(backend, some) as chunk:
@@ -115,8 +115,9 @@ class GpuLoop:
             except MemoryError as error:
                 self._halve(count, error)
                 return None
-        # A batch's short last chunk, or one that the time limit has cut, would mislead.
-        if 2 * count > wanted and not self.options.is_out_of_time():
+        # A short last chunk would mislead, as would one that lacked a kernel or ran out of time.
+        is_typical = 2 * count > wanted and times_given_up() == given_up
+        if is_typical and not self.options.is_out_of_time():
             self._tuning.record(way, (perf_counter() - seconds_waited() - started) / count)
         return count, delivery
 

@@ -22,7 +22,7 @@ def chunk_of(form: Form, some: slice) -> Form:
 
 
 class Transfers:
-    """One batch's copies. At most one chunk is ahead of the GPU, and its caller keeps one behind.
+    """Uploads the next chunk and downloads the previous one while the GPU solves the current one.
 
     The copies run on a side stream, which waits for no other, and whose memory is reused as soon as
     it is freed. So a chunk is held, and its results are not read, until the GPU has finished it.

@@ -2,8 +2,9 @@
 
 import math
 import sys
-import warnings
 from collections.abc import Callable, Hashable
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,31 +12,27 @@ import numpy as np
 from gpusdp._backend.compiler.backend import LaneBackend
 from gpusdp._backend.compiler.program import Program
 from gpusdp._backend.compiler.self_test import kernel_disagreement
-from gpusdp._backend.compiler.teams.specialise import Specialised, specialise
 from gpusdp._backend.compiler.teams.team import Team
+from gpusdp._backend.failure import StillCompiling
 from gpusdp._backend.interface import Backend
-from gpusdp._backend.kernels.sources import WARP, cuda_source
+from gpusdp._backend.kernels.sources import LARGEST_TEAM, cuda_source
 from gpusdp._backend.precision import DOUBLE, PRECISIONS, Precision
 from gpusdp._backend.threads.forks import ModuleLock
 from gpusdp._backend.trees import Array, Tree, flatten, map_arrays
 
 from .card import Card
-from .compiling import compiled_kernel
+from .compiling import compiled_kernel, warn_of_kernels
 from .device import DeviceBackend
 from .library_calls import LibraryCalls
+from .specialised import SpecialisedKernels
 
-# Teams that share a warp, and one of several warps whose arrays mostly lie in device memory.
-TESTED_TEAMS = Team(4, 4096), Team(2 * WARP, 2048)
+# The self-test takes teams that share a warp and are short of shared memory, and the largest team.
+TESTED_TEAMS = Team(4, 512), Team(LARGEST_TEAM, 32768)
 # On the libraries' path, a stack goes to our kernels if it has enough blocks to repay compiling
 # them, and a block fits in shared memory beside its factor.
 LEAST_STACK, STACKED_ORDER = 8, 64
-# The estimated time that one batch may spend on compiling specialised kernels. Cached ones count
-# too, so that the state of a cache never changes which kernel runs.
-COMPILE_SECONDS = 27.0
-
-_sources: dict[Hashable, Specialised] = {}
-_kernels: dict[tuple[Any, int, Hashable], Any] = {}
-_kernels_lock = ModuleLock()
+_interpreters: dict[tuple[Any, int, Precision], Any] = {}  # None for one that failed its self-test
+_self_test_lock = ModuleLock()
 
 
 class LaunchLimits(NamedTuple):
@@ -55,6 +52,7 @@ class Schedule(NamedTuple):
     extended: LaunchLimits = LaunchLimits()
     cpu: Backend | None = None  # runs the calls that `cpu_up_to` covers; None keeps them here
     has_kernels: bool = False  # whether the libraries' backend may hand work to our kernels
+    waits_for_specialised: bool = True  # if not, the interpreter runs while those kernels compile
 
 
 class OnDevice(DeviceBackend):
@@ -88,12 +86,19 @@ class OnDevice(DeviceBackend):
         if precision == self.precision:
             return self
         cupy, device, schedule = self.xp, self.device, self.schedule
-        if schedule.cpu is not None and size <= schedule.extended.cpu_up_to:  # nothing to compile
-            schedule = schedule._replace(extended=LaunchLimits(cpu_up_to=sys.maxsize))
-            return CudaTeams(cupy, device, None, schedule, precision)
-        if not schedule.extended.burst:
-            return None
-        return self.cached(precision, lambda: cuda_teams(cupy, device, schedule, precision))
+        if schedule.cpu is None or size > schedule.extended.cpu_up_to:
+            if not schedule.extended.burst:
+                return None
+            try:
+                return self.cached(precision, lambda: cuda_teams(cupy, device, schedule, precision))
+            except StillCompiling:
+                if size == sys.maxsize:  # a whole batch asks, before it has done any work
+                    raise
+                # To abandon the chunk now would lose the answers that it has in double.
+                if schedule.cpu is None:
+                    return None
+        schedule = schedule._replace(extended=LaunchLimits(cpu_up_to=sys.maxsize))
+        return CudaTeams(cupy, device, None, schedule, precision)  # every call goes to the CPU
 
 
 class CudaTeams(OnDevice, LaneBackend):
@@ -111,13 +116,14 @@ class CudaTeams(OnDevice, LaneBackend):
     ) -> None:
         super().__init__(cupy, "with CUDA kernels", device, schedule, precision)
         self.interpreter, self.burst, self.team = interpreter, self.limits.burst, schedule.team
-        self._paid_for: dict[Hashable, float] = {}  # the compile time of each specialised program
+        load, waits = partial(_loaded, cupy, self.card), schedule.waits_for_specialised
+        self._specialised = SpecialisedKernels(load, device, self.team, waits)
 
     def launch(self, key: Hashable, program: Program, count: int, arrays: list[Array]) -> None:
         code, tables, constants = self.cached(key, lambda: [*map(self.upload, program[:3])])
         team, cell_bytes, kernel = self.team, self.precision.size, self.interpreter
         if count >= self.limits.specialised_from:
-            kernel = self._specialised(key, program) or kernel
+            kernel = self._specialised.kernel_for(key, program) or kernel
         most = min(count, self.limits.max_problems)
         resident = self.card.resident_blocks(team)
         blocks = min(math.ceil(most / team.per_block), resident)
@@ -141,31 +147,14 @@ class CudaTeams(OnDevice, LaneBackend):
                 shared_mem=team.per_block * program.shared_cells * cell_bytes,
             )
 
-    def _specialised(self, key: Hashable, program: Program) -> Any:
-        """Returns this program's own kernel, or None if it takes too long to compile, or fails."""
-        if key not in _sources:
-            _sources[key] = specialise(program, self.team)
-        source, seconds = _sources[key]
-        if key not in self._paid_for:
-            if sum(self._paid_for.values()) + seconds > COMPILE_SECONDS:
-                return None
-            self._paid_for[key] = seconds
-        if (key := (self.xp, self.device, key)) not in _kernels:
-            try:
-                _kernels[key] = _loaded(self.xp, self.card, source)
-            except MemoryError:
-                raise
-            except Exception as error:  # CuPy's compile errors have no narrower base class
-                _kernels[key], fault = None, f"it did not compile: {error}"
-                _warn("a specialised CUDA kernel is", self.device, fault, "The general one runs")
-        return _kernels[key]
-
     def self_tested(self) -> Backend:
-        """Only the interpreter has passed the self-test, so every claim rests on it alone."""
+        """Only the interpreter has passed the self-test, so this backend runs nothing else."""
         if self.limits.specialised_from == sys.maxsize:
             return self
         schedule = self.schedule._replace(double=self.limits._replace(specialised_from=sys.maxsize))
-        return CudaTeams(self.xp, self.device, self.interpreter, schedule)
+        return self.cached(
+            "self-tested", lambda: CudaTeams(self.xp, self.device, self.interpreter, schedule)
+        )
 
 
 class CudaLibraries(OnDevice, LibraryCalls):
@@ -184,7 +173,9 @@ class CudaLibraries(OnDevice, LibraryCalls):
         if not self.schedule.has_kernels:
             return None
         team = self.card.team_for_blocks(count, order)
-        return self.cached(team, lambda: cuda_teams(self.xp, self.device, Schedule(team)))
+        with suppress(StillCompiling):  # the libraries do the work meanwhile
+            return self.cached(team, lambda: cuda_teams(self.xp, self.device, Schedule(team)))
+        return None
 
     def suits_kernels(self, count: int, order: int) -> bool:
         return self.schedule.has_kernels and count >= LEAST_STACK and 1 < order <= STACKED_ORDER
@@ -194,44 +185,42 @@ def cuda_teams(
     cupy: Any, device: int, schedule: Schedule | None = None, precision: Precision = DOUBLE
 ) -> CudaTeams | None:
     """Returns a backend on the kernels, or None if they failed their one test on this device."""
-    with _kernels_lock, cupy.cuda.Device(device):
-        if (cupy, device, precision) not in _kernels:
-            _kernels[cupy, device, precision] = _checked_interpreter(cupy, device, precision)
-        interpreter = _kernels[cupy, device, precision]
-    if interpreter is None:
+    with cupy.cuda.Device(device):
+        if (key := (cupy, device, precision)) not in _interpreters:
+            _load_interpreter(*key)
+    if _interpreters[key] is None:
         return None
-    return CudaTeams(cupy, device, interpreter, schedule or Schedule(), precision)
+    return CudaTeams(cupy, device, _interpreters[key], schedule or Schedule(), precision)
 
 
 def _loaded(cupy: Any, card: Card, source: str) -> Any:
     kernel = compiled_kernel(cupy, source)
-    kernel.max_dynamic_shared_size_bytes = card.block_shared_bytes  # the default limit is 48 kB
+    # Without this, a launch may have only 48 kB of shared memory.
+    kernel.max_dynamic_shared_size_bytes = card.block_shared_bytes
     return kernel
 
 
-def _checked_interpreter(cupy: Any, device: int, precision: Precision) -> Any:
-    """Compiles and tests the interpreter. If that fails, warns and returns None."""
+def _self_test_fault(cupy: Any, device: int, precision: Precision, kernel: Any) -> str | None:
+    reference = CudaLibraries(cupy, device, Schedule())
+    tested = (CudaTeams(cupy, device, kernel, Schedule(team), precision) for team in TESTED_TEAMS)
+    return next(filter(None, (kernel_disagreement(each, reference) for each in tested)), None)
+
+
+def _load_interpreter(cupy: Any, device: int, precision: Precision) -> None:
+    """Compiles and tests the interpreter, and warns if that fails."""
+    key = cupy, device, precision
     try:
-        reference = CudaLibraries(cupy, device, Schedule())
-        kernel = _loaded(cupy, reference.card, cuda_source(precision))
-        tested = (CudaTeams(cupy, device, kernel, Schedule(t), precision) for t in TESTED_TEAMS)
-        fault = next(filter(None, (kernel_disagreement(each, reference) for each in tested)), None)
+        kernel = _loaded(cupy, Card.of(cupy, device), cuda_source(precision))
+        with _self_test_lock:  # not held while compiling, which would stall other threads
+            if key in _interpreters:
+                return
+            fault = _self_test_fault(*key, kernel)
+            _interpreters[key] = None if fault else kernel
     except MemoryError:
         raise
     except Exception as error:  # CuPy's compile and launch errors have no narrower base class
-        fault = f"they did not compile or launch: {error}"
-    if fault is None:
-        return kernel
-    which = "" if precision == DOUBLE else f"{precision.name} "
-    instead = "Solves stay in double" if which else "Solves go on without them"
-    _warn(f"gpusdp's {which}CUDA kernels are", device, fault, instead)
-    return None
-
-
-def _warn(subject: str, device: int, fault: str, instead: str) -> None:
-    warnings.warn(
-        f"{subject} off on device {device}, because {fault}. {instead}. "
-        "Please report this with the output of `gpusdp info --check`.",
-        RuntimeWarning,
-        stacklevel=3,
-    )
+        _interpreters[key], fault = None, f"they did not compile or launch: {error}"
+    if fault:
+        which = "" if precision == DOUBLE else f"{precision.name} "
+        instead = "Solves stay in double" if which else "Solves go on without them"
+        warn_of_kernels(f"gpusdp's {which}CUDA kernels are", device, fault, instead)

@@ -11,6 +11,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
@@ -23,6 +24,7 @@ COMPILE_OPTIONS = ("--std=c++17",)
 CACHE_HIT_SECONDS = 1.0  # a kernel from CuPy's cache should load well within this time
 SILENT_SECONDS = 1.5  # a longer wait is explained
 NOTICE_GAP_SECONDS = 60.0  # between lines, so that one covers all the kernels of a first solve
+KERNELS_KEPT = 32  # a loaded kernel holds device memory, and CuPy can reload an older one from disk
 POLL_SECONDS = 0.05  # on Windows, Ctrl-C does not end a wait
 
 
@@ -55,6 +57,7 @@ class _Compilation:
 class _Thread(threading.local):
     gives_up: Callable[[], bool] | None = None
     seconds_waited = 0.0
+    times_given_up = 0
 
 
 _compilations: dict[tuple[Any, int, str], _Compilation] = {}
@@ -68,13 +71,15 @@ def compiled_kernel(cupy: Any, source: str) -> Any:
     """
     key = cupy, cupy.cuda.Device().id, source
     with _lock:
-        if key not in _compilations:
-            _compilations[key] = _Compilation(*key)
-        compilation = _compilations[key]
+        _compilations[key] = compilation = _compilations.pop(key, None) or _Compilation(*key)
+        for older in [*_compilations][:-KERNELS_KEPT]:
+            if _compilations[older].ended.is_set():
+                del _compilations[older]
     if not compilation.ended.is_set():
         _wait_for(compilation)
     if compilation.error is not None:
-        _compilations.pop(key, None)  # the cause may pass, as a lack of memory does
+        with _lock:
+            _compilations.pop(key, None)  # the cause may pass, as a lack of memory does
         raise compilation.error
     return compilation.kernel
 
@@ -86,6 +91,7 @@ def _wait_for(compilation: _Compilation) -> None:
             while not compilation.ended.is_set():
                 seconds = compilation.seconds
                 if seconds >= CACHE_HIT_SECONDS and _thread.gives_up and _thread.gives_up():
+                    _thread.times_given_up += 1
                     raise StillCompiling(compilation.ended)
                 if seconds >= SILENT_SECONDS:
                     _explain_wait()
@@ -122,6 +128,20 @@ def waiting_unless(gives_up: Callable[[], bool]) -> Iterator[None]:
 def seconds_waited() -> float:
     """Returns how long this thread has waited for the compiler so far."""
     return _thread.seconds_waited
+
+
+def times_given_up() -> int:
+    """Returns how often this thread has gone on without a kernel that it wanted."""
+    return _thread.times_given_up
+
+
+def warn_of_kernels(subject: str, device: int, fault: str, instead: str) -> None:
+    warnings.warn(
+        f"{subject} off on device {device}, because {fault}. {instead}. "
+        "Please report this with the output of `gpusdp info --check`.",
+        RuntimeWarning,
+        stacklevel=3,
+    )
 
 
 def _unfinished() -> list[_Compilation]:

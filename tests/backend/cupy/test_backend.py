@@ -1,9 +1,8 @@
 """The CuPy backend against the test double: data movement, launches, memory and what is missing."""
 
-import math
 import sys
+from collections import OrderedDict
 from contextlib import nullcontext
-from unittest import mock
 
 import numpy as np
 import pytest
@@ -13,7 +12,7 @@ from benchmarks.cuda_resources import specialised_sources
 from gpusdp import generators
 from gpusdp._backend.arrays import adopt
 from gpusdp._backend.cupy import backend as cuda
-from gpusdp._backend.cupy import library_calls
+from gpusdp._backend.cupy import library_calls, specialised
 from gpusdp._cli import main
 from gpusdp._plan import gpu
 from tests.checks import assert_proven
@@ -205,6 +204,8 @@ def test_a_specialised_kernel_that_does_not_compile_leaves_the_interpreter(monke
     problem = generators.random_lmi(3, (3,), batch=120)
     gpusdp.solve(problem, backend="cupy")
     monkeypatch.setattr(gpu, "SPECIALISED_SECONDS", 0)
+    monkeypatch.setattr(gpu, "SPECIALISED_GAIN", 0)
+    monkeypatch.setattr(specialised, "_sources", OrderedDict())  # which remembers the failure
     double.state.compile_error = "NVRTC_ERROR_COMPILATION"
     with pytest.warns(RuntimeWarning, match="specialised CUDA kernel is off.*NVRTC_ERROR"):
         result = gpusdp.solve(problem, backend="cupy")
@@ -212,16 +213,18 @@ def test_a_specialised_kernel_that_does_not_compile_leaves_the_interpreter(monke
     assert_proven(problem, result, "optimal")
 
 
-def test_specialised_kernels_keep_within_their_time_to_compile():
-    problem = generators.random_lmi(8, (7, 6, 5), batch=4)
-    with mock.patch.object(gpu, "SPECIALISED_SECONDS", 0):
-        with mock.patch.object(cuda, "COMPILE_SECONDS", math.inf):
-            wanted = specialised_sources(problem, method="cut")
-        granted = specialised_sources(problem, method="cut")
-    seconds = dict(cuda._sources.values())
-    assert (
-        0 < sum(map(seconds.get, granted)) <= cuda.COMPILE_SECONDS < sum(map(seconds.get, wanted))
-    )
+@pytest.mark.parametrize(
+    ("orders", "method", "loops"), [((7, 6, 5, 4), "homogeneous", 1), ((5,), "cut", 2)]
+)
+def test_the_main_loops_are_specialised_within_the_time_to_compile(
+    orders, method, loops, monkeypatch
+):
+    assert len(orders) <= gpu.SPECIALISED_STACKS <= 4
+    monkeypatch.setattr(gpu, "SPECIALISED_SECONDS", 0)
+    sources = specialised_sources(generators.random_lmi(8, orders, batch=4), method=method)
+    granted = [each for each in specialised._sources.values() if each and each.source in sources]
+    assert sum(each.iterates for each in granted) == loops
+    assert sum(each.seconds for each in granted) <= 28
 
 
 def test_a_face_is_found_in_data_on_another_device(cupy_double, slow_cpu):

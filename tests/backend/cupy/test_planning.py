@@ -86,6 +86,9 @@ def test_only_a_long_job_gets_specialised_kernels(monkeypatch):
     assert 100 < long.backend.limits.specialised_from <= long.chunk_size
     piece = planned(256, backend="cupy", source_size=10**6)
     assert piece.backend.limits.specialised_from <= 256
+    double.state.attributes["SingleToDoublePrecisionPerfRatio"] = 64  # so arithmetic is the limit
+    heavy = planned(10**6, {"n": 30, "orders": (30,)}, backend="cupy")
+    assert heavy.backend.limits.specialised_from > 10**6
 
 
 @pytest.mark.parametrize("backend", ["auto", "cupy"])

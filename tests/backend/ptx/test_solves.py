@@ -28,7 +28,9 @@ def solve_on(ptx_launches, monkeypatch):
         monkeypatch.setattr(plan, "_dense_plan", lambda *arguments: Plan(backend, 1000, 1))
         ptx_launches.clear()
         result = function(problem, backend="cupy", **options)
-        assert specialised == any("#define SPECIALISED" in each.source for each in ptx_launches)
+        assert (specialised and function is gpusdp.solve) == any(
+            "#define SPECIALISED" in each.source for each in ptx_launches
+        )
         assert ptx_launches
         return result
 
@@ -80,6 +82,11 @@ def test_a_specialised_solve(name, team, solve_on):
     assert_proven(problem, result, ["optimal"] * problem.batch_size)
 
 
+def test_blocks_that_do_not_all_fit_in_shared_memory(solve_on):
+    problem = generators.random_lmi(4, (34,), batch=1, is_complex=True)
+    assert_proven(problem, solve_on(Team(512, 65536), problem, specialised=True), "optimal")
+
+
 def test_the_final_check_runs_on_the_kernel_that_passed_the_self_test(solve_on, ptx_launches):
     problem = generators.random_lmi(3, (3,), batch=2, is_complex=True)
     assert_proven(problem, solve_on(SMALL_TEAM, problem, specialised=True), "optimal")
@@ -127,6 +134,7 @@ def test_a_gradient(solve_on):
     M = np.random.default_rng(0).standard_normal((3, 3, 3))
     problem = LMIProblem([1.0], -M - M.mT, np.eye(3)[None])
     asked = {"result": gpusdp.solve(problem, backend="numpy"), "x": [1.0], "wrt": "A0"}
-    found = solve_on(SMALL_TEAM, problem, function=gpusdp.gradient, **asked)
+    # Nothing checks a gradient, so it runs on the interpreter even where a solve would not.
+    found = solve_on(SMALL_TEAM, problem, specialised=True, function=gpusdp.gradient, **asked)
     v = np.linalg.eigh(M + M.mT)[1][:, :, -1:]
     np.testing.assert_allclose(found.A0[0], -v @ v.mT, atol=1e-5)

@@ -47,7 +47,7 @@ def test_the_size_and_the_copies_decide(cupy_double, monkeypatch):
         return isinstance(found, GpuChoice)
 
     assert goes_to_gpu(10**5) and not goes_to_gpu(16)
-    monkeypatch.setattr(plan, "COPY_BYTES_PER_SECOND", 1e4)
+    monkeypatch.setattr(plan, "BUS_BYTES_PER_SECOND", 1e4)
     assert goes_to_gpu(16)
 
 

@@ -21,12 +21,15 @@ PASSES = {
     **dict.fromkeys(("Negativities", "Spectra", "Eigenvectors"), 20),
 }
 TRIP_CELLS = 200  # a trip to device memory delays a team as much as moving this many cells
+# A short-lived array frees its place for others. Weighing lifetimes in full would leave no room for
+# the iterate and its factors, which live long.
+LIFETIME_POWER = 0.5
 SMALL_CELLS = 8  # arrays up to this size stay together, or they would split the large ones' room
 SECTOR_BYTES, BANK_BYTES = 32, 128  # device memory's unit, and one pass over shared memory's banks
 
 
 class Buffer(NamedTuple):
-    """One array, or several that hand one place on, with its first and last instruction."""
+    """An array, or a chain of arrays that reuse one address, and its live range."""
 
     number: int
     size: int
@@ -118,8 +121,9 @@ def place_for_team(
     positions, instructions, mentioned = code.references()
     uses = np.bincount(owner[mentioned], _passes(code, positions, instructions), len(sizes))
     buffers = [
-        # A short life frees the place for others.
-        Buffer(k, size, born, end, used * (1 + TRIP_CELLS / size) / (1 + end - born) ** 0.5)
+        Buffer(
+            k, size, born, end, used * (1 + TRIP_CELLS / size) / (1 + end - born) ** LIFETIME_POWER
+        )
         for k, (size, born, end, used) in enumerate(zip(sizes, first, ends, uses, strict=True))
         if size and end >= 0 and owner[k] == k
     ]

@@ -26,7 +26,8 @@ LOOP_FUNCTION_SECONDS, OTHER_FUNCTION_SECONDS = 0.1, 0.04
 
 class Specialised(NamedTuple):
     source: str
-    compile_seconds: float  # an estimate
+    iterates: bool  # whether the program holds a solver's main loop
+    seconds: float  # the estimated time to compile it
 
 
 class _Writer:
@@ -122,4 +123,4 @@ def specialise(program: Program, team: Team) -> Specialised:
     source = cuda_source(settings=settings, instructions=f"{text}    {body}\n}}\n")
     iterates = any(definition.name == "Regroup" for _, definition, _ in program.instructions())
     each = LOOP_FUNCTION_SECONDS if iterates else OTHER_FUNCTION_SECONDS
-    return Specialised(source, each * len(writer.functions))
+    return Specialised(source, iterates, each * len(writer.functions))

@@ -155,7 +155,8 @@ class TeamStacks(Tracer):
     def _reduce(self, name: str, own: Traced, shape: Shape, **rest: int) -> Traced:
         """Records an instruction that reduces a stack to tridiagonal form, and so destroys it."""
         count, order, out = math.prod(own.shape[:-2]), own.shape[-1], self._new(REAL, shape)
-        scratch = self.tape.allocate(count * (2 * order * (2 + own.is_complex) + 3))
+        tridiagonal, two_rows = 2 * order + 3, 2 * order * (1 + own.is_complex)
+        scratch = self.tape.allocate(count * (tridiagonal + two_rows))  # see Reducing in spectra.h
         sizes = {"is_complex": own.is_complex, "count": count, "order": order}
         self._write(name, out, **sizes, matrices=own.start, scratch=scratch, **rest)
         return out

@@ -8,7 +8,7 @@ from gpusdp._backend.kernels.sources import WARP
 from .team import REGISTER_FILE, Team
 
 LEAST_TERMS = 3  # as in cuda/team.h
-LARGEST_SIDE = 6
+LARGEST_SIDE = 6  # a larger tile saves few more loads, and takes long to compile
 # A thread's registers, less those for addresses and the loads in flight, hold the tile.
 MOST_REGISTERS, OTHER_REGISTERS = 255, 76
 # A thread's instructions to find its tile, and to join one number with a neighbour's.

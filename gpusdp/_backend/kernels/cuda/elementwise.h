@@ -1,7 +1,7 @@
 // A team's elementwise instructions, reductions and copies. Neighbouring threads take neighbouring
 // cells, so that accesses coalesce in device memory and meet no bank conflicts in shared memory.
 
-// The team's first thread runs the Scalar instructions, which need no barriers between them.
+// Returns function(a, b, c).
 INLINE Real applied(Function function, Real a, Real b, Real c) {
     Real result;
     with_function(function, [&](auto apply) { result = apply(a, b, c); });

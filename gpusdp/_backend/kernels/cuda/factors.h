@@ -55,10 +55,13 @@ template <class T> struct BlockRow {
           out_column(out.from(0, i)) {}
 };
 
-// A row's sums have m / 2 terms on average. Groups pay only for longer ones than in a product,
-// since they join their sums in every pass.
+// A row's sums have m / 2 terms on average, and a group joins its sums in every pass. By the
+// counts, that pays only as if the sums had m / FACTOR_DISCOUNT terms. A reflection has three such
+// sums.
+enum { FACTOR_DISCOUNT = 8, REFLECTION_DISCOUNT = 4 };
+
 template <class T, class Op> INLINE auto block_rows(const Op& op, Team team) {
-    return DealtRows(team, op.count, op.order, op.order / 8, [=](Index b, Index i) {
+    return DealtRows(team, op.count, op.order, op.order / FACTOR_DISCOUNT, [=](Index b, Index i) {
         return BlockRow<T>(member<T>(team + op.matrices, b, op.order),
                            member<T>(team + op.out, b, op.order), i);
     });

@@ -31,7 +31,8 @@ template <class Op, class... Rest> INLINE void by_field(const Op* op, Rest... re
     else in_field<Real>(op, rest...);
 }
 
-// Executes a run of Scalar instructions and returns the next address.
+// The team's first thread executes a run of Scalar instructions, which need no barriers between
+// them. Returns the next address.
 OUT_OF_LINE const int* run_scalars(const Scalar* op, Team team) {
     do {
         if (!team.threads().rank)
@@ -64,8 +65,8 @@ INLINE void run_instructions(const int* code, const int* tables, Team team, Port
             CASE(Store, plainly(op, team, tables, port));
             CASE(Jump, code = &op->opcode + op->distance);
             CASE(JumpIfNone, if (!team.any_has(op->mask)) code = &op->opcode + op->distance);
-            CASE(Rejoin, continue);
-            CASE(Regroup, continue);
+            CASE(Rejoin, );
+            CASE(Regroup, );
             CASE(Identity, by_field(op, team));
             CASE(Hermitian, by_field(op, team));
             CASE(Cholesky, by_field(op, team));

@@ -99,7 +99,7 @@ INLINE void with_tridiagonals(const Op& op, Team team, bool is_normal, Use use) 
         if (!is_normal)  // a Tridiagonal's scale follows its couplings
             normalise<T>(team, team + op.matrices, team + op.matrices, op.count, m,
                          [&](Index b) { return Reducing<T>(op, team, b).result.coupling; });
-        const DealtRows columns(team, op.count, m, m / 4, [&](Index b, Index i) {
+        const DealtRows columns(team, op.count, m, m / REFLECTION_DISCOUNT, [&](Index b, Index i) {
             return ReducingColumn<T>(Reducing<T>(op, team, b), i);
         });
         loop<M>(0, m - 2, [&](Index done) {

@@ -30,7 +30,7 @@ constexpr bool IS_SPECIALISED = false;
 
 // A team and its workspace, whose first `shared_cells` cells are in shared memory.
 struct Team : Layout {
-    Cell* in_memory;  // where cell 0 would be, if the rest of the workspace began with it
+    Cell* in_memory;  // offset, so that in_memory + cell is right from shared_cells on
 
     INLINE Threads threads() const { return {Index(threadIdx.x) & ((1 << shift) - 1), shift}; }
     INLINE Index place_in_block() const { return 1 << shift < WARP ? threadIdx.x >> shift : 0; }
@@ -57,8 +57,8 @@ struct Team : Layout {
         return 1 << shift < WARP ? threads() : Threads{Index(threadIdx.x % WARP), WARP_SHIFT};
     }
 
-    // Whether any thread of the warp says so. Teams never branch apart, since they would then miss
-    // each other's barriers. All warps of one team must agree.
+    // Returns whether the condition holds in any thread of the warp. Teams in a warp branch
+    // together, so that all reach each barrier. All warps of one team must agree.
     INLINE bool any(bool is_so) const {
         is_so = __any_sync(~0u, is_so);
         wait();  // what follows may overwrite the cells that were just read
@@ -105,7 +105,7 @@ template <class Body> INLINE void each(Threads threads, Index count, Body body) 
         body(first + threads.rank);
 }
 
-// A group doubles only if each thread keeps this many terms, since joining their sums costs too.
+// The fewest terms per thread at which splitting a sum repays its shuffles.
 enum { LEAST_TERMS = 3 };
 
 // Returns this thread's group, for `items` sums of `terms` terms each. If threads are to spare,

@@ -26,9 +26,8 @@ TEAM_SIZES = [1 << shift for shift in range(LARGEST_TEAM.bit_length())]
 # them fit on a multiprocessor.
 CROWDED_SHARE = 0.65
 # Specialised kernels take seconds to compile for each new shape, and are then cached. A job gets
-# them if they save it this long, and are this many times as fast as the interpreter. On a card that
-# is slow in double precision, they may gain nothing.
-SPECIALISED_SECONDS, SPECIALISED_GAIN = 0.25, 1.2
+# them if they save it this long. On a card that is slow in double precision, they save little.
+SPECIALISED_SECONDS = 0.25
 SPECIALISED_STACKS = 4  # with more, the main loop would take too long to compile
 # A chunk lasts long enough to hide the host's part, and has enough waves to hide the last one.
 CHUNK_SECONDS, CHUNK_WAVES = 0.1, 8
@@ -116,7 +115,7 @@ class GpuWays:
         ):
             specialised = self.on_teams(size, is_specialised=True)
             slow, quick = (ways[0].seconds * job / size for ways in (teams, specialised))
-            if slow - quick >= SPECIALISED_SECONDS and slow >= SPECIALISED_GAIN * quick:
+            if slow - quick >= SPECIALISED_SECONDS:
                 teams = specialised
         usable = [way for way in teams if way.team and self.limits(way.team, 1).burst]
         ways = sorted([*usable, self._way(None, size)], key=_seconds)

@@ -204,7 +204,6 @@ def test_a_specialised_kernel_that_does_not_compile_leaves_the_interpreter(monke
     problem = generators.random_lmi(3, (3,), batch=120)
     gpusdp.solve(problem, backend="cupy")
     monkeypatch.setattr(gpu, "SPECIALISED_SECONDS", 0)
-    monkeypatch.setattr(gpu, "SPECIALISED_GAIN", 0)
     monkeypatch.setattr(specialised, "_sources", OrderedDict())  # which remembers the failure
     double.state.compile_error = "NVRTC_ERROR_COMPILATION"
     with pytest.warns(RuntimeWarning, match="specialised CUDA kernel is off.*NVRTC_ERROR"):

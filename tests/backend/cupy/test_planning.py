@@ -87,8 +87,8 @@ def test_only_a_long_job_gets_specialised_kernels(monkeypatch):
     piece = planned(256, backend="cupy", source_size=10**6)
     assert piece.backend.limits.specialised_from <= 256
     double.state.attributes["SingleToDoublePrecisionPerfRatio"] = 64  # so arithmetic is the limit
-    heavy = planned(10**6, {"n": 30, "orders": (30,)}, backend="cupy")
-    assert heavy.backend.limits.specialised_from > 10**6
+    heavy = planned(2000, {"n": 30, "orders": (48,)}, backend="cupy")
+    assert heavy.backend.limits.specialised_from > 2000
 
 
 @pytest.mark.parametrize("backend", ["auto", "cupy"])

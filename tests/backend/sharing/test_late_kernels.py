@@ -44,7 +44,6 @@ def test_the_interpreter_runs_until_a_specialised_kernel_is_ready(
     hold("#define SPECIALISED")
     monkeypatch.setattr(specialised, "_sources", OrderedDict())
     monkeypatch.setattr(gpu, "SPECIALISED_SECONDS", 0)
-    monkeypatch.setattr(gpu, "SPECIALISED_GAIN", 0)
     result = gpusdp.solve(PROBLEM, **options)
     assert result.backend == "cupy with CUDA kernels, on device 0" and specialised._sources
     assert_proven(PROBLEM, result, "optimal")

@@ -86,7 +86,7 @@ INLINE void share(Threads threads, Index count, Get get, Put put) {
         decltype(get(0)) values[AT_ONCE] = {};
         UNROLL for (int i = 0; i < AT_ONCE; ++i) if (is_inside(first + i * size)) values[i] =
             get(first + i * size);
-        if (AT_ONCE > 1) asm volatile("" ::: "memory");  // or each load sinks to its first use
+        asm volatile("" ::: "memory");  // or each load sinks to its first use
         UNROLL for (int i = 0; i < AT_ONCE; ++i) if (is_inside(first + i * size))
             put(first + i * size, values[i]);
     };

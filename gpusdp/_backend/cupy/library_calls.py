@@ -19,6 +19,7 @@ from .krylov import lowest_ritz_values
 
 JACOBI_ORDER = 32  # the largest order at which cuSOLVER's batched Jacobi method is fast
 LIBRARY_BATCH_LIMIT = 65535
+BATCHED_SOLVE_ORDER = 256  # above it, CuPy's solve loops over the batch
 # If its error bound exceeds this share of it, a step's estimate is made again by Lanczos's method.
 # A smaller loss of length is not worth that method's hundreds of launches.
 TOLERATED_ERROR = 0.2
@@ -152,11 +153,17 @@ class LibraryCalls(PortableBackend):
         return tuple(map(joined, *pieces, strict=True))
 
     def solve(self, matrices: Array, right_sides: Array) -> Array:
-        """Inverts and refines once, because CuPy's solve loops over the batch above order 256."""
+        size = max(matrices.shape[0], right_sides.shape[0])
+        matrices, right_sides = self.spread(matrices, size), self.spread(right_sides, size)
         safe, mark = self._guarded(matrices, self._finite(matrices))
-        inverse = self.library("inv", safe)
-        solution = inverse @ right_sides
-        solution = solution + inverse @ (right_sides - safe @ solution)
-        defect = safe @ inverse - self.identity(safe)
-        inverted = self.block_dot(defect, defect) < 0.99
-        return solution * self.xp.where(inverted[..., None, None], mark, math.nan)
+        if safe.shape[-1] <= BATCHED_SOLVE_ORDER or math.prod(safe.shape[:-2]) == 1:
+            [solution] = self._in_pieces(
+                lambda *pair: (self.xp.linalg.solve(*pair),), safe, right_sides
+            )
+        else:  # the inverse is batched at any order, but loses more digits
+            inverse = self.library("inv", safe)
+            solution = inverse @ right_sides
+            solution = solution + inverse @ (right_sides - safe @ solution)
+        residual = right_sides - safe @ solution  # CuPy does not report a singular matrix
+        is_solved = self.block_dot(residual, residual) <= self.block_dot(right_sides, right_sides)
+        return solution * self.xp.where(is_solved[..., None, None], mark, math.nan)

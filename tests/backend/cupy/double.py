@@ -376,7 +376,17 @@ def _per_member(name, garbage):
 def _solve(a, b):
     if b.ndim != 1 and a.shape[:-1] != b.shape[:-1]:
         raise ValueError("a must have (..., M, M) shape and b must have (..., M, K)")
-    return _per_member("inv", lambda m: np.full_like(m, GARBAGE))(a) @ b
+    matrices, sides = (_unwrap(each).reshape(-1, *each.shape[-2:]) for each in (a, b))
+    _reach("solve")
+    state.library_calls.append(("solve", len(matrices), a.shape[-1]))
+
+    def one(matrix, side):
+        try:
+            return np.linalg.solve(matrix, side)
+        except np.linalg.LinAlgError:
+            return np.full_like(side, GARBAGE)
+
+    return _result(np.reshape(list(map(one, matrices, sides, strict=True)), b.shape))
 
 
 def _solve_triangular(a, b, *, trans, lower):

@@ -67,12 +67,13 @@ class Checkpoint:
             version, data, options = (found[name] for name in wanted)
             chunk_sizes = [max(1, int(size)) for size in found["chunk_sizes"]]
             ways = {shape: str(way) for shape, way in dict(found.get(WAYS, {})).items()}
+            before, now = ({"precision": "auto"} | each for each in (options, wanted["options"]))
         except ValueError, KeyError, TypeError:
             raise ValueError(f"{self.folder / MANIFEST} is damaged, or is not gpusdp's") from None
         changes = [
-            f"{name} was {options.get(name)} and is now {wanted['options'].get(name)}"
-            for name in sorted({*options, *wanted["options"]})
-            if options.get(name) != wanted["options"].get(name)
+            f"{name} was {before.get(name)} and is now {now.get(name)}"
+            for name in sorted({*before, *now})
+            if before.get(name) != now.get(name)
         ]
         if version != VERSION:
             changes = [f"it has format version {version}, which this gpusdp does not read"]

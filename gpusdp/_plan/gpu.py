@@ -193,7 +193,8 @@ class GpuLayout(GpuWays):
 
     def _schedule(self, way: Way, cpu: Backend | None) -> Schedule:
         """Sends a call to the CPU if one core would finish it within the GPU's latency."""
-        cost, chunk, most = self.cost, way.chunk_size, way.chunk_size // STRAGGLER_SHARE
+        cost, chunk = self.cost, min(way.chunk_size, self.fitting)
+        most = chunk // STRAGGLER_SHARE
         team = way.team or self.on_teams(chunk)[0].team  # double-double always needs one
         assert team is not None
         least_seconds = self.iteration_seconds(way.team, 1)

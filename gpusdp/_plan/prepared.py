@@ -76,6 +76,11 @@ class PreparedForGpu:
             self._ways[way] = _prepared(form, self._structure.for_another_backend(), plan, options)
         return self._ways[way]
 
+    def limit_chunks(self, size: int) -> None:
+        """Plans anew for smaller chunks, which the old plans could take for stragglers."""
+        self.choice.layout.fitting = size
+        self._ways.clear()
+
     def on_cpu(self, form: Form, options: Options) -> PreparedBatch:
         assert self.choice.stand_in is not None
         return _prepared(form, self._structure.for_another_backend(), self.choice.stand_in, options)

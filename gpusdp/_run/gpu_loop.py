@@ -125,6 +125,7 @@ class GpuLoop:
         if count == 1:
             raise error
         self._largest = (count + 1) // 2  # finished chunks are kept
+        self.prepared.limit_chunks(self._largest)
 
     def _deliver(self, prepared: PreparedBatch, count: int, delivery: Delivery) -> None:
         some = slice(self.ledger.finished, self.ledger.finished + count)

@@ -10,6 +10,8 @@ from .pool import pools_of, working_on
 
 INSTALL = 'from the project\'s folder, run pip install ".[cuda13]", or ".[cuda12]" for CUDA 12'
 OLD_CARDS = "A GPU below compute capability 7.5, such as a V100, needs cuda12"
+# CuPy raises these from a library that has loaded, so installing it again would not help.
+DEVICE_FAULTS = ("CUDARuntimeError", "CUBLASError", "CUSOLVERError")
 USABLE_SHARE = 0.8  # the share of free memory to use, as the libraries allocate outside CuPy's pool
 
 
@@ -66,6 +68,8 @@ def require_libraries(cupy: Any, device: int) -> None:
             raise
         except Exception as error:  # CuPy's CompileException has no narrower base class
             advice = f"{INSTALL}. {OLD_CARDS}" if library.startswith("NVRTC") else INSTALL
+            if type(error).__name__ in DEVICE_FAULTS:
+                advice = "the GPU may be busy, full or faulty, so check nvidia-smi"
             raise BackendUnavailable(f"CuPy cannot use {library} ({error}): {advice}") from None
 
 

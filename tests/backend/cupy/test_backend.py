@@ -105,21 +105,54 @@ def test_other_libraries_come_and_go_through_dlpack(cupy_double, slow_cpu):
 
 @KERNELS
 def test_chunks_halve_when_memory_runs_out_and_finished_work_is_kept(kernels):
-    problem, finished = generators.random_lmi(3, (3,), batch=260), []
+    problem, finished = generators.random_lmi(3, (3,), batch=1040), []
     gpusdp.solve(problem[:1], backend="cupy")
 
     def shrink_memory(done, total):
         finished.append(done)
-        double.state.largest_allocation = 8_000
+        double.state.largest_allocation = 32_000
 
     result = gpusdp.solve(
-        problem, backend="cupy", kernels=kernels, chunk_size=128, progress=shrink_memory
+        problem, backend="cupy", kernels=kernels, chunk_size=512, progress=shrink_memory
     )
     assert_proven(problem, result, "optimal")
-    assert finished[0] == 128 and np.diff(finished).max() <= 64 and finished[-1] == 260
+    assert finished[0] == 512 and np.diff(finished).max() <= 256 and finished[-1] == 1040
     double.state.largest_allocation = 100
     with pytest.raises(MemoryError):
         gpusdp.solve(problem, backend="cupy", kernels=kernels)
+
+
+def test_halved_chunks_are_not_taken_for_stragglers():
+    problem, launches = generators.random_lmi(4, (5, 3), batch=1024), []
+    gpusdp.solve(problem[:1], backend="cupy")
+    double.state.largest_allocation = 100_000
+    result = gpusdp.solve(
+        problem, backend="cupy", progress=lambda *_: launches.append(double.state.kernel_launches)
+    )
+    assert_proven(problem, result, "optimal")
+    assert len(launches) > 8 and np.diff(launches).min() > 0
+
+
+def test_the_libraries_solve_as_accurately_as_numpy():
+    problem, method = generators.random_lmi(6, (35,), batch=2), gpusdp.Cut(derivatives="solve")
+    expected, result = (
+        gpusdp.solve(problem, method=method, backend=backend, kernels=False)
+        for backend in ("numpy", "cupy")
+    )
+    assert_proven(problem, result, "optimal")
+    assert result.iterations.sum() <= 1.3 * expected.iterations.sum()
+
+
+def test_a_fault_of_the_device_is_not_blamed_on_the_installation(cupy_double, monkeypatch):
+    class CUDARuntimeError(RuntimeError):
+        pass
+
+    def ones(shape):
+        raise CUDARuntimeError("cudaErrorDevicesUnavailable")
+
+    monkeypatch.setattr(cupy_double, "ones", ones)
+    with pytest.raises(RuntimeError, match=r"DevicesUnavailable\): the GPU may be busy"):
+        gpusdp.solve(copies(2), backend="cupy")
 
 
 def test_chunks_fit_free_memory_and_the_libraries_limit(monkeypatch):

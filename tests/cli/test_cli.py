@@ -256,6 +256,7 @@ def test_a_reduced_status_is_a_claim_that_check_verifies(run):
     for name in ("out.npz", "resumed.npz"):
         code, out, _ = run(f"check m.npz {name}")
         assert code == 0 and out.startswith("infeasible_reduced: proven")
+    assert "precision was double and is now auto" in run("solve m.npz -q --checkpoint saved")[2]
 
 
 def test_a_resumed_run_removes_its_own_partial_files_and_no_others(run, tmp_path):

@@ -24,7 +24,8 @@ ARCHITECTURES = ("sm_75", "sm_80", "sm_90", "sm_120")
 JOBS = {  # a sample of each job, and its options
     "small": (lambda: generators.random_lmi(10, [5] * 5, batch=8), {}),
     "medium": (lambda: generators.random_lmi(20, [10] * 10, batch=8), {}),
-    "orders 20, 16 and 12": (lambda: generators.random_lmi(20, [20, 16, 12], batch=8), {}),
+    "orders 20 and 16": (lambda: generators.random_lmi(20, [20, 16], batch=8), {}),
+    "orders 5, 4, 3 and 1": (lambda: generators.random_lmi(20, [5, 4, 3, 1], batch=8), {}),
     "order 100": (lambda: generators.random_lmi(30, [100], batch=2), {}),
     "small, by SDP-CUT": (lambda: generators.random_lmi(10, [5] * 5, batch=8), {"method": "cut"}),
 }

@@ -162,7 +162,8 @@ def print_tables(rows):
         "An iteration of one problem, on executed PTX",
         *names,
         *("Team", "Kernel", "Resident", "Registers", "Spilled bytes", "Shared kB", "Instructions"),
-        *("In FP64", "Shared passes", "Device kB", "Slowest warp", "Barriers", "Trips", "Kept kB"),
+        *("In FP64", "Shared passes", "Device kB", "Slowest warp", "Barriers", "Trips"),
+        "Off-chip workspace kB",
     )
     for each in rows:
         plan_cells = "team", "kernel", "resident_problems", "registers", "spilled_bytes"
